@@ -1,0 +1,68 @@
+#include "bindings.hpp"
+#include "traffic/city/city.hpp"
+
+namespace simgrad::bindings {
+namespace {
+
+using namespace traffic;  // NOLINT(google-build-using-namespace): the macros repeat every name
+
+/// A table is set from a numpy array of records, whose type is `dtypes[name]`.
+template <class Row>
+void bind_table(py::classh<CityTables>& tables, const py::dict& dtypes, const char* name,
+                std::vector<Row> CityTables::* table) {
+  dtypes[name] = py::dtype::of<Row>();
+  tables.def_property(
+      name, [table](const CityTables& self) { return to_array(self.*table); },
+      [table](CityTables& self, const Array<Row>& rows) { self.*table = to_vector(rows); });
+}
+
+// NOLINTBEGIN: pybind11's macros
+void register_rows() {
+  PYBIND11_NUMPY_DTYPE(Range, begin, end);
+  PYBIND11_NUMPY_DTYPE(Lane, length, speed, classes, edge);
+  PYBIND11_NUMPY_DTYPE(Edge, lanes);
+  PYBIND11_NUMPY_DTYPE(Connection, from, to, via, second_via, junction, program, link, yields_to,
+                       conflicts, classes, visibility, aspect, keep_clear);
+  PYBIND11_NUMPY_DTYPE(Conflict, foe, meeting, at, foe_at, width);
+  PYBIND11_NUMPY_DTYPE(Program, phases, links);
+  PYBIND11_NUMPY_DTYPE(VehicleType, length, min_gap, accel, decel, tau, sigma, max_speed,
+                       desired_max_speed, factor_mean, factor_deviation, factor_low, factor_high,
+                       strategic, cooperative, speed_gain, keep_right, assertive, idm);
+  PYBIND11_NUMPY_DTYPE(Stop, leg, lane, start, end, duration, until, off_road);
+  PYBIND11_NUMPY_DTYPE(Route, edges, stops, vehicle_class);
+  PYBIND11_NUMPY_DTYPE(Option, route, type, cumulative);
+  PYBIND11_NUMPY_DTYPE(Flow, begin, end, period, count, options, spacing, lane_rule, speed_rule,
+                       place_rule, lane, speed, place, arrival_place);
+}
+// NOLINTEND
+
+}  // namespace
+
+void bind_city_tables(py::module_& module) {
+  register_rows();
+  py::classh<CityTables> tables(module, "CityTables");
+  tables.def(py::init<>())
+      .def_readwrite("dt", &CityTables::dt)
+      .def_readwrite("steps", &CityTables::steps)
+      .def_readwrite("ends_when_empty", &CityTables::ends_when_empty)
+      .def_readwrite("teleport_after", &CityTables::teleport_after)
+      .def_readwrite("states", &CityTables::states);
+  const py::dict dtypes;
+  bind_table(tables, dtypes, "lanes", &CityTables::lanes);
+  bind_table(tables, dtypes, "edges", &CityTables::edges);
+  bind_table(tables, dtypes, "connections", &CityTables::connections);
+  bind_table(tables, dtypes, "yields", &CityTables::yields);
+  bind_table(tables, dtypes, "conflicts", &CityTables::conflicts);
+  bind_table(tables, dtypes, "programs", &CityTables::programs);
+  bind_table(tables, dtypes, "types", &CityTables::types);
+  bind_table(tables, dtypes, "routes", &CityTables::routes);
+  bind_table(tables, dtypes, "route_edges", &CityTables::route_edges);
+  bind_table(tables, dtypes, "stops", &CityTables::stops);
+  bind_table(tables, dtypes, "options", &CityTables::options);
+  bind_table(tables, dtypes, "flows", &CityTables::flows);
+  module.attr("table_dtypes") = dtypes;
+
+  py::classh<City>(module, "City").def(py::init<CityTables>());
+}
+
+}  // namespace simgrad::bindings

@@ -1,0 +1,83 @@
+#include "simgrad/simulation.hpp"
+
+#include <mutex>
+
+#include "bindings.hpp"
+
+namespace simgrad::bindings {
+namespace {
+
+/// A run that two Python threads may share: they take turns.
+struct SharedRun {
+  SharedRun(std::shared_ptr<const Simulation> simulation, std::unique_ptr<Run> run)
+      : simulation(std::move(simulation)), run(std::move(run)) {}
+
+  template <class Job>
+  auto use(const Job& job) {
+    return interruptibly([&](Interrupt& interrupt) {
+      const std::scoped_lock lock(mutex);
+      return job(interrupt);
+    });
+  }
+
+  std::shared_ptr<const Simulation> simulation;
+  std::unique_ptr<Run> run;
+  std::mutex mutex;
+};
+
+void bind_runs(py::module_& module) {
+  py::classh<SharedRun>(module, "Run")
+      .def("advance",
+           [](SharedRun& self, int steps) {
+             return self.use([&](Interrupt& stop) { return self.run->advance(steps, &stop); });
+           })
+      .def("observe",
+           [](SharedRun& self) {
+             return to_array(self.use([&](Interrupt&) {
+               std::vector<double> outputs(self.simulation->output_count());
+               self.run->observe(outputs);
+               return outputs;
+             }));
+           })
+      .def("clone", [](SharedRun& self, std::uint64_t number) {
+        return std::make_unique<SharedRun>(
+            self.simulation, self.use([&](Interrupt&) { return self.run->clone(number); }));
+      });
+
+  py::classh<SteppedSimulation, Simulation>(module, "SteppedSimulation")
+      .def("start", [](const std::shared_ptr<SteppedSimulation>& self, const Array<double>& x,
+                       std::uint64_t seed, const AnyMode& mode) {
+        const std::vector<double> values = to_vector(x);
+        check_parameters(*self, values);
+        return std::make_unique<SharedRun>(self, self->start({values, Random(seed), mode}));
+      });
+}
+
+}  // namespace
+
+void bind_simulation(py::module_& module) {
+  py::classh<Exact>(module, "Exact").def(py::init<>());
+  py::classh<Smooth>(module, "Smooth").def(py::init<double, double>());
+  py::classh<StraightThrough>(module, "StraightThrough").def(py::init<double>());
+
+  py::classh<Output>(module, "Output")
+      .def_readonly("name", &Output::name)
+      .def_readonly("shape", &Output::shape);
+
+  py::classh<Simulation>(module, "Simulation")
+      .def_property_readonly("outputs", &Simulation::outputs)
+      .def("run_batch",
+           [](const Simulation& self, const Array<double>& x, const Array<std::uint64_t>& seeds,
+              const Array<double>& cotangent, const AnyMode& mode, int threads) {
+             const auto rows = to_vector(x);
+             const auto numbers = to_vector(seeds);
+             const auto weights = to_vector(cotangent);
+             const BatchResult result = interruptibly([&](Interrupt& interrupt) {
+               return run_batch(self, {rows, numbers, weights, mode, threads}, interrupt);
+             });
+             return py::make_tuple(to_array(result.outputs), to_array(result.gradients));
+           });
+  bind_runs(module);
+}
+
+}  // namespace simgrad::bindings

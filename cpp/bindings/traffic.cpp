@@ -1,0 +1,92 @@
+#include "bindings.hpp"
+#include "traffic/city/tracks.hpp"
+#include "traffic/kernel/dispatch.hpp"
+#include "traffic/plain_tape.hpp"
+#include "traffic/queues/queue_model.hpp"
+#include "traffic/torus.hpp"
+
+namespace simgrad::bindings {
+namespace {
+
+using traffic::CityRules;
+using traffic::TorusRules;
+using traffic::TrafficSimulation;
+
+/// A tape that keeps its memory from one gradient to the next. Not for two threads at once.
+struct Tape {
+  adept::Stack stack{false};
+};
+
+template <class Rules>
+auto bind_engine(py::module_& module, const char* name) {
+  using Engine = TrafficSimulation<Rules>;
+  return py::classh<Engine, SteppedSimulation>(module, name)
+      .def_property_readonly("isa", [](const Engine& self) { return self.kernels().name; })
+      .def("plain_tape_gradient", [](const Engine& self, const Array<double>& x, std::uint64_t seed,
+                                     const AnyMode& mode, Tape& tape) {
+        const std::vector<double> values = to_vector(x);
+        std::vector<double> gradient(values.size());
+        const double value = interruptibly([&](Interrupt& interrupt) {
+          return plain_tape_gradient(self, {values, Random(seed), mode, 1, &interrupt}, tape.stack,
+                                     gradient);
+        });
+        return py::make_tuple(value, to_array(gradient));
+      });
+}
+
+void bind_city(py::module_& module) {
+  using Engine = TrafficSimulation<CityRules>;
+  PYBIND11_NUMPY_DTYPE(traffic::Sighting, time, place, vehicle, edge);  // NOLINT: pybind11's macro
+  bind_engine<CityRules>(module, "CityEngine")
+      .def(py::init([](const std::shared_ptr<traffic::City>& city, const std::string& isa) {
+             return std::make_unique<Engine>(city, traffic::find_kernels(isa));
+           }),
+           py::arg("city").none(false), py::arg("isa") = "")
+      .def("tracks", [](const Engine& self, const Array<double>& x, std::uint64_t seed,
+                        const std::vector<std::int32_t>& edges, double begin, double end) {
+        const std::vector<double> values = to_vector(x);
+        return to_array(interruptibly([&](Interrupt& interrupt) {
+          return record_tracks(self, {values, Random(seed), Exact(), 1, &interrupt}, edges, begin,
+                               end);
+        }));
+      });
+
+  py::classh<traffic::QueueModel, Simulation>(module, "QueueModel")
+      .def(py::init([](const std::shared_ptr<traffic::City>& city, double window, double jitter,
+                       bool drift_free) {
+             return std::make_unique<traffic::QueueModel>(
+                 city, traffic::QueueSettings{window, jitter, drift_free});
+           }),
+           py::arg("city").none(false), py::kw_only(), py::arg("window"), py::arg("jitter"),
+           py::arg("drift_free"));
+}
+
+void bind_torus(py::module_& module) {
+  bind_engine<TorusRules>(module, "TorusEngine")
+      .def(py::init([](int size, int vehicles, int steps, bool idm, const std::string& isa) {
+             auto torus = std::make_shared<traffic::Torus>(
+                 traffic::Torus{.size = size, .vehicles = vehicles, .steps = steps, .idm = idm});
+             torus->check();
+             return std::make_unique<TrafficSimulation<TorusRules>>(torus,
+                                                                    traffic::find_kernels(isa));
+           }),
+           py::kw_only(), py::arg("size"), py::arg("vehicles"), py::arg("steps"),
+           py::arg("idm") = true, py::arg("isa") = "");
+}
+
+}  // namespace
+
+void bind_traffic(py::module_& module) {
+  py::classh<Tape>(module, "Tape").def(py::init<>());
+  module.def("supported_isas", [] {
+    std::vector<std::string> names;
+    for (const traffic::Kernels* kernels : traffic::supported_kernels()) {
+      names.emplace_back(kernels->name);
+    }
+    return names;
+  });
+  bind_city(module);
+  bind_torus(module);
+}
+
+}  // namespace simgrad::bindings

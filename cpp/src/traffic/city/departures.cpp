@@ -1,0 +1,67 @@
+#include "traffic/city/departures.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <span>
+
+#include "simgrad/draws.hpp"
+
+namespace simgrad::traffic {
+namespace {
+
+double draw_speed_factor(const VehicleType& type, const Stream& stream, std::uint64_t id) {
+  constexpr int kTries = 20;
+  double factor = type.factor_mean;
+  for (int attempt = 0; attempt < kTries && type.factor_deviation > 0.0; ++attempt) {
+    factor = type.factor_mean + type.factor_deviation * stream.normal(attempt, id);
+    if (type.factor_low <= factor && factor <= type.factor_high) break;
+  }
+  return std::clamp(factor, type.factor_low, type.factor_high);
+}
+
+/// When vehicle `number` of a flow leaves, given when the one before it did.
+double draw_time(const Flow& flow, int number, double previous, const Stream& stream,
+                 std::uint64_t id) {
+  if (flow.spacing == Spacing::kEven) return flow.begin + number * flow.period;
+  const double u = stream.uniform(0, id);
+  if (flow.spacing == Spacing::kPoisson) return previous + exponential(1.0 / flow.period, u);
+  // One trial a second: the number of failures before a success is geometric.
+  const double failures =
+      flow.period > 1.0 ? std::floor(std::log(u) / std::log1p(-1.0 / flow.period)) : 0.0;
+  return previous + failures + (number > 0 ? std::min(flow.period, 1.0) : 0.0);
+}
+
+}  // namespace
+
+std::vector<Departure> draw_departures(const City& city, const Random& random) {
+  const Stream spacing = random.stream("spacing");
+  const Stream choice = random.stream("option");
+  const Stream factor = random.stream("speed factor");
+  std::vector<Departure> departures;
+  departures.reserve(city.flows.size());
+  for (int i = 0; i < std::ssize(city.flows); ++i) {
+    const Flow& flow = city.flows[i];
+    const std::span options(city.options.data() + flow.options.begin, flow.options.size());
+    const double end = std::min(flow.end, city.steps * city.dt);
+    double time = flow.begin;
+    for (int number = 0; number < flow.count; ++number) {
+      const std::uint64_t id = (static_cast<std::uint64_t>(i) << 32U) + number;
+      time = draw_time(flow, number, time, spacing, id);
+      if (time >= end) break;
+      if (time < 0.0) continue;
+      const Option& option =
+          options.size() == 1 ? options[0]
+                              : *std::ranges::lower_bound(options.first(options.size() - 1),
+                                                          choice.uniform(0, id), {},
+                                                          &Option::cumulative);
+      departures.push_back({time, draw_speed_factor(city.types[option.type], factor, id), id, i,
+                            option.route, option.type});
+    }
+  }
+  if (!std::ranges::is_sorted(departures, {}, &Departure::time)) {
+    std::ranges::stable_sort(departures, {}, &Departure::time);
+  }
+  return departures;
+}
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,33 @@
+// Who sets off when, in one replication.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "simgrad/random.hpp"
+#include "traffic/city/city.hpp"
+
+namespace simgrad::traffic {
+
+struct Departure {
+  double time;
+  double speed_factor;
+  std::uint64_t id;  // the flow, and the vehicle's number in it: the same under every plan
+  std::int32_t flow;
+  std::int32_t route;
+  std::int32_t type;
+};
+
+/// In order of time.
+std::vector<Departure> draw_departures(const City& city, const Random& random);
+
+inline bool is_due(const Departure& departure, double now) { return departure.time <= now + 1e-9; }
+
+/// The speed that a driver wants on a lane.
+inline double desired_speed(const VehicleType& type, double speed_factor, const Lane& lane) {
+  const double wish = speed_factor * (lane.speed < type.desired_max_speed ? lane.speed
+                                                                          : type.desired_max_speed);
+  return wish < type.max_speed ? wish : type.max_speed;
+}
+
+}  // namespace simgrad::traffic

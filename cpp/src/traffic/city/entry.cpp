@@ -1,0 +1,270 @@
+#include "traffic/city/entry.hpp"
+
+#include <cmath>
+
+#include "traffic/city/junctions.hpp"
+
+namespace simgrad::traffic {
+namespace {
+
+/// Lanes that lead this far without a change are all as good to start in.
+constexpr float kFarEnough = 3000.0F;
+
+double from_either_end(double place, double length) {
+  return std::clamp(place < 0.0 ? place + length : place, 0.0, length);
+}
+
+/// The courses beside `first` that pass `suits`: the one whose last vehicle is furthest in.
+/// A driver who wants `wish` does not start to the left of one who wants more.
+template <class Suits>
+int roomiest(const Street& street, int first, double wish, const Suits& suits) {
+  const City& city = street.city;
+  int best = kNone;
+  double most_room = -1.0;
+  double fastest = 0.0;
+  for (int course = first; course < first + city.links[city.courses[first].lane].siblings; ++course) {
+    if (!suits(city.courses[course])) continue;
+    const int lane = city.courses[course].lane;
+    const std::span<const Slot> slots = street.state.order.on(lane);
+    const double room = slots.empty() ? city.lanes[lane].length : street.place(slots.back());
+    if (room > most_room && wish >= fastest) {
+      most_room = room;
+      best = course;
+    }
+    if (!slots.empty()) fastest = std::max(fastest, street.fleet.desired[slots.back()]);
+  }
+  return best;
+}
+
+int choose_course(const Street& street, Slot slot, const Departure& departure, double u) {
+  const City& city = street.city;
+  const Flow& flow = city.flows[departure.flow];
+  const int first = city.first_course[departure.route];
+  const int lanes = city.links[city.courses[first].lane].siblings;
+  if (lanes == 1) return first;
+  const std::span beside(&city.courses[first], lanes);
+  const auto nth_allowed = [&](std::ptrdiff_t n) {
+    int index = 0;
+    while (!beside[index].allowed || n-- > 0) ++index;
+    return first + index;
+  };
+  const auto leads_on = [](const Course& course) { return course.end != Course::End::kDeadEnd; };
+  const auto is_best = [&](const Course& course) {
+    const float best = (&course + course.shift)->reach;
+    return leads_on(course) && course.reach >= std::min(best, kFarEnough);
+  };
+  switch (flow.lane_rule) {
+    case DepartLane::kGiven:
+      return first + std::clamp(flow.lane, 0, lanes - 1);
+    case DepartLane::kFirst:
+      return nth_allowed(0);
+    case DepartLane::kRandom: {
+      const auto allowed = std::ranges::count(beside, true, &Course::allowed);
+      return nth_allowed(static_cast<std::ptrdiff_t>(u * static_cast<double>(allowed)));
+    }
+    case DepartLane::kFree:
+      return emptiest_course(street, first);
+    case DepartLane::kAllowed:
+      return roomiest(street, first, kFar, leads_on);
+    case DepartLane::kBest:
+      return roomiest(street, first, kFar, is_best);
+    default:
+      return roomiest(street, first, street.desired_on(slot, beside[0].lane), is_best);
+  }
+}
+
+struct Start {
+  double speed;
+  bool may_slow;
+};
+
+Start choose_speed(const Street& street, Slot slot, const Flow& flow, int lane, double u) {
+  const double desired = street.desired_on(slot, lane);
+  const std::span<const Slot> slots = street.state.order.on(lane);
+  switch (flow.speed_rule) {
+    case DepartSpeed::kGiven:
+      return {flow.speed, false};
+    case DepartSpeed::kRandom:
+      return {u * desired, true};
+    case DepartSpeed::kMax:
+      return {desired, true};
+    case DepartSpeed::kDesired:
+      return {desired, false};
+    case DepartSpeed::kLimit:
+      return {desired / street.vehicle(slot).speed_factor, false};
+    case DepartSpeed::kLast:
+      return {slots.empty() ? desired : std::min(desired, street.fleet.speed[slots.back()]),
+              slots.empty()};
+    default:
+      return {std::min(desired, mean_speed(street, lane)), slots.empty()};
+  }
+}
+
+/// The highest speed from which a vehicle can still stop for the next red, yield or dead end.
+double speed_for_junctions(const Street& street, Slot slot, int course, double place,
+                           double horizon) {
+  const City& city = street.city;
+  const Course* here = &city.courses[course];
+  for (double distance = city.lanes[here->lane].length - place; distance < horizon;) {
+    if (here->end == Course::End::kArrival) break;
+    if (here->end != Course::End::kConnection || !has_priority(street.aspects[here->exit])) {
+      return street.speed_to_stop(slot, distance - kSignalMargin);
+    }
+    distance += city.length_of(city.connections[here->exit]);
+    here = &city.courses[here->next];
+    distance += city.lanes[here->lane].length;
+  }
+  return kFar;
+}
+
+/// Fills a free slot with a departure's driver, without taking the slot.
+Slot dress_free_slot(const Street& street, int index) {
+  CityState& state = street.state;
+  if (state.free_slots.empty()) {
+    state.free_slots.push_back(static_cast<Slot>(state.vehicles.size()));
+    state.vehicles.emplace_back();
+    state.fleet.grow(state.vehicles.size());
+  }
+  const Slot slot = state.free_slots.back();
+  const Departure& departure = (*state.departures)[index];
+  const VehicleType& type = street.city.types[departure.type];
+  Vehicle& vehicle = state.vehicles[slot];
+  vehicle = {};
+  vehicle.length = type.length;
+  vehicle.speed_factor = departure.speed_factor;
+  vehicle.type = &type;
+  state.fleet.set_driver(
+      slot, {1.0, 0.0, type.accel, type.decel, type.tau, type.min_gap, type.decel, 0.0}, type.idm);
+  return slot;
+}
+
+/// Returns whether the departure got in. `failed` has a bit per lane that refused one this step.
+bool try_depart(const Street& street, int index, std::uint64_t& failed) {
+  const Departure& departure = (*street.state.departures)[index];
+  const Flow& flow = street.city.flows[departure.flow];
+  const Slot slot = dress_free_slot(street, index);
+  const auto draw = [&](bool needed, const char* name) {
+    return needed ? street.state.random.stream(name).uniform(street.step, departure.id) : 0.0;
+  };
+  const int course = choose_course(street, slot, departure,
+                                   draw(flow.lane_rule == DepartLane::kRandom, "depart lane"));
+  const int lane = street.city.courses[course].lane;
+  const std::uint64_t bit = std::uint64_t{1} << (street.city.links[lane].index % 64U);
+  if ((failed & bit) != 0) return false;
+
+  const double length = street.city.lanes[lane].length;
+  double place = std::min(street.vehicle(slot).length + kYieldMargin, length);
+  if (flow.place_rule == DepartPlace::kGiven) place = from_either_end(flow.place, length);
+  if (flow.place_rule == DepartPlace::kRandom) place = length * draw(true, "depart place");
+  const Start start = choose_speed(street, slot, flow, lane,
+                                   draw(flow.speed_rule == DepartSpeed::kRandom, "depart speed"));
+  street.vehicle(slot).departure = index;
+  if (!try_enter(street, slot, course, place, start.speed, start.may_slow)) {
+    street.vehicle(slot).departure = kNone;
+    failed |= bit;
+    return false;
+  }
+  street.state.free_slots.pop_back();
+  return true;
+}
+
+void queue_due_departures(const Street& street) {
+  CityState& state = street.state;
+  const std::vector<Departure>& departures = *state.departures;
+  for (; state.due < departures.size() && is_due(departures[state.due], street.now);
+       ++state.due) {
+    const Departure& departure = departures[state.due];
+    const int edge = street.city.first_edge(departure.route);
+    auto entrance = std::ranges::lower_bound(state.entrances, edge, {}, &Entrance::edge);
+    if (entrance == state.entrances.end() || entrance->edge != edge) {
+      entrance = state.entrances.insert(entrance, {edge, {}});
+    }
+    entrance->departures.push_back(static_cast<int>(state.due));
+    state.edge_delay[edge] += street.now - departure.time;
+  }
+}
+
+}  // namespace
+
+void admit_departures(const Street& street) {
+  queue_due_departures(street);
+  std::erase_if(street.state.entrances, [&](Entrance& entrance) {
+    // Later vehicles may want another lane. Looking at a few of them keeps a long queue cheap.
+    const int lanes = street.city.edges[entrance.edge].lanes.size();
+    const int most_refusals = 4 * lanes - 3;
+    std::uint64_t failed = 0;
+    int refusals = 0;
+    auto& queue = entrance.departures;
+    for (auto next = queue.begin();
+         next != queue.end() && refusals < most_refusals && std::popcount(failed) < lanes;) {
+      if (try_depart(street, *next, failed)) {
+        next = queue.erase(next);
+      } else {
+        ++next;
+        ++refusals;
+      }
+    }
+    street.state.edge_delay[entrance.edge] += street.dt * static_cast<double>(queue.size());
+    return queue.empty();
+  });
+}
+
+bool try_enter(const Street& street, Slot slot, int course, double place, double speed,
+               bool may_slow) {
+  Fleet& fleet = street.fleet;
+  const int lane = street.city.courses[course].lane;
+  const std::size_t rank = street.rank_at(lane, place);
+  const double horizon = street.secure_gap(slot, speed, slot, 0.0) + street.footprint(slot);
+  const Neighbour leader = street.leader_on(slot, course, rank, place, horizon);
+  if (leader.gap < 0.0) return false;
+  if (leader) {
+    const double safe = street.speed_behind(slot, leader);
+    if (safe < speed && !may_slow) return false;
+    speed = std::min(speed, safe);
+  }
+  speed = std::min(speed, speed_for_junctions(street, slot, course, place, horizon));
+  if (const Neighbour follower = street.follower_on(slot, lane, rank, place)) {
+    if (follower.gap < street.secure_gap(follower.slot, fleet.speed[follower.slot], slot, speed)) {
+      return false;
+    }
+  }
+
+  Vehicle& vehicle = street.vehicle(slot);
+  // The odometer goes on from beyond any tail that the vehicle left behind.
+  const double lane_start = vehicle.lane_end + (vehicle.lane_end > 0.0 ? vehicle.length : 0.0);
+  fleet.position[slot] = lane_start + place;
+  fleet.speed[slot] = speed;
+  fleet.placed.push_back(slot);
+  vehicle.leaves_at = -1.0;
+  vehicle.jumps = false;
+  vehicle.usual_speed = speed;
+  vehicle.halts_at = kFar;
+  vehicle.dawdles_from = kNone;
+  street.put(slot, lane, lane_start);
+  enter_course(street, slot, course);
+  return true;
+}
+
+void enter_course(const Street& street, Slot slot, int course) {
+  Vehicle& vehicle = street.vehicle(slot);
+  vehicle.course = course;
+  if (street.city.courses[course].end != Course::End::kArrival) return;
+  const Flow& flow = street.city.flows[(*street.state.departures)[vehicle.departure].flow];
+  vehicle.arrival = vehicle.lane_start - kYieldMargin +
+                    from_either_end(flow.arrival_place, vehicle.lane_end - vehicle.lane_start);
+}
+
+int emptiest_course(const Street& street, int course) {
+  return roomiest(street, street.city.rightmost(course), kFar,
+                  [](const Course& beside) { return beside.allowed; });
+}
+
+double mean_speed(const Street& street, int lane) {
+  const std::span<const Slot> slots = street.state.order.on(lane);
+  if (slots.empty()) return street.city.lanes[lane].speed;
+  double sum = 0.0;
+  for (const Slot slot : slots) sum += street.fleet.speed[slot];
+  return sum / static_cast<double>(slots.size());
+}
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,140 @@
+// Gap acceptance. A driver who must yield goes if, by everyone's expected times, each vehicle with
+// the right of way has left the junction before it arrives, or arrives a second after it has left.
+#include <cmath>
+
+#include "traffic/city/junctions.hpp"
+
+namespace simgrad::traffic {
+namespace {
+
+constexpr double kTimeGap = 1.0;
+/// After waiting this long, a driver expects others to brake as hard as they comfortably can.
+constexpr double kTimeToImpatience = 180.0;
+/// When a foe that an impatient driver forces to stop is counted as arriving.
+constexpr double kForcedDelay = 30.0;
+/// Drivers of equal rank who all wait for each other take turns after this long.
+constexpr double kStandoff = 3.0;
+
+/// When, and how fast, a vehicle expects to enter and leave a stretch of the junction.
+struct Passage {
+  double enters, leaves;
+  double entry_speed, exit_speed;
+  double decel;
+};
+
+double speed_after(double distance, double speed, double accel) {
+  return std::sqrt(speed * speed + 2.0 * accel * std::max(distance, 0.0));
+}
+
+Passage expect_passage(const Street& street, Slot slot, double distance, int lane, double length) {
+  const Fleet& fleet = street.fleet;
+  const double accel = fleet.accel[slot];
+  const Slot leader = fleet.leader[slot];
+  const double gap = fleet.position[leader] + fleet.leader_offset[slot] - fleet.position[slot];
+  double speed = std::min(fleet.speed[slot] + accel * street.dt, fleet.desired[slot]);
+  if (leader != slot) speed = std::min(speed, street.speed_behind(slot, {leader, gap}));
+
+  const double inside = street.desired_on(slot, lane);
+  const double entry_speed = std::min(speed_after(distance, speed, accel), inside);
+  const double exit_speed = std::min(speed_after(length, entry_speed, accel), inside);
+  const double adapting = (entry_speed - speed) / (entry_speed >= speed ? accel : -fleet.decel[slot]);
+  const double cruising = std::max(0.0, distance - adapting * 0.5 * (entry_speed + speed));
+  const double enters = adapting + cruising / std::max({speed, entry_speed, kHalting});
+  const double crossing =
+      (length + street.vehicle(slot).length) / std::max(0.5 * (entry_speed + exit_speed), 1e-3);
+  return {enters, enters + crossing, entry_speed, exit_speed, fleet.decel[slot]};
+}
+
+/// Whether the second vehicle could not stop behind the first, should that brake at once.
+bool merges_too_fast(const Passage& first, const Passage& second, double second_speed) {
+  return first.exit_speed * first.exit_speed / first.decel <=
+         second_speed * second_speed / second.decel;
+}
+
+bool hinders(const Passage& own, Passage foe, double foe_distance, bool merges, double impatience,
+             double dt) {
+  if (foe.leaves < own.enters) {
+    return merges &&
+           (own.enters - foe.leaves < kTimeGap || merges_too_fast(foe, own, own.entry_speed));
+  }
+  if (impatience > 0.0 && foe.enters > own.enters + dt) {
+    const double speed = foe_distance / (foe.enters + dt);
+    const double left = foe_distance - speed * std::ceil(own.enters / dt) * dt;
+    if (speed * speed <= 2.0 * foe.decel * impatience * left) {
+      foe.enters += impatience * kForcedDelay;
+      foe.entry_speed = 0.0;
+    }
+  }
+  return foe.enters <= own.leaves + kTimeGap || (merges && merges_too_fast(own, foe, foe.entry_speed));
+}
+
+bool waited_longer(const Street& street, Slot slot, Slot other) {
+  const double difference = street.vehicle(slot).waited - street.vehicle(other).waited;
+  return difference > 0.0 || (difference == 0.0 && slot < other);
+}
+
+/// Calls `visit(slot, distance)` for vehicles that mean to enter `connection`, until it is true.
+template <class Visit>
+bool any_coming(const Street& street, int connection, double horizon, const Visit& visit) {
+  const char aspect = street.aspects[connection];
+  if (is_red(aspect)) return false;
+  return street.any_upstream(
+      street.city.connections[connection].from, 0.0, horizon, [&](Slot slot, double distance) {
+        return street.fleet.position[slot] + distance < street.vehicle(slot).halts_at &&
+               !(is_yellow(aspect) && distance > street.brake_gap(slot)) &&
+               street.heads_for(slot, connection, distance) && visit(slot, distance);
+      });
+}
+
+/// At a zip merge, everyone falls in behind whoever is nearer to it.
+void zip(const Street& street, Yield& yield, int foe) {
+  Outlook& outlook = yield.outlook;
+  any_coming(street, foe, yield.distance, [&](Slot other, double distance) {
+    if (distance == yield.distance && other > outlook.slot) return false;
+    const Neighbour leader{other, yield.distance - distance - street.vehicle(other).length -
+                                      street.fleet.min_gap[outlook.slot]};
+    const double before_line = street.speed_to_stop(outlook.slot, yield.distance - kYieldMargin);
+    outlook.limit(std::max(street.speed_behind(outlook.slot, leader), before_line));
+    return false;
+  });
+}
+
+}  // namespace
+
+void give_way(const Street& street, Yield& yield) {
+  const City& city = street.city;
+  const Connection& connection = city.connections[yield.connection];
+  const char aspect = street.aspects[yield.connection];
+  const Slot slot = yield.outlook.slot;
+  const double waited = street.vehicle(slot).waited;
+  const auto lane_of = [](const Connection& way, int via) { return via != kNone ? via : way.to; };
+  const int stretch = connection.second_via != kNone ? connection.second_via : connection.via;
+  const Passage own = expect_passage(street, slot, yield.distance, lane_of(connection, stretch),
+                                     city.length_of(stretch));
+  const double impatience = std::min(waited / kTimeToImpatience, 1.0);
+  const bool takes_turns = aspect == 'w' || (aspect == '=' && waited > kStandoff);
+
+  bool waits = (aspect == 's' || aspect == 'w') && waited == 0.0;
+  for (int i = connection.yields_to.begin; i < connection.yields_to.end && !waits; ++i) {
+    if (aspect == 'Z') {
+      zip(street, yield, city.yields[i]);
+      continue;
+    }
+    const Connection& foe = city.connections[city.yields[i]];
+    const bool merges = foe.to == connection.to;
+    // Some drive faster than the limit, and a merge needs a longer gap.
+    const double horizon = (own.leaves + kTimeGap) * city.lanes[foe.from].speed * (merges ? 2 : 1.2);
+    waits = any_coming(street, city.yields[i], horizon, [&](Slot other, double distance) {
+      const bool its_turn_is_later = takes_turns && waited_longer(street, slot, other) &&
+                                     (aspect == 'w' || street.vehicle(other).waited > 0.0);
+      return other != slot && !its_turn_is_later &&
+             hinders(own,
+                     expect_passage(street, other, distance, lane_of(foe, foe.via),
+                                    city.length_of(foe.via)),
+                     distance, merges, impatience, street.dt);
+    });
+  }
+  if (waits) yield.outlook.stop_within(yield.distance - kYieldMargin);
+}
+
+}  // namespace simgrad::traffic

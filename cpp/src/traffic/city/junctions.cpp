@@ -1,0 +1,126 @@
+#include "traffic/city/junctions.hpp"
+
+#include <ranges>
+
+namespace simgrad::traffic {
+namespace {
+
+/// A vehicle, and a foe inside the junction whose path touches its own.
+struct Encounter {
+  const Conflict& conflict;
+  Slot foe;
+  double to_line;     // negative once past it
+  double to_meeting;  // from its own front
+  double foe_past;    // how far the foe's front is beyond the meeting
+  bool foe_went_first;
+};
+
+void follow_until_parted(const Street& street, Outlook& outlook, const Encounter& met) {
+  const double foe_front = met.conflict.foe_at + met.foe_past;
+  const double foe_back = foe_front - street.vehicle(met.foe).length;
+  if (foe_back < met.conflict.foe_at && foe_front > -met.to_line) {
+    outlook.follow({met.foe, met.to_line + foe_back - street.fleet.min_gap[outlook.slot]});
+  }
+}
+
+void merge(const Street& street, Outlook& outlook, const Encounter& met) {
+  // Where the paths already overlap, the one in front leads, whoever came first.
+  const bool foe_in_front = met.foe_past > -met.to_meeting;
+  const bool overlaps = std::min(met.to_meeting, -met.foe_past) < met.conflict.width;
+  if (!(overlaps ? foe_in_front : met.foe_went_first)) return;
+  const double gap = met.to_meeting + met.foe_past - street.vehicle(met.foe).length -
+                     street.fleet.min_gap[outlook.slot];
+  if (gap >= 0.0) {
+    outlook.follow({met.foe, gap});
+  } else {
+    const double waits_at = met.to_line > 0.0 ? met.to_line : met.to_meeting - met.conflict.width;
+    outlook.stop_within(std::max(waits_at - kYieldMargin, street.brake_gap(outlook.slot)));
+  }
+}
+
+void cross(const Street& street, Outlook& outlook, const Encounter& met) {
+  const double to_clear = street.vehicle(met.foe).length + met.conflict.width - met.foe_past;
+  const bool in_the_way = met.foe_past > 0.0;
+  if (to_clear < 0.0 || met.to_meeting <= 0.0 || !(met.foe_went_first || in_the_way)) return;
+  // It may drive up to the crossing, or on if the foe will have left it by then.
+  const double clear_of_it = met.to_meeting - street.fleet.min_gap[outlook.slot];
+  const Neighbour as_leader{met.foe, clear_of_it - to_clear};
+  if (as_leader.gap >= 0.0 && street.room_behind(outlook.slot, as_leader) > met.to_meeting) {
+    outlook.follow(as_leader);
+  } else {
+    outlook.stop_within(clear_of_it);
+  }
+}
+
+}  // namespace
+
+void Junctions::survey(const Street& street) {
+  for (const Inside& inside : inside_) first_inside_[inside.junction] = kNone;
+  inside_.clear();
+  std::erase_if(street.state.crossing, [&](Slot slot) {
+    Vehicle& vehicle = street.vehicle(slot);
+    const Connection& connection = street.city.connections[vehicle.crossing];
+    const double back = street.fleet.position[slot] - vehicle.length - vehicle.crossing_start;
+    if (back > street.city.length_of(connection)) {
+      vehicle.crossing = kNone;
+      return true;
+    }
+    inside_.push_back(
+        {slot, vehicle.crossing, connection.junction, first_inside_[connection.junction]});
+    first_inside_[connection.junction] = static_cast<int>(inside_.size()) - 1;
+    return false;
+  });
+}
+
+void Junctions::avoid(const Street& street, Outlook& outlook, int connection, double to_line,
+                      int first) const {
+  const Range conflicts = street.city.connections[connection].conflicts;
+  const std::span touching(street.city.conflicts.data() + conflicts.begin, conflicts.size());
+  const double committed_at = to_line < 0.0 ? street.vehicle(outlook.slot).committed_at : kFar;
+  for (int i = first; i != kNone; i = inside_[i].next) {
+    if (inside_[i].connection == connection) continue;
+    const auto conflict = std::ranges::find(touching, inside_[i].connection, &Conflict::foe);
+    if (conflict == touching.end()) continue;
+
+    const Slot foe = inside_[i].slot;
+    const Vehicle& other = street.vehicle(foe);
+    const double to_meeting = to_line + conflict->at;
+    const double foe_past = street.fleet.position[foe] - other.crossing_start - conflict->foe_at;
+    const bool went_first = other.committed_at == committed_at
+                                ? committed_at < kFar && foe_past > -to_meeting
+                                : other.committed_at < committed_at;
+    const Encounter met{*conflict, foe, to_line, to_meeting, foe_past, went_first};
+    if (conflict->meeting == Meeting::kParts) {
+      follow_until_parted(street, outlook, met);
+    } else if (conflict->meeting == Meeting::kMerges) {
+      merge(street, outlook, met);
+    } else {
+      cross(street, outlook, met);
+    }
+  }
+}
+
+bool has_room_beyond(const Street& street, int course, double needed) {
+  const City& city = street.city;
+  bool seen_vehicle = false;
+  for (const Course* here = &city.courses[course]; here->end == Course::End::kConnection;) {
+    const Connection& exit = city.connections[here->exit];
+    if (seen_vehicle && halts(street.aspects[here->exit])) return false;
+    for (const int lane : {exit.via, exit.second_via, exit.to}) {
+      if (lane == kNone) continue;
+      const bool may_stand = lane == exit.to || !exit.keep_clear;
+      for (const Slot slot : street.state.order.on(lane) | std::views::reverse) {
+        seen_vehicle = true;
+        if (may_stand && street.back(slot) >= needed) return true;
+        if (may_stand && street.fleet.speed[slot] < kHalting) return false;
+        needed += street.footprint(slot);
+      }
+      if (may_stand) needed -= city.lanes[lane].length;
+      if (needed <= 0.0) return true;
+    }
+    here = &city.courses[here->next];
+  }
+  return true;
+}
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,56 @@
+// Who may drive into a junction, and who must wait for those already in it.
+#pragma once
+
+#include <vector>
+
+#include "traffic/city/outlook.hpp"
+
+namespace simgrad::traffic {
+
+/// How far before the line a vehicle stops to yield, and for a signal or a full junction.
+inline constexpr double kYieldMargin = 0.1;
+inline constexpr double kSignalMargin = 1.0;
+
+/// A vehicle at a place where it yields: a stop line, or a waiting place inside the junction.
+struct Yield {
+  Outlook outlook;
+  int connection;
+  double distance;
+};
+
+class Junctions {
+ public:
+  explicit Junctions(const City& city) : first_inside_(city.connections.size(), kNone) {}
+
+  /// Notes who is inside each junction at the start of a step.
+  void survey(const Street& street);
+
+  /// Keeps a vehicle clear of those inside the junction. `to_line` is negative past its line.
+  void avoid_crossers(const Street& street, Outlook& outlook, int connection, double to_line) const {
+    const int first = first_inside_[street.city.connections[connection].junction];
+    if (first != kNone) avoid(street, outlook, connection, to_line, first);
+  }
+
+ private:
+  struct Inside {
+    Slot slot;
+    int connection;
+    int junction;
+    int next;
+  };
+
+  void avoid(const Street& street, Outlook& outlook, int connection, double to_line,
+             int first) const;
+
+  std::vector<int> first_inside_;  // by junction
+  std::vector<Inside> inside_;
+};
+
+/// Whether there is likely to be room for `needed` metres of vehicles beyond a course's junction.
+bool has_room_beyond(const Street& street, int course, double needed);
+
+/// Stops the vehicle if it would hinder one that has the right of way. Needs every vehicle's
+/// `halts_at`, so it comes after all have looked ahead.
+void give_way(const Street& street, Yield& yield);
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,278 @@
+#include "traffic/city/lane_changes.hpp"
+
+#include <cmath>
+#include <cstdlib>
+
+#include "traffic/city/entry.hpp"
+
+namespace simgrad::traffic {
+namespace {
+
+constexpr int kRight = -1;
+constexpr int kLeft = 1;
+/// A change becomes urgent this many seconds before the lane ends; twice that to the left.
+constexpr double kForesight = 10.0;
+/// The urge to overtake grows by the relative gain in speed each second, and acts at these.
+constexpr double kUrgeToGoLeft = 0.2;
+constexpr double kUrgeToGoRight = 2.0;
+/// A change for speed needs a lane that goes on for this many seconds.
+constexpr double kWorthwhile = 20.0;
+constexpr double kGentleDecel = 2.0;
+
+/// One vehicle, and the lane on one side of it.
+class Change {
+ public:
+  Change(const Street& street, Slot slot, int side)
+      : street_(street),
+        fleet_(street.fleet),
+        slot_(slot),
+        side_(side),
+        vehicle_(street.vehicle(slot)),
+        own_(street.city.courses[vehicle_.course]),
+        other_(street.city.courses[vehicle_.course + side]),
+        place_(street.place(slot)),
+        speed_(fleet_.speed[slot]) {}
+
+  /// Each returns whether the vehicle changed lanes.
+  bool follow_route();
+  bool seek_speed(std::size_t own_rank, double seconds);
+
+  /// Whether its route lets it choose the other lane freely.
+  [[nodiscard]] bool is_free() const {
+    if (!other_.allowed || other_.end == Course::End::kDeadEnd) return own_.shift * side_ > 0;
+    if (own_.shift * side_ > 0 || other_.shift == 0) return true;
+    return (other_.reach - place_) / (std::abs(own_.shift) + 2) > foresight();
+  }
+
+ private:
+  [[nodiscard]] double foresight() const {
+    return vehicle_.usual_speed * kForesight * vehicle_.type->strategic * (side_ == kLeft ? 2 : 1) +
+           2.0 * street_.footprint(slot_);
+  }
+
+  void find_leader() {
+    rank_ = street_.rank_at(other_.lane, place_);
+    leader_ = street_.leader_on(slot_, vehicle_.course + side_, rank_, place_, horizon());
+  }
+
+  [[nodiscard]] double horizon() const { return 3.0 * fleet_.desired[slot_]; }
+  [[nodiscard]] double speed_on(const Course& course, const Neighbour& leader) const;
+  [[nodiscard]] bool blocks(Slot follower, Slot leader, double gap) const;
+  [[nodiscard]] double room_for_queue() const;
+  bool make_if_safe();
+  void make() const;
+  bool swap_with_blocker();
+  double fall_in_with_leader(double room, double seconds) const;
+  void ask_follower(double speed, double seconds) const;
+  void keep_right(double seconds) const;
+
+  void advise(Slot slot, double speed) const {
+    street_.vehicle(slot).advice = std::min(street_.vehicle(slot).advice, std::max(speed, 0.0));
+  }
+
+  const Street& street_;
+  const Fleet& fleet_;
+  Slot slot_;
+  int side_;
+  Vehicle& vehicle_;
+  const Course& own_;
+  const Course& other_;
+  double place_;
+  double speed_;
+  std::size_t rank_ = 0;
+  Neighbour leader_;
+  Neighbour follower_;
+};
+
+bool Change::blocks(Slot follower, Slot leader, double gap) const {
+  return follower != kNone && leader != kNone &&
+         gap * vehicle_.type->assertive <
+             street_.secure_gap(follower, fleet_.speed[follower], leader, fleet_.speed[leader]);
+}
+
+bool Change::make_if_safe() {
+  follower_ = street_.follower_on(slot_, other_.lane, rank_, place_);
+  if (blocks(slot_, leader_.slot, leader_.gap) || blocks(follower_.slot, slot_, follower_.gap)) {
+    return false;
+  }
+  make();
+  return true;
+}
+
+void Change::make() const {
+  street_.lift(slot_);
+  street_.put(slot_, other_.lane, vehicle_.lane_start);
+  enter_course(street_, slot_, vehicle_.course + side_);
+  vehicle_.urge = 0.0;
+  vehicle_.keep_right = 0.0;
+  vehicle_.changed_in_step = street_.step;
+}
+
+/// The length of the vehicles ahead on the lanes that it wants, which it would rather not pass.
+double Change::room_for_queue() const {
+  const City& city = street_.city;
+  const Course* best = &own_ + own_.shift;
+  std::size_t vehicles = street_.rank_at(best->lane, place_);
+  double distance = city.lanes[best->lane].length;
+  for (int hop = 0; hop < 4 && distance < own_.reach && best->end == Course::End::kConnection; ++hop) {
+    best = &city.courses[best->next];
+    vehicles += street_.state.order.on(best->lane).size();
+    distance += city.lanes[best->lane].length;
+  }
+  return static_cast<double>(vehicles) * street_.footprint(slot_);
+}
+
+bool Change::follow_route() {
+  const double room = own_.reach - place_;
+  const int changes = std::abs(own_.shift);
+  if (room - foresight() * changes > 0.0 && room - room_for_queue() > foresight() * changes) {
+    return false;
+  }
+  find_leader();
+  if (make_if_safe() || swap_with_blocker()) return true;
+  const double seconds =
+      std::max(street_.dt, 0.5 * room / std::max(vehicle_.usual_speed, 1e-3) / changes);
+  const double planned = fall_in_with_leader(room, seconds);
+  if (planned >= 0.0 && blocks(follower_.slot, slot_, follower_.gap)) ask_follower(planned, seconds);
+  return false;
+}
+
+/// Two that stand side by side and need each other's lane would wait for ever.
+bool Change::swap_with_blocker() {
+  if (speed_ >= kHalting) return false;
+  const Neighbour& blocker = leader_.gap < follower_.gap ? leader_ : follower_;
+  if (blocker.gap >= 0.0 || street_.vehicle(blocker.slot).lane != other_.lane) return false;
+  const Course& its = street_.city.courses[street_.vehicle(blocker.slot).course];
+  if (its.shift * side_ >= 0 || fleet_.speed[blocker.slot] >= kHalting) return false;
+  const auto is_first = [&](Slot slot) {
+    return street_.state.order.on(street_.vehicle(slot).lane).front() == slot;
+  };
+  if (!is_first(slot_) && !is_first(blocker.slot)) return false;
+  Change(street_, blocker.slot, -side_).make();
+  make();
+  return true;
+}
+
+/// Returns the speed that it plans, or a negative number if it will overtake the other's leader.
+double Change::fall_in_with_leader(double room, double seconds) const {
+  const double planned = std::min(speed_ + fleet_.accel[slot_] * street_.dt,
+                                  street_.speed_to_stop(slot_, room));
+  if (!leader_) return planned;
+  const double ahead = fleet_.speed[leader_.slot];
+  const double behind_it = street_.speed_behind(slot_, leader_);
+  if (blocks(slot_, leader_.slot, leader_.gap)) {
+    const double to_pass = leader_.gap + street_.footprint(leader_.slot) + street_.footprint(slot_) +
+                           street_.secure_gap(leader_.slot, ahead, slot_, speed_);
+    const bool at_stop = street_.vehicle(leader_.slot).leaves_at >= 0.0;
+    if (to_pass < room && (at_stop || (planned - ahead) * seconds > to_pass)) return -1.0;
+    if (behind_it < speed_) {
+      const double decel = std::max(kGentleDecel, (speed_ - behind_it) / seconds);
+      const double slower = std::min(planned, std::max(0.0, speed_ - decel * street_.dt));
+      advise(slot_, slower);
+      return slower;
+    }
+  }
+  advise(slot_, behind_it);
+  return std::min(behind_it, planned);
+}
+
+void Change::ask_follower(double speed, double seconds) const {
+  const Slot other = follower_.slot;
+  const double its_speed = fleet_.speed[other];
+  const double helping = street_.vehicle(other).type->cooperative > 0.0 ? 0.5 : 0.0;
+  const double slowed = std::max(0.0, its_speed - helping * fleet_.decel[other]);
+  const double gap_then = follower_.gap + speed - slowed;
+  const double missing = street_.secure_gap(other, slowed, slot_, speed) - gap_then;
+  if (gap_then > 0.0 && missing <= 0.0) {
+    const double behind = street_.speed_behind(other, {slot_, follower_.gap + speed * street_.dt});
+    advise(other, std::max(its_speed - (its_speed - slowed) * street_.dt, behind));
+  } else if ((speed - slowed) * seconds > missing) {
+    advise(other, its_speed);
+  } else {
+    // It cannot get in ahead of the follower, so it lets that one by.
+    const double to_pass = follower_.gap + street_.footprint(slot_) + street_.footprint(other) +
+                           street_.secure_gap(slot_, speed_, other, its_speed);
+    advise(slot_, std::max(std::max(its_speed, speed_ + 2.8) - to_pass / seconds,
+                           speed_ - kGentleDecel * street_.dt));
+  }
+}
+
+double Change::speed_on(const Course& course, const Neighbour& leader) const {
+  const double desired = street_.desired_on(slot_, course.lane);
+  if (leader) return std::min(desired, street_.speed_behind(slot_, leader));
+  return course.end != Course::End::kDeadEnd
+             ? desired
+             : std::min(desired, street_.speed_to_stop(slot_, course.reach - place_));
+}
+
+void Change::keep_right(double seconds) const {
+  const double desired = fleet_.desired[slot_];
+  const double long_enough = 7.0 * std::max(1.0, speed_) * street_.city.lanes[own_.lane].speed / 13.89;
+  double free_seconds = (other_.reach - street_.secure_gap(slot_, desired, slot_, 0.0)) / desired;
+  if (leader_ && fleet_.speed[leader_.slot] < desired) {
+    const double ahead = fleet_.speed[leader_.slot];
+    const double spare = leader_.gap - street_.secure_gap(slot_, desired, leader_.slot, ahead);
+    free_seconds = std::min(free_seconds, spare / (desired - ahead));
+  }
+  vehicle_.keep_right += seconds * std::clamp(free_seconds / long_enough, 0.0, 1.0) / 5.0;
+}
+
+bool Change::seek_speed(std::size_t own_rank, double seconds) {
+  find_leader();
+  const double here =
+      speed_on(own_, street_.leader_on(slot_, vehicle_.course, own_rank, place_, horizon()));
+  const double there = speed_on(other_, leader_);
+  const double gain = (there - here) / std::max(there, 10.0);
+  double& urge = vehicle_.urge;
+  bool wants = false;
+  if (side_ == kLeft) {
+    if (gain > 0.0) {
+      urge += seconds * gain;
+    } else if (urge > 0.0) {
+      urge *= gain < 0.0 ? 0.5 : 0.8;
+    }
+    wants = urge * vehicle_.type->speed_gain > kUrgeToGoLeft && gain > 1e-3;
+  } else if (here - there > 1.4) {
+    if (urge < 0.0) urge *= 0.5;
+  } else {
+    urge -= seconds * gain;
+    keep_right(seconds);
+    if (vehicle_.keep_right * vehicle_.type->keep_right > 1.0) return make_if_safe();
+    wants = -urge * vehicle_.type->speed_gain > kUrgeToGoRight;
+  }
+  return wants && other_.reach > kWorthwhile * speed_ && make_if_safe();
+}
+
+/// Returns whether the vehicle left its lane.
+bool consider(const Street& street, Slot slot, std::size_t rank, const LaneLinks& lane, int period) {
+  Vehicle& vehicle = street.vehicle(slot);
+  const double speed = street.fleet.speed[slot];
+  vehicle.usual_speed = std::max(speed, vehicle.usual_speed + 0.1 * street.dt * (speed - vehicle.usual_speed));
+  if (vehicle.changed_in_step == street.step || vehicle.leaves_at >= 0.0) return false;
+  const int shift = street.city.courses[vehicle.course].shift;
+  if (shift != 0 && Change(street, slot, shift > 0 ? kLeft : kRight).follow_route()) return true;
+
+  if ((street.step + slot) % period != 0) return false;
+  for (const int side : {kRight, kLeft}) {
+    if (lane.index + side < 0 || lane.index + side >= lane.siblings) continue;
+    Change change(street, slot, side);
+    if (change.is_free() && change.seek_speed(rank, period * street.dt)) return true;
+  }
+  return false;
+}
+
+}  // namespace
+
+void change_lanes(const Street& street) {
+  // Changes by choice are weighed about once a second.
+  const int period = std::max(1, static_cast<int>(std::lround(1.0 / street.dt)));
+  street.state.for_each_busy_lane([&](int lane) {
+    const LaneLinks& links = street.city.links[lane];
+    if (links.siblings == 1) return;
+    for (std::size_t rank = 0; rank < street.state.order.on(lane).size();) {
+      if (!consider(street, street.state.order.on(lane)[rank], rank, links, period)) ++rank;
+    }
+  });
+}
+
+}  // namespace simgrad::traffic

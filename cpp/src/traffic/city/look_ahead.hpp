@@ -1,0 +1,31 @@
+// Each driver looks along its way as far as it needs to stop, and names its obstacles.
+#pragma once
+
+#include <vector>
+
+#include "traffic/city/junctions.hpp"
+
+namespace simgrad::traffic {
+
+class LookAhead {
+ public:
+  /// With `soft_signals`, the next signal is left to the kernel, which weighs it by how red it is.
+  LookAhead(const City& city, bool soft_signals) : junctions_(city), soft_signals_(soft_signals) {}
+
+  void run(const Street& street);
+
+ private:
+  /// `queued` is the length of the vehicles ahead of it on its lane.
+  void scan(const Street& street, Outlook& outlook, double horizon, double queued);
+  /// Each returns false if the vehicle stops there, so that nothing beyond matters.
+  bool pass_line(const Street& street, Outlook& outlook, int course, double distance, double queued);
+  bool pass_signal(const Street& street, Outlook& outlook, int connection, double distance) const;
+  bool approach_yield(const Street& street, Outlook& outlook, int connection, double distance,
+                      bool slows);
+
+  Junctions junctions_;
+  std::vector<Yield> yields_;
+  bool soft_signals_;
+};
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,76 @@
+// Collects what limits one vehicle in this step, and keeps the tightest of each kind in the fleet.
+#pragma once
+
+#include <algorithm>
+
+#include "traffic/city/street.hpp"
+
+namespace simgrad::traffic {
+
+class Outlook {
+ public:
+  /// Starts with nothing in the way.
+  Outlook(const Street& street, Slot slot)
+      : slot(slot),
+        position(street.fleet.position[slot]),
+        speed(street.fleet.speed[slot]),
+        street_(street),
+        fleet_(street.fleet) {
+    fleet_.clear_leader(slot);
+    fleet_.line[slot] = kFar;
+    fleet_.signal[slot] = kAlwaysGreen;
+    fleet_.cap[slot] = street.vehicle(slot).advice;
+    street.vehicle(slot).advice = kFar;
+    street.vehicle(slot).halts_at = kFar;
+  }
+
+  /// How far the vehicle can go before it must have stopped behind its leader.
+  [[nodiscard]] double room() const { return room_; }
+
+  void follow(const Neighbour& leader) {
+    if (leader.gap >= room_ || leader.slot == slot) return;
+    const double room = street_.room_behind(slot, leader);
+    if (room >= room_) return;
+    room_ = room;
+    fleet_.leader[slot] = leader.slot;
+    fleet_.leader_offset[slot] = leader.gap + position - fleet_.position[leader.slot];
+    if (fleet_.uses_idm[slot] == 0.0) fleet_.braking[slot] = street_.leader_decel(slot, leader.slot);
+  }
+
+  void stop_within(double distance) {
+    const double line = position + distance;
+    if (fleet_.signal[slot] > kAlwaysRed) {
+      follow({kWall, distance});  // The line is taken by a signal that may be only partly red.
+    } else if (line < fleet_.line[slot]) {
+      fleet_.line[slot] = line;
+      fleet_.signal[slot] = kAlwaysRed;
+    }
+  }
+
+  /// Stops as far as `signal` is red. Returns false if the line is taken by something nearer.
+  bool heed_signal(int signal, double distance) {
+    if (fleet_.signal[slot] != kAlwaysGreen) return false;
+    fleet_.line[slot] = position + distance;
+    fleet_.signal[slot] = signal;
+    return true;
+  }
+
+  void limit(double to) { fleet_.cap[slot] = std::min(fleet_.cap[slot], to); }
+
+  /// Tells those who yield to this vehicle that it is not coming further than this.
+  void give_up(double distance) {
+    double& halts_at = street_.vehicle(slot).halts_at;
+    halts_at = std::min(halts_at, position + distance);
+  }
+
+  Slot slot;
+  double position;
+  double speed;
+
+ private:
+  const Street& street_;
+  Fleet& fleet_;
+  double room_ = kFar;
+};
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,144 @@
+#include "traffic/city/rules.hpp"
+
+#include <algorithm>
+#include <numeric>
+#include <variant>
+
+#include "traffic/city/entry.hpp"
+#include "traffic/city/lane_changes.hpp"
+#include "traffic/city/progress.hpp"
+
+namespace simgrad::traffic {
+namespace {
+
+Tangent red_weight(const AnyMode& any_mode, double seconds_into_red) {
+  return std::visit(
+      [&](const auto& mode) {
+        return mode.weigh(seconds_into_red > 0.0,
+                          [&](double slope) { return detail::logistic(slope, seconds_into_red); });
+      },
+      any_mode);
+}
+
+}  // namespace
+
+CityRules::CityRules(const City& city, const Kernels& /*kernels*/, std::span<const double> plan,
+                     const AnyMode& mode)
+    : city_(city),
+      mode_(mode),
+      clock_(city, plan),
+      look_ahead_(city, !std::holds_alternative<Exact>(mode)),
+      showing_(city.programs.size()),
+      red_(city.signal_count()) {
+  red_[kAlwaysRed] = 1.0;
+  aspects_.reserve(city.connections.size());
+  for (const Connection& connection : city.connections) {
+    if (connection.program != kNone) {
+      showing_[connection.program].connections.push_back(static_cast<int>(aspects_.size()));
+    }
+    aspects_.push_back(static_cast<char>(connection.aspect));
+  }
+}
+
+CityState CityRules::start(const Random& random) const {
+  CityState state(city_, random);
+  state.vehicles.resize(kWall + 1);
+  state.fleet.grow(state.vehicles.size());
+  state.dawdling = random.stream("dawdle");
+  state.departures = std::make_shared<std::vector<Departure>>(draw_departures(city_, random));
+  return state;
+}
+
+void CityRules::reseed(State& state, int t, const Random& random) const {
+  state.random = random;
+  state.dawdling = random.stream("dawdle");
+  for (Vehicle& vehicle : state.vehicles) vehicle.dawdles_from = kNone;
+  auto departures = std::make_shared<std::vector<Departure>>(*state.departures);
+  departures->resize(state.due);
+  for (const Departure& departure : draw_departures(city_, random)) {
+    if (!is_due(departure, (t - 1) * city_.dt)) departures->push_back(departure);
+  }
+  state.departures = std::move(departures);
+}
+
+void CityRules::show_aspects(double time) {
+  for (int program = 0; program < std::ssize(showing_); ++program) {
+    Showing& showing = showing_[program];
+    if (showing.from <= time && time < showing.until) continue;
+    const Switch last = clock_.last_switch(program, time);
+    showing.from = last.time;
+    showing.until = clock_.after(program, last).time;
+    for (const int i : showing.connections) {
+      aspects_[i] = clock_.aspect(program, last.phase, city_.connections[i].link);
+      red_[city_.signal_of(city_.connections[i])] = halts(aspects_[i]) ? 1.0 : 0.0;
+    }
+  }
+}
+
+void CityRules::draw_dawdles(State& state, int t) const {
+  if (city_.law == Law::kIdm) return;
+  const int block = t / 4;
+  for (std::size_t slot = 0; slot < state.vehicles.size(); ++slot) {
+    Vehicle& vehicle = state.vehicles[slot];
+    if (vehicle.lane == kNone) continue;
+    if (vehicle.dawdles_from != 4 * block) {
+      vehicle.dawdles = state.dawdling.bits(block, (*state.departures)[vehicle.departure].id);
+      vehicle.dawdles_from = 4 * block;
+    }
+    state.fleet.dawdle[slot] = vehicle.type->sigma * 0x1p-32 * vehicle.dawdles[t % 4];
+  }
+}
+
+std::span<const double> CityRules::prepare(State& state, int t) {
+  show_aspects(time_of(t));
+  if (std::holds_alternative<Smooth>(mode_)) {
+    for_each_change(t, [&](int /*program*/, int signal, const Switch& change, double sign) {
+      red_[signal] = red_weight(mode_, sign * (time_of(t) - change.time)).value;
+    });
+  }
+  look_ahead_.run(Street(city_, state, aspects_, t));
+  draw_dawdles(state, t);
+  return red_;
+}
+
+void CityRules::settle(State& state, int t, std::span<const Slot> /*passed*/) const {
+  const Street street(city_, state, aspects_, t);
+  state.fleet.placed.clear();
+  make_progress(street);
+  change_lanes(street);
+  return_to_road(street);
+  admit_departures(street);
+}
+
+void CityRules::pull_back_red(int t, FleetAdjoint& adjoint) const {
+  for_each_change(t, [&](int program, int signal, const Switch& change, double sign) {
+    if (adjoint.red[signal] == 0.0) return;
+    const double by_switch = -sign * red_weight(mode_, sign * (time_of(t) - change.time)).derivative;
+    clock_.differentiate(program, change, [&](int i, double by) {
+      adjoint.parameters[i] += adjoint.red[signal] * by_switch * by;
+    });
+  });
+  std::ranges::fill(adjoint.red, 0.0);
+}
+
+void CityRules::observe(const State& state, int t, std::span<double> outputs) const {
+  const std::span<double> edge_delay = outputs.subspan(City::kEdgeDelay);
+  std::ranges::copy(state.edge_delay, edge_delay.begin());
+  // Those who fell due during the last step have not been queued yet.
+  std::size_t due = state.due;
+  for (; due < state.departures->size() && (*state.departures)[due].time < t * city_.dt; ++due) {
+    const Departure& departure = (*state.departures)[due];
+    edge_delay[city_.first_edge(departure.route)] += t * city_.dt - departure.time;
+  }
+  std::size_t waiting = due - state.due;
+  for (const Entrance& entrance : state.entrances) waiting += entrance.departures.size();
+
+  outputs[City::kVehicles] = static_cast<double>(due);
+  outputs[City::kArrived] = static_cast<double>(state.arrived);
+  outputs[City::kNeverIn] = static_cast<double>(waiting);
+  outputs[City::kTeleports] = static_cast<double>(state.teleports);
+  for (double& delay : edge_delay) delay *= reward_scale(outputs);
+  outputs[City::kMeanDelay] = std::accumulate(edge_delay.begin(), edge_delay.end(), 0.0);
+}
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,89 @@
+// The rules of a real road network, for the traffic engine. They follow SUMO's behaviour.
+//
+// The objective is the mean delay of all vehicles that are due: the time that each loses against
+// its own desired speed, plus its wait to enter. In the smooth modes, a driver's next signal
+// turns red along a logistic of the time from the switch, in seconds.
+#pragma once
+
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "simgrad/tape.hpp"
+#include "traffic/city/look_ahead.hpp"
+#include "traffic/mover.hpp"
+
+namespace simgrad::traffic {
+
+class CityRules {
+ public:
+  using World = City;
+  using State = CityState;
+
+  CityRules(const City& city, const Kernels& kernels, std::span<const double> plan,
+            const AnyMode& mode);
+
+  [[nodiscard]] State start(const Random& random) const;
+  void reseed(State& state, int t, const Random& random) const;
+  [[nodiscard]] bool finished(const State& state) const {
+    return city_.ends_when_empty() && state.arrived == state.departures->size();
+  }
+  [[nodiscard]] static std::optional<double> overrun() { return std::nullopt; }
+  std::span<const double> prepare(State& state, int t);
+  void settle(State& state, int t, std::span<const Slot> passed) const;
+  void pull_back_red(int t, FleetAdjoint& adjoint) const;
+  void observe(const State& state, int t, std::span<double> outputs) const;
+  [[nodiscard]] static double reward_scale(std::span<const double> outputs) {
+    return 1.0 / std::max(outputs[City::kVehicles], 1.0);
+  }
+
+  template <class Mode>
+  [[nodiscard]] std::vector<Active> taped_red(const Mode& mode, std::span<const Active> plan,
+                                              int t) const {
+    std::vector<Active> red = make_active(red_);
+    for_each_change(t, [&](int program, int signal, const Switch& change, double sign) {
+      Active time = 0.0;
+      clock_.differentiate(program, change, [&](int i, double by) { time += by * plan[i]; });
+      red[signal] = mode.greater(sign * (time_of(t) - time), 0.0);
+    });
+    return red;
+  }
+
+ private:
+  /// Signals are read in the middle of a step, so that whole seconds never fall on a switch.
+  [[nodiscard]] double time_of(int t) const { return (t + 0.5) * city_.dt; }
+  void show_aspects(double time);
+  void draw_dawdles(State& state, int t) const;
+
+  /// Calls `visit(program, signal, switch, sign)` with each link's nearest change. The link is red
+  /// as far as sign * (time - switch) is positive.
+  template <class Visit>
+  void for_each_change(int t, const Visit& visit) const {
+    for (int program = 0; program < std::ssize(city_.programs); ++program) {
+      const Switch last = clock_.last_switch(program, time_of(t));
+      for (int link = 0; link < city_.programs[program].links; ++link) {
+        if (const auto change = clock_.nearest_change(program, link, last, time_of(t))) {
+          visit(program, city_.program_places[program].signal + link, *change,
+                halts(clock_.aspect(program, change->phase, link)) ? 1.0 : -1.0);
+        }
+      }
+    }
+  }
+
+  /// The times between which a program shows the aspects that are in `aspects_`.
+  struct Showing {
+    double from = kFar;
+    double until = -kFar;
+    std::vector<int> connections;
+  };
+
+  const City& city_;
+  AnyMode mode_;
+  SignalClock clock_;
+  LookAhead look_ahead_;
+  std::vector<Showing> showing_;
+  std::vector<char> aspects_;
+  std::vector<double> red_;
+};
+
+}  // namespace simgrad::traffic

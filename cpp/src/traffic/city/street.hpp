@@ -1,0 +1,170 @@
+// One step's view of a city, and the questions that all its rules ask.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <span>
+
+#include "traffic/city/city.hpp"
+#include "traffic/city/signal_clock.hpp"
+#include "traffic/city/state.hpp"
+
+namespace simgrad::traffic {
+
+/// Another vehicle, and the gap to it beyond the follower's `min_gap`.
+struct Neighbour {
+  Slot slot = kNone;
+  double gap = kFar;
+
+  explicit operator bool() const { return slot != kNone; }
+};
+
+class Street {
+ public:
+  Street(const City& city, CityState& state, std::span<const char> aspects, int step)
+      : city(city),
+        state(state),
+        fleet(state.fleet),
+        aspects(aspects),
+        step(step),
+        dt(city.dt),
+        now(step * city.dt) {}
+
+  [[nodiscard]] Vehicle& vehicle(Slot slot) const { return state.vehicles[slot]; }
+
+  /// Where a vehicle's front is on its lane.
+  [[nodiscard]] double place(Slot slot) const {
+    return fleet.position[slot] - vehicle(slot).lane_start;
+  }
+  [[nodiscard]] double back(Slot slot) const { return place(slot) - vehicle(slot).length; }
+  [[nodiscard]] double footprint(Slot slot) const {
+    return vehicle(slot).length + fleet.min_gap[slot];
+  }
+
+  [[nodiscard]] double desired_on(Slot slot, int lane) const {
+    return desired_speed(*vehicle(slot).type, vehicle(slot).speed_factor, city.lanes[lane]);
+  }
+
+  [[nodiscard]] double brake_gap(Slot slot) const {
+    return braking_distance(fleet.speed[slot], fleet.decel[slot], dt);
+  }
+
+  /// The hardest that a follower must expect its leader to brake.
+  [[nodiscard]] double leader_decel(Slot follower, Slot leader) const {
+    return std::max(fleet.decel[follower], fleet.decel[leader]);
+  }
+
+  /// How far a follower can go if its leader brakes now.
+  [[nodiscard]] double room_behind(Slot follower, const Neighbour& leader) const {
+    return leader.gap +
+           braking_distance(fleet.speed[leader.slot], leader_decel(follower, leader.slot), dt);
+  }
+
+  [[nodiscard]] double speed_behind(Slot follower, const Neighbour& leader) const {
+    return safe_speed(room_behind(follower, leader), fleet.decel[follower], fleet.tau[follower], dt);
+  }
+
+  [[nodiscard]] double speed_to_stop(Slot slot, double distance) const {
+    return safe_speed(distance, fleet.decel[slot], dt, dt);
+  }
+
+  /// The gap that a follower needs at these speeds.
+  [[nodiscard]] double secure_gap(Slot follower, double speed, Slot leader, double ahead) const {
+    return std::max(0.0, braking_distance(speed, fleet.decel[follower], dt) +
+                             speed * fleet.tau[follower] -
+                             braking_distance(ahead, leader_decel(follower, leader), dt));
+  }
+
+  [[nodiscard]] std::size_t rank_at(int lane, double at) const {
+    return state.order.rank(lane, at, [&](Slot slot) { return place(slot); });
+  }
+
+  /// The vehicle whose back overhangs a lane's end. The gap is from the lane's start to its back.
+  [[nodiscard]] Neighbour overhang(int lane) const {
+    const Tail& tail = state.tails[lane];
+    const Vehicle& left = vehicle(tail.slot);
+    const double beyond = fleet.position[tail.slot] - left.length - tail.lane_end;
+    if (beyond >= 0.0 || left.departure != tail.departure || left.lane == kNone) return {};
+    return {tail.slot, city.lanes[lane].length + beyond};
+  }
+
+  /// The hindmost vehicle on a lane. The gap is from the lane's start to its back.
+  [[nodiscard]] Neighbour hindmost(int lane) const {
+    const std::span<const Slot> slots = state.order.on(lane);
+    return slots.empty() ? overhang(lane) : Neighbour{slots.back(), back(slots.back())};
+  }
+
+  /// The vehicle that `slot` would follow at `rank` on a course, looking up to `horizon` ahead.
+  [[nodiscard]] Neighbour leader_on(Slot slot, int course, std::size_t rank, double at,
+                                    double horizon) const;
+
+  /// The vehicle that would follow `slot` there and lack the most room, on that lane or before it.
+  [[nodiscard]] Neighbour follower_on(Slot slot, int lane, std::size_t rank, double at) const;
+
+  /// Whether a vehicle's way leads over `connection`, within the next `distance` metres.
+  [[nodiscard]] bool heads_for(Slot slot, int connection, double distance) const;
+
+  /// Calls `visit(slot, distance)` for the vehicles within `horizon` of a lane's end, on it and on
+  /// the lanes that feed it, until that returns true. `beyond` is added to each distance.
+  template <class Visit>
+  bool any_upstream(int lane, double beyond, double horizon, const Visit& visit,
+                    int junctions = 3) const;
+
+  /// The same, for the lanes that lead into `lane`.
+  template <class Visit>
+  bool any_entering(int lane, double beyond, double horizon, const Visit& visit,
+                    int junctions) const;
+
+  /// Puts a vehicle on a lane that starts at `lane_start` on its odometer.
+  void put(Slot slot, int lane, double lane_start) const;
+  void lift(Slot slot) const;
+
+  const City& city;
+  CityState& state;
+  Fleet& fleet;
+  std::span<const char> aspects;  // by connection
+  int step;
+  double dt;
+  double now;
+
+ private:
+  template <class Visit>
+  bool any_on(int lane, double beyond, double horizon, const Visit& visit) const {
+    for (const Slot slot : state.order.on(lane)) {
+      const double distance = beyond + vehicle(slot).lane_end - fleet.position[slot];
+      if (distance > horizon) break;
+      if (visit(slot, distance)) return true;
+    }
+    return false;
+  }
+};
+
+template <class Visit>
+bool Street::any_upstream(int lane, double beyond, double horizon, const Visit& visit,
+                          int junctions) const {
+  return any_on(lane, beyond, horizon, visit) ||
+         any_entering(lane, beyond + city.lanes[lane].length, horizon, visit, junctions);
+}
+
+template <class Visit>
+bool Street::any_entering(int lane, double beyond, double horizon, const Visit& visit,
+                          int junctions) const {
+  if (beyond >= horizon || junctions == 0) return false;
+  const Range entries = city.links[lane].entries;
+  for (int i = entries.begin; i < entries.end; ++i) {
+    const Connection& entry = city.connections[city.entries[i]];
+    double distance = beyond;
+    for (const int via : {entry.second_via, entry.via}) {
+      if (via == kNone) continue;
+      if (any_on(via, distance, horizon, visit)) return true;
+      distance += city.lanes[via].length;
+    }
+    if (distance < horizon && !is_red(aspects[city.entries[i]]) &&
+        any_upstream(entry.from, distance, horizon, visit, junctions - 1)) {
+      return true;
+    }
+  }
+  return false;
+}
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,118 @@
+#include "traffic/city/tables.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <initializer_list>
+#include <stdexcept>
+
+namespace simgrad::traffic {
+namespace {
+
+void require(bool holds, const char* what) {
+  if (!holds) throw std::invalid_argument(std::string("the scenario's tables have a bad ") + what);
+}
+
+template <class Table>
+bool indexes(std::int32_t index, const Table& table) {
+  return index >= 0 && static_cast<std::size_t>(index) < table.size();
+}
+
+template <class Table>
+bool spans(Range range, const Table& table) {
+  return 0 <= range.begin && range.begin <= range.end &&
+         static_cast<std::size_t>(range.end) <= table.size();
+}
+
+bool positive(std::initializer_list<double> values) {
+  return std::ranges::all_of(values, [](double x) { return x > 0.0 && std::isfinite(x); });
+}
+
+bool is_road(const CityTables& tables, std::int32_t lane) {
+  if (!indexes(lane, tables.lanes)) return false;
+  const Range lanes = tables.edges[tables.lanes[lane].edge].lanes;
+  return lanes.begin <= lane && lane < lanes.end;
+}
+
+void check_connection(const CityTables& tables, const Connection& connection) {
+  require(is_road(tables, connection.from) && is_road(tables, connection.to), "connection");
+  for (const std::int32_t via : {connection.via, connection.second_via}) {
+    require(via == kNone || (indexes(via, tables.lanes) && !is_road(tables, via)), "inner lane");
+  }
+  require(connection.via != kNone || connection.second_via == kNone, "inner lane");
+  require(indexes(connection.junction, tables.connections), "junction");
+  require(spans(connection.yields_to, tables.yields), "right of way");
+  require(spans(connection.conflicts, tables.conflicts), "conflict");
+  require(connection.program == kNone ||
+              (indexes(connection.program, tables.programs) && connection.link >= 0 &&
+               connection.link < tables.programs[connection.program].links),
+          "signal link");
+}
+
+void check_network(const CityTables& tables) {
+  for (const Lane& lane : tables.lanes) {
+    require(positive({lane.length, lane.speed}) && indexes(lane.edge, tables.edges), "lane");
+  }
+  for (const Edge& edge : tables.edges) {
+    require(spans(edge.lanes, tables.lanes) && edge.lanes.size() > 0, "edge");
+    for (int lane = edge.lanes.begin; lane < edge.lanes.end; ++lane) {
+      require(&tables.edges[tables.lanes[lane].edge] == &edge, "edge");
+    }
+  }
+  require(std::ranges::is_sorted(tables.connections, {}, &Connection::from), "connection order");
+  for (const Connection& connection : tables.connections) check_connection(tables, connection);
+  for (const std::int32_t foe : tables.yields) require(indexes(foe, tables.connections), "foe");
+  for (const Conflict& conflict : tables.conflicts) {
+    require(indexes(conflict.foe, tables.connections), "foe");
+  }
+  std::size_t letters = 0;
+  for (const Program& program : tables.programs) {
+    require(program.phases > 0 && program.links >= 0, "signal");
+    letters += static_cast<std::size_t>(program.phases) * static_cast<std::size_t>(program.links);
+  }
+  require(letters == tables.states.size(), "signal state");
+}
+
+void check_route(const CityTables& tables, const Route& route) {
+  require(spans(route.edges, tables.route_edges) && route.edges.size() > 0, "route");
+  require(spans(route.stops, tables.stops), "stop");
+  int previous_leg = 0;
+  for (int i = route.stops.begin; i < route.stops.end; ++i) {
+    const Stop& stop = tables.stops[i];
+    require(stop.leg >= previous_leg && stop.leg < route.edges.size() &&
+                is_road(tables, stop.lane) && stop.end <= tables.lanes[stop.lane].length &&
+                tables.lanes[stop.lane].edge == tables.route_edges[route.edges.begin + stop.leg],
+            "stop");
+    previous_leg = stop.leg;
+  }
+}
+
+void check_demand(const CityTables& tables) {
+  for (const VehicleType& type : tables.types) {
+    require(positive({type.length, type.accel, type.decel, type.tau, type.max_speed,
+                      type.desired_max_speed, type.factor_low, type.factor_high, type.assertive}) &&
+                type.min_gap >= 0.0 && type.sigma >= 0.0 && type.sigma <= 1.0 &&
+                type.factor_low <= type.factor_high,
+            "vehicle type");
+  }
+  for (const std::int32_t edge : tables.route_edges) require(indexes(edge, tables.edges), "route");
+  for (const Route& route : tables.routes) check_route(tables, route);
+  for (const Option& option : tables.options) {
+    require(indexes(option.route, tables.routes) && indexes(option.type, tables.types), "option");
+  }
+  for (const Flow& flow : tables.flows) {
+    require(spans(flow.options, tables.options) && flow.options.size() > 0 && flow.count >= 0 &&
+                positive({flow.period}) && std::isfinite(flow.begin),
+            "flow");
+  }
+}
+
+}  // namespace
+
+void check(const CityTables& tables) {
+  require(positive({tables.dt}) && tables.steps >= 0, "time step");
+  check_network(tables);
+  check_demand(tables);
+}
+
+}  // namespace simgrad::traffic

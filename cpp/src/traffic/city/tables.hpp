@@ -1,0 +1,144 @@
+// A road network and its demand, as flat tables. Python fills them; `City` checks them.
+// Lengths are in metres and times in seconds from the start of the run.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+namespace simgrad::traffic {
+
+inline constexpr std::int32_t kNone = -1;
+
+/// Rows [begin, end) of another table.
+struct Range {
+  std::int32_t begin;
+  std::int32_t end;
+
+  [[nodiscard]] int size() const { return end - begin; }
+};
+
+struct Lane {
+  double length;
+  double speed;
+  std::uint64_t classes;  // one bit per vehicle class that may use it
+  std::int32_t edge;      // inside a junction: the edge that it comes from
+};
+
+/// The lanes of an edge, from the rightmost.
+struct Edge {
+  Range lanes;
+};
+
+/// One way across a junction. The table is sorted by `from`.
+struct Connection {
+  std::int32_t from;
+  std::int32_t to;
+  std::int32_t via;         // the lane inside the junction, if any
+  std::int32_t second_via;  // follows a place to wait inside the junction, if any
+  std::int32_t junction;
+  std::int32_t program;  // the signal that controls it, if any ...
+  std::int32_t link;     // ... and its letter in that signal's states
+  Range yields_to;
+  Range conflicts;
+  std::uint64_t classes;
+  double visibility;   // from how far a driver who must yield can see that the way is free
+  std::int8_t aspect;  // SUMO's letter for its right of way, where there is no signal
+  bool keep_clear;
+};
+
+enum class Meeting : std::int8_t { kCrosses, kMerges, kParts };
+
+/// Where the path of a connection touches that of its `foe`, in metres past each stop line.
+/// Paths that cross overlap for `width` after that place, and paths that merge for `width` before.
+struct Conflict {
+  std::int32_t foe;
+  Meeting meeting;
+  double at;
+  double foe_at;
+  double width;
+};
+
+/// A fixed-time signal. Its parameters are its offset and then the duration of each phase.
+struct Program {
+  std::int32_t phases;
+  std::int32_t links;
+};
+
+struct VehicleType {
+  double length, min_gap, accel, decel, tau, sigma;
+  double max_speed, desired_max_speed;
+  double factor_mean, factor_deviation, factor_low, factor_high;  // of the speed limit
+  double strategic, cooperative, speed_gain, keep_right, assertive;
+  bool idm;
+};
+
+struct Stop {
+  std::int32_t leg;  // which edge of the route
+  std::int32_t lane;
+  double start, end;
+  double duration;
+  double until;  // for a flow's first vehicle, and as much later as each other one departs
+  bool off_road;
+};
+
+struct Route {
+  Range edges;
+  Range stops;
+  std::uint64_t vehicle_class;
+};
+
+/// One outcome of a flow's draw of a route and a type.
+struct Option {
+  std::int32_t route;
+  std::int32_t type;
+  double cumulative;  // the chance of this option or an earlier one
+};
+
+enum class Spacing : std::int8_t { kEven, kPoisson, kBernoulli };
+enum class DepartLane : std::int8_t { kGiven, kFirst, kRandom, kFree, kAllowed, kBest, kProbable };
+enum class DepartSpeed : std::int8_t { kGiven, kRandom, kMax, kDesired, kLimit, kLast, kAverage };
+enum class DepartPlace : std::int8_t { kGiven, kBase, kRandom };
+
+/// Up to `count` vehicles in [begin, end). A single vehicle is a flow of one.
+struct Flow {
+  double begin, end;
+  double period;  // the mean time between vehicles
+  std::int32_t count;
+  Range options;
+  Spacing spacing;
+  DepartLane lane_rule;
+  DepartSpeed speed_rule;
+  DepartPlace place_rule;
+  std::int32_t lane;
+  double speed;
+  double place;          // a negative place counts from the lane's end
+  double arrival_place;  // the same
+};
+
+struct CityTables {
+  double dt = 1.0;
+  std::int32_t steps = 0;
+  bool ends_when_empty = false;
+  double teleport_after = 300.0;  // not positive: never
+
+  std::vector<Lane> lanes;
+  std::vector<Edge> edges;
+  std::vector<Connection> connections;
+  std::vector<std::int32_t> yields;
+  std::vector<Conflict> conflicts;
+  std::vector<Program> programs;
+  std::string states;  // of each program's phases, one after another
+
+  std::vector<VehicleType> types;
+  std::vector<Route> routes;
+  std::vector<std::int32_t> route_edges;
+  std::vector<Stop> stops;
+  std::vector<Option> options;
+  std::vector<Flow> flows;
+};
+
+/// Throws `std::invalid_argument` if an index or a quantity is out of range.
+void check(const CityTables& tables);
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,91 @@
+// The car-following step and its adjoint, over arrays of vehicles, in each instruction set.
+//
+// A vehicle's position is its odometer, so it never jumps at a lane's end. It has two obstacles,
+// both named by the rules of the road before the step: a leader, and a stop line that counts as
+// much as its signal is red.
+//
+//   go    = law(leader)
+//   speed = go + red * (min(go, law(stop line)) - go)
+//
+// This header is included by units built for different processors: keep it free of functions.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace simgrad::traffic {
+
+/// Arrays are padded to a multiple of this, the widest vector.
+inline constexpr std::size_t kPadding = 8;
+
+/// IDM divides by the gap, which overlapping vehicles would make zero.
+inline constexpr double kSmallestGap = 0.01;
+/// Krauss keeps this much further back, so that rounding never carries a vehicle over a line.
+inline constexpr double kKraussMargin = 0.001;
+
+enum class Law : std::uint8_t { kKrauss, kIdm, kMixed };
+
+struct FollowArrays {
+  Law law;
+  double dt;
+  int idm_substeps;
+
+  const double* position;
+  const double* speed;
+  const std::int32_t* leader;
+  const double* leader_offset;  // gap = position[leader] + offset - position, beyond min_gap
+  const double* line;           // where to stop if the signal is red
+  const std::int32_t* signal;
+  const double* red;  // by signal
+
+  // Indexed by `slot & driver_mask`, so that identical drivers need one vector of values.
+  std::size_t driver_mask;
+  const double* desired;
+  const double* cap;  // a further limit on the speed, which is no reason to brake hard
+  const double* accel;
+  const double* decel;
+  const double* tau;
+  const double* min_gap;
+  const double* braking;   // Krauss: what the leader is assumed to do; IDM: 1 / (2 sqrt(a b))
+  const double* dawdle;    // Krauss: sigma times this step's uniform number
+  const double* uses_idm;  // 0 or 1, read only by a mixed fleet
+
+  double* next_position;
+  double* next_speed;
+  double overrun;        // a vehicle this far past its line ...
+  std::int32_t* passed;  // ... is listed here, from index `begin` on; may be null
+};
+
+/// Derivatives of each new speed.
+template <class Number>
+struct Partials {
+  Number* by_speed;
+  Number* by_position;
+  Number* by_leader_speed;
+  Number* by_leader_position;
+  Number* by_red;
+};
+
+struct PullArrays {
+  double dt;
+  Partials<const double> partials;
+  std::size_t driver_mask;
+  const double* reward;  // the objective's own derivative by each new speed ...
+  double cotangent;      // ... times this
+  double* position_bar;  // updated in place, but for what is owed to leaders
+  double* speed_bar;
+  double* next_speed_bar;  // written: the whole adjoint of each new speed
+};
+
+struct Kernels {
+  const char* name;
+  /// Moves slots [begin, end), and returns how many passed. `partials` may be null.
+  std::size_t (*follow)(const FollowArrays&, const Partials<double>* partials, std::size_t begin,
+                        std::size_t end);
+  void (*pull)(const PullArrays&, std::size_t begin, std::size_t end);
+  /// out = 1 / (1 + exp(-(a x + b y))), for a padded count.
+  void (*logistic_of_sum)(double a, const double* x, double b, const double* y, double* out,
+                          std::size_t count);
+};
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,42 @@
+// A relaxation of the city for the search: the same network, routes, plan and signal clock, with
+// lanes as queues of limited storage and no time steps.
+//
+// Most of a plan's effect is a jump: a vehicle just makes the green, or waits a whole cycle. The
+// pathwise gradient of an exact run misses that. Here a vehicle leaves a stop line at the *mean*
+// time of a few seconds of green, so its departure moves continuously across the red.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "simgrad/simulation.hpp"
+#include "traffic/city/city.hpp"
+
+namespace simgrad::traffic {
+
+struct QueueSettings {
+  double window = 4.0;  // seconds of green over which a departure is averaged
+  double jitter = 2.0;  // standard deviation added to the times of departure
+  /// A longer cycle also moves the k-th green k times as far against the arriving traffic. That
+  /// term of the gradient is large, and has mean zero if signals start at a random time in their
+  /// cycle. This takes it out, as a control variate.
+  bool drift_free = false;
+};
+
+class QueueModel final : public Simulation {
+ public:
+  QueueModel(std::shared_ptr<const City> city, const QueueSettings& settings);
+
+  [[nodiscard]] std::size_t parameter_count() const override { return city_->parameter_count(); }
+  [[nodiscard]] std::vector<Output> outputs() const override { return {{"mean_delay_s", {}, true}}; }
+  void run(const Replication& replication, std::span<double> outputs) const override;
+  void vjp(const Replication& replication, std::span<const double> cotangent,
+           std::span<double> outputs, std::span<double> gradient) const override;
+
+ private:
+  std::shared_ptr<const City> city_;
+  QueueSettings settings_;
+  std::vector<double> volumes_;  // vehicles a second, by connection
+};
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,96 @@
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Floats = NDArray[np.float64]
+_Rows = NDArray[Any]
+_Mode = Exact | Smooth | StraightThrough
+
+table_dtypes: dict[str, np.dtype[Any]]
+
+def supported_isas() -> list[str]: ...
+
+class Exact: ...
+
+class Smooth:
+    def __init__(self, slope: float, threshold: float, /) -> None: ...
+
+class StraightThrough:
+    def __init__(self, slope: float, /) -> None: ...
+
+class Output:
+    @property
+    def name(self) -> str: ...
+    @property
+    def shape(self) -> list[int]: ...
+
+class Simulation:
+    @property
+    def outputs(self) -> list[Output]: ...
+    def run_batch(
+        self,
+        x: _Floats,
+        seeds: NDArray[np.uint64],
+        cotangent: _Floats,
+        mode: _Mode,
+        threads: int,
+        /,
+    ) -> tuple[_Floats, _Floats]: ...
+
+class Run:
+    def advance(self, steps: int, /) -> int: ...
+    def observe(self) -> _Floats: ...
+    def clone(self, number: int, /) -> Run: ...
+
+class SteppedSimulation(Simulation):
+    def start(self, x: _Floats, seed: int, mode: _Mode, /) -> Run: ...
+
+class CityTables:
+    dt: float
+    steps: int
+    ends_when_empty: bool
+    teleport_after: float
+    states: str
+    lanes: _Rows
+    edges: _Rows
+    connections: _Rows
+    yields: _Rows
+    conflicts: _Rows
+    programs: _Rows
+    types: _Rows
+    routes: _Rows
+    route_edges: _Rows
+    stops: _Rows
+    options: _Rows
+    flows: _Rows
+
+class City:
+    def __init__(self, tables: CityTables, /) -> None: ...
+
+class Tape: ...
+
+class CityEngine(SteppedSimulation):
+    def __init__(self, city: City, isa: str = "") -> None: ...
+    @property
+    def isa(self) -> str: ...
+    def plain_tape_gradient(
+        self, x: _Floats, seed: int, mode: _Mode, tape: Tape, /
+    ) -> tuple[float, _Floats]: ...
+    def tracks(
+        self, x: _Floats, seed: int, edges: Sequence[int], begin: float, end: float, /
+    ) -> _Rows: ...
+
+class TorusEngine(SteppedSimulation):
+    def __init__(
+        self, *, size: int, vehicles: int, steps: int, idm: bool = True, isa: str = ""
+    ) -> None: ...
+    @property
+    def isa(self) -> str: ...
+    def plain_tape_gradient(
+        self, x: _Floats, seed: int, mode: _Mode, tape: Tape, /
+    ) -> tuple[float, _Floats]: ...
+
+class QueueModel(Simulation):
+    def __init__(self, city: City, *, window: float, jitter: float, drift_free: bool) -> None: ...

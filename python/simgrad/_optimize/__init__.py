@@ -1,0 +1,1 @@
+"""Optimisers. They know problems, and no model."""

@@ -1,0 +1,103 @@
+"""Who drives where, and when. Times count from the scenario's begin."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class VehicleType(NamedTuple):
+    """The fields are those of the engine's table, in order."""
+
+    length: float
+    min_gap: float
+    accel: float
+    decel: float
+    tau: float
+    sigma: float
+    max_speed: float
+    desired_max_speed: float
+    factor_mean: float
+    factor_deviation: float
+    factor_low: float
+    factor_high: float
+    strategic: float
+    cooperative: float
+    speed_gain: float
+    keep_right: float
+    assertive: float
+    idm: bool
+
+
+class Stop(NamedTuple):
+    leg: int
+    lane: int
+    start: float
+    end: float
+    duration: float
+    until: float
+    """For a flow's first vehicle, and later for the others; minus infinity if there is none."""
+    off_road: bool
+
+
+class Route(NamedTuple):
+    edges: tuple[int, ...]
+    stops: tuple[Stop, ...]
+    vehicle_class: int
+
+
+class Option(NamedTuple):
+    route: Route
+    type: VehicleType
+    chance: float
+
+
+Spacing = IntEnum("Spacing", ["EVEN", "POISSON", "BERNOULLI"], start=0)
+LaneRule = IntEnum(
+    "LaneRule", ["GIVEN", "FIRST", "RANDOM", "FREE", "ALLOWED", "BEST", "BEST_PROB"], start=0
+)
+SpeedRule = IntEnum(
+    "SpeedRule", ["GIVEN", "RANDOM", "MAX", "DESIRED", "SPEEDLIMIT", "LAST", "AVG"], start=0
+)
+PlaceRule = IntEnum("PlaceRule", ["GIVEN", "BASE", "RANDOM"], start=0)
+
+
+class Timing(NamedTuple):
+    """Up to `most` vehicles in [begin, end), `period` apart on average."""
+
+    begin: float
+    end: float
+    period: float
+    most: int
+    spacing: Spacing
+
+    def expected(self, horizon: float = math.inf) -> float:
+        """How many leave before `horizon`, those before the scenario's begin included."""
+        return min(self.most, max(0, math.ceil((min(self.end, horizon) - self.begin) / self.period)))
+
+    @property
+    def last(self) -> float:
+        """About when the last one leaves, at the latest."""
+        slack = 1 if self.spacing == Spacing.EVEN else 3
+        return min(self.end, self.begin + slack * self.period * self.most)
+
+
+class Entry(NamedTuple):
+    """How a vehicle gets on and off the road."""
+
+    lane_rule: LaneRule
+    speed_rule: SpeedRule
+    place_rule: PlaceRule
+    lane: int
+    speed: float
+    place: float
+    arrival_place: float
+
+
+@dataclass(slots=True)
+class Flow:
+    """A single vehicle is a flow of one."""
+
+    timing: Timing
+    entry: Entry
+    options: tuple[Option, ...]

@@ -1,0 +1,76 @@
+"""A road network: lanes, and the ways between them."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+Point = tuple[float, float]
+
+
+@dataclass(slots=True, eq=False)
+class Lane:
+    id: str
+    number: int
+    """Its place in `Network.lanes`."""
+    edge: int
+    """Inside a junction: the edge that it comes from."""
+    length: float
+    speed: float
+    width: float
+    classes: int
+    shape: list[Point]
+
+
+@dataclass(slots=True, eq=False)
+class Edge:
+    id: str
+    number: int
+    name: str
+    start: str
+    end: str
+    lanes: list[Lane]
+    """From the rightmost."""
+
+
+@dataclass(slots=True, eq=False)
+class Connection:
+    """One way across a junction."""
+
+    origin: Lane
+    target: Lane
+    inside: list[Lane]
+    """None, one, or two with a place to wait between them."""
+    classes: int
+    aspect: str
+    """SUMO's letter for its right of way, when no signal gives one."""
+    turn: str
+    signal: str | None
+    link: int
+    visibility: float
+    keeps_clear: bool
+    yields_to: list["Connection"] = field(default_factory=list, repr=False)
+    foes: list["Connection"] = field(default_factory=list, repr=False)
+
+
+class Link(NamedTuple):
+    """One letter of a signal's states."""
+
+    signal: str
+    position: int
+
+
+@dataclass(eq=False)
+class Network:
+    edges: list[Edge]
+    lanes: list[Lane]
+    """Those of the edges, in order, and then those inside junctions."""
+    connections: list[Connection]
+    """In the order of their origins."""
+    pedestrian_links: set[Link]
+
+    def __post_init__(self) -> None:
+        self.edge_by_id = {edge.id: edge for edge in self.edges}
+        self.lane_by_id = {lane.id: lane for edge in self.edges for lane in edge.lanes}
+        self.turns: dict[tuple[int, int], list[Connection]] = {}
+        for connection in self.connections:
+            key = (connection.origin.edge, connection.target.edge)
+            self.turns.setdefault(key, []).append(connection)

@@ -1,0 +1,1 @@
+"""Everything that knows SUMO's files and programs."""

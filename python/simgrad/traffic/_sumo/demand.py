@@ -1,0 +1,249 @@
+"""Reads vehicles, trips and flows, and gives each its routes."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NoReturn
+
+from simgrad._errors import InputError
+from simgrad.traffic._demand import Entry, Flow, LaneRule, Option, Route, Stop, Timing
+from simgrad.traffic._network import Network
+from simgrad.traffic._routing import Leg, Traveller, fastest_routes
+from simgrad.traffic._sumo.config import Config
+from simgrad.traffic._sumo.departures import flow_timing, read_entry, start_time, vehicle_timing
+from simgrad.traffic._sumo.places import Places, Way
+from simgrad.traffic._sumo.vehicle_types import DEFAULT_TYPE, TypeChoice, VehicleTypes
+from simgrad.traffic._sumo.xml import Element
+
+MOST_VEHICLES = 2_000_000
+
+_BY_COORDINATES = ("fromXY", "toXY", "fromLonLat", "toLonLat")
+_UNDERSTOOD = re.compile(
+    "id|type|route|depart|begin|end|number|period|(vehsP|p)erHour|probability|speedFactor|via"
+    "|(from|to)(Taz|Junction)?|viaJunctions|depart(Lane|Pos|Speed|Edge)|arrival(Pos|Edge)"
+    "|color|line|personNumber|containerNumber|(depart|arrival)PosLat|arrival"
+)
+
+
+class _UnroutableError(InputError):
+    """A vehicle has no way, which the configuration may forgive."""
+
+
+@dataclass(slots=True)
+class _Request:
+    """A flow that may still need routing."""
+
+    element: Element
+    timing: Timing
+    entry: Entry
+    types: list[TypeChoice]
+    stops: tuple[Stop, ...]
+    ways: list[Way] | None
+    waypoints: list[tuple[int, ...]]
+
+
+class DemandReader:
+    def __init__(
+        self,
+        config: Config,
+        network: Network,
+        types: VehicleTypes,
+        places: Places,
+        unmodelled: Counter[str],
+    ) -> None:
+        self._config = config
+        self._network = network
+        self._types = types
+        self._places = places
+        self._unmodelled = unmodelled
+        self._requests: list[_Request] = []
+        self._ids: set[tuple[bool, str]] = set()
+        self._scaled = 0.0
+        self._vehicles = 0.0
+        self._horizon = math.inf if config.end is None else config.end - config.begin
+        self._speed_limit = max(lane.speed for lane in network.lanes)
+        self._checked: dict[Route, Route] = {}
+
+    def read(self, elements: list[Element], *, must_be_sorted: bool) -> None:
+        """Read the vehicles, trips and flows of one file."""
+        latest = -math.inf
+        for element in elements:
+            start = start_time(element, self._config)
+            if start is None or any(name in element for name in _BY_COORDINATES):
+                kind = "wait for a load" if start is None else "are placed by coordinates"
+                self._unmodelled[f"vehicles that {kind} (left out)"] += 1
+            elif must_be_sorted and start < latest:
+                self._unmodelled["departures out of order (SUMO drops them too)"] += 1
+            else:
+                latest = latest if "line" in element else start
+                self._read_one(element, start)
+
+    def flows(self) -> list[Flow]:
+        legs = (
+            leg
+            for request in self._requests
+            for choice in request.types
+            for leg in self._legs(request, choice)
+        )
+        routes = fastest_routes(self._network, legs)
+        flows = []
+        for request in self._requests:
+            try:
+                options = tuple(self._options(request, routes))
+            except _UnroutableError:
+                if not self._config.skips_unroutable:
+                    raise
+                self._unmodelled["vehicles with no route (left out)"] += 1
+            else:
+                flows.append(Flow(request.timing, request.entry, options))
+        return flows
+
+    def _read_one(self, element: Element, start: float) -> None:
+        types = self._types.find(element, element.text("type", DEFAULT_TYPE))
+        timing = self._timing(element, start, self._config.scale * types[0].scale)
+        expected = timing.expected(self._horizon)
+        if expected == 0 or timing.last < 0:
+            return
+        if (key := (element.tag == "flow", element.text("id"))) in self._ids:
+            element.fail("has the id of an earlier one", "Give each its own id.")
+        self._ids.add(key)
+        self._vehicles += expected
+        if self._vehicles > MOST_VEHICLES:
+            element.fail(
+                f"takes the scenario past the limit of {MOST_VEHICLES:,} vehicles",
+                "Lower the demand, or shorten the time from begin to end.",
+            )
+        for kind in {choice.left_out_as for choice in types if choice.left_out_as}:
+            self._unmodelled[f"{kind} (left out)"] += round(expected)
+        if not (types := self._on_the_road(element, types, round(expected))):
+            return
+        for name in element.attributes:
+            if not _UNDERSTOOD.fullmatch(name):
+                self._unmodelled[f"vehicles that set {name}"] += 1
+        stops, ways = self._places.stops(element), self._places.ways(element)
+        waypoints = self._places.waypoints(element, stops) if ways is None else []
+        entry = read_entry(element, self._config, self._unmodelled)
+        self._requests.append(_Request(element, timing, entry, types, stops, ways, waypoints))
+
+    def _timing(self, element: Element, start: float, scale: float) -> Timing:
+        if element.tag == "flow":
+            return flow_timing(element, start, self._config, scale)
+        before, self._scaled = self._scaled, self._scaled + scale
+        copies = math.ceil(self._scaled - 1e-6) - math.ceil(before - 1e-6)
+        return vehicle_timing(start - self._config.begin, copies)
+
+    def _on_the_road(
+        self, element: Element, types: list[TypeChoice], vehicles: int
+    ) -> list[TypeChoice]:
+        kept = [c for c in types if not c.left_out_as and (c.weight > 0 or len(types) == 1)]
+        if any(choice.vehicle_class == "tram" for choice in kept):
+            self._unmodelled["trams on rails (run as road vehicles)"] += vehicles
+        if "speedFactor" not in element:
+            return kept
+        factor = element.number("speedFactor", low=0.01, high=100)
+        return [
+            c._replace(type=c.type._replace(factor_low=factor, factor_high=factor)) for c in kept
+        ]
+
+    def _traveller(self, choice: TypeChoice) -> Traveller:
+        speed = min(choice.type.max_speed, choice.type.desired_max_speed, self._speed_limit)
+        return Traveller(choice.bit, speed)
+
+    def _legs(self, request: _Request, choice: TypeChoice) -> list[Leg]:
+        traveller = self._traveller(choice)
+        points = request.waypoints * 2 if len(request.waypoints) == 1 else request.waypoints
+        legs = []
+        for i, (origins, targets) in enumerate(itertools.pairwise(points)):
+            # Which edge of a junction on the way is reached is known only after the search.
+            starts = [origins] if i == 0 else [(edge,) for edge in origins]
+            legs += [Leg(traveller, start, targets) for start in starts]
+        return legs
+
+    def _options(self, request: _Request, routes: dict[Leg, tuple[int, ...]]) -> Iterator[Option]:
+        for choice, type_share in zip(request.types, _shares(request.types), strict=True):
+            ways = request.ways or [Way(self._join(request, choice, routes), (), 1.0)]
+            for way, way_share in zip(ways, _shares(ways), strict=True):
+                if way_share > 0:
+                    route = self._route(request, choice, way)
+                    yield Option(route, choice.type, type_share * way_share)
+
+    def _join(
+        self, request: _Request, choice: TypeChoice, routes: dict[Leg, tuple[int, ...]]
+    ) -> tuple[int, ...]:
+        edges: tuple[int, ...] = ()
+        for targets in request.waypoints[1:] or request.waypoints:
+            origins = edges[-1:] or request.waypoints[0]
+            found = routes.get(Leg(self._traveller(choice), origins, targets))
+            if found is None:
+                self._no_way(request.element, choice, origins, targets)
+            edges = edges[:-1] + found
+        return edges
+
+    def _route(self, request: _Request, choice: TypeChoice, way: Way) -> Route:
+        element = request.element
+        edges = way.edges
+        if "departEdge" in element or "arrivalEdge" in element:
+            first, last = element.integer("departEdge", 0), element.integer("arrivalEdge", len(edges))
+            if not (edges := edges[first : last + 1]):
+                element.fail("has no edges between its departEdge and its arrivalEdge")
+        written = Route(edges, way.stops + request.stops, choice.bit)
+        if written not in self._checked:
+            self._check_way(element, choice, edges)
+            self._checked[written] = written._replace(stops=self._placed(element, written))
+        lanes = self._network.edges[edges[0]].lanes
+        lane = request.entry.lane
+        if request.entry.lane_rule == LaneRule.GIVEN and not (
+            lane < len(lanes) and lanes[lane].classes & choice.bit
+        ):
+            element.fail(f"departs on lane {lane}, which it cannot use", "Correct its departLane.")
+        return self._checked[written]
+
+    def _check_way(self, element: Element, choice: TypeChoice, edges: tuple[int, ...]) -> None:
+        if not any(lane.classes & choice.bit for lane in self._network.edges[edges[0]].lanes):
+            self._no_way(element, choice, edges[:1], edges[-1:])
+        for turn in itertools.pairwise(edges):
+            if not any(c.classes & choice.bit for c in self._network.turns.get(turn, ())):
+                self._no_way(element, choice, turn[:1], turn[1:])
+
+    def _placed(self, element: Element, route: Route) -> tuple[Stop, ...]:
+        """Find the leg of each stop: the first pass of its edge after the stop before it."""
+        placed: list[Stop] = []
+        for stop in route.stops:
+            lane = self._network.lanes[stop.lane]
+            earliest = placed[-1].leg if placed else 0
+            if placed and route.edges[earliest] == lane.edge and stop.end <= placed[-1].end:
+                earliest += lane.edge in route.edges[earliest + 1 :]
+            if lane.edge not in route.edges[earliest:]:
+                element.fail(
+                    f'stops on lane "{lane.id}", which is not ahead on its route',
+                    "List its stops in the order of the route.",
+                )
+            beside = self._network.edges[lane.edge].lanes
+            usable = [other for other in (lane, *beside) if other.classes & route.vehicle_class]
+            leg = route.edges.index(lane.edge, earliest)
+            end = min(stop.end, usable[0].length)
+            placed.append(stop._replace(leg=leg, lane=usable[0].number, end=end))
+        return tuple(placed)
+
+    def _no_way(
+        self,
+        element: Element,
+        choice: TypeChoice,
+        origins: tuple[int, ...],
+        targets: tuple[int, ...],
+    ) -> NoReturn:
+        start, end = (
+            " or ".join(f'"{self._network.edges[e].id}"' for e in edges[:3]) or "an empty zone"
+            for edges in (origins, targets)
+        )
+        problem = f"goes to {end}, which no {choice.vehicle_class} vehicle can reach from {start}"
+        advice = 'Fix it, or set <ignore-route-errors value="true"/> in the configuration.'
+        raise _UnroutableError(element.message(problem, advice))
+
+
+def _shares(choices: list[TypeChoice] | list[Way]) -> list[float]:
+    total = sum(choice.weight for choice in choices)
+    return [choice.weight / total if total > 0 else 1.0 for choice in choices]

@@ -1,0 +1,109 @@
+"""Reads when a vehicle or a flow sets off, and how it enters the road."""
+
+import math
+import re
+from collections import Counter
+from enum import IntEnum
+from typing import TypeVar
+
+from simgrad.traffic._demand import Entry, LaneRule, PlaceRule, Spacing, SpeedRule, Timing
+from simgrad.traffic._sumo.config import Config
+from simgrad.traffic._sumo.xml import Element, parse_number
+
+_UNLIMITED = 2**31 - 1
+_DAY = 86_400.0
+# The copies that `scale` makes of one vehicle leave together.
+_AT_ONCE = 1e-12
+_RATES = ("period", "vehsPerHour", "perHour", "probability")
+_POISSON = re.compile(r"exp\((.*)\)")
+_OTHER_PLACES = ("free", "last", "stop", "random_free", "random_location", "splitFront")
+
+_Rule = TypeVar("_Rule", bound=IntEnum)
+
+
+def start_time(element: Element, config: Config) -> float | None:
+    """Return None for a vehicle that waits for a passenger or a load."""
+    name = "begin" if element.tag == "flow" else "depart"
+    text = element.text(name, "begin" if element.tag == "flow" else None)
+    if text in ("triggered", "containerTriggered", "split"):
+        return None
+    if text in ("begin", "now"):
+        return config.begin
+    if (time := element.time(name)) < 0:
+        element.refuse(name, "a time that is not negative")
+    return time
+
+
+def vehicle_timing(depart: float, copies: int) -> Timing:
+    return Timing(depart, depart + 1, _AT_ONCE, min(copies, _UNLIMITED), Spacing.EVEN)
+
+
+def flow_timing(element: Element, begin: float, config: Config, scale: float) -> Timing:
+    rates = [name for name in _RATES if name in element]
+    if len(rates) > 1 or not (rates or "number" in element):
+        element.fail("does not have one rate", f"Give it number, or one of {', '.join(_RATES)}.")
+    number = element.integer("number", _UNLIMITED)
+    open_ended = bool(rates) and "number" in element
+    usual_end = math.inf if open_ended else config.end or begin + _DAY
+    end = element.time("end", max(usual_end, begin))
+    if end < begin:
+        element.fail("ends before it begins")
+    if rates:
+        rate, spacing = _rate(element, rates[0])
+    else:
+        rate, spacing = number / max(end - begin, _AT_ONCE), Spacing.EVEN
+        end = max(end, begin + 0.001)
+    most = min(round(number * scale), _UNLIMITED) if "number" in element else _UNLIMITED
+    if rate * scale < _AT_ONCE:
+        rate, scale, most = 1.0, 1.0, 0
+    return Timing(begin - config.begin, end - config.begin, 1 / (rate * scale), most, spacing)
+
+
+def _rate(element: Element, name: str) -> tuple[float, Spacing]:
+    if name == "probability":
+        return element.number(name, low=0, high=1), Spacing.BERNOULLI
+    if name != "period":
+        return element.number(name, low=0) / 3600, Spacing.EVEN
+    if poisson := _POISSON.fullmatch(element.text(name).strip()):
+        rate = parse_number(poisson[1])
+        if rate is None or rate <= 0:
+            element.refuse(name, "exp(x), where x is a positive number of vehicles a second")
+        return rate, Spacing.POISSON
+    if element.time(name) <= 0:
+        element.refuse(name, "a positive time")
+    return 1 / element.time(name), Spacing.EVEN
+
+
+def read_entry(element: Element, config: Config, unmodelled: Counter[str]) -> Entry:
+    def source(name: str) -> Element:
+        return element if name in element else config.defaults
+
+    lane_rule, lane = _rule(source("departLane"), "departLane", LaneRule.BEST_PROB)
+    speed_rule, speed = _rule(source("departSpeed"), "departSpeed", SpeedRule.AVG)
+    if lane < 0 or lane != int(lane):
+        source("departLane").refuse("departLane", "the number of a lane")
+    if speed < 0:
+        source("departSpeed").refuse("departSpeed", "a speed that is not negative")
+    if (text := element.text("departPos", "")) in _OTHER_PLACES:
+        unmodelled[f'vehicles with departPos="{text}"'] += 1
+        place_rule, place = PlaceRule.RANDOM if "random" in text else PlaceRule.BASE, 0.0
+    else:
+        place_rule, place = _rule(element, "departPos", PlaceRule.BASE)
+    arrival = math.inf
+    if (text := element.text("arrivalPos", "max")) in ("random", "center"):
+        unmodelled[f'vehicles with arrivalPos="{text}"'] += 1
+    elif text != "max":
+        arrival = element.number("arrivalPos")
+    return Entry(lane_rule, speed_rule, place_rule, int(lane), speed, place, arrival)
+
+
+def _rule(element: Element, name: str, default: _Rule) -> tuple[_Rule, float]:
+    """An attribute that is either a keyword or a number."""
+    rules = type(default)
+    text = element.text(name, default.name).strip()
+    if text.upper() in rules.__members__ and text.upper() != "GIVEN":
+        return rules[text.upper()], 0.0
+    if parse_number(text) is None:
+        keywords = ", ".join(rule.name.lower() for rule in rules if rule.name != "GIVEN")
+        element.refuse(name, f"a number, or one of: {keywords}")
+    return rules["GIVEN"], element.number(name)

@@ -1,0 +1,185 @@
+"""Reads the roads of a .net.xml."""
+
+import math
+from collections import Counter, defaultdict
+
+from simgrad.traffic._network import Connection, Edge, Lane, Link, Network, Point
+from simgrad.traffic._sumo.classes import is_footpath, permissions
+from simgrad.traffic._sumo.xml import Element
+
+MOST_LANES_PER_EDGE = 64
+
+_SHORTEST_LANE = 0.1
+_SLOWEST_LANE = 0.1
+_FOOTWAYS = ("walkingarea", "crossing")
+_VISIBILITY = 4.5
+_ZIP_VISIBILITY = 100.0
+
+
+def read_network(root: Element, unmodelled: Counter[str]) -> Network:
+    if root.tag != "net":
+        root.fail("is not a SUMO network", "Name a .net.xml, as netconvert writes it.")
+    return _Reader(root, unmodelled).network()
+
+
+class _Reader:
+    def __init__(self, root: Element, unmodelled: Counter[str]) -> None:
+        self._root = root
+        self._unmodelled = unmodelled
+        self._edges: list[Edge] = []
+        self._lanes: list[Lane] = []
+        self._lanes_of: dict[str, list[Lane]] = {}
+        self._function: dict[str, str] = {}
+        self._inner: dict[str, Lane] = {}
+        # By lane: its connections in the order of the junction's requests. None is for walkers.
+        self._requests: dict[str, list[Connection | None]] = defaultdict(list)
+        self._pedestrian_links: set[Link] = set()
+
+    def network(self) -> Network:
+        for element in self._root.all("edge"):
+            self._read_edge(element)
+        if not self._edges:
+            self._root.fail("has no edges", "Name a network with roads.")
+        connections = self._read_connections()
+        for junction in self._root.all("junction"):
+            if junction.text("type", "") != "internal":
+                self._read_right_of_way(junction)
+        connections.sort(key=lambda connection: connection.origin.number)
+        return Network(self._edges, self._lanes, connections, self._pedestrian_links)
+
+    def _read_edge(self, element: Element) -> None:
+        name = element.text("id")
+        if name in self._function:
+            element.fail("is defined twice")
+        function = self._function[name] = element.text("function", "normal")
+        children = element.all("lane")
+        if not 1 <= len(children) <= MOST_LANES_PER_EDGE:
+            element.fail(f"has {len(children)} lanes", f"Give it 1 to {MOST_LANES_PER_EDGE}.")
+        lanes = self._lanes_of[name] = [_read_lane(child, len(self._edges)) for child in children]
+        if function == "internal":
+            self._inner.update((lane.id, lane) for lane in lanes)
+        elif function not in _FOOTWAYS:
+            for lane in lanes:
+                self._number(lane)
+            ends = element.text("from", ""), element.text("to", "")
+            self._edges.append(Edge(name, len(self._edges), element.text("name", ""), *ends, lanes))
+            self._count_unmodelled(element, children)
+
+    def _count_unmodelled(self, edge: Element, lanes: list[Element]) -> None:
+        for element in (edge, *lanes):
+            if "changeLeft" in element or "changeRight" in element:
+                self._unmodelled["bans on changing lanes"] += 1
+            if element.all("neigh"):
+                self._unmodelled["lanes for overtaking against the traffic"] += 1
+            if element.all("stopOffset"):
+                self._unmodelled["stop lines that are set back"] += 1
+
+    def _number(self, lane: Lane) -> None:
+        lane.number = len(self._lanes)
+        self._lanes.append(lane)
+
+    def _lane(self, connection: Element, end: str) -> Lane:
+        lanes = self._lanes_of.get(connection.text(end))
+        index = connection.integer(f"{end}Lane")
+        if lanes is None or index >= len(lanes):
+            connection.fail(f'names lane {index} of edge "{connection.text(end)}", which is missing')
+        return lanes[index]
+
+    def _read_connections(self) -> list[Connection]:
+        ways = [(e, self._lane(e, "from"), self._lane(e, "to")) for e in self._root.all("connection")]
+        onward = {origin.id: element for element, origin, _ in ways if origin.id in self._inner}
+        connections = []
+        for element, origin, target in ways:
+            start, end = self._function[element.text("from")], self._function[element.text("to")]
+            on_foot = start in _FOOTWAYS or end in _FOOTWAYS
+            if "tl" in element and (on_foot or is_footpath(origin.classes & target.classes)):
+                for name in ("linkIndex", "linkIndex2"):
+                    link = Link(element.text("tl"), element.integer(name, -1, low=-1))
+                    self._pedestrian_links.add(link)
+            if end == "crossing":
+                self._requests[origin.id].append(None)
+            elif end == "internal":
+                element.fail("ends inside a junction", "Rebuild the network with netconvert.")
+            elif not on_foot and start != "internal":
+                connections.append(self._read_connection(element, origin, target, onward))
+                self._requests[origin.id].append(connections[-1])
+        return connections
+
+    def _read_connection(
+        self, element: Element, origin: Lane, target: Lane, onward: dict[str, Element]
+    ) -> Connection:
+        inside: list[Lane] = []
+        yields_at = part = element
+        while "via" in part:
+            lane = self._inner.get(part.text("via"))
+            if lane is None or lane.number >= 0 or len(inside) == 2:
+                part.fail(
+                    f'leads over "{part.text("via")}", which is not an internal lane of its own',
+                    "Rebuild the network with netconvert.",
+                )
+            lane.edge = origin.edge
+            self._number(lane)
+            inside.append(lane)
+            yields_at = part
+            if lane.id not in onward:
+                break
+            part = onward[lane.id]
+        classes = permissions(element) & origin.classes & target.classes
+        for lane in inside:
+            classes &= lane.classes
+        aspect = element.text("state", "M")
+        if len(aspect) != 1 or not aspect.isascii():
+            element.refuse("state", "one letter")
+        link = element.integer("linkIndex", -1, low=-1)
+        visibility = _ZIP_VISIBILITY if aspect == "Z" else _VISIBILITY
+        return Connection(
+            origin=origin,
+            target=target,
+            inside=inside,
+            classes=classes,
+            aspect=aspect,
+            turn=element.text("dir", "s"),
+            signal=element.attributes.get("tl") if link >= 0 else None,
+            link=link,
+            visibility=yields_at.number("visibility", visibility, low=0),
+            keeps_clear=element.flag("keepClear", True),
+        )
+
+    def _read_right_of_way(self, junction: Element) -> None:
+        links = [link for lane in junction.words("incLanes") for link in self._requests[lane]]
+        for request in junction.all("request"):
+            index = request.integer("index")
+            if index < len(links) and (connection := links[index]) is not None:
+                connection.yields_to = _marked(request, "response", links)
+                connection.foes = _marked(request, "foes", links)
+
+
+def _marked(request: Element, name: str, links: list[Connection | None]) -> list[Connection]:
+    bits = request.text(name)
+    if bits.strip("01"):
+        request.refuse(name, "only 0 and 1")
+    pairs = zip(reversed(bits), links, strict=False)
+    return [link for bit, link in pairs if bit == "1" and link is not None]
+
+
+def _read_lane(element: Element, edge: int) -> Lane:
+    return Lane(
+        id=element.text("id"),
+        number=-1,
+        edge=edge,
+        length=max(element.number("length", low=0, high=1e6), _SHORTEST_LANE),
+        speed=max(element.number("speed", low=0, high=1e4), _SLOWEST_LANE),
+        width=element.number("width", 3.2),
+        classes=permissions(element),
+        shape=_read_shape(element),
+    )
+
+
+def _read_shape(element: Element) -> list[Point]:
+    try:
+        points = [(float(x), float(y)) for x, y, *_ in (p.split(",") for p in element.words("shape"))]
+    except ValueError:
+        points = []
+    if not points or not all(math.isfinite(x + y) for x, y in points):
+        element.fail("has no readable shape", 'Write points as shape="x,y x,y".')
+    return points

@@ -1,0 +1,199 @@
+"""Reads what vehicles refer to by name: edges, zones, routes and stops."""
+
+import math
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+from simgrad.traffic._demand import Stop
+from simgrad.traffic._network import Lane, Network
+from simgrad.traffic._sumo.vehicle_types import listed_weights
+from simgrad.traffic._sumo.xml import Element
+
+STOPPING_PLACES = ("busStop", "trainStop", "containerStop", "parkingArea", "chargingStation")
+MOST_ROUTE_EDGES = 100_000
+
+_SHORTEST_STOP = 0.2
+
+
+class Way(NamedTuple):
+    """A route as written. Its stops do not know their legs yet."""
+
+    edges: tuple[int, ...]
+    stops: tuple[Stop, ...]
+    weight: float
+
+
+class _Zone(NamedTuple):
+    sources: tuple[int, ...]
+    sinks: tuple[int, ...]
+
+
+class Places:
+    def __init__(self, network: Network, begin: float, unmodelled: Counter[str]) -> None:
+        self._begin = begin
+        self._network = network
+        self._unmodelled = unmodelled
+        self._stopping_places: dict[tuple[str, str], Element] = {}
+        self._zones: dict[str, _Zone] = {}
+        self._named_routes: dict[str, Element] = {}
+        self._ways: dict[str, list[Way]] = {}
+        leaving, reaching = defaultdict(list), defaultdict(list)
+        for edge in network.edges:
+            leaving[edge.start].append(edge.number)
+            reaching[edge.end].append(edge.number)
+        self._junctions = {
+            name: _Zone(tuple(leaving[name]), tuple(reaching[name])) for name in leaving | reaching
+        }
+
+    def define(self, element: Element) -> None:
+        name = element.text("id")
+        if element.tag in STOPPING_PLACES:
+            self._stopping_places[element.tag.replace("train", "bus"), name] = element
+        elif element.tag == "taz":
+            both = element.words("edges")
+            sources, sinks = (
+                self._edges(element, both + [child.text("id") for child in element.all(tag)])
+                for tag in ("tazSource", "tazSink")
+            )
+            self._zones[name] = _Zone(sources, sinks)
+        elif self._named_routes.setdefault(name, element) is not element:
+            element.fail("is defined twice", "Give each route its own id.")
+        else:
+            for child in element.all("route"):
+                if "id" in child and "refId" not in child:
+                    self._named_routes.setdefault(child.text("id"), child)
+
+    def ways(self, vehicle: Element) -> list[Way] | None:
+        """The routes that a vehicle may take, or None if it must be routed."""
+        if "route" in vehicle:
+            return self._named(vehicle, vehicle.text("route"))
+        for child in vehicle.children:
+            if child.tag in ("route", "routeDistribution"):
+                return self._read_ways(child)
+        return None
+
+    def waypoints(self, trip: Element, stops: tuple[Stop, ...]) -> list[tuple[int, ...]]:
+        """The places that a trip passes, in order. Each is any one of some edges."""
+        via = self._edges(trip, trip.words("via"))
+        between = [(edge,) for edge in via or [self._network.lanes[s.lane].edge for s in stops]]
+        between += [self._zone(trip, name, {}).sinks for name in trip.words("viaJunctions")]
+        start, end = self._end(trip, "from"), self._end(trip, "to")
+        for found, name in ((start, "from"), (end, "to")):
+            if found is None and not between:
+                trip.fail(f'has neither a route nor a "{name}"', "Say where it drives.")
+        return [points for points in (start, *between, end) if points is not None]
+
+    def stops(self, owner: Element) -> tuple[Stop, ...]:
+        stops = []
+        for element in owner.all("stop"):
+            if element.number("speed", 0.0) > 0:
+                self._unmodelled["waypoints with a speed"] += 1
+                continue
+            if element.text("triggered", "false") not in ("false", "0") or "jump" in element:
+                self._unmodelled["stops that wait for a load, or jump"] += 1
+            stops.append(self._read_stop(element))
+        return tuple(stops)
+
+    def _read_stop(self, element: Element) -> Stop:
+        place = element
+        for kind in STOPPING_PLACES:
+            if kind in element:
+                found = self._stopping_places.get((kind.replace("train", "bus"), element.text(kind)))
+                if found is None:
+                    element.fail(
+                        f'is at the unknown {kind} "{element.text(kind)}"',
+                        "Add the file that defines it to additional-files.",
+                    )
+                place = found
+        lane = self._stop_lane(place)
+        end = _on_lane(place.number("endPos", lane.length), lane)
+        start = _on_lane(place.number("startPos", end if place is element else 0.0), lane)
+        off_road = element.text("parking", "") == "opportunistic" or element.flag(
+            "parking", "parkingArea" in element
+        )
+        return Stop(
+            leg=-1,
+            lane=lane.number,
+            start=min(start, end - _SHORTEST_STOP),
+            end=end,
+            duration=max(element.time("duration", 0.0), 0.0),
+            until=until - self._begin if (until := element.time("until", -1.0)) >= 0 else -math.inf,
+            off_road=off_road,
+        )
+
+    def _stop_lane(self, place: Element) -> Lane:
+        if "edge" in place and "lane" not in place:
+            return self._network.edges[self._edges(place, [place.text("edge")])[0]].lanes[0]
+        if (lane := self._network.lane_by_id.get(place.text("lane"))) is None:
+            place.fail(f'is on the unknown lane "{place.text("lane")}"', "Check it in the network.")
+        return lane
+
+    def _end(self, trip: Element, end: str) -> tuple[int, ...] | None:
+        if end in trip:
+            return self._edges(trip, [trip.text(end)])
+        for name, zones in ((f"{end}Taz", self._zones), (f"{end}Junction", {})):
+            if name in trip:
+                zone = self._zone(trip, trip.text(name), zones)
+                return zone.sources if end == "from" else zone.sinks
+        return None
+
+    def _zone(self, trip: Element, name: str, zones: dict[str, _Zone]) -> _Zone:
+        if (zone := zones.get(name) or self._junctions.get(name)) is None:
+            trip.fail(
+                f'names the unknown zone or junction "{name}"',
+                "Correct it, or add the file of zones to additional-files.",
+            )
+        return zone
+
+    def _edges(self, user: Element, names: list[str]) -> tuple[int, ...]:
+        try:
+            return tuple(self._network.edge_by_id[name].number for name in names)
+        except KeyError as error:
+            user.fail(
+                f'names the unknown edge "{error.args[0]}"',
+                "Check that the routes were made for this network.",
+            )
+
+    def _named(self, user: Element, name: str) -> list[Way]:
+        if name not in self._named_routes:
+            user.fail(f'names the unknown route "{name}"', "Define it in a <route>, or correct it.")
+        if name not in self._ways:
+            self._ways[name] = []
+            self._ways[name] = self._read_ways(self._named_routes[name])
+        if not self._ways[name]:
+            user.fail(f'refers to "{name}", which refers back to it')
+        return self._ways[name]
+
+    def _read_ways(self, element: Element) -> list[Way]:
+        if element.tag == "routeDistribution":
+            ways = [way for child in element.all("route") for way in self._read_ways(child)]
+            for name, weight in listed_weights(element, "routes"):
+                ways += self._referred(element, name, 1.0 if weight is None else weight)
+            if not sum(way.weight for way in ways) > 0:
+                element.fail("has no route with a probability above 0")
+            return ways
+        weight = element.number("probability", 1.0, low=0)
+        if "refId" in element:
+            return self._referred(element, element.text("refId"), weight)
+        edges, stops = self._edges(element, element.text("edges").split()), self.stops(element)
+        rounds = 1 + element.integer("repeat", 0)
+        if not 0 < len(edges) * rounds <= MOST_ROUTE_EDGES:
+            element.fail(f"must have from 1 to {MOST_ROUTE_EDGES:,} edges")
+        cycle = element.time("cycleTime", 0.0)
+        repeated = [
+            stop._replace(until=stop.until + i * cycle)
+            for i in range(rounds)
+            for stop in stops
+        ]
+        return [Way(edges * rounds, tuple(repeated), weight)]
+
+    def _referred(self, user: Element, name: str, weight: float) -> list[Way]:
+        ways = self._named(user, name)
+        if len(ways) == 1:
+            return [ways[0]._replace(weight=weight)]
+        total = sum(way.weight for way in ways)
+        return [way._replace(weight=weight * way.weight / total) for way in ways]
+
+
+def _on_lane(place: float, lane: Lane) -> float:
+    return min(max(place + lane.length if place < 0 else place, 0.0), lane.length)

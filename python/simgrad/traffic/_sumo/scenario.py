@@ -1,0 +1,120 @@
+"""Reads a whole scenario: the configuration, and each file that it names."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from simgrad._errors import InputError
+from simgrad.traffic._demand import Flow
+from simgrad.traffic._network import Network
+from simgrad.traffic._sumo.config import Config, read_config
+from simgrad.traffic._sumo.demand import DemandReader
+from simgrad.traffic._sumo.network import read_network
+from simgrad.traffic._sumo.places import STOPPING_PLACES, Places
+from simgrad.traffic._sumo.programs import Programs
+from simgrad.traffic._sumo.vehicle_types import VehicleTypes
+from simgrad.traffic._sumo.xml import Element, read_xml
+
+MOST_STEPS = 10_000_000
+
+# A scenario with no end is cut off this long after its last departure, should it never empty.
+_LONGEST_TAIL = 6 * 3600.0
+_VEHICLES = ("vehicle", "trip", "flow")
+_OBSERVERS = frozenset(
+    (
+        *("e1Detector", "e2Detector", "e3Detector", "inductionLoop", "instantInductionLoop"),
+        *("laneAreaDetector", "entryExitDetector", "edgeData", "laneData", "routeProbe"),
+        *("vTypeProbe", "timedEvent", "poly", "poi", "param", "location", "WAUT"),
+    )
+)
+_UNMODELLED = {
+    "person": "pedestrians",
+    "personFlow": "flows of pedestrians",
+    "container": "containers",
+    "containerFlow": "flows of containers",
+    "rerouter": "rerouters",
+    "calibrator": "calibrators",
+    "variableSpeedSign": "variable speed signs",
+    "vaporizer": "vaporizers",
+    "wautJunction": "signals with program switches",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    config: Config
+    network: Network
+    programs: Programs
+    switched: frozenset[str]
+    """Signals that change their program by the time of day."""
+    flows: list[Flow]
+    steps: int
+    unmodelled: Counter[str]
+
+
+def read_scenario(path: Path) -> Contents:
+    unmodelled: Counter[str] = Counter()
+    config = read_config(path, unmodelled)
+    root = read_xml(config.network)
+    network = read_network(root, unmodelled)
+    programs = Programs(network, config.begin)
+    programs.load(root.all("tlLogic"), defines_signals=True)
+    types = VehicleTypes(config.defaults, unmodelled)
+    places = Places(network, config.begin, unmodelled)
+
+    files = [(file, list(_contents(file))) for file in (*config.additionals, *config.routes)]
+    switched = set()
+    for element in (element for _, elements in files for element in elements):
+        if element.tag == "tlLogic":
+            programs.load([element])
+        elif element.tag in ("vType", "vTypeDistribution"):
+            types.define(element)
+        elif element.tag in ("route", "routeDistribution", "taz", *STOPPING_PLACES):
+            places.define(element)
+        elif element.tag not in _VEHICLES and element.tag not in _OBSERVERS:
+            unmodelled[_UNMODELLED.get(element.tag, f"<{element.tag}> elements")] += 1
+            if element.tag == "wautJunction":
+                switched.add(element.text("junctionID"))
+
+    demand = DemandReader(config, network, types, places, unmodelled)
+    for file, elements in files:
+        vehicles = [element for element in elements if element.tag in _VEHICLES]
+        demand.read(vehicles, must_be_sorted=config.needs_sorted_routes and file in config.routes)
+    flows = demand.flows()
+    if not flows:
+        skipped = f" Not modelled: {', '.join(unmodelled)}." if unmodelled else ""
+        raise InputError(
+            f"{path}: no vehicle departs between the scenario's begin and its end.{skipped}\n"
+            "Check its route-files, begin and end."
+        )
+    steps = _steps(config, flows)
+    return Contents(config, network, programs, frozenset(switched), flows, steps, unmodelled)
+
+
+def _contents(path: Path) -> Iterator[Element]:
+    root = read_xml(path)
+    is_alone = root.tag in ("tlLogic", "vType", "vTypeDistribution", *_VEHICLES)
+    for element in [root] if is_alone else root.children:
+        if element.tag != "interval":
+            yield element
+            continue
+        times = {name: element.text(name) for name in ("begin", "end") if name in element}
+        for child in element.children:
+            if child.tag == "flow":
+                child.attributes = times | child.attributes
+            yield child
+
+
+def _steps(config: Config, flows: list[Flow]) -> int:
+    if config.end is None:
+        seconds = max(flow.timing.last for flow in flows) + _LONGEST_TAIL
+    else:
+        seconds = config.end - config.begin
+    if seconds / config.step > MOST_STEPS:
+        raise InputError(
+            f"{config.path}: the scenario lasts more than the limit of {MOST_STEPS:,} steps.\n"
+            "Set its begin and end around the hours that you want to retime."
+        )
+    return math.ceil(seconds / config.step - 1e-9)

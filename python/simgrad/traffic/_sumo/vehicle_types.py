@@ -1,0 +1,190 @@
+"""Reads vehicle types, and distributions of them."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from simgrad.traffic._demand import VehicleType
+from simgrad.traffic._sumo.classes import BITS, class_name
+from simgrad.traffic._sumo.xml import Element, parse_number
+
+DEFAULT_TYPE = "DEFAULT_VEHTYPE"
+
+
+class _Defaults(NamedTuple):
+    length: float = 5.0
+    min_gap: float = 2.5
+    accel: float = 2.6
+    decel: float = 4.5
+    max_speed: float = 200 / 3.6
+    deviation: float = 0.0
+    desired_max_speed: float = 10_000 / 3.6
+    sigma: float = 0.5
+
+
+_BY_CLASS = {
+    **dict.fromkeys(("passenger", "private", "vip", "hov", "evehicle"), _Defaults(deviation=0.1)),
+    **dict.fromkeys(("custom1", "custom2"), _Defaults(deviation=0.1)),
+    "taxi": _Defaults(deviation=0.05),
+    "emergency": _Defaults(length=6.5),
+    "delivery": _Defaults(length=6.5, deviation=0.05),
+    "bus": _Defaults(12.0, 2.5, 1.2, 4.0, 100 / 3.6),
+    "coach": _Defaults(14.0, 2.5, 2.0, 4.0, 100 / 3.6, 0.05),
+    "truck": _Defaults(7.1, 2.5, 1.3, 4.0, 130 / 3.6, 0.05),
+    "trailer": _Defaults(16.5, 2.5, 1.1, 4.0, 130 / 3.6, 0.05),
+    "motorcycle": _Defaults(2.2, 2.5, 6.0, 10.0, 200 / 3.6, 0.1),
+    "moped": _Defaults(2.1, 2.5, 1.1, 7.0, 60 / 3.6, 0.1),
+    "bicycle": _Defaults(1.6, 0.5, 1.2, 3.0, 50 / 3.6, 0.1, 20 / 3.6),
+    "scooter": _Defaults(1.2, 0.5, 1.2, 3.0, 25 / 3.6, 0.1, 20 / 3.6),
+    "tram": _Defaults(22.0, 2.5, 1.0, 3.0, 80 / 3.6, sigma=0.0),
+}
+_BUILT_IN = {
+    DEFAULT_TYPE: "passenger",
+    "DEFAULT_BIKETYPE": "bicycle",
+    "DEFAULT_TAXITYPE": "taxi",
+    "DEFAULT_RAILTYPE": "rail",
+    "DEFAULT_PEDTYPE": "pedestrian",
+}
+_LEFT_OUT = {
+    **dict.fromkeys(("rail", "rail_urban", "rail_electric", "rail_fast", "subway"), "rail vehicles"),
+    **dict.fromkeys(("ship", "aircraft", "drone", "cable_car"), "ships and aircraft"),
+    **dict.fromkeys(("pedestrian", "wheelchair"), "pedestrians"),
+}
+_UNDERSTOOD = re.compile(
+    "id|vClass|length|minGap|accel|decel|tau|sigma|maxSpeed|desiredMaxSpeed|speedFactor|speedDev"
+    "|carFollowModel|probability|scale|lc(Strategic|Cooperative|SpeedGain|KeepRight|Assertive)"
+    # These do not change the traffic, or only with options that are reported themselves.
+    "|color|gui.*|imgFile|osgFile|emissionClass|width|height|mass|.*Capacity|.*ingDuration"
+    "|emergencyDecel|latAlignment|minGapLat|maxSpeedLat|lcSublane|lcPushy|xmlns.*"
+)
+_NORMAL = re.compile(r"normc?\((.*)\)")
+
+
+class TypeChoice(NamedTuple):
+    type: VehicleType
+    vehicle_class: str
+    weight: float
+    scale: float
+
+    @property
+    def bit(self) -> int:
+        return BITS[self.vehicle_class]
+
+    @property
+    def left_out_as(self) -> str | None:
+        return _LEFT_OUT.get(self.vehicle_class)
+
+
+class VehicleTypes:
+    def __init__(self, defaults: Element, unmodelled: Counter[str]) -> None:
+        self._defaults = defaults
+        self._unmodelled = unmodelled
+        self._choices: dict[str, list[TypeChoice]] = {}
+
+    def define(self, element: Element) -> list[TypeChoice]:
+        choices = self._distribution(element) if element.tag != "vType" else [self._read(element)]
+        if element.text("id") in self._choices:
+            element.fail("is defined twice", "Give each type its own id.")
+        self._choices[element.text("id")] = choices
+        return choices
+
+    def find(self, user: Element, name: str) -> list[TypeChoice]:
+        if name in self._choices:
+            return self._choices[name]
+        if name not in _BUILT_IN:
+            user.fail(f'has the unknown type "{name}"', "Define it in a <vType>, or correct it.")
+        attributes = {"id": name, "vClass": _BUILT_IN[name]}
+        return self.define(Element("vType", attributes, user.path, user.line))
+
+    def _distribution(self, element: Element) -> list[TypeChoice]:
+        choices: list[TypeChoice] = []
+        for name, weight in listed_weights(element, "vTypes"):
+            choices += _weighted(self.find(element, name), weight)
+        for child in element.all("vType"):
+            if "refId" in child:
+                weight = child.number("probability", low=0) if "probability" in child else None
+                choices += _weighted(self.find(child, child.text("refId")), weight)
+            else:
+                choices += self.define(child)
+        if not sum(choice.weight for choice in choices) > 0:
+            element.fail("has no type with a probability above 0")
+        return choices
+
+    def _read(self, written: Element) -> TypeChoice:
+        element = self._flattened(written)
+        vehicle_class = class_name(element, element.text("vClass", "passenger"))
+        usual = _BY_CLASS.get(vehicle_class, _Defaults())
+        model = element.text("carFollowModel", self._defaults.text("carFollowModel", "Krauss"))
+        if vehicle_class not in _LEFT_OUT:
+            if model not in ("Krauss", "IDM"):
+                self._unmodelled[f"types with the car-following model {model}"] += 1
+            for name in element.attributes:
+                if not _UNDERSTOOD.fullmatch(name):
+                    self._unmodelled[f"types that set {name}"] += 1
+        vehicle_type = VehicleType(
+            element.number("length", usual.length, low=0.01, high=1e4),
+            element.number("minGap", usual.min_gap, low=0, high=1e4),
+            element.number("accel", usual.accel, low=0.01, high=1e4),
+            element.number("decel", usual.decel, low=0.01, high=1e4),
+            max(element.number("tau", 1.0, low=0, high=1e4), 0.001),
+            element.number("sigma", usual.sigma, low=0, high=1),
+            element.number("maxSpeed", usual.max_speed, low=0.01),
+            element.number(
+                "desiredMaxSpeed", element.number("maxSpeed", usual.desired_max_speed), low=0.01
+            )
+            if vehicle_class in ("bicycle", "scooter")
+            else element.number("desiredMaxSpeed", usual.desired_max_speed, low=0.01),
+            *self._speed_factor(element, usual.deviation),
+            *(max(element.number(f"lc{name}", 1.0), 0.0) for name in _WILLINGNESSES),
+            element.number("lcAssertive", 1.0, low=0.01),
+            "IDM" in model,
+        )
+        weight = element.number("probability", 1.0, low=0)
+        return TypeChoice(vehicle_type, vehicle_class, weight, element.number("scale", 1.0, low=0))
+
+    def _flattened(self, element: Element) -> Element:
+        """Older files put the car-following settings in a child element."""
+        attributes = dict(element.attributes)
+        for child in element.children:
+            if child.tag.startswith("carFollowing-"):
+                attributes |= child.attributes
+                attributes["carFollowModel"] = child.tag.removeprefix("carFollowing-")
+        return Element(element.tag, attributes, element.path, element.line)
+
+    def _speed_factor(self, element: Element, deviation: float) -> tuple[float, float, float, float]:
+        if self._defaults.number("speedDev", -1.0) >= 0:
+            deviation = self._defaults.number("speedDev")
+        factor = [1.0, deviation, 0.2, 2.0]
+        text = element.text("speedFactor", "1").strip()
+        normal = _NORMAL.fullmatch(text)
+        parts = [parse_number(part) for part in (normal[1].split(",") if normal else [text])]
+        numbers = [part for part in parts if part is not None and part >= 0]
+        if len(numbers) != len(parts) or len(parts) > 4 or numbers[0] == 0:
+            element.refuse("speedFactor", "a positive number, or normc(mean,deviation,low,high)")
+        factor[: len(numbers)] = numbers
+        mean, deviation, low, high = factor
+        if low > high:
+            element.refuse("speedFactor", "the lower limit before the upper one")
+        deviation = element.number("speedDev", deviation, low=0)
+        return mean, deviation, max(min(low, mean), 0.01), max(high, mean, 0.01)
+
+
+_WILLINGNESSES = ("Strategic", "Cooperative", "SpeedGain", "KeepRight")
+
+
+def listed_weights(element: Element, attribute: str) -> list[tuple[str, float | None]]:
+    """The members that a distribution lists by name, each with its probability if it has one."""
+    names = element.words(attribute)
+    weights = [parse_number(word) for word in element.words("probabilities")]
+    if weights and (len(weights) != len(names) or any(w is None or w < 0 for w in weights)):
+        element.refuse("probabilities", f"one number, 0 or more, for each of its {attribute}")
+    return list(zip(names, weights or [None] * len(names), strict=True))
+
+
+def _weighted(choices: list[TypeChoice], weight: float | None) -> list[TypeChoice]:
+    if weight is None:
+        return choices
+    if len(choices) == 1:
+        return [choices[0]._replace(weight=weight)]
+    total = sum(choice.weight for choice in choices)
+    return [choice._replace(weight=weight * choice.weight / total) for choice in choices]

@@ -1,0 +1,215 @@
+"""Reads SUMO's XML into elements that know their file and line."""
+
+import gzip
+import math
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NoReturn
+from xml.parsers import expat
+
+from simgrad._errors import InputError
+
+MOST_BYTES = 1 << 30
+MOST_DEPTH = 64
+MOST_INCLUDES = 1000
+
+_CHUNK = 1 << 20
+_SECONDS_IN = (1, 60, 3600, 86400)
+_TRUE = {"true", "1", "yes", "on", "x", "t"}
+_FALSE = {"false", "0", "no", "off", "-", "f"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def parse_number(text: str) -> float | None:
+    """Unlike `float`, this takes no "nan", "inf" or "1_0"."""
+    if _NUMBER.fullmatch(text.strip()) and math.isfinite(value := float(text)):
+        return value
+    return None
+
+
+@dataclass(slots=True, eq=False)
+class Element:
+    tag: str
+    attributes: dict[str, str]
+    path: Path
+    line: int
+    children: list["Element"] = field(default_factory=list)
+    content: str = ""
+
+    def message(self, problem: str, advice: str) -> str:
+        name = f' "{self.attributes["id"]}"' if "id" in self.attributes else ""
+        return f"{self.path}, line {self.line}: {self.tag}{name} {problem}.\n{advice}"
+
+    def fail(self, problem: str, advice: str = "Correct it in that file.") -> NoReturn:
+        raise InputError(self.message(problem, advice))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.attributes
+
+    def all(self, tag: str) -> list["Element"]:
+        return [child for child in self.children if child.tag == tag]
+
+    def text(self, name: str, default: str | None = None) -> str:
+        value = self.attributes.get(name, default)
+        if value is None:
+            self.fail(f'has no "{name}"', "Add that attribute. Its letter case matters.")
+        return value
+
+    def words(self, name: str) -> list[str]:
+        return self.text(name, "").split()
+
+    def number(
+        self,
+        name: str,
+        default: float | None = None,
+        *,
+        low: float = -1e9,
+        high: float = 1e9,
+    ) -> float:
+        if default is not None and name not in self.attributes:
+            return default
+        value = parse_number(self.text(name))
+        if value is None:
+            self.refuse(name, "a number, with a point for decimals")
+        if not low <= value <= high:
+            self.refuse(name, f"a number from {low:g} to {high:g}")
+        return value
+
+    def integer(self, name: str, default: int | None = None, *, low: int = 0) -> int:
+        value = self.number(name, default, low=low)
+        if value != int(value):
+            self.refuse(name, "a whole number")
+        return int(value)
+
+    def time(self, name: str, default: float | None = None) -> float:
+        """Seconds, or [days:]hours:minutes:seconds."""
+        if default is not None and name not in self.attributes:
+            return default
+        text = self.text(name).strip()
+        parts = [parse_number(part) for part in text.removeprefix("-").split(":")]
+        numbers = [part for part in parts if part is not None and 0 <= part <= 1e15]
+        if len(numbers) != len(parts) or len(parts) not in (1, 3, 4):
+            self.refuse(name, "seconds, or hours:minutes:seconds")
+        seconds = sum(n * unit for n, unit in zip(reversed(numbers), _SECONDS_IN, strict=False))
+        return -seconds if text.startswith("-") else seconds
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        text = self.text(name, str(default)).strip().lower()
+        if text not in _TRUE | _FALSE:
+            self.refuse(name, "true or false")
+        return text in _TRUE
+
+    def refuse(self, name: str, wanted: str) -> NoReturn:
+        self.fail(f'has {name}="{self.attributes[name][:80]}"', f"Write {wanted}.")
+
+
+def read_xml(path: Path) -> Element:
+    """Return the root of a file, gzipped or not, with its includes spliced in."""
+    return _Reader().read(path, ())
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self._bytes = 0
+        self._includes = 0
+
+    def read(self, path: Path, including: tuple[Path, ...]) -> Element:
+        root, parents = self._parse(path)
+        for parent in parents:
+            parent.children = [
+                spliced
+                for child in parent.children
+                for spliced in self._splice(child, (*including, path.resolve()))
+            ]
+        return root
+
+    def _splice(self, element: Element, including: tuple[Path, ...]) -> list[Element]:
+        if element.tag != "include":
+            return [element]
+        target = element.path.parent / element.text("href")
+        self._includes += 1
+        if not target.is_file():
+            element.fail(f"names {target}, which is not a file", "Correct its href.")
+        if target.resolve() in including:
+            element.fail(f"leads back to {target}", "Remove the circular include.")
+        if self._includes > MOST_INCLUDES or len(including) > MOST_DEPTH:
+            element.fail(
+                f"is past the limit of {MOST_INCLUDES} includes, {MOST_DEPTH} deep",
+                "Join the files.",
+            )
+        root = self.read(target, including)
+        return root.children if root.tag in ("routes", "additional", "add") else [root]
+
+    def _parse(self, path: Path) -> tuple[Element, list[Element]]:
+        """Return the root, and the elements that hold an include."""
+        parser = expat.ParserCreate()
+        parser.buffer_text = True
+        stack = [Element("", {}, path, 0)]
+        parents: dict[int, Element] = {}
+
+        def start(tag: str, attributes: dict[str, str]) -> None:
+            element = Element(tag, attributes, path, parser.CurrentLineNumber)
+            if len(stack) > MOST_DEPTH:
+                element.fail(f"is nested more than {MOST_DEPTH} deep", "Close the tags before it.")
+            if tag == "include":
+                parents[id(stack[-1])] = stack[-1]
+            stack[-1].children.append(element)
+            stack.append(element)
+
+        def note_text(text: str) -> None:
+            if not text.isspace():
+                stack[-1].content = text.strip()
+
+        def refuse_entity(*_: object) -> None:
+            raise InputError(
+                f"{path}, line {parser.CurrentLineNumber}: the file declares an XML entity.\n"
+                "Write its text out, or use <include href=...>."
+            )
+
+        parser.StartElementHandler = start
+        parser.EndElementHandler = lambda _: stack.pop()
+        parser.CharacterDataHandler = note_text
+        parser.EntityDeclHandler = refuse_entity
+        try:
+            for chunk in self._chunks(path):
+                parser.Parse(chunk)
+            parser.Parse(b"", True)
+        except expat.ExpatError as error:
+            raise InputError(
+                f"{path}, line {error.lineno}: this is not well-formed XML "
+                f"({expat.ErrorString(error.code)}).\n"
+                "Check that the file is whole, and in the encoding that it declares."
+            ) from None
+        except InputError:
+            raise
+        except (LookupError, ValueError) as error:
+            raise InputError(f"{path}: {error}.\nSave the file as UTF-8.") from None
+        return stack[0].children[0], list(parents.values())
+
+    def _chunks(self, path: Path) -> Iterator[bytes]:
+        if not path.is_file():
+            raise InputError(f"{path}: there is no such file.\nCheck the name and the folder.")
+        try:
+            with path.open("rb") as file:
+                zipped = file.peek(2)[:2] == b"\x1f\x8b"
+                stream = gzip.GzipFile(fileobj=file) if zipped else file
+                self._check_size(path, self._bytes + path.stat().st_size)
+                while chunk := stream.read(_CHUNK):
+                    self._bytes += len(chunk)
+                    self._check_size(path, self._bytes)
+                    yield chunk
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(
+                f"{path}: the file cannot be read ({error}).\nCheck that it is whole and readable."
+            ) from None
+
+    @staticmethod
+    def _check_size(path: Path, size: int) -> None:
+        if size > MOST_BYTES:
+            raise InputError(
+                f"{path}: the file holds more than {MOST_BYTES >> 20} MiB of XML.\n"
+                "Cut the scenario down to the area and the hours that you want to retime."
+            )

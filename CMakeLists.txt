@@ -23,6 +23,12 @@ include(third_party/dependencies.cmake)
 # A replay must repeat its run bit for bit, so the compiler may not fuse operations in one copy of
 # a kernel and not in another.
 add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno)
+# Every taped operation looks up its thread's stack, which descriptors make nearly free.
+include(CheckCXXCompilerFlag)
+check_cxx_compiler_flag(-mtls-dialect=gnu2 SIMGRAD_HAS_TLS_DESCRIPTORS)
+if(SIMGRAD_HAS_TLS_DESCRIPTORS)
+  add_compile_options(-mtls-dialect=gnu2)
+endif()
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/src/*.cpp)
 list(FILTER sources EXCLUDE REGEX "kernel/kernel\\.cpp$")

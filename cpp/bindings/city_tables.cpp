@@ -20,16 +20,16 @@ void bind_table(py::classh<CityTables>& tables, const py::dict& dtypes, const ch
 void register_rows() {
   PYBIND11_NUMPY_DTYPE(Range, begin, end);
   PYBIND11_NUMPY_DTYPE(Lane, length, speed, classes, edge);
-  PYBIND11_NUMPY_DTYPE(Edge, lanes);
+  PYBIND11_NUMPY_DTYPE(Edge, lanes, in_roundabout);
   PYBIND11_NUMPY_DTYPE(Connection, from, to, via, second_via, junction, program, link, yields_to,
-                       conflicts, classes, visibility, aspect, keep_clear);
+                       conflicts, classes, visibility, penalty, aspect, keep_clear);
   PYBIND11_NUMPY_DTYPE(Conflict, foe, meeting, at, foe_at, width);
   PYBIND11_NUMPY_DTYPE(Program, phases, links);
   PYBIND11_NUMPY_DTYPE(VehicleType, length, min_gap, accel, decel, tau, sigma, max_speed,
                        desired_max_speed, factor_mean, factor_deviation, factor_low, factor_high,
                        strategic, cooperative, speed_gain, keep_right, assertive, idm);
   PYBIND11_NUMPY_DTYPE(Stop, leg, lane, start, end, duration, until, off_road);
-  PYBIND11_NUMPY_DTYPE(Route, edges, stops, vehicle_class);
+  PYBIND11_NUMPY_DTYPE(Route, edges, stops, vehicle_class, adapts);
   PYBIND11_NUMPY_DTYPE(Option, route, type, cumulative);
   PYBIND11_NUMPY_DTYPE(Flow, begin, end, period, count, options, spacing, lane_rule, speed_rule,
                        place_rule, lane, speed, place, arrival_place);

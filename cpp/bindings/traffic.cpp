@@ -51,13 +51,27 @@ void bind_city(py::module_& module) {
         }));
       });
 
+  py::classh<traffic::ChosenRoutes>(module, "ChosenRoutes")
+      .def(py::init([](const std::shared_ptr<traffic::City>& city, const Array<double>& x,
+                       std::uint64_t seed) {
+             const std::vector<double> plan = to_vector(x);
+             return interruptibly([&](Interrupt& interrupt) {
+               return std::make_unique<traffic::ChosenRoutes>(
+                   city, Replication{plan, Random(seed), Exact(), 1, &interrupt});
+             });
+           }),
+           py::arg("city").none(false), py::arg("x"), py::arg("seed"))
+      .def_property_readonly("volumes", [](const traffic::ChosenRoutes& self) {
+        return to_array(self.volumes());
+      });
+
   py::classh<traffic::QueueModel, Simulation>(module, "QueueModel")
-      .def(py::init([](const std::shared_ptr<traffic::City>& city, double window, double jitter,
+      .def(py::init([](const std::shared_ptr<traffic::ChosenRoutes>& routes, double window, double jitter, double storage,
                        bool drift_free) {
              return std::make_unique<traffic::QueueModel>(
-                 city, traffic::QueueSettings{window, jitter, drift_free});
+                 routes, traffic::QueueSettings{window, jitter, storage, drift_free});
            }),
-           py::arg("city").none(false), py::kw_only(), py::arg("window"), py::arg("jitter"),
+           py::arg("routes").none(false), py::kw_only(), py::arg("window"), py::arg("jitter"), py::arg("storage"),
            py::arg("drift_free"));
 }
 

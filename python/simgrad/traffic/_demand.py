@@ -44,6 +44,8 @@ class Route(NamedTuple):
     edges: tuple[int, ...]
     stops: tuple[Stop, ...]
     vehicle_class: int
+    adapts: bool
+    """Whether any way between its ends will do that is faster when the vehicle sets off."""
 
 
 class Option(NamedTuple):

@@ -29,6 +29,7 @@ class Edge:
     end: str
     lanes: list[Lane]
     """From the rightmost."""
+    in_roundabout: bool = False
 
 
 @dataclass(slots=True, eq=False)

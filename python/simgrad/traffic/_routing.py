@@ -72,8 +72,11 @@ def _graph(network: Network, traveller: Traveller) -> csr_matrix:
 def _cost(connection: Connection, top_speed: float) -> float:
     lanes = (*connection.inside, connection.target)
     seconds = sum(lane.length / min(lane.speed, top_speed) for lane in lanes)
-    if connection.turn in "tT":
-        seconds += _U_TURN_PENALTY
-    elif connection.signal is None and not connection.aspect.isupper():
-        seconds += _YIELD_PENALTY
-    return seconds + (_YIELD_PENALTY if len(connection.inside) == 2 else 0.0)
+    return seconds + penalty(connection)
+
+
+def penalty(connection: Connection) -> float:
+    """Seconds for each place where a driver must yield, other than at a signal."""
+    yields = connection.signal is None and not connection.aspect.isupper()
+    places = yields + (len(connection.inside) == 2)
+    return places * (_U_TURN_PENALTY if connection.turn in "tT" else _YIELD_PENALTY)

@@ -12,6 +12,7 @@ from simgrad.traffic._conflicts import Path, find_conflict
 from simgrad.traffic._demand import Flow, Route, VehicleType
 from simgrad.traffic._network import Connection, Network
 from simgrad.traffic._plan import Plan
+from simgrad.traffic._routing import penalty
 
 _NONE = -1
 
@@ -20,15 +21,25 @@ def make_tables(network: Network, flows: Sequence[Flow], plan: Plan) -> _core.Ci
     """`plan` holds the signals that run, in the order of the parameters."""
     tables = _core.CityTables()
     _set(tables, "lanes", [(l.length, l.speed, l.classes, l.edge) for l in network.lanes])  # noqa: E741
-    _set(tables, "edges", [((e.lanes[0].number, e.lanes[-1].number + 1),) for e in network.edges])
+    edges = [((e.lanes[0].number, e.lanes[-1].number + 1), e.in_roundabout) for e in network.edges]
+    _set(tables, "edges", edges)
     _set(tables, "programs", [(len(p.phases), len(p.phases[0].state)) for p in plan.values()])
     tables.states = "".join(phase.state for program in plan.values() for phase in program.phases)
-    routes = _set_demand(tables, flows)
-    # Leaving out the turns that no one takes saves their geometry, and looking for foes on them.
-    driven = {turn for route in routes for turn in itertools.pairwise(route.edges)}
-    used = [c for c in network.connections if (c.origin.edge, c.target.edge) in driven]
-    _set_connections(tables, network, used, plan)
+    _set_demand(tables, flows)
+    _set_connections(tables, network, usable_connections(network, flows), plan)
     return tables
+
+
+def usable_connections(network: Network, flows: Sequence[Flow]) -> list[Connection]:
+    """The engine's connections. Leaving out the others saves their geometry and their foes."""
+    routes = {option.route for flow in flows for option in flow.options}
+    driven = {turn for route in routes for turn in itertools.pairwise(route.edges)}
+    roaming = sum({route.vehicle_class for route in routes if route.adapts})
+    return [
+        connection
+        for connection in network.connections
+        if connection.classes & roaming or (connection.origin.edge, connection.target.edge) in driven
+    ]
 
 
 def _set(tables: _core.CityTables, name: str, rows: Sequence[Any]) -> None:
@@ -41,7 +52,7 @@ def _append(table: list[Any], rows: Iterable[Any]) -> tuple[int, int]:
     return begin, len(table)
 
 
-def _set_demand(tables: _core.CityTables, flows: Sequence[Flow]) -> Iterable[Route]:
+def _set_demand(tables: _core.CityTables, flows: Sequence[Flow]) -> None:
     routes: dict[Route, int] = {}
     types: dict[VehicleType, int] = {}
     options: list[tuple[int, int, float]] = []
@@ -56,14 +67,13 @@ def _set_demand(tables: _core.CityTables, flows: Sequence[Flow]) -> Iterable[Rou
         rows.append((*times, _append(options, choices), spacing, *flow.entry))
     edges: list[int] = []
     stops: list[Any] = []
-    spans = [(_append(edges, r.edges), _append(stops, r.stops), r.vehicle_class) for r in routes]
+    spans = [(_append(edges, r.edges), _append(stops, r.stops), r.vehicle_class, r.adapts) for r in routes]
     _set(tables, "flows", rows)
     _set(tables, "options", options)
     _set(tables, "types", list(types))
     _set(tables, "routes", spans)
     _set(tables, "route_edges", edges)
     _set(tables, "stops", stops)
-    return routes
 
 
 def _set_connections(
@@ -103,6 +113,7 @@ def _set_connections(
                 _append(conflicts, touching),
                 connection.classes,
                 connection.visibility,
+                penalty(connection),
                 ord("M" if is_open else connection.aspect),
                 connection.keeps_clear and bool(connection.foes),
             )

@@ -19,9 +19,9 @@ City::City(CityTables tables) : CityTables(std::move(tables)) {
     signal_count_ += program.links;
   }
   for (const Route& route : routes) {
-    first_course.push_back(static_cast<int>(courses.size()));
-    plan_courses(*this, route);
+    courses.push_back(plan_courses(*this, edges_of(route), route.stops, route.vehicle_class));
   }
+  map = RoadMap(*this);
   const auto uses_idm = [&](const Option& option) { return types[option.type].idm; };
   if (std::ranges::any_of(options, uses_idm)) {
     law = std::ranges::all_of(options, uses_idm) ? Law::kIdm : Law::kMixed;

@@ -7,6 +7,8 @@
 #include <vector>
 
 #include "simgrad/simulation.hpp"
+#include "traffic/city/course.hpp"
+#include "traffic/city/road_map.hpp"
 #include "traffic/city/tables.hpp"
 #include "traffic/kernel/kernel.hpp"
 
@@ -15,20 +17,6 @@ namespace simgrad::traffic {
 /// Signals 0 and 1 of the kernel never change. The links of the programs follow.
 inline constexpr int kAlwaysGreen = 0;
 inline constexpr int kAlwaysRed = 1;
-
-/// What being on one lane means to a vehicle at one point of its route. A route has one course
-/// per lane of each edge, side by side, and a stop splits an edge into a before and an after.
-struct Course {
-  enum class End : std::int8_t { kConnection, kDeadEnd, kStop, kArrival };
-
-  std::int32_t lane;
-  std::int32_t exit;  // the connection, or the stop
-  std::int32_t next;  // the course after it
-  float reach;        // how far one gets from the lane's start with no change of lane
-  std::int16_t shift;  // how many lanes to the left the nearest best lane is
-  End end;
-  bool allowed;
-};
 
 struct LaneLinks {
   Range exits{};                    // connections that start here
@@ -70,18 +58,17 @@ class City : public CityTables {
     return length_of(connection.via) + length_of(connection.second_via);
   }
 
-  [[nodiscard]] int first_edge(int route) const { return route_edges[routes[route].edges.begin]; }
-
-  /// The course of the rightmost lane beside this one.
-  [[nodiscard]] int rightmost(int course) const {
-    return course - links[courses[course].lane].index;
+  [[nodiscard]] std::span<const std::int32_t> edges_of(const Route& route) const {
+    return {route_edges.data() + route.edges.begin, route_edges.data() + route.edges.end};
   }
+
+  [[nodiscard]] int first_edge(int route) const { return edges_of(routes[route]).front(); }
 
   std::vector<LaneLinks> links;
   std::vector<std::int32_t> entries;
   std::vector<ProgramPlace> program_places;
-  std::vector<Course> courses;
-  std::vector<std::int32_t> first_course;  // by route
+  std::vector<Courses> courses;  // by route
+  RoadMap map;
   Law law = Law::kKrauss;
 
  private:
@@ -90,8 +77,5 @@ class City : public CityTables {
   std::size_t parameter_count_ = 0;
   std::size_t signal_count_ = kAlwaysRed + 1;
 };
-
-/// Appends the courses of a route to `city.courses`.
-void plan_courses(City& city, const Route& route);
 
 }  // namespace simgrad::traffic

@@ -14,48 +14,42 @@ double from_either_end(double place, double length) {
   return std::clamp(place < 0.0 ? place + length : place, 0.0, length);
 }
 
-/// The courses beside `first` that pass `suits`: the one whose last vehicle is furthest in.
-/// A driver who wants `wish` does not start to the left of one who wants more.
+/// Of the courses that pass `suits`, the one whose last vehicle is furthest in. A driver who
+/// wants `wish` does not start to the left of one who wants more.
 template <class Suits>
-int roomiest(const Street& street, int first, double wish, const Suits& suits) {
-  const City& city = street.city;
-  int best = kNone;
+const Course* roomiest(const Street& street, std::span<const Course> courses, double wish,
+                       const Suits& suits) {
+  const Course* best = nullptr;
   double most_room = -1.0;
   double fastest = 0.0;
-  for (int course = first; course < first + city.links[city.courses[first].lane].siblings; ++course) {
-    if (!suits(city.courses[course])) continue;
-    const int lane = city.courses[course].lane;
-    const std::span<const Slot> slots = street.state.order.on(lane);
-    const double room = slots.empty() ? city.lanes[lane].length : street.place(slots.back());
-    if (room > most_room && wish >= fastest) {
+  for (const Course& course : courses) {
+    if (!suits(course)) continue;
+    const std::span<const Slot> slots = street.state.order.on(course.lane);
+    const double room = slots.empty() ? street.city.lanes[course.lane].length : street.place(slots.back());
+    if (best == nullptr || (room > most_room && wish >= fastest)) {
       most_room = room;
-      best = course;
+      best = &course;
     }
     if (!slots.empty()) fastest = std::max(fastest, street.fleet.desired[slots.back()]);
   }
   return best;
 }
 
-int choose_course(const Street& street, Slot slot, const Departure& departure, double u) {
-  const City& city = street.city;
-  const Flow& flow = city.flows[departure.flow];
-  const int first = city.first_course[departure.route];
-  const int lanes = city.links[city.courses[first].lane].siblings;
-  if (lanes == 1) return first;
-  const std::span beside(&city.courses[first], lanes);
+const Course* choose_course(const Street& street, Slot slot, const Flow& flow,
+                            std::span<const Course> beside, double u) {
+  if (beside.size() == 1) return beside.data();
   const auto nth_allowed = [&](std::ptrdiff_t n) {
-    int index = 0;
-    while (!beside[index].allowed || n-- > 0) ++index;
-    return first + index;
+    const Course* course = beside.data();
+    while (!course->allowed || n-- > 0) ++course;
+    return course;
   };
   const auto leads_on = [](const Course& course) { return course.end != Course::End::kDeadEnd; };
   const auto is_best = [&](const Course& course) {
-    const float best = (&course + course.shift)->reach;
-    return leads_on(course) && course.reach >= std::min(best, kFarEnough);
+    return leads_on(course) && course.reach >= std::min(course.best()->reach, kFarEnough);
   };
   switch (flow.lane_rule) {
     case DepartLane::kGiven:
-      return first + std::clamp(flow.lane, 0, lanes - 1);
+      return &beside[std::clamp(flow.lane, 0, static_cast<int>(beside.size()) - 1)];
     case DepartLane::kFirst:
       return nth_allowed(0);
     case DepartLane::kRandom: {
@@ -63,13 +57,13 @@ int choose_course(const Street& street, Slot slot, const Departure& departure, d
       return nth_allowed(static_cast<std::ptrdiff_t>(u * static_cast<double>(allowed)));
     }
     case DepartLane::kFree:
-      return emptiest_course(street, first);
+      return emptiest_course(street, beside.data());
     case DepartLane::kAllowed:
-      return roomiest(street, first, kFar, leads_on);
+      return roomiest(street, beside, kFar, leads_on);
     case DepartLane::kBest:
-      return roomiest(street, first, kFar, is_best);
+      return roomiest(street, beside, kFar, is_best);
     default:
-      return roomiest(street, first, street.desired_on(slot, beside[0].lane), is_best);
+      return roomiest(street, beside, street.desired_on(slot, beside.back().lane), is_best);
   }
 }
 
@@ -101,17 +95,17 @@ Start choose_speed(const Street& street, Slot slot, const Flow& flow, int lane, 
 }
 
 /// The highest speed from which a vehicle can still stop for the next red, yield or dead end.
-double speed_for_junctions(const Street& street, Slot slot, int course, double place,
+double speed_for_junctions(const Street& street, Slot slot, const Course* course, double place,
                            double horizon) {
   const City& city = street.city;
-  const Course* here = &city.courses[course];
+  const Course* here = course;
   for (double distance = city.lanes[here->lane].length - place; distance < horizon;) {
     if (here->end == Course::End::kArrival) break;
     if (here->end != Course::End::kConnection || !has_priority(street.aspects[here->exit])) {
       return street.speed_to_stop(slot, distance - kSignalMargin);
     }
     distance += city.length_of(city.connections[here->exit]);
-    here = &city.courses[here->next];
+    here = here->next();
     distance += city.lanes[here->lane].length;
   }
   return kFar;
@@ -139,17 +133,18 @@ Slot dress_free_slot(const Street& street, int index) {
 }
 
 /// Returns whether the departure got in. `failed` has a bit per lane that refused one this step.
-bool try_depart(const Street& street, int index, std::uint64_t& failed) {
+bool try_depart(const Street& street, const Waiting& waiting, std::uint64_t& failed) {
+  const int index = waiting.departure;
   const Departure& departure = (*street.state.departures)[index];
   const Flow& flow = street.city.flows[departure.flow];
   const Slot slot = dress_free_slot(street, index);
   const auto draw = [&](bool needed, const char* name) {
     return needed ? street.state.random.stream(name).uniform(street.step, departure.id) : 0.0;
   };
-  const int course = choose_course(street, slot, departure,
+  const Course* course = choose_course(street, slot, flow, waiting.first->beside(),
                                    draw(flow.lane_rule == DepartLane::kRandom, "depart lane"));
-  const int lane = street.city.courses[course].lane;
-  const std::uint64_t bit = std::uint64_t{1} << (street.city.links[lane].index % 64U);
+  const int lane = course->lane;
+  const std::uint64_t bit = std::uint64_t{1} << course->index;
   if ((failed & bit) != 0) return false;
 
   const double length = street.city.lanes[lane].length;
@@ -168,7 +163,18 @@ bool try_depart(const Street& street, int index, std::uint64_t& failed) {
   return true;
 }
 
-void queue_due_departures(const Street& street) {
+const Course* choose_route(const Street& street, Router& router, const Departure& departure) {
+  const Route& route = street.city.routes[departure.route];
+  if (route.adapts) {
+    if (auto detour = router.find_detour(street.state.congestion, route, street.city.types[departure.type])) {
+      street.state.detours.push_back({departure.id, departure.route, std::move(detour)});
+      return street.state.detours.back().courses->data();
+    }
+  }
+  return street.city.courses[departure.route].data();
+}
+
+void queue_due_departures(const Street& street, Router& router) {
   CityState& state = street.state;
   const std::vector<Departure>& departures = *state.departures;
   for (; state.due < departures.size() && is_due(departures[state.due], street.now);
@@ -179,22 +185,22 @@ void queue_due_departures(const Street& street) {
     if (entrance == state.entrances.end() || entrance->edge != edge) {
       entrance = state.entrances.insert(entrance, {edge, {}});
     }
-    entrance->departures.push_back(static_cast<int>(state.due));
+    entrance->queue.push_back({static_cast<int>(state.due), choose_route(street, router, departure)});
     state.edge_delay[edge] += street.now - departure.time;
   }
 }
 
 }  // namespace
 
-void admit_departures(const Street& street) {
-  queue_due_departures(street);
+void admit_departures(const Street& street, Router& router) {
+  queue_due_departures(street, router);
   std::erase_if(street.state.entrances, [&](Entrance& entrance) {
     // Later vehicles may want another lane. Looking at a few of them keeps a long queue cheap.
     const int lanes = street.city.edges[entrance.edge].lanes.size();
     const int most_refusals = 4 * lanes - 3;
     std::uint64_t failed = 0;
     int refusals = 0;
-    auto& queue = entrance.departures;
+    auto& queue = entrance.queue;
     for (auto next = queue.begin();
          next != queue.end() && refusals < most_refusals && std::popcount(failed) < lanes;) {
       if (try_depart(street, *next, failed)) {
@@ -209,10 +215,10 @@ void admit_departures(const Street& street) {
   });
 }
 
-bool try_enter(const Street& street, Slot slot, int course, double place, double speed,
+bool try_enter(const Street& street, Slot slot, const Course* course, double place, double speed,
                bool may_slow) {
   Fleet& fleet = street.fleet;
-  const int lane = street.city.courses[course].lane;
+  const int lane = course->lane;
   const std::size_t rank = street.rank_at(lane, place);
   const double horizon = street.secure_gap(slot, speed, slot, 0.0) + street.footprint(slot);
   const Neighbour leader = street.leader_on(slot, course, rank, place, horizon);
@@ -245,17 +251,17 @@ bool try_enter(const Street& street, Slot slot, int course, double place, double
   return true;
 }
 
-void enter_course(const Street& street, Slot slot, int course) {
+void enter_course(const Street& street, Slot slot, const Course* course) {
   Vehicle& vehicle = street.vehicle(slot);
   vehicle.course = course;
-  if (street.city.courses[course].end != Course::End::kArrival) return;
+  if (course->end != Course::End::kArrival) return;
   const Flow& flow = street.city.flows[(*street.state.departures)[vehicle.departure].flow];
   vehicle.arrival = vehicle.lane_start - kYieldMargin +
                     from_either_end(flow.arrival_place, vehicle.lane_end - vehicle.lane_start);
 }
 
-int emptiest_course(const Street& street, int course) {
-  return roomiest(street, street.city.rightmost(course), kFar,
+const Course* emptiest_course(const Street& street, const Course* course) {
+  return roomiest(street, course->beside(), kFar,
                   [](const Course& beside) { return beside.allowed; });
 }
 

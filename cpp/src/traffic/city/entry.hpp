@@ -6,17 +6,17 @@
 namespace simgrad::traffic {
 
 /// Queues the departures that are due, and lets in those that fit.
-void admit_departures(const Street& street);
+void admit_departures(const Street& street, Router& router);
 
 /// Puts an off-road vehicle on a course if that is safe. With `may_slow`, `speed` is only a wish.
-bool try_enter(const Street& street, Slot slot, int course, double place, double speed,
+bool try_enter(const Street& street, Slot slot, const Course* course, double place, double speed,
                bool may_slow);
 
 /// Notes that a vehicle on the road is now on this course.
-void enter_course(const Street& street, Slot slot, int course);
+void enter_course(const Street& street, Slot slot, const Course* course);
 
 /// Of the permitted lanes beside a course, the one with the most room at its start.
-int emptiest_course(const Street& street, int course);
+const Course* emptiest_course(const Street& street, const Course* course);
 
 /// The mean speed of a lane's vehicles, or its limit if there are none.
 double mean_speed(const Street& street, int lane);

@@ -8,12 +8,12 @@ namespace simgrad::traffic {
 namespace {
 
 constexpr double kTimeGap = 1.0;
+/// How far to look for foes allows for those who drive this much faster than the limit.
+constexpr double kSpeeding = 1.2;
 /// After waiting this long, a driver expects others to brake as hard as they comfortably can.
 constexpr double kTimeToImpatience = 180.0;
 /// When a foe that an impatient driver forces to stop is counted as arriving.
 constexpr double kForcedDelay = 30.0;
-/// Drivers of equal rank who all wait for each other take turns after this long.
-constexpr double kStandoff = 3.0;
 
 /// When, and how fast, a vehicle expects to enter and leave a stretch of the junction.
 struct Passage {
@@ -46,26 +46,23 @@ Passage expect_passage(const Street& street, Slot slot, double distance, int lan
 }
 
 /// Whether the second vehicle could not stop behind the first, should that brake at once.
-bool merges_too_fast(const Passage& first, const Passage& second, double second_speed) {
+bool merges_too_fast(const Passage& first, const Passage& second) {
   return first.exit_speed * first.exit_speed / first.decel <=
-         second_speed * second_speed / second.decel;
+         second.entry_speed * second.entry_speed / second.decel;
 }
 
 bool hinders(const Passage& own, Passage foe, double foe_distance, bool merges, double impatience,
              double dt) {
   if (foe.leaves < own.enters) {
     return merges &&
-           (own.enters - foe.leaves < kTimeGap || merges_too_fast(foe, own, own.entry_speed));
+           (own.enters - foe.leaves < kTimeGap || merges_too_fast(foe, own));
   }
   if (impatience > 0.0 && foe.enters > own.enters + dt) {
     const double speed = foe_distance / (foe.enters + dt);
     const double left = foe_distance - speed * std::ceil(own.enters / dt) * dt;
-    if (speed * speed <= 2.0 * foe.decel * impatience * left) {
-      foe.enters += impatience * kForcedDelay;
-      foe.entry_speed = 0.0;
-    }
+    if (speed * speed <= 2.0 * foe.decel * impatience * left) foe.enters += impatience * kForcedDelay;
   }
-  return foe.enters <= own.leaves + kTimeGap || (merges && merges_too_fast(own, foe, foe.entry_speed));
+  return foe.enters <= own.leaves + kTimeGap;
 }
 
 bool waited_longer(const Street& street, Slot slot, Slot other) {
@@ -112,8 +109,8 @@ void give_way(const Street& street, Yield& yield) {
   const Passage own = expect_passage(street, slot, yield.distance, lane_of(connection, stretch),
                                      city.length_of(stretch));
   const double impatience = std::min(waited / kTimeToImpatience, 1.0);
-  const bool takes_turns = aspect == 'w' || (aspect == '=' && waited > kStandoff);
 
+  Slot foe_slot = kNone;
   bool waits = (aspect == 's' || aspect == 'w') && waited == 0.0;
   for (int i = connection.yields_to.begin; i < connection.yields_to.end && !waits; ++i) {
     if (aspect == 'Z') {
@@ -122,19 +119,18 @@ void give_way(const Street& street, Yield& yield) {
     }
     const Connection& foe = city.connections[city.yields[i]];
     const bool merges = foe.to == connection.to;
-    // Some drive faster than the limit, and a merge needs a longer gap.
-    const double horizon = (own.leaves + kTimeGap) * city.lanes[foe.from].speed * (merges ? 2 : 1.2);
+    const double horizon = (own.leaves + kTimeGap) * city.lanes[foe.from].speed * kSpeeding;
     waits = any_coming(street, city.yields[i], horizon, [&](Slot other, double distance) {
-      const bool its_turn_is_later = takes_turns && waited_longer(street, slot, other) &&
-                                     (aspect == 'w' || street.vehicle(other).waited > 0.0);
-      return other != slot && !its_turn_is_later &&
+      const bool its_turn_is_later = aspect == 'w' && waited_longer(street, slot, other);
+      foe_slot = other;
+      return other != slot && !its_turn_is_later && !street.waits_in_ring(slot, other) &&
              hinders(own,
                      expect_passage(street, other, distance, lane_of(foe, foe.via),
                                     city.length_of(foe.via)),
                      distance, merges, impatience, street.dt);
     });
   }
-  if (waits) yield.outlook.stop_within(yield.distance - kYieldMargin);
+  if (waits) yield.outlook.wait_for(foe_slot, yield.distance - kYieldMargin);
 }
 
 }  // namespace simgrad::traffic

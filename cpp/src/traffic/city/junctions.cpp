@@ -15,6 +15,13 @@ struct Encounter {
   bool foe_went_first;
 };
 
+/// Since when a vehicle inside a junction has had a claim on the place `at` of its path.
+double claim_time(const Street& street, Slot slot, double at, bool has_precedence) {
+  const Vehicle& vehicle = street.vehicle(slot);
+  const bool before_waiting = at < street.city.length_of(street.city.connections[vehicle.crossing].via);
+  return before_waiting || has_precedence ? vehicle.entered_at : vehicle.committed_at;
+}
+
 void follow_until_parted(const Street& street, Outlook& outlook, const Encounter& met) {
   const double foe_front = met.conflict.foe_at + met.foe_past;
   const double foe_back = foe_front - street.vehicle(met.foe).length;
@@ -34,7 +41,7 @@ void merge(const Street& street, Outlook& outlook, const Encounter& met) {
     outlook.follow({met.foe, gap});
   } else {
     const double waits_at = met.to_line > 0.0 ? met.to_line : met.to_meeting - met.conflict.width;
-    outlook.stop_within(std::max(waits_at - kYieldMargin, street.brake_gap(outlook.slot)));
+    outlook.wait_for(met.foe, std::max(waits_at - kYieldMargin, street.brake_gap(outlook.slot)));
   }
 }
 
@@ -48,7 +55,7 @@ void cross(const Street& street, Outlook& outlook, const Encounter& met) {
   if (as_leader.gap >= 0.0 && street.room_behind(outlook.slot, as_leader) > met.to_meeting) {
     outlook.follow(as_leader);
   } else {
-    outlook.stop_within(clear_of_it);
+    outlook.wait_for(met.foe, clear_of_it);
   }
 }
 
@@ -76,19 +83,25 @@ void Junctions::avoid(const Street& street, Outlook& outlook, int connection, do
                       int first) const {
   const Range conflicts = street.city.connections[connection].conflicts;
   const std::span touching(street.city.conflicts.data() + conflicts.begin, conflicts.size());
-  const double committed_at = to_line < 0.0 ? street.vehicle(outlook.slot).committed_at : kFar;
   for (int i = first; i != kNone; i = inside_[i].next) {
     if (inside_[i].connection == connection) continue;
     const auto conflict = std::ranges::find(touching, inside_[i].connection, &Conflict::foe);
     if (conflict == touching.end()) continue;
 
     const Slot foe = inside_[i].slot;
+    if (conflict->meeting != Meeting::kParts && street.waits_in_ring(outlook.slot, foe)) continue;
     const Vehicle& other = street.vehicle(foe);
     const double to_meeting = to_line + conflict->at;
     const double foe_past = street.fleet.position[foe] - other.crossing_start - conflict->foe_at;
-    const bool went_first = other.committed_at == committed_at
-                                ? committed_at < kFar && foe_past > -to_meeting
-                                : other.committed_at < committed_at;
+    // One whose signal has turned red is let out of the junction before newcomers.
+    const bool clears = is_red(street.aspects[connection]);
+    const bool foe_clears = is_red(street.aspects[conflict->foe]);
+    const double claimed =
+        to_line < 0.0 ? claim_time(street, outlook.slot, conflict->at, clears && !foe_clears) : kFar;
+    const double foe_claimed =
+        claim_time(street, foe, conflict->foe_at, foe_clears && !clears && other.committed_at < kFar);
+    const bool went_first =
+        foe_claimed == claimed ? claimed < kFar && foe_past > -to_meeting : foe_claimed < claimed;
     const Encounter met{*conflict, foe, to_line, to_meeting, foe_past, went_first};
     if (conflict->meeting == Meeting::kParts) {
       follow_until_parted(street, outlook, met);
@@ -100,12 +113,13 @@ void Junctions::avoid(const Street& street, Outlook& outlook, int connection, do
   }
 }
 
-bool has_room_beyond(const Street& street, int course, double needed) {
+bool has_room_beyond(const Street& street, const Course* course, double needed) {
   const City& city = street.city;
   bool seen_vehicle = false;
-  for (const Course* here = &city.courses[course]; here->end == Course::End::kConnection;) {
+  for (const Course* here = course; here->end == Course::End::kConnection;) {
     const Connection& exit = city.connections[here->exit];
-    if (seen_vehicle && halts(street.aspects[here->exit])) return false;
+    const char aspect = street.aspects[here->exit];
+    if (seen_vehicle && (halts(aspect) || !has_priority(aspect))) return false;
     for (const int lane : {exit.via, exit.second_via, exit.to}) {
       if (lane == kNone) continue;
       const bool may_stand = lane == exit.to || !exit.keep_clear;
@@ -118,7 +132,7 @@ bool has_room_beyond(const Street& street, int course, double needed) {
       if (may_stand) needed -= city.lanes[lane].length;
       if (needed <= 0.0) return true;
     }
-    here = &city.courses[here->next];
+    here = here->next();
   }
   return true;
 }

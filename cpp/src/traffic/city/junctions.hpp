@@ -47,7 +47,7 @@ class Junctions {
 };
 
 /// Whether there is likely to be room for `needed` metres of vehicles beyond a course's junction.
-bool has_room_beyond(const Street& street, int course, double needed);
+bool has_room_beyond(const Street& street, const Course* course, double needed);
 
 /// Stops the vehicle if it would hinder one that has the right of way. Needs every vehicle's
 /// `halts_at`, so it comes after all have looked ahead.

@@ -17,6 +17,7 @@ constexpr double kUrgeToGoLeft = 0.2;
 constexpr double kUrgeToGoRight = 2.0;
 /// A change for speed needs a lane that goes on for this many seconds.
 constexpr double kWorthwhile = 20.0;
+constexpr double kRoundaboutBonus = 500.0;
 constexpr double kGentleDecel = 2.0;
 
 /// One vehicle, and the lane on one side of it.
@@ -28,8 +29,8 @@ class Change {
         slot_(slot),
         side_(side),
         vehicle_(street.vehicle(slot)),
-        own_(street.city.courses[vehicle_.course]),
-        other_(street.city.courses[vehicle_.course + side]),
+        own_(*vehicle_.course),
+        other_(*(vehicle_.course + side)),
         place_(street.place(slot)),
         speed_(fleet_.speed[slot]) {}
 
@@ -41,13 +42,20 @@ class Change {
   [[nodiscard]] bool is_free() const {
     if (!other_.allowed || other_.end == Course::End::kDeadEnd) return own_.shift * side_ > 0;
     if (own_.shift * side_ > 0 || other_.shift == 0) return true;
-    return (other_.reach - place_) / (std::abs(own_.shift) + 2) > foresight();
+    const double needed = (std::abs(own_.shift) + 2) * foresight();
+    const double room = other_.reach + roundabout_bonus() - place_;
+    return room > needed && room - std::max(queued_on(own_), queued_on(other_)) > needed;
   }
 
  private:
   [[nodiscard]] double foresight() const {
     return vehicle_.usual_speed * kForesight * vehicle_.type->strategic * (side_ == kLeft ? 2 : 1) +
            2.0 * street_.footprint(slot_);
+  }
+
+  /// Drivers who stay in a roundabout for a while are in no hurry to reach its outer lane.
+  [[nodiscard]] double roundabout_bonus() const {
+    return own_.circles && own_.end != Course::End::kDeadEnd ? kRoundaboutBonus : 0.0;
   }
 
   void find_leader() {
@@ -58,7 +66,7 @@ class Change {
   [[nodiscard]] double horizon() const { return 3.0 * fleet_.desired[slot_]; }
   [[nodiscard]] double speed_on(const Course& course, const Neighbour& leader) const;
   [[nodiscard]] bool blocks(Slot follower, Slot leader, double gap) const;
-  [[nodiscard]] double room_for_queue() const;
+  [[nodiscard]] double queued_on(const Course& course) const;
   bool make_if_safe();
   void make() const;
   bool swap_with_blocker();
@@ -104,20 +112,18 @@ void Change::make() const {
   street_.put(slot_, other_.lane, vehicle_.lane_start);
   enter_course(street_, slot_, vehicle_.course + side_);
   vehicle_.urge = 0.0;
+  vehicle_.usual_speed = 0.0;
   vehicle_.keep_right = 0.0;
   vehicle_.changed_in_step = street_.step;
 }
 
-/// The length of the vehicles ahead on the lanes that it wants, which it would rather not pass.
-double Change::room_for_queue() const {
-  const City& city = street_.city;
-  const Course* best = &own_ + own_.shift;
+/// The length of the vehicles ahead on a course and on the next few lanes that it leads to.
+double Change::queued_on(const Course& course) const {
+  const Course* best = &course;
   std::size_t vehicles = street_.rank_at(best->lane, place_);
-  double distance = city.lanes[best->lane].length;
-  for (int hop = 0; hop < 4 && distance < own_.reach && best->end == Course::End::kConnection; ++hop) {
-    best = &city.courses[best->next];
+  for (int hop = 0; hop < 4 && best->end == Course::End::kConnection; ++hop) {
+    best = best->next();
     vehicles += street_.state.order.on(best->lane).size();
-    distance += city.lanes[best->lane].length;
   }
   return static_cast<double>(vehicles) * street_.footprint(slot_);
 }
@@ -125,15 +131,13 @@ double Change::room_for_queue() const {
 bool Change::follow_route() {
   const double room = own_.reach - place_;
   const int changes = std::abs(own_.shift);
-  if (room - foresight() * changes > 0.0 && room - room_for_queue() > foresight() * changes) {
-    return false;
-  }
+  if (room + roundabout_bonus() - queued_on(*own_.best()) > foresight() * changes) return false;
   find_leader();
   if (make_if_safe() || swap_with_blocker()) return true;
   const double seconds =
       std::max(street_.dt, 0.5 * room / std::max(vehicle_.usual_speed, 1e-3) / changes);
   const double planned = fall_in_with_leader(room, seconds);
-  if (planned >= 0.0 && blocks(follower_.slot, slot_, follower_.gap)) ask_follower(planned, seconds);
+  if (planned >= 0.0 && follower_) ask_follower(planned, seconds);
   return false;
 }
 
@@ -142,7 +146,7 @@ bool Change::swap_with_blocker() {
   if (speed_ >= kHalting) return false;
   const Neighbour& blocker = leader_.gap < follower_.gap ? leader_ : follower_;
   if (blocker.gap >= 0.0 || street_.vehicle(blocker.slot).lane != other_.lane) return false;
-  const Course& its = street_.city.courses[street_.vehicle(blocker.slot).course];
+  const Course& its = *street_.vehicle(blocker.slot).course;
   if (its.shift * side_ >= 0 || fleet_.speed[blocker.slot] >= kHalting) return false;
   const auto is_first = [&](Slot slot) {
     return street_.state.order.on(street_.vehicle(slot).lane).front() == slot;
@@ -155,8 +159,7 @@ bool Change::swap_with_blocker() {
 
 /// Returns the speed that it plans, or a negative number if it will overtake the other's leader.
 double Change::fall_in_with_leader(double room, double seconds) const {
-  const double planned = std::min(speed_ + fleet_.accel[slot_] * street_.dt,
-                                  street_.speed_to_stop(slot_, room));
+  const double planned = std::min(speed_, street_.speed_to_stop(slot_, room));
   if (!leader_) return planned;
   const double ahead = fleet_.speed[leader_.slot];
   const double behind_it = street_.speed_behind(slot_, leader_);
@@ -183,11 +186,17 @@ void Change::ask_follower(double speed, double seconds) const {
   const double slowed = std::max(0.0, its_speed - helping * fleet_.decel[other]);
   const double gap_then = follower_.gap + speed - slowed;
   const double missing = street_.secure_gap(other, slowed, slot_, speed) - gap_then;
-  if (gap_then > 0.0 && missing <= 0.0) {
-    const double behind = street_.speed_behind(other, {slot_, follower_.gap + speed * street_.dt});
-    advise(other, std::max(its_speed - (its_speed - slowed) * street_.dt, behind));
+  if (!blocks(other, slot_, follower_.gap) || (gap_then > 0.0 && missing <= 0.0)) {
+    // The follower keeps a gap that will still be safe after both have moved.
+    const auto behind = [&](double own_speed) {
+      const double room = follower_.gap + (speed - own_speed) * street_.dt +
+                          braking_distance(speed, street_.leader_decel(other, slot_), street_.dt);
+      return std::max(its_speed - (its_speed - slowed) * street_.dt,
+                      safe_speed(room, fleet_.decel[other], fleet_.tau[other], street_.dt));
+    };
+    if (helping > 0.0) advise(other, behind(behind(0.0)));
   } else if ((speed - slowed) * seconds > missing) {
-    advise(other, its_speed);
+    advise(other, slowed);
   } else {
     // It cannot get in ahead of the follower, so it lets that one by.
     const double to_pass = follower_.gap + street_.footprint(slot_) + street_.footprint(other) +
@@ -219,6 +228,9 @@ void Change::keep_right(double seconds) const {
 
 bool Change::seek_speed(std::size_t own_rank, double seconds) {
   find_leader();
+  if (own_.circles && queued_on(side_ == kLeft ? other_ : own_) <= queued_on(side_ == kLeft ? own_ : other_)) {
+    return side_ == kLeft && make_if_safe();
+  }
   const double here =
       speed_on(own_, street_.leader_on(slot_, vehicle_.course, own_rank, place_, horizon()));
   const double there = speed_on(other_, leader_);
@@ -249,7 +261,7 @@ bool consider(const Street& street, Slot slot, std::size_t rank, const LaneLinks
   const double speed = street.fleet.speed[slot];
   vehicle.usual_speed = std::max(speed, vehicle.usual_speed + 0.1 * street.dt * (speed - vehicle.usual_speed));
   if (vehicle.changed_in_step == street.step || vehicle.leaves_at >= 0.0) return false;
-  const int shift = street.city.courses[vehicle.course].shift;
+  const int shift = vehicle.course->shift;
   if (shift != 0 && Change(street, slot, shift > 0 ? kLeft : kRight).follow_route()) return true;
 
   if ((street.step + slot) % period != 0) return false;

@@ -66,7 +66,7 @@ void LookAhead::run(const Street& street) {
       // Whatever is beyond the place where its leader makes it stop cannot slow it further.
       horizon = std::min(horizon, outlook.room()) + fleet.min_gap[slot] + kSignalMargin;
       if (inside || vehicle.lane_end - outlook.position < horizon ||
-          street.city.courses[vehicle.course].end != Course::End::kConnection) {
+          vehicle.course->end != Course::End::kConnection) {
         scan(street, outlook, horizon, queued);
       }
       ahead = {slot, place - vehicle.length};
@@ -80,14 +80,14 @@ void LookAhead::scan(const Street& street, Outlook& outlook, double horizon, dou
   const City& city = street.city;
   const Vehicle& vehicle = street.vehicle(outlook.slot);
   int lane = vehicle.lane;
-  int course = vehicle.course;
+  const Course* course = vehicle.course;
   double distance = vehicle.lane_end - outlook.position;  // to the end of `lane`
   if (const int inside = city.links[lane].connection; inside != kNone) {
     junctions_.avoid_crossers(street, outlook, inside,
                               std::min(vehicle.crossing_start - outlook.position, -1e-9));
   }
   while (true) {
-    const Course& here = city.courses[course];
+    const Course& here = *course;
     if (here.end != Course::End::kConnection) {
       stop_at_end(street, outlook, here, distance);
       return;
@@ -105,15 +105,15 @@ void LookAhead::scan(const Street& street, Outlook& outlook, double horizon, dou
     } else {
       lane = exit.to;
     }
-    if (lane == exit.to) course = here.next;
+    if (lane == exit.to) course = here.next();
     enter_lane(street, outlook, lane, distance);
     distance += city.lanes[lane].length;
   }
 }
 
-bool LookAhead::pass_line(const Street& street, Outlook& outlook, int course, double distance,
+bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* course, double distance,
                           double queued) {
-  const int exit = street.city.courses[course].exit;
+  const int exit = course->exit;
   const Connection& connection = street.city.connections[exit];
   if (connection.program != kNone && !pass_signal(street, outlook, exit, distance)) return false;
 

@@ -18,7 +18,7 @@ class LookAhead {
   /// `queued` is the length of the vehicles ahead of it on its lane.
   void scan(const Street& street, Outlook& outlook, double horizon, double queued);
   /// Each returns false if the vehicle stops there, so that nothing beyond matters.
-  bool pass_line(const Street& street, Outlook& outlook, int course, double distance, double queued);
+  bool pass_line(const Street& street, Outlook& outlook, const Course* course, double distance, double queued);
   bool pass_signal(const Street& street, Outlook& outlook, int connection, double distance) const;
   bool approach_yield(const Street& street, Outlook& outlook, int connection, double distance,
                       bool slows);

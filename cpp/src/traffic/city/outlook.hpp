@@ -47,6 +47,12 @@ class Outlook {
     }
   }
 
+  /// Stops for another vehicle that is not its leader.
+  void wait_for(Slot other, double distance) {
+    if (position + distance < fleet_.line[slot]) street_.vehicle(slot).held_by = other;
+    stop_within(distance);
+  }
+
   /// Stops as far as `signal` is red. Returns false if the line is taken by something nearer.
   bool heed_signal(int signal, double distance) {
     if (fleet_.signal[slot] != kAlwaysGreen) return false;

@@ -29,7 +29,7 @@ void arrive(const Street& street, Slot slot) {
 
 void drive_onto_next_lane(const Street& street, Slot slot) {
   Vehicle& vehicle = street.vehicle(slot);
-  const Course& course = street.city.courses[vehicle.course];
+  const Course& course = *vehicle.course;
   const Connection& exit = street.city.connections[course.exit];
   const int left = vehicle.lane;
   int next = exit.to;
@@ -38,6 +38,7 @@ void drive_onto_next_lane(const Street& street, Slot slot) {
     if (vehicle.crossing == kNone) street.state.crossing.push_back(slot);
     vehicle.crossing = course.exit;
     vehicle.crossing_start = vehicle.lane_end;
+    vehicle.entered_at = street.now;
     vehicle.committed_at = exit.second_via == kNone ? street.now : kFar;
   } else if (left == exit.via && exit.second_via != kNone) {
     next = exit.second_via;
@@ -46,13 +47,13 @@ void drive_onto_next_lane(const Street& street, Slot slot) {
   street.state.tails[left] = {slot, vehicle.departure, vehicle.lane_end};
   street.lift(slot);
   street.put(slot, next, vehicle.lane_end);
-  if (next == exit.to) enter_course(street, slot, course.next);
+  if (next == exit.to) enter_course(street, slot, course.next());
 }
 
 /// Returns whether the vehicle stands at its stop.
 bool serve_stop(const Street& street, Slot slot) {
   Vehicle& vehicle = street.vehicle(slot);
-  const Course& course = street.city.courses[vehicle.course];
+  const Course& course = *vehicle.course;
   const Stop& stop = street.city.stops[course.exit];
   if (vehicle.leaves_at < 0.0) {
     // One that is held up by another at the same stop uses the part that it has reached.
@@ -77,7 +78,7 @@ bool serve_stop(const Street& street, Slot slot) {
   }
   if (street.now >= vehicle.leaves_at) {
     vehicle.leaves_at = -1.0;
-    enter_course(street, slot, course.next);
+    enter_course(street, slot, course.next());
   } else {
     vehicle.advice = 0.0;
   }
@@ -89,17 +90,16 @@ bool jump_to_next_edge(const Street& street, Slot slot) {
   const City& city = street.city;
   Vehicle& vehicle = street.vehicle(slot);
   for (bool was_stop = true; was_stop;) {
-    const int first = city.rightmost(vehicle.course);
-    const std::span beside(&city.courses[first], city.links[city.courses[first].lane].siblings);
+    const std::span beside = vehicle.course->beside();
     const auto ends_in = [&](Course::End end) {
       return std::ranges::find(beside, end, &Course::end) != beside.end();
     };
     if (ends_in(Course::End::kArrival)) return false;
     was_stop = ends_in(Course::End::kStop);
-    vehicle.course = first + static_cast<int>(beside.size());
+    vehicle.course = beside.data() + beside.size();
   }
-  const Lane& lane = city.lanes[city.courses[vehicle.course].lane];
-  const double speed = mean_speed(street, city.courses[vehicle.course].lane);
+  const Lane& lane = city.lanes[vehicle.course->lane];
+  const double speed = mean_speed(street, vehicle.course->lane);
   vehicle.leaves_at = street.now + lane.length / std::max(speed, kJumpSpeed);
   return true;
 }
@@ -117,8 +117,8 @@ void teleport(const Street& street, Slot slot) {
 
 bool return_from_jump(const Street& street, Slot slot) {
   Vehicle& vehicle = street.vehicle(slot);
-  const int course = emptiest_course(street, vehicle.course);
-  const int lane = street.city.courses[course].lane;
+  const Course* course = emptiest_course(street, vehicle.course);
+  const int lane = course->lane;
   const double place = std::min(vehicle.length, street.city.lanes[lane].length);
   if (try_enter(street, slot, course, place, street.desired_on(slot, lane), true)) return true;
   street.state.edge_delay[street.city.lanes[lane].edge] += street.dt;
@@ -139,10 +139,10 @@ void make_progress(const Street& street) {
     if (vehicle.lane == kNone) continue;
     const double position = fleet.position[slot];
     while (position > vehicle.lane_end &&
-           city.courses[vehicle.course].end == Course::End::kConnection) {
+           vehicle.course->end == Course::End::kConnection) {
       drive_onto_next_lane(street, slot);
     }
-    if (city.courses[vehicle.course].end == Course::End::kStop && serve_stop(street, slot)) {
+    if (vehicle.course->end == Course::End::kStop && serve_stop(street, slot)) {
       vehicle.waited = 0.0;
       continue;
     }
@@ -150,6 +150,7 @@ void make_progress(const Street& street) {
     fleet.reward[slot] = -street.dt / fleet.desired[slot];
     street.state.edge_delay[city.lanes[vehicle.lane].edge] += street.dt + fleet.reward[slot] * speed;
     vehicle.waited = speed < kHalting ? vehicle.waited + street.dt : 0.0;
+    if (speed >= kHalting) vehicle.held_by = kNone;
     if (position >= vehicle.arrival) {
       arrive(street, slot);
     } else if (vehicle.waited > city.teleport_after && city.teleport_after > 0.0 &&
@@ -163,9 +164,9 @@ void return_to_road(const Street& street) {
   std::erase_if(street.state.off_road, [&](Slot slot) {
     const Vehicle& vehicle = street.vehicle(slot);
     if (vehicle.jumps) return return_from_jump(street, slot);
-    const Course& course = street.city.courses[vehicle.course];
+    const Course& course = *vehicle.course;
     return street.now >= vehicle.leaves_at &&
-           try_enter(street, slot, course.next, street.city.stops[course.exit].end, 0.0, false);
+           try_enter(street, slot, course.next(), street.city.stops[course.exit].end, 0.0, false);
   });
 }
 

@@ -28,6 +28,7 @@ CityRules::CityRules(const City& city, const Kernels& /*kernels*/, std::span<con
       mode_(mode),
       clock_(city, plan),
       look_ahead_(city, !std::holds_alternative<Exact>(mode)),
+      router_(city),
       showing_(city.programs.size()),
       red_(city.signal_count()) {
   red_[kAlwaysRed] = 1.0;
@@ -98,16 +99,24 @@ std::span<const double> CityRules::prepare(State& state, int t) {
   }
   look_ahead_.run(Street(city_, state, aspects_, t));
   draw_dawdles(state, t);
+  //DBG{
+  static const char* dbg = getenv("SGDUMP");
+  if (dbg) { static FILE* f = fopen(dbg, "w"); auto& fl = state.fleet;
+    for (int s = 0; s < (int)state.vehicles.size(); ++s) { auto& v = state.vehicles[s]; if (v.lane < 0) continue;
+      fprintf(f, "%d %d %d %d %.2f %.2f %d %.2f %.2f %.2f %.0f %.0f %d %d %d\n", t, s, v.departure, v.lane, fl.position[s]-v.lane_start, fl.speed[s], fl.leader[s], std::min(999., fl.position[fl.leader[s]]+fl.leader_offset[s]-fl.position[s]), std::min(999., fl.line[s]-fl.position[s]), std::min(99., fl.cap[s]), v.waited, std::min(v.committed_at, 99999.), v.course->shift, (int)v.course->end, v.course->end == Course::End::kConnection ? aspects_[v.course->exit] : 45); }
+    fflush(f); }
+  //DBG}
   return red_;
 }
 
-void CityRules::settle(State& state, int t, std::span<const Slot> /*passed*/) const {
+void CityRules::settle(State& state, int t, std::span<const Slot> /*passed*/) {
   const Street street(city_, state, aspects_, t);
   state.fleet.placed.clear();
   make_progress(street);
   change_lanes(street);
   return_to_road(street);
-  admit_departures(street);
+  state.congestion.observe(street);
+  admit_departures(street, router_);
 }
 
 void CityRules::pull_back_red(int t, FleetAdjoint& adjoint) const {
@@ -131,7 +140,7 @@ void CityRules::observe(const State& state, int t, std::span<double> outputs) co
     edge_delay[city_.first_edge(departure.route)] += t * city_.dt - departure.time;
   }
   std::size_t waiting = due - state.due;
-  for (const Entrance& entrance : state.entrances) waiting += entrance.departures.size();
+  for (const Entrance& entrance : state.entrances) waiting += entrance.queue.size();
 
   outputs[City::kVehicles] = static_cast<double>(due);
   outputs[City::kArrived] = static_cast<double>(state.arrived);

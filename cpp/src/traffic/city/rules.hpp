@@ -30,7 +30,7 @@ class CityRules {
   }
   [[nodiscard]] static std::optional<double> overrun() { return std::nullopt; }
   std::span<const double> prepare(State& state, int t);
-  void settle(State& state, int t, std::span<const Slot> passed) const;
+  void settle(State& state, int t, std::span<const Slot> passed);
   void pull_back_red(int t, FleetAdjoint& adjoint) const;
   void observe(const State& state, int t, std::span<double> outputs) const;
   [[nodiscard]] static double reward_scale(std::span<const double> outputs) {
@@ -81,6 +81,7 @@ class CityRules {
   AnyMode mode_;
   SignalClock clock_;
   LookAhead look_ahead_;
+  Router router_;
   std::vector<Showing> showing_;
   std::vector<char> aspects_;
   std::vector<double> red_;

@@ -10,6 +10,7 @@
 
 #include "simgrad/random.hpp"
 #include "traffic/city/departures.hpp"
+#include "traffic/city/route_choice.hpp"
 #include "traffic/fleet.hpp"
 #include "traffic/lane_order.hpp"
 
@@ -23,7 +24,7 @@ inline constexpr double kHalting = 0.1;
 /// What the rules know of a vehicle, beside the fleet's arrays. Places are on its odometer.
 struct Vehicle {
   std::int32_t lane = kNone;  // none while it is off the road
-  std::int32_t course = 0;    // inside a junction: still that of the lane before
+  const Course* course = nullptr;  // inside a junction: still that of the lane before
   double lane_start = 0.0;
   double lane_end = 0.0;
   double length = 0.0;
@@ -37,7 +38,9 @@ struct Vehicle {
   std::int32_t crossing = kNone;  // the connection that some part of it is on
   std::int32_t departure = kNone;
   double crossing_start = 0.0;
-  double committed_at = kFar;  // the time when it passed its last place to yield
+  double entered_at = kFar;    // the time when it passed that stop line ...
+  double committed_at = kFar;  // ... and its last place to yield
+  Slot held_by = kNone;        // whom it last waited for, other than its leader
   double leaves_at = -1.0;     // the end of the stop or the jump that it is making
   double urge = 0.0;           // to change lanes for speed: positive to the left
   double keep_right = 0.0;
@@ -55,10 +58,22 @@ struct Tail {
   double lane_end = 0.0;
 };
 
+struct Waiting {
+  std::int32_t departure;
+  const Course* first;
+};
+
 /// Vehicles that are due on one edge, and have found no gap yet.
 struct Entrance {
   int edge;
-  std::deque<std::int32_t> departures;
+  std::deque<Waiting> queue;
+};
+
+/// The route that one vehicle took instead of its usual one.
+struct Detour {
+  std::uint64_t id;
+  std::int32_t route;
+  std::shared_ptr<const Courses> courses;
 };
 
 struct CityState {
@@ -67,11 +82,12 @@ struct CityState {
         order(city.lanes.size()),
         busy_lanes(city.lanes.size() / 64 + 1),
         tails(city.lanes.size()),
+        congestion(city),
         edge_delay(city.edges.size()),
         random(random) {}
 
   [[nodiscard]] std::size_t bytes() const {
-    return fleet.bytes() + order.bytes() + vehicles.size() * sizeof(Vehicle) +
+    return fleet.bytes() + order.bytes() + congestion.bytes() + vehicles.size() * sizeof(Vehicle) +
            tails.size() * sizeof(Tail) + edge_delay.size() * sizeof(double);
   }
 
@@ -97,6 +113,8 @@ struct CityState {
   std::shared_ptr<const std::vector<Departure>> departures;
   std::size_t due = 0;  // how many departures have come up
   std::vector<Entrance> entrances;
+  Congestion congestion;
+  std::vector<Detour> detours;
 
   std::vector<double> edge_delay;
   std::size_t arrived = 0;

@@ -2,10 +2,10 @@
 
 namespace simgrad::traffic {
 
-Neighbour Street::leader_on(Slot slot, int course, std::size_t rank, double at,
+Neighbour Street::leader_on(Slot slot, const Course* course, std::size_t rank, double at,
                             double horizon) const {
   const double front = at + fleet.min_gap[slot];
-  const Course* here = &city.courses[course];
+  const Course* here = course;
   if (rank > 0) {
     const Slot leader = state.order.on(here->lane)[rank - 1];
     return {leader, back(leader) - front};
@@ -14,7 +14,7 @@ Neighbour Street::leader_on(Slot slot, int course, std::size_t rank, double at,
     return {tail.slot, tail.gap - front};
   }
   double distance = city.lanes[here->lane].length - front;
-  for (; here->end == Course::End::kConnection; here = &city.courses[here->next]) {
+  for (; here->end == Course::End::kConnection; here = here->next()) {
     const Connection& exit = city.connections[here->exit];
     for (const int lane : {exit.via, exit.second_via, exit.to}) {
       if (distance > horizon) return {};
@@ -57,12 +57,25 @@ Neighbour Street::follower_on(Slot slot, int lane, std::size_t rank, double at) 
 }
 
 bool Street::heads_for(Slot slot, int connection, double distance) const {
-  const Course* course = &city.courses[vehicle(slot).course];
+  const Course* course = vehicle(slot).course;
   // Lanes inside junctions are left out, so this looks a little too far and never too near.
   for (double left = distance; course->end == Course::End::kConnection && left >= 0.0;) {
     if (course->exit == connection) return true;
-    course = &city.courses[course->next];
+    course = course->next();
     left -= city.lanes[course->lane].length;
+  }
+  return false;
+}
+
+bool Street::waits_in_ring(Slot slot, Slot other) const {
+  constexpr double kPatience = 3.0;
+  constexpr int kLongestRing = 12;
+  if (vehicle(slot).waited < kPatience) return false;
+  for (int i = 0; i < kLongestRing && vehicle(other).waited > 0.0; ++i) {
+    const Slot next = vehicle(other).held_by != kNone ? vehicle(other).held_by : fleet.leader[other];
+    if (next == slot) return true;
+    if (next == other) break;
+    other = next;
   }
   return false;
 }

@@ -95,7 +95,7 @@ class Street {
   }
 
   /// The vehicle that `slot` would follow at `rank` on a course, looking up to `horizon` ahead.
-  [[nodiscard]] Neighbour leader_on(Slot slot, int course, std::size_t rank, double at,
+  [[nodiscard]] Neighbour leader_on(Slot slot, const Course* course, std::size_t rank, double at,
                                     double horizon) const;
 
   /// The vehicle that would follow `slot` there and lack the most room, on that lane or before it.
@@ -103,6 +103,9 @@ class Street {
 
   /// Whether a vehicle's way leads over `connection`, within the next `distance` metres.
   [[nodiscard]] bool heads_for(Slot slot, int connection, double distance) const;
+
+  /// Whether `other` stands because of `slot`, through however many more: neither would ever go.
+  [[nodiscard]] bool waits_in_ring(Slot slot, Slot other) const;
 
   /// Calls `visit(slot, distance)` for the vehicles within `horizon` of a lane's end, on it and on
   /// the lanes that feed it, until that returns true. `beyond` is added to each distance.

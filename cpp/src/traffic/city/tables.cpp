@@ -42,6 +42,7 @@ void check_connection(const CityTables& tables, const Connection& connection) {
   require(connection.via != kNone || connection.second_via == kNone, "inner lane");
   require(indexes(connection.junction, tables.connections), "junction");
   require(spans(connection.yields_to, tables.yields), "right of way");
+  require(connection.penalty >= 0.0, "penalty");
   require(spans(connection.conflicts, tables.conflicts), "conflict");
   require(connection.program == kNone ||
               (indexes(connection.program, tables.programs) && connection.link >= 0 &&
@@ -54,7 +55,7 @@ void check_network(const CityTables& tables) {
     require(positive({lane.length, lane.speed}) && indexes(lane.edge, tables.edges), "lane");
   }
   for (const Edge& edge : tables.edges) {
-    require(spans(edge.lanes, tables.lanes) && edge.lanes.size() > 0, "edge");
+    require(spans(edge.lanes, tables.lanes) && edge.lanes.size() > 0 && edge.lanes.size() <= 64, "edge");
     for (int lane = edge.lanes.begin; lane < edge.lanes.end; ++lane) {
       require(&tables.edges[tables.lanes[lane].edge] == &edge, "edge");
     }
@@ -75,7 +76,7 @@ void check_network(const CityTables& tables) {
 
 void check_route(const CityTables& tables, const Route& route) {
   require(spans(route.edges, tables.route_edges) && route.edges.size() > 0, "route");
-  require(spans(route.stops, tables.stops), "stop");
+  require(spans(route.stops, tables.stops) && !(route.adapts && route.stops.size() > 0), "stop");
   int previous_leg = 0;
   for (int i = route.stops.begin; i < route.stops.end; ++i) {
     const Stop& stop = tables.stops[i];

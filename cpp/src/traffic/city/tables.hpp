@@ -28,6 +28,7 @@ struct Lane {
 /// The lanes of an edge, from the rightmost.
 struct Edge {
   Range lanes;
+  bool in_roundabout;
 };
 
 /// One way across a junction. The table is sorted by `from`.
@@ -43,6 +44,7 @@ struct Connection {
   Range conflicts;
   std::uint64_t classes;
   double visibility;   // from how far a driver who must yield can see that the way is free
+  double penalty;      // seconds that routing adds
   std::int8_t aspect;  // SUMO's letter for its right of way, where there is no signal
   bool keep_clear;
 };
@@ -86,6 +88,7 @@ struct Route {
   Range edges;
   Range stops;
   std::uint64_t vehicle_class;
+  bool adapts;  // whether any faster way between its ends will do
 };
 
 /// One outcome of a flow's draw of a route and a type.

@@ -10,33 +10,34 @@
 namespace simgrad::traffic {
 namespace {
 
-/// Spreads each route's vehicles evenly over the lanes that it may use.
-std::vector<double> expected_volumes(const City& city) {
-  const std::vector<Departure> departures = draw_departures(city, Random());
-  std::vector<double> volumes(city.connections.size());
-  std::vector<double> by_route(city.routes.size());
-  constexpr double kShortestPeriod = 60.0;
-  for (const Departure& departure : departures) {
-    by_route[departure.route] +=
-        1.0 / std::max(departures.back().time - departures.front().time, kShortestPeriod);
-  }
-  // A route that this draw missed may come up in another.
-  constexpr double kTrace = 1e-9;
-  for (std::size_t route = 0; route < by_route.size(); ++route) {
-    const std::size_t end =
-        route + 1 < by_route.size() ? city.first_course[route + 1] : city.courses.size();
-    for (std::size_t first = city.first_course[route]; first < end;) {
-      const std::span beside(&city.courses[first], city.links[city.courses[first].lane].siblings);
-      const auto usable = static_cast<double>(std::ranges::count_if(beside, is_usable));
-      for (const Course& course : beside) {
-        if (is_usable(course) && course.end == Course::End::kConnection) {
-          volumes[course.exit] += by_route[route] / usable + kTrace;
-        }
+/// Marks the lanes of edges that end at a bottleneck, or a short way before one.
+std::vector<char> find_queues(const ChosenRoutes& routes) {
+  constexpr double kQueueReach = 120.0;
+  constexpr double kBusyLoad = 0.3;
+  const City& city = routes.city();
+  std::vector<double> to_bottleneck(city.edges.size(), kFar);  // from an edge's end
+  for (bool changed = true; std::exchange(changed, false);) {
+    for (int i = 0; i < std::ssize(city.connections); ++i) {
+      const Connection& connection = city.connections[i];
+      if (routes.volumes()[i] == 0.0) continue;
+      const double rate = unsignalled_rate(city, routes.volumes(), i);
+      const bool is_busy = rate < 1.0 && routes.volumes()[i] * kSaturationHeadway / rate > kBusyLoad;
+      const Lane& next = city.lanes[connection.to];
+      const double distance =
+          connection.program != kNone || is_busy ? 0.0 : next.length + to_bottleneck[next.edge];
+      double& known = to_bottleneck[city.lanes[connection.from].edge];
+      if (distance < std::min(known, kQueueReach)) {
+        known = distance;
+        changed = true;
       }
-      first += beside.size();
     }
   }
-  return volumes;
+  std::vector<char> queues_on(city.lanes.size());
+  for (int edge = 0; edge < std::ssize(city.edges); ++edge) {
+    const Range lanes = city.edges[edge].lanes;
+    std::fill_n(queues_on.begin() + lanes.begin, lanes.size(), to_bottleneck[edge] < kFar ? 1 : 0);
+  }
+  return queues_on;
 }
 
 /// The mean delay, and the mean of each delay times the time at which it was suffered.
@@ -47,11 +48,10 @@ struct Delays {
 };
 
 template <class Real>
-Delays<Real> simulate(const City& city, const QueueSettings& settings,
-                      std::span<const double> volumes, const SignalClock& clock,
+Delays<Real> simulate(const QueueModel& model, const SignalClock& clock,
                       const Replication& replication, std::span<const Real> plan) {
-  const Service<Real> service(city, plan, clock, volumes);
-  QueueRun<Real> run(city, service, settings, replication);
+  const Service<Real> service(model.routes().city(), plan, clock, model.routes().volumes());
+  QueueRun<Real> run(model, service, replication);
   const double share = 1.0 / static_cast<double>(std::max<std::size_t>(run.vehicles(), 1));
   Delays<Real> delays;
   run.run([&](const Real& delay, double time) {
@@ -63,29 +63,29 @@ Delays<Real> simulate(const City& city, const QueueSettings& settings,
 
 }  // namespace
 
-QueueModel::QueueModel(std::shared_ptr<const City> city, const QueueSettings& settings)
-    : city_(std::move(city)), settings_(settings), volumes_(expected_volumes(*city_)) {
+QueueModel::QueueModel(std::shared_ptr<const ChosenRoutes> routes, const QueueSettings& settings)
+    : routes_(std::move(routes)), settings_(settings), queues_on_(find_queues(*routes_)) {
   constexpr double kLongest = 600.0;
   if (!(settings.window > 0.0 && settings.window <= kLongest && settings.jitter >= 0.0 &&
-        settings.jitter <= kLongest)) {
-    throw std::invalid_argument("window and jitter must be from 0 to 600 seconds");
+        settings.jitter <= kLongest && settings.storage >= 1.0)) {
+    throw std::invalid_argument("window and jitter must be from 0 to 600 seconds, and storage at least 1");
   }
 }
 
 void QueueModel::run(const Replication& replication, std::span<double> outputs) const {
-  const SignalClock clock(*city_, replication.x);
-  outputs[0] = simulate(*city_, settings_, volumes_, clock, replication, replication.x).mean;
+  const SignalClock clock(routes_->city(), replication.x);
+  outputs[0] = simulate(*this, clock, replication, replication.x).mean;
 }
 
 void QueueModel::vjp(const Replication& replication, std::span<const double> cotangent,
                      std::span<double> outputs, std::span<double> gradient) const {
-  const SignalClock clock(*city_, replication.x);
+  const SignalClock clock(routes_->city(), replication.x);
   adept::Stack stack(false);
   const TapeScope scope(stack);
   const std::vector<Active> plan = make_active(replication.x);
   stack.new_recording();
   const Delays<Active> delays =
-      simulate<Active>(*city_, settings_, volumes_, clock, replication, plan);
+      simulate<Active>(*this, clock, replication, plan);
   outputs[0] = delays.mean.value();
   delays.mean.set_gradient(cotangent[0]);
   stack.compute_adjoint();
@@ -96,10 +96,10 @@ void QueueModel::vjp(const Replication& replication, std::span<const double> cot
   stack.clear_gradients();
   delays.moment.set_gradient(cotangent[0]);
   stack.compute_adjoint();
-  for (int program = 0; program < std::ssize(city_->programs); ++program) {
-    const int offset = city_->program_places[program].parameter;
+  for (int program = 0; program < std::ssize(routes_->city().programs); ++program) {
+    const int offset = routes_->city().program_places[program].parameter;
     const double drift = plan[offset].get_gradient() / clock.cycle(program);
-    for (int phase = 0; phase < city_->programs[program].phases; ++phase) {
+    for (int phase = 0; phase < routes_->city().programs[program].phases; ++phase) {
       gradient[offset + 1 + phase] -= drift;
     }
   }

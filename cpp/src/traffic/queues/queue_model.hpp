@@ -10,13 +10,14 @@
 #include <vector>
 
 #include "simgrad/simulation.hpp"
-#include "traffic/city/city.hpp"
+#include "traffic/queues/chosen_routes.hpp"
 
 namespace simgrad::traffic {
 
 struct QueueSettings {
   double window = 4.0;  // seconds of green over which a departure is averaged
   double jitter = 2.0;  // standard deviation added to the times of departure
+  double storage = 1.0;  // how many times the vehicles that fit on a lane it may hold
   /// A longer cycle also moves the k-th green k times as far against the arriving traffic. That
   /// term of the gradient is large, and has mean zero if signals start at a random time in their
   /// cycle. This takes it out, as a control variate.
@@ -25,18 +26,23 @@ struct QueueSettings {
 
 class QueueModel final : public Simulation {
  public:
-  QueueModel(std::shared_ptr<const City> city, const QueueSettings& settings);
+  QueueModel(std::shared_ptr<const ChosenRoutes> routes, const QueueSettings& settings);
 
-  [[nodiscard]] std::size_t parameter_count() const override { return city_->parameter_count(); }
+  [[nodiscard]] std::size_t parameter_count() const override { return routes_->city().parameter_count(); }
   [[nodiscard]] std::vector<Output> outputs() const override { return {{"mean_delay_s", {}, true}}; }
   void run(const Replication& replication, std::span<double> outputs) const override;
   void vjp(const Replication& replication, std::span<const double> cotangent,
            std::span<double> outputs, std::span<double> gradient) const override;
 
+  [[nodiscard]] const ChosenRoutes& routes() const { return *routes_; }
+  [[nodiscard]] const QueueSettings& settings() const { return settings_; }
+  /// Lanes that no signal's queue is likely to reach are driven freely, and cost no event.
+  [[nodiscard]] bool queues_on(int lane) const { return queues_on_[lane] != 0; }
+
  private:
-  std::shared_ptr<const City> city_;
+  std::shared_ptr<const ChosenRoutes> routes_;
   QueueSettings settings_;
-  std::vector<double> volumes_;  // vehicles a second, by connection
+  std::vector<char> queues_on_;
 };
 
 }  // namespace simgrad::traffic

@@ -5,9 +5,9 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
-#include <deque>
 #include <functional>
 #include <queue>
+#include <utility>
 #include <vector>
 
 #include "traffic/city/departures.hpp"
@@ -16,31 +16,24 @@
 
 namespace simgrad::traffic {
 
-/// A lane that goes on this far without a change is as good as the best one.
-inline constexpr float kLongEnough = 300.0F;
-
-/// Whether the queue model lets a vehicle use a course. It changes lanes freely between queues.
-inline bool is_usable(const Course& course) {
-  return course.end != Course::End::kDeadEnd && (course.shift == 0 || course.reach > kLongEnough);
-}
-
 template <class Real>
 class QueueRun {
  public:
-  QueueRun(const City& city, const Service<Real>& service, const QueueSettings& settings,
-           const Replication& replication)
-      : city_(city),
+  QueueRun(const QueueModel& model, const Service<Real>& service, const Replication& replication)
+      : model_(model),
+        city_(model.routes().city()),
         service_(service),
-        settings_(settings),
+        settings_(model.settings()),
         replication_(replication),
-        departures_(draw_departures(city, replication.random)),
+        departures_(draw_departures(city_, replication.random)),
         packets_(departures_.size()),
-        queues_(city.lanes.size()) {
+        queues_(city_.lanes.size()) {
     const Stream jitter = replication.random.stream("jitter");
     for (Departure& departure : departures_) {
-      departure.time += settings.jitter * jitter.normal(0, departure.id);
+      departure.time += settings_.jitter * jitter.normal(0, departure.id);
     }
     std::ranges::sort(departures_, {}, &Departure::time);
+    open_queues();
   }
 
   /// Runs until the roads are empty, and calls `finish(delay, mid-journey time)` for each vehicle.
@@ -52,14 +45,18 @@ class QueueRun {
       if (count % kEventsBetweenChecks == 0) replication_.check_interrupt();
       if (next < departures_.size() &&
           (events_.empty() || departures_[next].time <= events_.top().time)) {
-        const int course = choose(city_.first_course[departures_[next].route]);
-        enter(static_cast<int>(next), course, Real(departures_[next].time), 0.0);
-        ++next;
+        const Departure& departure = departures_[next];
+        drive(static_cast<int>(next++), model_.routes().of(departure).data(), departure.time, 0.0,
+              finish);
         continue;
       }
       const Event event = events_.top();
       events_.pop();
-      if (event.version == queues_[event.lane].version) pass(event.lane, event.time, finish);
+      if (event.lane < 0) {
+        join(~event.lane);
+      } else if (event.version == queues_[event.lane].version) {
+        pass(event.lane, event.time, finish);
+      }
     }
   }
 
@@ -69,14 +66,15 @@ class QueueRun {
   /// A vehicle that finds no room for this long goes anyway, so that a deadlock ends.
   static constexpr double kPatience = 120.0;
   static constexpr double kCarFootprint = 7.5;
+  static constexpr double kMostStorage = 1000.0;
   /// The time for a gap to pass back by one standing vehicle.
   static constexpr double kWavePerVehicle = 1.0;
 
   struct Packet {
     Real ready;  // when it would reach the stop line if alone
     double free_time = 0.0;
-    int course = kNone;
-    int onward = kNone;
+    const Course* course = nullptr;
+    const Course* onward = nullptr;
     int behind = kNone;
   };
 
@@ -92,9 +90,10 @@ class QueueRun {
     int blocked_by = kNone;
     std::uint32_t version = 0;
     int state = kNone;
+    double wave = 0.0;
   };
 
-  /// Made only for lanes that are used: taped numbers cost time even when idle.
+  /// Made only for lanes with a queue: taped numbers cost time even when idle.
   struct Head {
     Real free_from = -kUnbounded;
     Real start = 0.0;
@@ -104,22 +103,22 @@ class QueueRun {
 
   struct Event {
     double time;
-    int lane;
+    int lane;  // or the complement of a vehicle that reaches the end of a free stretch
     std::uint32_t version;
 
     bool operator>(const Event& other) const { return time > other.time; }
   };
 
   /// The usable course beside this one with the fewest vehicles; this one on a tie.
-  [[nodiscard]] int choose(int course) const {
-    const int first = city_.rightmost(course);
-    int best = kNone;
+  [[nodiscard]] const Course* choose(const Course* course) const {
+    if (course->siblings == 1) return course;
+    const Course* best = nullptr;
     int fewest = 0;
-    for (int i = first; i < first + city_.links[city_.courses[first].lane].siblings; ++i) {
-      const Queue& queue = queues_[city_.courses[i].lane];
-      const int load = 2 * (queue.entered - queue.left) + (i == course ? 0 : 1);
-      if (is_usable(city_.courses[i]) && (best == kNone || load < fewest)) {
-        best = i;
+    for (const Course& other : course->beside()) {
+      const Queue& queue = queues_[other.lane];
+      const int load = 2 * (queue.entered - queue.left) + (&other == course ? 0 : 1);
+      if (is_usable(other) && (best == nullptr || load < fewest)) {
+        best = &other;
         fewest = load;
       }
     }
@@ -141,34 +140,67 @@ class QueueRun {
     return flows ? 0.8 * steady : steady * (1.0 + type.sigma * (0.12 + 0.42 * city_.dt));
   }
 
-  void open(Queue& queue, int lane) {
-    // The junction before a lane holds about one more vehicle.
-    const double length = city_.lanes[lane].length + kCarFootprint;
-    queue.storage = static_cast<int>(std::ceil(std::min(length / kCarFootprint, 1000.0)));
-    queue.history = static_cast<int>(history_.size());
-    queue.state = static_cast<int>(heads_.size());
-    history_.resize(history_.size() + queue.storage, 0.0);
-    heads_.emplace_back();
+  void open_queues() {
+    int places = 0;
+    int heads = 0;
+    for (int lane = 0; lane < std::ssize(queues_); ++lane) {
+      if (!model_.queues_on(lane)) continue;
+      // The junction before a lane holds about one more vehicle.
+      const double vehicles = std::ceil(city_.lanes[lane].length / kCarFootprint) + 1.0;
+      Queue& queue = queues_[lane];
+      queue.storage = static_cast<int>(std::min(settings_.storage * vehicles, kMostStorage));
+      queue.wave = kWavePerVehicle * (vehicles - 1.0);
+      queue.history = std::exchange(places, places + queue.storage);
+      queue.state = heads++;
+    }
+    history_.resize(places, 0.0);
+    heads_.resize(heads);
   }
 
-  void enter(int index, int course, const Real& time, double crossing_time) {
+  [[nodiscard]] double crossing_time(int index, const Connection& exit) const {
+    return exit.via == kNone ? 0.0 : city_.length_of(exit) / speed_on(index, exit.via);
+  }
+
+  /// Takes a vehicle from the start of an edge, `travel` seconds after `time`, to its next queue.
+  template <class Time, class Finish>
+  void drive(int index, const Course* course, const Time& time, double travel, const Finish& finish) {
     Packet& packet = packets_[index];
-    double travel = crossing_time + city_.lanes[city_.courses[course].lane].length /
-                                        speed_on(index, city_.courses[course].lane);
-    while (city_.courses[course].end == Course::End::kStop) {
-      // A stop holds up those behind only where they cannot pass.
-      const Stop& stop = city_.stops[city_.courses[course].exit];
-      if (city_.links[stop.lane].siblings == 1 && !stop.off_road) travel += stop.duration;
-      course = choose(city_.courses[course].next);
+    const bool joins_at_once = model_.queues_on(course->lane);
+    double before_edge = 0.0;
+    for (;; course = course->next()) {
+      course = choose(course);
+      if (course->end == Course::End::kStop) {
+        // A stop holds up those behind only where they cannot pass.
+        const Stop& stop = city_.stops[course->exit];
+        if (course->siblings == 1 && !stop.off_road) travel += stop.duration;
+        continue;
+      }
+      travel += city_.lanes[course->lane].length / speed_on(index, course->lane);
+      if (course->end == Course::End::kArrival || model_.queues_on(course->lane)) break;
+      before_edge = travel += crossing_time(index, city_.connections[course->exit]);
     }
-    const int lane = city_.courses[course].lane;
-    packet.ready = time + travel;
     packet.free_time += travel;
     packet.course = course;
-    packet.onward = kNone;
+    if (course->end == Course::End::kArrival) {
+      const double set_off = departures_[index].time;
+      finish(Real(time + (travel - set_off - packet.free_time)), 0.5 * (set_off + value_of(time)));
+      return;
+    }
+    packet.ready = time + travel;
+    if (joins_at_once) {
+      join(index);
+    } else {
+      events_.push({value_of(time) + before_edge, ~index, 0});
+    }
+  }
+
+  void join(int index) {
+    Packet& packet = packets_[index];
+    packet.course = choose(packet.course);
+    const int lane = packet.course->lane;
+    packet.onward = nullptr;
     packet.behind = kNone;
     Queue& queue = queues_[lane];
-    if (queue.state == kNone) open(queue, lane);
     ++queue.entered;
     (queue.first == kNone ? queue.first : packets_[queue.last].behind) = index;
     queue.last = index;
@@ -184,13 +216,9 @@ class QueueRun {
   void serve(int lane) {
     Queue& queue = queues_[lane];
     Head& head = heads_[queue.state];
-    const Course& course = city_.courses[packets_[queue.first].course];
-    if (course.end == Course::End::kConnection) {
-      service_.serve(course.exit, head.start, headway(queue.first, city_.connections[course.exit]),
-                     settings_.window, head.served);
-    } else {
-      head.served = {head.start, head.free_from};
-    }
+    const Course& course = *packets_[queue.first].course;
+    service_.serve(course.exit, head.start, headway(queue.first, city_.connections[course.exit]),
+                   settings_.window, head.served);
     events_.push({value_of(head.served.departure), lane, ++queue.version});
   }
 
@@ -214,9 +242,8 @@ class QueueRun {
       return true;
     }
     const Real& made_room = history_[ahead.history + ahead.entered % ahead.storage];
-    const double wave = kWavePerVehicle * (ahead.storage - 1);
-    if (value_of(made_room) + wave <= value_of(head.start)) return false;
-    head.start = made_room + wave;
+    if (value_of(made_room) + ahead.wave <= value_of(head.start)) return false;
+    head.start = made_room + ahead.wave;
     serve(lane);
     return true;
   }
@@ -233,12 +260,9 @@ class QueueRun {
     Queue& queue = queues_[lane];
     const int index = queue.first;
     Packet& packet = packets_[index];
-    const Course& course = city_.courses[packet.course];
-    const bool goes_on = course.end == Course::End::kConnection;
-    if (goes_on) {
-      if (packet.onward == kNone) packet.onward = choose(course.next);
-      if (waits_for_room(lane, city_.courses[packet.onward].lane, now)) return;
-    }
+    const Course& course = *packet.course;
+    if (packet.onward == nullptr) packet.onward = choose(course.next());
+    if (waits_for_room(lane, packet.onward->lane, now)) return;
 
     Head& head = heads_[queue.state];
     const Real departure = head.served.departure;
@@ -252,17 +276,10 @@ class QueueRun {
       events_.push({now, waiting, ++queues_[waiting].version});
     }
 
-    if (goes_on) {
-      const Connection& exit = city_.connections[course.exit];
-      const double crossing =
-          exit.via == kNone ? 0.0 : city_.length_of(exit) / speed_on(index, exit.via);
-      enter(index, packet.onward, departure, crossing);
-    } else {
-      const double set_off = departures_[index].time;
-      finish(Real(departure - (set_off + packet.free_time)), 0.5 * (set_off + now));
-    }
+    drive(index, packet.onward, departure, crossing_time(index, city_.connections[course.exit]), finish);
   }
 
+  const QueueModel& model_;
   const City& city_;
   const Service<Real>& service_;
   const QueueSettings& settings_;
@@ -270,8 +287,8 @@ class QueueRun {
   std::vector<Departure> departures_;
   std::vector<Packet> packets_;
   std::vector<Queue> queues_;
-  std::deque<Head> heads_;
-  std::deque<Real> history_;
+  std::vector<Head> heads_;
+  std::vector<Real> history_;
   std::priority_queue<Event, std::vector<Event>, std::greater<>> events_;
 };
 

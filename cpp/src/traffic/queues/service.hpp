@@ -23,6 +23,19 @@ inline double yielding_rate(double opposing) {
   return std::max(0.1, 0.76 * std::exp(-opposing * 3600.0 / 750.0));
 }
 
+/// The same for a connection with no signal. Signals upstream bunch the traffic and leave long
+/// gaps, so the formula may say that what passes in the exact engine cannot: it is overruled.
+inline double unsignalled_rate(const City& city, std::span<const double> volumes, int index) {
+  constexpr double kHighestLoad = 0.6;
+  const Connection& connection = city.connections[index];
+  if (connection.program != kNone || has_priority(static_cast<char>(connection.aspect))) return 1.0;
+  double opposing = 0.0;
+  for (int i = connection.yields_to.begin; i < connection.yields_to.end; ++i) {
+    opposing += volumes[city.yields[i]];
+  }
+  return std::clamp(volumes[index] * kSaturationHeadway / kHighestLoad, yielding_rate(opposing), 1.0);
+}
+
 template <class Real>
 struct Served {
   Real departure;
@@ -42,9 +55,8 @@ class Service {
       const auto first = static_cast<int>(windows_.size());
       const bool used = volumes[gates_.size()] > 0.0;
       if (connection.program != kNone && used) add_windows(connection);
-      const bool yields = connection.program == kNone && !has_priority(connection.aspect);
       gates_.push_back({{first, static_cast<int>(windows_.size())},
-                        yields ? yielding_rate(opposition(connection, kNone).volume) : 1.0});
+                        unsignalled_rate(city, volumes, static_cast<int>(gates_.size()))});
     }
   }
 
@@ -67,6 +79,12 @@ class Service {
     while (i + 1 < gate.windows.end && value_of(windows_[i].end) + turn * cycle <= from) ++i;
 
     window = std::max(window, headway);
+    if (const Window& open = windows_[i]; value_of(open.begin) + turn * cycle <= from &&
+        from + window / open.rate <= value_of(open.end) + turn * cycle) {
+      served.departure = start + 0.5 * window * (1.0 / open.rate - 1.0);
+      served.end = start + headway / open.rate;
+      return;
+    }
     Real at = larger<Real>(start, windows_[i].begin + turn * cycles_[program]);
     Real given = 0.0;
     Real moment = 0.0;
@@ -121,13 +139,13 @@ class Service {
     return clock_.aspect(connection.program, phase, connection.link);
   }
 
-  /// The traffic that a connection yields to, in one phase of its signal if it has one.
+  /// The traffic that a connection yields to, in one phase of its signal.
   [[nodiscard]] Opposition opposition(const Connection& connection, int phase) const {
     Opposition found;
     for (int i = connection.yields_to.begin; i < connection.yields_to.end; ++i) {
       const int foe = city_.yields[i];
       const Connection& other = city_.connections[foe];
-      const bool same_signal = phase != kNone && other.program == connection.program;
+      const bool same_signal = other.program == connection.program;
       if (same_signal && halts(aspect(other, phase))) continue;
       found.volume += volumes_[foe];
       if (same_signal && (found.busiest == kNone || volumes_[foe] > volumes_[found.busiest])) {

@@ -189,7 +189,8 @@ class DemandReader:
             first, last = element.integer("departEdge", 0), element.integer("arrivalEdge", len(edges))
             if not (edges := edges[first : last + 1]):
                 element.fail("has no edges between its departEdge and its arrivalEdge")
-        written = Route(edges, way.stops + request.stops, choice.bit)
+        adapts = len(request.waypoints) == 2 and not request.stops
+        written = Route(edges, way.stops + request.stops, choice.bit, adapts)
         if written not in self._checked:
             self._check_way(element, choice, edges)
             self._checked[written] = written._replace(stops=self._placed(element, written))

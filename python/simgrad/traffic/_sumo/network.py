@@ -40,10 +40,14 @@ class _Reader:
             self._read_edge(element)
         if not self._edges:
             self._root.fail("has no edges", "Name a network with roads.")
+        circling = {name for ring in self._root.all("roundabout") for name in ring.words("edges")}
+        for edge in self._edges:
+            edge.in_roundabout = edge.id in circling
         connections = self._read_connections()
         for junction in self._root.all("junction"):
             if junction.text("type", "") != "internal":
                 self._read_right_of_way(junction)
+        self._narrow_to_oncoming(connections)
         connections.sort(key=lambda connection: connection.origin.number)
         return Network(self._edges, self._lanes, connections, self._pedestrian_links)
 
@@ -152,6 +156,14 @@ class _Reader:
             if index < len(links) and (connection := links[index]) is not None:
                 connection.yields_to = _marked(request, "response", links)
                 connection.foes = _marked(request, "foes", links)
+
+    def _narrow_to_oncoming(self, connections: list[Connection]) -> None:
+        """A place to wait inside a junction lists the lanes that are watched from there."""
+        junctions = self._root.all("junction")
+        watched = {j.text("id"): set(j.words("incLanes")) for j in junctions}
+        for connection in connections:
+            if len(connection.inside) == 2 and (lanes := watched.get(connection.inside[1].id)):
+                connection.yields_to = [c for c in connection.yields_to if c.origin.id in lanes]
 
 
 def _marked(request: Element, name: str, links: list[Connection | None]) -> list[Connection]:

@@ -1,0 +1,38 @@
+// The routes that trips took in one exact run. The queue model keeps them fixed.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <unordered_map>
+#include <vector>
+
+#include "simgrad/simulation.hpp"
+#include "traffic/city/state.hpp"
+
+namespace simgrad::traffic {
+
+/// Whether the queue model lets a vehicle use a course. It changes lanes freely between queues.
+inline bool is_usable(const Course& course) {
+  // A lane that goes on this far without a change is as good as the best one.
+  constexpr float kLongEnough = 300.0F;
+  return course.end != Course::End::kDeadEnd && (course.shift == 0 || course.reach > kLongEnough);
+}
+
+class ChosenRoutes {
+ public:
+  ChosenRoutes(std::shared_ptr<const City> city, const Replication& replication);
+
+  [[nodiscard]] const City& city() const { return *city_; }
+  [[nodiscard]] const Courses& of(const Departure& departure) const;
+  /// Vehicles a second, by connection. Each route is spread evenly over the lanes it may use.
+  [[nodiscard]] const std::vector<double>& volumes() const { return volumes_; }
+
+ private:
+  void add_volume(const Courses& courses, double rate);
+
+  std::shared_ptr<const City> city_;
+  std::unordered_map<std::uint64_t, Detour> detours_;
+  std::vector<double> volumes_;
+};
+
+}  // namespace simgrad::traffic

@@ -1,0 +1,122 @@
+"""The timings that the rules allow, as arrays with a row per signal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simgrad._simulation import Floats
+from simgrad.traffic._plan import Plan, retimed
+from simgrad.traffic._safety import Rules
+from simgrad.traffic._scenario import Scenario
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    durations: Floats
+    """Signals by phases, padded with zeros."""
+    offsets: Floats
+    """From the scenario's begin."""
+    groups: Indices
+    """Signals with the same number share a cycle."""
+
+    @property
+    def cycles(self) -> Floats:
+        return np.asarray(self.durations.sum(axis=1))
+
+    def group_sums(self, values: Floats) -> Floats:
+        """Give each signal the sum over its group."""
+        return np.asarray(np.bincount(self.groups, values)[self.groups], dtype=float)
+
+
+class Space:
+    def __init__(self, scenario: Scenario, rules: Rules, signals: list[str]) -> None:
+        self.signals = signals
+        self._programs = [scenario.plan[signal] for signal in signals]
+        self._begin = scenario._contents.config.begin
+        self._base = scenario._vector({})
+        sizes = [parameter.start.size for parameter in scenario._parameters]
+        first = dict(zip(scenario._running, np.cumsum([0, *sizes]).tolist(), strict=False))
+        self._offset_at = np.array([first[signal] for signal in signals], dtype=np.intp)
+        counts = np.array([len(program.phases) for program in self._programs])
+        self._real = np.arange(counts.max()) < counts[:, None]
+        self._duration_at = (self._offset_at[:, None] + 1 + np.arange(counts.max()))[self._real]
+
+        ranges = np.array([pair for signal in signals for pair in rules.whole_seconds(signal)])
+        self.low, self.high = self._padded(ranges[:, 0]), self._padded(ranges[:, 1])
+        self.free = self.low < self.high
+        self.today = Timing(*self.split(self._base), np.arange(len(signals)))
+
+        # A cycle is its fixed phases plus whole seconds, so it keeps their fraction of a second.
+        least, most = self.low.sum(axis=1), self.high.sum(axis=1)
+        self.fractions = np.round(least, 3) % 1
+        wanted = np.array([rules.limits.cycle_range(program.cycle) for program in self._programs])
+        shortest = least + np.ceil(wanted[:, 0] - least - 1e-6)
+        longest = least + np.floor(wanted[:, 1] - least + 1e-6)
+        self.min_cycles = np.clip(np.minimum(shortest, longest), least, most)
+        self.max_cycles = np.clip(longest, least, most)
+
+    def _padded(self, values: Floats) -> Floats:
+        table = np.zeros(self._real.shape)
+        table[self._real] = values
+        return table
+
+    def split(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the durations and the offsets in the engine's parameters, or in their gradient."""
+        return self._padded(x[self._duration_at]), x[self._offset_at]
+
+    def vector(self, timing: Timing) -> Floats:
+        x = self._base.copy()
+        x[self._offset_at] = timing.offsets
+        x[self._duration_at] = timing.durations[self._real]
+        return x
+
+    def plan(self, timing: Timing) -> Plan:
+        offsets = np.round((timing.offsets + self._begin) % timing.cycles) % np.ceil(timing.cycles)
+        rows = zip(self.signals, self._programs, offsets, timing.durations, strict=True)
+        return {
+            signal: retimed(program, float(offset), durations[: len(program.phases)])
+            for signal, program, offset, durations in rows
+        }
+
+    def shares(self, timing: Timing) -> Floats:
+        """How a second more of cycle is shared among the phases: by their length, if they can."""
+        inside = (timing.durations > self.low) & (timing.durations < self.high)
+        weights = self.free * timing.durations * np.where(inside, 1.0, 0.01)
+        return np.asarray(weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9))
+
+    def with_cycles(self, timing: Timing, cycles: Floats) -> Timing:
+        """Return the nearest timing with these cycles, or with the nearest that each group allows."""
+        low, high = np.zeros(len(cycles)), np.full(len(cycles), np.inf)
+        np.maximum.at(low, timing.groups, self.min_cycles)
+        np.minimum.at(high, timing.groups, self.max_cycles)
+        cycles = np.clip(cycles, low[timing.groups], high[timing.groups])
+        before = timing.cycles
+        durations = timing.durations + self.shares(timing) * (cycles - before)[:, None]
+        offsets = timing.offsets % before * (cycles / before)
+        return Timing(self.project(durations, cycles), offsets, timing.groups)
+
+    def project(self, durations: Floats, cycles: Floats) -> Floats:
+        """Add to each row the one number that, with the bounds, makes it sum to its cycle."""
+        corners = np.sort(np.hstack([self.low - durations, self.high - durations]), axis=1)
+        moved = durations[:, None, :] + corners[:, :, None]
+        totals = np.clip(moved, self.low[:, None, :], self.high[:, None, :]).sum(axis=2)
+        rows = np.arange(len(cycles))
+        above = np.clip((totals < cycles[:, None]).sum(axis=1), 1, corners.shape[1] - 1)
+        rise = totals[rows, above] - totals[rows, above - 1]
+        share = (cycles - totals[rows, above - 1]) / np.maximum(rise, 1e-12)
+        shift = corners[rows, above - 1] + share * (corners[rows, above] - corners[rows, above - 1])
+        return np.clip(durations + shift[:, None], self.low, self.high)
+
+    def rounded(self, timing: Timing, rng: np.random.Generator | None = None) -> Timing:
+        """Round every switch to a whole second: the nearest, or at random so as to keep the mean."""
+        whole = np.round(timing.cycles - self.fractions + 1e-6) + self.fractions
+        if np.abs(whole - timing.cycles).max() > 1e-6:
+            timing = self.with_cycles(timing, whole)
+        cut = np.full(len(whole), 0.5) if rng is None else rng.uniform(0.01, 0.99, len(whole))
+        extra = np.floor(np.cumsum(timing.durations - self.low, axis=1) + cut[:, None])
+        durations = self.low + np.diff(extra, axis=1, prepend=0.0)
+        offsets = np.floor((timing.offsets + self._begin) % whole + cut) - self._begin
+        return replace(timing, durations=durations, offsets=offsets % whole)

@@ -3,6 +3,7 @@ project(simgrad LANGUAGES CXX)
 
 option(SIMGRAD_PYTHON "Build the Python extension" ${SKBUILD})
 option(SIMGRAD_TESTS "Build the C++ tests" OFF)
+option(SIMGRAD_UNITY "Build related sources as one unit" ON)
 
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release)
@@ -35,6 +36,10 @@ list(FILTER sources EXCLUDE REGEX "kernel/kernel\\.cpp$")
 add_library(simgrad STATIC ${sources})
 add_library(simgrad::simgrad ALIAS simgrad)
 target_include_directories(simgrad PUBLIC cpp/include PRIVATE cpp/src)
+# One unit lets the rules of the road inline into each other, and parses Adept once.
+set_target_properties(simgrad PROPERTIES UNITY_BUILD ${SIMGRAD_UNITY} UNITY_BUILD_MODE GROUP)
+file(GLOB city CONFIGURE_DEPENDS cpp/src/traffic/city/*.cpp)
+set_source_files_properties(${city} PROPERTIES UNITY_GROUP city)
 target_compile_features(simgrad PUBLIC cxx_std_20)
 target_link_libraries(simgrad PUBLIC simgrad_adept Threads::Threads)
 

@@ -10,7 +10,7 @@ namespace {
 constexpr double kIdmSubstep = 0.25;
 
 constexpr auto kDriverArrays = {&Fleet::desired, &Fleet::cap,      &Fleet::accel,   &Fleet::decel,
-                                &Fleet::tau,     &Fleet::min_gap,  &Fleet::braking, &Fleet::dawdle,
+                                &Fleet::tau,     &Fleet::min_gap,  &Fleet::comfort, &Fleet::leader_decel, &Fleet::dawdle,
                                 &Fleet::reward,  &Fleet::uses_idm};
 
 }  // namespace
@@ -28,7 +28,7 @@ std::size_t Fleet::bytes() const {
 
 Driver Fleet::driver(std::size_t slot) const {
   const std::size_t i = slot & driver_mask();
-  return {desired[i], cap[i], accel[i], decel[i], tau[i], min_gap[i], braking[i], dawdle[i]};
+  return {desired[i], cap[i], accel[i], decel[i], tau[i], min_gap[i], comfort[i], leader_decel[i], dawdle[i]};
 }
 
 void Fleet::grow(std::size_t slots) {
@@ -48,19 +48,17 @@ void Fleet::park(Slot slot) {
   line[slot] = kFar;
   signal[slot] = 0;
   clear_leader(slot);
-  if (!identical) cap[slot] = 0.0;
+  if (!identical) cap[slot] = reward[slot] = 0.0;
 }
 
-void Fleet::set_driver(Slot slot, const Driver& driver, bool idm) {
-  desired[slot] = driver.desired;
-  cap[slot] = driver.cap;
-  accel[slot] = driver.accel;
-  decel[slot] = driver.decel;
-  tau[slot] = driver.tau;
-  min_gap[slot] = driver.min_gap;
-  braking[slot] = idm ? 0.5 / std::sqrt(driver.accel * driver.decel) : driver.braking;
-  dawdle[slot] = driver.dawdle;
-  uses_idm[slot] = idm ? 1.0 : 0.0;
+void Fleet::set_habits(Slot slot, const Habits& habits) {
+  accel[slot] = habits.accel;
+  decel[slot] = leader_decel[slot] = habits.decel;
+  tau[slot] = habits.tau;
+  min_gap[slot] = habits.min_gap;
+  comfort[slot] = 0.5 / std::sqrt(habits.accel * habits.decel);
+  dawdle[slot] = 0.0;
+  uses_idm[slot] = habits.idm ? 1.0 : 0.0;
 }
 
 }  // namespace simgrad::traffic

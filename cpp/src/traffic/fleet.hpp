@@ -16,6 +16,12 @@ using Slot = std::int32_t;
 /// A gap or a distance so long that no driver heeds it.
 inline constexpr double kFar = 1e9;
 
+/// What never changes about a driver.
+struct Habits {
+  double accel, decel, tau, min_gap;
+  bool idm;
+};
+
 struct Fleet {
   /// With `identical` drivers, the arrays from `desired` on hold one vector of equal values.
   Fleet(Law law, double dt, bool identical);
@@ -29,7 +35,7 @@ struct Fleet {
   void grow(std::size_t slots);
   /// Makes a slot stand still, out of everyone's way.
   void park(Slot slot);
-  void set_driver(Slot slot, const Driver& driver, bool idm);
+  void set_habits(Slot slot, const Habits& habits);
 
   void clear_leader(Slot slot) {
     leader[slot] = slot;
@@ -43,7 +49,7 @@ struct Fleet {
 
   std::vector<double> position, speed, leader_offset, line;
   std::vector<std::int32_t> leader, signal;
-  std::vector<double> desired, cap, accel, decel, tau, min_gap, braking, dawdle, uses_idm;
+  std::vector<double> desired, cap, accel, decel, tau, min_gap, comfort, leader_decel, dawdle, uses_idm;
   /// The derivative of the objective by the speed that each vehicle took in the last step.
   std::vector<double> reward;
   /// Slots whose position and speed the rules overwrote in the last step, which cuts their past.

@@ -11,7 +11,7 @@
 namespace simgrad::traffic {
 
 struct Driver {
-  double desired, cap, accel, decel, tau, min_gap, braking, dawdle;
+  double desired, cap, accel, decel, tau, min_gap, comfort, leader_decel, dawdle;
 };
 
 template <class Real>
@@ -62,7 +62,7 @@ template <class Real, class Ahead>
 Real idm_substep(const Driver& driver, const Real& speed, const Real& gap, const Ahead& ahead,
                  double dt) {
   const Real ratio = speed * (1.0 / driver.desired);
-  Real wanted = driver.min_gap + speed * (driver.tau + (speed - ahead) * driver.braking);
+  Real wanted = driver.min_gap + speed * (driver.tau + (speed - ahead) * driver.comfort);
   if (value_of(wanted) < driver.min_gap) wanted = driver.min_gap;
   const Real crowding = value_of(gap) + driver.min_gap > kSmallestGap
                             ? Real(wanted / (gap + driver.min_gap))

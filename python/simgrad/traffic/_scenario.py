@@ -1,10 +1,12 @@
 """A network with its demand and its signals, ready to run."""
 
 import copy
+import itertools
 import os
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import MappingProxyType
 from typing import Self
 
@@ -26,7 +28,7 @@ _SHORTEST_PHASE = 0.001
 class Scenario:
     """A road network, its demand and its signals. Get one from `load` or `grid`."""
 
-    def __init__(self, contents: Contents, generated: object = None) -> None:
+    def __init__(self, contents: Contents, generated: TemporaryDirectory[str] | None = None) -> None:
         self._contents = contents
         # Keeps the folder of a generated scenario for as long as the scenario lives.
         self._generated = generated
@@ -102,6 +104,24 @@ class Scenario:
         begin = self._contents.config.begin
         rows = [as_vector(changes.get(name, now), begin) for name, now in self._running.items()]
         return np.concatenate([np.empty(0), *rows])
+
+    def _renamed(self, plan: Plan) -> Plan:
+        """Give the programs an id that no file of the scenario uses: SUMO refuses a repeat."""
+        taken = {name for _, name in self._contents.programs.known}
+        names = itertools.chain(["simgrad"], (f"simgrad-{i}" for i in itertools.count(2)))
+        name = next(name for name in names if name not in taken)
+        return {signal: replace(program, program_id=name) for signal, program in plan.items()}
+
+    def _generated_files(self) -> dict[str, str]:
+        files = Path(self._generated.name).iterdir() if self._generated else ()
+        return {path.name: path.read_text(encoding="utf-8") for path in files}
+
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+
+
+def as_scenario(scenario: ScenarioLike) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else load(scenario)
 
 
 def load(path: str | os.PathLike[str]) -> Scenario:

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "traffic/city/dawdling.hpp"
 #include "traffic/city/junctions.hpp"
 
 namespace simgrad::traffic {
@@ -9,10 +10,6 @@ namespace {
 
 /// Lanes that lead this far without a change are all as good to start in.
 constexpr float kFarEnough = 3000.0F;
-
-double from_either_end(double place, double length) {
-  return std::clamp(place < 0.0 ? place + length : place, 0.0, length);
-}
 
 /// Of the courses that pass `suits`, the one whose last vehicle is furthest in. A driver who
 /// wants `wish` does not start to the left of one who wants more.
@@ -126,9 +123,10 @@ Slot dress_free_slot(const Street& street, int index) {
   vehicle = {};
   vehicle.length = type.length;
   vehicle.speed_factor = departure.speed_factor;
+  vehicle.sigma = type.sigma;
+  vehicle.per_decel = 1.0 / type.decel;
   vehicle.type = &type;
-  state.fleet.set_driver(
-      slot, {1.0, 0.0, type.accel, type.decel, type.tau, type.min_gap, type.decel, 0.0}, type.idm);
+  state.fleet.set_habits(slot, {type.accel, type.decel, type.tau, type.min_gap, type.idm});
   return slot;
 }
 
@@ -221,7 +219,7 @@ bool try_enter(const Street& street, Slot slot, const Course* course, double pla
   const int lane = course->lane;
   const std::size_t rank = street.rank_at(lane, place);
   const double horizon = street.secure_gap(slot, speed, slot, 0.0) + street.footprint(slot);
-  const Neighbour leader = street.leader_on(slot, course, rank, place, horizon);
+  const Neighbour leader = street.leader_on(slot, course, street.ahead_of(lane, rank), place, horizon);
   if (leader.gap < 0.0) return false;
   if (leader) {
     const double safe = street.speed_behind(slot, leader);
@@ -243,21 +241,13 @@ bool try_enter(const Street& street, Slot slot, const Course* course, double pla
   fleet.placed.push_back(slot);
   vehicle.leaves_at = -1.0;
   vehicle.jumps = false;
+  vehicle.driving_at = static_cast<int>(street.state.driving.size());
+  street.state.driving.push_back(slot);
   vehicle.usual_speed = speed;
   vehicle.halts_at = kFar;
-  vehicle.dawdles_from = kNone;
-  street.put(slot, lane, lane_start);
-  enter_course(street, slot, course);
+  draw_dawdles(street.state, slot, street.step + 1);
+  street.put(slot, course, lane, lane_start);
   return true;
-}
-
-void enter_course(const Street& street, Slot slot, const Course* course) {
-  Vehicle& vehicle = street.vehicle(slot);
-  vehicle.course = course;
-  if (course->end != Course::End::kArrival) return;
-  const Flow& flow = street.city.flows[(*street.state.departures)[vehicle.departure].flow];
-  vehicle.arrival = vehicle.lane_start - kYieldMargin +
-                    from_either_end(flow.arrival_place, vehicle.lane_end - vehicle.lane_start);
 }
 
 const Course* emptiest_course(const Street& street, const Course* course) {

@@ -12,9 +12,6 @@ void admit_departures(const Street& street, Router& router);
 bool try_enter(const Street& street, Slot slot, const Course* course, double place, double speed,
                bool may_slow);
 
-/// Notes that a vehicle on the road is now on this course.
-void enter_course(const Street& street, Slot slot, const Course* course);
-
 /// Of the permitted lanes beside a course, the one with the most room at its start.
 const Course* emptiest_course(const Street& street, const Course* course);
 

@@ -32,7 +32,7 @@ Passage expect_passage(const Street& street, Slot slot, double distance, int lan
   const Slot leader = fleet.leader[slot];
   const double gap = fleet.position[leader] + fleet.leader_offset[slot] - fleet.position[slot];
   double speed = std::min(fleet.speed[slot] + accel * street.dt, fleet.desired[slot]);
-  if (leader != slot) speed = std::min(speed, street.speed_behind(slot, {leader, gap}));
+  if (gap < kFar / 2) speed = std::min(speed, street.speed_behind(slot, {leader, gap}));
 
   const double inside = street.desired_on(slot, lane);
   const double entry_speed = std::min(speed_after(distance, speed, accel), inside);

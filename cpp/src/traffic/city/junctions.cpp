@@ -83,6 +83,7 @@ void Junctions::avoid(const Street& street, Outlook& outlook, int connection, do
                       int first) const {
   const Range conflicts = street.city.connections[connection].conflicts;
   const std::span touching(street.city.conflicts.data() + conflicts.begin, conflicts.size());
+  if (touching.empty()) return;
   for (int i = first; i != kNone; i = inside_[i].next) {
     if (inside_[i].connection == connection) continue;
     const auto conflict = std::ranges::find(touching, inside_[i].connection, &Conflict::foe);

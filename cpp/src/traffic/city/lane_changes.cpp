@@ -3,8 +3,6 @@
 #include <cmath>
 #include <cstdlib>
 
-#include "traffic/city/entry.hpp"
-
 namespace simgrad::traffic {
 namespace {
 
@@ -20,6 +18,19 @@ constexpr double kWorthwhile = 20.0;
 constexpr double kRoundaboutBonus = 500.0;
 constexpr double kGentleDecel = 2.0;
 
+/// How many seconds ahead a driver looks for a leader beyond the end of a lane.
+constexpr double kHorizon = 3.0;
+/// The seconds between two looks at the other lanes, while no change is urgent.
+constexpr double kGlance = 2.0;
+
+double speed_on(const Street& street, Slot slot, const Course& course, const Neighbour& leader) {
+  const double desired = street.desired_on(slot, course.lane);
+  if (leader) return std::min(desired, street.speed_behind(slot, leader));
+  return course.end != Course::End::kDeadEnd
+             ? desired
+             : std::min(desired, street.speed_to_stop(slot, course.reach - street.place(slot)));
+}
+
 /// One vehicle, and the lane on one side of it.
 class Change {
  public:
@@ -34,9 +45,10 @@ class Change {
         place_(street.place(slot)),
         speed_(fleet_.speed[slot]) {}
 
-  /// Each returns whether the vehicle changed lanes.
+  /// Returns whether the change is urgent, made or not.
   bool follow_route();
-  bool seek_speed(std::size_t own_rank, double seconds);
+  /// Returns whether the vehicle changed lanes. `here` is the speed that its own lane allows.
+  bool seek_speed(double here, double seconds);
 
   /// Whether its route lets it choose the other lane freely.
   [[nodiscard]] bool is_free() const {
@@ -60,11 +72,9 @@ class Change {
 
   void find_leader() {
     rank_ = street_.rank_at(other_.lane, place_);
-    leader_ = street_.leader_on(slot_, vehicle_.course + side_, rank_, place_, horizon());
+    leader_ = street_.leader_on(slot_, &other_, street_.ahead_of(other_.lane, rank_), place_, kHorizon * fleet_.desired[slot_]);
   }
 
-  [[nodiscard]] double horizon() const { return 3.0 * fleet_.desired[slot_]; }
-  [[nodiscard]] double speed_on(const Course& course, const Neighbour& leader) const;
   [[nodiscard]] bool blocks(Slot follower, Slot leader, double gap) const;
   [[nodiscard]] double queued_on(const Course& course) const;
   bool make_if_safe();
@@ -109,12 +119,11 @@ bool Change::make_if_safe() {
 
 void Change::make() const {
   street_.lift(slot_);
-  street_.put(slot_, other_.lane, vehicle_.lane_start);
-  enter_course(street_, slot_, vehicle_.course + side_);
+  street_.put(slot_, &other_, other_.lane, vehicle_.lane_start);
   vehicle_.urge = 0.0;
   vehicle_.usual_speed = 0.0;
   vehicle_.keep_right = 0.0;
-  vehicle_.changed_in_step = street_.step;
+  vehicle_.reconsiders_in_step = street_.step + 1;
 }
 
 /// The length of the vehicles ahead on a course and on the next few lanes that it leads to.
@@ -132,13 +141,14 @@ bool Change::follow_route() {
   const double room = own_.reach - place_;
   const int changes = std::abs(own_.shift);
   if (room + roundabout_bonus() - queued_on(*own_.best()) > foresight() * changes) return false;
+  vehicle_.reconsiders_in_step = street_.step + 1;
   find_leader();
   if (make_if_safe() || swap_with_blocker()) return true;
   const double seconds =
       std::max(street_.dt, 0.5 * room / std::max(vehicle_.usual_speed, 1e-3) / changes);
   const double planned = fall_in_with_leader(room, seconds);
   if (planned >= 0.0 && follower_) ask_follower(planned, seconds);
-  return false;
+  return true;
 }
 
 /// Two that stand side by side and need each other's lane would wait for ever.
@@ -206,14 +216,6 @@ void Change::ask_follower(double speed, double seconds) const {
   }
 }
 
-double Change::speed_on(const Course& course, const Neighbour& leader) const {
-  const double desired = street_.desired_on(slot_, course.lane);
-  if (leader) return std::min(desired, street_.speed_behind(slot_, leader));
-  return course.end != Course::End::kDeadEnd
-             ? desired
-             : std::min(desired, street_.speed_to_stop(slot_, course.reach - place_));
-}
-
 void Change::keep_right(double seconds) const {
   const double desired = fleet_.desired[slot_];
   const double long_enough = 7.0 * std::max(1.0, speed_) * street_.city.lanes[own_.lane].speed / 13.89;
@@ -226,14 +228,12 @@ void Change::keep_right(double seconds) const {
   vehicle_.keep_right += seconds * std::clamp(free_seconds / long_enough, 0.0, 1.0) / 5.0;
 }
 
-bool Change::seek_speed(std::size_t own_rank, double seconds) {
+bool Change::seek_speed(double here, double seconds) {
   find_leader();
   if (own_.circles && queued_on(side_ == kLeft ? other_ : own_) <= queued_on(side_ == kLeft ? own_ : other_)) {
     return side_ == kLeft && make_if_safe();
   }
-  const double here =
-      speed_on(own_, street_.leader_on(slot_, vehicle_.course, own_rank, place_, horizon()));
-  const double there = speed_on(other_, leader_);
+  const double there = speed_on(street_, slot_, other_, leader_);
   const double gain = (there - here) / std::max(there, 10.0);
   double& urge = vehicle_.urge;
   bool wants = false;
@@ -241,11 +241,11 @@ bool Change::seek_speed(std::size_t own_rank, double seconds) {
     if (gain > 0.0) {
       urge += seconds * gain;
     } else if (urge > 0.0) {
-      urge *= gain < 0.0 ? 0.5 : 0.8;
+      urge *= gain < 0.0 ? 0.25 : 0.64;
     }
     wants = urge * vehicle_.type->speed_gain > kUrgeToGoLeft && gain > 1e-3;
   } else if (here - there > 1.4) {
-    if (urge < 0.0) urge *= 0.5;
+    if (urge < 0.0) urge *= 0.25;
   } else {
     urge -= seconds * gain;
     keep_right(seconds);
@@ -255,36 +255,35 @@ bool Change::seek_speed(std::size_t own_rank, double seconds) {
   return wants && other_.reach > kWorthwhile * speed_ && make_if_safe();
 }
 
-/// Returns whether the vehicle left its lane.
-bool consider(const Street& street, Slot slot, std::size_t rank, const LaneLinks& lane, int period) {
+void reconsider(const Street& street, Slot slot, int glance) {
   Vehicle& vehicle = street.vehicle(slot);
-  const double speed = street.fleet.speed[slot];
-  vehicle.usual_speed = std::max(speed, vehicle.usual_speed + 0.1 * street.dt * (speed - vehicle.usual_speed));
-  if (vehicle.changed_in_step == street.step || vehicle.leaves_at >= 0.0) return false;
-  const int shift = vehicle.course->shift;
-  if (shift != 0 && Change(street, slot, shift > 0 ? kLeft : kRight).follow_route()) return true;
+  const Course& course = *vehicle.course;
+  if (vehicle.reconsiders_in_step > street.step || vehicle.leaves_at >= 0.0) return;
+  // Little changes around one who stands.
+  vehicle.reconsiders_in_step = street.step + (vehicle.waited > kGlance ? 2 * glance : glance);
+  if (course.shift != 0 && Change(street, slot, course.shift > 0 ? kLeft : kRight).follow_route()) return;
 
-  if ((street.step + slot) % period != 0) return false;
+  double here = -1.0;
   for (const int side : {kRight, kLeft}) {
-    if (lane.index + side < 0 || lane.index + side >= lane.siblings) continue;
+    if (course.index + side < 0 || course.index + side >= course.siblings) continue;
     Change change(street, slot, side);
-    if (change.is_free() && change.seek_speed(rank, period * street.dt)) return true;
+    if (!change.is_free()) continue;
+    if (here < 0.0) {
+      const double horizon = kHorizon * street.fleet.desired[slot];
+      here = speed_on(street, slot, course,
+                      street.leader_on(slot, &course, vehicle.ahead, street.place(slot), horizon));
+    }
+    if (change.seek_speed(here, glance * street.dt)) return;
   }
-  return false;
 }
 
 }  // namespace
 
 void change_lanes(const Street& street) {
-  // Changes by choice are weighed about once a second.
-  const int period = std::max(1, static_cast<int>(std::lround(1.0 / street.dt)));
-  street.state.for_each_busy_lane([&](int lane) {
-    const LaneLinks& links = street.city.links[lane];
-    if (links.siblings == 1) return;
-    for (std::size_t rank = 0; rank < street.state.order.on(lane).size();) {
-      if (!consider(street, street.state.order.on(lane)[rank], rank, links, period)) ++rank;
-    }
-  });
+  const int glance = std::max(1, static_cast<int>(std::lround(kGlance / street.dt)));
+  street.state.for_each_picked(
+      [&](Slot slot) { return street.vehicle(slot).reconsiders_in_step <= street.step; },
+      [&](Slot slot) { reconsider(street, slot, glance); });
 }
 
 }  // namespace simgrad::traffic

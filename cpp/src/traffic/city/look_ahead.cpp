@@ -1,6 +1,7 @@
 #include "traffic/city/look_ahead.hpp"
 
 #include <cmath>
+#include <utility>
 
 namespace simgrad::traffic {
 namespace {
@@ -43,47 +44,78 @@ void stop_at_end(const Street& street, Outlook& outlook, const Course& course, d
   outlook.give_up(distance);
 }
 
+/// Clears a vehicle's obstacles but for the one ahead on its lane, and returns its room behind that.
+double follow_ahead(const Street& street, Slot slot) {
+  Fleet& fleet = street.fleet;
+  Vehicle& vehicle = street.vehicle(slot);
+  const Slot leader = std::max(vehicle.ahead, kWall);
+  const Vehicle& ahead = street.vehicle(leader);
+  const double offset = vehicle.lane_start - ahead.lane_start - ahead.length - fleet.min_gap[slot] +
+                        mask(leader == kWall, kFar);
+  const double room = street.room_behind(slot, {leader, fleet.position[leader] + offset - fleet.position[slot]});
+  const Slot held_by = std::exchange(vehicle.held_by, kNone);
+  vehicle.waited_for = held_by != kNone ? held_by : fleet.leader[slot];
+  fleet.leader[slot] = leader;
+  fleet.leader_offset[slot] = offset;
+  fleet.leader_decel[slot] = street.leader_decel(slot, leader);
+  fleet.line[slot] = kFar;
+  fleet.signal[slot] = kAlwaysGreen;
+  fleet.cap[slot] = std::exchange(vehicle.advice, kFar);
+  vehicle.halts_at = mask(room >= kNoRoom, kFar);
+  return room;
+}
+
+/// How far a driver must look. What is beyond where its leader stops it cannot slow it further.
+double horizon_of(const Street& street, Slot slot, double room) {
+  const Fleet& fleet = street.fleet;
+  const double fastest = fleet.speed[slot] + fleet.accel[slot] * street.dt;
+  const double stopping = fastest * (fleet.tau[slot] + 0.5 * fastest * street.vehicle(slot).per_decel);
+  return std::min(stopping * (1.0 + fleet.uses_idm[slot] * (kIdmHorizon - 1.0)), room) +
+         fleet.min_gap[slot] + kSignalMargin;
+}
+
+/// The length of the vehicle and of all that are ahead of it on its lane.
+double queue_up_to(const Street& street, Slot slot) {
+  double length = 0.0;
+  for (; slot != kNone; slot = street.vehicle(slot).ahead) length += street.footprint(slot);
+  return length;
+}
+
 }  // namespace
 
 void LookAhead::run(const Street& street) {
-  const Fleet& fleet = street.fleet;
   junctions_.survey(street);
   yields_.clear();
-  street.state.for_each_busy_lane([&](int lane) {
-    const bool inside = street.city.links[lane].connection != kNone;
-    Neighbour ahead = street.overhang(lane);
-    double queued = 0.0;
-    for (const Slot slot : street.state.order.on(lane)) {
-      const Vehicle& vehicle = street.vehicle(slot);
-      Outlook outlook(street, slot);
-      const double place = outlook.position - vehicle.lane_start;
-      if (ahead) outlook.follow({ahead.slot, ahead.gap - place - fleet.min_gap[slot]});
-      if (outlook.room() < kNoRoom) outlook.give_up(0.0);
-
-      const double fastest = outlook.speed + fleet.accel[slot] * street.dt;
-      double horizon = fastest * (fleet.tau[slot] + 0.5 * fastest / fleet.decel[slot]);
-      if (fleet.uses_idm[slot] != 0.0) horizon *= kIdmHorizon;
-      // Whatever is beyond the place where its leader makes it stop cannot slow it further.
-      horizon = std::min(horizon, outlook.room()) + fleet.min_gap[slot] + kSignalMargin;
-      if (inside || vehicle.lane_end - outlook.position < horizon ||
-          vehicle.course->end != Course::End::kConnection) {
-        scan(street, outlook, horizon, queued);
-      }
-      ahead = {slot, place - vehicle.length};
-      queued += vehicle.length + fleet.min_gap[slot];
-    }
-  });
+  sights_.resize(street.state.vehicles.size());
+  street.state.for_each_picked(
+      [&](Slot slot) {
+        const Vehicle& vehicle = street.vehicle(slot);
+        const double room = follow_ahead(street, slot);
+        sights_[slot] = {room, horizon_of(street, slot, room)};
+        const double overhang = mask(vehicle.ahead == kNone, street.overhang_bound(vehicle.lane));
+        const double sees = street.fleet.position[slot] + sights_[slot].horizon + overhang;
+        return sees > vehicle.heeds_from;
+      },
+      [&](Slot slot) {
+        Outlook outlook(street, slot, sights_[slot].room);
+        scan(street, outlook, sights_[slot].horizon);
+      });
   for (Yield& yield : yields_) give_way(street, yield);
 }
 
-void LookAhead::scan(const Street& street, Outlook& outlook, double horizon, double queued) {
+void LookAhead::scan(const Street& street, Outlook& outlook, double horizon) {
   const City& city = street.city;
   const Vehicle& vehicle = street.vehicle(outlook.slot);
   int lane = vehicle.lane;
   const Course* course = vehicle.course;
   double distance = vehicle.lane_end - outlook.position;  // to the end of `lane`
-  if (const int inside = city.links[lane].connection; inside != kNone) {
-    junctions_.avoid_crossers(street, outlook, inside,
+  if (const Neighbour tail = vehicle.ahead == kNone ? street.overhang(lane) : Neighbour()) {
+    const double front = street.place(outlook.slot) + street.fleet.min_gap[outlook.slot];
+    outlook.follow({tail.slot, tail.gap - front});
+    if (outlook.room() < kNoRoom) outlook.give_up(0.0);
+  }
+  if (lane != course->lane) {
+    junctions_.avoid_crossers(street, outlook, course->exit,
                               std::min(vehicle.crossing_start - outlook.position, -1e-9));
   }
   while (true) {
@@ -95,7 +127,7 @@ void LookAhead::scan(const Street& street, Outlook& outlook, double horizon, dou
     if (distance > horizon) return;
     const Connection& exit = city.connections[here.exit];
     if (lane == exit.from) {
-      if (!pass_line(street, outlook, course, distance, queued)) return;
+      if (!pass_line(street, outlook, course, distance)) return;
       lane = exit.via != kNone ? exit.via : exit.to;
     } else if (lane == exit.via && exit.second_via != kNone) {
       const char aspect = street.aspects[here.exit];
@@ -111,8 +143,7 @@ void LookAhead::scan(const Street& street, Outlook& outlook, double horizon, dou
   }
 }
 
-bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* course, double distance,
-                          double queued) {
+bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* course, double distance) {
   const int exit = course->exit;
   const Connection& connection = street.city.connections[exit];
   if (connection.program != kNone && !pass_signal(street, outlook, exit, distance)) return false;
@@ -120,7 +151,7 @@ bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* 
   const char aspect = street.aspects[exit];
   const double brake_gap = street.brake_gap(outlook.slot);
   if (connection.keep_clear && distance >= brake_gap &&
-      !has_room_beyond(street, course, queued + street.footprint(outlook.slot))) {
+      !has_room_beyond(street, course, queue_up_to(street, outlook.slot))) {
     const double margin = has_priority(aspect) ? kSignalMargin : kYieldMargin;
     outlook.stop_within(std::max(distance - margin, brake_gap));
     outlook.give_up(distance - kYieldMargin);

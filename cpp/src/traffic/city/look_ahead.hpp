@@ -15,15 +15,20 @@ class LookAhead {
   void run(const Street& street);
 
  private:
-  /// `queued` is the length of the vehicles ahead of it on its lane.
-  void scan(const Street& street, Outlook& outlook, double horizon, double queued);
+  struct Sight {
+    double room;
+    double horizon;
+  };
+
+  void scan(const Street& street, Outlook& outlook, double horizon);
   /// Each returns false if the vehicle stops there, so that nothing beyond matters.
-  bool pass_line(const Street& street, Outlook& outlook, const Course* course, double distance, double queued);
+  bool pass_line(const Street& street, Outlook& outlook, const Course* course, double distance);
   bool pass_signal(const Street& street, Outlook& outlook, int connection, double distance) const;
   bool approach_yield(const Street& street, Outlook& outlook, int connection, double distance,
                       bool slows);
 
   Junctions junctions_;
+  std::vector<Sight> sights_;
   std::vector<Yield> yields_;
   bool soft_signals_;
 };

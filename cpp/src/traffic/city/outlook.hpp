@@ -9,20 +9,14 @@ namespace simgrad::traffic {
 
 class Outlook {
  public:
-  /// Starts with nothing in the way.
-  Outlook(const Street& street, Slot slot)
+  /// Goes on from `follow_ahead`, which gave this much room.
+  Outlook(const Street& street, Slot slot, double room)
       : slot(slot),
         position(street.fleet.position[slot]),
         speed(street.fleet.speed[slot]),
         street_(street),
-        fleet_(street.fleet) {
-    fleet_.clear_leader(slot);
-    fleet_.line[slot] = kFar;
-    fleet_.signal[slot] = kAlwaysGreen;
-    fleet_.cap[slot] = street.vehicle(slot).advice;
-    street.vehicle(slot).advice = kFar;
-    street.vehicle(slot).halts_at = kFar;
-  }
+        fleet_(street.fleet),
+        room_(room) {}
 
   /// How far the vehicle can go before it must have stopped behind its leader.
   [[nodiscard]] double room() const { return room_; }
@@ -34,7 +28,7 @@ class Outlook {
     room_ = room;
     fleet_.leader[slot] = leader.slot;
     fleet_.leader_offset[slot] = leader.gap + position - fleet_.position[leader.slot];
-    if (fleet_.uses_idm[slot] == 0.0) fleet_.braking[slot] = street_.leader_decel(slot, leader.slot);
+    fleet_.leader_decel[slot] = street_.leader_decel(slot, leader.slot);
   }
 
   void stop_within(double distance) {
@@ -76,7 +70,7 @@ class Outlook {
  private:
   const Street& street_;
   Fleet& fleet_;
-  double room_ = kFar;
+  double room_;
 };
 
 }  // namespace simgrad::traffic

@@ -9,10 +9,18 @@ namespace {
 constexpr double kAtStop = 1.0;
 /// The least speed at which a jumping vehicle passes an edge that has no gap for it.
 constexpr double kJumpSpeed = 1.0;
+/// How much of its way to a lower speed `usual_speed` goes in a second.
+constexpr double kForgetting = 0.1;
 
 void take_off_road(const Street& street, Slot slot) {
   Vehicle& vehicle = street.vehicle(slot);
-  if (vehicle.lane != kNone) street.lift(slot);
+  if (vehicle.lane != kNone) {
+    street.lift(slot);
+    std::vector<Slot>& driving = street.state.driving;
+    street.vehicle(driving.back()).driving_at = vehicle.driving_at;
+    driving[vehicle.driving_at] = driving.back();
+    driving.pop_back();
+  }
   if (vehicle.crossing != kNone) std::erase(street.state.crossing, slot);
   vehicle.crossing = kNone;
   vehicle.waited = 0.0;
@@ -46,12 +54,10 @@ void drive_onto_next_lane(const Street& street, Slot slot) {
   }
   street.state.tails[left] = {slot, vehicle.departure, vehicle.lane_end};
   street.lift(slot);
-  street.put(slot, next, vehicle.lane_end);
-  if (next == exit.to) enter_course(street, slot, course.next());
+  street.put(slot, next == exit.to ? course.next() : &course, next, vehicle.lane_end);
 }
 
-/// Returns whether the vehicle stands at its stop.
-bool serve_stop(const Street& street, Slot slot) {
+void serve_stop(const Street& street, Slot slot) {
   Vehicle& vehicle = street.vehicle(slot);
   const Course& course = *vehicle.course;
   const Stop& stop = street.city.stops[course.exit];
@@ -61,7 +67,7 @@ bool serve_stop(const Street& street, Slot slot) {
                             ? std::min(stop.start + vehicle.length, stop.end - kAtStop)
                             : stop.end - kAtStop;
     const bool slow = street.fleet.speed[slot] < street.fleet.decel[slot] * street.dt;
-    if (street.place(slot) < near || !slow) return false;
+    if (street.place(slot) < near || !slow) return;
     const Departure& departure = (*street.state.departures)[vehicle.departure];
     const Flow& flow = street.city.flows[departure.flow];
     vehicle.leaves_at =
@@ -73,16 +79,17 @@ bool serve_stop(const Street& street, Slot slot) {
     if (stop.off_road) {
       take_off_road(street, slot);
       street.state.off_road.push_back(slot);
-      return true;
+      return;
     }
   }
   if (street.now >= vehicle.leaves_at) {
     vehicle.leaves_at = -1.0;
-    enter_course(street, slot, course.next());
+    vehicle.course = course.next();
+    street.mark_places(slot);
+    vehicle.loss_per_speed = street.dt / street.fleet.desired[slot];
   } else {
-    vehicle.advice = 0.0;
+    vehicle.advice = vehicle.loss_per_speed = 0.0;
   }
-  return true;
 }
 
 /// Moves an off-road vehicle to the start of the next edge. Returns false if its route is over.
@@ -127,37 +134,44 @@ bool return_from_jump(const Street& street, Slot slot) {
   return true;
 }
 
+void move_on(const Street& street, Slot slot) {
+  Vehicle& vehicle = street.vehicle(slot);
+  const double position = street.fleet.position[slot];
+  while (position > vehicle.lane_end && vehicle.course->end == Course::End::kConnection) {
+    drive_onto_next_lane(street, slot);
+  }
+  if (vehicle.course->end == Course::End::kArrival && position > vehicle.moves_on_at) {
+    arrive(street, slot);
+  } else if (vehicle.course->end == Course::End::kStop) {
+    serve_stop(street, slot);
+  }
+}
+
 }  // namespace
 
 void make_progress(const Street& street) {
-  const City& city = street.city;
   Fleet& fleet = street.fleet;
-  const auto slots = static_cast<Slot>(street.state.vehicles.size());
-  for (Slot slot = 0; slot < slots; ++slot) {
-    Vehicle& vehicle = street.vehicle(slot);
-    fleet.reward[slot] = 0.0;
-    if (vehicle.lane == kNone) continue;
-    const double position = fleet.position[slot];
-    while (position > vehicle.lane_end &&
-           vehicle.course->end == Course::End::kConnection) {
-      drive_onto_next_lane(street, slot);
-    }
-    if (vehicle.course->end == Course::End::kStop && serve_stop(street, slot)) {
-      vehicle.waited = 0.0;
-      continue;
-    }
-    const double speed = fleet.speed[slot];
-    fleet.reward[slot] = -street.dt / fleet.desired[slot];
-    street.state.edge_delay[city.lanes[vehicle.lane].edge] += street.dt + fleet.reward[slot] * speed;
-    vehicle.waited = speed < kHalting ? vehicle.waited + street.dt : 0.0;
-    if (speed >= kHalting) vehicle.held_by = kNone;
-    if (position >= vehicle.arrival) {
-      arrive(street, slot);
-    } else if (vehicle.waited > city.teleport_after && city.teleport_after > 0.0 &&
-               street.state.order.on(vehicle.lane).front() == slot) {
-      teleport(street, slot);
-    }
-  }
+  Vehicle* const vehicles = street.state.vehicles.data();
+  street.state.for_each_picked(
+      [&](Slot slot) { return fleet.position[slot] > vehicles[slot].moves_on_at; },
+      [&](Slot slot) { move_on(street, slot); });
+
+  const double dt = street.dt;
+  const double patience = street.city.teleport_after > 0.0 ? street.city.teleport_after : kFar;
+  street.state.for_each_picked(
+      [&](Slot slot) {
+        Vehicle& vehicle = vehicles[slot];
+        const double speed = fleet.speed[slot];
+        const double drives = mask(vehicle.loss_per_speed > 0.0, 1.0);
+        fleet.reward[slot] = -vehicle.loss_per_speed;
+        vehicle.lost += drives * dt - vehicle.loss_per_speed * speed;
+        vehicle.waited = mask(speed < kHalting, drives * (vehicle.waited + dt));
+        vehicle.usual_speed = std::max(speed, vehicle.usual_speed + kForgetting * dt * (speed - vehicle.usual_speed));
+        return vehicle.waited > patience;
+      },
+      [&](Slot slot) {
+        if (vehicles[slot].ahead == kNone) teleport(street, slot);
+      });
 }
 
 void return_to_road(const Street& street) {

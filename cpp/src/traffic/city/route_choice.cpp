@@ -10,10 +10,10 @@
 namespace simgrad::traffic {
 namespace {
 
-// Speeds are sampled every 2 s, in 18 periods of 5 samples.
-constexpr double kSampleInterval = 2.0;
-constexpr int kSamplesPerPeriod = 5;
-constexpr int kPeriods = 18;
+// Speeds are sampled every 5 s, in 12 periods of 3 samples.
+constexpr double kSampleInterval = 5.0;
+constexpr int kSamplesPerPeriod = 3;
+constexpr int kPeriods = 12;
 constexpr double kStandstill = 1 << 16;
 
 }  // namespace
@@ -33,7 +33,11 @@ void Congestion::observe(const Street& street) {
   const int sample = street.step / stride;
   const int period = sample / kSamplesPerPeriod % (kPeriods + 1);
   std::uint32_t* const slowness = slowness_.data() + period * sums_.size();
-  street.state.for_each_busy_lane([&](int lane) {
+  const auto leads_a_lane = [&](Slot slot) {
+    return street.vehicle(slot).ahead == kNone;
+  };
+  street.state.for_each_picked(leads_a_lane, [&](Slot first) {
+    const int lane = street.vehicle(first).lane;
     // Each vehicle of an edge has one vote on its speed, and so has each empty lane.
     const LaneLinks& links = city.links[lane];
     std::size_t votes = 0;

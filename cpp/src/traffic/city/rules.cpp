@@ -4,6 +4,7 @@
 #include <numeric>
 #include <variant>
 
+#include "traffic/city/dawdling.hpp"
 #include "traffic/city/entry.hpp"
 #include "traffic/city/lane_changes.hpp"
 #include "traffic/city/progress.hpp"
@@ -53,7 +54,7 @@ CityState CityRules::start(const Random& random) const {
 void CityRules::reseed(State& state, int t, const Random& random) const {
   state.random = random;
   state.dawdling = random.stream("dawdle");
-  for (Vehicle& vehicle : state.vehicles) vehicle.dawdles_from = kNone;
+  draw_all_dawdles(state, t);
   auto departures = std::make_shared<std::vector<Departure>>(*state.departures);
   departures->resize(state.due);
   for (const Departure& departure : draw_departures(city_, random)) {
@@ -76,20 +77,6 @@ void CityRules::show_aspects(double time) {
   }
 }
 
-void CityRules::draw_dawdles(State& state, int t) const {
-  if (city_.law == Law::kIdm) return;
-  const int block = t / 4;
-  for (std::size_t slot = 0; slot < state.vehicles.size(); ++slot) {
-    Vehicle& vehicle = state.vehicles[slot];
-    if (vehicle.lane == kNone) continue;
-    if (vehicle.dawdles_from != 4 * block) {
-      vehicle.dawdles = state.dawdling.bits(block, (*state.departures)[vehicle.departure].id);
-      vehicle.dawdles_from = 4 * block;
-    }
-    state.fleet.dawdle[slot] = vehicle.type->sigma * 0x1p-32 * vehicle.dawdles[t % 4];
-  }
-}
-
 std::span<const double> CityRules::prepare(State& state, int t) {
   show_aspects(time_of(t));
   if (std::holds_alternative<Smooth>(mode_)) {
@@ -98,7 +85,7 @@ std::span<const double> CityRules::prepare(State& state, int t) {
     });
   }
   look_ahead_.run(Street(city_, state, aspects_, t));
-  draw_dawdles(state, t);
+  dawdle(state, t);
   //DBG{
   static const char* dbg = getenv("SGDUMP");
   if (dbg) { static FILE* f = fopen(dbg, "w"); auto& fl = state.fleet;
@@ -133,6 +120,9 @@ void CityRules::pull_back_red(int t, FleetAdjoint& adjoint) const {
 void CityRules::observe(const State& state, int t, std::span<double> outputs) const {
   const std::span<double> edge_delay = outputs.subspan(City::kEdgeDelay);
   std::ranges::copy(state.edge_delay, edge_delay.begin());
+  for (const Vehicle& vehicle : state.vehicles) {
+    if (vehicle.lane != kNone) edge_delay[city_.lanes[vehicle.lane].edge] += vehicle.lost;
+  }
   // Those who fell due during the last step have not been queued yet.
   std::size_t due = state.due;
   for (; due < state.departures->size() && (*state.departures)[due].time < t * city_.dt; ++due) {

@@ -53,7 +53,6 @@ class CityRules {
   /// Signals are read in the middle of a step, so that whole seconds never fall on a switch.
   [[nodiscard]] double time_of(int t) const { return (t + 0.5) * city_.dt; }
   void show_aspects(double time);
-  void draw_dawdles(State& state, int t) const;
 
   /// Calls `visit(program, signal, switch, sign)` with each link's nearest change. The link is red
   /// as far as sign * (time - switch) is positive.

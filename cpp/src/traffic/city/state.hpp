@@ -1,6 +1,7 @@
 // Everything that changes in a run on a city's roads.
 #pragma once
 
+#include <array>
 #include <bit>
 #include <cstddef>
 #include <cstdint>
@@ -24,31 +25,38 @@ inline constexpr double kHalting = 0.1;
 /// What the rules know of a vehicle, beside the fleet's arrays. Places are on its odometer.
 struct Vehicle {
   std::int32_t lane = kNone;  // none while it is off the road
-  const Course* course = nullptr;  // inside a junction: still that of the lane before
+  Slot ahead = kNone;         // on the same lane
   double lane_start = 0.0;
   double lane_end = 0.0;
   double length = 0.0;
-  double waited = 0.0;       // since it last moved
-  double halts_at = 0.0;     // it will not pass this place, so others need not yield beyond
-  double advice = kFar;      // a speed that helps a lane change in the next step
+  double heeds_from = 0.0;    // the first place where something other than a vehicle may stop it
+  double moves_on_at = kFar;  // the first place where passing it changes anything
+  double halts_at = 0.0;      // it will not pass this place, so others need not yield beyond
+  double advice = kFar;       // a speed that helps a lane change in the next step
+  double waited = 0.0;        // since it last moved
+  double lost = 0.0;          // on this lane
+  double loss_per_speed = 0.0;
   double usual_speed = 0.0;  // follows its speed up at once, and down slowly
-  RandomBits dawdles{};      // for four steps ...
-  std::int32_t dawdles_from = kNone;  // ... from this one on
+  double sigma = 0.0;
+  double per_decel = 0.0;
+  std::array<std::uint16_t, 8> dawdles{};
+  std::int32_t reconsiders_in_step = 0;  // when it next thinks about its lane
+  Slot held_by = kNone;                  // whom it waits for in this step, other than its leader
+  Slot waited_for = kNone;               // that one in the last step, or else its leader
 
-  std::int32_t crossing = kNone;  // the connection that some part of it is on
+  const Course* course = nullptr;  // inside a junction: still that of the lane before
+  const VehicleType* type = nullptr;
+  double speed_factor = 1.0;
   std::int32_t departure = kNone;
+  std::int32_t driving_at = kNone;
+  std::int32_t crossing = kNone;  // the connection that some part of it is on
   double crossing_start = 0.0;
   double entered_at = kFar;    // the time when it passed that stop line ...
   double committed_at = kFar;  // ... and its last place to yield
-  Slot held_by = kNone;        // whom it last waited for, other than its leader
   double leaves_at = -1.0;     // the end of the stop or the jump that it is making
   double urge = 0.0;           // to change lanes for speed: positive to the left
   double keep_right = 0.0;
-  double speed_factor = 1.0;
-  double arrival = kFar;
-  std::int32_t changed_in_step = kNone;
   bool jumps = false;
-  const VehicleType* type = nullptr;
 };
 
 /// The last vehicle to leave a lane, whose back may still be on it.
@@ -80,7 +88,6 @@ struct CityState {
   CityState(const City& city, const Random& random)
       : fleet(city.law, city.dt, false),
         order(city.lanes.size()),
-        busy_lanes(city.lanes.size() / 64 + 1),
         tails(city.lanes.size()),
         congestion(city),
         edge_delay(city.edges.size()),
@@ -91,23 +98,27 @@ struct CityState {
            tails.size() * sizeof(Tail) + edge_delay.size() * sizeof(double);
   }
 
-  /// Calls `visit(lane)` for each lane with a vehicle on it, in order.
-  template <class Visit>
-  void for_each_busy_lane(const Visit& visit) const {
-    for (std::size_t word = 0; word < busy_lanes.size(); ++word) {
-      for (std::uint64_t bits = busy_lanes[word]; bits != 0; bits &= bits - 1) {
-        visit(static_cast<int>(word * 64) + std::countr_zero(bits));
-      }
+  /// Calls `visit(slot)` for each driving slot that `test(slot)` picks, after all have been tested.
+  /// Few are picked, unpredictably: listing them first spares the processor a guess per vehicle.
+  template <class Test, class Visit>
+  void for_each_picked(const Test& test, const Visit& visit) {
+    picked.resize(driving.size());
+    std::size_t count = 0;
+    for (const Slot slot : driving) {
+      picked[count] = slot;
+      count += test(slot) ? 1 : 0;
     }
+    for (std::size_t i = 0; i < count; ++i) visit(picked[i]);
   }
 
   Fleet fleet;
   std::vector<Vehicle> vehicles;  // by slot
   std::vector<Slot> free_slots;
+  std::vector<Slot> driving;   // those on a lane, in no order
+  std::vector<Slot> picked;    // working memory: the slots that one pass singles out for the next
   std::vector<Slot> crossing;  // vehicles that are partly inside a junction
   std::vector<Slot> off_road;  // parked, or jumping out of a jam
   LaneOrder order;
-  std::vector<std::uint64_t> busy_lanes;
   std::vector<Tail> tails;
 
   std::shared_ptr<const std::vector<Departure>> departures;

@@ -1,15 +1,20 @@
 #include "traffic/city/street.hpp"
 
-namespace simgrad::traffic {
+#include <limits>
+#include <utility>
 
-Neighbour Street::leader_on(Slot slot, const Course* course, std::size_t rank, double at,
+namespace simgrad::traffic {
+namespace {
+
+constexpr double kArrivalMargin = 0.1;
+
+}  // namespace
+
+Neighbour Street::leader_on(Slot slot, const Course* course, Slot ahead, double at,
                             double horizon) const {
   const double front = at + fleet.min_gap[slot];
   const Course* here = course;
-  if (rank > 0) {
-    const Slot leader = state.order.on(here->lane)[rank - 1];
-    return {leader, back(leader) - front};
-  }
+  if (ahead != kNone) return {ahead, back(ahead) - front};
   if (const Neighbour tail = overhang(here->lane); tail && tail.slot != slot) {
     return {tail.slot, tail.gap - front};
   }
@@ -72,31 +77,57 @@ bool Street::waits_in_ring(Slot slot, Slot other) const {
   constexpr int kLongestRing = 12;
   if (vehicle(slot).waited < kPatience) return false;
   for (int i = 0; i < kLongestRing && vehicle(other).waited > 0.0; ++i) {
-    const Slot next = vehicle(other).held_by != kNone ? vehicle(other).held_by : fleet.leader[other];
+    const Slot next = vehicle(other).waited_for;
     if (next == slot) return true;
-    if (next == other) break;
+    if (next <= kWall || next == other) break;
     other = next;
   }
   return false;
 }
 
-void Street::put(Slot slot, int lane, double lane_start) const {
+void Street::put(Slot slot, const Course* course, int lane, double lane_start) const {
   Vehicle& placed = vehicle(slot);
+  placed.course = course;
   placed.lane = lane;
   placed.lane_start = lane_start;
   placed.lane_end = lane_start + city.lanes[lane].length;
   fleet.desired[slot] = desired_on(slot, lane);
-  state.order.insert(lane, rank_at(lane, place(slot)), slot);
-  state.busy_lanes[lane / 64] |= std::uint64_t{1} << (lane % 64U);
+  placed.loss_per_speed = dt / fleet.desired[slot];
+  const std::size_t rank = rank_at(lane, place(slot));
+  state.order.insert(lane, rank, slot);
+  const std::span<const Slot> slots = state.order.on(lane);
+  placed.ahead = ahead_of(lane, rank);
+  if (rank + 1 < slots.size()) vehicle(slots[rank + 1]).ahead = slot;
+  mark_places(slot);
+}
+
+void Street::mark_places(Slot slot) const {
+  Vehicle& placed = vehicle(slot);
+  const Course& course = *placed.course;
+  placed.heeds_from = placed.moves_on_at = placed.lane_end;
+  const bool can_change = course.lane == placed.lane && course.siblings > 1;
+  placed.reconsiders_in_step = can_change ? step : std::numeric_limits<int>::max();
+  if (course.lane != placed.lane) {
+    placed.heeds_from = -kFar;  // Inside a junction, paths may cross anywhere.
+  } else if (course.end == Course::End::kArrival) {
+    const double length = placed.lane_end - placed.lane_start;
+    const Flow& flow = city.flows[(*state.departures)[placed.departure].flow];
+    placed.moves_on_at =
+        placed.lane_start + from_either_end(flow.arrival_place, length) - kArrivalMargin;
+  } else if (course.end != Course::End::kConnection && course.exit != kNone) {
+    placed.heeds_from = placed.lane_start + city.stops[course.exit].end;
+    if (course.end == Course::End::kStop) placed.moves_on_at = -kFar;
+  }
 }
 
 void Street::lift(Slot slot) const {
-  const int lane = vehicle(slot).lane;
-  state.order.remove(lane, slot);
-  if (state.order.on(lane).empty()) {
-    state.busy_lanes[lane / 64] &= ~(std::uint64_t{1} << (lane % 64U));
-  }
-  vehicle(slot).lane = kNone;
+  Vehicle& lifted = vehicle(slot);
+  const std::size_t rank = state.order.remove(lifted.lane, slot);
+  const std::span<const Slot> slots = state.order.on(lifted.lane);
+  if (rank < slots.size()) vehicle(slots[rank]).ahead = lifted.ahead;
+  state.edge_delay[city.lanes[lifted.lane].edge] += std::exchange(lifted.lost, 0.0);
+  lifted.lane = lifted.ahead = kNone;
+  lifted.loss_per_speed = 0.0;
 }
 
 }  // namespace simgrad::traffic

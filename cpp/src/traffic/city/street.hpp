@@ -19,6 +19,15 @@ struct Neighbour {
   explicit operator bool() const { return slot != kNone; }
 };
 
+/// `holds ? value : 0`, which the compiler cannot turn into a branch.
+inline double mask(bool holds, double value) {
+  return std::bit_cast<double>(std::bit_cast<std::uint64_t>(value) & -static_cast<std::uint64_t>(holds));
+}
+
+inline double from_either_end(double place, double length) {
+  return std::clamp(place < 0.0 ? place + length : place, 0.0, length);
+}
+
 class Street {
  public:
   Street(const City& city, CityState& state, std::span<const char> aspects, int step)
@@ -79,6 +88,10 @@ class Street {
     return state.order.rank(lane, at, [&](Slot slot) { return place(slot); });
   }
 
+  [[nodiscard]] Slot ahead_of(int lane, std::size_t rank) const {
+    return rank > 0 ? state.order.on(lane)[rank - 1] : kNone;
+  }
+
   /// The vehicle whose back overhangs a lane's end. The gap is from the lane's start to its back.
   [[nodiscard]] Neighbour overhang(int lane) const {
     const Tail& tail = state.tails[lane];
@@ -88,14 +101,21 @@ class Street {
     return {tail.slot, city.lanes[lane].length + beyond};
   }
 
+  /// At least as much as a vehicle overhangs a lane's end, found without a branch.
+  [[nodiscard]] double overhang_bound(int lane) const {
+    const Tail& tail = state.tails[lane];
+    const double back = fleet.position[tail.slot] - vehicle(tail.slot).length;
+    return mask(vehicle(tail.slot).departure == tail.departure, std::max(tail.lane_end - back, 0.0));
+  }
+
   /// The hindmost vehicle on a lane. The gap is from the lane's start to its back.
   [[nodiscard]] Neighbour hindmost(int lane) const {
     const std::span<const Slot> slots = state.order.on(lane);
     return slots.empty() ? overhang(lane) : Neighbour{slots.back(), back(slots.back())};
   }
 
-  /// The vehicle that `slot` would follow at `rank` on a course, looking up to `horizon` ahead.
-  [[nodiscard]] Neighbour leader_on(Slot slot, const Course* course, std::size_t rank, double at,
+  /// The vehicle that `slot` would follow on a course: `ahead`, or else one within `horizon`.
+  [[nodiscard]] Neighbour leader_on(Slot slot, const Course* course, Slot ahead, double at,
                                     double horizon) const;
 
   /// The vehicle that would follow `slot` there and lack the most room, on that lane or before it.
@@ -119,7 +139,9 @@ class Street {
                     int junctions) const;
 
   /// Puts a vehicle on a lane that starts at `lane_start` on its odometer.
-  void put(Slot slot, int lane, double lane_start) const;
+  void put(Slot slot, const Course* course, int lane, double lane_start) const;
+  /// Call when a vehicle's course has changed.
+  void mark_places(Slot slot) const;
   void lift(Slot slot) const;
 
   const City& city;

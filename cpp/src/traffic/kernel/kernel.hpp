@@ -46,7 +46,8 @@ struct FollowArrays {
   const double* decel;
   const double* tau;
   const double* min_gap;
-  const double* braking;   // Krauss: what the leader is assumed to do; IDM: 1 / (2 sqrt(a b))
+  const double* comfort;       // IDM: 1 / (2 sqrt(accel decel))
+  const double* leader_decel;  // Krauss: how hard the leader is assumed to brake
   const double* dawdle;    // Krauss: sigma times this step's uniform number
   const double* uses_idm;  // 0 or 1, read only by a mixed fleet
 

@@ -11,7 +11,7 @@ namespace simgrad::traffic::SIMGRAD_ISA {
 
 template <class V>
 struct Driver {
-  V speed, desired, cap, accel, decel, tau, min_gap, braking, dawdle;
+  V speed, desired, cap, accel, decel, tau, min_gap, comfort, leader_decel, dawdle;
 };
 
 /// A new speed and its derivatives.
@@ -62,7 +62,7 @@ Speed<V> idm_substep(const Driver<V>& driver, const V& speed, const V& gap, cons
   const V per_desired = V(1.0) / driver.desired;
   const V ratio = speed * per_desired;
   const V cube = ratio * ratio * ratio;
-  const V headway = driver.tau + (speed - ahead) * driver.braking;
+  const V headway = driver.tau + (speed - ahead) * driver.comfort;
   const V wanted = driver.min_gap + xsimd::max(speed * headway, zero);
   const V bumper_gap = gap + driver.min_gap;
   const V per_gap = V(1.0) / xsimd::max(bumper_gap, V(kSmallestGap));
@@ -72,7 +72,7 @@ Speed<V> idm_substep(const Driver<V>& driver, const V& speed, const V& gap, cons
 
   const V pressure = 2.0 * gain * crowding * per_gap;
   const V by_wanted = xsimd::select(speed * headway > zero, pressure, zero);
-  const V closing = speed * driver.braking;
+  const V closing = speed * driver.comfort;
   const Speed<V> moving{next,
                         V(1.0) - 4.0 * gain * cube * per_desired - by_wanted * (headway + closing),
                         xsimd::select(bumper_gap > V(kSmallestGap), pressure * crowding, zero),
@@ -140,7 +140,7 @@ Choices<V> krauss(const Driver<V>& driver, const V& gap, const V& leader_speed, 
   const Speed<V> braked = faster(constant(zero), changed_by(driver, -driver.decel * dt));
   const Speed<V> free = slower(changed_by(driver, driver.accel * dt),
                                faster(constant(xsimd::min(driver.desired, driver.cap)), braked));
-  const V loss = driver.braking * dt;
+  const V loss = driver.leader_decel * dt;
   const V steps = xsimd::floor(leader_speed / loss);
   const V room = gap + dt * steps * (leader_speed - 0.5 * loss * (steps + 1.0));
   const Speed<V> behind_leader = krauss_safe(driver, room, dt * steps, driver.tau, dt);

@@ -120,3 +120,8 @@ class Space:
         durations = self.low + np.diff(extra, axis=1, prepend=0.0)
         offsets = np.floor((timing.offsets + self._begin) % whole + cut) - self._begin
         return replace(timing, durations=durations, offsets=offsets % whole)
+
+
+def learning_rate(progress: float) -> float:
+    """A factor on the step size, which falls to a tenth so that noise averages out."""
+    return 1 - 0.9 * min(progress, 1.0)

@@ -17,22 +17,26 @@ _SYNONYMS = {
     "routes": "route-files",
     "a": "additional-files",
     "additional": "additional-files",
+    "s": "route-steps",
     "b": "begin",
     "e": "end",
     "carfollow.model": "default.carfollowmodel",
 }
 
-# Options that change what SUMO writes or shows, or how fast it runs, but not the traffic. Scoring
-# overrides the last few.
-_HARMLESS = re.compile(
-    r".*(output|dump|log|validation|warnings|threads|precision).*|v|verbose|W|l|H|gui.*|g|start|S"
+# Options for what SUMO writes or shows, and for how it is started. Checking a plan drops them.
+_NOT_TRAFFIC = re.compile(
+    r".*(output|dump|log|validation|warnings|precision).*|v|verbose|W|l|H|gui.*|g|start|S"
     r"|quit-on-end|Q|delay|d|window-.*|tracker-.*|breakpoints.*|save-.*|print-options|language"
-    r"|write-.*|human-readable-time|tripinfo|summary|vehroutes?|route-steps|s|remote-port"
-    r"|num-clients|(person-)?device\.(emissions|tripinfo|fcd|vehroute|ssm|bt.*|battery)\..*"
-    r"|emissions\..*|phemlight.*|pedestrian\..*|persontrip\..*|routing-algorithm|eager-insert"
-    r"|default\.emergencydecel|emergencydecel\..*|ignore-accidents|collision\..*|tls\.actuated\..*"
-    r"|seed|srand|random|thread-rngs|max-depart-delay|time-to-teleport\.remove"
+    r"|write-.*|human-readable-time|tripinfo|summary|vehroutes?|remote-port|num-clients"
+    r"|(person-)?device\.(emissions|tripinfo|fcd|vehroute|ssm|bt.*|battery)\..*|emissions\..*"
+    r"|phemlight.*|seed|srand|random|max-depart-delay|time-to-teleport\.remove"
 )
+# Options that matter little, or only for what is reported as not modelled anyway.
+_HARMLESS = re.compile(
+    r".*threads|thread-rngs|pedestrian\..*|persontrip\..*|routing-algorithm|eager-insert"
+    r"|default\.emergencydecel|emergencydecel\..*|ignore-accidents|collision\..*|tls\.actuated\..*"
+)
+_NAMES_FILES = re.compile(r".*-files?|load-state|weights|w|astar\..*")
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Config:
     needs_sorted_routes: bool
     defaults: Element
     """The `default.*` options, under the names of the attributes that they stand in for."""
+    traffic_options: dict[str, str]
+    """All options that bear on the traffic, for running SUMO itself."""
 
 
 def read_config(path: Path, unmodelled: Counter[str]) -> Config:
@@ -80,6 +86,7 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
         skips_unroutable=options.take("ignore-route-errors").flag("value"),
         needs_sorted_routes=options.take("route-steps").time("value", 200.0) > 0,
         defaults=_defaults(options, root),
+        traffic_options=options.for_traffic(),
     )
     options.take("junction-taz")
     unmodelled.update(f"the option {name}" for name in options.unread())
@@ -119,16 +126,23 @@ class _Options:
         return self._options.get(name) or Element(name, {}, self._root.path, self._root.line)
 
     def files(self, name: str) -> tuple[Path, ...]:
-        option = self.take(name)
-        names = [part.strip() for part in re.split("[,;]", option.text("value", ""))]
-        return tuple(_find(option, name) for name in names if name)
+        return _files(self.take(name))
+
+    def for_traffic(self) -> dict[str, str]:
+        return {
+            name: ",".join(str(path.resolve()) for path in _files(option))
+            if _NAMES_FILES.fullmatch(name)
+            else option.text("value")
+            for name, option in self._options.items()
+            if not _NOT_TRAFFIC.fullmatch(name)
+        }
 
     def unread(self) -> list[str]:
         return [
             name
             for name, option in self._options.items()
             if name not in self._read
-            and not _HARMLESS.fullmatch(name)
+            and not (_HARMLESS.fullmatch(name) or _NOT_TRAFFIC.fullmatch(name))
             and option.text("value").lower() != "false"
         ]
 
@@ -137,6 +151,11 @@ def _descendants(element: Element) -> Iterator[Element]:
     for child in element.children:
         yield child
         yield from _descendants(child)
+
+
+def _files(option: Element) -> tuple[Path, ...]:
+    names = [part.strip() for part in re.split("[,;]", option.text("value", ""))]
+    return tuple(_find(option, name) for name in names if name)
 
 
 def _find(option: Element, name: str) -> Path:

@@ -1,0 +1,57 @@
+"""How a plan did, on each of several seeds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from simgrad._simulation import Floats, Outputs
+from simgrad._statistics import Interval, interval
+from simgrad.traffic._plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Each array has a row per seed. Only the engine gives `edge_delays`."""
+
+    seeds: tuple[int, ...]
+    delays: Floats
+    vehicles: Floats
+    stranded: Floats
+    """Vehicles that were due and have not arrived at the end."""
+    teleports: Floats
+    edge_delays: Floats | None = None
+
+    @classmethod
+    def of(cls, seeds: Sequence[int], outputs: Outputs) -> Self:
+        stranded = outputs["vehicles"] - outputs["arrived"]
+        return cls(
+            tuple(seeds),
+            outputs["mean_delay_s"],
+            outputs["vehicles"],
+            stranded,
+            outputs["teleports"],
+            outputs.get("edge_delay_s"),
+        )
+
+    @property
+    def delay(self) -> Interval:
+        return interval(self.delays)
+
+    def to_dict(self) -> dict[str, object]:
+        delay = self.delay
+        return {
+            "mean_delay_s": delay.mean,
+            "low_s": delay.low,
+            "high_s": delay.high,
+            "delay_per_seed_s": self.delays.tolist(),
+            "seeds": list(self.seeds),
+            "vehicles": float(np.mean(self.vehicles)),
+            "stranded": float(np.mean(self.stranded)),
+            "teleports": float(np.mean(self.teleports)),
+        }
+
+
+Judge = Callable[[Sequence[Plan], Sequence[int]], list[Measurement]]
+"""Runs each plan on each seed. An empty plan is today's."""

@@ -1,0 +1,150 @@
+"""All that is known after a search, and how it is put in words and in JSON."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+from simgrad._statistics import Interval, interval
+from simgrad._version import __version__
+from simgrad.traffic._plan import Program
+from simgrad.traffic._proof import Verdict
+from simgrad.traffic._safety import Rules
+from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._search.search import Trial
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class SignalChange:
+    signal: str
+    before: Program
+    after: Program
+    why_unchanged: str
+    """Empty for a signal that was retimed."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome:
+    scenario: Scenario
+    rules: Rules
+    by_engine: Verdict
+    by_sumo: Verdict | None
+    history: Sequence[Trial]
+    seed: int
+    seconds: float
+    iterations: int
+    interrupted: bool
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.by_sumo or self.by_engine
+
+    @property
+    def gain(self) -> Interval:
+        """Seconds saved per vehicle, paired by seed."""
+        return interval(self.verdict.before.delays - self.verdict.after.delays)
+
+    @property
+    def gain_percent(self) -> float:
+        return 100 * self.gain.mean / max(self.verdict.before.delay.mean, 1e-9)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.scenario.warnings + self._cycle_warnings()
+
+    def _cycle_warnings(self) -> tuple[str, ...]:
+        limits, plan = self.rules.limits, self.verdict.plan
+        ranges = {signal: limits.cycle_range(self.scenario.plan[signal].cycle) for signal in plan}
+        outside = [s for s, (low, high) in ranges.items() if not low - 1e-6 <= plan[s].cycle <= high + 1e-6]
+        warnings = []
+        if outside:
+            warnings.append(f"Their greens' limits keep these signals outside the cycle range: {', '.join(outside)}.")
+        cycles = sorted({round(program.cycle, 3) for program in plan.values()})
+        if limits.cycles == "shared" and len(cycles) > 1:
+            listed = ", ".join(f"{cycle:g}" for cycle in cycles)
+            warnings.append(f"No one cycle suits every signal's limits, so they run {listed} s.")
+        return tuple(warnings)
+
+    def changes(self) -> list[SignalChange]:
+        changes = []
+        for signal, before in self.scenario.plan.items():
+            after = self.verdict.plan.get(signal, before)
+            is_same = after.phases == before.phases and (
+                not before.phases or (after.offset - before.offset) % before.cycle == 0
+            )
+            why = self.rules.left_alone.get(signal) or (
+                "today's plan is kept" if self.verdict.refusal else "no better timing was found"
+            )
+            changes.append(SignalChange(signal, before, after, why if is_same else ""))
+        return changes
+
+    def summary(self) -> list[str]:
+        verdict, gain = self.verdict, self.gain
+        before, after = verdict.before.delay.mean, verdict.after.delay.mean
+        changes = self.changes()
+        retimed = sum(not change.why_unchanged for change in changes)
+        if verdict.refusal:
+            lines = [f"Today's plan is kept, with a mean delay of {before:.1f} s: {self._refusal()}."]
+        else:
+            lines = [
+                f"Mean delay per vehicle falls from {before:.1f} s to {after:.1f} s: "
+                f"{self.gain_percent:.0f}% less ({gain.low:.1f} to {gain.high:.1f} s, at 95%).",
+                f"{retimed} of {len(changes)} signals are retimed.",
+            ]
+        seeds = len(verdict.before.seeds)
+        if self.by_sumo:
+            lines.append(f"Measured in SUMO, on {seeds} fresh seeds.")
+        else:
+            lines.append(
+                f"Measured on simgrad's exact engine, on {seeds} fresh seeds. "
+                "SUMO has not checked this: add --verify for that."
+            )
+        if self.interrupted:
+            lines.append("The job was interrupted. This is the best that it had found by then.")
+        return lines
+
+    def _refusal(self) -> str | None:
+        if len(self.rules.left_alone) < len(self.scenario.plan):
+            return self.verdict.refusal
+        return "no signal may be retimed" if self.scenario.plan else "the network has no signals"
+
+    def to_dict(self) -> dict[str, object]:
+        verdict, limits = self.verdict, self.rules.limits
+        return {
+            "format_version": RESULT_FORMAT,
+            "simgrad_version": __version__,
+            "scenario": self.scenario.name,
+            "improved": verdict.refusal is None,
+            "verified": self.by_sumo is not None,
+            "interrupted": self.interrupted,
+            "delay_before_s": verdict.before.delay.mean,
+            "delay_after_s": verdict.after.delay.mean,
+            "gain_percent": self.gain_percent,
+            "gain_s": asdict(self.gain),
+            "summary": " ".join(self.summary()),
+            "warnings": list(self.warnings),
+            "engine": _measurements(self.by_engine),
+            "sumo": _measurements(self.by_sumo) if self.by_sumo else None,
+            "signals": {change.signal: _signal(change) for change in self.changes()},
+            "limits": asdict(limits) | {"frozen": sorted(limits.frozen)},
+            "seed": self.seed,
+            "seconds": self.seconds,
+            "iterations": self.iterations,
+            "history": [asdict(trial) for trial in self.history],
+        }
+
+
+def _measurements(verdict: Verdict) -> dict[str, object]:
+    return {"before": verdict.before.to_dict(), "after": verdict.after.to_dict()}
+
+
+def _signal(change: SignalChange) -> dict[str, object]:
+    def timing(program: Program) -> dict[str, object]:
+        durations = [phase.duration for phase in program.phases]
+        return {"offset_s": program.offset, "cycle_s": program.cycle, "durations_s": durations}
+
+    return {
+        "before": timing(change.before),
+        "after": timing(change.after),
+        "why_unchanged": change.why_unchanged or None,
+    }

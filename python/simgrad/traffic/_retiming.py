@@ -1,0 +1,58 @@
+"""The result of a search, with its proof."""
+
+import os
+from pathlib import Path
+from types import MappingProxyType
+
+from simgrad.traffic._output.folder import write_folder
+from simgrad.traffic._output.outcome import Outcome
+from simgrad.traffic._plan import Plan
+
+
+class Retiming:
+    """What `optimize` found. Delays are means per vehicle, on seeds that the search never saw."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+
+    @property
+    def plan(self) -> Plan:
+        """The program of every signal, retimed or not."""
+        return MappingProxyType({**self._outcome.scenario.plan, **self._outcome.verdict.plan})
+
+    @property
+    def improved(self) -> bool:
+        """If not, `plan` is today's."""
+        return self._outcome.verdict.refusal is None
+
+    @property
+    def verified(self) -> bool:
+        """Whether SUMO measured the delays. If not, the exact engine did."""
+        return self._outcome.by_sumo is not None
+
+    @property
+    def interrupted(self) -> bool:
+        return self._outcome.interrupted
+
+    @property
+    def delay_before_s(self) -> float:
+        return self._outcome.verdict.before.delay.mean
+
+    @property
+    def delay_after_s(self) -> float:
+        return self._outcome.verdict.after.delay.mean
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._outcome.warnings
+
+    def __str__(self) -> str:
+        return "\n".join(self._outcome.summary())
+
+    def to_dict(self) -> dict[str, object]:
+        """Return the contents of result.json."""
+        return self._outcome.to_dict()
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write plan.add.xml, timings.csv, result.json and report.html."""
+        write_folder(self._outcome, Path(folder))

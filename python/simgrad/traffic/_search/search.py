@@ -1,0 +1,218 @@
+"""The whole search: many descents on the queue model, then a race on the exact engine."""
+
+import itertools
+import statistics
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from simgrad import _core
+from simgrad._native import NativeSimulation
+from simgrad._optimize.budget import Budget
+from simgrad._problem import Problem
+from simgrad.traffic._limits import Cycles
+from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._search.descent import Start, descend
+from simgrad.traffic._search.layout import Layout
+from simgrad.traffic._search.polish import Polish
+from simgrad.traffic._search.space import Space, Timing
+from simgrad.traffic._search.starts import Starts
+from simgrad.traffic._tables import usable_connections
+
+_EXPLORING_SHARE = 0.45
+_FEWEST_ROUNDS = 4
+_MOST_DESCENT_STEPS = 120
+# A polish shorter than this cannot tell its gradient from noise, so fewer plans enter the race.
+_FEWEST_POLISH_STEPS = 50
+_MOST_RACERS = 8
+_WINDOW_SECONDS = 4.0
+_JITTER_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A plan that the search scored on the exact engine, on its own seeds."""
+
+    seconds: float
+    iterations: int
+    stage: str
+    delay: float
+
+
+@dataclass(eq=False)
+class _Candidate:
+    timing: Timing
+    delays: list[float] = field(default_factory=list)
+
+    @property
+    def delay(self) -> float:
+        return statistics.fmean(self.delays)
+
+
+class Search:
+    def __init__(
+        self,
+        scenario: Scenario,
+        space: Space,
+        budget: Budget,
+        seed: int,
+        threads: int,
+        progress: Callable[[str, float], None],
+    ) -> None:
+        self.history: list[Trial] = []
+        self._scenario = scenario
+        self._space = space
+        self._budget = budget
+        self._threads = threads
+        self._progress = progress
+        # What the search does must not depend on the threads, unless it goes by the clock anyway.
+        self._width = max(threads, 2) if budget.is_timed else 2
+        self._rng = np.random.default_rng([seed, 0])
+        self._seeds = self._rng.integers(2**62, size=64).tolist()
+        self._engine = scenario.simulation(threads=threads)
+        self._candidates: dict[bytes, _Candidate] = {}
+        self._unscored: list[Timing] = []
+        self._pair_seconds = 0.0
+
+    def run(self, cycles: Cycles) -> None:
+        started = time.perf_counter()
+        today = _Candidate(self._space.today)
+        self._score([today], self._width, "today")
+        self._pair_seconds = time.perf_counter() - started
+        routes = self._routes_under(self._space.today)
+        contents = self._scenario._contents
+        connections = usable_connections(contents.network, contents.flows)
+        layout = Layout(contents.network, connections, routes.volumes, self._space.signals)
+        self._explore(Starts(self._space, layout.ties, cycles, self._rng), routes)
+        self._race(layout)
+
+    def best(self, count: int) -> list[Timing]:
+        """The best timings. After an interruption, those that were under way come first."""
+        ranked = [candidate.timing for candidate in self._ranked()]
+        return self._unscored[: count - 1] + ranked[: count - len(self._unscored[: count - 1])]
+
+    def _ranked(self) -> list[_Candidate]:
+        scored = (candidate for candidate in self._candidates.values() if candidate.delays)
+        return sorted(scored, key=lambda candidate: candidate.delay)
+
+    def _routes_under(self, timing: Timing) -> _core.ChosenRoutes:
+        return _core.ChosenRoutes(self._scenario._city, self._space.vector(timing), self._seeds[0])
+
+    def _relaxation(self, routes: _core.ChosenRoutes, start: Start) -> Problem:
+        model = _core.QueueModel(
+            routes,
+            window=_WINDOW_SECONDS,
+            jitter=_JITTER_SECONDS,
+            storage=start.storage,
+            drift_free=start.moves_cycles,
+        )
+        simulation = NativeSimulation(
+            model, self._scenario._parameters, threads=1, estimator="adjoint of the queue model"
+        )
+        return Problem(simulation, minimize="mean_delay_s")
+
+    def _explore(self, starts: Starts, routes: _core.ChosenRoutes) -> None:
+        budget = self._budget
+        proposals = starts.propose(self._good_timing)
+        leader = None
+        step_seconds = self._pair_seconds / self._width / 3  # a guess, until a round has been timed
+        with ThreadPoolExecutor(self._threads) as pool:
+            for finished in itertools.count():
+                left = _EXPLORING_SHARE - budget.used
+                share = left / max(_FEWEST_ROUNDS - finished, 1)
+                steps = min(budget.affords(share, step_seconds) // self._width, _MOST_DESCENT_STEPS)
+                if finished and (left <= 0 or (finished >= _FEWEST_ROUNDS and steps < _MOST_DESCENT_STEPS / 3)):
+                    break
+                if finished and leader is not (leader := self._ranked()[0]):
+                    routes = self._routes_under(leader.timing)
+                started, before = time.perf_counter(), budget.iterations
+                batch = list(itertools.islice(proposals, self._width))
+                self._descend_all(pool, routes, batch, max(steps, 1))
+                step_seconds = (time.perf_counter() - started) / max(budget.iterations - before, 1)
+                self._admit("descent", 2)
+
+    def _descend_all(
+        self, pool: ThreadPoolExecutor, routes: _core.ChosenRoutes, batch: list[Start], steps: int
+    ) -> None:
+        stop = threading.Event()
+
+        def must_stop() -> bool:
+            overdue = self._budget.is_timed and self._budget.used > 1.2 * _EXPLORING_SHARE
+            return stop.is_set() or overdue
+
+        futures: list[Future[tuple[Timing, int]]] = []
+        try:
+            for start, rng in zip(batch, self._rng.spawn(len(batch)), strict=True):
+                problem = self._relaxation(routes, start)
+                futures.append(
+                    pool.submit(descend, self._space, problem, start, steps, rng, must_stop)
+                )
+            while wait(futures, timeout=0.1).not_done:
+                self._progress("Following gradients", self._budget.used)
+        finally:
+            stop.set()
+            for timing, taken in (future.result() for future in futures):
+                self._unscored.append(timing)
+                self._budget.iterations += taken
+
+    def _good_timing(self) -> Timing:
+        ranked = self._ranked()
+        if not ranked:
+            return self._space.today
+        return ranked[min(int(self._rng.geometric(0.5)), len(ranked)) - 1].timing
+
+    def _race(self, layout: Layout) -> None:
+        """Polish the best few plans, drop the worse half, and so on until one is left."""
+        budget = self._budget
+        steps = budget.affords(1 - budget.used, self._pair_seconds)
+        racers = 1
+        while racers < _MOST_RACERS and steps >= 2 * racers * (racers.bit_length() + 1) * _FEWEST_POLISH_STEPS:
+            racers *= 2
+        seeds = int(np.clip(steps // 40, 2, len(self._seeds))) // 2 * 2
+        self._score(self._ranked()[: 2 * racers if racers > 1 else 0], max(seeds // 4, 2))
+        field = self._ranked()[:racers]
+        while field and budget.used < 1:
+            heats_left = (len(field) - 1).bit_length() + 1
+            share = (1 - budget.used) / heats_left / len(field)
+            for racer in field:
+                self._polish(layout, racer.timing, budget.used + share, seeds)
+            polished = self._admit("polish", seeds)
+            field = sorted(polished, key=lambda racer: racer.delay)[: len(field) // 2]
+
+    def _polish(self, layout: Layout, timing: Timing, until: float, seeds: int) -> None:
+        budget = self._budget
+        if budget.is_timed:  # Leaves time to score the result.
+            until -= seeds / self._width / max(budget.affords(1, self._pair_seconds), 1)
+        polish = Polish(self._space, self._engine, layout.influence, timing, self._rng)
+        begin = budget.used
+        try:
+            while budget.used < min(until, 1):
+                polish.step(self._width // 2, (budget.used - begin) / (until - begin))
+                budget.iterations += 1
+                self._progress("Polishing on the exact engine", budget.used)
+        finally:
+            self._unscored.append(self._space.rounded(polish.timing))
+
+    def _admit(self, stage: str, seeds: int) -> list[_Candidate]:
+        """Score the timings that are waiting. One that is known already keeps its scores."""
+        keys = {self._space.vector(timing).tobytes(): timing for timing in self._unscored}
+        admitted = [self._candidates.setdefault(key, _Candidate(t)) for key, t in keys.items()]
+        self._score(admitted, seeds, stage)
+        self._unscored.clear()
+        return admitted
+
+    def _score(self, candidates: Sequence[_Candidate], seeds: int, stage: str | None = None) -> None:
+        """Bring each candidate up to this many of the common seeds."""
+        runs = [(c, seed) for c in candidates for seed in self._seeds[len(c.delays) : seeds]]
+        if runs:
+            rows = [self._space.vector(candidate.timing) for candidate, _ in runs]
+            delays = self._engine.run(rows, [seed for _, seed in runs])["mean_delay_s"]
+            for (candidate, _), delay in zip(runs, delays.tolist(), strict=True):
+                candidate.delays.append(delay)
+        if stage is not None:
+            now = self._budget.seconds, self._budget.iterations
+            self.history += [Trial(*now, stage, candidate.delay) for candidate in candidates]

@@ -1,0 +1,83 @@
+"""Where each descent starts: which signals share a cycle, and how long it is."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+
+from simgrad._simulation import Floats
+from simgrad.traffic._limits import Cycles
+from simgrad.traffic._search.descent import Start
+from simgrad.traffic._search.space import Space, Timing
+
+# With lanes as long as they really are, the queue model jams sooner than the engine, and its
+# gradient is then noise. With much longer ones it misses spillback. The engine judges each.
+_STORAGES = (2.0, 1.0, 2.0, 8.0)
+
+
+class Starts:
+    def __init__(self, space: Space, ties: Floats, cycles: Cycles, rng: np.random.Generator) -> None:
+        self._space = space
+        self._ties = ties
+        self._cycles = cycles
+        self._rng = rng
+        self._count = len(space.signals)
+
+    def propose(self, good: Callable[[], Timing]) -> Iterator[Start]:
+        """Yield starts for ever. `good` gives one of the best timings so far."""
+        today = self._space.today
+        everyone = np.ones((self._count, self._count), dtype=bool)
+        yield Start(self._grouped(today, everyone), _STORAGES[0], True)
+        yield Start(self._grouped(today, ~everyone), _STORAGES[0], True)
+        # Demand that was measured behind today's signals comes in waves of today's cycle.
+        yield Start(self._grouped(today, today.cycles[:, None] == today.cycles), _STORAGES[0], False)
+        moves = itertools.cycle((self._as_it_is, self._regrouped, self._reshuffled))
+        for storage, move in zip(itertools.cycle(_STORAGES), moves):
+            yield move(good(), storage)
+
+    def _as_it_is(self, timing: Timing, storage: float) -> Start:
+        stretch = self._rng.choice([1.0, np.exp(self._rng.normal(0, 0.12))])
+        return Start(self._stretched(timing, timing.cycles * stretch), storage, False)
+
+    def _regrouped(self, timing: Timing, storage: float) -> Start:
+        """Only signals with strong ties share a cycle."""
+        strengths = self._ties.max(axis=1)
+        weakest = np.quantile(strengths, self._rng.random()) * self._rng.uniform(0.3, 1.2)
+        return Start(self._grouped(timing, self._ties > weakest), storage, True)
+
+    def _reshuffled(self, timing: Timing, storage: float) -> Start:
+        """Offsets have many local optima, so some start afresh."""
+        chosen = self._rng.random(self._count) < self._rng.uniform(0.2, 1.0)
+        offsets = np.where(chosen, self._rng.random(self._count) * timing.cycles, timing.offsets)
+        return Start(replace(timing, offsets=offsets), storage, bool(self._rng.random() < 0.5))
+
+    def _stretched(self, timing: Timing, cycles: Floats) -> Timing:
+        return self._space.rounded(self._space.with_cycles(timing, cycles))
+
+    def _grouped(self, timing: Timing, tied: NDArray[np.bool_]) -> Timing:
+        """Give tied signals their median cycle, as far as their limits let them share one."""
+        space = self._space
+        if self._cycles in ("shared", "own"):
+            tied = np.full(tied.shape, self._cycles == "shared")
+        _, components = connected_components(tied, directed=False)
+        groups, cycles = np.arange(self._count), timing.cycles
+        for component in np.unique(components):
+            left = components == component
+            while left.any():
+                cycle, sharing = self._most_shared(left, float(np.median(timing.cycles[left])))
+                groups[sharing], cycles[sharing] = np.argmax(sharing), cycle
+                left &= ~sharing
+        return space.rounded(space.with_cycles(replace(timing, groups=groups), cycles))
+
+    def _most_shared(self, among: NDArray[np.bool_], wish: float) -> tuple[float, NDArray[np.bool_]]:
+        """The cycle that most of these signals can run, nearest to `wish`, and who can."""
+        space = self._space
+        wished = np.round(wish - space.fractions) + space.fractions
+        options = np.unique(np.clip(wished, space.min_cycles, space.max_cycles)[among])[:, None]
+        fits = among & (space.min_cycles - 1e-6 <= options) & (options <= space.max_cycles + 1e-6)
+        fits &= np.abs((options - space.fractions + 0.5) % 1 - 0.5) < 1e-6
+        best = np.lexsort((np.abs(options[:, 0] - wish), -fits.sum(axis=1)))[0]
+        return float(options[best, 0]), fits[best]

@@ -114,10 +114,9 @@ class _Job:
         return SumoJudge(self.scenario._contents.config, self._threads, on_run)
 
     def search(self, budget: Budget) -> tuple[list[Plan], list[Trial]]:
-        signals = [signal for signal in self.scenario.plan if signal not in self.rules.left_alone]
-        if not signals:
+        if not self.rules.retimable:
             return [], []
-        space = Space(self.scenario, self.rules, signals)
+        space = Space(self.scenario, self.rules)
         search = Search(self.scenario, space, budget, self._seed, self._threads, self._progress)
         try:
             search.run(self.rules.limits.cycles)

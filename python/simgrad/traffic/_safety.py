@@ -71,6 +71,7 @@ class Rules:
             for signal, program in self.today.items()
             if (reason := _reason(signal, program, limits, scenario._contents.switched))
         }
+        self.retimable = [signal for signal in self.today if signal not in self.left_alone]
 
     def whole_seconds(self, signal: str) -> list[tuple[float, float]]:
         """The range that the search may give each phase. A green's ends are whole seconds."""

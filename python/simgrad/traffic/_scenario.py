@@ -17,10 +17,11 @@ from simgrad._errors import InputError
 from simgrad._modes import Mode, exact
 from simgrad._native import NativeSteppedSimulation
 from simgrad._simulation import Floats, Parameter, SteppedSimulation
+from simgrad.traffic._network import Connection
 from simgrad.traffic._plan import Plan, as_run, as_vector
 from simgrad.traffic._sumo.scenario import Contents, read_scenario
 from simgrad.traffic._sumo.xml import read_xml
-from simgrad.traffic._tables import make_tables
+from simgrad.traffic._tables import make_tables, usable_connections
 
 _SHORTEST_PHASE = 0.001
 
@@ -90,9 +91,13 @@ class Scenario:
         ]
 
     @cached_property
+    def _connections(self) -> list[Connection]:
+        return usable_connections(self._contents.network, self._contents.flows)
+
+    @cached_property
     def _city(self) -> _core.City:
         contents = self._contents
-        tables = make_tables(contents.network, contents.flows, self._running)
+        tables = make_tables(contents.network, self._connections, contents.flows, self._running)
         tables.dt = contents.config.step
         tables.steps = contents.steps
         tables.ends_when_empty = contents.config.end is None

@@ -17,7 +17,7 @@ from simgrad.traffic._routing import penalty
 _NONE = -1
 
 
-def make_tables(network: Network, flows: Sequence[Flow], plan: Plan) -> _core.CityTables:
+def make_tables(network: Network, connections: list[Connection], flows: Sequence[Flow], plan: Plan) -> _core.CityTables:
     """`plan` holds the signals that run, in the order of the parameters."""
     tables = _core.CityTables()
     _set(tables, "lanes", [(l.length, l.speed, l.classes, l.edge) for l in network.lanes])  # noqa: E741
@@ -26,7 +26,7 @@ def make_tables(network: Network, flows: Sequence[Flow], plan: Plan) -> _core.Ci
     _set(tables, "programs", [(len(p.phases), len(p.phases[0].state)) for p in plan.values()])
     tables.states = "".join(phase.state for program in plan.values() for phase in program.phases)
     _set_demand(tables, flows)
-    _set_connections(tables, network, usable_connections(network, flows), plan)
+    _set_connections(tables, network, connections, plan)
     return tables
 
 

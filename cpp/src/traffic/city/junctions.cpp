@@ -116,23 +116,27 @@ void Junctions::avoid(const Street& street, Outlook& outlook, int connection, do
 
 bool has_room_beyond(const Street& street, const Course* course, double needed) {
   const City& city = street.city;
-  bool seen_vehicle = false;
+  bool any_on_last_lane = false;
+  bool any_so_far = false;
   for (const Course* here = course; here->end == Course::End::kConnection;) {
     const Connection& exit = city.connections[here->exit];
+    // Those who come to a red or a yield will soon stand, though they may still be moving.
     const char aspect = street.aspects[here->exit];
-    if (seen_vehicle && (halts(aspect) || !has_priority(aspect))) return false;
+    const bool holds_up = halts(aspect) || !has_priority(aspect);
+    if (holds_up && (exit.program != kNone ? any_so_far : any_on_last_lane)) return false;
     for (const int lane : {exit.via, exit.second_via, exit.to}) {
       if (lane == kNone) continue;
       const bool may_stand = lane == exit.to || !exit.keep_clear;
       for (const Slot slot : street.state.order.on(lane) | std::views::reverse) {
-        seen_vehicle = true;
         if (may_stand && street.back(slot) >= needed) return true;
         if (may_stand && street.fleet.speed[slot] < kHalting) return false;
         needed += street.footprint(slot);
+        any_so_far = true;
       }
       if (may_stand) needed -= city.lanes[lane].length;
       if (needed <= 0.0) return true;
     }
+    any_on_last_lane = !street.state.order.on(exit.to).empty();
     here = here->next();
   }
   return true;

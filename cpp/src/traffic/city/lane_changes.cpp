@@ -15,7 +15,7 @@ constexpr double kUrgeToGoLeft = 0.2;
 constexpr double kUrgeToGoRight = 2.0;
 /// A change for speed needs a lane that goes on for this many seconds.
 constexpr double kWorthwhile = 20.0;
-constexpr double kRoundaboutBonus = 500.0;
+constexpr double kRoundaboutBonus = 200.0;
 constexpr double kGentleDecel = 2.0;
 
 /// How many seconds ahead a driver looks for a leader beyond the end of a lane.
@@ -34,15 +34,17 @@ double speed_on(const Street& street, Slot slot, const Course& course, const Nei
 /// One vehicle, and the lane on one side of it.
 class Change {
  public:
+  /// Inside a junction, a vehicle counts as being on its next lane, at a negative place.
   Change(const Street& street, Slot slot, int side)
       : street_(street),
         fleet_(street.fleet),
         slot_(slot),
         side_(side),
         vehicle_(street.vehicle(slot)),
-        own_(*vehicle_.course),
-        other_(*(vehicle_.course + side)),
-        place_(street.place(slot)),
+        is_inside_(vehicle_.lane != vehicle_.course->lane),
+        own_(is_inside_ ? *vehicle_.course->next() : *vehicle_.course),
+        other_(*(&own_ + side)),
+        place_(is_inside_ ? -street.to_junction_end(slot) : street.place(slot)),
         speed_(fleet_.speed[slot]) {}
 
   /// Returns whether the change is urgent, made or not.
@@ -77,6 +79,7 @@ class Change {
 
   [[nodiscard]] bool blocks(Slot follower, Slot leader, double gap) const;
   [[nodiscard]] double queued_on(const Course& course) const;
+  void find_neighbours_inside();
   bool make_if_safe();
   void make() const;
   bool swap_with_blocker();
@@ -93,6 +96,7 @@ class Change {
   Slot slot_;
   int side_;
   Vehicle& vehicle_;
+  bool is_inside_;
   const Course& own_;
   const Course& other_;
   double place_;
@@ -106,6 +110,26 @@ bool Change::blocks(Slot follower, Slot leader, double gap) const {
   return follower != kNone && leader != kNone &&
          gap * vehicle_.type->assertive <
              street_.secure_gap(follower, fleet_.speed[follower], leader, fleet_.speed[leader]);
+}
+
+/// SUMO changes lanes inside a junction. Here the gap is made there, and taken on the next lane.
+void Change::find_neighbours_inside() {
+  const int source = street_.city.lanes[vehicle_.lane].edge;
+  const auto consider = [&](Slot other, double distance) {
+    const bool is_beside = street_.city.lanes[street_.vehicle(other).lane].edge == source &&
+                           street_.vehicle(other).course->end == Course::End::kConnection &&
+                           street_.vehicle(other).course->next()->lane == other_.lane;
+    if (!is_beside) return false;
+    const double lead = -distance - place_;
+    if (lead > 0.0) {
+      const double gap = lead - street_.vehicle(other).length - fleet_.min_gap[slot_];
+      if (gap < leader_.gap) leader_ = {other, gap};
+    } else if (const double gap = -lead - vehicle_.length - fleet_.min_gap[other]; gap < follower_.gap) {
+      follower_ = {other, gap};
+    }
+    return false;
+  };
+  street_.any_entering(other_.lane, 0.0, kHorizon * fleet_.desired[slot_] - place_, consider, 1);
 }
 
 bool Change::make_if_safe() {
@@ -143,7 +167,11 @@ bool Change::follow_route() {
   if (room + roundabout_bonus() - queued_on(*own_.best()) > foresight() * changes) return false;
   vehicle_.reconsiders_in_step = street_.step + 1;
   find_leader();
-  if (make_if_safe() || swap_with_blocker()) return true;
+  if (is_inside_) {
+    find_neighbours_inside();
+  } else if (make_if_safe() || swap_with_blocker()) {
+    return true;
+  }
   const double seconds =
       std::max(street_.dt, 0.5 * room / std::max(vehicle_.usual_speed, 1e-3) / changes);
   const double planned = fall_in_with_leader(room, seconds);
@@ -261,6 +289,10 @@ void reconsider(const Street& street, Slot slot, int glance) {
   if (vehicle.reconsiders_in_step > street.step || vehicle.leaves_at >= 0.0) return;
   // Little changes around one who stands.
   vehicle.reconsiders_in_step = street.step + (vehicle.waited > kGlance ? 2 * glance : glance);
+  if (vehicle.lane != course.lane) {
+    Change(street, slot, course.next()->shift > 0 ? kLeft : kRight).follow_route();
+    return;
+  }
   if (course.shift != 0 && Change(street, slot, course.shift > 0 ? kLeft : kRight).follow_route()) return;
 
   double here = -1.0;

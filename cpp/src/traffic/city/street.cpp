@@ -105,7 +105,7 @@ void Street::mark_places(Slot slot) const {
   Vehicle& placed = vehicle(slot);
   const Course& course = *placed.course;
   placed.heeds_from = placed.moves_on_at = placed.lane_end;
-  const bool can_change = course.lane == placed.lane && course.siblings > 1;
+  const bool can_change = course.lane == placed.lane ? course.siblings > 1 : course.next()->shift != 0;
   placed.reconsiders_in_step = can_change ? step : std::numeric_limits<int>::max();
   if (course.lane != placed.lane) {
     placed.heeds_from = -kFar;  // Inside a junction, paths may cross anywhere.

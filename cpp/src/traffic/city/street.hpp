@@ -50,6 +50,11 @@ class Street {
     return vehicle(slot).length + fleet.min_gap[slot];
   }
 
+  [[nodiscard]] double to_junction_end(Slot slot) const {
+    const Vehicle& inside = vehicle(slot);
+    return inside.crossing_start + city.length_of(city.connections[inside.crossing]) - fleet.position[slot];
+  }
+
   [[nodiscard]] double desired_on(Slot slot, int lane) const {
     return desired_speed(*vehicle(slot).type, vehicle(slot).speed_factor, city.lanes[lane]);
   }
@@ -184,8 +189,10 @@ bool Street::any_entering(int lane, double beyond, double horizon, const Visit& 
       if (any_on(via, distance, horizon, visit)) return true;
       distance += city.lanes[via].length;
     }
-    if (distance < horizon && !is_red(aspects[city.entries[i]]) &&
-        any_upstream(entry.from, distance, horizon, visit, junctions - 1)) {
+    // Who must yield there first counts only once they can see whether the way is free.
+    const char aspect = aspects[city.entries[i]];
+    const double reach = has_priority(aspect) ? horizon : std::min(horizon, distance + entry.visibility);
+    if (distance < reach && !is_red(aspect) && any_upstream(entry.from, distance, reach, visit, junctions - 1)) {
       return true;
     }
   }

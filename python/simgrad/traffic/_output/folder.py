@@ -21,7 +21,7 @@ def write_folder(outcome: Outcome, folder: Path) -> None:
     scenario, rules = outcome.scenario, outcome.rules
     # When today's plan is kept, the file repeats it, so that a script can always load it.
     plan = outcome.verdict.plan or scenario._renamed(
-        {signal: now for signal, now in scenario.plan.items() if signal not in rules.left_alone}
+        {signal: scenario.plan[signal] for signal in rules.retimable}
     )
     rules.check(plan)
     with interrupts_held():

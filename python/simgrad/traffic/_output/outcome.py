@@ -104,7 +104,7 @@ class Outcome:
         return lines
 
     def _refusal(self) -> str | None:
-        if len(self.rules.left_alone) < len(self.scenario.plan):
+        if self.rules.retimable:
             return self.verdict.refusal
         return "no signal may be retimed" if self.scenario.plan else "the network has no signals"
 

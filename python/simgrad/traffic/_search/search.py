@@ -21,7 +21,6 @@ from simgrad.traffic._search.layout import Layout
 from simgrad.traffic._search.polish import Polish
 from simgrad.traffic._search.space import Space, Timing
 from simgrad.traffic._search.starts import Starts
-from simgrad.traffic._tables import usable_connections
 
 _EXPLORING_SHARE = 0.45
 _FEWEST_ROUNDS = 4
@@ -84,9 +83,8 @@ class Search:
         self._score([today], self._width, "today")
         self._pair_seconds = time.perf_counter() - started
         routes = self._routes_under(self._space.today)
-        contents = self._scenario._contents
-        connections = usable_connections(contents.network, contents.flows)
-        layout = Layout(contents.network, connections, routes.volumes, self._space.signals)
+        network, connections = self._scenario._contents.network, self._scenario._connections
+        layout = Layout(network, connections, routes.volumes, self._space.signals)
         self._explore(Starts(self._space, layout.ties, cycles, self._rng), routes)
         self._race(layout)
 

@@ -32,8 +32,8 @@ class Timing:
 
 
 class Space:
-    def __init__(self, scenario: Scenario, rules: Rules, signals: list[str]) -> None:
-        self.signals = signals
+    def __init__(self, scenario: Scenario, rules: Rules) -> None:
+        signals = self.signals = rules.retimable
         self._programs = [scenario.plan[signal] for signal in signals]
         self._begin = scenario._contents.config.begin
         self._base = scenario._vector({})

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import tempfile
 import threading
+import time
 import xml.etree.ElementTree as ET
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -92,6 +93,7 @@ class SumoJudge:
         with tempfile.TemporaryDirectory(prefix="simgrad-") as name:
             folder = Path(name)
             command = [self.sumo.program, "-c", self._prepare(folder, plan, seed, options or {})]
+            started = time.perf_counter()
             # Its own session keeps Ctrl-C from ending it with half an output, which looks whole.
             with (
                 (folder / "errors.txt").open("wb") as errors,
@@ -110,6 +112,7 @@ class SumoJudge:
                         pass
                 finally:
                     process.kill()
+            seconds = time.perf_counter() - started
             if stop.is_set():
                 return {}
             if process.returncode:
@@ -119,7 +122,7 @@ class SumoJudge:
                     "Mend the scenario until sumo -c runs it, or leave out --verify."
                 )
             self._on_run()
-            return _read_results(folder)
+            return _read_results(folder) | {"seconds": seconds}
 
     def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> str:
         texts = [*self._additionals, *([plan_xml(plan)] if plan else [])]

@@ -1,0 +1,5 @@
+import sys
+
+from simgrad._cli import main
+
+sys.exit(main())

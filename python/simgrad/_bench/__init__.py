@@ -1,0 +1,1 @@
+"""Benchmarks. Each reports ratios that were measured in one run."""

@@ -1,0 +1,152 @@
+"""The search against SUMO's own tools and against CMA-ES. SUMO scores every plan."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from simgrad._bench.sumo_tools import tool_plans
+from simgrad._errors import InputError, SimgradError
+from simgrad._native import thread_count
+from simgrad._optimize.budget import Budget
+from simgrad._simulation import Floats
+from simgrad.traffic._job import Progress, optimize
+from simgrad.traffic._limits import Limits
+from simgrad.traffic._plan import Plan
+from simgrad.traffic._safety import Rules
+from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._search.space import Space, Timing
+from simgrad.traffic._simulate import simulate
+from simgrad.traffic._sumo.runner import SumoJudge
+
+_SCORING_SEEDS = (1, 2, 3, 4, 5)
+_SUMO_TIME_FACTOR = 10
+# CMA-ES's first standard deviations, in seconds.
+_GREEN_SCALE = 5.0
+_OFFSET_SCALE = 15.0
+_CYCLE_SCALE = 10.0
+
+_Delays = Callable[[list[Plan], int], Floats]
+
+
+def bench_signals(
+    scenario: Scenario, seconds: float, seed: int, threads: int | None, progress: Progress
+) -> dict[str, Any]:
+    threads = thread_count(threads)
+    sumo = SumoJudge(scenario._contents.config, threads)
+    cma = _Cma(scenario, seed, progress)
+    engine = scenario.simulation(threads=threads)
+
+    def on_engine(plans: list[Plan], seed: int) -> Floats:
+        return engine.run([scenario._vector(p) for p in plans], [seed] * len(plans))["mean_delay_s"]
+
+    def in_sumo(plans: list[Plan], seed: int) -> Floats:
+        return np.array([run.delays[0] for run in sumo(plans, [seed])])
+
+    ours = optimize(scenario, seconds=seconds, seed=seed, threads=threads, progress=progress)
+    plans: dict[str, Plan | str] = {"today": {}, "simgrad": ours._outcome.verdict.plan}
+    plans["cma_engine"] = cma.search("CMA-ES over the exact engine", on_engine, seconds)
+    plans["cma_sumo"] = cma.search("CMA-ES over SUMO", in_sumo, _SUMO_TIME_FACTOR * seconds)
+    plans |= {tool.removesuffix(".py"): plan for tool, plan in tool_plans(scenario, sumo)}
+
+    methods: dict[str, dict[str, object]] = {}
+    for name, plan in plans.items():
+        progress("Scoring in SUMO", len(methods) / len(plans))
+        methods[name] = _score(sumo, plan)
+    for name in ("today", "simgrad"):
+        on_ours = [on_engine([_plan(plans[name])], seed)[0] for seed in _SCORING_SEEDS]
+        methods[name]["engine_delay_s"] = float(np.mean(on_ours))
+    return {
+        "scenario": scenario.name,
+        "seconds": seconds,
+        "threads": threads,
+        "methods": methods,
+        "engine_speedup_vs_sumo": _speedup(scenario, sumo),
+    }
+
+
+def describe(result: dict[str, Any]) -> str:
+    lines = [f"Mean delay in SUMO on {result['scenario']}, with 95% intervals:"]
+    for name, score in result["methods"].items():
+        if "error" in score:
+            lines.append(f"{name:<20} failed: {score['error']}")
+            continue
+        engine = f"   exact engine: {score['engine_delay_s']:.1f} s" if "engine_delay_s" in score else ""
+        spread = f"({score['low_s']:.1f} to {score['high_s']:.1f})"
+        lines.append(f"{name:<20} {score['mean_delay_s']:7.1f} s  {spread}{engine}")
+    lines.append(f"The exact engine is {result['engine_speedup_vs_sumo']:.0f} times as fast as SUMO.")
+    return "\n".join(lines)
+
+
+def _plan(plan: Plan | str) -> Plan:
+    if isinstance(plan, str):
+        raise SimgradError(plan)
+    return plan
+
+
+def _score(sumo: SumoJudge, plan: Plan | str) -> dict[str, object]:
+    try:
+        return sumo([_plan(plan)], _SCORING_SEEDS)[0].to_dict()
+    except SimgradError as error:
+        return {"error": " ".join(str(error).split())}
+
+
+def _speedup(scenario: Scenario, sumo: SumoJudge) -> float:
+    """SUMO's whole process against our run alone, each on one thread, at its best of three."""
+    pairs = [(sumo.run({}, s)["seconds"], simulate(scenario, seed=s).seconds) for s in range(3)]
+    theirs, ours = np.min(pairs, axis=0)
+    return float(theirs / ours)
+
+
+class _Cma:
+    """CMA-ES from today's plan, under the same rules, over greens, offsets and a shared cycle."""
+
+    def __init__(self, scenario: Scenario, seed: int, progress: Progress) -> None:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                import cma
+        except ImportError:
+            raise SimgradError(
+                "this needs the bench extra.\nRun pip install '.[bench]' in simgrad's folder."
+            ) from None
+        rules = Rules(scenario, Limits())
+        if not rules.retimable:
+            raise InputError(f"{scenario.name} has no fixed-time signal to retime.")
+        self._strategy = cma.CMAEvolutionStrategy
+        self._scenario = scenario
+        self._space = Space(scenario, rules)
+        self._seed = seed
+        self._progress = progress
+
+    def search(self, stage: str, delays: _Delays, seconds: float) -> Plan:
+        budget = Budget(seconds=seconds)
+        rng = np.random.default_rng([self._seed, 2])
+        size = int(self._space.free.sum()) + len(self._space.signals) + 1
+        options = {"verbose": -9, "seed": np.nan, "randn": lambda *shape: rng.normal(size=shape)}
+        strategy = self._strategy(np.zeros(size), 1.0, options)
+        best = (np.inf, np.zeros(size))
+        while budget.used < 1 and not strategy.stop():
+            points = strategy.ask()
+            values = delays([self._plan(point) for point in points], int(rng.integers(100, 2**31)))
+            strategy.tell(points, values.tolist())
+            best = min(best, (values.min(), points[values.argmin()]), key=lambda pair: pair[0])
+            self._progress(stage, budget.used)
+        # Early on its best sample is better, and later its mean, which averages the noise out.
+        finalists = [self._plan(point) for point in (best[1], strategy.mean)]
+        totals = sum(delays(finalists, int(seed)) for seed in rng.integers(100, 2**31, size=3))
+        return finalists[int(np.argmin(totals))]
+
+    def _plan(self, point: Floats) -> Plan:
+        space, today = self._space, self._space.today
+        greens, offsets, cycle = np.split(point, [int(space.free.sum()), len(point) - 1])
+        timing: Timing = space.with_cycles(today, today.cycles + _CYCLE_SCALE * cycle)
+        durations = timing.durations.copy()
+        durations[space.free] += _GREEN_SCALE * greens
+        timing = replace(
+            timing,
+            durations=space.project(durations, timing.cycles),
+            offsets=timing.offsets + _OFFSET_SCALE * offsets,
+        )
+        return self._scenario._renamed(space.plan(space.rounded(timing)))

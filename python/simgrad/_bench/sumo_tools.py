@@ -1,0 +1,50 @@
+"""SUMO's own signal tools, as baselines."""
+
+import subprocess
+import sys
+import tempfile
+import xml.etree.ElementTree as ET
+from collections.abc import Iterator
+from pathlib import Path
+
+from simgrad._errors import SimgradError
+from simgrad.traffic._plan import Plan
+from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._sumo.programs import plan_xml
+from simgrad.traffic._sumo.runner import SumoJudge
+
+TOOLS = ("tlsCycleAdaptation.py", "tlsCoordinator.py")
+
+
+def tool_plans(scenario: Scenario, judge: SumoJudge) -> Iterator[tuple[str, Plan | str]]:
+    """Yield each tool's plan, with its default settings, or why it has none."""
+    config = scenario._contents.config
+    with tempfile.TemporaryDirectory(prefix="simgrad-") as name:
+        folder = Path(name)
+        # The tools take neither trips nor flows, so they get the routes that SUMO drove.
+        routes = {"vehroute-output": str(folder / "routes.xml"), "vehroute-output.sorted": "true"}
+        flags = ("last-route", "write-unfinished", "intended-depart")
+        judge.run({}, 0, options=routes | {f"vehroute-output.{flag}": "true" for flag in flags})
+        running = scenario._renamed({s: p for s, p in scenario.plan.items() if p.phases})
+        (folder / "today.xml").write_text(plan_xml(running), encoding="utf-8")
+        extras = {TOOLS[0]: ["-b", str(config.begin)], TOOLS[1]: ["-a", "today.xml"]}
+        for tool in TOOLS:
+            script = Path(judge.sumo.environment.get("SUMO_HOME", ""), "tools", tool)
+            command = [sys.executable, str(script), "-n", str(config.network.resolve())]
+            command += ["-r", "routes.xml", "-o", "plan.xml", *extras[tool]]
+            done = subprocess.run(
+                command, cwd=folder, env=judge.sumo.environment, capture_output=True, text=True
+            )
+            if done.returncode:
+                yield tool, (done.stderr.strip().splitlines() or ["it failed"])[-1]
+                continue
+            try:
+                yield tool, _changes(scenario, folder, sets_offsets=tool == TOOLS[1])
+            except (SimgradError, ET.ParseError) as error:
+                yield tool, str(error).splitlines()[0]
+
+
+def _changes(scenario: Scenario, folder: Path, *, sets_offsets: bool) -> Plan:
+    base = scenario.with_plan(folder / "today.xml") if sets_offsets else scenario
+    loaded = base.with_plan(folder / "plan.xml").plan
+    return scenario._renamed({s: program for s, program in loaded.items() if program != base.plan[s]})

@@ -1,0 +1,39 @@
+"""The `simgrad` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from simgrad._cli import bench, signals
+from simgrad._cli.console import INTERRUPTED, say
+from simgrad._errors import SimgradError
+from simgrad._version import __version__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="simgrad", description="Differentiable agent-based and discrete-event simulation."
+    )
+    parser.add_argument("--version", action="version", version=f"simgrad {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    signals.add_to(commands)
+    bench.add_to(commands)
+    options = parser.parse_args(arguments)
+    try:
+        status = int(options.run(options) or 0)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (SimgradError, ValueError, OSError) as error:  # The core refuses with ValueError.
+        say(f"error: {error}")
+        return 1
+    except MemoryError:
+        say("error: there is not enough memory.\nUse fewer threads, or a smaller scenario.")
+        return 1
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return INTERRUPTED
+    return status

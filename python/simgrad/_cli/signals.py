@@ -1,0 +1,108 @@
+"""`simgrad signals`."""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from simgrad._cli import console
+from simgrad._files import check_writable
+
+if TYPE_CHECKING:
+    from simgrad._cli.console import Commands
+
+
+def add_to(commands: "Commands") -> None:
+    group = console.add_group(commands, "signals", "Retime or simulate the signals of a SUMO scenario.")
+    _add_optimize(group)
+    parser = console.add_command(
+        group,
+        "simulate",
+        _simulate,
+        "Run a scenario once on the exact engine.",
+        "simgrad signals simulate city.sumocfg --plan plan/plan.add.xml",
+    )
+    parser.add_argument("scenario", type=Path, metavar="SCENARIO", help="a .sumocfg file")
+    parser.add_argument("--plan", type=Path, metavar="FILE", help="signal programs to load last")
+    console.add_seed(parser)
+
+
+def _add_optimize(group: "Commands") -> None:
+    parser = console.add_command(
+        group,
+        "optimize",
+        _optimize,
+        "Search for offsets, green times and cycles with less delay.",
+        "simgrad signals optimize city.sumocfg --out plan --verify",
+    )
+    add = parser.add_argument
+    add("scenario", type=Path, nargs="?", metavar="SCENARIO", help="a .sumocfg file; default: a built-in grid")
+    add("--out", type=Path, default=Path("plan"), metavar="DIR", help="default: plan")
+    budget = parser.add_mutually_exclusive_group().add_argument
+    budget("--seconds", type=float, metavar="N", help="search time; default: 60, or 10 for the grid")
+    budget("--iterations", type=int, metavar="N", help="steps of Adam, for a plan that repeats exactly")
+    console.add_seed(parser)
+    console.add_threads(parser)
+    add("--verify", action="store_true", help="let SUMO pick and measure the plan")
+
+    add = parser.add_argument_group("limits").add_argument
+    add("--min-green", type=float, default=5.0, metavar="S", help="default, and least: 5")
+    add("--min-cycle", type=float, metavar="S", help="default: 30, or today's if shorter")
+    add("--max-cycle", type=float, metavar="S", help="default: 120, or today's if longer")
+    add(
+        "--cycles",
+        choices=("best", "shared", "own", "keep"),
+        default="best",
+        help="one cycle for all, one each, today's, or (default) whichever mix is best",
+    )
+    add("--freeze", action="append", default=[], metavar="ID", help="leave a signal alone; repeat it, or list ids with commas")
+    add("--shorten-pedestrian-greens", action="store_true", help="allow what is otherwise never done")
+
+
+def _optimize(options: argparse.Namespace) -> int:
+    from simgrad import traffic  # Not at the top, so that --help stays quick.
+
+    check_writable(options.out)
+    scenario = traffic.load(options.scenario) if options.scenario else None
+    known = scenario.plan if scenario else {}
+    limits = traffic.Limits(
+        min_green=options.min_green,
+        min_cycle=options.min_cycle,
+        max_cycle=options.max_cycle,
+        cycles=options.cycles,
+        frozen=[
+            signal.strip()
+            for listed in options.freeze
+            for signal in ([listed] if listed in known else listed.split(","))
+        ],
+        shorten_pedestrian_greens=options.shorten_pedestrian_greens,
+    )
+    early = scenario.warnings if scenario else ()
+    console.warn(early)
+    with console.progress_bar() as progress:
+        result = traffic.optimize(
+            scenario,
+            seconds=options.seconds,
+            iterations=options.iterations,
+            seed=options.seed,
+            threads=options.threads,
+            verify=options.verify,
+            limits=limits,
+            progress=progress,
+        )
+        progress("Writing the report", 1.0)
+        result.save(options.out)
+    console.warn(warning for warning in result.warnings if warning not in early)
+    written = f"Wrote plan.add.xml, timings.csv, result.json and report.html in {options.out}."
+    console.show(options, result.to_dict(), f"{result}\n{written}")
+    return console.INTERRUPTED if result.interrupted else 0
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    from simgrad import traffic
+
+    run = traffic.simulate(options.scenario, plan=options.plan, seed=options.seed)
+    console.warn(run.warnings)
+    result = asdict(run)
+    lines = [f"{key:<15} {value:.6g}" for key, value in result.items() if key != "warnings"]
+    console.show(options, result, "\n".join(lines))

@@ -1,0 +1,1 @@
+"""Self-contained HTML reports: one page template, and figures as inline SVG."""

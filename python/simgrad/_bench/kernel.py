@@ -19,7 +19,7 @@ from simgrad._simulation import Floats, Parameter
 
 _MODE = smooth(32)
 _CYCLE = 20.0
-_REPEATS = 5
+_REPEATS = 7
 _AGREEMENT_STEPS = 100
 
 
@@ -28,7 +28,7 @@ class Grid:
     size: int = 50
     vehicles: int = 16_384
     steps: int = 1800
-    tape_steps: int = 450
+    tape_steps: int = 200
     """The plain tape of the whole run would need over 20 GiB."""
 
     def engine(self, isa: str = "") -> _core.TorusEngine:
@@ -108,7 +108,7 @@ def _in_new_process(grid: Grid, method: str) -> dict[str, float]:
     if done.returncode:
         raise SimgradError(
             f"the run of the {method} failed. {done.stderr.strip()[-500:]}\n"
-            "The plain tape needs about 6 GiB of free memory."
+            "The plain tape needs about 4 GiB of free memory."
         )
     return dict(json.loads(done.stdout))
 

@@ -73,9 +73,10 @@ void serve_stop(const Street& street, Slot slot) {
     vehicle.leaves_at =
         std::max(street.now + stop.duration, stop.until + (departure.time - flow.begin));
     // SUMO does not count braking for a stop, nor pulling away from it, as lost time.
-    street.state.edge_delay[street.city.lanes[vehicle.lane].edge] -=
-        0.5 * street.fleet.desired[slot] *
-        (1.0 / street.fleet.accel[slot] + 1.0 / street.fleet.decel[slot]);
+    const double half_speed = 0.5 * street.fleet.desired[slot];
+    vehicle.lost = std::max(vehicle.lost - half_speed / street.fleet.decel[slot], 0.0);
+    street.book_lost_time(slot);
+    vehicle.lost = -half_speed / street.fleet.accel[slot];
     if (stop.off_road) {
       take_off_road(street, slot);
       street.state.off_road.push_back(slot);

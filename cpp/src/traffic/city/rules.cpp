@@ -86,13 +86,6 @@ std::span<const double> CityRules::prepare(State& state, int t) {
   }
   look_ahead_.run(Street(city_, state, aspects_, t));
   dawdle(state, t);
-  //DBG{
-  static const char* dbg = getenv("SGDUMP");
-  if (dbg) { static FILE* f = fopen(dbg, "w"); auto& fl = state.fleet;
-    for (int s = 0; s < (int)state.vehicles.size(); ++s) { auto& v = state.vehicles[s]; if (v.lane < 0) continue;
-      fprintf(f, "%d %d %d %d %.2f %.2f %d %.2f %.2f %.2f %.0f %.0f %d %d %d\n", t, s, v.departure, v.lane, fl.position[s]-v.lane_start, fl.speed[s], fl.leader[s], std::min(999., fl.position[fl.leader[s]]+fl.leader_offset[s]-fl.position[s]), std::min(999., fl.line[s]-fl.position[s]), std::min(99., fl.cap[s]), v.waited, std::min(v.committed_at, 99999.), v.course->shift, (int)v.course->end, v.course->end == Course::End::kConnection ? aspects_[v.course->exit] : 45); }
-    fflush(f); }
-  //DBG}
   return red_;
 }
 
@@ -121,7 +114,7 @@ void CityRules::observe(const State& state, int t, std::span<double> outputs) co
   const std::span<double> edge_delay = outputs.subspan(City::kEdgeDelay);
   std::ranges::copy(state.edge_delay, edge_delay.begin());
   for (const Vehicle& vehicle : state.vehicles) {
-    if (vehicle.lane != kNone) edge_delay[city_.lanes[vehicle.lane].edge] += vehicle.lost;
+    if (vehicle.lane != kNone) edge_delay[city_.lanes[vehicle.lane].edge] += std::max(vehicle.lost, 0.0);
   }
   // Those who fell due during the last step have not been queued yet.
   std::size_t due = state.due;

@@ -1,7 +1,6 @@
 #include "traffic/city/street.hpp"
 
 #include <limits>
-#include <utility>
 
 namespace simgrad::traffic {
 namespace {
@@ -125,7 +124,7 @@ void Street::lift(Slot slot) const {
   const std::size_t rank = state.order.remove(lifted.lane, slot);
   const std::span<const Slot> slots = state.order.on(lifted.lane);
   if (rank < slots.size()) vehicle(slots[rank]).ahead = lifted.ahead;
-  state.edge_delay[city.lanes[lifted.lane].edge] += std::exchange(lifted.lost, 0.0);
+  book_lost_time(slot);
   lifted.lane = lifted.ahead = kNone;
   lifted.loss_per_speed = 0.0;
 }

@@ -29,7 +29,7 @@ _NOT_TRAFFIC = re.compile(
     r"|quit-on-end|Q|delay|d|window-.*|tracker-.*|breakpoints.*|save-.*|print-options|language"
     r"|write-.*|human-readable-time|tripinfo|summary|vehroutes?|remote-port|num-clients"
     r"|(person-)?device\.(emissions|tripinfo|fcd|vehroute|ssm|bt.*|battery)\..*|emissions\..*"
-    r"|phemlight.*|seed|srand|random|max-depart-delay|time-to-teleport\.remove"
+    r"|game.*|demo|osg-view|phemlight.*|seed|srand|random|max-depart-delay|time-to-teleport\.remove"
 )
 # Options that matter little, or only for what is reported as not modelled anyway.
 _HARMLESS = re.compile(

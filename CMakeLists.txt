@@ -23,11 +23,12 @@ include(third_party/dependencies.cmake)
 
 # A replay must repeat its run bit for bit, so the compiler may not fuse operations in one copy of
 # a kernel and not in another.
-add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno)
+add_compile_options(-ffp-contract=off -fno-math-errno)
+add_compile_options(-Wall -Wextra)
 # Every taped operation looks up its thread's stack, which descriptors make nearly free.
 include(CheckCXXCompilerFlag)
-check_cxx_compiler_flag(-mtls-dialect=gnu2 SIMGRAD_HAS_TLS_DESCRIPTORS)
-if(SIMGRAD_HAS_TLS_DESCRIPTORS)
+check_cxx_compiler_flag(-mtls-dialect=gnu2 SIMGRAD_TLS_DESCRIPTORS)
+if(SIMGRAD_TLS_DESCRIPTORS)
   add_compile_options(-mtls-dialect=gnu2)
 endif()
 
@@ -79,6 +80,9 @@ if(SIMGRAD_TESTS)
   target_include_directories(simgrad_tests PRIVATE cpp/src)
   target_include_directories(simgrad_tests SYSTEM PRIVATE "${doctest_INCLUDE_DIR}")
   target_link_libraries(simgrad_tests PRIVATE simgrad)
+  add_executable(restock examples/restock.cpp)
+  target_link_libraries(restock PRIVATE simgrad)
   enable_testing()
   add_test(NAME core COMMAND simgrad_tests)
+  add_test(NAME example COMMAND restock)
 endif()

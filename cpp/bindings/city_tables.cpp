@@ -22,7 +22,7 @@ void register_rows() {
   PYBIND11_NUMPY_DTYPE(Lane, length, speed, classes, edge);
   PYBIND11_NUMPY_DTYPE(Edge, lanes, in_roundabout);
   PYBIND11_NUMPY_DTYPE(Connection, from, to, via, second_via, junction, program, link, yields_to,
-                       conflicts, classes, visibility, penalty, aspect, keep_clear);
+                       conflicts, classes, visibility, bridged, penalty, aspect, keep_clear);
   PYBIND11_NUMPY_DTYPE(Conflict, foe, meeting, at, foe_at, width);
   PYBIND11_NUMPY_DTYPE(Program, phases, links);
   PYBIND11_NUMPY_DTYPE(VehicleType, length, min_gap, accel, decel, tau, sigma, max_speed,

@@ -61,18 +61,17 @@ void bind_city(py::module_& module) {
              });
            }),
            py::arg("city").none(false), py::arg("x"), py::arg("seed"))
-      .def_property_readonly("volumes", [](const traffic::ChosenRoutes& self) {
-        return to_array(self.volumes());
-      });
+      .def_property_readonly(
+          "volumes", [](const traffic::ChosenRoutes& self) { return to_array(self.volumes()); });
 
   py::classh<traffic::QueueModel, Simulation>(module, "QueueModel")
-      .def(py::init([](const std::shared_ptr<traffic::ChosenRoutes>& routes, double window, double jitter, double storage,
-                       bool drift_free) {
+      .def(py::init([](const std::shared_ptr<traffic::ChosenRoutes>& routes, double window,
+                       double jitter, double storage, bool drift_free) {
              return std::make_unique<traffic::QueueModel>(
                  routes, traffic::QueueSettings{window, jitter, storage, drift_free});
            }),
-           py::arg("routes").none(false), py::kw_only(), py::arg("window"), py::arg("jitter"), py::arg("storage"),
-           py::arg("drift_free"));
+           py::arg("routes").none(false), py::kw_only(), py::arg("window"), py::arg("jitter"),
+           py::arg("storage"), py::arg("drift_free"));
 }
 
 void bind_torus(py::module_& module) {

@@ -98,4 +98,12 @@ class ChosenRoutes:
     def volumes(self) -> _Floats: ...
 
 class QueueModel(Simulation):
-    def __init__(self, routes: ChosenRoutes, *, window: float, jitter: float, storage: float, drift_free: bool) -> None: ...
+    def __init__(
+        self,
+        routes: ChosenRoutes,
+        *,
+        window: float,
+        jitter: float,
+        storage: float,
+        drift_free: bool,
+    ) -> None: ...

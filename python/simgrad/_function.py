@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._simulation import Floats, Outputs, Parameter, as_rows, as_seeds
+from simgrad._simulation import Floats, Outputs, Parameter, as_rows, as_seeds, check_output_names
 
 RandomFunction = Callable[[Floats, np.random.Generator], float]
 
@@ -26,9 +26,10 @@ class FunctionSimulation:
     def vjp(
         self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
     ) -> tuple[Outputs, Floats]:
+        check_output_names(cotangent, ["value"])
         listed = list(seeds)
         slopes = np.array([self._slopes(row, seed) for row, seed in self._rows(x, listed)])
-        return self.run(x, listed), slopes * np.reshape(cotangent["value"], (-1, 1))
+        return self.run(x, listed), slopes * np.reshape(cotangent.get("value", 0.0), (-1, 1))
 
     def _rows(self, x: ArrayLike, seeds: Iterable[int]) -> Iterable[tuple[Floats, int]]:
         numbers = as_seeds(seeds)

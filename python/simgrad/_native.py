@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from simgrad import _core
 from simgrad._errors import InputError
 from simgrad._modes import Mode, exact
-from simgrad._simulation import Floats, Outputs, Parameter, as_rows, as_seeds
+from simgrad._simulation import Floats, Outputs, Parameter, as_rows, as_seeds, check_output_names
 
 _MOST_THREADS = 1024
 
@@ -57,8 +57,7 @@ class NativeSimulation:
         self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
     ) -> tuple[Outputs, Floats]:
         listed = list(seeds)
-        for name in cotangent.keys() - self._shapes.keys():
-            raise InputError(f'there is no output "{name}", only {", ".join(self._shapes)}.')
+        check_output_names(cotangent, self._shapes)
         weights = [
             np.broadcast_to(np.asarray(cotangent.get(name, 0), float), (len(listed), *shape))
             for name, shape in self._shapes.items()

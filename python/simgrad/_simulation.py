@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
@@ -89,6 +89,12 @@ def as_seeds(seeds: Iterable[int]) -> NDArray[np.uint64]:
         if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**64:
             raise InputError(f"a seed must be a whole number from 0 to 2**64 - 1, not {seed!r}.")
     return np.array(listed, dtype=np.uint64)
+
+
+def check_output_names(names: Iterable[str], outputs: Collection[str]) -> None:
+    for name in names:
+        if name not in outputs:
+            raise InputError(f'there is no output "{name}", only {", ".join(outputs)}.')
 
 
 def as_rows(x: ArrayLike, width: int, seeds: int) -> Floats:

@@ -94,8 +94,8 @@ struct Timer {
   /// Starts again from `delay`, as far as `weight` says so.
   template <class Mode>
   void restart(const Mode& mode, const Real& weight, const Real& delay) {
-    remaining = mode.branch(
-        weight, [&]() -> Real { return delay; }, [&]() -> Real { return remaining; });
+    remaining =
+        mode.branch(weight, [&]() -> Real { return delay; }, [&]() -> Real { return remaining; });
   }
 };
 

@@ -31,6 +31,7 @@ RealOf<P> bernoulli(const Mode& mode, const P& p, double u) {
       const double near = detail::logistic(slope, chance - u).value;
       const double far = detail::logistic(slope, u - chance).value;
       const double total = yes * near + no * far;
+      if (total * total == 0.0) return Tangent{u < chance ? 1.0 : 0.0, 0.0};  // too steep to tell
       return Tangent{yes * near / total,
                      slope * near * far * (yes + no - yes * no) / (total * total)};
     });

@@ -8,6 +8,27 @@
 #include <span>
 #include <type_traits>
 
+// Adept 2.0.5 gets the derivative of a division by an integer wrong, silently. These overloads
+// are preferred to its own, and divide by a double.
+namespace adept {
+#define SIMGRAD_DIVIDE_BY(Integer)                                             \
+  template <class L>                                                           \
+  auto operator/(const Expression<typename L::type, L>& x, const Integer& n) { \
+    return x / static_cast<double>(n);                                         \
+  }
+// NOLINTBEGIN(google-runtime-int): each built-in type needs its overload
+SIMGRAD_DIVIDE_BY(short)
+SIMGRAD_DIVIDE_BY(int)
+SIMGRAD_DIVIDE_BY(long)
+SIMGRAD_DIVIDE_BY(long long)
+SIMGRAD_DIVIDE_BY(unsigned short)
+SIMGRAD_DIVIDE_BY(unsigned)
+SIMGRAD_DIVIDE_BY(unsigned long)
+SIMGRAD_DIVIDE_BY(unsigned long long)
+// NOLINTEND(google-runtime-int)
+#undef SIMGRAD_DIVIDE_BY
+}  // namespace adept
+
 namespace simgrad {
 
 using Active = adept::adouble;

@@ -85,8 +85,8 @@ void parallel_for(std::size_t count, int threads, Interrupt& interrupt,
   // Only this thread can notice Ctrl-C, so it keeps polling while the others finish.
   for (bool done = false; !done; static_cast<void>(done || interrupt.poll())) {
     std::unique_lock lock(mutex);
-    done = finished.wait_for(lock, kPollInterval,
-                             [&] { return finished_workers == workers.size(); });
+    done =
+        finished.wait_for(lock, kPollInterval, [&] { return finished_workers == workers.size(); });
   }
   for (std::thread& worker : workers) worker.join();
   if (failure) std::rethrow_exception(failure);

@@ -22,7 +22,9 @@
 #include <cstddef>
 #include <memory>
 #include <span>
+#include <stdexcept>
 #include <utility>
+#include <variant>
 #include <vector>
 
 #include "simgrad/simulation.hpp"
@@ -83,7 +85,8 @@ class TrafficRun final : public Run {
   int advance(int steps, Interrupt* interrupt) override {
     step_.interrupt = interrupt;
     int taken = 0;
-    for (; taken < steps && t_ < world_.max_steps() && !step_.rules.finished(state_); ++taken, ++t_) {
+    for (; taken < steps && t_ < world_.max_steps() && !step_.rules.finished(state_);
+         ++taken, ++t_) {
       step_.forward(state_, t_);
     }
     return taken;
@@ -132,6 +135,11 @@ class TrafficSimulation final : public SteppedSimulation {
 
   void vjp(const Replication& replication, std::span<const double> cotangent,
            std::span<double> outputs, std::span<double> gradient) const override {
+    if (std::holds_alternative<Exact>(replication.mode)) {
+      throw std::invalid_argument(
+          "an exact run takes its signals as they come, so its gradient would be zero: use "
+          "smooth or straight_through");
+    }
     TrafficStep<Rules> step(*world_, kernels_, replication);
     typename Rules::State state = step.rules.start(replication.random);
     const int steps = length(replication);

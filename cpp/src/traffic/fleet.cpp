@@ -9,8 +9,9 @@ namespace {
 /// IDM is unstable at longer steps, so a step is split into parts of about this length.
 constexpr double kIdmSubstep = 0.25;
 
-constexpr auto kDriverArrays = {&Fleet::desired, &Fleet::cap,      &Fleet::accel,   &Fleet::decel,
-                                &Fleet::tau,     &Fleet::min_gap,  &Fleet::comfort, &Fleet::leader_decel, &Fleet::dawdle,
+constexpr auto kDriverArrays = {&Fleet::desired, &Fleet::cap,          &Fleet::accel,
+                                &Fleet::decel,   &Fleet::tau,          &Fleet::min_gap,
+                                &Fleet::comfort, &Fleet::leader_decel, &Fleet::dawdle,
                                 &Fleet::reward,  &Fleet::uses_idm};
 
 }  // namespace
@@ -28,7 +29,8 @@ std::size_t Fleet::bytes() const {
 
 Driver Fleet::driver(std::size_t slot) const {
   const std::size_t i = slot & driver_mask();
-  return {desired[i], cap[i], accel[i], decel[i], tau[i], min_gap[i], comfort[i], leader_decel[i], dawdle[i]};
+  return {desired[i], cap[i],     accel[i],        decel[i], tau[i],
+          min_gap[i], comfort[i], leader_decel[i], dawdle[i]};
 }
 
 void Fleet::grow(std::size_t slots) {
@@ -39,7 +41,8 @@ void Fleet::grow(std::size_t slots) {
   }
   leader.resize(new_size);
   signal.resize(new_size);
-  for (const auto array : kDriverArrays) (this->*array).resize(identical ? kPadding : new_size, 1.0);
+  for (const auto array : kDriverArrays)
+    (this->*array).resize(identical ? kPadding : new_size, 1.0);
   for (std::size_t slot = old_size; slot < new_size; ++slot) park(static_cast<Slot>(slot));
 }
 

@@ -49,7 +49,8 @@ struct Fleet {
 
   std::vector<double> position, speed, leader_offset, line;
   std::vector<std::int32_t> leader, signal;
-  std::vector<double> desired, cap, accel, decel, tau, min_gap, comfort, leader_decel, dawdle, uses_idm;
+  std::vector<double> desired, cap, accel, decel, tau, min_gap, comfort, leader_decel, dawdle,
+      uses_idm;
   /// The derivative of the objective by the speed that each vehicle took in the last step.
   std::vector<double> reward;
   /// Slots whose position and speed the rules overwrote in the last step, which cuts their past.

@@ -38,7 +38,7 @@ Real braking_distance(const Real& speed, double decel, double dt) {
 /// The highest speed v with v * headway + braking_distance(v) <= room.
 template <class Real>
 Real safe_speed(const Real& room, double decel, double headway, double dt) {
-  if (value_of(room) <= kKraussMargin) return 0.0;
+  if (value_of(room) <= kKraussMargin + kAtRest) return 0.0;
   const double lag = headway * (1.0 / dt) - 0.5;
   const double unit = decel * (dt * dt);
   const double usable = value_of(room) - kKraussMargin;

@@ -21,10 +21,11 @@ Active taped_speed(const Mode& mode, const Fleet& fleet, std::size_t i,
   const bool idm = fleet.uses_idm[i & fleet.driver_mask()] > 0.0;
   const Active& ahead = speed[fleet.leader[i]];
   const Active gap = position[fleet.leader[i]] + fleet.leader_offset[i] - position[i];
-  Active go = idm ? idm_speed(driver, speed[i], gap, ahead, fleet.dt, fleet.idm_substeps)
-                  : krauss_speed<Active>(driver, speed[i],
-                                         gap + braking_distance(ahead, driver.leader_decel, fleet.dt),
-                                         driver.tau, fleet.dt);
+  Active go =
+      idm ? idm_speed(driver, speed[i], gap, ahead, fleet.dt, fleet.idm_substeps)
+          : krauss_speed<Active>(driver, speed[i],
+                                 gap + braking_distance(ahead, driver.leader_decel, fleet.dt),
+                                 driver.tau, fleet.dt);
   if (idm && go.value() > driver.cap) {
     go = lesser<Active>(go, larger<Active>(driver.cap, speed[i] - driver.decel * fleet.dt));
   }

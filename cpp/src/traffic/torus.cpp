@@ -66,7 +66,8 @@ TorusRules::State TorusRules::start(const Random& random) const {
   Fleet& fleet = state.fleet;
   fleet.grow(std::max(torus_.vehicles, 1));
   for (Slot slot = 0; slot < static_cast<Slot>(kPadding); ++slot) {
-    fleet.set_habits(slot, {torus_.accel, torus_.decel, torus_.headway, torus_.min_gap, torus_.idm});
+    fleet.set_habits(slot,
+                     {torus_.accel, torus_.decel, torus_.headway, torus_.min_gap, torus_.idm});
     fleet.desired[slot] = torus_.speed_limit;
     fleet.cap[slot] = kFar;
     fleet.reward[slot] = torus_.dt;

@@ -103,7 +103,9 @@ class TorusRules {
  private:
   /// Signals are read in the middle of a step, so that round offsets never fall on a switch.
   [[nodiscard]] double time_of(int t) const { return (t + 0.5) * torus_.dt; }
-  [[nodiscard]] double angle_of(double time) const { return std::numbers::pi * time / torus_.green; }
+  [[nodiscard]] double angle_of(double time) const {
+    return std::numbers::pi * time / torus_.green;
+  }
   void smooth_waves(double slope, int t);
 
   void enter(State& state, Slot slot, int lane, int next_road) const;

@@ -21,7 +21,7 @@ from simgrad.traffic._search.space import Space, Timing
 from simgrad.traffic._simulate import simulate
 from simgrad.traffic._sumo.runner import SumoJudge
 
-_SCORING_SEEDS = (1, 2, 3, 4, 5)
+SCORING_SEEDS = (1, 2, 3, 4, 5)
 _SUMO_TIME_FACTOR = 10
 # CMA-ES's first standard deviations, in seconds.
 _GREEN_SCALE = 5.0
@@ -56,14 +56,14 @@ def bench_signals(
         progress("Scoring in SUMO", len(methods) / len(plans))
         methods[name] = _score(sumo, plan)
     for name in ("today", "simgrad"):
-        on_ours = [on_engine([_plan(plans[name])], seed)[0] for seed in _SCORING_SEEDS]
+        on_ours = [on_engine([_plan(plans[name])], seed)[0] for seed in SCORING_SEEDS]
         methods[name]["engine_delay_s"] = float(np.mean(on_ours))
     return {
         "scenario": scenario.name,
         "seconds": seconds,
         "threads": threads,
         "methods": methods,
-        "engine_speedup_vs_sumo": _speedup(scenario, sumo),
+        "engine_speedup_vs_sumo": engine_speedup(scenario, sumo),
     }
 
 
@@ -73,10 +73,14 @@ def describe(result: dict[str, Any]) -> str:
         if "error" in score:
             lines.append(f"{name:<20} failed: {score['error']}")
             continue
-        engine = f"   exact engine: {score['engine_delay_s']:.1f} s" if "engine_delay_s" in score else ""
+        engine = (
+            f"   exact engine: {score['engine_delay_s']:.1f} s" if "engine_delay_s" in score else ""
+        )
         spread = f"({score['low_s']:.1f} to {score['high_s']:.1f})"
         lines.append(f"{name:<20} {score['mean_delay_s']:7.1f} s  {spread}{engine}")
-    lines.append(f"The exact engine is {result['engine_speedup_vs_sumo']:.0f} times as fast as SUMO.")
+    lines.append(
+        f"The exact engine is {result['engine_speedup_vs_sumo']:.0f} times as fast as SUMO."
+    )
     return "\n".join(lines)
 
 
@@ -88,12 +92,12 @@ def _plan(plan: Plan | str) -> Plan:
 
 def _score(sumo: SumoJudge, plan: Plan | str) -> dict[str, object]:
     try:
-        return sumo([_plan(plan)], _SCORING_SEEDS)[0].to_dict()
+        return sumo([_plan(plan)], SCORING_SEEDS)[0].to_dict()
     except SimgradError as error:
         return {"error": " ".join(str(error).split())}
 
 
-def _speedup(scenario: Scenario, sumo: SumoJudge) -> float:
+def engine_speedup(scenario: Scenario, sumo: SumoJudge) -> float:
     """SUMO's whole process against our run alone, each on one thread, at its best of three."""
     pairs = [(sumo.run({}, s)["seconds"], simulate(scenario, seed=s).seconds) for s in range(3)]
     theirs, ours = np.min(pairs, axis=0)

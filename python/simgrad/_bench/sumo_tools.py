@@ -47,4 +47,6 @@ def tool_plans(scenario: Scenario, judge: SumoJudge) -> Iterator[tuple[str, Plan
 def _changes(scenario: Scenario, folder: Path, *, sets_offsets: bool) -> Plan:
     base = scenario.with_plan(folder / "today.xml") if sets_offsets else scenario
     loaded = base.with_plan(folder / "plan.xml").plan
-    return scenario._renamed({s: program for s, program in loaded.items() if program != base.plan[s]})
+    return scenario._renamed(
+        {s: program for s, program in loaded.items() if program != base.plan[s]}
+    )

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
 
 
 def add_to(commands: "Commands") -> None:
-    group = console.add_group(commands, "signals", "Retime or simulate the signals of a SUMO scenario.")
+    group = console.add_group(
+        commands, "signals", "Retime or simulate the signals of a SUMO scenario."
+    )
     _add_optimize(group)
     parser = console.add_command(
         group,
@@ -36,11 +38,21 @@ def _add_optimize(group: "Commands") -> None:
         "simgrad signals optimize city.sumocfg --out plan --verify",
     )
     add = parser.add_argument
-    add("scenario", type=Path, nargs="?", metavar="SCENARIO", help="a .sumocfg file; default: a built-in grid")
+    add(
+        "scenario",
+        type=Path,
+        nargs="?",
+        metavar="SCENARIO",
+        help="a .sumocfg file; default: a built-in grid",
+    )
     add("--out", type=Path, default=Path("plan"), metavar="DIR", help="default: plan")
     budget = parser.add_mutually_exclusive_group().add_argument
-    budget("--seconds", type=float, metavar="N", help="search time; default: 60, or 10 for the grid")
-    budget("--iterations", type=int, metavar="N", help="steps of Adam, for a plan that repeats exactly")
+    budget(
+        "--seconds", type=float, metavar="N", help="search time; default: 60, or 10 for the grid"
+    )
+    budget(
+        "--iterations", type=int, metavar="N", help="steps of Adam, for a plan that repeats exactly"
+    )
     console.add_seed(parser)
     console.add_threads(parser)
     add("--verify", action="store_true", help="let SUMO pick and measure the plan")
@@ -55,8 +67,18 @@ def _add_optimize(group: "Commands") -> None:
         default="best",
         help="one cycle for all, one each, today's, or (default) whichever mix is best",
     )
-    add("--freeze", action="append", default=[], metavar="ID", help="leave a signal alone; repeat it, or list ids with commas")
-    add("--shorten-pedestrian-greens", action="store_true", help="allow what is otherwise never done")
+    add(
+        "--freeze",
+        action="append",
+        default=[],
+        metavar="ID",
+        help="leave a signal alone; repeat it, or list ids with commas",
+    )
+    add(
+        "--shorten-pedestrian-greens",
+        action="store_true",
+        help="allow what is otherwise never done",
+    )
 
 
 def _optimize(options: argparse.Namespace) -> int:

@@ -75,7 +75,8 @@ class Timing(NamedTuple):
 
     def expected(self, horizon: float = math.inf) -> float:
         """How many leave before `horizon`, those before the scenario's begin included."""
-        return min(self.most, max(0, math.ceil((min(self.end, horizon) - self.begin) / self.period)))
+        fitting = (min(self.end, horizon) - self.begin) / self.period
+        return max(0, math.ceil(min(self.most, fitting)))
 
     @property
     def last(self) -> float:

@@ -80,7 +80,9 @@ def _out_of(node: _Node, heading: int) -> str:
 def _point(node: _Node, heading: int, lane: int, along: float) -> Point:
     east, north = _HEADINGS[heading % 4]
     right = (1.5 - lane) * _LANE_WIDTH
-    return node[0] * _BLOCK + east * along + north * right, node[1] * _BLOCK + north * along - east * right
+    return node[0] * _BLOCK + east * along + north * right, node[
+        1
+    ] * _BLOCK + north * along - east * right
 
 
 def _add_lane(edge: ET.Element, speed: float, shape: list[Point]) -> None:
@@ -156,7 +158,9 @@ def _add_junction(net: ET.Element, node: _Node, headings: list[int]) -> None:
     )
     for i, link in enumerate(_LINKS * is_crossing):
         foes = [_meet(link, other) for other in _LINKS]
-        yields = [meets and _rank(other) > _rank(link) for meets, other in zip(foes, _LINKS, strict=True)]
+        yields = [
+            meets and _rank(other) > _rank(link) for meets, other in zip(foes, _LINKS, strict=True)
+        ]
         _add(junction, "request", index=i, response=_bits(yields), foes=_bits(foes), cont=0)
 
 
@@ -179,9 +183,15 @@ def _bits(flags: Iterable[bool]) -> str:
 def _add_connections(net: ET.Element, node: _Node) -> None:
     for i, (heading, turn) in enumerate(_LINKS):
         inside = f":{_name(node)}_{i}"
-        onward = {"to": _out_of(node, heading + turn.quarters), "toLane": turn.lane, "dir": turn.letter}
+        onward = {
+            "to": _out_of(node, heading + turn.quarters),
+            "toLane": turn.lane,
+            "dir": turn.letter,
+        }
         signalled = {"via": f"{inside}_0", "tl": _name(node), "linkIndex": i, "state": "o"}
-        _add(net, "connection", from_=_into(node, heading), fromLane=turn.lane, **onward, **signalled)
+        _add(
+            net, "connection", from_=_into(node, heading), fromLane=turn.lane, **onward, **signalled
+        )
         _add(net, "connection", from_=inside, fromLane=0, **onward, state="M")
 
 
@@ -197,13 +207,25 @@ def _demand(crossings: list[_Node]) -> ET.Element:
         if _beyond(node, heading + 2) in inside:
             continue
         rate = _INFLOWS[heading] / 3600
-        flow = _add(routes, "flow", id=_into(node, heading), begin=0, end=_SECONDS, period=f"exp({rate:.5f})")
+        flow = _add(
+            routes,
+            "flow",
+            id=_into(node, heading),
+            begin=0,
+            end=_SECONDS,
+            period=f"exp({rate:.5f})",
+        )
         choices = _add(flow, "routeDistribution")
         road = straight_on(node, heading)
         ways = [(len(road) - 1, 0, 1 - 2 * _TURNING_SHARE)]
-        ways += [(i, side, _TURNING_SHARE / len(road)) for i in range(len(road)) for side in (-1, 1)]
+        ways += [
+            (i, side, _TURNING_SHARE / len(road)) for i in range(len(road)) for side in (-1, 1)
+        ]
         for turns_at, side, chance in ways:
             edges = [_into(passed, heading) for passed in road[: turns_at + 1]]
-            edges += [_out_of(passed, heading + side) for passed in straight_on(road[turns_at], heading + side)]
+            edges += [
+                _out_of(passed, heading + side)
+                for passed in straight_on(road[turns_at], heading + side)
+            ]
             _add(choices, "route", edges=" ".join(edges), probability=round(chance, 4))
     return routes

@@ -111,7 +111,9 @@ class _Job:
             self._sumo_runs += 1
             self._progress("Checking in SUMO", self._sumo_runs / expected)
 
-        return SumoJudge(self.scenario._contents.config, self._threads, on_run)
+        judge = SumoJudge(self.scenario._contents.config, self._threads, on_run)
+        judge.check()
+        return judge
 
     def search(self, budget: Budget) -> tuple[list[Plan], list[Trial]]:
         if not self.rules.retimable:

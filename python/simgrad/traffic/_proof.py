@@ -32,7 +32,9 @@ def prove(
     refusal = "no other plan was found"
     if len(candidates) > 1:
         today, *trials = judge([{}, *candidates], picking_seeds)
-        ranked = sorted(zip(candidates, trials, strict=True), key=lambda pair: pair[1].delays.mean())
+        ranked = sorted(
+            zip(candidates, trials, strict=True), key=lambda pair: pair[1].delays.mean()
+        )
         refusal = harm(today, ranked[0][1]) or refusal
         candidates = [plan for plan, trial in ranked if not harm(today, trial)]
     before, *others = judge([{}, *candidates[:1]], fresh_seeds)

@@ -30,7 +30,9 @@ class Leg(NamedTuple):
 
 def fastest_routes(network: Network, legs: Iterable[Leg]) -> dict[Leg, tuple[int, ...]]:
     """Return the edges of each leg that has a way. Legs with one origin share one search."""
-    grouped: dict[Traveller, dict[tuple[int, ...], set[Leg]]] = defaultdict(lambda: defaultdict(set))
+    grouped: dict[Traveller, dict[tuple[int, ...], set[Leg]]] = defaultdict(
+        lambda: defaultdict(set)
+    )
     for leg in legs:
         grouped[leg.traveller][leg.origins].add(leg)
     routes = {}

@@ -35,7 +35,9 @@ def _rule(before: Phase, phase: Phase, walks: Collection[int], limits: Limits) -
     low = min(max(limits.min_green, phase.min_duration or 0.0), today)
     high = math.inf if phase.max_duration is None else max(phase.max_duration, today)
     if any(letter in _RANK for link, letter in enumerate(phase.state) if link in walks):
-        return PhaseRule("pedestrian green", low if limits.shorten_pedestrian_greens else today, high)
+        return PhaseRule(
+            "pedestrian green", low if limits.shorten_pedestrian_greens else today, high
+        )
     return PhaseRule("green", low, high)
 
 
@@ -91,7 +93,9 @@ class Rules:
         """Raise unless every program of `plan` is a safe retiming of today's."""
         for signal, program in plan.items():
             if problem := self._problem(signal, program):
-                raise SimgradError(f'the plan is unsafe, and was not written: signal "{signal}" {problem}.')
+                raise SimgradError(
+                    f'the plan is unsafe, and was not written: signal "{signal}" {problem}.'
+                )
 
     def _problem(self, signal: str, program: Program) -> str | None:
         today = self.today.get(signal)
@@ -101,7 +105,10 @@ class Rules:
             return "has other phases, or another order of them"
         if program.offset != today.offset and not float(program.offset).is_integer():
             return "has an offset that is not a whole second"
-        if signal in self.left_alone and (program.phases, program.offset) != (today.phases, today.offset):
+        if signal in self.left_alone and (program.phases, program.offset) != (
+            today.phases,
+            today.offset,
+        ):
             return f"must be left alone ({self.left_alone[signal]})"
         for i, (new, old) in enumerate(zip(program.phases, today.phases, strict=True)):
             rule = self.phases[signal][i]

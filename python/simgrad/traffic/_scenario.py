@@ -29,7 +29,9 @@ _SHORTEST_PHASE = 0.001
 class Scenario:
     """A road network, its demand and its signals. Get one from `load` or `grid`."""
 
-    def __init__(self, contents: Contents, generated: TemporaryDirectory[str] | None = None) -> None:
+    def __init__(
+        self, contents: Contents, generated: TemporaryDirectory[str] | None = None
+    ) -> None:
         self._contents = contents
         # Keeps the folder of a generated scenario for as long as the scenario lives.
         self._generated = generated
@@ -63,7 +65,9 @@ class Scenario:
         programs.load(logics)
         config = self._contents.config
         config = replace(config, additionals=(*config.additionals, Path(path)))
-        return type(self)(replace(self._contents, config=config, programs=programs), self._generated)
+        return type(self)(
+            replace(self._contents, config=config, programs=programs), self._generated
+        )
 
     def simulation(self, mode: Mode = exact, *, threads: int | None = None) -> SteppedSimulation:
         """Return the time-stepped engine on this scenario.
@@ -77,7 +81,9 @@ class Scenario:
     @cached_property
     def _running(self) -> Plan:
         begin = self._contents.config.begin
-        return {name: as_run(program, begin) for name, program in self.plan.items() if program.phases}
+        return {
+            name: as_run(program, begin) for name, program in self.plan.items() if program.phases
+        }
 
     @cached_property
     def _parameters(self) -> list[Parameter]:

@@ -1,6 +1,7 @@
 """Turns a network, its demand and a plan into the engine's tables."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -17,7 +18,9 @@ from simgrad.traffic._routing import penalty
 _NONE = -1
 
 
-def make_tables(network: Network, connections: list[Connection], flows: Sequence[Flow], plan: Plan) -> _core.CityTables:
+def make_tables(
+    network: Network, connections: list[Connection], flows: Sequence[Flow], plan: Plan
+) -> _core.CityTables:
     """`plan` holds the signals that run, in the order of the parameters."""
     tables = _core.CityTables()
     _set(tables, "lanes", [(l.length, l.speed, l.classes, l.edge) for l in network.lanes])  # noqa: E741
@@ -38,7 +41,8 @@ def usable_connections(network: Network, flows: Sequence[Flow]) -> list[Connecti
     return [
         connection
         for connection in network.connections
-        if connection.classes & roaming or (connection.origin.edge, connection.target.edge) in driven
+        if connection.classes & roaming
+        or (connection.origin.edge, connection.target.edge) in driven
     ]
 
 
@@ -67,7 +71,10 @@ def _set_demand(tables: _core.CityTables, flows: Sequence[Flow]) -> None:
         rows.append((*times, _append(options, choices), spacing, *flow.entry))
     edges: list[int] = []
     stops: list[Any] = []
-    spans = [(_append(edges, r.edges), _append(stops, r.stops), r.vehicle_class, r.adapts) for r in routes]
+    spans = [
+        (_append(edges, r.edges), _append(stops, r.stops), r.vehicle_class, r.adapts)
+        for r in routes
+    ]
     _set(tables, "flows", rows)
     _set(tables, "options", options)
     _set(tables, "types", list(types))
@@ -113,6 +120,9 @@ def _set_connections(
                 _append(conflicts, touching),
                 connection.classes,
                 connection.visibility,
+                0.0
+                if connection.inside
+                else math.dist(connection.origin.shape[-1], connection.target.shape[0]),
                 penalty(connection),
                 ord("M" if is_open else connection.aspect),
                 connection.keeps_clear and bool(connection.foes),

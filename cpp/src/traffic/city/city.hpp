@@ -52,7 +52,9 @@ class City : public CityTables {
                : program_places[connection.program].signal + connection.link;
   }
 
-  [[nodiscard]] double length_of(int lane) const { return lane == kNone ? 0.0 : lanes[lane].length; }
+  [[nodiscard]] double length_of(int lane) const {
+    return lane == kNone ? 0.0 : lanes[lane].length;
+  }
 
   [[nodiscard]] double length_of(const Connection& connection) const {
     return length_of(connection.via) + length_of(connection.second_via);

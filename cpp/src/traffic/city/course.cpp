@@ -60,7 +60,8 @@ void point_to_best(std::span<Course> courses) {
   for (Course& course : courses) {
     int shift = best.lane - course.lane;
     for (const Course& other : courses) {
-      if (std::abs(other.lane - course.lane) < std::abs(shift) && merit_of(other) == merit_of(best)) {
+      if (std::abs(other.lane - course.lane) < std::abs(shift) &&
+          merit_of(other) == merit_of(best)) {
         shift = other.lane - course.lane;
       }
     }

@@ -50,10 +50,10 @@ std::vector<Departure> draw_departures(const City& city, const Random& random) {
       if (time >= end) break;
       if (time < 0.0) continue;
       const Option& option =
-          options.size() == 1 ? options[0]
-                              : *std::ranges::lower_bound(options.first(options.size() - 1),
-                                                          choice.uniform(0, id), {},
-                                                          &Option::cumulative);
+          options.size() == 1
+              ? options[0]
+              : *std::ranges::lower_bound(options.first(options.size() - 1), choice.uniform(0, id),
+                                          {}, &Option::cumulative);
       departures.push_back({time, draw_speed_factor(city.types[option.type], factor, id), id, i,
                             option.route, option.type});
     }

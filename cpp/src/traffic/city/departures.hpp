@@ -21,12 +21,10 @@ struct Departure {
 /// In order of time.
 std::vector<Departure> draw_departures(const City& city, const Random& random);
 
-inline bool is_due(const Departure& departure, double now) { return departure.time <= now + 1e-9; }
-
 /// The speed that a driver wants on a lane.
 inline double desired_speed(const VehicleType& type, double speed_factor, const Lane& lane) {
-  const double wish = speed_factor * (lane.speed < type.desired_max_speed ? lane.speed
-                                                                          : type.desired_max_speed);
+  const double wish =
+      speed_factor * (lane.speed < type.desired_max_speed ? lane.speed : type.desired_max_speed);
   return wish < type.max_speed ? wish : type.max_speed;
 }
 

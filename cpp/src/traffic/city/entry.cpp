@@ -22,7 +22,8 @@ const Course* roomiest(const Street& street, std::span<const Course> courses, do
   for (const Course& course : courses) {
     if (!suits(course)) continue;
     const std::span<const Slot> slots = street.state.order.on(course.lane);
-    const double room = slots.empty() ? street.city.lanes[course.lane].length : street.place(slots.back());
+    const double room =
+        slots.empty() ? street.city.lanes[course.lane].length : street.place(slots.back());
     if (best == nullptr || (room > most_room && wish >= fastest)) {
       most_room = room;
       best = &course;
@@ -140,7 +141,7 @@ bool try_depart(const Street& street, const Waiting& waiting, std::uint64_t& fai
     return needed ? street.state.random.stream(name).uniform(street.step, departure.id) : 0.0;
   };
   const Course* course = choose_course(street, slot, flow, waiting.first->beside(),
-                                   draw(flow.lane_rule == DepartLane::kRandom, "depart lane"));
+                                       draw(flow.lane_rule == DepartLane::kRandom, "depart lane"));
   const int lane = course->lane;
   const std::uint64_t bit = std::uint64_t{1} << course->index;
   if ((failed & bit) != 0) return false;
@@ -164,7 +165,8 @@ bool try_depart(const Street& street, const Waiting& waiting, std::uint64_t& fai
 const Course* choose_route(const Street& street, Router& router, const Departure& departure) {
   const Route& route = street.city.routes[departure.route];
   if (route.adapts) {
-    if (auto detour = router.find_detour(street.state.congestion, route, street.city.types[departure.type])) {
+    if (auto detour =
+            router.find_detour(street.state.congestion, route, street.city.types[departure.type])) {
       street.state.detours.push_back({departure.id, departure.route, std::move(detour)});
       return street.state.detours.back().courses->data();
     }
@@ -175,7 +177,7 @@ const Course* choose_route(const Street& street, Router& router, const Departure
 void queue_due_departures(const Street& street, Router& router) {
   CityState& state = street.state;
   const std::vector<Departure>& departures = *state.departures;
-  for (; state.due < departures.size() && is_due(departures[state.due], street.now);
+  for (; state.due < departures.size() && departures[state.due].time <= street.now + 1e-9;
        ++state.due) {
     const Departure& departure = departures[state.due];
     const int edge = street.city.first_edge(departure.route);
@@ -183,7 +185,8 @@ void queue_due_departures(const Street& street, Router& router) {
     if (entrance == state.entrances.end() || entrance->edge != edge) {
       entrance = state.entrances.insert(entrance, {edge, {}});
     }
-    entrance->queue.push_back({static_cast<int>(state.due), choose_route(street, router, departure)});
+    entrance->queue.push_back(
+        {static_cast<int>(state.due), choose_route(street, router, departure)});
     state.edge_delay[edge] += street.now - departure.time;
   }
 }
@@ -219,7 +222,8 @@ bool try_enter(const Street& street, Slot slot, const Course* course, double pla
   const int lane = course->lane;
   const std::size_t rank = street.rank_at(lane, place);
   const double horizon = street.secure_gap(slot, speed, slot, 0.0) + street.footprint(slot);
-  const Neighbour leader = street.leader_on(slot, course, street.ahead_of(lane, rank), place, horizon);
+  const Neighbour leader =
+      street.leader_on(slot, course, street.ahead_of(lane, rank), place, horizon);
   if (leader.gap < 0.0) return false;
   if (leader) {
     const double safe = street.speed_behind(slot, leader);

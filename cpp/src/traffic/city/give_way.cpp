@@ -8,6 +8,7 @@ namespace simgrad::traffic {
 namespace {
 
 constexpr double kTimeGap = 1.0;
+constexpr int kJunctionsBack = 3;
 /// How far to look for foes allows for those who drive this much faster than the limit.
 constexpr double kSpeeding = 1.2;
 /// After waiting this long, a driver expects others to brake as hard as they comfortably can.
@@ -37,7 +38,8 @@ Passage expect_passage(const Street& street, Slot slot, double distance, int lan
   const double inside = street.desired_on(slot, lane);
   const double entry_speed = std::min(speed_after(distance, speed, accel), inside);
   const double exit_speed = std::min(speed_after(length, entry_speed, accel), inside);
-  const double adapting = (entry_speed - speed) / (entry_speed >= speed ? accel : -fleet.decel[slot]);
+  const double adapting =
+      (entry_speed - speed) / (entry_speed >= speed ? accel : -fleet.decel[slot]);
   const double cruising = std::max(0.0, distance - adapting * 0.5 * (entry_speed + speed));
   const double enters = adapting + cruising / std::max({speed, entry_speed, kHalting});
   const double crossing =
@@ -45,24 +47,27 @@ Passage expect_passage(const Street& street, Slot slot, double distance, int lan
   return {enters, enters + crossing, entry_speed, exit_speed, fleet.decel[slot]};
 }
 
-/// Whether the second vehicle could not stop behind the first, should that brake at once.
-bool merges_too_fast(const Passage& first, const Passage& second) {
-  return first.exit_speed * first.exit_speed / first.decel <=
-         second.entry_speed * second.entry_speed / second.decel;
+/// Whether a vehicle at `speed` could not stop behind the first, should that brake at once.
+bool merges_too_fast(const Passage& first, double speed, double decel) {
+  return first.exit_speed * first.exit_speed / first.decel <= speed * speed / decel;
 }
 
-bool hinders(const Passage& own, Passage foe, double foe_distance, bool merges, double impatience,
-             double dt) {
+bool hinders(const Passage& own, const Passage& foe, double foe_distance, bool merges,
+             double impatience, double dt) {
   if (foe.leaves < own.enters) {
     return merges &&
-           (own.enters - foe.leaves < kTimeGap || merges_too_fast(foe, own));
+           (own.enters - foe.leaves < kTimeGap || merges_too_fast(foe, own.entry_speed, own.decel));
   }
-  if (impatience > 0.0 && foe.enters > own.enters + dt) {
-    const double speed = foe_distance / (foe.enters + dt);
-    const double left = foe_distance - speed * std::ceil(own.enters / dt) * dt;
-    if (speed * speed <= 2.0 * foe.decel * impatience * left) foe.enters += impatience * kForcedDelay;
-  }
-  return foe.enters <= own.leaves + kTimeGap;
+  if (impatience == 0.0 || foe.enters <= own.enters + dt)
+    return foe.enters <= own.leaves + kTimeGap;
+
+  // A driver who has had to stop expects the foe to brake, harder the longer it has waited.
+  const double speed = foe_distance / (foe.enters + dt);
+  const double left = foe_distance - speed * std::ceil(own.enters / dt) * dt;
+  const double squared = speed * speed - 2.0 * foe.decel * impatience * left;
+  if (squared <= 0.0) return foe.enters + impatience * kForcedDelay <= own.leaves + kTimeGap;
+  return foe.enters <= own.leaves + kTimeGap ||
+         (merges && merges_too_fast(own, std::sqrt(squared), foe.decel));
 }
 
 bool waited_longer(const Street& street, Slot slot, Slot other) {
@@ -72,21 +77,24 @@ bool waited_longer(const Street& street, Slot slot, Slot other) {
 
 /// Calls `visit(slot, distance)` for vehicles that mean to enter `connection`, until it is true.
 template <class Visit>
-bool any_coming(const Street& street, int connection, double horizon, const Visit& visit) {
+bool any_coming(const Street& street, int connection, double horizon, int junctions,
+                const Visit& visit) {
   const char aspect = street.aspects[connection];
   if (is_red(aspect)) return false;
   return street.any_upstream(
-      street.city.connections[connection].from, 0.0, horizon, [&](Slot slot, double distance) {
+      street.city.connections[connection].from, 0.0, horizon,
+      [&](Slot slot, double distance) {
         return street.fleet.position[slot] + distance < street.vehicle(slot).halts_at &&
                !(is_yellow(aspect) && distance > street.brake_gap(slot)) &&
                street.heads_for(slot, connection, distance) && visit(slot, distance);
-      });
+      },
+      junctions);
 }
 
 /// At a zip merge, everyone falls in behind whoever is nearer to it.
 void zip(const Street& street, Yield& yield, int foe) {
   Outlook& outlook = yield.outlook;
-  any_coming(street, foe, yield.distance, [&](Slot other, double distance) {
+  any_coming(street, foe, yield.distance, kJunctionsBack, [&](Slot other, double distance) {
     if (distance == yield.distance && other > outlook.slot) return false;
     const Neighbour leader{other, yield.distance - distance - street.vehicle(other).length -
                                       street.fleet.min_gap[outlook.slot]};
@@ -107,7 +115,7 @@ void give_way(const Street& street, Yield& yield) {
   const auto lane_of = [](const Connection& way, int via) { return via != kNone ? via : way.to; };
   const int stretch = connection.second_via != kNone ? connection.second_via : connection.via;
   const Passage own = expect_passage(street, slot, yield.distance, lane_of(connection, stretch),
-                                     city.length_of(stretch));
+                                     city.length_of(stretch) + connection.bridged);
   const double impatience = std::min(waited / kTimeToImpatience, 1.0);
 
   Slot foe_slot = kNone;
@@ -120,15 +128,18 @@ void give_way(const Street& street, Yield& yield) {
     const Connection& foe = city.connections[city.yields[i]];
     const bool merges = foe.to == connection.to;
     const double horizon = (own.leaves + kTimeGap) * city.lanes[foe.from].speed * kSpeeding;
-    waits = any_coming(street, city.yields[i], horizon, [&](Slot other, double distance) {
+    const auto is_hindered = [&](Slot other, double distance) {
       const bool its_turn_is_later = aspect == 'w' && waited_longer(street, slot, other);
       foe_slot = other;
       return other != slot && !its_turn_is_later && !street.waits_in_ring(slot, other) &&
              hinders(own,
                      expect_passage(street, other, distance, lane_of(foe, foe.via),
-                                    city.length_of(foe.via)),
+                                    city.length_of(foe.via) + foe.bridged),
                      distance, merges, impatience, street.dt);
-    });
+    };
+    // From a standstill, SUMO's drivers do not pull out ahead of a faster vehicle, however far.
+    waits = any_coming(street, city.yields[i], horizon, kJunctionsBack, is_hindered) ||
+            (merges && waited > 0.0 && any_coming(street, city.yields[i], kFar, 1, is_hindered));
   }
   if (waits) yield.outlook.wait_for(foe_slot, yield.distance - kYieldMargin);
 }

@@ -18,7 +18,8 @@ struct Encounter {
 /// Since when a vehicle inside a junction has had a claim on the place `at` of its path.
 double claim_time(const Street& street, Slot slot, double at, bool has_precedence) {
   const Vehicle& vehicle = street.vehicle(slot);
-  const bool before_waiting = at < street.city.length_of(street.city.connections[vehicle.crossing].via);
+  const bool before_waiting =
+      at < street.city.length_of(street.city.connections[vehicle.crossing].via);
   return before_waiting || has_precedence ? vehicle.entered_at : vehicle.committed_at;
 }
 
@@ -98,9 +99,10 @@ void Junctions::avoid(const Street& street, Outlook& outlook, int connection, do
     const bool clears = is_red(street.aspects[connection]);
     const bool foe_clears = is_red(street.aspects[conflict->foe]);
     const double claimed =
-        to_line < 0.0 ? claim_time(street, outlook.slot, conflict->at, clears && !foe_clears) : kFar;
-    const double foe_claimed =
-        claim_time(street, foe, conflict->foe_at, foe_clears && !clears && other.committed_at < kFar);
+        to_line < 0.0 ? claim_time(street, outlook.slot, conflict->at, clears && !foe_clears)
+                      : kFar;
+    const double foe_claimed = claim_time(street, foe, conflict->foe_at,
+                                          foe_clears && !clears && other.committed_at < kFar);
     const bool went_first =
         foe_claimed == claimed ? claimed < kFar && foe_past > -to_meeting : foe_claimed < claimed;
     const Encounter met{*conflict, foe, to_line, to_meeting, foe_past, went_first};

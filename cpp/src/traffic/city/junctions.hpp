@@ -26,7 +26,8 @@ class Junctions {
   void survey(const Street& street);
 
   /// Keeps a vehicle clear of those inside the junction. `to_line` is negative past its line.
-  void avoid_crossers(const Street& street, Outlook& outlook, int connection, double to_line) const {
+  void avoid_crossers(const Street& street, Outlook& outlook, int connection,
+                      double to_line) const {
     const int first = first_inside_[street.city.connections[connection].junction];
     if (first != kNone) avoid(street, outlook, connection, to_line, first);
   }

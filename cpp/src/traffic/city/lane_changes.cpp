@@ -74,7 +74,8 @@ class Change {
 
   void find_leader() {
     rank_ = street_.rank_at(other_.lane, place_);
-    leader_ = street_.leader_on(slot_, &other_, street_.ahead_of(other_.lane, rank_), place_, kHorizon * fleet_.desired[slot_]);
+    leader_ = street_.leader_on(slot_, &other_, street_.ahead_of(other_.lane, rank_), place_,
+                                kHorizon * fleet_.desired[slot_]);
   }
 
   [[nodiscard]] bool blocks(Slot follower, Slot leader, double gap) const;
@@ -124,7 +125,8 @@ void Change::find_neighbours_inside() {
     if (lead > 0.0) {
       const double gap = lead - street_.vehicle(other).length - fleet_.min_gap[slot_];
       if (gap < leader_.gap) leader_ = {other, gap};
-    } else if (const double gap = -lead - vehicle_.length - fleet_.min_gap[other]; gap < follower_.gap) {
+    } else if (const double gap = -lead - vehicle_.length - fleet_.min_gap[other];
+               gap < follower_.gap) {
       follower_ = {other, gap};
     }
     return false;
@@ -202,7 +204,8 @@ double Change::fall_in_with_leader(double room, double seconds) const {
   const double ahead = fleet_.speed[leader_.slot];
   const double behind_it = street_.speed_behind(slot_, leader_);
   if (blocks(slot_, leader_.slot, leader_.gap)) {
-    const double to_pass = leader_.gap + street_.footprint(leader_.slot) + street_.footprint(slot_) +
+    const double to_pass = leader_.gap + street_.footprint(leader_.slot) +
+                           street_.footprint(slot_) +
                            street_.secure_gap(leader_.slot, ahead, slot_, speed_);
     const bool at_stop = street_.vehicle(leader_.slot).leaves_at >= 0.0;
     if (to_pass < room && (at_stop || (planned - ahead) * seconds > to_pass)) return -1.0;
@@ -246,7 +249,8 @@ void Change::ask_follower(double speed, double seconds) const {
 
 void Change::keep_right(double seconds) const {
   const double desired = fleet_.desired[slot_];
-  const double long_enough = 7.0 * std::max(1.0, speed_) * street_.city.lanes[own_.lane].speed / 13.89;
+  const double long_enough =
+      7.0 * std::max(1.0, speed_) * street_.city.lanes[own_.lane].speed / 13.89;
   double free_seconds = (other_.reach - street_.secure_gap(slot_, desired, slot_, 0.0)) / desired;
   if (leader_ && fleet_.speed[leader_.slot] < desired) {
     const double ahead = fleet_.speed[leader_.slot];
@@ -258,7 +262,8 @@ void Change::keep_right(double seconds) const {
 
 bool Change::seek_speed(double here, double seconds) {
   find_leader();
-  if (own_.circles && queued_on(side_ == kLeft ? other_ : own_) <= queued_on(side_ == kLeft ? own_ : other_)) {
+  if (own_.circles &&
+      queued_on(side_ == kLeft ? other_ : own_) <= queued_on(side_ == kLeft ? own_ : other_)) {
     return side_ == kLeft && make_if_safe();
   }
   const double there = speed_on(street_, slot_, other_, leader_);
@@ -293,7 +298,8 @@ void reconsider(const Street& street, Slot slot, int glance) {
     Change(street, slot, course.next()->shift > 0 ? kLeft : kRight).follow_route();
     return;
   }
-  if (course.shift != 0 && Change(street, slot, course.shift > 0 ? kLeft : kRight).follow_route()) return;
+  if (course.shift != 0 && Change(street, slot, course.shift > 0 ? kLeft : kRight).follow_route())
+    return;
 
   double here = -1.0;
   for (const int side : {kRight, kLeft}) {

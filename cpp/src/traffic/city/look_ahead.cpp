@@ -44,7 +44,8 @@ void stop_at_end(const Street& street, Outlook& outlook, const Course& course, d
   outlook.give_up(distance);
 }
 
-/// Clears a vehicle's obstacles but for the one ahead on its lane, and returns its room behind that.
+/// Clears a vehicle's obstacles but for the one ahead on its lane, and returns its room behind
+/// that.
 double follow_ahead(const Street& street, Slot slot) {
   Fleet& fleet = street.fleet;
   Vehicle& vehicle = street.vehicle(slot);
@@ -52,7 +53,8 @@ double follow_ahead(const Street& street, Slot slot) {
   const Vehicle& ahead = street.vehicle(leader);
   const double offset = vehicle.lane_start - ahead.lane_start - ahead.length - fleet.min_gap[slot] +
                         mask(leader == kWall, kFar);
-  const double room = street.room_behind(slot, {leader, fleet.position[leader] + offset - fleet.position[slot]});
+  const double room =
+      street.room_behind(slot, {leader, fleet.position[leader] + offset - fleet.position[slot]});
   const Slot held_by = std::exchange(vehicle.held_by, kNone);
   vehicle.waited_for = held_by != kNone ? held_by : fleet.leader[slot];
   fleet.leader[slot] = leader;
@@ -69,7 +71,8 @@ double follow_ahead(const Street& street, Slot slot) {
 double horizon_of(const Street& street, Slot slot, double room) {
   const Fleet& fleet = street.fleet;
   const double fastest = fleet.speed[slot] + fleet.accel[slot] * street.dt;
-  const double stopping = fastest * (fleet.tau[slot] + 0.5 * fastest * street.vehicle(slot).per_decel);
+  const double stopping =
+      fastest * (fleet.tau[slot] + 0.5 * fastest * street.vehicle(slot).per_decel);
   return std::min(stopping * (1.0 + fleet.uses_idm[slot] * (kIdmHorizon - 1.0)), room) +
          fleet.min_gap[slot] + kSignalMargin;
 }
@@ -143,7 +146,8 @@ void LookAhead::scan(const Street& street, Outlook& outlook, double horizon) {
   }
 }
 
-bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* course, double distance) {
+bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* course,
+                          double distance) {
   const int exit = course->exit;
   const Connection& connection = street.city.connections[exit];
   if (connection.program != kNone && !pass_signal(street, outlook, exit, distance)) return false;
@@ -159,7 +163,8 @@ bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* 
   }
   junctions_.avoid_crossers(street, outlook, exit, distance);
   if (aspect == 'Z') yields_.push_back({outlook, exit, distance});
-  const bool yields_here = !has_priority(aspect) && !halts(aspect) && connection.second_via == kNone;
+  const bool yields_here =
+      !has_priority(aspect) && !halts(aspect) && connection.second_via == kNone;
   return !yields_here || approach_yield(street, outlook, exit, distance, true);
 }
 
@@ -172,7 +177,8 @@ bool LookAhead::pass_signal(const Street& street, Outlook& outlook, int connecti
   if (!is_red(aspect) && distance < brake_gap) return true;
 
   // One who cannot stop a metre early uses that metre.
-  const double stop = std::min(std::max(distance - kSignalMargin, brake_gap), distance - kYieldMargin);
+  const double stop =
+      std::min(std::max(distance - kSignalMargin, brake_gap), distance - kYieldMargin);
   if (halts(aspect)) outlook.give_up(distance - kYieldMargin);
   const int signal = street.city.signal_of(street.city.connections[connection]);
   if ((soft_signals_ && outlook.heed_signal(signal, stop)) || !halts(aspect)) return true;

@@ -167,7 +167,8 @@ void make_progress(const Street& street) {
         fleet.reward[slot] = -vehicle.loss_per_speed;
         vehicle.lost += drives * dt - vehicle.loss_per_speed * speed;
         vehicle.waited = mask(speed < kHalting, drives * (vehicle.waited + dt));
-        vehicle.usual_speed = std::max(speed, vehicle.usual_speed + kForgetting * dt * (speed - vehicle.usual_speed));
+        vehicle.usual_speed =
+            std::max(speed, vehicle.usual_speed + kForgetting * dt * (speed - vehicle.usual_speed));
         return vehicle.waited > patience;
       },
       [&](Slot slot) {

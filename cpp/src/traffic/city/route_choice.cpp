@@ -33,9 +33,7 @@ void Congestion::observe(const Street& street) {
   const int sample = street.step / stride;
   const int period = sample / kSamplesPerPeriod % (kPeriods + 1);
   std::uint32_t* const slowness = slowness_.data() + period * sums_.size();
-  const auto leads_a_lane = [&](Slot slot) {
-    return street.vehicle(slot).ahead == kNone;
-  };
+  const auto leads_a_lane = [&](Slot slot) { return street.vehicle(slot).ahead == kNone; };
   street.state.for_each_picked(leads_a_lane, [&](Slot first) {
     const int lane = street.vehicle(first).lane;
     // Each vehicle of an edge has one vote on its speed, and so has each empty lane.
@@ -48,11 +46,13 @@ void Congestion::observe(const Street& street) {
     for (const Slot slot : street.state.order.on(lane)) {
       lacking += city.lanes[lane].speed - street.fleet.speed[slot];
     }
-    const std::size_t section = links.connection == kNone ? city.lanes[lane].edge
-                                                          : city.edges.size() + links.connection;
-    const double share = std::max(lacking, 0.0) / (city.lanes[lane].speed * static_cast<double>(votes));
+    const std::size_t section =
+        links.connection == kNone ? city.lanes[lane].edge : city.edges.size() + links.connection;
+    const double share =
+        std::max(lacking, 0.0) / (city.lanes[lane].speed * static_cast<double>(votes));
     // A way through a junction may have two lanes, each with its own speed.
-    const bool is_half = links.connection != kNone && city.connections[links.connection].second_via != kNone;
+    const bool is_half =
+        links.connection != kNone && city.connections[links.connection].second_via != kNone;
     slowness[section] += static_cast<std::uint32_t>(share * (is_half ? 0.5 : 1.0) * kStandstill);
   });
   if ((sample + 1) % kSamplesPerPeriod == 0) close_period(period, kSamplesPerPeriod * kPeriods);
@@ -88,7 +88,8 @@ std::shared_ptr<const Courses> Router::find_detour(const Congestion& congestion,
     if ((turn.classes & route.vehicle_class) == 0) return std::numeric_limits<float>::infinity();
     const int way = static_cast<int>(roads_.size()) + turn.connection;
     return std::max(turn.inside * congestion.stretch(way), turn.inside + turn.penalty) +
-           std::max(roads_[turn.to].time * congestion.stretch(turn.to), roads_[turn.to].length * pace);
+           std::max(roads_[turn.to].time * congestion.stretch(turn.to),
+                    roads_[turn.to].length * pace);
   };
 
   const std::span usual = city_.edges_of(route);
@@ -112,7 +113,8 @@ std::shared_ptr<const Courses> Router::find_detour(const Congestion& congestion,
     for (const Turn& turn : city_.map.turns_from(edge)) {
       const float time = visits_[edge].time + time_of(turn);
       Visit& visit = visits_[turn.to];
-      if (time + bound[turn.to] >= to_beat || (visit.search == search_ && visit.time <= time)) continue;
+      if (time + bound[turn.to] >= to_beat || (visit.search == search_ && visit.time <= time))
+        continue;
       visit = {time, edge, search_};
       open_.emplace_back(time + bound[turn.to], turn.to);
       std::ranges::push_heap(open_, std::greater<>());

@@ -55,10 +55,11 @@ void CityRules::reseed(State& state, int t, const Random& random) const {
   state.random = random;
   state.dawdling = random.stream("dawdle");
   draw_all_dawdles(state, t);
+  // Those who are due by now stay as they are, and all later ones are drawn anew.
   auto departures = std::make_shared<std::vector<Departure>>(*state.departures);
-  departures->resize(state.due);
+  std::erase_if(*departures, [&](const Departure& old) { return old.time >= t * city_.dt; });
   for (const Departure& departure : draw_departures(city_, random)) {
-    if (!is_due(departure, (t - 1) * city_.dt)) departures->push_back(departure);
+    if (departure.time >= t * city_.dt) departures->push_back(departure);
   }
   state.departures = std::move(departures);
 }
@@ -102,7 +103,8 @@ void CityRules::settle(State& state, int t, std::span<const Slot> /*passed*/) {
 void CityRules::pull_back_red(int t, FleetAdjoint& adjoint) const {
   for_each_change(t, [&](int program, int signal, const Switch& change, double sign) {
     if (adjoint.red[signal] == 0.0) return;
-    const double by_switch = -sign * red_weight(mode_, sign * (time_of(t) - change.time)).derivative;
+    const double by_switch =
+        -sign * red_weight(mode_, sign * (time_of(t) - change.time)).derivative;
     clock_.differentiate(program, change, [&](int i, double by) {
       adjoint.parameters[i] += adjoint.red[signal] * by_switch * by;
     });
@@ -114,7 +116,8 @@ void CityRules::observe(const State& state, int t, std::span<double> outputs) co
   const std::span<double> edge_delay = outputs.subspan(City::kEdgeDelay);
   std::ranges::copy(state.edge_delay, edge_delay.begin());
   for (const Vehicle& vehicle : state.vehicles) {
-    if (vehicle.lane != kNone) edge_delay[city_.lanes[vehicle.lane].edge] += std::max(vehicle.lost, 0.0);
+    if (vehicle.lane != kNone)
+      edge_delay[city_.lanes[vehicle.lane].edge] += std::max(vehicle.lost, 0.0);
   }
   // Those who fell due during the last step have not been queued yet.
   std::size_t due = state.due;

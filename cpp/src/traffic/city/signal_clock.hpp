@@ -36,8 +36,8 @@ class SignalClock {
   [[nodiscard]] Switch before(int program, const Switch& from) const;
 
   [[nodiscard]] char aspect(int program, int phase, int link) const {
-    return city_.states[city_.program_places[program].state +
-                        phase * city_.programs[program].links + link];
+    return city_
+        .states[city_.program_places[program].state + phase * city_.programs[program].links + link];
   }
 
   /// The nearest switch between go and halt of one link, if it ever has one.

@@ -44,9 +44,9 @@ Neighbour Street::follower_on(Slot slot, int lane, std::size_t rank, double at) 
   double most_lacking = -kFar;
   const auto consider = [&](Slot other, double distance) {
     const Range entries = city.links[lane].entries;
-    const bool comes = std::any_of(
-        city.entries.begin() + entries.begin, city.entries.begin() + entries.end,
-        [&](int entry) { return heads_for(other, entry, distance - rear); });
+    const bool comes =
+        std::any_of(city.entries.begin() + entries.begin, city.entries.begin() + entries.end,
+                    [&](int entry) { return heads_for(other, entry, distance - rear); });
     if (other == slot || !comes) return false;
     const double gap = distance - fleet.min_gap[other];
     const double lacking = secure_gap(other, fleet.speed[other], slot, fleet.speed[slot]) - gap;
@@ -72,7 +72,7 @@ bool Street::heads_for(Slot slot, int connection, double distance) const {
 }
 
 bool Street::waits_in_ring(Slot slot, Slot other) const {
-  constexpr double kPatience = 3.0;
+  constexpr double kPatience = 1.0;
   constexpr int kLongestRing = 12;
   if (vehicle(slot).waited < kPatience) return false;
   for (int i = 0; i < kLongestRing && vehicle(other).waited > 0.0; ++i) {
@@ -104,7 +104,8 @@ void Street::mark_places(Slot slot) const {
   Vehicle& placed = vehicle(slot);
   const Course& course = *placed.course;
   placed.heeds_from = placed.moves_on_at = placed.lane_end;
-  const bool can_change = course.lane == placed.lane ? course.siblings > 1 : course.next()->shift != 0;
+  const bool can_change =
+      course.lane == placed.lane ? course.siblings > 1 : course.next()->shift != 0;
   placed.reconsiders_in_step = can_change ? step : std::numeric_limits<int>::max();
   if (course.lane != placed.lane) {
     placed.heeds_from = -kFar;  // Inside a junction, paths may cross anywhere.

@@ -21,7 +21,8 @@ struct Neighbour {
 
 /// `holds ? value : 0`, which the compiler cannot turn into a branch.
 inline double mask(bool holds, double value) {
-  return std::bit_cast<double>(std::bit_cast<std::uint64_t>(value) & -static_cast<std::uint64_t>(holds));
+  return std::bit_cast<double>(std::bit_cast<std::uint64_t>(value) &
+                               -static_cast<std::uint64_t>(holds));
 }
 
 inline double from_either_end(double place, double length) {
@@ -52,7 +53,8 @@ class Street {
 
   [[nodiscard]] double to_junction_end(Slot slot) const {
     const Vehicle& inside = vehicle(slot);
-    return inside.crossing_start + city.length_of(city.connections[inside.crossing]) - fleet.position[slot];
+    return inside.crossing_start + city.length_of(city.connections[inside.crossing]) -
+           fleet.position[slot];
   }
 
   [[nodiscard]] double desired_on(Slot slot, int lane) const {
@@ -75,7 +77,8 @@ class Street {
   }
 
   [[nodiscard]] double speed_behind(Slot follower, const Neighbour& leader) const {
-    return safe_speed(room_behind(follower, leader), fleet.decel[follower], fleet.tau[follower], dt);
+    return safe_speed(room_behind(follower, leader), fleet.decel[follower], fleet.tau[follower],
+                      dt);
   }
 
   [[nodiscard]] double speed_to_stop(Slot slot, double distance) const {
@@ -110,7 +113,8 @@ class Street {
   [[nodiscard]] double overhang_bound(int lane) const {
     const Tail& tail = state.tails[lane];
     const double back = fleet.position[tail.slot] - vehicle(tail.slot).length;
-    return mask(vehicle(tail.slot).departure == tail.departure, std::max(tail.lane_end - back, 0.0));
+    return mask(vehicle(tail.slot).departure == tail.departure,
+                std::max(tail.lane_end - back, 0.0));
   }
 
   /// The hindmost vehicle on a lane. The gap is from the lane's start to its back.
@@ -136,7 +140,7 @@ class Street {
   /// the lanes that feed it, until that returns true. `beyond` is added to each distance.
   template <class Visit>
   bool any_upstream(int lane, double beyond, double horizon, const Visit& visit,
-                    int junctions = 3) const;
+                    int junctions) const;
 
   /// The same, for the lanes that lead into `lane`.
   template <class Visit>
@@ -198,8 +202,10 @@ bool Street::any_entering(int lane, double beyond, double horizon, const Visit& 
     }
     // Who must yield there first counts only once they can see whether the way is free.
     const char aspect = aspects[city.entries[i]];
-    const double reach = has_priority(aspect) ? horizon : std::min(horizon, distance + entry.visibility);
-    if (distance < reach && !is_red(aspect) && any_upstream(entry.from, distance, reach, visit, junctions - 1)) {
+    const double reach =
+        has_priority(aspect) ? horizon : std::min(horizon, distance + entry.visibility);
+    if (distance < reach && !is_red(aspect) &&
+        any_upstream(entry.from, distance, reach, visit, junctions - 1)) {
       return true;
     }
   }

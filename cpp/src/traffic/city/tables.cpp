@@ -55,7 +55,8 @@ void check_network(const CityTables& tables) {
     require(positive({lane.length, lane.speed}) && indexes(lane.edge, tables.edges), "lane");
   }
   for (const Edge& edge : tables.edges) {
-    require(spans(edge.lanes, tables.lanes) && edge.lanes.size() > 0 && edge.lanes.size() <= 64, "edge");
+    require(spans(edge.lanes, tables.lanes) && edge.lanes.size() > 0 && edge.lanes.size() <= 64,
+            "edge");
     for (int lane = edge.lanes.begin; lane < edge.lanes.end; ++lane) {
       require(&tables.edges[tables.lanes[lane].edge] == &edge, "edge");
     }

@@ -44,6 +44,7 @@ struct Connection {
   Range conflicts;
   std::uint64_t classes;
   double visibility;   // from how far a driver who must yield can see that the way is free
+  double bridged;      // the distance across, where the network has no lane inside the junction
   double penalty;      // seconds that routing adds
   std::int8_t aspect;  // SUMO's letter for its right of way, where there is no signal
   bool keep_clear;

@@ -24,9 +24,9 @@ std::vector<Sighting> record_tracks(const TrafficSimulation<CityRules>& simulati
       const Vehicle& vehicle = state.vehicles[slot];
       if (vehicle.lane == kNone || !watched[city.lanes[vehicle.lane].edge]) continue;
       const int inside = city.links[vehicle.lane].connection;
-      const double start = inside == kNone
-                               ? vehicle.lane_start
-                               : vehicle.crossing_start - city.length_of(city.connections[inside].from);
+      const double start =
+          inside == kNone ? vehicle.lane_start
+                          : vehicle.crossing_start - city.length_of(city.connections[inside].from);
       sightings.push_back({step * city.dt, state.fleet.position[slot] - start, vehicle.departure,
                            city.lanes[vehicle.lane].edge});
     }

@@ -37,7 +37,8 @@ Choices<V> choose(const FollowArrays& in, std::size_t i) {
   const std::size_t d = i & in.driver_mask;
   const Driver<V> driver{load(in.speed + i),   load(in.desired + d), load(in.cap + d),
                          load(in.accel + d),   load(in.decel + d),   load(in.tau + d),
-                         load(in.min_gap + d), load(in.comfort + d), load(in.leader_decel + d), load(in.dawdle + d)};
+                         load(in.min_gap + d), load(in.comfort + d), load(in.leader_decel + d),
+                         load(in.dawdle + d)};
   const V position = load(in.position + i);
   const V gap = gather(in.position, in.leader + i) + load(in.leader_offset + i) - position;
   const V ahead = gather(in.speed, in.leader + i);

@@ -22,6 +22,9 @@ inline constexpr std::size_t kPadding = 8;
 inline constexpr double kSmallestGap = 0.01;
 /// Krauss keeps this much further back, so that rounding never carries a vehicle over a line.
 inline constexpr double kKraussMargin = 0.001;
+/// A queue comes to rest right on that margin. Within this of it, rounding would decide whether
+/// the speed has a derivative, so it has none.
+inline constexpr double kAtRest = 1e-9;
 
 enum class Law : std::uint8_t { kKrauss, kIdm, kMixed };
 
@@ -48,8 +51,8 @@ struct FollowArrays {
   const double* min_gap;
   const double* comfort;       // IDM: 1 / (2 sqrt(accel decel))
   const double* leader_decel;  // Krauss: how hard the leader is assumed to brake
-  const double* dawdle;    // Krauss: sigma times this step's uniform number
-  const double* uses_idm;  // 0 or 1, read only by a mixed fleet
+  const double* dawdle;        // Krauss: sigma times this step's uniform number
+  const double* uses_idm;      // 0 or 1, read only by a mixed fleet
 
   double* next_position;
   double* next_speed;

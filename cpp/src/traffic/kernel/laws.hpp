@@ -71,12 +71,11 @@ Speed<V> idm_substep(const Driver<V>& driver, const V& speed, const V& gap, cons
   const V next = speed + gain * (V(1.0) - cube * ratio - crowding * crowding);
 
   const V pressure = 2.0 * gain * crowding * per_gap;
-  const V by_wanted = xsimd::select(speed * headway > zero, pressure, zero);
+  const V by_wanted = xsimd::select(speed * headway >= zero, pressure, zero);
   const V closing = speed * driver.comfort;
-  const Speed<V> moving{next,
-                        V(1.0) - 4.0 * gain * cube * per_desired - by_wanted * (headway + closing),
-                        xsimd::select(bumper_gap > V(kSmallestGap), pressure * crowding, zero),
-                        by_wanted * closing};
+  const Speed<V> moving{
+      next, V(1.0) - 4.0 * gain * cube * per_desired - by_wanted * (headway + closing),
+      xsimd::select(bumper_gap > V(kSmallestGap), pressure * crowding, zero), by_wanted * closing};
   return faster(constant(zero), moving);
 }
 
@@ -113,7 +112,7 @@ template <class V>
 Speed<V> krauss_safe(const Driver<V>& driver, const V& room, const V& room_by_obstacle_speed,
                      const V& headway, double dt) {
   const V zero(0.0);
-  const V usable = xsimd::max(room - kKraussMargin, zero);
+  const V usable = xsimd::select(room > V(kKraussMargin + kAtRest), room - kKraussMargin, zero);
   const V lag = headway * (1.0 / dt) - 0.5;
   const V unit = driver.decel * (dt * dt);
   const V steps = xsimd::floor(xsimd::sqrt(lag * lag + 2.0 * usable / unit) - lag);
@@ -127,7 +126,7 @@ Speed<V> krauss_safe(const Driver<V>& driver, const V& room, const V& room_by_ob
 template <class V>
 Speed<V> dawdled(const Driver<V>& driver, const Speed<V>& wish, const Speed<V>& braked, double dt) {
   const V share = driver.dawdle * dt;
-  const V kept = xsimd::select(wish.value < driver.accel, V(1.0) - share, V(1.0));
+  const V kept = xsimd::select(wish.value <= driver.accel, V(1.0) - share, V(1.0));
   const Speed<V> lazy{wish.value - share * xsimd::min(wish.value, driver.accel),
                       kept * wish.by_speed, kept * wish.by_gap, kept * wish.by_obstacle_speed};
   return faster(lazy, slower(wish, braked));

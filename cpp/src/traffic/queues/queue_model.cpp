@@ -21,7 +21,8 @@ std::vector<char> find_queues(const ChosenRoutes& routes) {
       const Connection& connection = city.connections[i];
       if (routes.volumes()[i] == 0.0) continue;
       const double rate = unsignalled_rate(city, routes.volumes(), i);
-      const bool is_busy = rate < 1.0 && routes.volumes()[i] * kSaturationHeadway / rate > kBusyLoad;
+      const bool is_busy =
+          rate < 1.0 && routes.volumes()[i] * kSaturationHeadway / rate > kBusyLoad;
       const Lane& next = city.lanes[connection.to];
       const double distance =
           connection.program != kNone || is_busy ? 0.0 : next.length + to_bottleneck[next.edge];
@@ -68,7 +69,8 @@ QueueModel::QueueModel(std::shared_ptr<const ChosenRoutes> routes, const QueueSe
   constexpr double kLongest = 600.0;
   if (!(settings.window > 0.0 && settings.window <= kLongest && settings.jitter >= 0.0 &&
         settings.jitter <= kLongest && settings.storage >= 1.0)) {
-    throw std::invalid_argument("window and jitter must be from 0 to 600 seconds, and storage at least 1");
+    throw std::invalid_argument(
+        "window and jitter must be from 0 to 600 seconds, and storage at least 1");
   }
 }
 
@@ -84,8 +86,7 @@ void QueueModel::vjp(const Replication& replication, std::span<const double> cot
   const TapeScope scope(stack);
   const std::vector<Active> plan = make_active(replication.x);
   stack.new_recording();
-  const Delays<Active> delays =
-      simulate<Active>(*this, clock, replication, plan);
+  const Delays<Active> delays = simulate<Active>(*this, clock, replication, plan);
   outputs[0] = delays.mean.value();
   delays.mean.set_gradient(cotangent[0]);
   stack.compute_adjoint();

@@ -15,8 +15,8 @@
 namespace simgrad::traffic {
 
 struct QueueSettings {
-  double window = 4.0;  // seconds of green over which a departure is averaged
-  double jitter = 2.0;  // standard deviation added to the times of departure
+  double window = 4.0;   // seconds of green over which a departure is averaged
+  double jitter = 2.0;   // standard deviation added to the times of departure
   double storage = 1.0;  // how many times the vehicles that fit on a lane it may hold
   /// A longer cycle also moves the k-th green k times as far against the arriving traffic. That
   /// term of the gradient is large, and has mean zero if signals start at a random time in their
@@ -28,8 +28,12 @@ class QueueModel final : public Simulation {
  public:
   QueueModel(std::shared_ptr<const ChosenRoutes> routes, const QueueSettings& settings);
 
-  [[nodiscard]] std::size_t parameter_count() const override { return routes_->city().parameter_count(); }
-  [[nodiscard]] std::vector<Output> outputs() const override { return {{"mean_delay_s", {}, true}}; }
+  [[nodiscard]] std::size_t parameter_count() const override {
+    return routes_->city().parameter_count();
+  }
+  [[nodiscard]] std::vector<Output> outputs() const override {
+    return {{"mean_delay_s", {}, true}};
+  }
   void run(const Replication& replication, std::span<double> outputs) const override;
   void vjp(const Replication& replication, std::span<const double> cotangent,
            std::span<double> outputs, std::span<double> gradient) const override;

@@ -132,8 +132,8 @@ class QueueRun {
 
   [[nodiscard]] double headway(int packet, const Connection& exit) const {
     const VehicleType& type = city_.types[departures_[packet].type];
-    const double speed =
-        0.5 * (speed_on(packet, exit.from) + speed_on(packet, exit.via != kNone ? exit.via : exit.to));
+    const double speed = 0.5 * (speed_on(packet, exit.from) +
+                                speed_on(packet, exit.via != kNone ? exit.via : exit.to));
     const double steady = type.tau + (type.length + type.min_gap) / speed;
     // Dawdling slows a queue that starts from rest, by a factor fitted to SUMO's discharge.
     const bool flows = exit.program == kNone && has_priority(exit.aspect);
@@ -163,7 +163,8 @@ class QueueRun {
 
   /// Takes a vehicle from the start of an edge, `travel` seconds after `time`, to its next queue.
   template <class Time, class Finish>
-  void drive(int index, const Course* course, const Time& time, double travel, const Finish& finish) {
+  void drive(int index, const Course* course, const Time& time, double travel,
+             const Finish& finish) {
     Packet& packet = packets_[index];
     const bool joins_at_once = model_.queues_on(course->lane);
     double before_edge = 0.0;
@@ -276,7 +277,8 @@ class QueueRun {
       events_.push({now, waiting, ++queues_[waiting].version});
     }
 
-    drive(index, packet.onward, departure, crossing_time(index, city_.connections[course.exit]), finish);
+    drive(index, packet.onward, departure, crossing_time(index, city_.connections[course.exit]),
+          finish);
   }
 
   const QueueModel& model_;

@@ -33,7 +33,8 @@ inline double unsignalled_rate(const City& city, std::span<const double> volumes
   for (int i = connection.yields_to.begin; i < connection.yields_to.end; ++i) {
     opposing += volumes[city.yields[i]];
   }
-  return std::clamp(volumes[index] * kSaturationHeadway / kHighestLoad, yielding_rate(opposing), 1.0);
+  return std::clamp(volumes[index] * kSaturationHeadway / kHighestLoad, yielding_rate(opposing),
+                    1.0);
 }
 
 template <class Real>
@@ -79,7 +80,8 @@ class Service {
     while (i + 1 < gate.windows.end && value_of(windows_[i].end) + turn * cycle <= from) ++i;
 
     window = std::max(window, headway);
-    if (const Window& open = windows_[i]; value_of(open.begin) + turn * cycle <= from &&
+    if (const Window& open = windows_[i];
+        value_of(open.begin) + turn * cycle <= from &&
         from + window / open.rate <= value_of(open.end) + turn * cycle) {
       served.departure = start + 0.5 * window * (1.0 / open.rate - 1.0);
       served.end = start + headway / open.rate;
@@ -176,7 +178,8 @@ class Service {
     if (!halts(aspect(other, before.phase))) return time_of(other.program, green);
     const double load = std::min(volumes_[foe] * kSaturationHeadway, 0.8);
     const Real start = time_of(other.program, green);
-    return start + (start - time_of(other.program, run_start(other, before))) * (load / (1.0 - load));
+    return start +
+           (start - time_of(other.program, run_start(other, before))) * (load / (1.0 - load));
   }
 
   [[nodiscard]] double rate_in(const Connection& connection, int phase) const {

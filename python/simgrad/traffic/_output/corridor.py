@@ -34,7 +34,9 @@ def busiest_corridor(scenario: Scenario, plan: Plan) -> list[Connection]:
     reaching: dict[int, list[_Turn]] = defaultdict(list)
     for (origin, target), used in lanes.items():
         busiest = max(used, key=lambda pair: pair[0])[1]
-        turn = _Turn(busiest, sum(volume for volume, _ in used), busiest.signal in scenario._running)
+        turn = _Turn(
+            busiest, sum(volume for volume, _ in used), busiest.signal in scenario._running
+        )
         leaving[origin].append(turn)
         reaching[target].append(turn)
 
@@ -50,7 +52,9 @@ def busiest_corridor(scenario: Scenario, plan: Plan) -> list[Connection]:
 def _extend(chain: list[_Turn], turns: dict[int, list[_Turn]], *, forwards: bool) -> list[_Turn]:
     """Follow the main stream from the chain's last turn, and stop shortly after its last signal."""
     chain = list(chain)
-    seen = {lane.edge for turn in chain for lane in (turn.connection.origin, turn.connection.target)}
+    seen = {
+        lane.edge for turn in chain for lane in (turn.connection.origin, turn.connection.target)
+    }
     least = _LEAST_SHARE * chain[-1].volume
     kept, gap = len(chain), 0.0
     while gap < _LONGEST_GAP and sum(turn.is_signalled for turn in chain) < _MOST_SIGNALS:

@@ -54,11 +54,18 @@ class Outcome:
 
     def _cycle_warnings(self) -> tuple[str, ...]:
         limits, plan = self.rules.limits, self.verdict.plan
-        ranges = {signal: limits.cycle_range(self.scenario.plan[signal].cycle) for signal in plan}
-        outside = [s for s, (low, high) in ranges.items() if not low - 1e-6 <= plan[s].cycle <= high + 1e-6]
-        warnings = []
-        if outside:
-            warnings.append(f"Their greens' limits keep these signals outside the cycle range: {', '.join(outside)}.")
+        outside = []
+        for signal in self.rules.retimable:
+            today = self.scenario.plan[signal]
+            low, high = limits.cycle_range(today.cycle)
+            if not low - 1e-6 <= plan.get(signal, today).cycle <= high + 1e-6:
+                outside.append(signal)
+        cause = "Keeping today's plan leaves" if self.verdict.refusal else "The safety rules keep"
+        warnings = (
+            [f"{cause} these signals outside the cycle range: {', '.join(outside)}."]
+            if outside
+            else []
+        )
         cycles = sorted({round(program.cycle, 3) for program in plan.values()})
         if limits.cycles == "shared" and len(cycles) > 1:
             listed = ", ".join(f"{cycle:g}" for cycle in cycles)
@@ -84,12 +91,15 @@ class Outcome:
         changes = self.changes()
         retimed = sum(not change.why_unchanged for change in changes)
         if verdict.refusal:
-            lines = [f"Today's plan is kept, with a mean delay of {before:.1f} s: {self._refusal()}."]
+            lines = [
+                f"Today's plan is kept, with a mean delay of {before:.1f} s: {self._refusal()}."
+            ]
         else:
             lines = [
                 f"Mean delay per vehicle falls from {before:.1f} s to {after:.1f} s: "
-                f"{self.gain_percent:.0f}% less ({gain.low:.1f} to {gain.high:.1f} s, at 95%).",
-                f"{retimed} of {len(changes)} signals are retimed.",
+                f"{self.gain_percent:.0f}% less.",
+                f"The saving is {gain.low:.1f} to {gain.high:.1f} s, with 95% confidence. "
+                f"Signals retimed: {retimed} of {len(changes)}.",
             ]
         seeds = len(verdict.before.seeds)
         if self.by_sumo:

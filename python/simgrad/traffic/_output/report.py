@@ -64,7 +64,11 @@ def _draw_delays(rows: list[_Row], figure: "Figure") -> None:
         axes.barh(place, delay.mean, 0.65, color=BLUE if plan == "new" else MUTED)
         axes.errorbar(delay.mean, place, xerr=delay.high - delay.mean, color=INK, capsize=4)
         axes.annotate(
-            f"{delay.mean:.1f} s", (delay.high, place), (6, 0), textcoords="offset points", va="center"
+            f"{delay.mean:.1f} s",
+            (delay.high, place),
+            (6, 0),
+            textcoords="offset points",
+            va="center",
         )
     axes.set_yticks(range(len(rows)), [f"{plan}, {judge}" for judge, plan, _ in rows])
     axes.set_xlabel("mean delay per vehicle (s)")
@@ -79,10 +83,15 @@ def _draw_convergence(outcome: Outcome, figure: "Figure") -> None:
     stages = np.array([trial.stage for trial in outcome.history])
     axes.axhline(delays[0], color=MUTED, linestyle="--", linewidth=1, label="today's plan")
     axes.step(times, np.minimum.accumulate(delays), where="post", color=INK, label="best so far")
-    for stage, colour, label in (("descent", BLUE, "after a descent"), ("polish", ORANGE, "polished")):
+    for stage, colour, label in (
+        ("descent", BLUE, "after a descent"),
+        ("polish", ORANGE, "polished"),
+    ):
         axes.plot(times[stages == stage], delays[stages == stage], ".", color=colour, label=label)
     # A start that jams would flatten everything else.
-    axes.set_ylim(0.9 * delays.min(), max(min(1.05 * delays.max(), 1.5 * delays[0]), delays.min() + 1))
+    axes.set_ylim(
+        0.9 * delays.min(), max(min(1.05 * delays.max(), 1.5 * delays[0]), delays.min() + 1)
+    )
     axes.set_xlabel("search time (s)")
     axes.set_ylabel("mean delay (s)")
     figure.legend(loc="outside upper center", ncols=4)

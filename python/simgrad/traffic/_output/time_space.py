@@ -20,14 +20,23 @@ if TYPE_CHECKING:
 
 _WINDOW = 300.0
 _LONGEST_LABEL = 16
-_COLOURS = {"G": "#2e9e5b", "g": "#8fd0a6", "y": "#f2b705", "Y": "#f2b705", "r": "#d1352b", "u": "#d1352b"}
+_COLOURS = {
+    "G": "#2e9e5b",
+    "g": "#8fd0a6",
+    "y": "#f2b705",
+    "Y": "#f2b705",
+    "r": "#d1352b",
+    "u": "#d1352b",
+}
 
 
 def draw_time_space(outcome: Outcome, corridor: list[Connection], figure: "Figure") -> None:
     scenario = outcome.scenario
     contents = scenario._contents
-    busy = min(contents.steps * contents.config.step, max(flow.timing.last for flow in contents.flows))
-    begin = max(0.0, round((busy - _WINDOW) / 2))
+    busy = min(
+        contents.steps * contents.config.step, max(flow.timing.last for flow in contents.flows)
+    )
+    begin = max(0.0, (busy - _WINDOW) / 2 // 60 * 60)
     plans: dict[str, Plan] = {"Today": {}}
     if outcome.verdict.plan:
         plans["New plan"] = outcome.verdict.plan
@@ -35,7 +44,7 @@ def draw_time_space(outcome: Outcome, corridor: list[Connection], figure: "Figur
     for axes, (title, plan) in zip(panels, plans.items(), strict=True):
         _draw_panel(axes, scenario, plan, corridor, begin)
         axes.set_title(title)
-    panels[0].set_ylabel("signal, and metres along the corridor")
+    panels[0].set_ylabel("signals along the corridor")
 
 
 def _draw_panel(
@@ -59,15 +68,19 @@ def _draw_panel(
             since, until, colours = zip(*bars, strict=True)
             axes.hlines([line] * len(since), since, until, colours, linewidths=4, zorder=3)
             name = signal if len(signal) <= _LONGEST_LABEL else f"{signal[:_LONGEST_LABEL]}…"
-            ticks[line] = f"{name}  {line:.0f}"
+            ticks[line] = f"{name}, {line:.0f} m"
     axes.set_yticks(list(ticks), list(ticks.values()))
     axes.set_xlim(0, _WINDOW)
-    axes.set_ylim(max(0.0, min(ticks) - 250), min(starts[-1] + corridor[-1].target.length, max(ticks) + 120))
+    axes.set_ylim(
+        max(0.0, min(ticks) - 250), min(starts[-1] + corridor[-1].target.length, max(ticks) + 120)
+    )
     minutes, seconds = divmod(int(clock), 60)
     axes.set_xlabel(f"seconds after {minutes // 60}:{minutes % 60:02}:{seconds:02}")
 
 
-def _tracks(scenario: Scenario, plan: Plan, starts: dict[int, float], begin: float) -> Iterator[Floats]:
+def _tracks(
+    scenario: Scenario, plan: Plan, starts: dict[int, float], begin: float
+) -> Iterator[Floats]:
     engine = _core.CityEngine(scenario._city)
     seen = engine.tracks(scenario._vector(plan), 0, list(starts), begin, begin + _WINDOW)
     seen = seen[np.lexsort((seen["time"], seen["vehicle"]))]

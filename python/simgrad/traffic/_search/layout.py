@@ -19,7 +19,9 @@ class Layout:
         origins = np.array([c.origin.edge for c in connections], dtype=np.intp)
         targets = np.array([c.target.edge for c in connections], dtype=np.intp)
         flows = csr_matrix((volumes, (origins, targets)), shape=(size, size))
-        through = np.maximum(np.bincount(origins, volumes, size), np.bincount(targets, volumes, size))
+        through = np.maximum(
+            np.bincount(origins, volumes, size), np.bincount(targets, volumes, size)
+        )
         per_vehicle = diags(1 / np.maximum(through, 1e-9))
         fading = diags(np.exp(-np.array([e.lanes[0].length for e in network.edges]) / _REACH))
 

@@ -123,7 +123,9 @@ class Search:
                 left = _EXPLORING_SHARE - budget.used
                 share = left / max(_FEWEST_ROUNDS - finished, 1)
                 steps = min(budget.affords(share, step_seconds) // self._width, _MOST_DESCENT_STEPS)
-                if finished and (left <= 0 or (finished >= _FEWEST_ROUNDS and steps < _MOST_DESCENT_STEPS / 3)):
+                if finished and (
+                    left <= 0 or (finished >= _FEWEST_ROUNDS and steps < _MOST_DESCENT_STEPS / 3)
+                ):
                     break
                 if finished and leader is not (leader := self._ranked()[0]):
                     routes = self._routes_under(leader.timing)
@@ -149,8 +151,10 @@ class Search:
                 futures.append(
                     pool.submit(descend, self._space, problem, start, steps, rng, must_stop)
                 )
-            while wait(futures, timeout=0.1).not_done:
+            running = set(futures)
+            while running:
                 self._progress("Following gradients", self._budget.used)
+                running = wait(running, timeout=0.1).not_done
         finally:
             stop.set()
             for timing, taken in (future.result() for future in futures):
@@ -168,7 +172,10 @@ class Search:
         budget = self._budget
         steps = budget.affords(1 - budget.used, self._pair_seconds)
         racers = 1
-        while racers < _MOST_RACERS and steps >= 2 * racers * (racers.bit_length() + 1) * _FEWEST_POLISH_STEPS:
+        while (
+            racers < _MOST_RACERS
+            and steps >= 2 * racers * (racers.bit_length() + 1) * _FEWEST_POLISH_STEPS
+        ):
             racers *= 2
         seeds = int(np.clip(steps // 40, 2, len(self._seeds))) // 2 * 2
         self._score(self._ranked()[: 2 * racers if racers > 1 else 0], max(seeds // 4, 2))
@@ -203,7 +210,9 @@ class Search:
         self._unscored.clear()
         return admitted
 
-    def _score(self, candidates: Sequence[_Candidate], seeds: int, stage: str | None = None) -> None:
+    def _score(
+        self, candidates: Sequence[_Candidate], seeds: int, stage: str | None = None
+    ) -> None:
         """Bring each candidate up to this many of the common seeds."""
         runs = [(c, seed) for c in candidates for seed in self._seeds[len(c.delays) : seeds]]
         if runs:

@@ -74,7 +74,7 @@ class Space:
         return x
 
     def plan(self, timing: Timing) -> Plan:
-        offsets = np.round((timing.offsets + self._begin) % timing.cycles) % np.ceil(timing.cycles)
+        offsets = np.round((timing.offsets + self._begin + 1e-6) % timing.cycles)
         rows = zip(self.signals, self._programs, offsets, timing.durations, strict=True)
         return {
             signal: retimed(program, float(offset), durations[: len(program.phases)])
@@ -118,7 +118,8 @@ class Space:
         cut = np.full(len(whole), 0.5) if rng is None else rng.uniform(0.01, 0.99, len(whole))
         extra = np.floor(np.cumsum(timing.durations - self.low, axis=1) + cut[:, None])
         durations = self.low + np.diff(extra, axis=1, prepend=0.0)
-        offsets = np.floor((timing.offsets + self._begin) % whole + cut) - self._begin
+        offsets = np.floor((timing.offsets + self._begin) % whole + cut)
+        offsets = np.where(offsets < whole - 1e-6, offsets, 0.0) - self._begin
         return replace(timing, durations=durations, offsets=offsets % whole)
 
 

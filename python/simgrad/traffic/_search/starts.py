@@ -19,7 +19,9 @@ _STORAGES = (2.0, 1.0, 2.0, 8.0)
 
 
 class Starts:
-    def __init__(self, space: Space, ties: Floats, cycles: Cycles, rng: np.random.Generator) -> None:
+    def __init__(
+        self, space: Space, ties: Floats, cycles: Cycles, rng: np.random.Generator
+    ) -> None:
         self._space = space
         self._ties = ties
         self._cycles = cycles
@@ -33,7 +35,9 @@ class Starts:
         yield Start(self._grouped(today, everyone), _STORAGES[0], True)
         yield Start(self._grouped(today, ~everyone), _STORAGES[0], True)
         # Demand that was measured behind today's signals comes in waves of today's cycle.
-        yield Start(self._grouped(today, today.cycles[:, None] == today.cycles), _STORAGES[0], False)
+        yield Start(
+            self._grouped(today, today.cycles[:, None] == today.cycles), _STORAGES[0], False
+        )
         moves = itertools.cycle((self._as_it_is, self._regrouped, self._reshuffled))
         for storage, move in zip(itertools.cycle(_STORAGES), moves):
             yield move(good(), storage)
@@ -49,10 +53,14 @@ class Starts:
         return Start(self._grouped(timing, self._ties > weakest), storage, True)
 
     def _reshuffled(self, timing: Timing, storage: float) -> Start:
-        """Offsets have many local optima, so some start afresh."""
+        """Offsets have many local optima, and each holds the cycle where it is: some start afresh."""
         chosen = self._rng.random(self._count) < self._rng.uniform(0.2, 1.0)
         offsets = np.where(chosen, self._rng.random(self._count) * timing.cycles, timing.offsets)
-        return Start(replace(timing, offsets=offsets), storage, bool(self._rng.random() < 0.5))
+        shuffled = replace(timing, offsets=offsets)
+        if self._rng.random() < 0.4:
+            return Start(shuffled, storage, False)
+        stretch = np.exp(self._rng.normal(-0.1, 0.25))
+        return Start(self._stretched(shuffled, timing.cycles * stretch), storage, True)
 
     def _stretched(self, timing: Timing, cycles: Floats) -> Timing:
         return self._space.rounded(self._space.with_cycles(timing, cycles))
@@ -72,7 +80,9 @@ class Starts:
                 left &= ~sharing
         return space.rounded(space.with_cycles(replace(timing, groups=groups), cycles))
 
-    def _most_shared(self, among: NDArray[np.bool_], wish: float) -> tuple[float, NDArray[np.bool_]]:
+    def _most_shared(
+        self, among: NDArray[np.bool_], wish: float
+    ) -> tuple[float, NDArray[np.bool_]]:
         """The cycle that most of these signals can run, nearest to `wish`, and who can."""
         space = self._space
         wished = np.round(wish - space.fractions) + space.fractions

@@ -186,7 +186,10 @@ class DemandReader:
         element = request.element
         edges = way.edges
         if "departEdge" in element or "arrivalEdge" in element:
-            first, last = element.integer("departEdge", 0), element.integer("arrivalEdge", len(edges))
+            first, last = (
+                element.integer("departEdge", 0),
+                element.integer("arrivalEdge", len(edges)),
+            )
             if not (edges := edges[first : last + 1]):
                 element.fail("has no edges between its departEdge and its arrivalEdge")
         adapts = len(request.waypoints) == 2 and not request.stops

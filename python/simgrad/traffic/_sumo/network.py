@@ -86,11 +86,15 @@ class _Reader:
         lanes = self._lanes_of.get(connection.text(end))
         index = connection.integer(f"{end}Lane")
         if lanes is None or index >= len(lanes):
-            connection.fail(f'names lane {index} of edge "{connection.text(end)}", which is missing')
+            connection.fail(
+                f'names lane {index} of edge "{connection.text(end)}", which is missing'
+            )
         return lanes[index]
 
     def _read_connections(self) -> list[Connection]:
-        ways = [(e, self._lane(e, "from"), self._lane(e, "to")) for e in self._root.all("connection")]
+        ways = [
+            (e, self._lane(e, "from"), self._lane(e, "to")) for e in self._root.all("connection")
+        ]
         onward = {origin.id: element for element, origin, _ in ways if origin.id in self._inner}
         connections = []
         for element, origin, target in ways:
@@ -189,7 +193,9 @@ def _read_lane(element: Element, edge: int) -> Lane:
 
 def _read_shape(element: Element) -> list[Point]:
     try:
-        points = [(float(x), float(y)) for x, y, *_ in (p.split(",") for p in element.words("shape"))]
+        points = [
+            (float(x), float(y)) for x, y, *_ in (p.split(",") for p in element.words("shape"))
+        ]
     except ValueError:
         points = []
     if not points or not all(math.isfinite(x + y) for x, y in points):

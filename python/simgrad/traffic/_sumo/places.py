@@ -98,7 +98,9 @@ class Places:
         place = element
         for kind in STOPPING_PLACES:
             if kind in element:
-                found = self._stopping_places.get((kind.replace("train", "bus"), element.text(kind)))
+                found = self._stopping_places.get(
+                    (kind.replace("train", "bus"), element.text(kind))
+                )
                 if found is None:
                     element.fail(
                         f'is at the unknown {kind} "{element.text(kind)}"',
@@ -181,9 +183,7 @@ class Places:
             element.fail(f"must have from 1 to {MOST_ROUTE_EDGES:,} edges")
         cycle = element.time("cycleTime", 0.0)
         repeated = [
-            stop._replace(until=stop.until + i * cycle)
-            for i in range(rounds)
-            for stop in stops
+            stop._replace(until=stop.until + i * cycle) for i in range(rounds) for stop in stops
         ]
         return [Way(edges * rounds, tuple(repeated), weight)]
 

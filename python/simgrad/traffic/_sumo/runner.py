@@ -1,6 +1,7 @@
 """Runs SUMO itself on a scenario, with and without a plan."""
 
 import importlib.util
+import itertools
 import os
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ import threading
 import time
 import xml.etree.ElementTree as ET
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import numpy as np
@@ -72,13 +73,20 @@ class SumoJudge:
         with ThreadPoolExecutor(self._threads) as pool:
             try:
                 futures = [[pool.submit(self.run, p, seed, stop) for seed in seeds] for p in plans]
-                tables = [[future.result() for future in row] for row in futures]
+                for future in as_completed(itertools.chain(*futures)):
+                    future.result()
+                    self._on_run()
             finally:
                 stop.set()
+        tables = [[future.result() for future in row] for row in futures]
         return [
             Measurement.of(seeds, {key: np.array([run[key] for run in runs]) for key in runs[0]})
             for runs in tables
         ]
+
+    def check(self) -> None:
+        """Fail now, not after the search, if SUMO cannot load the scenario."""
+        self.run({}, 0, options={"end": str(self._config.begin + self._config.step)})
 
     def run(
         self,
@@ -121,7 +129,6 @@ class SumoJudge:
                     f"SUMO could not run {self._config.path}:\n{said}\n"
                     "Mend the scenario until sumo -c runs it, or leave out --verify."
                 )
-            self._on_run()
             return _read_results(folder) | {"seconds": seconds}
 
     def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> str:
@@ -132,7 +139,9 @@ class SumoJudge:
         inputs = {"net-file": [self._config.network], "route-files": self._config.routes}
         options = dict(self._config.traffic_options) | _SCORING | more | {"seed": str(seed)}
         for option, paths in inputs.items():
-            options[option] = ",".join(_link(folder, f"{option}{i}", p) for i, p in enumerate(paths))
+            options[option] = ",".join(
+                _link(folder, f"{option}{i}", p) for i, p in enumerate(paths)
+            )
         options["additional-files"] = ",".join(f"{i}.add.xml" for i in range(len(texts)))
         root = ET.Element("configuration")
         for option, value in options.items():
@@ -154,10 +163,14 @@ def _with_local_outputs(root: Element) -> str:
     """Copy an additional file, with its detectors' outputs turned off."""
 
     def copy(element: Element) -> ET.Element:
-        attributes = {k: v for k, v in element.attributes.items() if not k.startswith(("xsi:", "xmlns"))}
+        attributes = {
+            k: v for k, v in element.attributes.items() if not k.startswith(("xsi:", "xmlns"))
+        }
         for name in attributes.keys() & _WRITES_TO:
             reads = name == "file" and element.tag in _READS_FILE
-            attributes[name] = str(element.path.resolve().parent / attributes[name]) if reads else "NUL"
+            attributes[name] = (
+                str(element.path.resolve().parent / attributes[name]) if reads else "NUL"
+            )
         copied = ET.Element(element.tag, attributes)
         copied.extend(copy(child) for child in element.children)
         return copied

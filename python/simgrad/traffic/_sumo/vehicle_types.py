@@ -46,7 +46,9 @@ _BUILT_IN = {
     "DEFAULT_PEDTYPE": "pedestrian",
 }
 _LEFT_OUT = {
-    **dict.fromkeys(("rail", "rail_urban", "rail_electric", "rail_fast", "subway"), "rail vehicles"),
+    **dict.fromkeys(
+        ("rail", "rail_urban", "rail_electric", "rail_fast", "subway"), "rail vehicles"
+    ),
     **dict.fromkeys(("ship", "aircraft", "drone", "cable_car"), "ships and aircraft"),
     **dict.fromkeys(("pedestrian", "wheelchair"), "pedestrians"),
 }
@@ -151,7 +153,9 @@ class VehicleTypes:
                 attributes["carFollowModel"] = child.tag.removeprefix("carFollowing-")
         return Element(element.tag, attributes, element.path, element.line)
 
-    def _speed_factor(self, element: Element, deviation: float) -> tuple[float, float, float, float]:
+    def _speed_factor(
+        self, element: Element, deviation: float
+    ) -> tuple[float, float, float, float]:
         if self._defaults.number("speedDev", -1.0) >= 0:
             deviation = self._defaults.number("speedDev")
         factor = [1.0, deviation, 0.2, 2.0]

@@ -17,6 +17,8 @@ MOST_DEPTH = 64
 MOST_INCLUDES = 1000
 
 _CHUNK = 1 << 20
+# An editor may leave empty lines above the declaration, which XML wants first.
+_LATE_DECLARATION = re.compile(rb"\A(\xef\xbb\xbf|)(\s+)(<\?xml[^>]*>)")
 _SECONDS_IN = (1, 60, 3600, 86400)
 _TRUE = {"true", "1", "yes", "on", "x", "t"}
 _FALSE = {"false", "0", "no", "off", "-", "f"}
@@ -174,8 +176,8 @@ class _Reader:
         parser.CharacterDataHandler = note_text
         parser.EntityDeclHandler = refuse_entity
         try:
-            for chunk in self._chunks(path):
-                parser.Parse(chunk)
+            for number, chunk in enumerate(self._chunks(path)):
+                parser.Parse(chunk if number else _LATE_DECLARATION.sub(rb"\1\3\2", chunk, 1))
             parser.Parse(b"", True)
         except expat.ExpatError as error:
             raise InputError(

@@ -1,0 +1,106 @@
+"""The files in the output folder."""
+
+import csv
+import json
+import os
+import re
+import xml.etree.ElementTree as ET
+from html.parser import HTMLParser
+from xml.sax.saxutils import quoteattr
+
+import pytest
+
+import simgrad as sg
+from scenarios import lopsided
+from simgrad import traffic
+
+FILES = ["plan.add.xml", "report.html", "result.json", "timings.csv"]
+HOSTILE = '=1+1,"<script>alert(1)</script>&$\\x{{7*7}}$ 路'
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("saved")
+    config = lopsided(folder / "in")
+    net = folder / "in/t.net.xml"
+    text = re.sub(
+        r'(<tlLogic id| tl)="B1"', lambda m: f"{m[1]}={quoteattr(HOSTILE)}", net.read_text()
+    )
+    net.write_text(text, encoding="utf-8")
+    result = traffic.optimize(config, iterations=200, limits=traffic.Limits(frozen=["C1"]))
+    result.save(folder / "out")
+    return config, result, folder / "out"
+
+
+def test_the_plan_file_is_the_plan_that_was_measured(saved):
+    config, result, out = saved
+    assert sorted(path.name for path in out.iterdir()) == FILES
+    assert [(e.tag, e.get("id")) for e in ET.parse(out / "plan.add.xml").getroot()] == [
+        ("tlLogic", HOSTILE)
+    ]
+    assert traffic.load(config).with_plan(out / "plan.add.xml").plan == result.plan
+    measured = result.to_dict()["engine"]["after"]
+    again = traffic.simulate(config, plan=out / "plan.add.xml", seed=measured["seeds"][0])
+    assert again.mean_delay_s == measured["delay_per_seed_s"][0]
+
+
+def test_a_plan_can_be_retimed_again_without_repeating_its_program_id(saved):
+    config, _, out = saved
+    scenario = traffic.load(config).with_plan(out / "plan.add.xml")
+    assert traffic.optimize(scenario, iterations=200).plan[HOSTILE].program_id == "simgrad-2"
+
+
+def test_the_timing_sheet_has_each_phase_and_runs_no_formula(saved):
+    _, result, out = saved
+    with (out / "timings.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["signal"] for row in rows] == [f"'{HOSTILE}"] * 8 + ["C1"] * 8
+    assert [float(row["after_s"]) for row in rows[:8]] == [
+        p.duration for p in result.plan[HOSTILE].phases
+    ]
+    assert [row["before_s"] for row in rows[:4]] == ["33", "3", "6", "3"]
+    assert (rows[0]["why_unchanged"], rows[8]["why_unchanged"]) == ("", "frozen")
+
+
+def test_every_file_has_a_format_version(saved):
+    _, result, out = saved
+    assert json.loads((out / "result.json").read_text()) == result.to_dict()
+    assert result.to_dict()["format_version"] == 1
+    assert "format 1" in (out / "plan.add.xml").read_text(encoding="utf-8")
+    assert '"format-version" content="1"' in (out / "report.html").read_text(encoding="utf-8")
+    assert (out / "timings.csv").read_text(encoding="utf-8").split("\n")[1].endswith(",1")
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(saved):
+    tags, texts, links = [], [], []
+
+    class Page(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.append(tag)
+            links.extend(value for name, value in attributes if name.endswith(("href", "src")))
+
+        def handle_data(self, text):
+            texts.append(text)
+
+    Page().feed((saved[2] / "report.html").read_text(encoding="utf-8"))
+    assert tags.count("svg") == 4 and "script" not in tags
+    assert all(link.startswith(("#", "data:")) for link in links)
+    assert HOSTILE in texts and "Unchanged: frozen." in texts
+    assert any("SUMO has not checked" in text for text in texts)
+
+
+def test_a_full_disk_leaves_the_earlier_files_whole(saved, tmp_path, monkeypatch):
+    for name in FILES:
+        (tmp_path / name).write_text("earlier")
+    flushes = iter([None, None])
+
+    def fsync(_):
+        if next(flushes, "full"):
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(sg.InputError, match="No space left"):
+        saved[1].save(tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
+        FILES, "earlier"
+    )

@@ -1,0 +1,192 @@
+"""SUMO itself, on networks that its netgenerate makes."""
+
+import itertools
+import json
+import random
+import subprocess
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import simgrad as sg
+from scenarios import SHARED, command, lopsided, needs_sumo, outputs, program, write
+from simgrad import traffic
+from simgrad.traffic._sumo.runner import Sumo, SumoJudge
+
+pytestmark = needs_sumo
+
+
+def sumo_program(name, *arguments, folder):
+    sumo = Sumo()
+    path = Path(sumo.program).with_name(name)
+    subprocess.run(
+        [path, *map(str, arguments)],
+        cwd=folder,
+        env=sumo.environment,
+        check=True,
+        capture_output=True,
+    )
+
+
+def town(folder, *flags, types='<vType id="car"/>', begin=0, **options):
+    """Three by two crossings, with trips between random roads at the rim."""
+    folder.mkdir(parents=True, exist_ok=True)
+    shape = [
+        "--grid",
+        "--grid.x-number",
+        3,
+        "--grid.y-number",
+        2,
+        "--grid.length",
+        160,
+        "--grid.attach-length",
+        160,
+    ]
+    sumo_program(
+        "netgenerate",
+        *shape,
+        "--tls.guess",
+        "--tls.guess.threshold",
+        50,
+        *flags,
+        "-o",
+        "net.xml",
+        folder=folder,
+    )
+    rim = {
+        "left0": "A0",
+        "left1": "A1",
+        "right0": "C0",
+        "right1": "C1",
+        "top1": "B1",
+        "bottom1": "B0",
+    }
+    pairs = random.Random(1).choices(list(itertools.permutations(rim, 2)), k=450)
+    trips = "".join(
+        f'<trip id="{i}" type="car" depart="{begin + 2 * i}" from="{a}{rim[a]}" to="{rim[b]}{b}"/>'
+        for i, (a, b) in enumerate(pairs)
+    )
+    return write(
+        folder,
+        (folder / "net.xml").read_text(),
+        types + trips,
+        begin=begin,
+        end=begin + 900,
+        **options,
+    )
+
+
+def delay_in_sumo(config, seed, *more):
+    """Plain SUMO, as a user would call it, with nothing of ours in between."""
+    flags = [
+        "--tripinfo-output",
+        "trips.xml",
+        "--tripinfo-output.write-unfinished",
+        "--tripinfo-output.write-undeparted",
+    ]
+    sumo_program("sumo", "-c", config, "--seed", seed, *flags, *more, folder=config.parent)
+    trips = ET.parse(config.parent / "trips.xml").findall("tripinfo")
+    return sum(float(t.get("timeLoss")) + float(t.get("departDelay")) for t in trips) / len(trips)
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        ([], {}),
+        (["-L", 2, "--turn-lanes", 1], {"begin": 25_237}),
+        (["-L", 2, "--sidewalks.guess", "--crossings.guess"], {"step_length": 0.5}),
+        (["--lefthand"], {"types": '<vType id="car" carFollowModel="IDM"/>'}),
+    ],
+    ids=["one lane", "turning lanes", "crossings", "idm on the left"],
+)
+def test_sumo_runs_the_exported_plan_and_confirms_the_gain(tmp_path, flags, settings):
+    config = town(tmp_path, *flags, **settings)
+    result = traffic.optimize(config, iterations=300)
+    result.save(tmp_path / "out")
+    before, after = (
+        sum(delay_in_sumo(config, seed, *more) for seed in range(3)) / 3
+        for more in ([], ["-a", "out/plan.add.xml"])
+    )
+    assert after < 0.9 * before
+    assert (result.delay_before_s, result.delay_after_s) == approx((before, after), rel=0.2)
+
+
+@pytest.mark.parametrize("turn", ["A0A1", "A0left0"], ids=["left turn", "u-turn"])
+@pytest.mark.parametrize("headway", [8, 15])
+def test_turns_across_a_steady_stream_find_as_many_gaps_as_in_sumo(tmp_path, turn, headway):
+    network = town(tmp_path).with_name("t.net.xml").read_text()
+    routes = (
+        f'<flow id="turn" period="3" end="900"><route edges="left0A0 {turn}"/></flow>'
+        f'<flow id="stream" period="{headway}" end="900"><route edges="B0A0 A0left0"/></flow>'
+    )
+    green = program((999, "rrrrGGggrrrrGGgg"), signal="A0", name="green")
+    config = write(tmp_path, network, routes, green, end=900)
+    (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [1, 2])
+    arrived = (in_sumo.vehicles - in_sumo.stranded).mean()
+    assert outputs(config, range(4))["arrived"].mean() == approx(arrived, rel=0.12)
+
+
+def test_verify_reports_sumos_own_figures_and_leaves_the_scenario_untouched(tmp_path):
+    detector = '<inductionLoop id="d" lane="A1B1_0" pos="9" period="60" file="loop.xml"/>'
+    config = lopsided(
+        tmp_path / "a folder, odd",
+        detector,
+        summary_output="summary.xml",
+        human_readable_time="true",
+    )
+    files = sorted(config.parent.iterdir())
+    done = command(
+        "signals",
+        "optimize",
+        config,
+        "--iterations",
+        200,
+        "--verify",
+        "--json",
+        "--out",
+        tmp_path / "out",
+    )
+    result = json.loads(done.stdout)
+    assert result["verified"] and result["gain_percent"] > 30
+    assert sorted(config.parent.iterdir()) == files
+
+    after = result["sumo"]["after"]
+    plain = delay_in_sumo(lopsided(tmp_path), after["seeds"][0], "-a", "out/plan.add.xml")
+    assert after["delay_per_seed_s"][0] == approx(plain)
+    assert result["delay_after_s"] == after["mean_delay_s"]
+
+
+def test_a_scenario_that_sumo_refuses_is_refused_before_the_search(tmp_path):
+    config = lopsided(tmp_path, no_such_option="1")
+    with pytest.raises(sg.SimgradError, match=r"(?s)SUMO could not run.*no-such-option"):
+        traffic.optimize(config, iterations=10**9, verify=True)
+
+
+def test_bench_signals_scores_every_method(tmp_path):
+    done = command("bench", "signals", town(tmp_path), "--seconds", 0.5, "--json")
+    result = json.loads(done.stdout)
+    delays = {name: method["mean_delay_s"] for name, method in result["methods"].items()}
+    assert set(delays) == {
+        "today",
+        "simgrad",
+        "cma_engine",
+        "cma_sumo",
+        "tlsCycleAdaptation",
+        "tlsCoordinator",
+    }
+    assert delays["today"] not in (delays["tlsCycleAdaptation"], delays["tlsCoordinator"])
+    assert result["methods"]["today"]["engine_delay_s"] == approx(delays["today"], rel=0.2)
+
+
+@pytest.mark.skipif(not SHARED.is_dir(), reason="the real scenarios are not beside the checkout")
+@pytest.mark.parametrize(
+    "name", ["cologne1", "cologne8", "ingolstadt7", "ingolstadt21", "bologna_acosta"]
+)
+def test_the_engine_is_near_sumo_on_a_real_city(name):
+    config = SHARED / "data/sumo" / name / f"{name}.sumocfg"
+    (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [1, 2])
+    ours = outputs(config, range(4))
+    assert ours["vehicles"].mean() == in_sumo.vehicles.mean()
+    assert ours["mean_delay_s"].mean() == approx(in_sumo.delays.mean(), rel=0.2)

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 
 _Floats = NDArray[np.float64]
 _Rows = NDArray[Any]
-_Mode = Exact | Smooth | StraightThrough
 
 table_dtypes: dict[str, np.dtype[Any]]
 
@@ -19,6 +18,8 @@ class Smooth:
 
 class StraightThrough:
     def __init__(self, slope: float, /) -> None: ...
+
+_Mode = Exact | Smooth | StraightThrough
 
 class Output:
     @property

@@ -71,7 +71,7 @@ TEST_CASE("memory grows with the square root of the steps, for two forward runs"
   constexpr int kSteps = 10'000;
   CountingStep step;
   CHECK(reverse_sweep(step, std::make_shared<int>(), kSteps, checkpoint_stride(kSteps),
-                      [](const auto& /*last*/) { return kSteps; }) == 0);
+                      [&](const auto& /*last*/) { return kSteps; }) == 0);
   CHECK(step.most_alive <= 202);
   CHECK(step.taken <= 2 * kSteps);
 }

@@ -32,9 +32,8 @@ class TapeScope {
 };
 
 inline std::vector<Active> make_active(std::span<const double> values) {
-  // Braces would make two `Active`s of the iterators.
-  return std::vector<Active>(values.begin(),
-                             values.end());  // NOLINT(modernize-return-braced-init-list)
+  std::vector<Active> active(values.begin(), values.end());
+  return active;
 }
 
 /// Tapes `function(span<const Active>) -> Active` operation by operation, writes its gradient at

@@ -14,6 +14,7 @@ struct Driver {
   double desired, cap, accel, decel, tau, min_gap, comfort, leader_decel, dawdle;
 };
 
+// NOLINTBEGIN(bugprone-return-const-ref-from-parameter): like std::min, as a copy would be taped
 template <class Real>
 const Real& lesser(const Real& a, const Real& b) {
   return value_of(b) < value_of(a) ? b : a;
@@ -23,6 +24,7 @@ template <class Real>
 const Real& larger(const Real& a, const Real& b) {
   return value_of(b) > value_of(a) ? b : a;
 }
+// NOLINTEND(bugprone-return-const-ref-from-parameter)
 
 /// The floor of a number that is not negative, without the library call of a baseline build.
 inline double whole_part(double x) { return static_cast<double>(static_cast<long long>(x)); }

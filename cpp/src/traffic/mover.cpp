@@ -1,6 +1,7 @@
 #include "traffic/mover.hpp"
 
 #include <algorithm>
+#include <utility>
 
 namespace simgrad::traffic {
 namespace {
@@ -29,7 +30,7 @@ void Mover::share_out(std::size_t slots, const Job& job) {
     job(0, 0, slots);
     return;
   }
-  if (!team_ || static_cast<std::size_t>(team_->size()) != members) {
+  if (!team_ || std::cmp_not_equal(team_->size(), members)) {
     team_.emplace(static_cast<int>(members));
   }
   const auto border = [&](std::size_t member) {

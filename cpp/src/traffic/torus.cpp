@@ -5,6 +5,7 @@
 #include <cmath>
 #include <numeric>
 #include <stdexcept>
+#include <utility>
 #include <variant>
 
 namespace simgrad::traffic {
@@ -65,7 +66,7 @@ TorusRules::State TorusRules::start(const Random& random) const {
               std::vector<Place>(torus_.vehicles), random, random.stream("turn")};
   Fleet& fleet = state.fleet;
   fleet.grow(std::max(torus_.vehicles, 1));
-  for (Slot slot = 0; slot < static_cast<Slot>(kPadding); ++slot) {
+  for (Slot slot = 0; std::cmp_less(slot, kPadding); ++slot) {
     fleet.set_habits(slot,
                      {torus_.accel, torus_.decel, torus_.headway, torus_.min_gap, torus_.idm});
     fleet.desired[slot] = torus_.speed_limit;

@@ -37,7 +37,7 @@ class Adam:
         self._steps = 0
 
     def step(self, gradient: ArrayLike) -> Floats:
-        """Return the change to add to x. A NaN or infinite gradient is an error, and is not kept."""
+        """Return the change to add to x. A NaN or infinite gradient is refused, and not kept."""
         slope = np.asarray(gradient, dtype=float)
         if not np.all(np.isfinite(slope)):
             raise InputError("the gradient holds a NaN or an infinity.")

@@ -113,7 +113,8 @@ class Rules:
         for i, (new, old) in enumerate(zip(program.phases, today.phases, strict=True)):
             rule = self.phases[signal][i]
             if not rule.low <= new.duration <= rule.high:
-                return f"has {new.duration:g} s of {rule.kind} in phase {i}, not {rule.low:g} to {rule.high:g}"
+                allowed = f"{rule.low:g} to {rule.high:g}"
+                return f"has {new.duration:g} s of {rule.kind} in phase {i}, not {allowed}"
             if new.duration != old.duration and not float(new.duration).is_integer():
                 return f"has a time in phase {i} that is not a whole second"
         return None

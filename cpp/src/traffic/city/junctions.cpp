@@ -1,5 +1,6 @@
 #include "traffic/city/junctions.hpp"
 
+#include <optional>
 #include <ranges>
 
 namespace simgrad::traffic {
@@ -58,6 +59,17 @@ void cross(const Street& street, Outlook& outlook, const Encounter& met) {
   } else {
     outlook.wait_for(met.foe, clear_of_it);
   }
+}
+
+/// Looks along one lane for `needed` metres. If that decides nothing, updates what is needed.
+std::optional<bool> find_room(const Street& street, int lane, bool may_stand, double& needed) {
+  for (const Slot slot : street.state.order.on(lane) | std::views::reverse) {
+    if (may_stand && street.back(slot) >= needed) return true;
+    if (may_stand && street.fleet.speed[slot] < kHalting) return false;
+    needed += street.footprint(slot);
+  }
+  if (may_stand) needed -= street.city.lanes[lane].length;
+  return needed <= 0.0 ? std::optional(true) : std::nullopt;
 }
 
 }  // namespace
@@ -129,14 +141,8 @@ bool has_room_beyond(const Street& street, const Course* course, double needed) 
     for (const int lane : {exit.via, exit.second_via, exit.to}) {
       if (lane == kNone) continue;
       const bool may_stand = lane == exit.to || !exit.keep_clear;
-      for (const Slot slot : street.state.order.on(lane) | std::views::reverse) {
-        if (may_stand && street.back(slot) >= needed) return true;
-        if (may_stand && street.fleet.speed[slot] < kHalting) return false;
-        needed += street.footprint(slot);
-        any_so_far = true;
-      }
-      if (may_stand) needed -= city.lanes[lane].length;
-      if (needed <= 0.0) return true;
+      if (const std::optional<bool> fits = find_room(street, lane, may_stand, needed)) return *fits;
+      any_so_far = any_so_far || !street.state.order.on(lane).empty();
     }
     any_on_last_lane = !street.state.order.on(exit.to).empty();
     here = here->next();

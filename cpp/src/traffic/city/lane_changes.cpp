@@ -84,7 +84,7 @@ class Change {
   bool make_if_safe();
   void make() const;
   bool swap_with_blocker();
-  double fall_in_with_leader(double room, double seconds) const;
+  [[nodiscard]] double fall_in_with_leader(double room, double seconds) const;
   void ask_follower(double speed, double seconds) const;
   void keep_right(double seconds) const;
 
@@ -224,20 +224,20 @@ void Change::ask_follower(double speed, double seconds) const {
   const Slot other = follower_.slot;
   const double its_speed = fleet_.speed[other];
   const double helping = street_.vehicle(other).type->cooperative > 0.0 ? 0.5 : 0.0;
-  const double slowed = std::max(0.0, its_speed - helping * fleet_.decel[other]);
-  const double gap_then = follower_.gap + speed - slowed;
-  const double missing = street_.secure_gap(other, slowed, slot_, speed) - gap_then;
+  const double eased_speed = std::max(0.0, its_speed - helping * fleet_.decel[other]);
+  const double gap_then = follower_.gap + speed - eased_speed;
+  const double missing = street_.secure_gap(other, eased_speed, slot_, speed) - gap_then;
   if (!blocks(other, slot_, follower_.gap) || (gap_then > 0.0 && missing <= 0.0)) {
     // The follower keeps a gap that will still be safe after both have moved.
     const auto behind = [&](double own_speed) {
       const double room = follower_.gap + (speed - own_speed) * street_.dt +
                           braking_distance(speed, street_.leader_decel(other, slot_), street_.dt);
-      return std::max(its_speed - (its_speed - slowed) * street_.dt,
+      return std::max(its_speed - (its_speed - eased_speed) * street_.dt,
                       safe_speed(room, fleet_.decel[other], fleet_.tau[other], street_.dt));
     };
     if (helping > 0.0) advise(other, behind(behind(0.0)));
-  } else if ((speed - slowed) * seconds > missing) {
-    advise(other, slowed);
+  } else if ((speed - eased_speed) * seconds > missing) {
+    advise(other, eased_speed);
   } else {
     // It cannot get in ahead of the follower, so it lets that one by.
     const double to_pass = follower_.gap + street_.footprint(slot_) + street_.footprint(other) +

@@ -14,7 +14,7 @@ namespace {
 constexpr double kSampleInterval = 5.0;
 constexpr int kSamplesPerPeriod = 3;
 constexpr int kPeriods = 12;
-constexpr double kStandstill = 1 << 16;
+constexpr double kStandstill = 65536.0;
 
 }  // namespace
 

@@ -170,7 +170,7 @@ class Street {
 
  private:
   template <class Visit>
-  bool any_on(int lane, double beyond, double horizon, const Visit& visit) const {
+  [[nodiscard]] bool any_on(int lane, double beyond, double horizon, const Visit& visit) const {
     for (const Slot slot : state.order.on(lane)) {
       const double distance = beyond + vehicle(slot).lane_end - fleet.position[slot];
       if (distance > horizon) break;

@@ -52,9 +52,9 @@ class QueueRun {
       }
       const Event event = events_.top();
       events_.pop();
-      if (event.lane < 0) {
-        join(~event.lane);
-      } else if (event.version == queues_[event.lane].version) {
+      if (event.lane == kNone) {
+        join(event.token);
+      } else if (event.token == queues_[event.lane].version) {
         pass(event.lane, event.time, finish);
       }
     }
@@ -88,7 +88,7 @@ class QueueRun {
     int first_blocked = kNone;
     int next_blocked = kNone;
     int blocked_by = kNone;
-    std::uint32_t version = 0;
+    int version = 0;
     int state = kNone;
     double wave = 0.0;
   };
@@ -103,8 +103,8 @@ class QueueRun {
 
   struct Event {
     double time;
-    int lane;  // or the complement of a vehicle that reaches the end of a free stretch
-    std::uint32_t version;
+    int lane;   // none: a vehicle reaches the end of a free stretch
+    int token;  // that vehicle, or the lane's version: only its latest event counts
 
     bool operator>(const Event& other) const { return time > other.time; }
   };
@@ -191,7 +191,7 @@ class QueueRun {
     if (joins_at_once) {
       join(index);
     } else {
-      events_.push({value_of(time) + before_edge, ~index, 0});
+      events_.push({value_of(time) + before_edge, kNone, index});
     }
   }
 

@@ -116,19 +116,18 @@ class Search:
     def _explore(self, starts: Starts, routes: _core.ChosenRoutes) -> None:
         budget = self._budget
         proposals = starts.propose(self._good_timing)
-        leader = None
+        routed = self._space.today
         step_seconds = self._pair_seconds / self._width / 3  # a guess, until a round has been timed
         with ThreadPoolExecutor(self._threads) as pool:
             for finished in itertools.count():
                 left = _EXPLORING_SHARE - budget.used
                 share = left / max(_FEWEST_ROUNDS - finished, 1)
                 steps = min(budget.affords(share, step_seconds) // self._width, _MOST_DESCENT_STEPS)
-                if finished and (
-                    left <= 0 or (finished >= _FEWEST_ROUNDS and steps < _MOST_DESCENT_STEPS / 3)
-                ):
+                is_worthwhile = finished < _FEWEST_ROUNDS or steps >= _MOST_DESCENT_STEPS / 3
+                if finished and not (left > 0 and is_worthwhile):
                     break
-                if finished and leader is not (leader := self._ranked()[0]):
-                    routes = self._routes_under(leader.timing)
+                if finished and (leader := self._ranked()[0].timing) is not routed:
+                    routed, routes = leader, self._routes_under(leader)
                 started, before = time.perf_counter(), budget.iterations
                 batch = list(itertools.islice(proposals, self._width))
                 self._descend_all(pool, routes, batch, max(steps, 1))

@@ -88,7 +88,7 @@ class Space:
         return np.asarray(weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9))
 
     def with_cycles(self, timing: Timing, cycles: Floats) -> Timing:
-        """Return the nearest timing with these cycles, or with the nearest that each group allows."""
+        """Stretch a timing to these cycles, or to the nearest that each group allows."""
         low, high = np.zeros(len(cycles)), np.full(len(cycles), np.inf)
         np.maximum.at(low, timing.groups, self.min_cycles)
         np.minimum.at(high, timing.groups, self.max_cycles)
@@ -108,10 +108,10 @@ class Space:
         rise = totals[rows, above] - totals[rows, above - 1]
         share = (cycles - totals[rows, above - 1]) / np.maximum(rise, 1e-12)
         shift = corners[rows, above - 1] + share * (corners[rows, above] - corners[rows, above - 1])
-        return np.clip(durations + shift[:, None], self.low, self.high)
+        return np.asarray(np.clip(durations + shift[:, None], self.low, self.high))
 
     def rounded(self, timing: Timing, rng: np.random.Generator | None = None) -> Timing:
-        """Round every switch to a whole second: the nearest, or at random so as to keep the mean."""
+        """Round every switch to a whole second: the nearest, or at random, keeping the mean."""
         whole = np.round(timing.cycles - self.fractions + 1e-6) + self.fractions
         if np.abs(whole - timing.cycles).max() > 1e-6:
             timing = self.with_cycles(timing, whole)

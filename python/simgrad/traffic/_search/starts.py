@@ -53,7 +53,7 @@ class Starts:
         return Start(self._grouped(timing, self._ties > weakest), storage, True)
 
     def _reshuffled(self, timing: Timing, storage: float) -> Start:
-        """Offsets have many local optima, and each holds the cycle where it is: some start afresh."""
+        """Offsets have many local optima, each of which holds the cycle: some start afresh."""
         chosen = self._rng.random(self._count) < self._rng.uniform(0.2, 1.0)
         offsets = np.where(chosen, self._rng.random(self._count) * timing.cycles, timing.offsets)
         shuffled = replace(timing, offsets=offsets)

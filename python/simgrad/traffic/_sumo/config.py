@@ -163,7 +163,6 @@ def _find(option: Element, name: str) -> Path:
     for spelling in (name, unquote(name), unquote(name).replace("\\", "/")):
         if (path := option.path.parent / spelling).is_file():
             return path
-    option.fail(
-        f"names {option.path.parent / name}, which is not a file",
-        "Names count from the configuration's folder, with commas between them.",
-    )
+    problem = f"names {option.path.parent / name}, which is not a file"
+    advice = "Names count from the configuration's folder, with commas between them."
+    raise InputError(option.message(problem, advice))

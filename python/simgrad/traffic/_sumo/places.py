@@ -75,7 +75,8 @@ class Places:
     def waypoints(self, trip: Element, stops: tuple[Stop, ...]) -> list[tuple[int, ...]]:
         """The places that a trip passes, in order. Each is any one of some edges."""
         via = self._edges(trip, trip.words("via"))
-        between = [(edge,) for edge in via or [self._network.lanes[s.lane].edge for s in stops]]
+        passed = via or [self._network.lanes[stop.lane].edge for stop in stops]
+        between: list[tuple[int, ...]] = [(edge,) for edge in passed]
         between += [self._zone(trip, name, {}).sinks for name in trip.words("viaJunctions")]
         start, end = self._end(trip, "from"), self._end(trip, "to")
         for found, name in ((start, "from"), (end, "to")):

@@ -59,7 +59,7 @@ class Programs:
         for child, phase in zip(children, phases, strict=True):
             if len(phase.state) < needed or len(phase.state) != len(phases[0].state):
                 child.fail(
-                    f'of signal "{element.text("id")}" has {len(phase.state)} letters, not {needed}',
+                    f'of "{element.text("id")}" has {len(phase.state)} letters, not {needed}',
                     "Give every phase one letter for each link.",
                 )
         return Program(phases=phases, offset=self._offset(element), kind=kind, program_id=name)

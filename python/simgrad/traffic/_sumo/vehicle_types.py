@@ -123,23 +123,30 @@ class VehicleTypes:
             for name in element.attributes:
                 if not _UNDERSTOOD.fullmatch(name):
                     self._unmodelled[f"types that set {name}"] += 1
+        mean, deviation, low, high = self._speed_factor(element, usual.deviation)
+        max_speed = element.number("maxSpeed", usual.max_speed, low=0.01)
+        # A cyclist's maxSpeed stands for the desired speed too, unless that is given.
+        is_muscled = vehicle_class in ("bicycle", "scooter") and "maxSpeed" in element
+        desired = max_speed if is_muscled else usual.desired_max_speed
         vehicle_type = VehicleType(
-            element.number("length", usual.length, low=0.01, high=1e4),
-            element.number("minGap", usual.min_gap, low=0, high=1e4),
-            element.number("accel", usual.accel, low=0.01, high=1e4),
-            element.number("decel", usual.decel, low=0.01, high=1e4),
-            max(element.number("tau", 1.0, low=0, high=1e4), 0.001),
-            element.number("sigma", usual.sigma, low=0, high=1),
-            element.number("maxSpeed", usual.max_speed, low=0.01),
-            element.number(
-                "desiredMaxSpeed", element.number("maxSpeed", usual.desired_max_speed), low=0.01
-            )
-            if vehicle_class in ("bicycle", "scooter")
-            else element.number("desiredMaxSpeed", usual.desired_max_speed, low=0.01),
-            *self._speed_factor(element, usual.deviation),
-            *(max(element.number(f"lc{name}", 1.0), 0.0) for name in _WILLINGNESSES),
-            element.number("lcAssertive", 1.0, low=0.01),
-            "IDM" in model,
+            length=element.number("length", usual.length, low=0.01, high=1e4),
+            min_gap=element.number("minGap", usual.min_gap, low=0, high=1e4),
+            accel=element.number("accel", usual.accel, low=0.01, high=1e4),
+            decel=element.number("decel", usual.decel, low=0.01, high=1e4),
+            tau=max(element.number("tau", 1.0, low=0, high=1e4), 0.001),
+            sigma=element.number("sigma", usual.sigma, low=0, high=1),
+            max_speed=max_speed,
+            desired_max_speed=element.number("desiredMaxSpeed", desired, low=0.01),
+            factor_mean=mean,
+            factor_deviation=deviation,
+            factor_low=low,
+            factor_high=high,
+            strategic=max(element.number("lcStrategic", 1.0), 0.0),
+            cooperative=max(element.number("lcCooperative", 1.0), 0.0),
+            speed_gain=max(element.number("lcSpeedGain", 1.0), 0.0),
+            keep_right=max(element.number("lcKeepRight", 1.0), 0.0),
+            assertive=element.number("lcAssertive", 1.0, low=0.01),
+            idm="IDM" in model,
         )
         weight = element.number("probability", 1.0, low=0)
         return TypeChoice(vehicle_type, vehicle_class, weight, element.number("scale", 1.0, low=0))
@@ -171,9 +178,6 @@ class VehicleTypes:
             element.refuse("speedFactor", "the lower limit before the upper one")
         deviation = element.number("speedDev", deviation, low=0)
         return mean, deviation, max(min(low, mean), 0.01), max(high, mean, 0.01)
-
-
-_WILLINGNESSES = ("Strategic", "Cooperative", "SpeedGain", "KeepRight")
 
 
 def listed_weights(element: Element, attribute: str) -> list[tuple[str, float | None]]:

@@ -97,6 +97,12 @@ class Scenario:
         ]
 
     @cached_property
+    def _busy_seconds(self) -> float:
+        """How long vehicles keep departing."""
+        last = max(flow.timing.last for flow in self._contents.flows)
+        return max(min(last, self._contents.steps * self._contents.config.step), 1.0)
+
+    @cached_property
     def _connections(self) -> list[Connection]:
         return usable_connections(self._contents.network, self._contents.flows)
 

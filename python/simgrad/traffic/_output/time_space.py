@@ -32,11 +32,7 @@ _COLOURS = {
 
 def draw_time_space(outcome: Outcome, corridor: list[Connection], figure: "Figure") -> None:
     scenario = outcome.scenario
-    contents = scenario._contents
-    busy = min(
-        contents.steps * contents.config.step, max(flow.timing.last for flow in contents.flows)
-    )
-    begin = max(0.0, (busy - _WINDOW) / 2 // 60 * 60)
+    begin = max(0.0, (scenario._busy_seconds - _WINDOW) / 2 // 60 * 60)
     plans: dict[str, Plan] = {"Today": {}}
     if outcome.verdict.plan:
         plans["New plan"] = outcome.verdict.plan

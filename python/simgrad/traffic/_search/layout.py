@@ -4,48 +4,59 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from simgrad._simulation import Floats
-from simgrad.traffic._network import Connection, Network
+from simgrad.traffic._scenario import Scenario
 
-# A platoon has lost most of its shape, and a queue most of its reach, after this many metres.
+# A platoon has lost most of its shape after this many metres.
 _REACH = 500.0
 _MOST_EDGES = 30
+# A signal answers for all of an edge's delay if it meets this share of the edge's traffic.
+_DECISIVE_SHARE = 0.3
 
 
 class Layout:
-    def __init__(
-        self, network: Network, connections: list[Connection], volumes: Floats, signals: list[str]
-    ) -> None:
-        size = len(network.edges)
+    def __init__(self, scenario: Scenario, volumes: Floats, signals: list[str]) -> None:
+        """`volumes` are vehicles a second on each of the scenario's connections."""
+        edges, connections = scenario._contents.network.edges, scenario._connections
+        size = len(edges)
         origins = np.array([c.origin.edge for c in connections], dtype=np.intp)
         targets = np.array([c.target.edge for c in connections], dtype=np.intp)
-        flows = csr_matrix((volumes, (origins, targets)), shape=(size, size))
-        through = np.maximum(
-            np.bincount(origins, volumes, size), np.bincount(targets, volumes, size)
-        )
-        per_vehicle = diags(1 / np.maximum(through, 1e-9))
-        fading = diags(np.exp(-np.array([e.lanes[0].length for e in network.edges]) / _REACH))
+        self._flows = csr_matrix((volumes, (origins, targets)), shape=(size, size))
+        both = (np.bincount(ends, volumes, size) for ends in (origins, targets))
+        self._through = np.maximum(np.maximum(*both), 1e-9)
+        self._lengths = np.array([edge.lanes[-1].length for edge in edges])
+        self._free_times = self._lengths / [edge.lanes[-1].speed for edge in edges]
 
         number = {signal: i for i, signal in enumerate(signals)}
-        entering, leaving = np.zeros((2, size, len(signals)))
+        self._entering, self._leaving = np.zeros((2, size, len(signals)))
         for connection, volume in zip(connections, volumes, strict=True):
             if connection.signal in number:
-                entering[connection.origin.edge, number[connection.signal]] += volume
-                leaving[connection.target.edge, number[connection.signal]] += volume
+                self._entering[connection.origin.edge, number[connection.signal]] += volume
+                self._leaving[connection.target.edge, number[connection.signal]] += volume
 
-        going_to = _spread(per_vehicle @ entering, per_vehicle @ flows @ fading)
-        coming_from = _spread(per_vehicle @ leaving, per_vehicle @ flows.T @ fading)
-        self.influence: Floats = np.minimum(2 * np.maximum(going_to, coming_from), 1.0).T
-        """Signals by edges: how much of an edge's delay a signal may answer for."""
-
-        ties = (fading @ coming_from).T @ entering
-        np.fill_diagonal(ties, 0.0)
-        self.ties: Floats = ties + ties.T
+    def ties(self) -> Floats:
         """Signals by signals: vehicles a second between them, counted less with distance."""
+        coming_from = self._shares(self._leaving, self._flows.T, self._lengths)
+        ties = (np.exp(-self._lengths / _REACH)[:, None] * coming_from).T @ self._entering
+        np.fill_diagonal(ties, 0.0)
+        return np.asarray(ties + ties.T)
 
+    def influence(self, waiting: Floats) -> Floats:
+        """Signals by edges: how much of an edge's delay a signal may answer for.
 
-def _spread(shares: Floats, step: csr_matrix) -> Floats:
-    total = shares.copy()
-    for _ in range(_MOST_EDGES):
-        shares = step @ shares
-        total += shares
-    return np.minimum(total, 1.0)
+        `waiting` is the seconds lost on each edge, per second. A queue carries a signal's effect
+        upstream however long it is, so a slow edge counts as a short one.
+        """
+        slowness = 1 + waiting / (self._through * self._free_times)
+        going_to = self._shares(self._entering, self._flows, self._lengths / slowness**2)
+        coming_from = self._shares(self._leaving, self._flows.T, self._lengths)
+        return np.minimum(np.maximum(going_to, coming_from) / _DECISIVE_SHARE, 1.0).T
+
+    def _shares(self, at_signals: Floats, flows: csr_matrix, lengths: Floats) -> Floats:
+        """Edges by signals: the share of traffic that meets each one, fading with distance."""
+        step = diags(1 / self._through) @ flows @ diags(np.exp(-lengths / _REACH))
+        shares = at_signals / self._through[:, None]
+        total = shares.copy()
+        for _ in range(_MOST_EDGES):
+            shares = step @ shares
+            total += shares
+        return np.minimum(total, 1.0)

@@ -14,6 +14,7 @@ from simgrad import _core
 from simgrad._native import NativeSimulation
 from simgrad._optimize.budget import Budget
 from simgrad._problem import Problem
+from simgrad._simulation import Floats
 from simgrad.traffic._limits import Cycles
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._search.descent import Start, descend
@@ -22,7 +23,9 @@ from simgrad.traffic._search.polish import Polish
 from simgrad.traffic._search.space import Space, Timing
 from simgrad.traffic._search.starts import Starts
 
-_EXPLORING_SHARE = 0.45
+# The descents' share of the budget: more where a polish would be too short to do much.
+_EXPLORING_SHARES = (0.45, 0.75)
+_AMPLE_POLISH_STEPS = 200
 _FEWEST_ROUNDS = 4
 _MOST_DESCENT_STEPS = 120
 # A polish shorter than this cannot tell its gradient from noise, so fewer plans enter the race.
@@ -46,6 +49,8 @@ class Trial:
 class _Candidate:
     timing: Timing
     delays: list[float] = field(default_factory=list)
+    waiting: Floats = field(default_factory=lambda: np.zeros(()))
+    """Seconds lost on each edge, per second, in the last run."""
 
     @property
     def delay(self) -> float:
@@ -76,16 +81,21 @@ class Search:
         self._candidates: dict[bytes, _Candidate] = {}
         self._unscored: list[Timing] = []
         self._pair_seconds = 0.0
+        self._exploring_share = _EXPLORING_SHARES[0]
 
     def run(self, cycles: Cycles) -> None:
         started = time.perf_counter()
         today = _Candidate(self._space.today)
         self._score([today], self._width, "today")
         self._pair_seconds = time.perf_counter() - started
+        if (
+            self._budget.affords(1 - self._exploring_share, self._pair_seconds)
+            < _AMPLE_POLISH_STEPS
+        ):
+            self._exploring_share = _EXPLORING_SHARES[1]
         routes = self._routes_under(self._space.today)
-        network, connections = self._scenario._contents.network, self._scenario._connections
-        layout = Layout(network, connections, routes.volumes, self._space.signals)
-        self._explore(Starts(self._space, layout.ties, cycles, self._rng), routes)
+        layout = Layout(self._scenario, routes.volumes, self._space.signals)
+        self._explore(Starts(self._space, layout.ties(), cycles, self._rng), routes)
         self._race(layout)
 
     def best(self, count: int) -> list[Timing]:
@@ -120,7 +130,7 @@ class Search:
         step_seconds = self._pair_seconds / self._width / 3  # a guess, until a round has been timed
         with ThreadPoolExecutor(self._threads) as pool:
             for finished in itertools.count():
-                left = _EXPLORING_SHARE - budget.used
+                left = self._exploring_share - budget.used
                 share = left / max(_FEWEST_ROUNDS - finished, 1)
                 steps = min(budget.affords(share, step_seconds) // self._width, _MOST_DESCENT_STEPS)
                 is_worthwhile = finished < _FEWEST_ROUNDS or steps >= _MOST_DESCENT_STEPS / 3
@@ -140,7 +150,7 @@ class Search:
         stop = threading.Event()
 
         def must_stop() -> bool:
-            overdue = self._budget.is_timed and self._budget.used > 1.2 * _EXPLORING_SHARE
+            overdue = self._budget.is_timed and self._budget.used > self._exploring_share + 0.1
             return stop.is_set() or overdue
 
         futures: list[Future[tuple[Timing, int]]] = []
@@ -183,15 +193,16 @@ class Search:
             heats_left = (len(field) - 1).bit_length() + 1
             share = (1 - budget.used) / heats_left / len(field)
             for racer in field:
-                self._polish(layout, racer.timing, budget.used + share, seeds)
+                self._polish(layout, racer, budget.used + share, seeds)
             polished = self._admit("polish", seeds)
             field = sorted(polished, key=lambda racer: racer.delay)[: len(field) // 2]
 
-    def _polish(self, layout: Layout, timing: Timing, until: float, seeds: int) -> None:
+    def _polish(self, layout: Layout, racer: _Candidate, until: float, seeds: int) -> None:
         budget = self._budget
         if budget.is_timed:  # Leaves time to score the result.
             until -= seeds / self._width / max(budget.affords(1, self._pair_seconds), 1)
-        polish = Polish(self._space, self._engine, layout.influence, timing, self._rng)
+        influence = layout.influence(racer.waiting)
+        polish = Polish(self._space, self._engine, influence, racer.timing, self._rng)
         begin = budget.used
         try:
             while budget.used < min(until, 1):
@@ -216,9 +227,11 @@ class Search:
         runs = [(c, seed) for c in candidates for seed in self._seeds[len(c.delays) : seeds]]
         if runs:
             rows = [self._space.vector(candidate.timing) for candidate, _ in runs]
-            delays = self._engine.run(rows, [seed for _, seed in runs])["mean_delay_s"]
-            for (candidate, _), delay in zip(runs, delays.tolist(), strict=True):
-                candidate.delays.append(delay)
+            found = self._engine.run(rows, [seed for _, seed in runs])
+            for i, (candidate, _) in enumerate(runs):
+                candidate.delays.append(float(found["mean_delay_s"][i]))
+                rate = found["vehicles"][i] / self._scenario._busy_seconds
+                candidate.waiting = found["edge_delay_s"][i] * rate
         if stage is not None:
             now = self._budget.seconds, self._budget.iterations
             self.history += [Trial(*now, stage, candidate.delay) for candidate in candidates]

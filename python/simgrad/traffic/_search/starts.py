@@ -15,7 +15,8 @@ from simgrad.traffic._search.space import Space, Timing
 
 # With lanes as long as they really are, the queue model jams sooner than the engine, and its
 # gradient is then noise. With much longer ones it misses spillback. The engine judges each.
-_STORAGES = (2.0, 1.0, 2.0, 8.0)
+_STORAGES = (2.0, 8.0, 1.0)
+_NEARLY_EQUAL = 0.12
 
 
 class Starts:
@@ -38,13 +39,18 @@ class Starts:
         yield Start(
             self._grouped(today, today.cycles[:, None] == today.cycles), _STORAGES[0], False
         )
-        moves = itertools.cycle((self._as_it_is, self._regrouped, self._reshuffled))
+        moves = itertools.cycle((self._snapped, self._regrouped, self._as_it_is, self._reshuffled))
         for storage, move in zip(itertools.cycle(_STORAGES), moves):
             yield move(good(), storage)
 
     def _as_it_is(self, timing: Timing, storage: float) -> Start:
         stretch = self._rng.choice([1.0, np.exp(self._rng.normal(0, 0.12))])
         return Start(self._stretched(timing, timing.cycles * stretch), storage, False)
+
+    def _snapped(self, timing: Timing, storage: float) -> Start:
+        """Neighbours with nearly the same cycle lose little by sharing it, and gain offsets."""
+        near = np.abs(np.log(timing.cycles[:, None] / timing.cycles)) < _NEARLY_EQUAL
+        return Start(self._grouped(timing, near & (self._ties > 0)), storage, False)
 
     def _regrouped(self, timing: Timing, storage: float) -> Start:
         """Only signals with strong ties share a cycle."""

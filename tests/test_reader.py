@@ -213,7 +213,8 @@ def test_a_static_program_obeys_next(tmp_path):
 
 def test_all_that_is_not_modelled_is_counted_in_one_warning(tmp_path):
     routes = (
-        '<vType id="train" vClass="rail"/><vType id="odd" carFollowModel="Wiedemann"/>'
+        '<vType id="train" vClass="rail"/><vType id="odd" carFollowModel="Wiedemann">'
+        '<param key="has.glosa.device" value="true"/></vType>'
         '<person id="p" depart="0"/><person id="q" depart="0"/>'
         '<trip id="t" type="train" from="a" to="b" depart="0"/>'
         '<trip id="u" from="a" to="b" depart="50"/><trip id="late" from="a" to="b" depart="10"/>'
@@ -225,7 +226,7 @@ def test_all_that_is_not_modelled_is_counted_in_one_warning(tmp_path):
     )
     (warning,) = run.warnings
     for part in ("pedestrians: 2", "rail vehicles (left out): 1", "rerouters: 1", "program switches: 1",
-                 "Wiedemann: 1", "out of order", "lateral-resolution", "actuated signals (left alone"):  # fmt: skip
+                 "Wiedemann: 1", "glosa devices: 1", "out of order", "lateral-resolution", "actuated signals (left alone"):  # fmt: skip
         assert part in warning
     assert "summary" not in warning and "Detector" not in warning
     assert run.vehicles == 1

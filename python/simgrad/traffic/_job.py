@@ -25,7 +25,7 @@ Progress = Callable[[str, float], None]
 
 _SECONDS = 60.0
 _GRID_SECONDS = 10.0
-_CANDIDATES = 3
+_CANDIDATES = 5
 _PICKING_SEEDS = {"engine": 4, "sumo": 2}
 _FRESH_SEEDS = {"engine": 8, "sumo": 5}
 # The engine is not SUMO, so on its word alone a plan must save this share of the delay.

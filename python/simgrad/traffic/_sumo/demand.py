@@ -15,7 +15,12 @@ from simgrad.traffic._routing import Leg, Traveller, fastest_routes
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.departures import flow_timing, read_entry, start_time, vehicle_timing
 from simgrad.traffic._sumo.places import Places, Way
-from simgrad.traffic._sumo.vehicle_types import DEFAULT_TYPE, TypeChoice, VehicleTypes
+from simgrad.traffic._sumo.vehicle_types import (
+    DEFAULT_TYPE,
+    TypeChoice,
+    VehicleTypes,
+    count_devices,
+)
 from simgrad.traffic._sumo.xml import Element
 
 MOST_VEHICLES = 2_000_000
@@ -123,6 +128,7 @@ class DemandReader:
         for name in element.attributes:
             if not _UNDERSTOOD.fullmatch(name):
                 self._unmodelled[f"vehicles that set {name}"] += 1
+        count_devices(element, self._unmodelled)
         stops, ways = self._places.stops(element), self._places.ways(element)
         waypoints = self._places.waypoints(element, stops) if ways is None else []
         entry = read_entry(element, self._config, self._unmodelled)

@@ -40,6 +40,8 @@ class _Reader:
             self._read_edge(element)
         if not self._edges:
             self._root.fail("has no edges", "Name a network with roads.")
+        if limits := sum(len(kind.all("restriction")) for kind in self._root.all("type")):
+            self._unmodelled["speed limits by vehicle class"] += limits
         circling = {name for ring in self._root.all("roundabout") for name in ring.words("edges")}
         for edge in self._edges:
             edge.in_roundabout = edge.id in circling

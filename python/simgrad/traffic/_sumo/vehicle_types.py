@@ -59,6 +59,7 @@ _UNDERSTOOD = re.compile(
     "|color|gui.*|imgFile|osgFile|emissionClass|width|height|mass|.*Capacity|.*ingDuration"
     "|emergencyDecel|latAlignment|minGapLat|maxSpeedLat|lcSublane|lcPushy|xmlns.*"
 )
+_STEERING_DEVICE = re.compile(r"has\.(rerouting|bluelight|glosa|taxi|toc|driverstate)\.device")
 _NORMAL = re.compile(r"normc?\((.*)\)")
 
 
@@ -114,6 +115,7 @@ class VehicleTypes:
 
     def _read(self, written: Element) -> TypeChoice:
         element = self._flattened(written)
+        count_devices(written, self._unmodelled)
         vehicle_class = class_name(element, element.text("vClass", "passenger"))
         usual = _BY_CLASS.get(vehicle_class, _Defaults())
         model = element.text("carFollowModel", self._defaults.text("carFollowModel", "Krauss"))
@@ -178,6 +180,14 @@ class VehicleTypes:
             element.refuse("speedFactor", "the lower limit before the upper one")
         deviation = element.number("speedDev", deviation, low=0)
         return mean, deviation, max(min(low, mean), 0.01), max(high, mean, 0.01)
+
+
+def count_devices(element: Element, unmodelled: Counter[str]) -> None:
+    """Count the devices of a type or a vehicle that change how it drives."""
+    for parameter in element.all("param"):
+        device = _STEERING_DEVICE.fullmatch(parameter.text("key", ""))
+        if device and parameter.text("value", "").lower() != "false":
+            unmodelled[f"{device[1]} devices"] += 1
 
 
 def listed_weights(element: Element, attribute: str) -> list[tuple[str, float | None]]:

@@ -11,6 +11,7 @@ from typing import NoReturn
 from xml.parsers import expat
 
 from simgrad._errors import InputError
+from simgrad.traffic._sumo.spelling import right_spelling
 
 MOST_BYTES = 1 << 30
 MOST_DEPTH = 64
@@ -57,7 +58,7 @@ class Element:
     def text(self, name: str, default: str | None = None) -> str:
         value = self.attributes.get(name, default)
         if value is None:
-            self.fail(f'has no "{name}"', "Add that attribute. Its letter case matters.")
+            self.fail(f'has no "{name}"', "Add that attribute.")
         return value
 
     def words(self, name: str) -> list[str]:
@@ -113,6 +114,12 @@ def read_xml(path: Path) -> Element:
     return _Reader().read(path, ())
 
 
+def _check_spelling(element: Element) -> None:
+    for name in (element.tag, *element.attributes):
+        if (right := right_spelling(name)) != name:
+            element.fail(f'has "{name}" in the wrong letter case', f'Write "{right}".')
+
+
 class _Reader:
     def __init__(self) -> None:
         self._bytes = 0
@@ -151,11 +158,15 @@ class _Reader:
         parser.buffer_text = True
         stack = [Element("", {}, path, 0)]
         parents: dict[int, Element] = {}
+        checked: set[str] = set()
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             element = Element(tag, attributes, path, parser.CurrentLineNumber)
             if len(stack) > MOST_DEPTH:
                 element.fail(f"is nested more than {MOST_DEPTH} deep", "Close the tags before it.")
+            if tag not in checked or not checked.issuperset(attributes):
+                _check_spelling(element)
+                checked.update((tag, *attributes))
             if tag == "include":
                 parents[id(stack[-1])] = stack[-1]
             stack[-1].children.append(element)

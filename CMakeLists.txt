@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.24)
 project(simgrad LANGUAGES CXX)
 
-option(SIMGRAD_PYTHON "Build the Python extension" ${SKBUILD})
+option(SIMGRAD_PYTHON "Build the Python extension" OFF)
 option(SIMGRAD_TESTS "Build the C++ tests" OFF)
 option(SIMGRAD_UNITY "Build related sources as one unit" ON)
 

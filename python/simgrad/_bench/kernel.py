@@ -19,7 +19,7 @@ from simgrad._simulation import Floats, Parameter
 
 _MODE = smooth(32)
 _CYCLE = 20.0
-_REPEATS = 7
+_REPEATS = 5
 _AGREEMENT_STEPS = 100
 
 

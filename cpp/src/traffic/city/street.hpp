@@ -85,10 +85,10 @@ class Street {
     return safe_speed(distance, fleet.decel[slot], dt, dt);
   }
 
-  /// The gap that a follower needs at these speeds.
-  [[nodiscard]] double secure_gap(Slot follower, double speed, Slot leader, double ahead) const {
-    return std::max(0.0, braking_distance(speed, fleet.decel[follower], dt) +
-                             speed * fleet.tau[follower] -
+  /// The gap that a follower needs at the speed `behind`, if its leader has the speed `ahead`.
+  [[nodiscard]] double secure_gap(Slot follower, double behind, Slot leader, double ahead) const {
+    return std::max(0.0, braking_distance(behind, fleet.decel[follower], dt) +
+                             behind * fleet.tau[follower] -
                              braking_distance(ahead, leader_decel(follower, leader), dt));
   }
 

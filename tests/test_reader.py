@@ -98,6 +98,11 @@ def test_a_flow_sends_the_right_number(tmp_path, attributes, options, vehicles):
     assert traffic.simulate(write(tmp_path, road(), routes, **options)).vehicles == vehicles
 
 
+def test_a_vehicle_due_just_as_the_run_ends_counts_as_in_sumo(tmp_path):
+    routes = "".join(f'<trip id="{t}" from="a" to="b" depart="{t}"/>' for t in (0, 100, 101))
+    assert traffic.simulate(write(tmp_path, road(), routes, end=100)).vehicles == 2
+
+
 def test_flows_take_their_times_from_an_interval(tmp_path):
     routes = '<interval begin="0" end="50"><flow id="f" from="a" to="b" period="10"/></interval>'
     assert traffic.simulate(write(tmp_path, road(), routes)).vehicles == 5

@@ -42,7 +42,9 @@ std::vector<Departure> draw_departures(const City& city, const Random& random) {
   for (int i = 0; i < std::ssize(city.flows); ++i) {
     const Flow& flow = city.flows[i];
     const std::span options(city.options.data() + flow.options.begin, flow.options.size());
-    const double end = std::min(flow.end, city.steps * city.dt);
+    // SUMO loads single vehicles ahead, so it also counts one that is due just as the run ends.
+    const bool is_single = flow.period < kInstant;
+    const double end = std::min(flow.end, city.steps * city.dt + (is_single ? kInstant : 0.0));
     double time = flow.begin;
     for (int number = 0; number < flow.count; ++number) {
       const std::uint64_t id = (static_cast<std::uint64_t>(i) << 32U) + number;

@@ -9,6 +9,9 @@
 
 namespace simgrad::traffic {
 
+/// Times that differ by less than this are the same.
+inline constexpr double kInstant = 1e-6;
+
 struct Departure {
   double time;
   double speed_factor;

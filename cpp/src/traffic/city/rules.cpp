@@ -56,10 +56,11 @@ void CityRules::reseed(State& state, int t, const Random& random) const {
   state.dawdling = random.stream("dawdle");
   draw_all_dawdles(state, t);
   // Those who are due by now stay as they are, and all later ones are drawn anew.
+  const double later = t * city_.dt + kInstant;
   auto departures = std::make_shared<std::vector<Departure>>(*state.departures);
-  std::erase_if(*departures, [&](const Departure& old) { return old.time >= t * city_.dt; });
+  std::erase_if(*departures, [&](const Departure& old) { return old.time >= later; });
   for (const Departure& departure : draw_departures(city_, random)) {
-    if (departure.time >= t * city_.dt) departures->push_back(departure);
+    if (departure.time >= later) departures->push_back(departure);
   }
   state.departures = std::move(departures);
 }
@@ -121,7 +122,8 @@ void CityRules::observe(const State& state, int t, std::span<double> outputs) co
   }
   // Those who fell due during the last step have not been queued yet.
   std::size_t due = state.due;
-  for (; due < state.departures->size() && (*state.departures)[due].time < t * city_.dt; ++due) {
+  for (; due < state.departures->size() && (*state.departures)[due].time < t * city_.dt + kInstant;
+       ++due) {
     const Departure& departure = (*state.departures)[due];
     edge_delay[city_.first_edge(departure.route)] += t * city_.dt - departure.time;
   }

@@ -92,7 +92,8 @@ class Outcome:
         retimed = sum(not change.why_unchanged for change in changes)
         if verdict.refusal:
             lines = [
-                f"Today's plan is kept, with a mean delay of {before:.1f} s: {self._refusal()}."
+                f"Today's plan is kept, with a mean delay of {before:.1f} s.",
+                f"The reason: {self._refusal()}.",
             ]
         else:
             lines = [

@@ -68,7 +68,7 @@ class DemandReader:
         self._ids: set[tuple[bool, str]] = set()
         self._scaled = 0.0
         self._vehicles = 0.0
-        self._horizon = math.inf if config.end is None else config.end - config.begin
+        self._horizon = math.inf if config.end is None else config.end - config.begin + 1e-6
         self._speed_limit = max(lane.speed for lane in network.lanes)
         self._checked: dict[Route, Route] = {}
 

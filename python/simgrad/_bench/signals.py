@@ -12,7 +12,7 @@ from simgrad._errors import InputError, SimgradError
 from simgrad._native import thread_count
 from simgrad._optimize.budget import Budget
 from simgrad._simulation import Floats
-from simgrad.traffic._job import Progress, optimize
+from simgrad.traffic._job import Progress, engine_judge, optimize
 from simgrad.traffic._limits import Limits
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._safety import Rules
@@ -56,8 +56,8 @@ def bench_signals(
         progress("Scoring in SUMO", len(methods) / len(plans))
         methods[name] = _score(sumo, plan)
     for name in ("today", "simgrad"):
-        on_ours = [on_engine([_plan(plans[name])], seed)[0] for seed in SCORING_SEEDS]
-        methods[name]["engine_delay_s"] = float(np.mean(on_ours))
+        (on_ours,) = engine_judge(scenario, threads)([_plan(plans[name])], SCORING_SEEDS)
+        methods[name]["engine_delay_s"] = on_ours.delay.mean
     return {
         "scenario": scenario.name,
         "seconds": seconds,

@@ -101,7 +101,7 @@ class Search:
     def best(self, count: int) -> list[Timing]:
         """The best timings. After an interruption, those that were under way come first."""
         ranked = [candidate.timing for candidate in self._ranked()]
-        return self._unscored[: count - 1] + ranked[: count - len(self._unscored[: count - 1])]
+        return (self._unscored[: count - 1] + ranked)[:count]
 
     def _ranked(self) -> list[_Candidate]:
         scored = (candidate for candidate in self._candidates.values() if candidate.delays)

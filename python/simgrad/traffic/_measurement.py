@@ -11,10 +11,13 @@ from simgrad._statistics import Interval, interval
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._scenario import Scenario
 
+SignalLog = dict[str, list[tuple[float, str]]]
+"""By signal: each time at which it switched, and the state that it showed from then on."""
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Each array has a row per seed. Only the engine gives `edge_delays`."""
+    """Each array has a row per seed. Only the engine gives `edge_delays`, and SUMO `logs`."""
 
     seeds: tuple[int, ...]
     delays: Floats
@@ -23,9 +26,11 @@ class Measurement:
     """Vehicles that were due and have not arrived at the end."""
     teleports: Floats
     edge_delays: Floats | None = None
+    logs: tuple[SignalLog, ...] = ()
+    """What the signals of the plan showed."""
 
     @classmethod
-    def of(cls, seeds: Sequence[int], outputs: Outputs) -> Self:
+    def of(cls, seeds: Sequence[int], outputs: Outputs, logs: Sequence[SignalLog] = ()) -> Self:
         stranded = outputs["vehicles"] - outputs["arrived"]
         return cls(
             tuple(seeds),
@@ -34,6 +39,7 @@ class Measurement:
             stranded,
             outputs["teleports"],
             outputs.get("edge_delay_s"),
+            tuple(logs),
         )
 
     @property

@@ -67,6 +67,8 @@ class Network:
     connections: list[Connection]
     """In the order of their origins."""
     pedestrian_links: set[Link]
+    link_foes: dict[Link, set[int]]
+    """For each link, the links of the same signal whose paths cross or merge with its own."""
 
     def __post_init__(self) -> None:
         self.edge_by_id = {edge.id: edge for edge in self.edges}

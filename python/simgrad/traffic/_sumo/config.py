@@ -52,6 +52,8 @@ class Config:
     step: float
     scale: float
     teleport_after: float
+    max_depart_delay: float | None
+    """SUMO drops a vehicle that has waited this long to enter."""
     jam_threshold: float
     skips_unroutable: bool
     needs_sorted_routes: bool
@@ -76,6 +78,7 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
     end = options.take("end").time("value", -1.0)
     if 0 <= end <= begin:
         options.take("end").fail(f"is not after the begin, {begin:g} s", "Set a later end.")
+    patience = options.take("max-depart-delay").time("value", -1.0)
     config = Config(
         path=path,
         network=networks[0],
@@ -86,6 +89,7 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
         step=_step_length(options.take("step-length")),
         scale=options.take("scale").number("value", 1.0, low=0),
         teleport_after=options.take("time-to-teleport").time("value", 300.0),
+        max_depart_delay=patience if patience >= 0 else None,
         jam_threshold=options.take("tls.actuated.jam-threshold").number("value", -1.0),
         skips_unroutable=options.take("ignore-route-errors").flag("value"),
         needs_sorted_routes=options.take("route-steps").time("value", 200.0) > 0,

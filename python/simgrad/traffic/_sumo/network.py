@@ -1,5 +1,6 @@
 """Reads the roads of a .net.xml."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
 
@@ -34,6 +35,10 @@ class _Reader:
         # By lane: its connections in the order of the junction's requests. None is for walkers.
         self._requests: dict[str, list[Connection | None]] = defaultdict(list)
         self._pedestrian_links: set[Link] = set()
+        # By lane: the links of each of those requests. A crossing may have one for each direction.
+        self._request_links: dict[str, list[list[Link]]] = defaultdict(list)
+        self._crossing_links: dict[str, list[Link]] = defaultdict(list)
+        self._link_foes: dict[Link, set[int]] = defaultdict(set)
 
     def network(self) -> Network:
         for element in self._root.all("edge"):
@@ -49,9 +54,12 @@ class _Reader:
         for junction in self._root.all("junction"):
             if junction.text("type", "") != "internal":
                 self._read_right_of_way(junction)
+                self._read_link_foes(junction)
         self._narrow_to_oncoming(connections)
         connections.sort(key=lambda connection: connection.origin.number)
-        return Network(self._edges, self._lanes, connections, self._pedestrian_links)
+        return Network(
+            self._edges, self._lanes, connections, self._pedestrian_links, dict(self._link_foes)
+        )
 
     def _read_edge(self, element: Element) -> None:
         name = element.text("id")
@@ -102,17 +110,20 @@ class _Reader:
         for element, origin, target in ways:
             start, end = self._function[element.text("from")], self._function[element.text("to")]
             on_foot = start in _FOOTWAYS or end in _FOOTWAYS
-            if "tl" in element and (on_foot or is_footpath(origin.classes & target.classes)):
-                for name in ("linkIndex", "linkIndex2"):
-                    link = Link(element.text("tl"), element.integer(name, -1, low=-1))
-                    self._pedestrian_links.add(link)
+            links = _signal_links(element)
+            if on_foot or is_footpath(origin.classes & target.classes):
+                self._pedestrian_links.update(links)
+            if "crossing" in (start, end):
+                self._crossing_links[target.id if end == "crossing" else origin.id] += links
             if end == "crossing":
                 self._requests[origin.id].append(None)
+                self._request_links[origin.id].append(self._crossing_links[target.id])
             elif end == "internal":
                 element.fail("ends inside a junction", "Rebuild the network with netconvert.")
             elif not on_foot and start != "internal":
                 connections.append(self._read_connection(element, origin, target, onward))
                 self._requests[origin.id].append(connections[-1])
+                self._request_links[origin.id].append(links)
         return connections
 
     def _read_connection(
@@ -163,6 +174,18 @@ class _Reader:
                 connection.yields_to = _marked(request, "response", links)
                 connection.foes = _marked(request, "foes", links)
 
+    def _read_link_foes(self, junction: Element) -> None:
+        rows = [row for lane in junction.words("incLanes") for row in self._request_links[lane]]
+        for request in junction.all("request") if any(rows) else ():
+            if (index := request.integer("index")) >= len(rows):
+                continue
+            marked = zip(reversed(request.text("foes")), rows, strict=False)
+            foes = [link for bit, row in marked if bit == "1" for link in row]
+            for link, foe in itertools.product(rows[index], foes):
+                if link.signal == foe.signal and link != foe:
+                    self._link_foes[link].add(foe.position)
+                    self._link_foes[foe].add(link.position)
+
     def _narrow_to_oncoming(self, connections: list[Connection]) -> None:
         """A place to wait inside a junction lists the lanes that are watched from there."""
         junctions = self._root.all("junction")
@@ -170,6 +193,12 @@ class _Reader:
         for connection in connections:
             if len(connection.inside) == 2 and (lanes := watched.get(connection.inside[1].id)):
                 connection.yields_to = [c for c in connection.yields_to if c.origin.id in lanes]
+
+
+def _signal_links(connection: Element) -> list[Link]:
+    names = ("linkIndex", "linkIndex2") if "tl" in connection else ()
+    positions = (connection.integer(name, -1, low=-1) for name in names)
+    return [Link(connection.text("tl"), position) for position in positions if position >= 0]
 
 
 def _marked(request: Element, name: str, links: list[Connection | None]) -> list[Connection]:

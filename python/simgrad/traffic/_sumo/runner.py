@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from simgrad.traffic._plan import Plan
 from simgrad.traffic._sumo.bundle import READS_FILE, bundled, unbundled
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.plan_file import plan_xml
+from simgrad.traffic._sumo.signal_log import log_request, read_log
 from simgrad.traffic._sumo.xml import Element, read_xml
 
 # No vehicle may be dropped, and each must report its delay, whatever the scenario asks for.
@@ -79,15 +81,17 @@ class SumoJudge:
 
     def __call__(self, plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
         done = self._run_all(list(itertools.product(plans, seeds)))
-        return [
-            Measurement.of(seeds, {key: np.array([run[key] for run in runs]) for key in runs[0]})
-            for runs in (done[i : i + len(seeds)] for i in range(0, len(done), len(seeds)))
-        ]
+        measurements = []
+        for runs in (done[i : i + len(seeds)] for i in range(0, len(done), len(seeds))):
+            logs = [run.pop("log") for run in runs]
+            outputs = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+            measurements.append(Measurement.of(seeds, outputs, logs))
+        return measurements
 
     def __reduce__(self) -> tuple[Callable[..., "SumoJudge"], tuple[object, ...]]:
         return _on_worker, (self._config, bundled(self._config), Path.cwd(), self._weights)
 
-    def _run_all(self, runs: Sequence[tuple[Plan, int]]) -> list[dict[str, float]]:
+    def _run_all(self, runs: Sequence[tuple[Plan, int]]) -> list[dict[str, Any]]:
         if team := spread.workers():
             found = team.map(self, [partial(SumoJudge.run, plan=p, seed=seed) for p, seed in runs])
             for _ in found:
@@ -114,7 +118,7 @@ class SumoJudge:
         seed: int,
         stop: threading.Event | None = None,
         options: dict[str, str] | None = None,
-    ) -> dict[str, float]:
+    ) -> dict[str, Any]:
         stop = stop or threading.Event()
         if stop.is_set():
             return {}
@@ -149,10 +153,11 @@ class SumoJudge:
                     f"SUMO could not run {self._config.path}:\n{said}\n"
                     "Mend the scenario until sumo -c runs it, or leave out --verify."
                 )
-            return _read_results(folder, self._weights) | {"seconds": seconds}
+            log = read_log(folder) if plan else {}
+            return {**_read_results(folder, self._weights), "seconds": seconds, "log": log}
 
     def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> str:
-        texts = [*self._additionals, *([plan_xml(plan)] if plan else [])]
+        texts = [*self._additionals, *([plan_xml(plan), log_request(plan)] if plan else [])]
         for i, text in enumerate(texts):
             (folder / f"{i}.add.xml").write_text(text, encoding="utf-8")
         # Links with plain names, as a comma in a folder's name would split SUMO's lists.

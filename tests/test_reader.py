@@ -241,7 +241,7 @@ def test_all_that_is_not_modelled_is_counted_in_one_warning(tmp_path):
         '<param key="has.glosa.device" value="true"/></vType>'
         '<person id="p" depart="0"/><person id="q" depart="0"/>'
         '<trip id="t" type="train" from="a" to="b" depart="0"/>'
-        '<trip id="u" from="a" to="b" depart="50"/><trip id="late" from="a" to="b" depart="10"/>'
+        '<trip id="u" type="odd" from="a" to="b" depart="50"/><trip id="late" from="a" to="b" depart="10"/>'
     )
     more = '<rerouter id="r"/><e1Detector id="d"/>'
     net = road(program((30, "G"), (30, "r"), kind="NEMA"))

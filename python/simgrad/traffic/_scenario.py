@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections import Counter
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -29,12 +30,14 @@ from simgrad.traffic._plan import (
     skips_phases,
 )
 from simgrad.traffic._signal_tables import signal_tables
+from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.programs import SIGNAL_TAGS
 from simgrad.traffic._sumo.scenario import Contents, read_scenario
 from simgrad.traffic._sumo.xml import read_xml
 from simgrad.traffic._tables import demand_tables, road_tables, usable_connections
 
 _SHORTEST_PHASE = 0.001
+_OWN_SWITCHING_RULES = frozenset(("condition", "assignment", "earlyTarget", "finalTarget"))
 
 
 class Scenario:
@@ -59,23 +62,31 @@ class Scenario:
     @property
     def warnings(self) -> tuple[str, ...]:
         """One warning that counts everything that affects traffic and is not modelled, if any."""
-        counts = self._contents.unmodelled.copy()
-        for program in self.plan.values():
-            if program.kind not in ("static", "off", "actuated") or program.custom:
-                how = "with SUMO's default actuation" if is_actuated(program) else "as fixed-time"
-                own = f" with {program.custom}" if program.custom else ""
-                counts[f"{program.kind} signals{own} (left alone, and simulated {how})"] += 1
-        for signal in self._switched:
-            schedule = self._contents.programs.schedules[signal]
-            if signal not in self._running:
-                counts["signals that are switched on later"] += 1
-            elif schedule.procedure and (schedule.procedure, schedule.keeps_offsets) != (
-                "GSP",
-                True,
-            ):
-                counts["gradual changes of program (taken at once)"] += 1
-        listed = "; ".join(f"{what}: {count:,}" for what, count in counts.items())
+        listed = "; ".join(f"{what}: {count:,}" for what, count in self._unmodelled.items())
         return (f"Not modelled, so the engine may differ from SUMO: {listed}.",) if listed else ()
+
+    @property
+    def _omitted_traffic(self) -> tuple[str, ...]:
+        """Those of the warning's counts that keep the engine alone from vouching for a gain."""
+        counts = self._unmodelled.items()
+        return tuple(f"{what}: {count:,}" for what, count in counts if isinstance(what, Omitted))
+
+    @cached_property
+    def _unmodelled(self) -> Counter[str]:
+        counts, programs = self._contents.unmodelled.copy(), self._contents.programs
+        for signal, program in self.plan.items():
+            shown = [program]
+            if signal in self._switched:
+                schedule = programs.schedules[signal]
+                shown += [programs.named(signal, name) for _, name in schedule.between(*self._span)]
+                how = schedule.procedure, schedule.keeps_offsets
+                if signal not in self._running and any(own.phases for own in shown):
+                    counts[Omitted("signals that are switched on later")] += 1
+                elif schedule.procedure and how != ("GSP", True):
+                    counts["gradual changes of program (taken at once)"] += 1
+            for kind in dict.fromkeys(filter(None, map(_approximation, shown))):
+                counts[kind] += 1
+        return counts
 
     def with_plan(self, path: str | os.PathLike[str]) -> Self:
         """Return this scenario with the programs of an additional file loaded last."""
@@ -161,13 +172,12 @@ class Scenario:
 
     @cached_property
     def _switched(self) -> frozenset[str]:
-        """Signals that change their program during the run."""
+        """Signals that a schedule switches during the run.
+
+        Even a switch to the program that runs would take the signal away from a new plan.
+        """
         schedules = self._contents.programs.schedules.items()
-        return frozenset(
-            s
-            for s, own in schedules
-            if any(name != self.plan[s].program_id for _, name in own.between(*self._span))
-        )
+        return frozenset(signal for signal, own in schedules if any(own.between(*self._span)))
 
     @cached_property
     def _sites(self) -> Sites:
@@ -224,6 +234,17 @@ class Scenario:
     def _generated_files(self) -> dict[str, str]:
         files = Path(self._generated.name).iterdir() if self._generated else ()
         return {path.name: path.read_text(encoding="utf-8") for path in files}
+
+
+def _approximation(program: Program) -> str:
+    """Say how the engine runs a program that it does not model, if this is one."""
+    if program.kind in ("static", "off", "actuated") and not program.custom:
+        return ""
+    how = "with SUMO's default actuation" if is_actuated(program) else "as fixed-time"
+    own = f" with {program.custom}" if program.custom else ""
+    name = f"{program.kind} signals{own} (left alone, and simulated {how})"
+    is_close = is_actuated(program) and _OWN_SWITCHING_RULES.isdisjoint(program.custom.split(", "))
+    return name if is_close else Omitted(name)
 
 
 ScenarioLike = Scenario | str | os.PathLike[str]

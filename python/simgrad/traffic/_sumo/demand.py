@@ -6,20 +6,23 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NoReturn
 
 from simgrad._errors import InputError
 from simgrad.traffic._demand import Entry, Flow, LaneRule, Option, Route, Stop, Timing
 from simgrad.traffic._network import Network
 from simgrad.traffic._routing import Leg, Traveller, fastest_routes
+from simgrad.traffic._sumo.classes import BITS
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.departures import flow_timing, read_entry, start_time, vehicle_timing
+from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.places import Places, Way
 from simgrad.traffic._sumo.vehicle_types import (
     DEFAULT_TYPE,
     TypeChoice,
     VehicleTypes,
-    count_devices,
+    devices,
 )
 from simgrad.traffic._sumo.xml import Element
 
@@ -79,12 +82,16 @@ class DemandReader:
             start = start_time(element, self._config)
             if start is None or any(name in element for name in _BY_COORDINATES):
                 kind = "wait for a load" if start is None else "are placed by coordinates"
-                self._unmodelled[f"vehicles that {kind} (left out)"] += 1
+                self._unmodelled[Omitted(f"vehicles that {kind} (left out)")] += 1
             elif must_be_sorted and start < latest:
                 self._unmodelled["departures out of order (SUMO drops them too)"] += 1
             else:
                 latest = latest if "line" in element else start
                 self._read_one(element, start)
+
+    @property
+    def has_given_routes(self) -> bool:
+        return any(request.ways for request in self._requests)
 
     def flows(self) -> list[Flow]:
         legs = (
@@ -101,7 +108,11 @@ class DemandReader:
             except _UnroutableError:
                 if not self._config.skips_unroutable:
                     raise
-                self._unmodelled["vehicles with no route (left out)"] += 1
+                # SUMO drops a trip with no way too, but drives a broken route as far as it leads.
+                broken = Omitted("vehicles with a broken route (left out)")
+                self._unmodelled[
+                    broken if request.ways else "vehicles with no route (left out)"
+                ] += 1
             else:
                 flows.append(Flow(request.timing, request.entry, options))
         return flows
@@ -121,18 +132,37 @@ class DemandReader:
                 f"takes the scenario past the limit of {MOST_VEHICLES:,} vehicles",
                 "Lower the demand, or shorten the time from begin to end.",
             )
-        for kind in {choice.left_out_as for choice in types if choice.left_out_as}:
-            self._unmodelled[f"{kind} (left out)"] += round(expected)
+        for kind in dict.fromkeys(self._left_out(c) for c in types if c.left_out_as):
+            self._unmodelled[kind] += round(expected)
         if not (types := self._on_the_road(element, types, round(expected))):
             return
         for name in element.attributes:
             if not _UNDERSTOOD.fullmatch(name):
                 self._unmodelled[f"vehicles that set {name}"] += 1
-        count_devices(element, self._unmodelled)
         stops, ways = self._places.stops(element), self._places.ways(element)
+        for kind in dict.fromkeys(
+            itertools.chain(devices(element), *(c.unmodelled for c in types))
+        ):
+            # The engine routes a trip when it departs, which is all that this device does for it.
+            if ways or kind != "rerouting devices":
+                self._unmodelled[kind] += round(expected)
         waypoints = self._places.waypoints(element, stops) if ways is None else []
         entry = read_entry(element, self._config, self._unmodelled)
         self._requests.append(_Request(element, timing, entry, types, stops, ways, waypoints))
+
+    def _left_out(self, choice: TypeChoice) -> str:
+        """Trains hold road traffic only where their track meets it."""
+        name = f"{choice.left_out_as} (left out)"
+        meets = choice.left_out_as != "pedestrians" and choice.bit & self._classes_beside_roads
+        return Omitted(name) if meets else name
+
+    @cached_property
+    def _classes_beside_roads(self) -> int:
+        road, classes = BITS["passenger"] | BITS["bus"], 0
+        for own in self._network.connections:
+            if any(way.classes & road for way in (own, *own.foes)):
+                classes |= own.classes
+        return classes
 
     def _timing(self, element: Element, start: float, scale: float) -> Timing:
         if element.tag == "flow":

@@ -10,6 +10,8 @@ from simgrad.traffic._demand import Entry, LaneRule, PlaceRule, Spacing, SpeedRu
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.xml import Element, parse_number
 
+WAITS_FOR_LOAD = ("triggered", "containerTriggered", "split")
+
 _UNLIMITED = 2**31 - 1
 _DAY = 86_400.0
 # The copies that `scale` makes of one vehicle leave together.
@@ -25,7 +27,7 @@ def start_time(element: Element, config: Config) -> float | None:
     """Return None for a vehicle that waits for a passenger or a load."""
     name = "begin" if element.tag == "flow" else "depart"
     text = element.text(name, "begin" if element.tag == "flow" else None)
-    if text in ("triggered", "containerTriggered", "split"):
+    if text in WAITS_FOR_LOAD:
         return None
     if text in ("begin", "now"):
         return config.begin

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from simgrad.traffic._demand import Stop
 from simgrad.traffic._network import Lane, Network
+from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.vehicle_types import listed_weights
 from simgrad.traffic._sumo.xml import Element
 
@@ -90,8 +91,9 @@ class Places:
             if element.number("speed", 0.0) > 0:
                 self._unmodelled["waypoints with a speed"] += 1
                 continue
-            if element.text("triggered", "false") not in ("false", "0") or "jump" in element:
-                self._unmodelled["stops that wait for a load, or jump"] += 1
+            waits = element.text("triggered", "false").lower() not in ("false", "0", "")
+            if waits or any(element.words(n) for n in ("expected", "expectedContainers", "jump")):
+                self._unmodelled[Omitted("stops that wait for a load, or jump")] += 1
             stops.append(self._read_stop(element))
         return tuple(stops)
 

@@ -12,7 +12,9 @@ from simgrad.traffic._demand import Flow
 from simgrad.traffic._network import Network
 from simgrad.traffic._sumo.config import Config, read_config
 from simgrad.traffic._sumo.demand import DemandReader
+from simgrad.traffic._sumo.departures import WAITS_FOR_LOAD
 from simgrad.traffic._sumo.network import read_network
+from simgrad.traffic._sumo.omissions import describe, mark_options
 from simgrad.traffic._sumo.places import STOPPING_PLACES, Places
 from simgrad.traffic._sumo.programs import SIGNAL_TAGS, Programs
 from simgrad.traffic._sumo.vehicle_types import VehicleTypes
@@ -30,16 +32,6 @@ _OBSERVERS = frozenset(
         *("vTypeProbe", "timedEvent", "poly", "poi", "param", "location"),
     )
 )
-_UNMODELLED = {
-    "person": "pedestrians",
-    "personFlow": "flows of pedestrians",
-    "container": "containers",
-    "containerFlow": "flows of containers",
-    "rerouter": "rerouters",
-    "calibrator": "calibrators",
-    "variableSpeedSign": "variable speed signs",
-    "vaporizer": "vaporizers",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +60,14 @@ def read_scenario(path: Path) -> Contents:
     places = Places(network, config.begin, unmodelled)
 
     files = [(file, list(_contents(file))) for file in (*config.additionals, *config.routes)]
-    for element in (element for _, elements in files for element in elements):
+    everything = [element for _, elements in files for element in elements]
+    triggered = {
+        element.text(name, "")
+        for element in everything
+        if element.tag in _VEHICLES and element.text("depart", "") in WAITS_FOR_LOAD
+        for name in ("id", "line")
+    }
+    for element in everything:
         if element.tag in SIGNAL_TAGS:
             programs.load([element])
         elif element.tag in ("vType", "vTypeDistribution"):
@@ -76,7 +75,7 @@ def read_scenario(path: Path) -> Contents:
         elif element.tag in ("route", "routeDistribution", "taz", *STOPPING_PLACES):
             places.define(element)
         elif element.tag not in _VEHICLES and element.tag not in _OBSERVERS:
-            unmodelled[_UNMODELLED.get(element.tag, f"<{element.tag}> elements")] += 1
+            unmodelled[describe(element, triggered)] += 1
 
     demand = DemandReader(config, network, types, places, unmodelled)
     for file, elements in files:
@@ -89,6 +88,7 @@ def read_scenario(path: Path) -> Contents:
             f"{path}: no vehicle departs between the scenario's begin and its end.{skipped}\n"
             "Check its route-files, begin and end."
         )
+    mark_options(unmodelled, config, has_given_routes=demand.has_given_routes)
     steps = _steps(config, flows)
     return Contents(config, network, programs, flows, steps, unmodelled, types.classes())
 

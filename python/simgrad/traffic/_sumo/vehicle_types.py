@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from simgrad.traffic._demand import VehicleType
 from simgrad.traffic._sumo.classes import BITS, class_name
+from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.xml import Element, parse_number
 
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
@@ -57,9 +58,11 @@ _UNDERSTOOD = re.compile(
     "|carFollowModel|probability|scale|lc(Strategic|Cooperative|SpeedGain|KeepRight|Assertive)"
     # These do not change the traffic, or only with options that are reported themselves.
     "|color|gui.*|imgFile|osgFile|emissionClass|width|height|mass|.*Capacity|.*ingDuration"
-    "|emergencyDecel|latAlignment|minGapLat|maxSpeedLat|lcSublane|lcPushy|xmlns.*"
+    "|emergencyDecel|latAlignment|minGapLat|maxSpeedLat|lcSublane|lcPushy|startupDelay|xmlns.*"
 )
-_STEERING_DEVICE = re.compile(r"has\.(rerouting|bluelight|glosa|taxi|toc|driverstate)\.device")
+_DEVICES = "(rerouting|bluelight|glosa|taxi|toc|driverstate|stationfinder)"
+_STEERING_DEVICE = re.compile(rf"has\.{_DEVICES}\.device|device\.{_DEVICES}\.probability")
+_GENTLE_DEVICES = ("glosa", "toc", "driverstate")
 _NORMAL = re.compile(r"normc?\((.*)\)")
 
 
@@ -68,6 +71,8 @@ class TypeChoice(NamedTuple):
     vehicle_class: str
     weight: float
     scale: float
+    unmodelled: tuple[str, ...]
+    """What is counted for each of its vehicles."""
 
     @property
     def bit(self) -> int:
@@ -118,7 +123,6 @@ class VehicleTypes:
 
     def _read(self, written: Element) -> TypeChoice:
         element = self._flattened(written)
-        count_devices(written, self._unmodelled)
         vehicle_class = class_name(element, element.text("vClass", "passenger"))
         usual = _BY_CLASS.get(vehicle_class, _Defaults())
         model = element.text("carFollowModel", self._defaults.text("carFollowModel", "Krauss"))
@@ -154,7 +158,11 @@ class VehicleTypes:
             idm="IDM" in model,
         )
         weight = element.number("probability", 1.0, low=0)
-        return TypeChoice(vehicle_type, vehicle_class, weight, element.number("scale", 1.0, low=0))
+        unmodelled = devices(written)
+        if element.time("startupDelay", 0.0) > 0:
+            unmodelled.append(Omitted("vehicles with a startupDelay"))
+        scale = element.number("scale", 1.0, low=0)
+        return TypeChoice(vehicle_type, vehicle_class, weight, scale, tuple(unmodelled))
 
     def _flattened(self, element: Element) -> Element:
         """Older files put the car-following settings in a child element."""
@@ -185,12 +193,19 @@ class VehicleTypes:
         return mean, deviation, max(min(low, mean), 0.01), max(high, mean, 0.01)
 
 
-def count_devices(element: Element, unmodelled: Counter[str]) -> None:
-    """Count the devices of a type or a vehicle that change how it drives."""
+def devices(element: Element) -> list[str]:
+    """Name the devices of a type or a vehicle that change how or where it drives."""
+    found: list[str] = []
     for parameter in element.all("param"):
-        device = _STEERING_DEVICE.fullmatch(parameter.text("key", ""))
-        if device and parameter.text("value", "").lower() != "false":
-            unmodelled[f"{device[1]} devices"] += 1
+        key, value = parameter.text("key", ""), parameter.text("value", "").lower()
+        if value == "false" or parse_number(value) == 0:
+            continue
+        if key == "device.rerouting.period":
+            found.append(Omitted("rerouting devices with a period"))
+        elif device := _STEERING_DEVICE.fullmatch(key):
+            name = f"{device[1] or device[2]} devices"
+            found.append(name if name.startswith(_GENTLE_DEVICES) else Omitted(name))
+    return found
 
 
 def listed_weights(element: Element, attribute: str) -> list[tuple[str, float | None]]:

@@ -32,8 +32,10 @@ void register_rows() {
   PYBIND11_NUMPY_DTYPE(Handover, time, program, held);
   PYBIND11_NUMPY_DTYPE(VehicleType, length, min_gap, accel, decel, tau, sigma, max_speed,
                        desired_max_speed, factor_mean, factor_deviation, factor_low, factor_high,
-                       strategic, cooperative, speed_gain, keep_right, assertive, idm);
-  PYBIND11_NUMPY_DTYPE(Stop, leg, lane, start, end, duration, until, off_road);
+                       strategic, cooperative, speed_gain, keep_right, assertive, startup_delay,
+                       idm);
+  PYBIND11_NUMPY_DTYPE(Stop, leg, lane, start, end, duration, until, first_space, area, spaces,
+                       off_road, from_departure, only_if_early);
   PYBIND11_NUMPY_DTYPE(Route, edges, stops, vehicle_class, weight, adapts);
   PYBIND11_NUMPY_DTYPE(Option, route, type, cumulative);
   PYBIND11_NUMPY_DTYPE(Flow, begin, end, period, count, options, spacing, lane_rule, speed_rule,
@@ -51,6 +53,7 @@ void bind_city_tables(py::module_& module) {
       .def_readwrite("steps", &CityTables::steps)
       .def_readwrite("ends_when_empty", &CityTables::ends_when_empty)
       .def_readwrite("teleport_after", &CityTables::teleport_after)
+      .def_readwrite("max_depart_delay", &CityTables::max_depart_delay)
       .def_readwrite("parameters", &CityTables::parameters)
       .def_readwrite("states", &CityTables::states);
   const py::dict dtypes;

@@ -59,6 +59,7 @@ class CityTables:
     steps: int
     ends_when_empty: bool
     teleport_after: float
+    max_depart_delay: float
     states: str
     lanes: _Rows
     edges: _Rows

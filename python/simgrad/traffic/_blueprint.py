@@ -7,6 +7,8 @@ from simgrad import _core
 from simgrad._cluster.parcel import SentOnce
 from simgrad.traffic._tables import Tables
 
+_SETTINGS = ("parameters", "dt", "steps", "ends_when_empty", "teleport_after", "max_depart_delay")
+
 
 @dataclass(frozen=True, eq=False)
 class SharedTables(SentOnce):
@@ -26,13 +28,15 @@ class Blueprint:
     steps: int
     ends_when_empty: bool
     teleport_after: float
+    max_depart_delay: float
+    """Negative if no vehicle is ever dropped."""
 
     @cached_property
     def city(self) -> _core.City:
         tables = _core.CityTables()
         for name, rows in (self.roads.tables | self.demand.tables | self.signals).items():
             setattr(tables, name, rows)
-        for name in ("parameters", "dt", "steps", "ends_when_empty", "teleport_after"):
+        for name in _SETTINGS:
             setattr(tables, name, getattr(self, name))
         return _core.City(tables)
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
+NO_AREA = -1
+
 
 class VehicleType(NamedTuple):
     """The fields are those of the engine's table, in order."""
@@ -26,6 +28,7 @@ class VehicleType(NamedTuple):
     speed_gain: float
     keep_right: float
     assertive: float
+    startup_delay: float
     idm: bool
 
 
@@ -36,8 +39,20 @@ class Stop(NamedTuple):
     end: float
     duration: float
     until: float
-    """For a flow's first vehicle, and later for the others; minus infinity if there is none."""
+    """For an even flow's first vehicle, and later for the others. Minus infinity if none."""
+    first_space: float
+    """Where the first space of its parking area ends."""
+    area: int
+    spaces: int
     off_road: bool
+    from_departure: bool
+    """Whether `until` counts from each vehicle's departure instead."""
+    only_if_early: bool
+    """Whether a vehicle that would come after `until` drives past."""
+
+    def shifted(self, seconds: float) -> "Stop":
+        """On a clock that starts that much later."""
+        return self if self.from_departure else self._replace(until=self.until - seconds)
 
 
 class Route(NamedTuple):

@@ -33,6 +33,7 @@ from simgrad.traffic._signal_tables import signal_tables
 from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.programs import SIGNAL_TAGS
 from simgrad.traffic._sumo.scenario import Contents, read_scenario
+from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import read_xml
 from simgrad.traffic._tables import demand_tables, road_tables, usable_connections
 
@@ -63,7 +64,8 @@ class Scenario:
     def warnings(self) -> tuple[str, ...]:
         """One warning that counts everything that affects traffic and is not modelled, if any."""
         listed = "; ".join(f"{what}: {count:,}" for what, count in self._unmodelled.items())
-        return (f"Not modelled, so the engine may differ from SUMO: {listed}.",) if listed else ()
+        warning = f"Not modelled, so the engine may differ from SUMO: {listed}."
+        return (warning, *self._contents.notes) if listed else self._contents.notes
 
     @property
     def _omitted_traffic(self) -> tuple[str, ...]:
@@ -98,9 +100,12 @@ class Scenario:
             root.fail("holds no <tlLogic>", "Pass a plan, such as plan.add.xml.")
         programs = self._contents.programs.copy()
         programs.load(logics)
+        unmodelled = self._contents.unmodelled.copy()
+        for element in logics:
+            count_unknown(element, unmodelled)
         config = self._contents.config
         config = replace(config, additionals=(*config.additionals, Path(path)))
-        return self._changed(config=config, programs=programs)
+        return self._changed(config=config, programs=programs, unmodelled=unmodelled)
 
     def _with(self, plan: Plan) -> Self:
         if not plan:
@@ -177,7 +182,7 @@ class Scenario:
         Even a switch to the program that runs would take the signal away from a new plan.
         """
         schedules = self._contents.programs.schedules.items()
-        return frozenset(signal for signal, own in schedules if any(own.between(*self._span)))
+        return frozenset(signal for signal, own in schedules if own.acts_in(*self._span))
 
     @cached_property
     def _sites(self) -> Sites:
@@ -193,7 +198,7 @@ class Scenario:
 
     @cached_property
     def _blueprint(self) -> Blueprint:
-        contents = self._contents
+        contents, patience = self._contents, self._contents.config.max_depart_delay
         return Blueprint(
             self._roads,
             self._demand,
@@ -203,6 +208,7 @@ class Scenario:
             steps=contents.steps,
             ends_when_empty=contents.config.end is None,
             teleport_after=contents.config.teleport_after,
+            max_depart_delay=-1.0 if patience is None else patience,
         )
 
     @property

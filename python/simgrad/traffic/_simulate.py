@@ -10,7 +10,7 @@ from simgrad.traffic._scenario import ScenarioLike, as_scenario
 @dataclass(frozen=True)
 class Simulated:
     vehicles: int
-    """All that were due to depart."""
+    """All that were due to depart, but for those that `max-depart-delay` drops."""
     mean_delay_s: float
     """Time lost against each driver's desired speed, plus the wait to enter."""
     seconds: float

@@ -10,7 +10,7 @@ import numpy as np
 
 from simgrad import _core
 from simgrad.traffic._conflicts import Path, find_conflict
-from simgrad.traffic._demand import Flow, Route, VehicleType
+from simgrad.traffic._demand import NO_AREA, Flow, Route, Stop, VehicleType
 from simgrad.traffic._network import Connection, Network
 from simgrad.traffic._routing import penalty
 from simgrad.traffic._sumo.classes import BITS
@@ -66,7 +66,7 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
         *times, spacing = flow.timing
         rows.append((*times, appended(options, choices), spacing, *flow.entry))
     edges: list[int] = []
-    stops: list[Any] = []
+    stops: list[Stop] = []
     spans = [
         (
             appended(edges, r.edges),
@@ -77,6 +77,7 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
         )
         for r in routes
     ]
+    areas = {area: i for i, area in enumerate(sorted({s.area for s in stops} - {NO_AREA}))}
     return packed(
         {
             "flows": rows,
@@ -84,7 +85,7 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
             "types": list(types),
             "routes": spans,
             "route_edges": edges,
-            "stops": stops,
+            "stops": [s._replace(area=areas[s.area]) if s.area in areas else s for s in stops],
         }
     )
 
@@ -99,6 +100,7 @@ def _junction_rows(
     for connection in connections:
         at_junction[network.edges[connection.origin.edge].end].append(connection)
 
+    has_inside = any(connection.inside for connection in network.connections)
     rows: list[Any] = []
     yields: list[int] = []
     conflicts: list[Any] = []
@@ -131,7 +133,8 @@ def _junction_rows(
                 else math.dist(connection.origin.shape[-1], connection.target.shape[0]),
                 penalty(connection),
                 ord("M" if is_open else connection.aspect),
-                connection.keeps_clear and bool(connection.foes),
+                # SUMO keeps no junction clear where there are no lanes inside it.
+                connection.keeps_clear and bool(connection.foes) and has_inside,
             )
         )
     return {"connections": rows, "yields": yields, "conflicts": conflicts}

@@ -61,6 +61,19 @@ def with_weights(scenario: Scenario, weights: Mapping[str, float]) -> Scenario:
     return scenario._changed(weights=dict(weights)) if weights else scenario
 
 
+def without_dropping(scenario: Scenario) -> Scenario:
+    """Lift `max-depart-delay`: a plan must not gain by keeping vehicles out until they vanish."""
+    contents = scenario._contents
+    if (patience := contents.config.max_depart_delay) is None:
+        return scenario
+    note = (
+        f"The scenario's max-depart-delay of {patience:g} s is lifted, so that no plan gains by "
+        "dropping vehicles. All who wait to enter are counted."
+    )
+    config = replace(contents.config, max_depart_delay=None)
+    return scenario._changed(config=config, notes=(*contents.notes, note))
+
+
 def departures_by(scenario: Scenario, times: np.ndarray) -> np.ndarray:
     """How many vehicles are due by each of these times of the scenario's clock."""
     begin, end, period, most, _ = np.array([flow.timing for flow in scenario._contents.flows]).T
@@ -76,11 +89,7 @@ def between(scenario: Scenario, begin: float, end: float) -> Scenario:
     def shifted(flow: Flow) -> Flow:
         timing = flow.timing._replace(begin=flow.timing.begin - shift, end=flow.timing.end - shift)
         options = [
-            o._replace(
-                route=o.route._replace(
-                    stops=tuple(s._replace(until=s.until - shift) for s in o.route.stops)
-                )
-            )
+            o._replace(route=o.route._replace(stops=tuple(s.shifted(shift) for s in o.route.stops)))
             for o in flow.options
         ]
         return Flow(timing, flow.entry, tuple(options))

@@ -12,7 +12,13 @@ City::City(CityTables tables) : CityTables(std::move(tables)) {
   link_lanes();
   place_programs();
   is_weighted = std::ranges::any_of(routes, [](const Route& route) { return route.weight != 1.0; });
+  delays_startups =
+      std::ranges::any_of(types, [](const VehicleType& type) { return type.startup_delay > 0.0; });
   for (const Route& route : routes) {
+    for (int i = route.stops.begin; i < route.stops.end; ++i) {
+      if (stops[i].area == kNone) continue;
+      parking_areas = std::max(parking_areas, static_cast<std::size_t>(stops[i].area) + 1);
+    }
     courses.push_back(plan_courses(*this, edges_of(route), route.stops, route.vehicle_class));
   }
   map = RoadMap(*this);

@@ -82,7 +82,9 @@ class City : public CityTables {
   std::vector<Courses> courses;  // by route
   RoadMap map;
   Law law = Law::kKrauss;
+  std::size_t parking_areas = 0;
   bool is_weighted = false;
+  bool delays_startups = false;
 
  private:
   void link_lanes();

@@ -202,6 +202,21 @@ double weight_of(const Street& street, const std::deque<Waiting>& queue) {
   return sum;
 }
 
+/// As in SUMO's trip statistics, a vehicle that is dropped does not count, and nor does its wait.
+void drop_overdue(const Street& street, Entrance& entrance) {
+  CityState& state = street.state;
+  for (; !entrance.queue.empty(); entrance.queue.pop_front()) {
+    const Departure& departure = (*state.departures)[entrance.queue.front().departure];
+    const double waited = street.now - departure.time;
+    if (waited <= street.city.max_depart_delay + kInstant) return;
+    const double weight = street.city.routes[departure.route].weight;
+    double& delay = state.edge_delay[entrance.edge];
+    delay = std::max(delay - weight * waited, 0.0);
+    state.dropped_weight += weight;
+    ++state.dropped;
+  }
+}
+
 }  // namespace
 
 void admit_departures(const Street& street, Router& router) {
@@ -222,6 +237,7 @@ void admit_departures(const Street& street, Router& router) {
         ++refusals;
       }
     }
+    if (street.city.max_depart_delay >= 0.0) drop_overdue(street, entrance);
     street.state.edge_delay[entrance.edge] += street.dt * weight_of(street, queue);
     return queue.empty();
   });

@@ -38,7 +38,15 @@ void stop_at_end(const Street& street, Outlook& outlook, const Course& course, d
   if (course.end == Course::End::kArrival) return;
   double distance = to_lane_end;
   if (course.exit != kNone) {
-    distance -= street.city.lanes[course.lane].length - street.city.stops[course.exit].end;
+    const Stop& stop = street.city.stops[course.exit];
+    double place = stop.end;
+    if (street.vehicle(outlook.slot).leaves_at < 0.0 &&
+        street.state.parking.is_full(stop, street.now)) {
+      // It leaves room for the vehicle in the first space to pull out.
+      place =
+          std::max(stop.first_space - street.footprint(outlook.slot) - kYieldMargin, kYieldMargin);
+    }
+    distance -= street.city.lanes[course.lane].length - place;
   }
   outlook.stop_within(distance);
   outlook.give_up(distance);

@@ -57,21 +57,46 @@ void drive_onto_next_lane(const Street& street, Slot slot) {
   street.put(slot, next == exit.to ? course.next() : &course, next, vehicle.lane_end);
 }
 
+/// The time before which a vehicle may not leave its stop.
+double timetabled(const Street& street, Slot slot, const Stop& stop) {
+  const Departure& departure = (*street.state.departures)[street.vehicle(slot).departure];
+  const Flow& flow = street.city.flows[departure.flow];
+  if (stop.from_departure) return stop.until + departure.time;
+  return stop.until + (flow.spacing == Spacing::kEven ? departure.time - flow.begin : 0.0);
+}
+
+bool has_reached(const Street& street, Slot slot, const Stop& stop) {
+  const double speed = street.fleet.speed[slot];
+  // One that is held up by another at the same stop uses the part that it has reached.
+  const double first =
+      stop.area == kNone ? stop.start + street.vehicle(slot).length : stop.first_space - kAtStop;
+  const double near = speed < kHalting ? std::min(first, stop.end - kAtStop) : stop.end - kAtStop;
+  return street.place(slot) >= near && speed < street.fleet.decel[slot] * street.dt &&
+         !street.state.parking.is_full(stop, street.now);
+}
+
+void leave_stop(const Street& street, Slot slot) {
+  Vehicle& vehicle = street.vehicle(slot);
+  vehicle.leaves_at = -1.0;
+  vehicle.course = vehicle.course->next();
+  street.mark_places(slot);
+  vehicle.loss_per_speed = street.dt / street.fleet.desired[slot];
+}
+
 void serve_stop(const Street& street, Slot slot) {
   Vehicle& vehicle = street.vehicle(slot);
-  const Course& course = *vehicle.course;
-  const Stop& stop = street.city.stops[course.exit];
+  const Stop& stop = street.city.stops[vehicle.course->exit];
   if (vehicle.leaves_at < 0.0) {
-    // One that is held up by another at the same stop uses the part that it has reached.
-    const double near = street.fleet.speed[slot] < kHalting
-                            ? std::min(stop.start + vehicle.length, stop.end - kAtStop)
-                            : stop.end - kAtStop;
-    const bool slow = street.fleet.speed[slot] < street.fleet.decel[slot] * street.dt;
-    if (street.place(slot) < near || !slow) return;
-    const Departure& departure = (*street.state.departures)[vehicle.departure];
-    const Flow& flow = street.city.flows[departure.flow];
-    vehicle.leaves_at =
-        std::max(street.now + stop.duration, stop.until + (departure.time - flow.begin));
+    if (stop.only_if_early) {
+      const double drive = (stop.end - street.place(slot)) / street.fleet.desired[slot];
+      if (street.now + drive >= timetabled(street, slot, stop)) {
+        leave_stop(street, slot);
+        return;
+      }
+    }
+    if (!has_reached(street, slot, stop)) return;
+    vehicle.leaves_at = std::max(street.now + stop.duration, timetabled(street, slot, stop));
+    street.state.parking.take(stop, street.now, vehicle.leaves_at);
     // SUMO does not count braking for a stop, nor pulling away from it, as lost time.
     const double half_speed = 0.5 * street.fleet.desired[slot];
     vehicle.lost = std::max(vehicle.lost - half_speed / street.fleet.decel[slot], 0.0);
@@ -84,10 +109,7 @@ void serve_stop(const Street& street, Slot slot) {
     }
   }
   if (street.now >= vehicle.leaves_at) {
-    vehicle.leaves_at = -1.0;
-    vehicle.course = course.next();
-    street.mark_places(slot);
-    vehicle.loss_per_speed = street.dt / street.fleet.desired[slot];
+    leave_stop(street, slot);
   } else {
     vehicle.advice = vehicle.loss_per_speed = 0.0;
   }

@@ -9,6 +9,7 @@
 #include "traffic/city/entry.hpp"
 #include "traffic/city/lane_changes.hpp"
 #include "traffic/city/progress.hpp"
+#include "traffic/city/startup.hpp"
 
 namespace simgrad::traffic {
 namespace {
@@ -106,7 +107,9 @@ std::span<const double> CityRules::prepare(State& state, int t) {
       red_[signal] = red_weight(mode_, sign * (time_of(t) - change.time)).value;
     });
   }
-  look_ahead_.run(Street(city_, state, aspects_, t));
+  const Street street(city_, state, aspects_, t);
+  look_ahead_.run(street);
+  if (city_.delays_startups) delay_startups(street, red_);
   dawdle(state, t);
   return red_;
 }
@@ -152,7 +155,7 @@ void CityRules::observe(const State& state, int t, std::span<double> outputs) co
   std::size_t waiting = due - state.due;
   for (const Entrance& entrance : state.entrances) waiting += entrance.queue.size();
 
-  outputs[City::kVehicles] = static_cast<double>(due);
+  outputs[City::kVehicles] = static_cast<double>(due - state.dropped);
   outputs[City::kArrived] = static_cast<double>(state.arrived);
   outputs[City::kNeverIn] = static_cast<double>(waiting);
   outputs[City::kTeleports] = static_cast<double>(state.teleports);
@@ -160,6 +163,7 @@ void CityRules::observe(const State& state, int t, std::span<double> outputs) co
   for (std::size_t i = 0; city_.is_weighted && i < due; ++i) {
     weight += city_.routes[(*state.departures)[i].route].weight;
   }
+  weight = due > state.dropped ? weight - state.dropped_weight : 0.0;
   for (double& delay : edge_delay) delay *= weight > 0.0 ? 1.0 / weight : 1.0;
   outputs[City::kMeanDelay] = std::accumulate(edge_delay.begin(), edge_delay.end(), 0.0);
 }

@@ -31,7 +31,7 @@ class CityRules {
   [[nodiscard]] State start(const Random& random) const;
   void reseed(State& state, int t, const Random& random) const;
   [[nodiscard]] bool finished(const State& state) const {
-    return city_.ends_when_empty() && state.arrived == state.departures->size();
+    return city_.ends_when_empty() && state.arrived + state.dropped == state.departures->size();
   }
   [[nodiscard]] static std::optional<double> overrun() { return std::nullopt; }
   std::span<const double> prepare(State& state, int t);

@@ -11,6 +11,7 @@
 
 #include "simgrad/random.hpp"
 #include "traffic/city/departures.hpp"
+#include "traffic/city/parking.hpp"
 #include "traffic/city/route_choice.hpp"
 #include "traffic/fleet.hpp"
 #include "traffic/lane_order.hpp"
@@ -57,6 +58,7 @@ struct Vehicle {
   double leaves_at = -1.0;     // the end of the stop or the jump that it is making
   double urge = 0.0;           // to change lanes for speed: positive to the left
   double keep_right = 0.0;
+  float ready_for = 0.0F;  // how long it has stood with a clear way
   bool jumps = false;
 };
 
@@ -105,6 +107,7 @@ struct CityState {
       : fleet(city.law, city.dt, false),
         order(city.lanes.size()),
         tails(city.lanes.size()),
+        parking(city.parking_areas),
         congestion(city),
         edge_delay(city.edges.size()),
         random(random) {}
@@ -138,6 +141,7 @@ struct CityState {
   std::vector<Tail> tails;
   std::vector<Controller> controllers;  // by program
   std::vector<Loop> loops;
+  Parking parking;
 
   std::shared_ptr<const std::vector<Departure>> departures;
   std::size_t due = 0;  // how many departures have come up
@@ -148,6 +152,8 @@ struct CityState {
   std::vector<double> edge_delay;
   std::size_t arrived = 0;
   std::size_t teleports = 0;
+  std::size_t dropped = 0;  // after waiting too long to enter
+  double dropped_weight = 0.0;
   Random random;
   Stream dawdling;
 };

@@ -115,7 +115,8 @@ void Street::mark_places(Slot slot) const {
     placed.moves_on_at =
         placed.lane_start + from_either_end(flow.arrival_place, length) - kArrivalMargin;
   } else if (course.end != Course::End::kConnection && course.exit != kNone) {
-    placed.heeds_from = placed.lane_start + city.stops[course.exit].end;
+    const Stop& stop = city.stops[course.exit];
+    placed.heeds_from = stop.area == kNone ? placed.lane_start + stop.end : -kFar;
     if (course.end == Course::End::kStop) placed.moves_on_at = -kFar;
   }
 }

@@ -132,6 +132,8 @@ void check_route(const CityTables& tables, const Route& route) {
                 is_road(tables, stop.lane) && stop.end <= tables.lanes[stop.lane].length &&
                 tables.lanes[stop.lane].edge == tables.route_edges[route.edges.begin + stop.leg],
             "stop");
+    require(stop.area == kNone || (indexes(stop.area, tables.stops) && stop.spaces >= 0),
+            "parking area");
     previous_leg = stop.leg;
   }
 }
@@ -140,8 +142,8 @@ void check_demand(const CityTables& tables) {
   for (const VehicleType& type : tables.types) {
     require(positive({type.length, type.accel, type.decel, type.tau, type.max_speed,
                       type.desired_max_speed, type.factor_low, type.factor_high, type.assertive}) &&
-                type.min_gap >= 0.0 && type.sigma >= 0.0 && type.sigma <= 1.0 &&
-                type.factor_low <= type.factor_high,
+                type.min_gap >= 0.0 && type.startup_delay >= 0.0 && type.sigma >= 0.0 &&
+                type.sigma <= 1.0 && type.factor_low <= type.factor_high,
             "vehicle type");
   }
   for (const std::int32_t edge : tables.route_edges) require(indexes(edge, tables.edges), "route");

@@ -104,6 +104,7 @@ struct VehicleType {
   double max_speed, desired_max_speed;
   double factor_mean, factor_deviation, factor_low, factor_high;  // of the speed limit
   double strategic, cooperative, speed_gain, keep_right, assertive;
+  double startup_delay;
   bool idm;
 };
 
@@ -112,8 +113,13 @@ struct Stop {
   std::int32_t lane;
   double start, end;
   double duration;
-  double until;  // for a flow's first vehicle, and as much later as each other one departs
+  double until;         // for an even flow's first vehicle, and as much later as each other departs
+  double first_space;   // where the first space of its parking area ends
+  std::int32_t area;    // that parking area, if any ...
+  std::int32_t spaces;  // ... and how many it holds
   bool off_road;
+  bool from_departure;  // whether `until` counts from each vehicle's departure instead
+  bool only_if_early;   // whether one that would come after `until` drives past
 };
 
 struct Route {
@@ -156,7 +162,8 @@ struct CityTables {
   double dt = 1.0;
   std::int32_t steps = 0;
   bool ends_when_empty = false;
-  double teleport_after = 300.0;  // not positive: never
+  double teleport_after = 300.0;   // not positive: never
+  double max_depart_delay = -1.0;  // who waits longer to enter is dropped; negative: no one
 
   std::vector<Lane> lanes;
   std::vector<Edge> edges;

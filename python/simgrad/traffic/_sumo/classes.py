@@ -19,6 +19,7 @@ _OLD_NAMES = {
 }
 
 BITS = {name: 1 << i for i, name in enumerate(_NAMES.split())}
+ROAD_CLASSES = BITS["passenger"] | BITS["bus"] | BITS["truck"] | BITS["bicycle"]
 _ALL = sum(BITS.values())
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,30 +9,28 @@ from functools import cached_property
 from typing import NoReturn
 
 from simgrad._errors import InputError
-from simgrad.traffic._demand import Entry, Flow, LaneRule, Option, Route, Stop, Timing
+from simgrad.traffic._demand import Entry, Flow, LaneRule, Option, Route, Timing
 from simgrad.traffic._network import Network
 from simgrad.traffic._routing import Leg, Traveller, fastest_routes
-from simgrad.traffic._sumo.classes import BITS
+from simgrad.traffic._sumo.classes import ROAD_CLASSES
 from simgrad.traffic._sumo.config import Config
-from simgrad.traffic._sumo.departures import flow_timing, read_entry, start_time, vehicle_timing
+from simgrad.traffic._sumo.departures import read_entry, read_stretches, start_time, vehicle_timing
 from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.places import Places, Way
+from simgrad.traffic._sumo.scaling import scaled_flow, scaled_vehicle
+from simgrad.traffic._sumo.stops import Stops, WrittenStop
 from simgrad.traffic._sumo.vehicle_types import (
     DEFAULT_TYPE,
     TypeChoice,
     VehicleTypes,
     devices,
 )
+from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element
 
 MOST_VEHICLES = 2_000_000
 
 _BY_COORDINATES = ("fromXY", "toXY", "fromLonLat", "toLonLat")
-_UNDERSTOOD = re.compile(
-    "id|type|route|depart|begin|end|number|period|(vehsP|p)erHour|probability|speedFactor|via"
-    "|(from|to)(Taz|Junction)?|viaJunctions|depart(Lane|Pos|Speed|Edge)|arrival(Pos|Edge)"
-    "|color|line|personNumber|containerNumber|(depart|arrival)PosLat|arrival"
-)
 
 
 class _UnroutableError(InputError):
@@ -48,7 +45,7 @@ class _Request:
     timing: Timing
     entry: Entry
     types: list[TypeChoice]
-    stops: tuple[Stop, ...]
+    stops: tuple[WrittenStop, ...]
     ways: list[Way] | None
     waypoints: list[tuple[int, ...]]
 
@@ -60,12 +57,14 @@ class DemandReader:
         network: Network,
         types: VehicleTypes,
         places: Places,
+        stops: Stops,
         unmodelled: Counter[str],
     ) -> None:
         self._config = config
         self._network = network
         self._types = types
         self._places = places
+        self._stops = stops
         self._unmodelled = unmodelled
         self._requests: list[_Request] = []
         self._ids: set[tuple[bool, str]] = set()
@@ -73,7 +72,7 @@ class DemandReader:
         self._vehicles = 0.0
         self._horizon = math.inf if config.end is None else config.end - config.begin + 1e-6
         self._speed_limit = max(lane.speed for lane in network.lanes)
-        self._checked: dict[Route, Route] = {}
+        self._checked: dict[tuple[Route, tuple[WrittenStop, ...], int], Route] = {}
 
     def read(self, elements: list[Element], *, must_be_sorted: bool) -> None:
         """Read the vehicles, trips and flows of one file."""
@@ -119,7 +118,7 @@ class DemandReader:
 
     def _read_one(self, element: Element, start: float) -> None:
         types = self._types.find(element, element.text("type", DEFAULT_TYPE))
-        timing = self._timing(element, start, self._config.scale * types[0].scale)
+        timing, types = self._timing(element, start, types)
         expected = timing.expected(self._horizon)
         if expected == 0 or timing.last < 0:
             return
@@ -136,10 +135,8 @@ class DemandReader:
             self._unmodelled[kind] += round(expected)
         if not (types := self._on_the_road(element, types, round(expected))):
             return
-        for name in element.attributes:
-            if not _UNDERSTOOD.fullmatch(name):
-                self._unmodelled[f"vehicles that set {name}"] += 1
-        stops, ways = self._places.stops(element), self._places.ways(element)
+        count_unknown(element, self._unmodelled)
+        stops, ways = self._stops.read(element), self._places.ways(element)
         for kind in dict.fromkeys(
             itertools.chain(devices(element), *(c.unmodelled for c in types))
         ):
@@ -158,18 +155,21 @@ class DemandReader:
 
     @cached_property
     def _classes_beside_roads(self) -> int:
-        road, classes = BITS["passenger"] | BITS["bus"], 0
+        classes = 0
         for own in self._network.connections:
-            if any(way.classes & road for way in (own, *own.foes)):
+            if any(way.classes & ROAD_CLASSES for way in (own, *own.foes)):
                 classes |= own.classes
         return classes
 
-    def _timing(self, element: Element, start: float, scale: float) -> Timing:
+    def _timing(
+        self, element: Element, start: float, types: list[TypeChoice]
+    ) -> tuple[Timing, list[TypeChoice]]:
         if element.tag == "flow":
-            return flow_timing(element, start, self._config, scale)
-        before, self._scaled = self._scaled, self._scaled + scale
+            return scaled_flow(element, start, self._config, types)
+        scale, types = scaled_vehicle(types)
+        before, self._scaled = self._scaled, self._scaled + self._config.scale * scale
         copies = math.ceil(self._scaled - 1e-6) - math.ceil(before - 1e-6)
-        return vehicle_timing(start - self._config.begin, copies)
+        return vehicle_timing(start - self._config.begin, copies), types
 
     def _on_the_road(
         self, element: Element, types: list[TypeChoice], vehicles: int
@@ -202,9 +202,9 @@ class DemandReader:
         for choice, type_share in zip(request.types, _shares(request.types), strict=True):
             ways = request.ways or [Way(self._join(request, choice, routes), (), 1.0)]
             for way, way_share in zip(ways, _shares(ways), strict=True):
-                if way_share > 0:
-                    route = self._route(request, choice, way)
-                    yield Option(route, choice.type, type_share * way_share)
+                for stretch, share in self._stretches(request, way).items() if way_share else ():
+                    route = self._route(request, choice, way, *stretch)
+                    yield Option(route, choice.type, type_share * way_share * share)
 
     def _join(
         self, request: _Request, choice: TypeChoice, routes: dict[Leg, tuple[int, ...]]
@@ -218,28 +218,32 @@ class DemandReader:
             edges = edges[:-1] + found
         return edges
 
-    def _route(self, request: _Request, choice: TypeChoice, way: Way) -> Route:
+    def _stretches(self, request: _Request, way: Way) -> dict[tuple[int, int], float]:
         element = request.element
-        edges = way.edges
-        if "departEdge" in element or "arrivalEdge" in element:
-            first, last = (
-                element.integer("departEdge", 0),
-                element.integer("arrivalEdge", len(edges)),
-            )
-            if not (edges := edges[first : last + 1]):
-                element.fail("has no edges between its departEdge and its arrivalEdge")
+        if "departEdge" not in element and "arrivalEdge" not in element:
+            return {(0, len(way.edges) - 1): 1.0}
+        return read_stretches(element, len(way.edges), request.timing.expected(self._horizon))
+
+    def _route(
+        self, request: _Request, choice: TypeChoice, way: Way, first: int, last: int
+    ) -> Route:
+        element, edges, stops = request.element, way.edges[first:], way.stops + request.stops
         adapts = len(request.waypoints) == 2 and not request.stops
-        written = Route(edges, way.stops + request.stops, choice.bit, adapts)
-        if written not in self._checked:
+        whole = Route(edges, (), choice.bit, adapts)
+        if (key := (whole, stops, last - first)) not in self._checked:
             self._check_way(element, choice, edges)
-            self._checked[written] = written._replace(stops=self._placed(element, written))
+            placed = self._stops.placed(element, whole, stops) if stops else []
+            self._checked[key] = whole._replace(
+                edges=way.edges[first : last + 1],
+                stops=tuple(s.shifted(self._config.begin) for s in placed if s.leg <= last - first),
+            )
         lanes = self._network.edges[edges[0]].lanes
         lane = request.entry.lane
         if request.entry.lane_rule == LaneRule.GIVEN and not (
             lane < len(lanes) and lanes[lane].classes & choice.bit
         ):
             element.fail(f"departs on lane {lane}, which it cannot use", "Correct its departLane.")
-        return self._checked[written]
+        return self._checked[key]
 
     def _check_way(self, element: Element, choice: TypeChoice, edges: tuple[int, ...]) -> None:
         if not any(lane.classes & choice.bit for lane in self._network.edges[edges[0]].lanes):
@@ -247,26 +251,6 @@ class DemandReader:
         for turn in itertools.pairwise(edges):
             if not any(c.classes & choice.bit for c in self._network.turns.get(turn, ())):
                 self._no_way(element, choice, turn[:1], turn[1:])
-
-    def _placed(self, element: Element, route: Route) -> tuple[Stop, ...]:
-        """Find the leg of each stop: the first pass of its edge after the stop before it."""
-        placed: list[Stop] = []
-        for stop in route.stops:
-            lane = self._network.lanes[stop.lane]
-            earliest = placed[-1].leg if placed else 0
-            if placed and route.edges[earliest] == lane.edge and stop.end <= placed[-1].end:
-                earliest += lane.edge in route.edges[earliest + 1 :]
-            if lane.edge not in route.edges[earliest:]:
-                element.fail(
-                    f'stops on lane "{lane.id}", which is not ahead on its route',
-                    "List its stops in the order of the route.",
-                )
-            beside = self._network.edges[lane.edge].lanes
-            usable = [other for other in (lane, *beside) if other.classes & route.vehicle_class]
-            leg = route.edges.index(lane.edge, earliest)
-            end = min(stop.end, usable[0].length)
-            placed.append(stop._replace(leg=leg, lane=usable[0].number, end=end))
-        return tuple(placed)
 
     def _no_way(
         self,

@@ -1,6 +1,7 @@
 """Reads when a vehicle or a flow sets off, and how it enters the road."""
 
 import math
+import random
 import re
 from collections import Counter
 from enum import IntEnum
@@ -17,6 +18,8 @@ _DAY = 86_400.0
 # The copies that `scale` makes of one vehicle leave together.
 _AT_ONCE = 1e-12
 _RATES = ("period", "vehsPerHour", "perHour", "probability")
+# A flow draws its first and last edges from at most this many pairs.
+_MAX_STRETCHES = 256
 _POISSON = re.compile(r"exp\((.*)\)")
 _OTHER_PLACES = ("free", "last", "stop", "random_free", "random_location", "splitFront")
 
@@ -97,6 +100,37 @@ def read_entry(element: Element, config: Config, unmodelled: Counter[str]) -> En
     elif text != "max":
         arrival = element.number("arrivalPos")
     return Entry(lane_rule, speed_rule, place_rule, int(lane), speed, place, arrival)
+
+
+def read_stretches(element: Element, edges: int, vehicles: float) -> dict[tuple[int, int], float]:
+    """The first and the last leg of a route that a vehicle may drive, with their probability."""
+    firsts, arrival = (
+        _legs(element, "departEdge", edges, 0),
+        _legs(element, "arrivalEdge", edges, -1),
+    )
+
+    def lasts(first: int) -> range:
+        return range(max(arrival.start, first), arrival.stop) or range(edges - 1, edges)
+
+    draws = min(math.ceil(4 * vehicles), _MAX_STRETCHES)
+    if len(firsts) * len(arrival) <= max(draws, 16):
+        return {(i, j): 1 / len(firsts) / len(lasts(i)) for i in firsts for j in lasts(i)}
+    # A long route has too many pairs to plan a course for each.
+    generator = random.Random(element.text("id"))
+    drawn = Counter((i, generator.choice(lasts(i))) for i in generator.choices(firsts, k=draws))
+    return {stretch: count / draws for stretch, count in drawn.items()}
+
+
+def _legs(element: Element, name: str, edges: int, default: int) -> range:
+    text = element.text(name, "").strip()
+    if text == "random":
+        return range(edges)
+    if name in element and parse_number(text) is None:
+        element.refuse(name, '"random", or the number of an edge of the route')
+    leg = element.integer(name) if name in element else default % edges
+    if leg >= edges and name == "departEdge":
+        element.refuse(name, f"the number of an edge of the route, from 0 to {edges - 1}")
+    return range(min(leg, edges - 1), min(leg + 1, edges))
 
 
 def _rule(element: Element, name: str, default: _Rule) -> tuple[_Rule, float]:

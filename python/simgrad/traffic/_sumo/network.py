@@ -5,7 +5,8 @@ import math
 from collections import Counter, defaultdict
 
 from simgrad.traffic._network import Connection, Edge, Lane, Link, Network, Point
-from simgrad.traffic._sumo.classes import is_footpath, permissions
+from simgrad.traffic._sumo.classes import ROAD_CLASSES, is_footpath, permissions
+from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element
 
 MOST_LANES_PER_EDGE = 64
@@ -20,6 +21,7 @@ _ZIP_VISIBILITY = 100.0
 def read_network(root: Element, unmodelled: Counter[str]) -> Network:
     if root.tag != "net":
         root.fail("is not a SUMO network", "Name a .net.xml, as netconvert writes it.")
+    count_unknown(root, unmodelled)
     return _Reader(root, unmodelled).network()
 
 
@@ -45,8 +47,6 @@ class _Reader:
             self._read_edge(element)
         if not self._edges:
             self._root.fail("has no edges", "Name a network with roads.")
-        if limits := sum(len(kind.all("restriction")) for kind in self._root.all("type")):
-            self._unmodelled["speed limits by vehicle class"] += limits
         circling = {name for ring in self._root.all("roundabout") for name in ring.words("edges")}
         for edge in self._edges:
             edge.in_roundabout = edge.id in circling
@@ -77,16 +77,9 @@ class _Reader:
                 self._number(lane)
             ends = element.text("from", ""), element.text("to", "")
             self._edges.append(Edge(name, len(self._edges), element.text("name", ""), *ends, lanes))
-            self._count_unmodelled(element, children)
-
-    def _count_unmodelled(self, edge: Element, lanes: list[Element]) -> None:
-        for element in (edge, *lanes):
-            if "changeLeft" in element or "changeRight" in element:
-                self._unmodelled["bans on changing lanes"] += 1
-            if element.all("neigh"):
-                self._unmodelled["lanes for overtaking against the traffic"] += 1
-            if element.all("stopOffset"):
-                self._unmodelled["stop lines that are set back"] += 1
+            # Most two-way tracks are for trains, which are counted themselves.
+            if element.text("bidi", "") and any(lane.classes & ROAD_CLASSES for lane in lanes):
+                self._unmodelled["edges that share their lanes with oncoming traffic"] += 1
 
     def _number(self, lane: Lane) -> None:
         lane.number = len(self._lanes)
@@ -124,6 +117,8 @@ class _Reader:
                 connections.append(self._read_connection(element, origin, target, onward))
                 self._requests[origin.id].append(connections[-1])
                 self._request_links[origin.id].append(links)
+            elif not on_foot and links:
+                self._unmodelled["signals inside a junction"] += 1
         return connections
 
     def _read_connection(

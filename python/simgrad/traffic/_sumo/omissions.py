@@ -5,7 +5,7 @@ With any of them the engine runs other traffic than SUMO does, so it cannot vouc
 
 import re
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Container, Iterable
 
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.xml import Element, parse_number
@@ -49,6 +49,14 @@ def _drives(part: Element, triggered: Container[str]) -> bool:
     if part.tag == "ride":
         return any(line.startswith("taxi") or line in triggered for line in part.words("lines"))
     return bool(part.words("vTypes")) or not _PRIVATE_MODES.isdisjoint(part.words("modes"))
+
+
+def has_riders(elements: Iterable[Element]) -> bool:
+    return any(
+        part.tag in ("ride", "transport") or "public" in part.words("modes")
+        for element in elements
+        for part in (element, *element.children)
+    )
 
 
 def mark_options(unmodelled: Counter[str], config: Config, *, has_given_routes: bool) -> None:

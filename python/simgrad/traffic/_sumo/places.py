@@ -1,26 +1,21 @@
-"""Reads what vehicles refer to by name: edges, zones, routes and stops."""
+"""Reads what vehicles refer to by name: edges, zones and routes."""
 
-import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from typing import NamedTuple
 
-from simgrad.traffic._demand import Stop
-from simgrad.traffic._network import Lane, Network
-from simgrad.traffic._sumo.omissions import Omitted
+from simgrad.traffic._network import Network
+from simgrad.traffic._sumo.stops import Stops, WrittenStop
 from simgrad.traffic._sumo.vehicle_types import listed_weights
 from simgrad.traffic._sumo.xml import Element
 
-STOPPING_PLACES = ("busStop", "trainStop", "containerStop", "parkingArea", "chargingStation")
 MOST_ROUTE_EDGES = 100_000
-
-_SHORTEST_STOP = 0.2
 
 
 class Way(NamedTuple):
-    """A route as written. Its stops do not know their legs yet."""
+    """A route as written."""
 
     edges: tuple[int, ...]
-    stops: tuple[Stop, ...]
+    stops: tuple[WrittenStop, ...]
     weight: float
 
 
@@ -30,11 +25,9 @@ class _Zone(NamedTuple):
 
 
 class Places:
-    def __init__(self, network: Network, begin: float, unmodelled: Counter[str]) -> None:
-        self._begin = begin
+    def __init__(self, network: Network, stops: Stops) -> None:
         self._network = network
-        self._unmodelled = unmodelled
-        self._stopping_places: dict[tuple[str, str], Element] = {}
+        self._stops = stops
         self._zones: dict[str, _Zone] = {}
         self._named_routes: dict[str, Element] = {}
         self._ways: dict[str, list[Way]] = {}
@@ -48,9 +41,7 @@ class Places:
 
     def define(self, element: Element) -> None:
         name = element.text("id")
-        if element.tag in STOPPING_PLACES:
-            self._stopping_places[element.tag.replace("train", "bus"), name] = element
-        elif element.tag == "taz":
+        if element.tag == "taz":
             both = element.words("edges")
             sources, sinks = (
                 self._edges(element, both + [child.text("id") for child in element.all(tag)])
@@ -73,10 +64,10 @@ class Places:
                 return self._read_ways(child)
         return None
 
-    def waypoints(self, trip: Element, stops: tuple[Stop, ...]) -> list[tuple[int, ...]]:
+    def waypoints(self, trip: Element, stops: tuple[WrittenStop, ...]) -> list[tuple[int, ...]]:
         """The places that a trip passes, in order. Each is any one of some edges."""
         via = self._edges(trip, trip.words("via"))
-        passed = via or [self._network.lanes[stop.lane].edge for stop in stops]
+        passed = via or self._stops.edges(stops)
         between: list[tuple[int, ...]] = [(edge,) for edge in passed]
         between += [self._zone(trip, name, {}).sinks for name in trip.words("viaJunctions")]
         start, end = self._end(trip, "from"), self._end(trip, "to")
@@ -84,54 +75,6 @@ class Places:
             if found is None and not between:
                 trip.fail(f'has neither a route nor a "{name}"', "Say where it drives.")
         return [points for points in (start, *between, end) if points is not None]
-
-    def stops(self, owner: Element) -> tuple[Stop, ...]:
-        stops = []
-        for element in owner.all("stop"):
-            if element.number("speed", 0.0) > 0:
-                self._unmodelled["waypoints with a speed"] += 1
-                continue
-            waits = element.text("triggered", "false").lower() not in ("false", "0", "")
-            if waits or any(element.words(n) for n in ("expected", "expectedContainers", "jump")):
-                self._unmodelled[Omitted("stops that wait for a load, or jump")] += 1
-            stops.append(self._read_stop(element))
-        return tuple(stops)
-
-    def _read_stop(self, element: Element) -> Stop:
-        place = element
-        for kind in STOPPING_PLACES:
-            if kind in element:
-                found = self._stopping_places.get(
-                    (kind.replace("train", "bus"), element.text(kind))
-                )
-                if found is None:
-                    element.fail(
-                        f'is at the unknown {kind} "{element.text(kind)}"',
-                        "Add the file that defines it to additional-files.",
-                    )
-                place = found
-        lane = self._stop_lane(place)
-        end = _on_lane(place.number("endPos", lane.length), lane)
-        start = _on_lane(place.number("startPos", end if place is element else 0.0), lane)
-        off_road = element.text("parking", "") == "opportunistic" or element.flag(
-            "parking", "parkingArea" in element
-        )
-        return Stop(
-            leg=-1,
-            lane=lane.number,
-            start=min(start, end - _SHORTEST_STOP),
-            end=end,
-            duration=max(element.time("duration", 0.0), 0.0),
-            until=until - self._begin if (until := element.time("until", -1.0)) >= 0 else -math.inf,
-            off_road=off_road,
-        )
-
-    def _stop_lane(self, place: Element) -> Lane:
-        if "edge" in place and "lane" not in place:
-            return self._network.edges[self._edges(place, [place.text("edge")])[0]].lanes[0]
-        if (lane := self._network.lane_by_id.get(place.text("lane"))) is None:
-            place.fail(f'is on the unknown lane "{place.text("lane")}"', "Check it in the network.")
-        return lane
 
     def _end(self, trip: Element, end: str) -> tuple[int, ...] | None:
         if end in trip:
@@ -164,7 +107,11 @@ class Places:
             user.fail(f'names the unknown route "{name}"', "Define it in a <route>, or correct it.")
         if name not in self._ways:
             self._ways[name] = []
-            self._ways[name] = self._read_ways(self._named_routes[name])
+            # Many vehicles may share such a route, so its timetable counts from each departure.
+            self._ways[name] = [
+                way._replace(stops=tuple(stop.from_departure() for stop in way.stops))
+                for way in self._read_ways(self._named_routes[name])
+            ]
         if not self._ways[name]:
             user.fail(f'refers to "{name}", which refers back to it')
         return self._ways[name]
@@ -180,15 +127,16 @@ class Places:
         weight = element.number("probability", 1.0, low=0)
         if "refId" in element:
             return self._referred(element, element.text("refId"), weight)
-        edges, stops = self._edges(element, element.text("edges").split()), self.stops(element)
+        edges, stops = (
+            self._edges(element, element.text("edges").split()),
+            self._stops.read(element),
+        )
         rounds = 1 + element.integer("repeat", 0)
         if not 0 < len(edges) * rounds <= MOST_ROUTE_EDGES:
             element.fail(f"must have from 1 to {MOST_ROUTE_EDGES:,} edges")
         cycle = element.time("cycleTime", 0.0)
-        repeated = [
-            stop._replace(until=stop.until + i * cycle) for i in range(rounds) for stop in stops
-        ]
-        return [Way(edges * rounds, tuple(repeated), weight)]
+        repeated = [stop.later(i * cycle) for i in range(1, rounds) for stop in stops]
+        return [Way(edges * rounds, (*stops, *repeated), weight)]
 
     def _referred(self, user: Element, name: str, weight: float) -> list[Way]:
         ways = self._named(user, name)
@@ -196,7 +144,3 @@ class Places:
             return [ways[0]._replace(weight=weight)]
         total = sum(way.weight for way in ways)
         return [way._replace(weight=weight * way.weight / total) for way in ways]
-
-
-def _on_lane(place: float, lane: Lane) -> float:
-    return min(max(place + lane.length if place < 0 else place, 0.0), lane.length)

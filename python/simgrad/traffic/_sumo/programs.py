@@ -98,11 +98,12 @@ class Programs:
             element.fail(
                 "names a WAUT or a signal that is not defined before it", "Check both ids."
             )
-        schedule = read_schedule(waut, element)
-        for name in (schedule.first, *(name for _, name in schedule.switches)):
+        schedule = read_schedule(waut, element, self._begin)
+        for name in (waut.text("startProg"), *(own.text("to") for own in waut.all("wautSwitch"))):
             if name != "off" and (signal, name) not in self.known:
                 waut.fail(f'names the program "{name}", which signal "{signal}" does not have')
-        self._follow(signal, schedule)
+        earlier = self.schedules.get(signal)
+        self._follow(signal, schedule.joined(earlier, self._begin) if earlier else schedule)
 
     def _load_program(self, element: Element, defines_signals: bool) -> None:
         signal, name = element.text("id"), element.text("programID", "<unknown>")
@@ -112,6 +113,9 @@ class Programs:
             if (signal, name) in self.known:
                 element.fail(f'repeats the programID "{name}"', "Give it a new programID.")
             self.known[signal, name], self._names[signal] = self._read(element, name), name
+            # A switch at the very begin comes after all files are loaded.
+            if (schedule := self.schedules.get(signal)) and schedule.acts_at(self._begin):
+                self._names[signal] = schedule.program_at(self._begin)
         elif (known := self.known.get((signal, name))) is None:
             element.fail(
                 f'has no phases, and there is no program "{name}" whose offset it could set',

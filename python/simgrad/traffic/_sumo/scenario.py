@@ -14,10 +14,12 @@ from simgrad.traffic._sumo.config import Config, read_config
 from simgrad.traffic._sumo.demand import DemandReader
 from simgrad.traffic._sumo.departures import WAITS_FOR_LOAD
 from simgrad.traffic._sumo.network import read_network
-from simgrad.traffic._sumo.omissions import describe, mark_options
-from simgrad.traffic._sumo.places import STOPPING_PLACES, Places
+from simgrad.traffic._sumo.omissions import Omitted, describe, has_riders, mark_options
+from simgrad.traffic._sumo.places import Places
 from simgrad.traffic._sumo.programs import SIGNAL_TAGS, Programs
+from simgrad.traffic._sumo.stops import STOPPING_PLACES, Stops
 from simgrad.traffic._sumo.vehicle_types import VehicleTypes
+from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import WRAPPERS, Element, read_xml
 
 MOST_STEPS = 10_000_000
@@ -25,11 +27,13 @@ MOST_STEPS = 10_000_000
 # A scenario with no end is cut off this long after its last departure, should it never empty.
 _LONGEST_TAIL = 6 * 3600.0
 _VEHICLES = ("vehicle", "trip", "flow")
+_PLACES = ("route", "routeDistribution", "taz")
+_DEFINITIONS = frozenset((*SIGNAL_TAGS, *_PLACES, *STOPPING_PLACES, "type"))
 _OBSERVERS = frozenset(
     (
         *("e1Detector", "e2Detector", "e3Detector", "inductionLoop", "instantInductionLoop"),
         *("laneAreaDetector", "entryExitDetector", "edgeData", "laneData", "routeProbe"),
-        *("vTypeProbe", "timedEvent", "poly", "poi", "param", "location"),
+        *("vTypeProbe", "timedEvent", "poly", "poi", "param", "location", "metadata"),
     )
 )
 
@@ -46,6 +50,8 @@ class Contents:
     """Of each vehicle type, by its id."""
     weights: Mapping[str, float] = field(default_factory=dict)
     """Of each class whose delay does not count once."""
+    notes: tuple[str, ...] = ()
+    """Warnings about how this differs from what its files say."""
 
 
 @collector_paused()
@@ -57,7 +63,10 @@ def read_scenario(path: Path) -> Contents:
     programs = Programs(network, config.begin, config.jam_threshold)
     programs.load(root.all("tlLogic"), defines_signals=True)
     types = VehicleTypes(config.defaults, unmodelled)
-    places = Places(network, config.begin, unmodelled)
+    stops = Stops(network)
+    places = Places(network, stops)
+    for zone in root.all("taz"):
+        places.define(zone)
 
     files = [(file, list(_contents(file))) for file in (*config.additionals, *config.routes)]
     everything = [element for _, elements in files for element in elements]
@@ -67,17 +76,21 @@ def read_scenario(path: Path) -> Contents:
         if element.tag in _VEHICLES and element.text("depart", "") in WAITS_FOR_LOAD
         for name in ("id", "line")
     }
-    for element in everything:
+    for element in (element for element in everything if element.tag not in _VEHICLES):
+        if element.tag in _DEFINITIONS:
+            count_unknown(element, unmodelled)
         if element.tag in SIGNAL_TAGS:
             programs.load([element])
         elif element.tag in ("vType", "vTypeDistribution"):
             types.define(element)
-        elif element.tag in ("route", "routeDistribution", "taz", *STOPPING_PLACES):
+        elif element.tag in _PLACES:
             places.define(element)
-        elif element.tag not in _VEHICLES and element.tag not in _OBSERVERS:
+        elif element.tag in STOPPING_PLACES:
+            stops.define(element)
+        elif element.tag not in _DEFINITIONS and element.tag not in _OBSERVERS:
             unmodelled[describe(element, triggered)] += 1
 
-    demand = DemandReader(config, network, types, places, unmodelled)
+    demand = DemandReader(config, network, types, places, stops, unmodelled)
     for file, elements in files:
         vehicles = [element for element in elements if element.tag in _VEHICLES]
         demand.read(vehicles, must_be_sorted=config.needs_sorted_routes and file in config.routes)
@@ -88,6 +101,8 @@ def read_scenario(path: Path) -> Contents:
             f"{path}: no vehicle departs between the scenario's begin and its end.{skipped}\n"
             "Check its route-files, begin and end."
         )
+    if stops.on_demand and has_riders(everything):
+        unmodelled[Omitted("stops on demand (passed, as no one rides)")] += stops.on_demand
     mark_options(unmodelled, config, has_given_routes=demand.has_given_routes)
     steps = _steps(config, flows)
     return Contents(config, network, programs, flows, steps, unmodelled, types.classes())

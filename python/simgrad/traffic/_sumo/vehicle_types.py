@@ -7,6 +7,7 @@ from typing import NamedTuple
 from simgrad.traffic._demand import VehicleType
 from simgrad.traffic._sumo.classes import BITS, class_name
 from simgrad.traffic._sumo.omissions import Omitted
+from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element, parse_number
 
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
@@ -53,13 +54,6 @@ _LEFT_OUT = {
     **dict.fromkeys(("ship", "aircraft", "drone", "cable_car"), "ships and aircraft"),
     **dict.fromkeys(("pedestrian", "wheelchair"), "pedestrians"),
 }
-_UNDERSTOOD = re.compile(
-    "id|vClass|length|minGap|accel|decel|tau|sigma|maxSpeed|desiredMaxSpeed|speedFactor|speedDev"
-    "|carFollowModel|probability|scale|lc(Strategic|Cooperative|SpeedGain|KeepRight|Assertive)"
-    # These do not change the traffic, or only with options that are reported themselves.
-    "|color|gui.*|imgFile|osgFile|emissionClass|width|height|mass|.*Capacity|.*ingDuration"
-    "|emergencyDecel|latAlignment|minGapLat|maxSpeedLat|lcSublane|lcPushy|startupDelay|xmlns.*"
-)
 _DEVICES = "(rerouting|bluelight|glosa|taxi|toc|driverstate|stationfinder)"
 _STEERING_DEVICE = re.compile(rf"has\.{_DEVICES}\.device|device\.{_DEVICES}\.probability")
 _GENTLE_DEVICES = ("glosa", "toc", "driverstate")
@@ -108,6 +102,7 @@ class VehicleTypes:
         return self.define(Element("vType", attributes, user.path, user.line))
 
     def _distribution(self, element: Element) -> list[TypeChoice]:
+        count_unknown(element, self._unmodelled)
         choices: list[TypeChoice] = []
         for name, weight in listed_weights(element, "vTypes"):
             choices += _weighted(self.find(element, name), weight)
@@ -129,9 +124,7 @@ class VehicleTypes:
         if vehicle_class not in _LEFT_OUT:
             if model not in ("Krauss", "IDM"):
                 self._unmodelled[f"types with the car-following model {model}"] += 1
-            for name in element.attributes:
-                if not _UNDERSTOOD.fullmatch(name):
-                    self._unmodelled[f"types that set {name}"] += 1
+            count_unknown(element, self._unmodelled)
         mean, deviation, low, high = self._speed_factor(element, usual.deviation)
         max_speed = element.number("maxSpeed", usual.max_speed, low=0.01)
         # A cyclist's maxSpeed stands for the desired speed too, unless that is given.
@@ -155,23 +148,26 @@ class VehicleTypes:
             speed_gain=max(element.number("lcSpeedGain", 1.0), 0.0),
             keep_right=max(element.number("lcKeepRight", 1.0), 0.0),
             assertive=element.number("lcAssertive", 1.0, low=0.01),
+            startup_delay=max(element.time("startupDelay", 0.0), 0.0),
             idm="IDM" in model,
         )
         weight = element.number("probability", 1.0, low=0)
         unmodelled = devices(written)
-        if element.time("startupDelay", 0.0) > 0:
+        if vehicle_type.startup_delay > 0:
             unmodelled.append(Omitted("vehicles with a startupDelay"))
         scale = element.number("scale", 1.0, low=0)
         return TypeChoice(vehicle_type, vehicle_class, weight, scale, tuple(unmodelled))
 
     def _flattened(self, element: Element) -> Element:
         """Older files put the car-following settings in a child element."""
-        attributes = dict(element.attributes)
+        attributes, others = dict(element.attributes), []
         for child in element.children:
             if child.tag.startswith("carFollowing-"):
                 attributes |= child.attributes
                 attributes["carFollowModel"] = child.tag.removeprefix("carFollowing-")
-        return Element(element.tag, attributes, element.path, element.line)
+            else:
+                others.append(child)
+        return Element(element.tag, attributes, element.path, element.line, others)
 
     def _speed_factor(
         self, element: Element, deviation: float

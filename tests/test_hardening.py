@@ -193,7 +193,7 @@ def write_until_killed(folder, lines):
     left = iter(range(lines, -1, -1))
 
     def trace(frame, event, argument):
-        if frame.f_globals is vars(_files) and not next(left):
+        if frame.f_globals is vars(_files.writing) and not next(left):
             os._exit(9)
         return trace
 

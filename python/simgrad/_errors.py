@@ -14,6 +14,10 @@ class InputError(SimgradError, ValueError):
     """A file or a setting cannot be used."""
 
 
+class SumoError(SimgradError):
+    """A run of SUMO failed, or its scratch disk is full."""
+
+
 def check_whole(name: str, value: object, least: int, most: float = math.inf) -> None:
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         span = f"{least:,} or more" if most == math.inf else f"from {least:,} to {most:,}"

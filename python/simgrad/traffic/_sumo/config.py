@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 from simgrad._errors import InputError
 from simgrad._files import is_file
+from simgrad.traffic._sumo.references import with_references
 from simgrad.traffic._sumo.xml import Element, read_xml
 
 _SYNONYMS = {
@@ -61,6 +62,14 @@ class Config:
     """The `default.*` options, under the names of the attributes that they stand in for."""
     traffic_options: dict[str, str]
     """All options that bear on the traffic, for running SUMO itself."""
+    option_files: dict[str, tuple[Path, ...]]
+    """The files of the other options that name inputs, such as `weight-files`."""
+
+    def input_files(self) -> set[Path]:
+        """Return every file that reading or running the scenario reads, as absolute paths."""
+        others = (path for paths in self.option_files.values() for path in paths)
+        named = with_references([self.network, *self.routes, *self.additionals, *others])
+        return {self.path.absolute(), *named}
 
 
 def read_config(path: Path, unmodelled: Counter[str]) -> Config:
@@ -95,6 +104,12 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
         needs_sorted_routes=options.take("route-steps").time("value", 200.0) > 0,
         defaults=_defaults(options, root),
         traffic_options=options.for_traffic(),
+        option_files={
+            name: options.files(name)
+            for name in options.for_traffic()
+            if _NAMES_FILES.fullmatch(name)
+            and name not in ("net-file", "route-files", "additional-files")
+        },
     )
     options.take("junction-taz")
     if (memory := _routing_memory(options)) != _ROUTING_MEMORY:

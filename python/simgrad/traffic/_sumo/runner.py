@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from simgrad._cluster import spread
-from simgrad._errors import SimgradError
+from simgrad._errors import SimgradError, SumoError
 from simgrad.traffic._measurement import Measurement
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._sumo.bundle import READS_FILE, bundled, unbundled
@@ -59,6 +59,14 @@ class Sumo:
                 "pip install eclipse-sumo."
             )
         self.program = program
+
+    @staticmethod
+    def is_installed() -> bool:
+        try:
+            Sumo()
+        except SimgradError:
+            return False
+        return True
 
 
 class SumoJudge:
@@ -149,9 +157,9 @@ class SumoJudge:
                 return {}
             if process.returncode:
                 said = (folder / "errors.txt").read_text(errors="replace").strip()[-2000:]
-                raise SimgradError(
+                raise SumoError(
                     f"SUMO could not run {self._config.path}:\n{said}\n"
-                    "Mend the scenario until sumo -c runs it, or leave out --verify."
+                    "Mend the scenario until sumo -c runs it, or pass --no-verify."
                 )
             log = read_log(folder) if plan else {}
             return {**_read_results(folder, self._weights), "seconds": seconds, "log": log}

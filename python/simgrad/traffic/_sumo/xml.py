@@ -121,6 +121,16 @@ def read_xml(path: Path) -> Element:
     return root
 
 
+def feed(parser: expat.XMLParserType, path: Path) -> None:
+    """Stream one file through a parser, with the limits and the errors of `read_xml`."""
+    _Reader().feed(parser, path)
+
+
+def chunks_of(path: Path) -> Iterator[bytes]:
+    """Yield the bytes of a file, gzipped or not."""
+    return _Reader().chunks(path)
+
+
 def _check_spelling(element: Element) -> None:
     for name in (element.tag, *element.attributes):
         if (right := right_spelling(name)) != name:
@@ -183,18 +193,22 @@ class _Reader:
             if not text.isspace():
                 stack[-1].content = text.strip()
 
+        parser.StartElementHandler = start
+        parser.EndElementHandler = lambda _: stack.pop()
+        parser.CharacterDataHandler = note_text
+        self.feed(parser, path)
+        return stack[0].children[0], list(parents.values())
+
+    def feed(self, parser: expat.XMLParserType, path: Path) -> None:
         def refuse_entity(*_: object) -> None:
             raise InputError(
                 f"{path}, line {parser.CurrentLineNumber}: the file declares an XML entity.\n"
                 "Write its text out, or use <include href=...>."
             )
 
-        parser.StartElementHandler = start
-        parser.EndElementHandler = lambda _: stack.pop()
-        parser.CharacterDataHandler = note_text
         parser.EntityDeclHandler = refuse_entity
         try:
-            for number, chunk in enumerate(self._chunks(path)):
+            for number, chunk in enumerate(self.chunks(path)):
                 parser.Parse(chunk if number else _LATE_DECLARATION.sub(rb"\1\3\2", chunk, 1))
             parser.Parse(b"", True)
         except expat.ExpatError as error:
@@ -207,9 +221,8 @@ class _Reader:
             raise
         except (LookupError, ValueError) as error:
             raise InputError(f"{path}: {error}.\nSave the file as UTF-8.") from None
-        return stack[0].children[0], list(parents.values())
 
-    def _chunks(self, path: Path) -> Iterator[bytes]:
+    def chunks(self, path: Path) -> Iterator[bytes]:
         if not is_file(path):
             raise InputError(f"{path}: there is no such file.\nCheck the name and the folder.")
         try:

@@ -1,0 +1,32 @@
+"""Reading and writing files so that none is lost."""
+
+from simgrad._files.outputs import check_not_inputs, check_outputs, write_result
+from simgrad._files.reading import (
+    is_file,
+    note_read,
+    read_json,
+    read_result,
+    read_unzipped,
+    recording_reads,
+)
+from simgrad._files.text import csv_text, json_text, without_nan
+from simgrad._files.writing import NO_ROOM, check_writable, interrupts_held, write_files
+
+__all__ = [
+    "NO_ROOM",
+    "check_not_inputs",
+    "check_outputs",
+    "check_writable",
+    "csv_text",
+    "interrupts_held",
+    "is_file",
+    "json_text",
+    "note_read",
+    "read_json",
+    "read_result",
+    "read_unzipped",
+    "recording_reads",
+    "without_nan",
+    "write_files",
+    "write_result",
+]

@@ -165,7 +165,7 @@ class DemandReader:
         self, element: Element, start: float, types: list[TypeChoice]
     ) -> tuple[Timing, list[TypeChoice]]:
         if element.tag == "flow":
-            return scaled_flow(element, start, self._config, types)
+            return scaled_flow(element, start, self._config, types, self._unmodelled)
         scale, types = scaled_vehicle(types)
         before, self._scaled = self._scaled, self._scaled + self._config.scale * scale
         copies = math.ceil(self._scaled - 1e-6) - math.ceil(before - 1e-6)

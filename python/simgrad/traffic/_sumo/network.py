@@ -14,6 +14,7 @@ MOST_LANES_PER_EDGE = 64
 _SHORTEST_LANE = 0.1
 _SLOWEST_LANE = 0.1
 _FOOTWAYS = ("walkingarea", "crossing")
+_EQUAL_RANK = ("right_before_left", "left_before_right")
 _VISIBILITY = 4.5
 _ZIP_VISIBILITY = 100.0
 
@@ -55,6 +56,8 @@ class _Reader:
             if junction.text("type", "") != "internal":
                 self._read_right_of_way(junction)
                 self._read_link_foes(junction)
+            if not self._inner and junction.text("type", "") in _EQUAL_RANK:
+                self._unmodelled["right-before-left junctions with no internal lanes"] += 1
         self._narrow_to_oncoming(connections)
         connections.sort(key=lambda connection: connection.origin.number)
         return Network(

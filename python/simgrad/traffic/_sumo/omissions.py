@@ -25,9 +25,11 @@ _ELEMENTS = {
     "variableSpeedSign": Omitted("variable speed signs"),
     "vaporizer": Omitted("vaporizers"),
 }
+_OPTION = "the option "
 _OPTIONS = re.compile(
     r"load-state|mesosim|tls\.all-off|max-num-vehicles|random-depart-offset|weight-files|weights|w"
     r"|weights\.(random-factor|priority-factor|tls-penalty)|use-stop-(ended|started)"
+    r"|remote-port|device\.fcd-replay\.files?"
     r"|device\.rerouting\.period|device\.(taxi|stationfinder|bluelight)\.(probability|explicit)"
 )
 # These give new routes to vehicles that came with one. Trips are routed anyway.
@@ -60,11 +62,20 @@ def has_riders(elements: Iterable[Element]) -> bool:
 
 
 def mark_options(unmodelled: Counter[str], config: Config, *, has_given_routes: bool) -> None:
-    for name, value in config.traffic_options.items():
+    counted = [key.removeprefix(_OPTION) for key in unmodelled if key.startswith(_OPTION)]
+    for name in dict.fromkeys((*counted, *config.traffic_options)):
         matters = _OPTIONS.fullmatch(name) or (
             has_given_routes and _ROUTING_OPTIONS.fullmatch(name)
         )
-        number = None if name.endswith("explicit") else parse_number(value)
-        is_off = number is not None and number <= (1 if name == "weights.random-factor" else 0)
-        if matters and not is_off and (key := f"the option {name}") in unmodelled:
-            unmodelled[Omitted(key)] = unmodelled.pop(key)
+        if matters and not _is_off(name, config.traffic_options.get(name, "")):
+            unmodelled[Omitted(_OPTION + name)] = unmodelled.pop(_OPTION + name, 1)
+
+
+def _is_off(option: str, value: str) -> bool:
+    if option.endswith("explicit"):  # It lists vehicles, whose ids may be numbers.
+        return False
+    if (number := parse_number(value)) is None:
+        return value.lower() in ("false", "no", "off")
+    if option == "max-num-vehicles":
+        return number < 0
+    return number <= (1 if option == "weights.random-factor" else 0)

@@ -5,6 +5,7 @@ mean scale and its own mix of types.
 """
 
 import math
+from collections import Counter
 
 from simgrad.traffic._demand import Spacing, Timing
 from simgrad.traffic._sumo.config import Config
@@ -23,13 +24,18 @@ def scaled_vehicle(types: list[TypeChoice]) -> tuple[float, list[TypeChoice]]:
 
 
 def scaled_flow(
-    element: Element, begin: float, config: Config, types: list[TypeChoice]
+    element: Element,
+    begin: float,
+    config: Config,
+    types: list[TypeChoice],
+    unmodelled: Counter[str],
 ) -> tuple[Timing, list[TypeChoice]]:
     def timing(scale: float) -> Timing:
         return flow_timing(element, begin, config, config.scale * scale)
 
     if (common := _common_scale(types)) is not None:
         return timing(common), types
+    unmodelled["flows whose types differ in scale (run at their mean rate)"] += 1
     # A flow with a count ends as soon as the count is reached by the scale of any type.
     sparsest = timing(min(c.scale for c in types if c.weight > 0))
     if sparsest.spacing == Spacing.BERNOULLI:

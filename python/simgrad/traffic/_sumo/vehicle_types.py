@@ -154,7 +154,7 @@ class VehicleTypes:
         weight = element.number("probability", 1.0, low=0)
         unmodelled = devices(written)
         if vehicle_type.startup_delay > 0:
-            unmodelled.append(Omitted("vehicles with a startupDelay"))
+            unmodelled.append(Omitted("vehicles with a startupDelay (approximated)"))
         scale = element.number("scale", 1.0, low=0)
         return TypeChoice(vehicle_type, vehicle_class, weight, scale, tuple(unmodelled))
 

@@ -38,8 +38,7 @@ void bind_city(py::module_& module) {
   using Engine = TrafficSimulation<CityRules>;
   PYBIND11_NUMPY_DTYPE(traffic::Sighting, time, place, vehicle, edge);  // NOLINT: pybind11's macro
   // NOLINTNEXTLINE: pybind11's macro
-  PYBIND11_NUMPY_DTYPE(traffic::ApproachSums, vehicles, delay, stops, queue, headways,
-                       headway_time);
+  PYBIND11_NUMPY_DTYPE(traffic::SurveySums, vehicles, delay, stops, queue, headways, headway_time);
   bind_engine<CityRules>(module, "CityEngine")
       .def(py::init([](const std::shared_ptr<traffic::City>& city, const std::string& isa) {
              return std::make_unique<Engine>(city, traffic::kernels_in(find_isa(isa)));
@@ -58,9 +57,10 @@ void bind_city(py::module_& module) {
            })
       .def("survey", [](const Engine& self, const Array<double>& x, std::uint64_t seed) {
         const std::vector<double> values = to_vector(x);
-        return to_array(interruptibly([&](Interrupt& interrupt) {
+        const traffic::Survey sums = interruptibly([&](Interrupt& interrupt) {
           return survey(self, {values, Random(seed), Exact(), 1, &interrupt});
-        }));
+        });
+        return py::make_tuple(to_array(sums.approaches), to_array(sums.movements));
       });
 
   py::classh<traffic::ChosenRoutes>(module, "ChosenRoutes")

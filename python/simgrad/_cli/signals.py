@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simgrad._cli import console
-from simgrad._errors import InputError
-from simgrad._files import check_writable
+from simgrad._errors import InputError, SimgradError
 from simgrad._progress import progress_bar
 
 if TYPE_CHECKING:
@@ -38,7 +37,7 @@ def _add_optimize(group: "Commands") -> None:
         "optimize",
         _optimize,
         "Search for offsets, green times and cycles with less delay.",
-        "simgrad signals optimize city.sumocfg --out plan --verify",
+        "simgrad signals optimize city.sumocfg --out plan",
     )
     add = parser.add_argument
     add(
@@ -59,7 +58,11 @@ def _add_optimize(group: "Commands") -> None:
     console.add_seed(parser)
     console.add_threads(parser)
     console.add_scheduler(parser)
-    add("--verify", action="store_true", help="let SUMO pick and measure the plan")
+    add(
+        "--verify",
+        action=argparse.BooleanOptionalAction,
+        help="let SUMO pick, measure and audit the plan; default: if it is installed",
+    )
 
     add(
         "--control",
@@ -103,9 +106,9 @@ def _add_optimize(group: "Commands") -> None:
     add(
         "--shorten-pedestrian-greens",
         action="store_true",
-        help="allow what is otherwise never done",
+        help="let a walk get shorter; the clearance after it never does",
     )
-    add("--max-worsening", type=float, metavar="S", help="of any approach's delay; default: 30")
+    add("--max-worsening", type=float, metavar="S", help="of any movement's delay; default: 30")
     add("--max-red", type=float, metavar="S", help="no red grows past it; default: 120")
     add(
         "--no-limits",
@@ -115,10 +118,13 @@ def _add_optimize(group: "Commands") -> None:
 
 
 def _optimize(options: argparse.Namespace) -> int:
-    from simgrad import traffic  # Not at the top, so that --help stays quick.
+    # Not at the top, so that --help stays quick.
+    from simgrad import traffic
+    from simgrad.traffic._output.folder import FILES, check_folder, keeps_earlier_plan
+    from simgrad.traffic._safety import Rules
 
-    check_writable(options.out)
     scenario = traffic.load(options.scenario) if options.scenario else None
+    check_folder(scenario or traffic.grid(), options.out)
     known = scenario.plan if scenario else {}
     lifted: dict[str, Any] = (
         {"max_worsening": None, "max_red": None, "robust": False} if options.no_limits else {}
@@ -133,7 +139,7 @@ def _optimize(options: argparse.Namespace) -> int:
         shorten_pedestrian_greens=options.shorten_pedestrian_greens,
         **lifted | {key: value for key, value in given.items() if value is not None},
     )
-    early = scenario.warnings if scenario else ()
+    early = Rules(scenario, limits).warnings + scenario.warnings if scenario else ()
     console.warn(early)
     with progress_bar() as progress:
         result = traffic.optimize(
@@ -151,10 +157,16 @@ def _optimize(options: argparse.Namespace) -> int:
             corridor=options.corridor and _ids(options.corridor, known),
         )
         progress("Writing the report", 1.0)
+        is_kept = keeps_earlier_plan(result._outcome, options.out)
         result.save(options.out)
-    console.warn(warning for warning in result.warnings if warning not in early)
-    files = "plan.add.xml, timings.csv, approaches.csv, result.json and report.html"
-    console.show(options, result.to_dict(), f"{result}\nWrote {files} in {options.out}.")
+    failure = result._outcome.sumo_failure
+    console.warn(warning for warning in result.warnings if warning not in (*early, failure))
+    written = f"Wrote {', '.join(FILES[:-1])} and {FILES[-1]} in {options.out}."
+    if is_kept:
+        written = f"Wrote nothing: the earlier plan in {options.out} stays."
+    console.show(options, result.to_dict(), f"{result}\n{written}")
+    if failure:
+        raise SimgradError(failure)
     return console.INTERRUPTED if result.interrupted else 0
 
 

@@ -1,4 +1,4 @@
-"""Volume, delay, stops and queue on each road that ends at a signal."""
+"""Volume, delay, stops and queue on each road that ends at a signal, and of each turn from it."""
 
 import bisect
 import math
@@ -6,11 +6,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from simgrad.traffic._network import Edge, Network
+from simgrad.traffic._network import Connection, Edge, Network
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.classes import is_footpath
@@ -21,6 +21,24 @@ _REAL_PER_HOUR, _REAL_VEHICLES = 30.0, 10.0
 _FEWEST_HEADWAYS = 10
 _LONGEST_STORAGE = 2000.0
 _COMPASS = ("east", "north", "west", "south")
+_TURNS = {
+    "s": "straight",
+    "l": "left",
+    "L": "half left",
+    "r": "right",
+    "R": "half right",
+    "t": "U-turn",
+    "T": "U-turn",
+}
+
+
+class Survey(NamedTuple):
+    """The fields of the core's survey, as means over the seeds."""
+
+    approaches: dict[str, Any]
+    """By edge."""
+    movements: dict[str, Any]
+    """By the first of each movement's connections."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +70,31 @@ class Approach:
         return self.after.delay_s - self.before.delay_s
 
 
+@dataclass(frozen=True)
+class Movement:
+    """The traffic from one approach to one road. Its `lanes` may serve other movements too."""
+
+    signal: str
+    edge: str
+    to_edge: str
+    street: str
+    heading: str
+    turn: str
+    links: str
+    lanes: int
+    has_real_traffic: bool
+    before: Service
+    after: Service
+
+    @property
+    def worsening(self) -> float:
+        return self.after.delay_s - self.before.delay_s
+
+
+def turn_of(connection: Connection) -> str:
+    return _TURNS.get(connection.turn, "on")
+
+
 def has_real_traffic(vehicles: Any, seconds: float) -> Any:
     return vehicles >= max(_REAL_VEHICLES, _REAL_PER_HOUR * seconds / 3600)
 
@@ -65,18 +108,48 @@ def heading_of(edge: Edge) -> str:
     return f"{_COMPASS[round(math.atan2(to_y - y, to_x - x) / (math.pi / 2)) % 4]}bound"
 
 
-def survey(scenario: Scenario, plan: Plan, seeds: Sequence[int], threads: int) -> dict[str, Any]:
-    """The fields of the core's survey by edge, as means over the seeds."""
+def survey(scenario: Scenario, plan: Plan, seeds: Sequence[int], threads: int) -> Survey:
     ready, x = scenario._ready(plan)
     engine = ready._blueprint.engine()
     with ThreadPoolExecutor(threads) as pool:
-        runs = np.stack(list(pool.map(lambda seed: engine.survey(x, seed), seeds)))
-    return {name: runs[name].mean(axis=0) for name in runs.dtype.names or ()}
+        parts = map(
+            np.stack, zip(*pool.map(lambda seed: engine.survey(x, seed), seeds), strict=True)
+        )
+    return Survey(*({n: runs[n].mean(axis=0) for n in runs.dtype.names or ()} for runs in parts))
 
 
-def approaches_of(
-    scenario: Scenario, before: dict[str, Any], after: dict[str, Any]
-) -> list[Approach]:
+def movements_of(scenario: Scenario, today: Survey, new: Survey) -> list[Movement]:
+    edges, seconds = scenario._contents.network.edges, scenario._busy_seconds
+    turns: dict[tuple[int, int], list[tuple[int, Connection]]] = defaultdict(list)
+    for number, connection in enumerate(scenario._connections):
+        turns[connection.origin.edge, connection.target.edge].append((number, connection))
+    found = []
+    for (origin, target), ways in turns.items():
+        row, edge = ways[0][0], edges[origin]
+        links = [link for _, link in ways if link.signal in scenario._running]
+        if vehicles := max(own.movements["vehicles"][row] for own in (today, new)):
+            lanes = len({link.origin for link in links})
+            found.append(
+                Movement(
+                    signal=links[0].signal or "",
+                    edge=edge.id,
+                    to_edge=edges[target].id,
+                    street=edge.name,
+                    heading=heading_of(edge),
+                    turn=turn_of(links[0]),
+                    links=" ".join(map(str, sorted({link.link for link in links}))),
+                    lanes=lanes,
+                    has_real_traffic=bool(has_real_traffic(vehicles, seconds)),
+                    before=_service(today.movements, row, lanes, seconds),
+                    after=_service(new.movements, row, lanes, seconds),
+                )
+            )
+    order = {signal: i for i, signal in enumerate(scenario.plan)}
+    return sorted(found, key=lambda movement: order[movement.signal])
+
+
+def approaches_of(scenario: Scenario, today: Survey, new: Survey) -> list[Approach]:
+    before, after = today.approaches, new.approaches
     network, seconds = scenario._contents.network, scenario._busy_seconds
     feeders: dict[int, set[int | None]] = defaultdict(set)
     signals = {}
@@ -117,15 +190,15 @@ def _storage(network: Network, feeders: dict[int, set[int | None]], edge: int) -
     return length
 
 
-def _service(sums: dict[str, Any], edge: int, lanes: int, seconds: float) -> Service:
-    vehicles, headways = float(sums["vehicles"][edge]), float(sums["headways"][edge])
-    delay, stops = (float(sums[name][edge]) / (vehicles or 1.0) for name in ("delay", "stops"))
-    time = float(sums["headway_time"][edge])
+def _service(sums: dict[str, Any], row: int, lanes: int, seconds: float) -> Service:
+    vehicles, headways = float(sums["vehicles"][row]), float(sums["headways"][row])
+    delay, stops = (float(sums[name][row]) / (vehicles or 1.0) for name in ("delay", "stops"))
+    time = float(sums["headway_time"][row])
     return Service(
         3600 * vehicles / seconds,
         delay,
         stops,
-        float(sums["queue"][edge]) / lanes,
+        float(sums["queue"][row]) / lanes,
         "ABCDEF"[bisect.bisect_left(_LEVELS, delay)],
         3600 * headways / time if headways >= _FEWEST_HEADWAYS and time else None,
     )

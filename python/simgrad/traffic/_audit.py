@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from simgrad import _core
-from simgrad.traffic._approaches import Approach, approaches_of, survey
+from simgrad.traffic._approaches import (
+    Approach,
+    Movement,
+    Survey,
+    approaches_of,
+    movements_of,
+    survey,
+)
 from simgrad.traffic._measurement import engine_judge
 from simgrad.traffic._plan import Plan, Timetable, longest_reds
 from simgrad.traffic._safety import Rules
@@ -35,7 +42,7 @@ class Audit:
         self, scenario: Scenario, rules: Rules, seeds: Sequence[int], threads: int
     ) -> None:
         self._scenario, self._rules, self._seeds, self._threads = scenario, rules, seeds, threads
-        self._surveys: list[tuple[Plan, dict[str, Any]]] = []
+        self._surveys: list[tuple[Plan, Survey]] = []
         self._stresses: list[tuple[Plan, list[float]]] = []
 
     @cached_property
@@ -46,11 +53,12 @@ class Audit:
             "slower discharge": with_slower_discharge(self._scenario),
         }
 
-    def _survey(self, plan: Plan) -> dict[str, Any]:
-        if (known := _known(self._surveys, plan)) is None:
+    def _survey(self, plan: Plan) -> Survey:
+        known: Survey | None = _known(self._surveys, plan)
+        if known is None:
             known = survey(self._scenario, plan, self._seeds[:_SURVEY_SEEDS], self._threads)
             self._surveys.append((plan, known))
-        return dict(known)
+        return known
 
     def _stressed(self, plan: Plan) -> list[float]:
         if (known := _known(self._stresses, plan)) is None:
@@ -64,6 +72,9 @@ class Audit:
 
     def approaches(self, plan: Plan) -> list[Approach]:
         return approaches_of(self._scenario, self._survey({}), self._survey(plan))
+
+    def movements(self, plan: Plan) -> list[Movement]:
+        return movements_of(self._scenario, self._survey({}), self._survey(plan))
 
     def stresses(self, plan: Plan) -> list[Stress]:
         return [
@@ -109,9 +120,12 @@ class Audit:
 
     def _losers(self, plan: Plan) -> Iterator[tuple[str, str]]:
         limit = self._rules.limits.max_worsening
-        for own in self.approaches(plan) if limit is not None else ():
+        for own in (*self.approaches(plan), *self.movements(plan)) if limit is not None else ():
             if own.has_real_traffic and own.worsening > (limit or 0.0):
-                yield own.signal, f'makes the approach "{own.edge}" {own.worsening:.0f} s worse'
+                what = f'approach "{own.edge}"'
+                if isinstance(own, Movement):
+                    what = f'movement from "{own.edge}" to "{own.to_edge}"'
+                yield own.signal, f"makes the {what} {own.worsening:.0f} s worse"
 
     def _to_blame(self, signal: str, plan: Plan) -> str:
         """A signal that is as it is today can only suffer from a neighbour."""

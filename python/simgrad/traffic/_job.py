@@ -20,14 +20,14 @@ from simgrad.traffic._measurement import Judge, engine_judge
 from simgrad.traffic._output.corridor import corridor_through
 from simgrad.traffic._output.outcome import Outcome, Period
 from simgrad.traffic._periods import busiest_hours, starts_of, timetable
-from simgrad.traffic._plan import Plan, clock_text
+from simgrad.traffic._plan import Plan, clock_text, without_stale_params
 from simgrad.traffic._proof import Verdict, prove
 from simgrad.traffic._retiming import Retiming
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._scenario import Scenario, ScenarioLike, as_scenario
 from simgrad.traffic._search.search import Trial
 from simgrad.traffic._search.strategy import CANDIDATES, Strategy
-from simgrad.traffic._sumo.runner import SumoJudge
+from simgrad.traffic._sumo.runner import Sumo, SumoJudge
 from simgrad.traffic._variants import between, with_weights
 
 _SECONDS = 60.0
@@ -49,7 +49,7 @@ def optimize(
     iterations: int | None = None,
     seed: int = 0,
     threads: int | None = None,
-    verify: bool = False,
+    verify: bool | None = None,
     limits: Limits | None = None,
     progress: Progress | None = None,
     control: Control = "keep",
@@ -61,9 +61,10 @@ def optimize(
     """Retime the fixed-time and the actuated signals of a scenario, or of the built-in grid.
 
     The search takes `seconds` (60 by default, 10 for the grid) or `iterations` of Adam. With
-    `iterations`, a seed gives the same plan at any number of threads. SUMO judges the result if
-    `verify` is set, and the exact engine if not. `progress(stage, share)` is called now and then.
-    Ctrl-C ends the search early, with the best plan so far.
+    `iterations`, a seed gives the same plan at any number of threads. SUMO picks, measures and
+    audits the plan if it is installed. `verify=True` insists on that, and `verify=False` leaves it
+    to the exact engine. `progress(stage, share)` is called now and then. Ctrl-C ends the search
+    early, with the best plan so far.
 
     `control` may change a signal's kind. `weights` count the delay of a vehicle class more, as in
     {"bus": 30}. `periods` are the times of day at which a new plan starts, as in ["6:00", "9:00"].
@@ -84,9 +85,8 @@ def optimize(
     loaded = with_weights(grid() if scenario is None else as_scenario(scenario), weights or {})
     if corridor is not None:
         corridor_through(loaded, corridor)
-    rules = Rules(
-        loaded, limits or Limits(), control, loaded._contents.programs.schedules if starts else ()
-    )
+    verifies = _verifies(loaded, verify)
+    rules = Rules(loaded, limits or Limits(), control, has_periods=bool(starts))
     hours = busiest_hours(loaded, starts) if starts else {}
     if seconds is None and iterations is None:
         seconds = usual * max(len(hours), 1)
@@ -95,7 +95,7 @@ def optimize(
     with spread.using(executor):
         width = min(team.width, _WIDEST) if (team := spread.workers()) else thread_count(threads)
         job = _Job(loaded, rules, seed, width, progress or silent)
-        sumo = job.sumo_judge() if verify else None
+        sumo = job.sumo_judge() if verifies else None
         budget.restart()
         if starts:
             candidates, found = job.search_periods(budget, starts, hours)
@@ -114,6 +114,7 @@ def optimize(
         seconds=spent,
         iterations=budget.iterations,
         interrupted=job.interrupted,
+        sumo_failure=job.sumo_failure,
         audit=job.audit,
         periods=found,
         corridor=corridor,
@@ -123,11 +124,27 @@ def optimize(
     return Retiming(outcome)
 
 
+def _verifies(scenario: Scenario, verify: bool | None) -> bool:
+    if verify is not None:
+        return verify
+    if Sumo.is_installed():
+        return True
+    if omitted := scenario._omitted_traffic:
+        raise InputError(
+            f"{scenario._contents.config.path}: SUMO is not installed, and the engine cannot "
+            f"measure a gain here, as it leaves out {'; '.join(omitted)}.\n"
+            "Install SUMO with pip install eclipse-sumo, or pass --no-verify (verify=False) "
+            "for a plan that nothing has checked."
+        )
+    return False
+
+
 class _Job:
     def __init__(
         self, scenario: Scenario, rules: Rules, seed: int, threads: int, progress: Progress
     ) -> None:
         self.interrupted = False
+        self.sumo_failure: str | None = None
         self.history: list[Trial] = []
         self._scenario, self._rules = scenario, rules
         self._seed, self._threads, self._progress = seed, threads, progress
@@ -161,7 +178,11 @@ class _Job:
         except KeyboardInterrupt:
             self.interrupted = True
         self.history = strategy.history
-        plans = [self._scenario._renamed(plan) for plan in strategy.plans if plan]
+        plans = [
+            self._scenario._renamed({s: without_stale_params(own) for s, own in plan.items()})
+            for plan in strategy.plans
+            if plan
+        ]
         for plan in plans:
             self._rules.check(plan)
         return plans
@@ -187,7 +208,7 @@ class _Job:
             )
             job = _Job(
                 hour,
-                Rules(hour, rules.limits, rules.control, hour._contents.programs.schedules),
+                Rules(hour, rules.limits, rules.control, has_periods=True),
                 self._seed,
                 self._threads,
                 tell,

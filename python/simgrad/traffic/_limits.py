@@ -30,7 +30,7 @@ class Limits:
     """The ids of signals to leave as they are."""
     shorten_pedestrian_greens: bool = False
     max_worsening: float | None = 30.0
-    """Of the delay on any approach with real traffic. None lifts this limit."""
+    """Of the delay of any approach or movement with real traffic. None lifts this limit."""
     max_red: float | None = 120.0
     """No red grows past this. None lifts this limit."""
     robust: bool = True

@@ -2,12 +2,22 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from simgrad._errors import InputError
-from simgrad.traffic._plan import Plan, Program, Timetable, clock_text, is_actuated, with_param
+from simgrad.traffic._plan import (
+    Plan,
+    Program,
+    Timetable,
+    clock_text,
+    is_actuated,
+    ranges_of,
+    retimed,
+    with_param,
+    without_stale_params,
+)
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.schedules import DAY
@@ -65,16 +75,32 @@ def busiest_hours(
 def timetable(scenario: Scenario, rules: Rules, plans: Mapping[float, Plan], main: float) -> Plan:
     """Each signal that changes gets a program for each period, be it today's."""
     signals = [signal for signal in scenario.plan if any(signal in own for own in plans.values())]
-    periods = {}
-    for start, plan in plans.items():
-        whole = {s: _with_switching_point(rules, s, plan.get(s, scenario.plan[s])) for s in signals}
-        periods[start] = scenario._renamed(whole, f"-{clock_text(start).replace(':', '.')}")
-    return Timetable(periods, main, days_of(scenario)) if signals else {}
+    config, periods = scenario._contents.config, {start: dict[str, Program]() for start in plans}
+    for signal in signals:
+        programs = [plan.get(signal, scenario.plan[signal]) for plan in plans.values()]
+        green = rules.switching_phase(signal)
+        assert green is not None, "the rules leave such a signal alone"
+        for start, own in zip(plans, _switching_in(green, programs, config.step), strict=True):
+            periods[start][signal] = own
+    named = {
+        start: scenario._renamed(plan, f"-{clock_text(start).replace(':', '.')}")
+        for start, plan in periods.items()
+    }
+    return Timetable(named, main, days_of(scenario)) if signals else {}
 
 
-def _with_switching_point(rules: Rules, signal: str, program: Program) -> Program:
-    """That is the start of a green, which can be held safely. SUMO finds an actuated program's
-    point only at the start of its first phase."""
-    greens = [i for i, rule in enumerate(rules.phases[signal]) if "green" in rule.kind]
-    first = 0 if is_actuated(program) or not greens else greens[0]
-    return with_param(program, "GSP", sum(phase.duration for phase in program.phases[:first]))
+def _switching_in(green: int, programs: Sequence[Program], step: float) -> Iterator[Program]:
+    """Give one signal's programs their switching points, all equally far into that green.
+
+    SUMO holds a fixed program in the green until its offset comes round. It may end an actuated
+    one's green after a single step, so there the old program first serves the least time.
+    """
+    least = min(ranges_of(program)[green][0] for program in programs)
+    wait = max(math.floor(least / step + 1e-6) - 1, 0) * step * any(map(is_actuated, programs))
+    for program in programs:
+        # SUMO finds the point by the `duration`s, so no earlier phase may outlast its own.
+        times, ranges = np.array([p.duration for p in program.phases]), np.array(ranges_of(program))
+        times[:green] = np.maximum(times[:green], ranges[:green, 1])
+        times[green] = max(times[green], ranges[green, 0])
+        own = retimed(without_stale_params(program), program.offset, times)
+        yield with_param(own, "GSP", round(times[:green].sum() + wait, 3))

@@ -63,7 +63,13 @@ def param_of(program: Program, key: str) -> float:
 
 
 def with_param(program: Program, key: str, value: float) -> Program:
-    return replace(program, params=tuple((dict(program.params) | {key: f"{value:g}"}).items()))
+    return replace(program, params=tuple((dict(program.params) | {key: f"{value:.12g}"}).items()))
+
+
+def without_stale_params(program: Program) -> Program:
+    """These are times in a cycle that has changed, and SUMO would reckon with them."""
+    kept = (pair for pair in program.params if pair[0] not in ("cycleTime", "GSP"))
+    return replace(program, params=tuple(kept))
 
 
 def is_actuated(program: Program) -> bool:

@@ -1,5 +1,6 @@
 """The result of a search, with its proof."""
 
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,9 +29,10 @@ class Retiming:
         return {start: {**self._outcome.scenario.plan, **plan} for start, plan in plans if start}
 
     @property
-    def improved(self) -> bool:
-        """If not, `plan` is today's."""
-        return self._outcome.verdict.refusal is None
+    def improved(self) -> bool | None:
+        """If False, `plan` is today's. It is None if SUMO did not run and the engine leaves out
+        some of the traffic: no gain is claimed then, and both delays are NaN."""
+        return self._outcome.improved
 
     @property
     def verified(self) -> bool:
@@ -43,11 +45,11 @@ class Retiming:
 
     @property
     def delay_before_s(self) -> float:
-        return self._outcome.verdict.before.delay.mean
+        return self._outcome.verdict.before.delay.mean if self._outcome.is_vouched_for else math.nan
 
     @property
     def delay_after_s(self) -> float:
-        return self._outcome.verdict.after.delay.mean
+        return self._outcome.verdict.after.delay.mean if self._outcome.is_vouched_for else math.nan
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -61,5 +63,8 @@ class Retiming:
         return self._outcome.to_dict()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write plan.add.xml, timings.csv, approaches.csv, result.json and report.html."""
+        """Write plan.add.xml, its tables, result.json and report.html, but never over an input.
+
+        A job that was stopped before it measured a better plan leaves an earlier one in place.
+        """
         write_folder(self._outcome, Path(folder))

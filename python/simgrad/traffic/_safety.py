@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
+
+import numpy as np
 
 from simgrad._errors import InputError, SimgradError
+from simgrad.traffic._hazards import hazards_of
 from simgrad.traffic._limits import SHORTEST_GREEN, Control, Limits
+from simgrad.traffic._phase_rules import phase_rules
 from simgrad.traffic._plan import (
-    Phase,
     Plan,
     Program,
     Timetable,
-    following,
     has_choices,
     is_actuated,
     longest_cycle,
@@ -19,60 +21,13 @@ from simgrad.traffic._plan import (
     param_of,
     phases_in_use,
     ranges_of,
+    retimed,
     skips_phases,
 )
 from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._sumo.classes import is_footpath
 
-_LONGEST_CLEARANCE = 10.0
 GAPS = (1.0, 6.0)
-_RANK = {"g": 1, "G": 2}
-
-
-@dataclass(frozen=True)
-class PhaseRule:
-    kind: str
-    """One of green, pedestrian green, yellow, red-yellow, all-red and clearance."""
-    low: float
-    high: float
-
-
-def phase_rules(program: Program, walks: Collection[int], limits: Limits) -> list[PhaseRule]:
-    """`walks` holds the links of the signal that are for pedestrians."""
-    earlier: list[list[Phase]] = [[] for _ in program.phases]
-    for index in phases_in_use(program):
-        for later in set(following(program, index)) - {index}:
-            earlier[later].append(program.phases[index])
-    pairs = enumerate(zip(earlier, program.phases, strict=True))
-    return [
-        _rule(before or [program.phases[i - 1]], phase, walks, limits)
-        for i, (before, phase) in pairs
-    ]
-
-
-def _rule(earlier: list[Phase], phase: Phase, walks: Collection[int], limits: Limits) -> PhaseRule:
-    today = phase.duration
-    if kind := next(filter(None, (_fixed_kind(before, phase) for before in earlier)), None):
-        return PhaseRule(kind, today, today)
-    low = min(max(limits.min_green, phase.min_duration or 0.0), today)
-    high = math.inf if phase.max_duration is None else max(phase.max_duration, today)
-    if any(letter in _RANK for link, letter in enumerate(phase.state) if link in walks):
-        return PhaseRule(
-            "pedestrian green", low if limits.shorten_pedestrian_greens else today, high
-        )
-    return PhaseRule("green", low, high)
-
-
-def _fixed_kind(before: Phase, phase: Phase) -> str | None:
-    letters = set(phase.state)
-    if letters & {"y", "Y"}:
-        return "yellow"
-    if "u" in letters:
-        return "red-yellow"
-    if not letters & _RANK.keys():
-        return "all-red"
-    pairs = zip(before.state, phase.state, strict=True)
-    gains = any(_RANK.get(now, 0) > _RANK.get(then, 0) for then, now in pairs)
-    return "clearance" if phase.duration <= _LONGEST_CLEARANCE and not gains else None
 
 
 class Rules:
@@ -83,33 +38,87 @@ class Rules:
         scenario: Scenario,
         limits: Limits,
         control: Control = "keep",
-        scheduled: Collection[str] = (),
+        has_periods: bool = False,
     ) -> None:
-        """`scheduled` are signals with a schedule that must stay, beside those that it switches."""
         for signal in limits.frozen:
             if signal not in scenario.plan:
                 known = ", ".join(list(scenario.plan)[:20])
                 raise InputError(f'there is no signal "{signal}" to freeze.\nIts signals: {known}.')
         self.limits, self.control = limits, control
         self.today = scenario.plan
-        walks: dict[str, set[int]] = {signal: set() for signal in self.today}
-        for signal, link in scenario._contents.network.pedestrian_links:
-            walks.get(signal, set()).add(link)
-        self.phases = {s: phase_rules(p, walks[s], limits) for s, p in self.today.items()}
+        self.walks: dict[str, set[int]] = {signal: set() for signal in self.today}
+        self.foes: dict[str, dict[int, set[int]]] = {signal: {} for signal in self.today}
+        network = scenario._contents.network
+        for signal, link in network.pedestrian_links:
+            self.walks.get(signal, set()).add(link)
+        for (signal, link), foes in network.link_foes.items():
+            self.foes.get(signal, {})[link] = foes
+        self.phases, self.hazards = {}, {}
+        for signal, program in self.today.items():
+            foes_by_link, links = self.foes[signal], scenario._sites.links_of(signal)
+            driven = {c.link for c in links if not is_footpath(c.classes)}
+            self.phases[signal] = phase_rules(program, foes_by_link, self.walks[signal], limits)
+            self.hazards[signal] = hazards_of(program, foes_by_link, driven)
+        # A timetable would replace a signal's own schedule, even one that does not switch today.
+        scheduled = scenario._contents.programs.schedules if has_periods else scenario._switched
         self.left_alone = {
             signal: reason
-            for signal, program in self.today.items()
-            if (reason := _reason(signal, program, limits, {*scheduled, *scenario._switched}))
+            for signal in self.today
+            if (reason := self._why_left_alone(signal, scheduled, has_periods))
         }
         self.retimable = [signal for signal in self.today if signal not in self.left_alone]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """One for each signal whose program is unsafe as it is given."""
+        return tuple(
+            f'Signal "{signal}" is unsafe as given: {"; ".join(found)}.'
+            for signal, hazards in self.hazards.items()
+            if (found := hazards.descriptions())
+        )
+
+    def _why_left_alone(self, signal: str, scheduled: Collection[str], has_periods: bool) -> str:
+        program = self.today[signal]
+        if signal in self.limits.frozen:
+            return "frozen"
+        if program.kind == "off":
+            return "switched off"
+        if program.kind not in ("static", "actuated"):
+            return f"{program.kind} signals are left alone"
+        if program.custom:
+            return f"actuated signals with {program.custom} are left alone"
+        if signal in scheduled:
+            return "it switches between programs"
+        if skips_phases(program) and not is_actuated(program):
+            return "its program skips phases"
+        if len(program.phases) == 1:
+            return "it has only one phase"
+        if is_actuated(program) and self.hazards[signal].conflicts:
+            return "it has conflicting greens, whose share of the cycle demand decides"
+        if has_periods and self.switching_phase(signal) is None:
+            return "it has no green in which a period could safely change"
+        return ""
+
+    def switching_phase(self, signal: str) -> int | None:
+        """The first green that may be held while the signal changes its program."""
+        unsafe, rules = self.hazards[signal].conflicts, self.phases[signal]
+        greens = (i for i in phases_in_use(self.today[signal]) if "green" in rules[i].kind)
+        return min((i for i in greens if i not in unsafe), default=None)
+
+    def max_shares(self, signal: str) -> list[float]:
+        """Of the cycle, by phase. One with conflicting greens gets no more than it has today."""
+        today, unsafe = self.today[signal], self.hazards[signal].conflicts
+        return [
+            p.duration / today.cycle if i in unsafe else 1.0 for i, p in enumerate(today.phases)
+        ]
 
     def whole_seconds(self, signal: str) -> list[tuple[float, float]]:
         """The range that the search may give each phase. A green's ends are whole seconds."""
         ranges: list[tuple[float, float]] = []
-        for phase, rule in zip(self.today[signal].phases, self.phases[signal], strict=True):
-            low, high = math.ceil(rule.low), math.floor(min(rule.high, 3600 + phase.duration))
+        for rule in self.phases[signal]:
+            low, high = math.ceil(rule.low), math.floor(min(rule.high, 3600 + rule.today))
             if rule.low == rule.high or low > high:
-                ranges.append((phase.duration, phase.duration))
+                ranges.append((rule.today, rule.today))
             elif self.limits.min_green > SHORTEST_GREEN:
                 # Who asks for longer greens wants the short ones raised too.
                 ranges.append((min(max(low, math.ceil(self.limits.min_green)), high), high))
@@ -131,17 +140,22 @@ class Rules:
         its most. A least time that is set is a promise, and never falls."""
         today, found = self.today[signal], {}
         ranges = ranges_of(today)
-        for i in phases_in_use(today):
+        for i in () if self.hazards[signal].conflicts else phases_in_use(today):
             rule = self.phases[signal][i]
-            if is_actuated(today) and ranges[i][0] < ranges[i][1] and "green" in rule.kind:
+            may_change = "green" in rule.kind or rule.low < rule.high
+            if is_actuated(today) and ranges[i][0] < ranges[i][1] and may_change:
                 found[i] = ranges[i][0], math.inf
             elif not is_actuated(today) and math.ceil(rule.low) + 1 <= rule.high:
                 found[i] = rule.low, rule.high
         return found
 
-    def may_be_fixed(self, signal: str) -> bool:
+    def as_fixed(self, signal: str) -> Program | None:
+        """An actuated program with each phase at a time that it really runs, if it has one order."""
         today = self.today[signal]
-        return not (skips_phases(today) or has_choices(today))
+        if skips_phases(today) or has_choices(today):
+            return None
+        times = np.array([rule.today for rule in self.phases[signal]])
+        return replace(retimed(today, today.offset, times), kind="static")
 
     def check(self, plan: Plan) -> None:
         """Raise unless every program of `plan` is a safe retiming of today's."""
@@ -172,13 +186,15 @@ class Rules:
             return f"must be left alone ({self.left_alone[signal]})"
         if is_actuated(program):
             return self._actuated_problem(signal, program)
-        for i, (new, old) in enumerate(zip(program.phases, today.phases, strict=True)):
-            rule = self.phases[signal][i]
+        rows = zip(program.phases, self.phases[signal], self.max_shares(signal), strict=True)
+        for i, (new, rule, share) in enumerate(rows):
             if not rule.low <= new.duration <= rule.high:
                 allowed = f"{rule.low:g} to {rule.high:g}"
                 return f"has {new.duration:g} s of {rule.kind} in phase {i}, not {allowed}"
-            if new.duration != old.duration and not float(new.duration).is_integer():
+            if new.duration != rule.today and not float(new.duration).is_integer():
                 return f"has a time in phase {i} that is not a whole second"
+            if new.duration > share * program.cycle + 1e-6:
+                return f"gives the conflicting greens of phase {i} a larger share of the cycle"
         return None
 
     def _actuated_problem(self, signal: str, program: Program) -> str | None:
@@ -202,19 +218,3 @@ class Rules:
 
 def _sequence(program: Program) -> list[tuple[str, tuple[int, ...]]]:
     return [(phase.state, phase.next) for phase in program.phases]
-
-
-def _reason(signal: str, program: Program, limits: Limits, switched: Collection[str]) -> str | None:
-    if signal in limits.frozen:
-        return "frozen"
-    if program.kind == "off":
-        return "switched off"
-    if program.kind not in ("static", "actuated"):
-        return f"{program.kind} signals are left alone"
-    if program.custom:
-        return f"actuated signals with {program.custom} are left alone"
-    if signal in switched:
-        return "it switches between programs"
-    if skips_phases(program) and not is_actuated(program):
-        return "its program skips phases"
-    return "it has only one phase" if len(program.phases) == 1 else None

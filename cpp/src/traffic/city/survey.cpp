@@ -1,7 +1,10 @@
 #include "traffic/city/survey.hpp"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
+#include <map>
+#include <utility>
 
 namespace simgrad::traffic {
 namespace {
@@ -13,6 +16,7 @@ constexpr double kStopsAt = 0.5;
 constexpr double kUnderWayAt = 4.0;
 constexpr double kLongestHeadway = 4.0;
 constexpr double kMinute = 60.0;
+constexpr int kUnknown = kNone - 1;
 
 /// One vehicle, on its way to its next signal.
 struct Trip {
@@ -25,18 +29,50 @@ struct Trip {
   bool is_stopped = false;
 };
 
+/// The longest queue of each minute.
+class QueueRecord {
+ public:
+  void add(int step, double now, double metres) {
+    current_ = (std::exchange(step_, step) == step ? current_ : 0.0) + metres;
+    longest_.resize(minute_of(now) + 1);
+    longest_.back() = std::max(longest_.back(), current_);
+  }
+
+  double percentile_95(double end) {
+    if (longest_.empty()) return 0.0;
+    longest_.resize(minute_of(end) + 1);
+    std::ranges::sort(longest_);
+    return longest_[std::lround(0.95 * static_cast<double>(longest_.size() - 1))];
+  }
+
+ private:
+  static std::size_t minute_of(double time) { return static_cast<std::size_t>(time / kMinute); }
+
+  std::vector<double> longest_;
+  double current_ = 0.0;
+  int step_ = kNone;
+};
+
+/// Its rows are the approaches by edge, and then the movements by connection.
 class Surveyor {
  public:
   explicit Surveyor(const City& city)
       : city_(city),
-        sums_(city.edges.size()),
-        queues_(city.edges.size()),
-        longest_(city.edges.size()),
-        last_left_(city.lanes.size(), -kFar) {}
+        sums_(city.edges.size() + city.connections.size()),
+        queues_(sums_.size()),
+        last_left_(city.lanes.size(), -kFar) {
+    std::map<std::pair<int, int>, int> movements;
+    for (const Connection& connection : city.connections) {
+      const int from = city.lanes[connection.from].edge;
+      const std::pair turn{from, city.lanes[connection.to].edge};
+      const auto row = static_cast<int>(city.edges.size() + rows_.size());
+      rows_.push_back({from, movements.try_emplace(turn, row).first->second});
+    }
+  }
 
   void look(const CityState& state, double now) {
     trips_.resize(state.vehicles.size());
-    std::ranges::fill(queues_, 0.0);
+    ++step_;
     for (std::size_t slot = kWall + 1; slot < trips_.size(); ++slot) {
       const Vehicle& vehicle = state.vehicles[slot];
       Trip& trip = trips_[slot];
@@ -49,40 +85,45 @@ class Surveyor {
       if (vehicle.lane == kNone) continue;
       follow(trip, vehicle, now);
       measure(trip, vehicle, state.fleet.speed[slot], state.fleet.desired[slot]);
-      if (trip.next != kNone && trip.stops > 0.0)
-        queues_[edge_of(trip.next)] += vehicle.length + state.fleet.min_gap[slot];
+      if (trip.stops > 0.0) queue(trip.next, now, vehicle.length + state.fleet.min_gap[slot]);
     }
-    const auto minute = static_cast<std::size_t>(now / kMinute);
-    for (std::size_t edge = 0; edge < queues_.size(); ++edge) {
-      if (queues_[edge] == 0.0) continue;
-      longest_[edge].resize(minute + 1);
-      longest_[edge].back() = std::max(longest_[edge].back(), queues_[edge]);
+    for (const Entrance& entrance : state.entrances) {
+      for (const Waiting& waiting : entrance.queue) {
+        const VehicleType& type = city_.types[(*state.departures)[waiting.departure].type];
+        queue(first_signal(waiting), now, type.length + type.min_gap);
+      }
     }
   }
 
-  std::vector<ApproachSums> finish(const CityState& state, double now) {
+  Survey finish(const CityState& state, double now) {
     for (const Trip& trip : trips_) {
       if (trip.stops > 0.0) book(trip);
     }
     for (const Entrance& entrance : state.entrances) {
       for (const Waiting& waiting : entrance.queue) {
-        book({waiting.departure, nullptr, next_signal(waiting.first),
+        book({waiting.departure, nullptr, first_signal(waiting),
               now - (*state.departures)[waiting.departure].time, 1.0});
       }
     }
-    for (std::size_t edge = 0; edge < sums_.size(); ++edge) {
-      std::vector<double>& minutes = longest_[edge];
-      if (minutes.empty()) continue;
-      minutes.resize(static_cast<std::size_t>(now / kMinute) + 1);
-      std::ranges::sort(minutes);
-      sums_[edge].queue = minutes[std::lround(0.95 * static_cast<double>(minutes.size() - 1))];
+    for (std::size_t row = 0; row < sums_.size(); ++row) {
+      sums_[row].queue = queues_[row].percentile_95(now);
     }
-    return sums_;
+    const auto movements = sums_.begin() + std::ssize(city_.edges);
+    return {{sums_.begin(), movements}, {movements, sums_.end()}};
   }
 
  private:
-  [[nodiscard]] int edge_of(int connection) const {
-    return city_.lanes[city_.connections[connection].from].edge;
+  void queue(int connection, double now, double metres) {
+    if (connection == kNone) return;
+    for (const int row : rows_[connection]) queues_[row].add(step_, now, metres);
+  }
+
+  int first_signal(const Waiting& waiting) {
+    const auto departure = static_cast<std::size_t>(waiting.departure);
+    if (departure >= first_signals_.size()) first_signals_.resize(departure + 1, kUnknown);
+    int& known = first_signals_[departure];
+    if (known == kUnknown) known = next_signal(waiting.first);
+    return known;
   }
 
   /// Some lanes lead nowhere on a route, so each leg is asked for one that does.
@@ -110,8 +151,10 @@ class Surveyor {
       const double headway =
           now - std::exchange(last_left_[before->lane], trip.stops > 0.0 ? now : -kFar);
       if (trip.stops > 0.0 && headway <= kLongestHeadway + kInstant) {
-        sums_[edge_of(trip.next)].headways += 1.0;
-        sums_[edge_of(trip.next)].headway_time += headway;
+        for (const int row : rows_[trip.next]) {
+          sums_[row].headways += 1.0;
+          sums_[row].headway_time += headway;
+        }
       }
       trip = {trip.departure, course};
     }
@@ -130,24 +173,26 @@ class Surveyor {
 
   void book(const Trip& trip) {
     if (trip.next == kNone) return;
-    ApproachSums& sums = sums_[edge_of(trip.next)];
-    sums.vehicles += 1.0;
-    sums.delay += std::max(trip.lost, 0.0);
-    sums.stops += trip.stops;
+    for (const int row : rows_[trip.next]) {
+      sums_[row].vehicles += 1.0;
+      sums_[row].delay += std::max(trip.lost, 0.0);
+      sums_[row].stops += trip.stops;
+    }
   }
 
   const City& city_;
-  std::vector<Trip> trips_;  // by slot
-  std::vector<ApproachSums> sums_;
-  std::vector<double> queues_;
-  std::vector<std::vector<double>> longest_;  // by edge and minute
-  std::vector<double> last_left_;             // by lane
+  std::vector<Trip> trips_;               // by slot
+  std::vector<std::array<int, 2>> rows_;  // by connection: its approach and its movement
+  std::vector<SurveySums> sums_;
+  std::vector<QueueRecord> queues_;
+  std::vector<double> last_left_;   // by lane
+  std::vector<int> first_signals_;  // by departure
+  int step_ = 0;
 };
 
 }  // namespace
 
-std::vector<ApproachSums> survey(const TrafficSimulation<CityRules>& simulation,
-                                 const Replication& replication) {
+Survey survey(const TrafficSimulation<CityRules>& simulation, const Replication& replication) {
   check_parameters(simulation, replication.x);
   const City& city = simulation.world();
   TrafficRun<CityRules> run(city, simulation.kernels(), replication);

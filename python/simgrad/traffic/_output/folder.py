@@ -4,25 +4,52 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 
-from simgrad._files import csv_text, interrupts_held, json_text, write_files
-from simgrad.traffic._approaches import Approach, Service
+from simgrad._files import check_outputs, csv_text, interrupts_held, json_text, write_result
+from simgrad.traffic._approaches import Approach, Movement, Service
 from simgrad.traffic._output.outcome import Outcome
 from simgrad.traffic._output.report import report_html
 from simgrad.traffic._plan import is_actuated, param_of, ranges_of
+from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.plan_file import plan_xml
 
 TIMINGS_FORMAT = 1
-APPROACHES_FORMAT = 1
+SERVICE_FORMAT = 1
+"""Of approaches.csv and movements.csv."""
+FILES = (
+    "plan.add.xml",
+    "timings.csv",
+    "approaches.csv",
+    "movements.csv",
+    "result.json",
+    "report.html",
+)
+
+_KIND = "signals"
 
 _COLUMNS = (
     *("signal", "phase", "state", "kind", "before_s", "after_s"),
     *("cycle_before_s", "cycle_after_s", "offset_before_s", "offset_after_s"),
     *("why_unchanged", "format_version", "period", "control_before", "control_after"),
     *("gap_before_s", "gap_after_s", "min_before_s", "max_before_s", "min_after_s", "max_after_s"),
+    "unsafe_as_given",
 )
 
 
+def check_folder(scenario: Scenario, folder: Path) -> None:
+    """Fail before the search if its results could not be written there, or would cost a file."""
+    names = [*FILES, *_scenario_files(scenario)]
+    check_outputs(folder, names, kind=_KIND, inputs=scenario._contents.config.input_files())
+
+
+def keeps_earlier_plan(outcome: Outcome, folder: Path) -> bool:
+    """A job that was stopped with nothing to show must not replace one that ran to its end."""
+    was_stopped = outcome.interrupted or outcome.sumo_failure is not None
+    return was_stopped and not outcome.verdict.plan and (folder / FILES[0]).exists()
+
+
 def write_folder(outcome: Outcome, folder: Path) -> None:
+    if keeps_earlier_plan(outcome, folder):
+        return
     scenario, rules = outcome.scenario, outcome.rules
     # When today's plan is kept, the file repeats it, so that a script can always load it.
     plan = outcome.verdict.plan or scenario._renamed(
@@ -33,12 +60,17 @@ def write_folder(outcome: Outcome, folder: Path) -> None:
         texts = {
             "plan.add.xml": plan_xml(plan),
             "timings.csv": csv_text([_COLUMNS, *_timing_rows(outcome)]),
-            "approaches.csv": csv_text(_approach_rows(outcome)),
+            "approaches.csv": csv_text(_service_rows(Approach, outcome.approaches)),
+            "movements.csv": csv_text(_service_rows(Movement, outcome.movements)),
             "result.json": json_text(outcome.to_dict()),
             "report.html": report_html(outcome),
         }
-        texts |= {f"scenario/{name}": text for name, text in scenario._generated_files().items()}
-        write_files(folder, texts)
+        inputs = scenario._contents.config.input_files()
+        write_result(folder, texts | _scenario_files(scenario), kind=_KIND, inputs=inputs)
+
+
+def _scenario_files(scenario: Scenario) -> dict[str, str]:
+    return {f"scenario/{name}": text for name, text in scenario._generated_files().items()}
 
 
 def _timing_rows(outcome: Outcome) -> Iterator[tuple[str | float, ...]]:
@@ -49,7 +81,7 @@ def _timing_rows(outcome: Outcome) -> Iterator[tuple[str | float, ...]]:
             gaps = [param_of(own, "max-gap") if is_actuated(own) else "" for own in (before, after)]
             later = (TIMINGS_FORMAT, period, before.kind, after.kind, *gaps)
             if not before.phases:
-                yield (change.signal, *[""] * 5, *shared, *later, *[""] * 4)
+                yield (change.signal, *[""] * 5, *shared, *later, *[""] * 5)
             ranges = zip(ranges_of(before), ranges_of(after), strict=True)
             for i, (old_range, new_range) in enumerate(ranges):
                 old, new, kind = (
@@ -68,19 +100,22 @@ def _timing_rows(outcome: Outcome) -> Iterator[tuple[str | float, ...]]:
                     *later,
                     *old_range,
                     *new_range,
+                    "; ".join(outcome.rules.hazards[change.signal].descriptions(i)),
                 )
 
 
-def _approach_rows(outcome: Outcome) -> Iterator[Sequence[str | float]]:
-    places = [field.name for field in fields(Approach) if field.type is not Service]
+def _service_rows(
+    kind: type[Approach | Movement], rows: Sequence[Approach | Movement]
+) -> Iterator[Sequence[str | float]]:
+    places = [field.name for field in fields(kind) if field.type is not Service]
     measures = [(field.name, when) for field in fields(Service) for when in ("before", "after")]
     yield [*places, *(f"{name}_{when}" for name, when in measures), "format_version"]
-    for own in outcome.approaches:
+    for own in rows:
         cells = [
             *(getattr(own, name) for name in places),
             *(getattr(getattr(own, when), name) for name, when in measures),
         ]
-        yield [*map(_shown, cells), APPROACHES_FORMAT]
+        yield [*map(_shown, cells), SERVICE_FORMAT]
 
 
 def _shown(value: str | float | None) -> str | float:

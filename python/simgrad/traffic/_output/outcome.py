@@ -6,7 +6,7 @@ from functools import cached_property
 
 from simgrad._statistics import Interval, interval
 from simgrad._version import __version__
-from simgrad.traffic._approaches import Approach
+from simgrad.traffic._approaches import Approach, Movement
 from simgrad.traffic._audit import Audit, Stress
 from simgrad.traffic._plan import (
     Plan,
@@ -71,6 +71,8 @@ class Outcome:
     seconds: float
     iterations: int
     interrupted: bool
+    sumo_failure: str | None
+    """Why SUMO stopped, if it did so after the search."""
     audit: Audit
     periods: Sequence[Period]
     corridor: Sequence[str] | None
@@ -79,6 +81,10 @@ class Outcome:
     @cached_property
     def approaches(self) -> list[Approach]:
         return self.audit.approaches(self.verdict.plan)
+
+    @cached_property
+    def movements(self) -> list[Movement]:
+        return self.audit.movements(self.verdict.plan)
 
     @cached_property
     def stresses(self) -> list[Stress]:
@@ -106,6 +112,15 @@ class Outcome:
         return self.by_sumo or self.by_engine
 
     @property
+    def is_vouched_for(self) -> bool:
+        """Whether the delays come from a simulator that has all of the scenario's traffic."""
+        return self.by_sumo is not None or not self.scenario._omitted_traffic
+
+    @property
+    def improved(self) -> bool | None:
+        return self.verdict.refusal is None if self.is_vouched_for else None
+
+    @property
     def gain(self) -> Interval:
         """Seconds saved per vehicle, paired by seed."""
         return interval(self.verdict.before.delays - self.verdict.after.delays)
@@ -116,7 +131,8 @@ class Outcome:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.scenario.warnings + self._cycle_warnings()
+        failure = (self.sumo_failure,) if self.sumo_failure else ()
+        return self.rules.warnings + failure + self.scenario.warnings + self._cycle_warnings()
 
     def _cycle_warnings(self) -> tuple[str, ...]:
         limits, plan = self.rules.limits, self.verdict.plan
@@ -163,7 +179,15 @@ class Outcome:
             change for plan in self.plans_by_period().values() for change in self.changes(plan)
         )
         retimed = len({change.signal for change in every if not change.why_unchanged})
-        if verdict.refusal:
+        if not self.is_vouched_for:
+            lines = [
+                f"Today's plan is kept: {self._refusal(with_figures=False)}."
+                if verdict.refusal
+                else f"Signals retimed: {retimed} of {len(changes)}.",
+                "No gain is claimed, and the plan may be worse than today's: SUMO has not run it, "
+                f"and the engine leaves out {'; '.join(self.scenario._omitted_traffic)}.",
+            ]
+        elif verdict.refusal:
             lines = [
                 f"Today's plan is kept, with a mean delay of {before:.1f} s.",
                 f"The reason: {self._refusal()}.",
@@ -183,33 +207,38 @@ class Outcome:
         seeds = len(verdict.before.seeds)
         if self.by_sumo:
             lines.append(f"Measured in SUMO, on {seeds} fresh seeds.")
-        else:
+            if verdict.plan:
+                lines.append("The states that SUMO showed pass the safety audit.")
+        elif self.is_vouched_for:
             lines.append(
                 f"Measured on simgrad's exact engine, on {seeds} fresh seeds. "
-                "SUMO has not checked this: add --verify for that."
+                "SUMO has not checked this."
             )
         if self.interrupted:
             lines.append("The job was interrupted. This is the best that it had found by then.")
         return lines
 
-    def _refusal(self) -> str | None:
+    def _refusal(self, with_figures: bool = True) -> str | None:
         if self.rules.retimable:
-            return self.verdict.refusal
+            return self.verdict.refusal if with_figures else "the engine found none that is better"
         return "no signal may be retimed" if self.scenario.plan else "the network has no signals"
 
     def to_dict(self) -> dict[str, object]:
         verdict, limits = self.verdict, self.rules.limits
-        return {
-            "format_version": RESULT_FORMAT,
-            "simgrad_version": __version__,
-            "scenario": self.scenario.name,
-            "improved": verdict.refusal is None,
-            "verified": self.by_sumo is not None,
-            "interrupted": self.interrupted,
+        claim = {
             "delay_before_s": verdict.before.delay.mean,
             "delay_after_s": verdict.after.delay.mean,
             "gain_percent": self.gain_percent,
             "gain_s": asdict(self.gain),
+        }
+        return {
+            "format_version": RESULT_FORMAT,
+            "simgrad_version": __version__,
+            "scenario": self.scenario.name,
+            "improved": self.improved,
+            "verified": self.by_sumo is not None,
+            "interrupted": self.interrupted,
+            **(claim if self.is_vouched_for else dict.fromkeys(claim)),
             "summary": " ".join(self.summary()),
             "warnings": list(self.warnings),
             "engine": _measurements(self.by_engine),
@@ -219,6 +248,7 @@ class Outcome:
             "new_detectors": self.new_detectors,
             "weights": dict(self.scenario._contents.weights),
             "approaches": [asdict(approach) for approach in self.approaches],
+            "movements": [asdict(movement) for movement in self.movements],
             "robustness": [asdict(stress) for stress in self.stresses],
             "periods": [
                 period.to_dict() | {"signals": {c.signal: _signal(c) for c in self.changes(plan)}}

@@ -3,21 +3,12 @@
 import itertools
 from dataclasses import dataclass
 
-from simgrad.traffic._approaches import heading_of
-from simgrad.traffic._network import Edge
+from simgrad.traffic._approaches import heading_of, turn_of
+from simgrad.traffic._network import Connection, Network
 from simgrad.traffic._plan import Program, has_choices, is_actuated, phases_in_use, ranges_of
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.classes import is_footpath
 
-_TURNS = {
-    "s": "straight",
-    "l": "left",
-    "L": "half left",
-    "r": "right",
-    "R": "half right",
-    "t": "U-turn",
-    "T": "U-turn",
-}
 _LIGHTS = {
     "G": "go",
     "g": "yield",
@@ -57,11 +48,11 @@ def sheet_of(scenario: Scenario, signal: str, program: Program) -> Sheet:
     times = [min(ranges[i][1], max(ranges[i][0], _LONGEST_DRAWN)) for i in order]
     grouped: dict[tuple[str, str], list[int]] = {}
     labels = [
-        (_label(network.edges[c.origin.edge], c.turn, network.edges[c.target.edge]), c.link)
+        (_label(network, c), c.link)
         for c in scenario._sites.links_of(signal)
         if not is_footpath(c.classes)
     ]
-    walks = sorted(link for own, link in network.pedestrian_links if own == signal and link >= 0)
+    walks = sorted(link for own, link in network.pedestrian_links if own == signal)
     for label, link in labels + [("pedestrian crossing", link) for link in walks]:
         if order and link < len(program.phases[0].state):
             letters = "".join(program.phases[i].state[link] for i in order)
@@ -90,9 +81,10 @@ def sheet_of(scenario: Scenario, signal: str, program: Program) -> Sheet:
     )
 
 
-def _label(origin: Edge, turn: str, target: Edge) -> str:
+def _label(network: Network, link: Connection) -> str:
+    origin, target = network.edges[link.origin.edge], network.edges[link.target.edge]
     approach = f"{origin.name or origin.id}, {heading_of(origin)}"
-    return f"{approach}: {_TURNS.get(turn, 'on')} to {target.name or target.id}"
+    return f"{approach}: {turn_of(link)} to {target.name or target.id}"
 
 
 def _greens(letters: str, times: list[float]) -> list[tuple[float, float]]:

@@ -31,7 +31,8 @@ def actuated(rules: Rules, signal: str) -> Program:
         least = math.ceil(low)
         most = math.floor(min(high, max(_USUAL_MOST_GREEN, least + 1)))
         phases[i] = replace(phases[i], min_duration=least, max_duration=most)
-    return replace(today, kind="actuated", phases=tuple(phases))
+    # A fixed program ignores params, such as `coordinated`, that would now take effect.
+    return replace(today, kind="actuated", phases=tuple(phases), params=())
 
 
 class Ranges:

@@ -12,6 +12,8 @@ from simgrad.traffic._scenario import Scenario
 
 Indices = NDArray[np.intp]
 
+_MAX_CAPPED_CYCLES = 3600
+
 
 @dataclass(frozen=True, eq=False)
 class Timing:
@@ -47,17 +49,44 @@ class Space:
 
         ranges = np.array([pair for signal in signals for pair in rules.whole_seconds(signal)])
         self.low, self.high = self._padded(ranges[:, 0]), self._padded(ranges[:, 1])
-        self.free = self.low < self.high
+        self._max_shares = self._padded(np.concatenate([rules.max_shares(s) for s in signals]))
+        self._capped = self._real & (self._max_shares < 1)
         self.today = Timing(*self.split(self._base), np.arange(len(signals)))
 
+        least, most = np.array([self._feasible_cycles(row) for row in range(len(signals))]).T
+        self.free = self.low < self.high
         # A cycle is its fixed phases plus whole seconds, so it keeps their fraction of a second.
-        least, most = self.low.sum(axis=1), self.high.sum(axis=1)
         self.fractions = np.round(least, 3) % 1
         wanted = np.array([rules.cycle_range(signal) for signal in signals])
         shortest = least + np.ceil(wanted[:, 0] - least - 1e-6)
         longest = least + np.floor(wanted[:, 1] - least + 1e-6)
         self.min_cycles = np.clip(np.minimum(shortest, longest), least, most)
         self.max_cycles = np.clip(longest, least, most)
+
+    def _feasible_cycles(self, row: int) -> tuple[float, float]:
+        """The shortest and the longest. Where shares are capped, it is the unbroken range that is
+        nearest to today's cycle; with none, the signal keeps its times."""
+        low, high, capped = self.low[row], self.high[row], self._capped[row]
+        if not capped.any():
+            return low.sum(), high.sum()
+        cycles = low.sum() + np.arange(min(round((high - low).sum()), _MAX_CAPPED_CYCLES) + 1)
+        allowed = low + np.floor(np.outer(cycles, self._max_shares[row]) - low + 1e-9)
+        highs = np.where(capped, np.minimum(high, allowed), high)
+        fits = (highs >= low).all(axis=1) & (highs.sum(axis=1) >= cycles - 1e-6)
+        if not fits.any():
+            low[:] = high[:] = self.today.durations[row]
+            return low.sum(), high.sum()
+        nearest = np.where(fits, np.abs(cycles - self.today.cycles[row]), np.inf).argmin()
+        ranges = np.cumsum(~fits)
+        unbroken = cycles[fits & (ranges == ranges[nearest])]
+        return unbroken[0], unbroken[-1]
+
+    def _highs(self, cycles: Floats) -> Floats:
+        """The longest times at these cycles. A cycle that can be written gets whole seconds."""
+        spare = self._max_shares * cycles[:, None] - self.low
+        is_whole = np.abs((cycles - self.fractions + 0.5) % 1 - 0.5) <= 1e-6
+        spare = np.where(is_whole[:, None], np.floor(spare + 1e-6), spare).clip(0)
+        return np.where(self._capped, np.minimum(self.high, self.low + spare), self.high)
 
     def _padded(self, values: Floats) -> Floats:
         table = np.zeros(self._real.shape)
@@ -101,15 +130,16 @@ class Space:
 
     def project(self, durations: Floats, cycles: Floats) -> Floats:
         """Add to each row the one number that, with the bounds, makes it sum to its cycle."""
-        corners = np.sort(np.hstack([self.low - durations, self.high - durations]), axis=1)
+        high = self._highs(cycles)
+        corners = np.sort(np.hstack([self.low - durations, high - durations]), axis=1)
         moved = durations[:, None, :] + corners[:, :, None]
-        totals = np.clip(moved, self.low[:, None, :], self.high[:, None, :]).sum(axis=2)
+        totals = np.clip(moved, self.low[:, None, :], high[:, None, :]).sum(axis=2)
         rows = np.arange(len(cycles))
         above = np.clip((totals < cycles[:, None]).sum(axis=1), 1, corners.shape[1] - 1)
         rise = totals[rows, above] - totals[rows, above - 1]
         share = (cycles - totals[rows, above - 1]) / np.maximum(rise, 1e-12)
         shift = corners[rows, above - 1] + share * (corners[rows, above] - corners[rows, above - 1])
-        return np.asarray(np.clip(durations + shift[:, None], self.low, self.high))
+        return np.asarray(np.clip(durations + shift[:, None], self.low, high))
 
     def rounded(self, timing: Timing, rng: np.random.Generator | None = None) -> Timing:
         """Round every switch to a whole second: the nearest, or at random, keeping the mean."""

@@ -92,8 +92,8 @@ class Strategy:
         rules, plan = self._rules, {}
         for signal in rules.retimable:
             today = rules.today[signal]
-            if control == "fixed" and is_actuated(today) and rules.may_be_fixed(signal):
-                plan[signal] = replace(today, kind="static")
+            if control == "fixed" and is_actuated(today) and (fixed := rules.as_fixed(signal)):
+                plan[signal] = fixed
             elif control == "actuated" and not is_actuated(today) and rules.actuated_bounds(signal):
                 plan[signal] = actuated(rules, signal)
         return plan

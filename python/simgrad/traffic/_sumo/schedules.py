@@ -56,5 +56,5 @@ def schedule_of(plan: Timetable, signal: str) -> Schedule:
     switches = [
         (day * DAY + start, p.program_id) for day in plan.days for start, p in programs.items()
     ]
-    is_fixed = not any(map(is_actuated, programs.values()))
-    return Schedule(switches[-1][1], tuple(switches), 0.0, "GSP", is_fixed)
+    has_offsets = not all(map(is_actuated, programs.values()))
+    return Schedule(switches[-1][1], tuple(switches), 0.0, "GSP", has_offsets)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._files import json_text, without_nan, write_files
+from simgrad._files import json_text, without_nan, write_result
 from simgrad._progress import Progress, silent
 from simgrad._report import figures
 from simgrad._report.page import render
@@ -122,7 +122,7 @@ class Study:
         )
         for number, chart in enumerate(self.charts, 1):
             files[f"chart-{number}.png"] = figures.image(figures.figure(chart.draw, 3.6), "png")
-        write_files(folder, files)
+        write_result(folder, files, kind=f"bench {name}", inputs=())
 
     def _rows(self) -> dict[str, list[Sequence[object]]]:
         found: dict[str, list[Sequence[object]]] = {

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from simgrad._calibrate.chart import Curve, draw_curves
-from simgrad._files import csv_text, json_text, read_result, without_nan, write_files
+from simgrad._files import csv_text, json_text, read_result, without_nan, write_result
 from simgrad._report import figures
 from simgrad._report.page import render
 from simgrad._report.text import cell, table
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 FIT_FORMAT = 1
 _MOST_ROWS_SHOWN = 40
 _MOST_PANELS = 24
+_NOT_STORED = ("simulations", "_inputs")
 _NUMBERS = ("rmse", "mae", "nd")
 
 
@@ -64,6 +65,7 @@ class Fit:
     draws: Mapping[str, Mapping[str, Floats]]
     model: Mapping[str, Any] = field(default_factory=dict)
     simulations: Mapping[str, Simulation] = field(default_factory=dict)
+    _inputs: tuple[Path, ...] = ()
 
     def _tables(self) -> list[list[tuple[object, ...]]]:
         head = ("estimate", f"{self.level:.0%} from", "to")
@@ -105,7 +107,7 @@ class Fit:
         draw_curves(figure, shown, self.level)
 
     def to_dict(self) -> dict[str, Any]:
-        stored = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "simulations"}
+        stored = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_STORED}
         return {"format_version": FIT_FORMAT, "kind": "fit", **without_nan(_plain(stored))}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -118,7 +120,7 @@ class Fit:
             tables=[[[cell(value) for value in row] for row in rows] for rows in self._tables()],
         )
         files = {"result.json": json_text(self.to_dict()), "fit.csv": csv_text(self._rows())}
-        write_files(Path(folder), files | {"report.html": report})
+        write_result(Path(folder), files | {"report.html": report}, kind="fit", inputs=self._inputs)
 
     def _rows(self) -> Iterator[list[str | float]]:
         yield ["region", "output", "time", "part", "data", "mean", "low", "median", "high"]
@@ -144,7 +146,7 @@ class Fit:
 
     @classmethod
     def _from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        known = {f.name: stored[f.name] for f in fields(cls) if f.name != "simulations"}
+        known = {f.name: stored[f.name] for f in fields(cls) if f.name not in _NOT_STORED}
         known |= {key: float(np.array(stored[key], float)) for key in _NUMBERS}
         known |= {key: tuple(stored[key]) for key in ("notes", "warnings")}
         for key in ("parameters", "derived"):

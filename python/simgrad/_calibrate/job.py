@@ -1,6 +1,7 @@
 """`calibrate`: reads the data, fits the model, and says how sure the fit is."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -20,6 +21,7 @@ from simgrad._cluster import spread
 from simgrad._data.series import Reading, read_series
 from simgrad._data.table import plain
 from simgrad._errors import InputError, check_whole
+from simgrad._files import recording_reads
 from simgrad._progress import Progress, part_of, reporting
 from simgrad._seeds import Purpose
 from simgrad._simulation import Outputs, by_name
@@ -83,7 +85,8 @@ def calibrate(
         raise InputError("calibrate takes an instance of sg.Model, such as sg.models.Sir(763).")
     counts = {column for target, column in pairs.items() if output_of(target) in models[0].flows}
     how = Reading(time, where or {}, by, since, until, totals, missing, dates, decimal)
-    tables = read_series(data, list(pairs.values()), counts, how)
+    with recording_reads() as inputs:
+        tables = read_series(data, list(pairs.values()), counts, how)
     if len(tables) > _MOST_REGIONS:
         raise InputError(f"there are {len(tables):,} regions, and the limit is {_MOST_REGIONS}.")
     regions = [
@@ -106,9 +109,10 @@ def calibrate(
         outputs, ensemble, interrupted = _work(
             study, starts, runs, members, _stage(tell, "Intervals", 1)
         )
-    return _fit(
+    fit = _fit(
         study, list(pairs.values()), outputs, ensemble, level, interrupted, perf_counter() - started
     )
+    return replace(fit, _inputs=tuple(inputs))
 
 
 def _stage(tell: Progress, name: str, number: int) -> Callable[[float], None]:

@@ -1,16 +1,15 @@
 """The `simgrad` command."""
 
 import argparse
-import os
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from simgrad import _core
 from simgrad._cli import bench, calibrate, explore, models, schedule, signals, structure
-from simgrad._cli.console import INTERRUPTED, say
+from simgrad._cli.console import INTERRUPTED, say, write_out
 from simgrad._cluster import spread
 from simgrad._errors import SimgradError
+from simgrad._files import NO_ROOM, recording_reads
 from simgrad._version import __version__
 
 
@@ -40,17 +39,16 @@ def command_line() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = command_line().parse_args(arguments)
     try:
-        with spread.connected(getattr(options, "scheduler", None)):
-            status = int(options.run(options) or 0)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        try:
+            return _run(command_line().parse_args(arguments))
+        finally:
+            write_out("")
+    except BrokenPipeError:  # The reader has gone, as `head` does.
         return 1
     except (SimgradError, ValueError, OSError) as error:  # The core refuses with ValueError.
-        say(f"error: {error}")
+        is_full = isinstance(error, OSError) and error.errno in NO_ROOM
+        say(f"error: {error}" + ".\nMake room, or set TMPDIR to another disk." * is_full)
         return 1
     except MemoryError:
         say("error: there is not enough memory.\nUse fewer threads, or a smaller scenario.")
@@ -58,4 +56,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("Interrupted.")
         return INTERRUPTED
-    return status
+
+
+def _run(options: argparse.Namespace) -> int:
+    with spread.connected(getattr(options, "scheduler", None)), recording_reads() as files_read:
+        options.files_read = files_read
+        return int(options.run(options) or 0)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from simgrad._bench.catalog import BENCHMARKS
 from simgrad._cli import console
 from simgrad._errors import check_positive, check_whole
-from simgrad._files import check_writable
+from simgrad._files import check_outputs
 from simgrad._progress import progress_bar
 from simgrad._report.text import table
 
@@ -68,14 +68,16 @@ def _study(options: argparse.Namespace) -> None:
     check_positive("effort", options.effort)
     check_whole("seed", options.seed, 0, 2**63)
     if options.out:
-        check_writable(options.out)
+        charts = [path.name for path in options.out.glob("chart-*.png")]
+        names = ["result.json", "report.html", *charts]
+        check_outputs(options.out, names, kind=f"bench {options.name}", inputs=())
     benchmark = BENCHMARKS[options.name]
     with progress_bar() as progress:
         given = Options(options.full, options.effort, options.seed, options.threads, progress)
         study = benchmark.run(given)
-    console.show(options, study.to_dict(options.name, given), str(study))
     if options.out:
         study.save(options.out, options.name, benchmark.summary, given)
+    console.show(options, study.to_dict(options.name, given), str(study))
 
 
 def _signals(options: argparse.Namespace) -> None:

@@ -14,7 +14,7 @@ from simgrad._cli import console, model_choice
 from simgrad._data.numbers import numbers_of
 from simgrad._data.table import plain, read_table, text_of
 from simgrad._errors import InputError
-from simgrad._files import check_writable, interrupts_held
+from simgrad._files import check_outputs, interrupts_held
 from simgrad._settings import build, defaults_of, values_of
 from simgrad._simulation import Floats
 from simgrad._traced.model import Model, parameters_of
@@ -73,11 +73,12 @@ def _calibrate(options: argparse.Namespace) -> int:
     with contextlib.redirect_stdout(sys.stderr):  # A model's own prints must not spoil the JSON.
         name, factory = model_named(options.model)
         folder = options.out or Path("results", f"{name}-fit")
-        check_writable(folder)
         given = model_choice.settings_from(options, factory)
         regions = _region_settings(options, factory)
         built = {region: _built(name, factory, given | own) for region, own in regions.items()}
         model, settings, values = next(iter(built.values()))
+        names = ("result.json", "fit.csv", "report.html")
+        check_outputs(folder, names, kind="fit", inputs=[options.data, *options.files_read])
         fit = calibrate(
             {region: one[0] for region, one in built.items()} if options.regions else model,
             options.data,

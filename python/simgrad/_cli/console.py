@@ -1,10 +1,12 @@
 """What the commands share: their common options, and how they talk."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
+from simgrad._errors import SimgradError
 from simgrad._files import json_text
 
 if TYPE_CHECKING:
@@ -51,7 +53,31 @@ def add_scheduler(parser: argparse.ArgumentParser) -> None:
 
 
 def say(message: str) -> None:
-    print(_printable(message), file=sys.stderr)
+    """A log on a full disk must not cost the job its result."""
+    try:
+        print(_printable(message), file=sys.stderr)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def write_out(text: str) -> None:
+    """Write to standard output, and flush it."""
+    try:
+        print(text, end="", flush=True)
+    except OSError as error:
+        _discard(sys.stdout)
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise SimgradError(
+            f"standard output cannot be written ({error.strerror}).\n"
+            "Send it somewhere else. Any result files are whole."
+        ) from None
+
+
+def _discard(stream: TextIO) -> None:
+    """Python would otherwise fail on the stream again when it exits."""
+    with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -63,9 +89,9 @@ def show(options: argparse.Namespace, result: object, text: str) -> None:
     """With --json, standard output holds the result alone, and the text goes to standard error."""
     if options.json:
         say(text)
-        sys.stdout.write(json_text(result))
+        write_out(json_text(result))
     else:
-        print(_printable(text))
+        write_out(_printable(text) + "\n")
 
 
 def _printable(text: str) -> str:

@@ -13,7 +13,7 @@ from simgrad._explore.features import REDUCTIONS, labels_of_features
 from simgrad._explore.job import explore
 from simgrad._explore.partitions import PARTITIONS
 from simgrad._explore.result import Exploration
-from simgrad._files import check_writable, csv_text, interrupts_held, write_files
+from simgrad._files import check_outputs, csv_text, interrupts_held, write_files
 from simgrad._simulation import Simulation
 
 if TYPE_CHECKING:
@@ -64,7 +64,8 @@ def add_to(commands: "Commands") -> None:
 def _explore(options: argparse.Namespace) -> int:
     choice = model_choice.chosen(options)
     folder = options.out or Path("results", f"{choice.name}-outcomes")
-    check_writable(folder)
+    names = ("result.json", "tree.svg", "examples.csv")
+    check_outputs(folder, names, kind="exploration", inputs=options.files_read)
     outcomes = _named(options.outcome) if options.outcome else options.discover
     with contextlib.redirect_stdout(sys.stderr):  # A model's own prints must not spoil the JSON.
         how = {key: getattr(options, key) for key in _PASSED_ON}

@@ -14,7 +14,7 @@ from simgrad._check.job import check
 from simgrad._cli import console, model_choice
 from simgrad._cluster import spread
 from simgrad._errors import InputError, check_whole
-from simgrad._files import check_writable, interrupts_held, without_nan
+from simgrad._files import check_outputs, interrupts_held, without_nan
 from simgrad._modes import Mode, exact
 from simgrad._optimize.job import optimize
 from simgrad._optimize.methods import METHODS
@@ -168,7 +168,8 @@ def _quietly(job: Callable[P, Result], *arguments: P.args, **named: P.kwargs) ->
 def _optimize(options: argparse.Namespace) -> int:
     choice = model_choice.chosen(options)
     folder = options.out or Path("results", choice.name)
-    check_writable(folder)
+    names = ("result.json", "history.svg")
+    check_outputs(folder, names, kind="solution", inputs=options.files_read)
     checkpoint = folder / "checkpoint.npz"
     if checkpoint.exists():
         console.say(f"Resuming from {checkpoint}.")
@@ -188,6 +189,9 @@ def _optimize(options: argparse.Namespace) -> int:
         mode=mode if fixes_slope else None,
         checkpoint=checkpoint,
     )
+    if solution.interrupted and not solution.iterations and (folder / "result.json").exists():
+        console.say(f"Interrupted before the first iteration. The result in {folder} is kept.")
+        return console.INTERRUPTED
     solution = replace(solution, model=choice.describe())
     with interrupts_held():
         solution.save(folder)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from simgrad._cli import console
-from simgrad._files import check_writable, interrupts_held
+from simgrad._files import check_outputs, interrupts_held
 from simgrad._schedule.job import schedule
 from simgrad.events._network import Distribution
 
@@ -49,7 +49,8 @@ def add_to(commands: "Commands") -> None:
 
 def _schedule(options: argparse.Namespace) -> int:
     folder = options.out or Path("results", f"{options.file.name.partition('.')[0]}-schedule")
-    check_writable(folder)
+    names = ("result.json", "tasks.csv", "chart.svg", "report.html")
+    check_outputs(folder, names, kind="schedule", inputs=[options.file])
     result = schedule(options.file, **{key: getattr(options, key) for key in _PASSED_ON})
     with interrupts_held():
         result.save(folder)

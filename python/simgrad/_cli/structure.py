@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from simgrad._cli import console, model_choice
 from simgrad._errors import InputError
-from simgrad._files import check_writable, interrupts_held
+from simgrad._files import check_outputs, interrupts_held
 from simgrad._settings import build, values_of
 from simgrad._structure.job import search_structure
 from simgrad._structure.metamodel import Metamodel
@@ -58,18 +58,17 @@ def _structure(options: argparse.Namespace) -> int:
         if not isinstance(problem, HybridProblem):
             raise InputError(f"{name} has no structure to search.\nGive an sg.HybridProblem.")
         folder = options.out or Path("results", f"{name}-structure")
-        check_writable(folder)
         metamodel = (
             Metamodel.load(options.load_metamodel) if options.load_metamodel else options.metamodel
         )
+        names = ["result.json", "design.svg", *["metamodel.npz"] * bool(metamodel)]
+        check_outputs(folder, names, kind="structures", inputs=options.files_read)
         found = search_structure(
             problem, metamodel=metamodel, **{key: getattr(options, key) for key in _PASSED_ON}
         )
     found = replace(found, model={"name": name, "settings": model_choice.for_json(settings)})
     with interrupts_held():
         found.save(folder)
-    files = (
-        "result.json, design.svg and metamodel.npz" if metamodel else "result.json and design.svg"
-    )
+    files = f"{', '.join(names[:-1])} and {names[-1]}"
     console.show(options, found.to_dict(), f"{found}\nWrote {files} in {folder}.")
     return console.INTERRUPTED if found.interrupted else 0

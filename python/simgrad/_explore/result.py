@@ -12,7 +12,7 @@ from simgrad._errors import InputError
 from simgrad._explore.outcomes import Example, Outcome
 from simgrad._explore.stepper import Explorable, Stepper
 from simgrad._explore.tree import Tree
-from simgrad._files import json_text, read_result, write_files
+from simgrad._files import json_text, read_result, write_result
 from simgrad._report import figures
 from simgrad._report.text import table
 from simgrad._run import Results
@@ -111,7 +111,8 @@ class Exploration:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json, which `load` reads, and tree.svg."""
         tree = figures.image(self.plot(), "svg")
-        write_files(Path(folder), {"result.json": json_text(self.to_dict()), "tree.svg": tree})
+        files: dict[str, str | bytes] = {"result.json": json_text(self.to_dict()), "tree.svg": tree}
+        write_result(Path(folder), files, kind="exploration", inputs=())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

@@ -1,6 +1,6 @@
 """Reading and writing files so that none is lost."""
 
-from simgrad._files.outputs import check_not_inputs, check_outputs, write_result
+from simgrad._files.outputs import check_outputs, write_result
 from simgrad._files.reading import (
     is_file,
     note_read,
@@ -14,7 +14,6 @@ from simgrad._files.writing import NO_ROOM, check_writable, interrupts_held, wri
 
 __all__ = [
     "NO_ROOM",
-    "check_not_inputs",
     "check_outputs",
     "check_writable",
     "csv_text",

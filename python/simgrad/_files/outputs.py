@@ -37,7 +37,7 @@ def write_result(
     write_files(folder, {_RESULT: texts[_RESULT], **texts})
 
 
-def check_not_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
+def _check_not_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Files are compared by identity, so no spelling or link hides one."""
     read = {_identity(path): path for path in inputs if is_file(path)}
     for target in targets:
@@ -51,7 +51,7 @@ def check_not_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 def _check_targets(folder: Path, names: Iterable[str], kind: str, inputs: Iterable[Path]) -> None:
     targets = [folder / name for name in dict.fromkeys((_RESULT, *names))]
-    check_not_inputs(targets, inputs)
+    _check_not_inputs(targets, inputs)
     earlier = _kind_of(folder / _RESULT)
     if earlier not in (None, kind):
         raise InputError(

@@ -51,7 +51,7 @@ def write_checkpoint(path: Path, state: State, identity: Mapping[str, object]) -
     }
     archive = io.BytesIO()
     np.savez(archive, **arrays)  # type: ignore[arg-type]
-    write_files(path.parent, {path.name: archive.getvalue()})
+    write_files(path.parent, {path.name: archive.getvalue()}, rescue=False)
 
 
 def read_checkpoint(path: Path, identity: Mapping[str, object], first: Floats) -> State:

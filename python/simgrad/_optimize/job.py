@@ -206,6 +206,8 @@ def _warnings(search: Search, x: Floats, seeds: range, losses: Floats) -> list[s
             "The search found nothing better than its start. Try another step size, or use "
             "`check` to see whether the gradient can be trusted."
         )
+    if search.checkpoint_error:
+        found.append(f"The last checkpoint was not saved. {search.checkpoint_error}")
     if search.trials.failed:
         found.append(f"{search.trials.failed:,} of the search's runs gave NaN or infinity.")
     if failed := int(np.isnan(losses).sum()):

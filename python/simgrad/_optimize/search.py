@@ -62,6 +62,7 @@ class Search:
     ) -> None:
         self.settings = settings
         self.budget = budget
+        self.checkpoint_error: str | None = None
         self.region = Region(problem)
         self.trials = Trials(problem, budget, lambda: tell("Searching", budget.used))
         self.start = self.region.nearest(start)
@@ -120,7 +121,11 @@ class Search:
         if self.settings.checkpoint is None:
             return
         started = time.perf_counter()
-        write_checkpoint(self.settings.checkpoint, self.state, self._identity())
+        try:
+            write_checkpoint(self.settings.checkpoint, self.state, self._identity())
+            self.checkpoint_error = None
+        except InputError as error:  # A full disk must not end the search and lose its result.
+            self.checkpoint_error = str(error).splitlines()[0]
         pause = (time.perf_counter() - started) / _CHECKPOINT_SHARE_OF_TIME
         self._next_checkpoint = started + max(pause, _SECONDS_BETWEEN_CHECKPOINTS)
 

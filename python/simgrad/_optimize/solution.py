@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from simgrad._files import json_text, read_result, without_nan, write_files
+from simgrad._files import json_text, read_result, without_nan, write_result
 from simgrad._optimize.watch import Milestone
 from simgrad._problem import Problem
 from simgrad._report import figures
@@ -107,9 +107,8 @@ class Solution:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json, which `load` reads, and history.svg."""
         history = figures.image(self.plot(), "svg")
-        write_files(
-            Path(folder), {"result.json": json_text(self.to_dict()), "history.svg": history}
-        )
+        files: dict[str, str | bytes] = {"result.json": json_text(self.to_dict())}
+        write_result(Path(folder), files | {"history.svg": history}, kind="solution", inputs=())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from simgrad._errors import InputError, check_whole
+from simgrad._files import recording_reads
 from simgrad._modes import exact
 from simgrad._progress import Progress, part_of, reporting
 from simgrad._schedule.crashing import shorten
@@ -54,7 +55,8 @@ def schedule(
     if cost is not None and budget is None:
         raise InputError("a cost has no use without a budget.\nGive one.")
     usual = spread_of(distribution, spread)
-    read = read_project(project, decimal)
+    with recording_reads() as inputs:
+        read = read_project(project, decimal)
     means = np.array([task.mean for task in read.tasks])
 
     def build(parameter: Parameter, is_fixed: bool = False) -> BlockSimulation:
@@ -94,6 +96,7 @@ def schedule(
         seconds=perf_counter() - started,
         interrupted=interrupted,
         notes=(*_notes(read, distribution, spread, budget, cost), *read.notes),
+        _inputs=tuple(inputs),
     )
 
 

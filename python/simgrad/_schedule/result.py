@@ -3,11 +3,11 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from simgrad._files import csv_text, json_text, read_result, write_files
+from simgrad._files import csv_text, json_text, read_result, write_result
 from simgrad._report import figures
 from simgrad._report.page import render
 from simgrad._report.text import cell, table
@@ -82,6 +82,7 @@ class Schedule:
     seconds: float
     interrupted: bool
     notes: tuple[str, ...]
+    _inputs: tuple[Path, ...] = field(default=(), compare=False)
 
     def _ranked(self) -> list[TaskRisk]:
         return sorted(self.tasks, key=lambda task: -task.sensitivity)
@@ -151,7 +152,8 @@ class Schedule:
         tasks.set(title="Sensitivity", xlabel="time saved, per unit that the task saves")
 
     def to_dict(self) -> dict[str, Any]:
-        return {"format_version": SCHEDULE_FORMAT, "kind": "schedule", **asdict(self)}
+        stored = {key: value for key, value in asdict(self).items() if key != "_inputs"}
+        return {"format_version": SCHEDULE_FORMAT, "kind": "schedule", **stored}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write result.json, which `load` reads, tasks.csv, chart.svg and report.html."""
@@ -165,11 +167,16 @@ class Schedule:
         cuts = (
             {cut.task: cut.shorten_by for cut in self.shortening.tasks} if self.shortening else {}
         )
-        rows: list[list[Any]] = [[*(field.name for field in fields(TaskRisk)), "shorten_by"]]
+        rows: list[list[Any]] = [[*(own.name for own in fields(TaskRisk)), "shorten_by"]]
         rows += [[*asdict(task).values(), cuts.get(task.task, 0.0)] for task in self.tasks]
         files = {"result.json": json_text(self.to_dict()), "tasks.csv": csv_text(rows)}
         chart = figures.image(self.plot(), "svg")
-        write_files(Path(folder), {**files, "chart.svg": chart, "report.html": report})
+        write_result(
+            Path(folder),
+            {**files, "chart.svg": chart, "report.html": report},
+            kind="schedule",
+            inputs=self._inputs,
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -185,7 +192,7 @@ class Schedule:
 
     @classmethod
     def _from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        known = {field.name: stored[field.name] for field in fields(cls)}
+        known = {own.name: stored[own.name] for own in fields(cls) if own.name != "_inputs"}
         known |= {
             "tasks": tuple(TaskRisk(**t) for t in known["tasks"]),
             "notes": (*known["notes"],),

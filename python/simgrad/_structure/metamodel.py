@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from simgrad._errors import InputError, check_positive, check_whole, imported
-from simgrad._files import write_files
+from simgrad._files import is_file, note_read, write_files
 from simgrad._progress import Progress, reporting
 from simgrad._seeds import Purpose, generator_for, seeds_for
 from simgrad._simulation import Floats
@@ -42,6 +42,14 @@ def _library() -> Any:
     return imported("simgrad._structure.network", "torch")
 
 
+def _is_metamodel(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("head.npy") as head:
+            return b'"kind": "metamodel"' in head.read(1024)
+    except (OSError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return False
+
+
 class Metamodel:
     """It predicts a simulator's mean, without the cost. Make one with `train` or `load`.
 
@@ -54,6 +62,7 @@ class Metamodel:
         self.error_percent = error_percent
         self._network, self._features = network, [list(own) for own in features]
         self._examples: list[Any] = []
+        self._inputs: tuple[Path, ...] = ()
 
     @classmethod
     def train(
@@ -182,7 +191,11 @@ class Metamodel:
         return data.getvalue()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As numpy's .npz, with no pickle in it."""
+        """As numpy's .npz, with no pickle in it. No file but a metamodel is written over."""
+        if is_file(Path(path)) and not _is_metamodel(Path(path)):
+            raise InputError(
+                f"{path}: this is no metamodel, and would be written over.\nChoose another name."
+            )
         write_files(Path(path).parent, {Path(path).name: self._bytes()})
 
     @classmethod
@@ -192,6 +205,7 @@ class Metamodel:
             Path(path) / "metamodel.npz" if Path(path).is_dir() else Path(path),
             _library(),
         )
+        note_read(file)
         try:
             with zipfile.ZipFile(file) as archive:
                 if sum(member.file_size for member in archive.infolist()) > _MOST_FILE_BYTES:
@@ -211,7 +225,9 @@ class Metamodel:
                 network.load_state_dict(
                     {name: library.torch.tensor(own) for name, own in arrays.items()}
                 )
-                return cls(network, head["features"], float(head["error_percent"]))
+                loaded = cls(network, head["features"], float(head["error_percent"]))
+                loaded._inputs = (file.absolute(),)
+                return loaded
         except (
             OSError,
             ValueError,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from simgrad._files import json_text, read_result, write_files
+from simgrad._files import json_text, read_result, write_result
 from simgrad._report import figures
 from simgrad._report.text import cell, table
 from simgrad._statistics import Interval
@@ -105,7 +105,8 @@ class Structures:
         files["design.svg"] = figures.image(self.plot(), "svg")
         if self.metamodel:
             files["metamodel.npz"] = self.metamodel._bytes()
-        write_files(Path(folder), files)
+        inputs = self.metamodel._inputs if self.metamodel else ()
+        write_result(Path(folder), files, kind="structures", inputs=inputs)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

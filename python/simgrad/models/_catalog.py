@@ -8,6 +8,7 @@ from pathlib import Path
 
 from simgrad._cluster.parcel import USERS_MODULE
 from simgrad._errors import InputError
+from simgrad._files import note_read
 from simgrad._problem import Problem
 from simgrad._simulation import Simulation
 from simgrad._structure.problem import HybridProblem
@@ -104,6 +105,7 @@ def _run_file(path: Path) -> dict[str, object]:
         raise InputError(f"{path}: there is no such Python file.\nName a model as file.py:Class.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.resolve().parent))  # As for a script, so that it finds its helpers.
+    note_read(path)
     try:
         code = compile(path.read_bytes(), str(path), "exec")
     except SyntaxError as error:

@@ -1,5 +1,6 @@
 """Reads a .sumocfg."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -9,36 +10,13 @@ from urllib.parse import unquote
 
 from simgrad._errors import InputError
 from simgrad._files import is_file
+from simgrad.traffic._sumo.options import affects_traffic, is_passed_on, names_inputs, usual_name
+from simgrad.traffic._sumo.osm import refuse_map
 from simgrad.traffic._sumo.references import with_references
 from simgrad.traffic._sumo.xml import Element, read_xml
 
-_SYNONYMS = {
-    "n": "net-file",
-    "net": "net-file",
-    "r": "route-files",
-    "routes": "route-files",
-    "a": "additional-files",
-    "additional": "additional-files",
-    "s": "route-steps",
-    "b": "begin",
-    "e": "end",
-    "carfollow.model": "default.carfollowmodel",
-}
-
-# Options for what SUMO writes or shows, and for how it is started. Checking a plan drops them.
-_NOT_TRAFFIC = re.compile(
-    r".*(output|dump|log|validation|warnings|precision).*|v|verbose|W|l|H|gui.*|g|start|S"
-    r"|quit-on-end|Q|delay|d|window-.*|tracker-.*|breakpoints.*|save-.*|print-options|language"
-    r"|write-.*|human-readable-time|tripinfo|summary|vehroutes?|remote-port|num-clients"
-    r"|(person-)?device\.(emissions|tripinfo|fcd|vehroute|ssm|bt.*|battery)\..*|emissions\..*"
-    r"|game.*|demo|osg-view|phemlight.*|seed|srand|random|max-depart-delay|time-to-teleport\.remove"
-)
-# Options that matter little, or only for what is reported as not modelled anyway.
-_HARMLESS = re.compile(
-    r".*threads|thread-rngs|pedestrian\..*|persontrip\..*|routing-algorithm|eager-insert"
-    r"|default\.emergencydecel|emergencydecel\..*|ignore-accidents|collision\..*|tls\.actuated\.show.*"
-)
-_NAMES_FILES = re.compile(r".*-files?|load-state|weights|w|astar\..*")
+_OWN_FILES = ("net-file", "route-files", "additional-files")
+_VARIABLE = re.compile(r"\$\{(.+?)\}")
 _ROUTING_MEMORY = 180.0
 
 
@@ -61,7 +39,7 @@ class Config:
     defaults: Element
     """The `default.*` options, under the names of the attributes that they stand in for."""
     traffic_options: dict[str, str]
-    """All options that bear on the traffic, for running SUMO itself."""
+    """All options that bear on the traffic, under their usual names, for running SUMO itself."""
     option_files: dict[str, tuple[Path, ...]]
     """The files of the other options that name inputs, such as `weight-files`."""
 
@@ -73,6 +51,7 @@ class Config:
 
 
 def read_config(path: Path, unmodelled: Counter[str]) -> Config:
+    refuse_map(path)
     root = read_xml(path)
     if root.tag in ("net", "routes", "additional"):
         root.fail("is not a configuration", "Pass the .sumocfg that names this file.")
@@ -104,12 +83,7 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
         needs_sorted_routes=options.take("route-steps").time("value", 200.0) > 0,
         defaults=_defaults(options, root),
         traffic_options=options.for_traffic(),
-        option_files={
-            name: options.files(name)
-            for name in options.for_traffic()
-            if _NAMES_FILES.fullmatch(name)
-            and name not in ("net-file", "route-files", "additional-files")
-        },
+        option_files=options.other_files(),
     )
     options.take("junction-taz")
     if (memory := _routing_memory(options)) != _ROUTING_MEMORY:
@@ -146,9 +120,10 @@ class _Options:
         for option in _descendants(root):
             value = option.attributes.get("value", option.attributes.get("v", option.content))
             if value:
-                name = _SYNONYMS.get(option.tag, option.tag)
+                name = usual_name(option.tag)
                 if name in self._options:
                     option.fail("is set twice", "Keep one of the two.")
+                value = _expanded(option, value) if is_passed_on(name) else value
                 self._options[name] = Element(option.tag, {"value": value}, root.path, option.line)
 
     def take(self, name: str) -> Element:
@@ -158,23 +133,37 @@ class _Options:
     def files(self, name: str) -> tuple[Path, ...]:
         return _files(self.take(name))
 
+    def other_files(self) -> dict[str, tuple[Path, ...]]:
+        return {
+            name: _files(option)
+            for name, option in self._options.items()
+            if names_inputs(name) and name not in _OWN_FILES
+        }
+
     def for_traffic(self) -> dict[str, str]:
         return {
-            name: ",".join(str(path.resolve()) for path in _files(option))
-            if _NAMES_FILES.fullmatch(name)
-            else option.text("value")
+            name: option.text("value")
             for name, option in self._options.items()
-            if not _NOT_TRAFFIC.fullmatch(name)
+            if is_passed_on(name)
         }
 
     def unread(self) -> list[str]:
         return [
             name
             for name, option in self._options.items()
-            if name not in self._read
-            and not (_HARMLESS.fullmatch(name) or _NOT_TRAFFIC.fullmatch(name))
-            and option.text("value").lower() != "false"
+            if name not in self._read and affects_traffic(name, option.text("value").strip())
         ]
+
+
+def _expanded(option: Element, value: str) -> str:
+    """SUMO would put nothing for a variable that is not set, and so run another scenario."""
+    for name in _VARIABLE.findall(value):
+        if name not in os.environ:
+            option.fail(
+                f"uses ${{{name}}}, which is not set",
+                "Set that environment variable, or write its value in the file.",
+            )
+    return _VARIABLE.sub(lambda found: os.environ[found[1]], value)
 
 
 def _descendants(element: Element) -> Iterator[Element]:
@@ -190,8 +179,11 @@ def _files(option: Element) -> tuple[Path, ...]:
 
 def _find(option: Element, name: str) -> Path:
     """SUMO saves a space as %20, and on Windows a backslash between folders."""
+    if name.startswith(("~/", "~\\")):
+        name = os.path.expanduser("~") + name[1:]  # noqa: PTH111
     for spelling in (name, unquote(name), unquote(name).replace("\\", "/")):
         if is_file(path := option.path.parent / spelling):
+            refuse_map(path)
             return path
     problem = f"names {option.path.parent / name}, which is not a file"
     advice = "Names count from the configuration's folder, with commas between them."

@@ -16,9 +16,13 @@ _OUTPUT_KEY = re.compile(r"(.*[.-])?(file|output)")
 # Each starts with a literal, which is found many times faster than XML is parsed.
 _HINTS = [
     *(re.compile(word + rb"\s*([=\"']|\Z)") for word in (b"ile", b"dest", b"output", b"href")),
-    re.compile(rb"&#(?!10;|13;|xA;)|\0"),
+    re.compile(rb"&#(?!10;|13;|xA;)"),  # A name may be spelled by its characters' numbers.
+    re.compile(rb"\0"),  # The hints above cannot be seen in UTF-16.
 ]
+_FLOW_HINT = re.compile(rb"low\s")
 _OVERLAP = 16
+_FLOWS = ("flow", "personFlow", "containerFlow")
+_RATES = ("period", "probability", "perHour", "vehsPerHour", "personsPerHour", "containersPerHour")
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class References:
 
     inputs: tuple[str, ...] = ()
     has_outputs: bool = False
+    has_endless_flows: bool = False
 
 
 def input_attribute(tag: str, attributes: Mapping[str, str]) -> str | None:
@@ -43,9 +48,17 @@ def output_attributes(tag: str, attributes: Mapping[str, str]) -> list[str]:
     return [name for name in names if name in attributes]
 
 
-def references_of(path: Path) -> References:
+def is_endless_flow(tag: str, attributes: Mapping[str, str], parent: str) -> bool:
+    """Whether this is a flow that takes its end from the scenario's."""
+    if tag not in _FLOWS or "end" in attributes or parent in ("interval", "calibrator"):
+        return False
+    return not ("number" in attributes and any(rate in attributes for rate in _RATES))
+
+
+def references_of(path: Path, *, with_flows: bool = False) -> References:
+    """Endless flows are only looked for `with_flows`, as that parses any file that has flows."""
     status = path.stat()
-    return _scan(path.absolute(), (status.st_ino, status.st_size, status.st_ctime_ns))
+    return _scan(path.absolute(), with_flows, (status.st_ino, status.st_size, status.st_ctime_ns))
 
 
 def with_references(paths: Iterable[Path]) -> set[Path]:
@@ -63,32 +76,36 @@ def with_references(paths: Iterable[Path]) -> set[Path]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _scan(path: Path, version: object) -> References:
+def _scan(path: Path, with_flows: bool, version: object) -> References:
     """`version` makes the cache miss once the file has changed."""
-    if not _may_name_files(path):
+    if not _has_hint(path, _HINTS + [_FLOW_HINT] * with_flows):
         return References()
     inputs: dict[str, None] = {}
-    has_outputs = False
+    has_outputs = has_endless_flows = False
+    tags = [""]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal has_outputs
+        nonlocal has_outputs, has_endless_flows
         if name := input_attribute(tag, attributes):
             inputs[attributes[name]] = None
         has_outputs = has_outputs or bool(output_attributes(tag, attributes))
+        has_endless_flows |= with_flows and is_endless_flow(tag, attributes, tags[-1])
+        tags.append(tag)
 
     parser = expat.ParserCreate()
     parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: tags.pop()
     feed(parser, path)
-    return References(tuple(inputs), has_outputs)
+    return References(tuple(inputs), has_outputs, has_endless_flows)
 
 
-def _may_name_files(path: Path) -> bool:
-    """Most networks and route files name none. Files that are not XML never do."""
+def _has_hint(path: Path, hints: list[re.Pattern[bytes]]) -> bool:
+    """Most networks and route files have none, and need no parsing. Nor does what is not XML."""
     tail = b""
     for chunk in chunks_of(path):
         if not tail and not chunk.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<"):
             return False
         text, tail = tail + chunk, chunk[-_OVERLAP:]
-        if any(hint.search(text) for hint in _HINTS):
+        if any(hint.search(text) for hint in hints):
             return True
     return False

@@ -1,16 +1,11 @@
 """Runs SUMO itself on a scenario, with and without a plan."""
 
-import importlib.util
+import contextlib
 import itertools
-import os
-import shutil
-import subprocess
-import tempfile
 import threading
 import time
-import weakref
 import xml.etree.ElementTree as ET
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
@@ -19,14 +14,20 @@ from typing import Any
 import numpy as np
 
 from simgrad._cluster import spread
-from simgrad._errors import SimgradError, SumoError
+from simgrad._errors import SumoError
+from simgrad._files import NO_ROOM
 from simgrad.traffic._measurement import Measurement
 from simgrad.traffic._plan import Plan
-from simgrad.traffic._sumo.bundle import READS_FILE, bundled, unbundled
+from simgrad.traffic._sumo.bundle import bundled, unbundled
 from simgrad.traffic._sumo.config import Config
+from simgrad.traffic._sumo.installation import Sumo
 from simgrad.traffic._sumo.plan_file import plan_xml
+from simgrad.traffic._sumo.scenario import read_scenario
+from simgrad.traffic._sumo.scratch import Scratch
 from simgrad.traffic._sumo.signal_log import log_request, read_log
-from simgrad.traffic._sumo.xml import Element, read_xml
+from simgrad.traffic._sumo.staging import STAGED, StagedFiles
+
+__all__ = ["Sumo", "SumoJudge"]
 
 # No vehicle may be dropped, and each must report its delay, whatever the scenario asks for.
 _SCORING = {
@@ -36,37 +37,12 @@ _SCORING = {
     "statistic-output": "statistics.xml",
     "device.tripinfo.probability": "1",
     "max-depart-delay": "-1",
+    "max-num-teleports": "-1",
     "time-to-teleport.remove": "false",
+    "device.ssm.file": "NUL",
     "no-step-log": "true",
     "no-warnings": "true",
 }
-_WRITES_TO = ("file", "dest", "output")
-
-
-class Sumo:
-    """An installation of SUMO."""
-
-    def __init__(self) -> None:
-        self.environment = dict(os.environ)
-        spec = importlib.util.find_spec("sumo")
-        home = Path(spec.origin).parent if spec and spec.origin else None
-        if home and (program := shutil.which("sumo", path=home / "bin")):
-            self.environment |= {"SUMO_HOME": str(home), "PROJ_DATA": str(home / "data" / "proj")}
-        elif not (program := shutil.which("sumo")):
-            raise SimgradError(
-                "this needs SUMO, which is not installed.\n"
-                "Install the sumo extra: pip install '.[sumo]' in simgrad's folder, or "
-                "pip install eclipse-sumo."
-            )
-        self.program = program
-
-    @staticmethod
-    def is_installed() -> bool:
-        try:
-            Sumo()
-        except SimgradError:
-            return False
-        return True
 
 
 class SumoJudge:
@@ -78,14 +54,23 @@ class SumoJudge:
         threads: int,
         on_run: Callable[[], None] = lambda: None,
         weights: Mapping[str, float] | None = None,
+        end: float | None = None,
     ) -> None:
-        """`weights` are by vehicle type."""
+        """`weights` are by vehicle type.
+
+        `end` is when the engine stops, which SUMO needs if the scenario has no end of its own.
+        Without it, such a scenario is read again.
+        """
         self._weights = weights or {}
         self.sumo = Sumo()
         self._config = config
         self._threads = threads
         self._on_run = on_run
-        self._additionals = [_with_local_outputs(read_xml(path)) for path in config.additionals]
+        self._end = config.end or end or _engine_end(config)
+        self._options = _traffic_options(config, self.sumo) | _SCORING | {"end": str(self._end)}
+        with _scratch_failures():
+            self._files = StagedFiles(config)
+        self._bundle: Scratch | None = None
 
     def __call__(self, plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
         done = self._run_all(list(itertools.product(plans, seeds)))
@@ -97,7 +82,8 @@ class SumoJudge:
         return measurements
 
     def __reduce__(self) -> tuple[Callable[..., "SumoJudge"], tuple[object, ...]]:
-        return _on_worker, (self._config, bundled(self._config), Path.cwd(), self._weights)
+        config = self._config
+        return _on_worker, (config, bundled(config), Path.cwd(), self._weights, self._end)
 
     def _run_all(self, runs: Sequence[tuple[Plan, int]]) -> list[dict[str, Any]]:
         if team := spread.workers():
@@ -130,98 +116,95 @@ class SumoJudge:
         stop = stop or threading.Event()
         if stop.is_set():
             return {}
-        with tempfile.TemporaryDirectory(prefix="simgrad-") as name:
-            folder = Path(name)
-            command = [self.sumo.program, "-c", self._prepare(folder, plan, seed, options or {})]
+        with _scratch_failures(), Scratch() as scratch:
+            self._prepare(scratch.folder, plan, seed, options or {})
+            command = [self.sumo.program, "-c", "run.sumocfg"]
             started = time.perf_counter()
-            # Its own session keeps Ctrl-C from ending it with half an output, which looks whole.
-            with (
-                (folder / "errors.txt").open("wb") as errors,
-                subprocess.Popen(
-                    command,
-                    cwd=folder,
-                    env=self.sumo.environment,
-                    stdin=subprocess.DEVNULL,
-                    stdout=subprocess.DEVNULL,
-                    stderr=errors,
-                    start_new_session=True,
-                ) as process,
-            ):
-                try:
-                    while process.poll() is None and not stop.wait(0.005):
-                        pass
-                finally:
-                    process.kill()
+            status, said = scratch.run(command, self.sumo.environment, stop)
             seconds = time.perf_counter() - started
             if stop.is_set():
                 return {}
-            if process.returncode:
-                said = (folder / "errors.txt").read_text(errors="replace").strip()[-2000:]
+            if status:
+                scratch.check_room()
+                raise self._failure(said or f"It ended with status {status}, and said nothing.")
+            try:
+                results, last_arrival = _read_results(scratch.folder, self._weights)
+                log = read_log(scratch.folder) if plan else {}
+            except (ET.ParseError, FileNotFoundError):
+                scratch.check_room()
                 raise SumoError(
-                    f"SUMO could not run {self._config.path}:\n{said}\n"
-                    "Mend the scenario until sumo -c runs it, or pass --no-verify."
-                )
-            log = read_log(folder) if plan else {}
-            return {**_read_results(folder, self._weights), "seconds": seconds, "log": log}
+                    f"SUMO left incomplete results for {self._config.path}.\n"
+                    f"Check that {scratch.folder.parent} has room, or pass --no-verify."
+                ) from None
+        if self._config.end is None and results["arrived"] == results["vehicles"]:
+            log = {s: [row for row in rows if row[0] <= last_arrival] for s, rows in log.items()}
+        return {**results, "seconds": seconds, "log": log}
 
-    def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> str:
-        texts = [*self._additionals, *([plan_xml(plan), log_request(plan)] if plan else [])]
-        for i, text in enumerate(texts):
-            (folder / f"{i}.add.xml").write_text(text, encoding="utf-8")
-        # Links with plain names, as a comma in a folder's name would split SUMO's lists.
-        inputs = {"net-file": [self._config.network], "route-files": self._config.routes}
-        options = dict(self._config.traffic_options) | _SCORING | more | {"seed": str(seed)}
-        for option, paths in inputs.items():
-            options[option] = ",".join(
-                _link(folder, f"{option}{i}", p) for i, p in enumerate(paths)
-            )
-        options["additional-files"] = ",".join(f"{i}.add.xml" for i in range(len(texts)))
+    def _failure(self, said: str) -> SumoError:
+        return SumoError(
+            f"SUMO could not run {self._config.path}:\n"
+            f"{self._files.with_original_names(said[-2000:])}\n"
+            "Mend the scenario until sumo -c runs it, or pass --no-verify."
+        )
+
+    def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> None:
+        (folder / STAGED).symlink_to(self._files.folder, target_is_directory=True)
+        ours = {"plan.add.xml": plan_xml(plan), "log.add.xml": log_request(plan)} if plan else {}
+        for name, text in ours.items():
+            (folder / name).write_text(text, encoding="utf-8")
+        lists = dict(self._files.options)
+        lists["additional-files"] = [*lists["additional-files"], *ours]
+        files = {option: ",".join(names) for option, names in lists.items()}
         root = ET.Element("configuration")
-        for option, value in options.items():
+        for option, value in (self._options | files | more | {"seed": str(seed)}).items():
             if value:
                 ET.SubElement(root, option, value=value)
         ET.ElementTree(root).write(folder / "run.sumocfg", encoding="utf-8")
-        return "run.sumocfg"
 
 
 def _on_worker(
-    config: Config, files: dict[Path, bytes], base: Path, weights: Mapping[str, float]
+    config: Config, files: dict[Path, bytes], base: Path, weights: Mapping[str, float], end: float
 ) -> SumoJudge:
-    moved, folder = unbundled(config, files, base)
-    judge = SumoJudge(moved, 1, weights=weights)
-    weakref.finalize(judge, folder.cleanup)
+    with _scratch_failures():
+        moved, scratch = unbundled(config, files, base)
+    judge = SumoJudge(moved, 1, weights=weights, end=end)
+    judge._bundle = scratch
     return judge
 
 
-def _link(folder: Path, name: str, path: Path) -> str:
-    """Link the file's whole folder, so that its includes still resolve."""
-    if "," not in str(path.resolve()) and "%" not in str(path.resolve()):
-        return str(path.resolve())
-    (folder / name).symlink_to(path.resolve().parent, target_is_directory=True)
-    return f"{name}/{path.name}"
+def _engine_end(config: Config) -> float:
+    return config.begin + read_scenario(config.path).steps * config.step
 
 
-def _with_local_outputs(root: Element) -> str:
-    """Copy an additional file, with its detectors' outputs turned off."""
-
-    def copy(element: Element) -> ET.Element:
-        attributes = {
-            k: v for k, v in element.attributes.items() if not k.startswith(("xsi:", "xmlns"))
-        }
-        for name in attributes.keys() & _WRITES_TO:
-            reads = name == "file" and element.tag in READS_FILE
-            attributes[name] = (
-                str(element.path.resolve().parent / attributes[name]) if reads else "NUL"
-            )
-        copied = ET.Element(element.tag, attributes)
-        copied.extend(copy(child) for child in element.children)
-        return copied
-
-    return ET.tostring(copy(root), encoding="unicode")
+def _traffic_options(config: Config, sumo: Sumo) -> dict[str, str]:
+    outputs = sumo.output_options()
+    # The files that we add name no schema, and "always" refuses those.
+    return {
+        name: "auto" if (name, value) == ("xml-validation", "always") else value
+        for name, value in config.traffic_options.items()
+        if name not in outputs
+    }
 
 
-def _read_results(folder: Path, weights: Mapping[str, float]) -> dict[str, float]:
-    delay = vehicles = arrived = total_weight = 0.0
+@contextlib.contextmanager
+def _scratch_failures() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise SumoError(
+                f"SUMO's scratch folder has no room ({error.strerror}).\n"
+                "Make room in the temporary folder, or set TMPDIR to one on another disk."
+            ) from None
+        raise SumoError(
+            f"SUMO could not be run: {error}.\n"
+            "Check its installation and the temporary folder, or pass --no-verify."
+        ) from None
+
+
+def _read_results(folder: Path, weights: Mapping[str, float]) -> tuple[dict[str, float], float]:
+    """Return the measures of a run, and the time of its last arrival."""
+    delay = vehicles = arrived = total_weight = last_arrival = 0.0
     for _, trip in ET.iterparse(folder / "trips.xml"):
         if trip.tag == "tripinfo":
             vehicles += 1
@@ -229,7 +212,9 @@ def _read_results(folder: Path, weights: Mapping[str, float]) -> dict[str, float
             weight = weights.get(trip.get("vType", "").partition("@")[0], 1.0)
             delay += weight * (float(trip.attrib["timeLoss"]) + float(trip.attrib["departDelay"]))
             total_weight += weight
-            arrived += float(trip.attrib["arrival"]) >= 0 and not trip.get("vaporized")
+            arrival = float(trip.attrib["arrival"])
+            arrived += arrival >= 0 and not trip.get("vaporized")
+            last_arrival = max(last_arrival, arrival)
             trip.clear()
     teleports = next(ET.parse(folder / "statistics.xml").iter("teleports")).attrib["total"]
     return {
@@ -237,4 +222,4 @@ def _read_results(folder: Path, weights: Mapping[str, float]) -> dict[str, float
         "vehicles": vehicles,
         "arrived": arrived,
         "teleports": float(teleports),
-    }
+    }, last_arrival

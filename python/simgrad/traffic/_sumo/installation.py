@@ -1,0 +1,69 @@
+"""Finds SUMO, and asks it which of its options name outputs."""
+
+import functools
+import importlib.util
+import os
+import shutil
+import subprocess
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+from simgrad._errors import SimgradError
+from simgrad.traffic._sumo.options import names_inputs
+
+_NOT_TRAFFIC = ("configuration", "output", "report", "gui_only", "traci_server")
+
+
+class Sumo:
+    """An installation of SUMO."""
+
+    def __init__(self) -> None:
+        self.environment = dict(os.environ)
+        spec = importlib.util.find_spec("sumo")
+        home = Path(spec.origin).parent if spec and spec.origin else None
+        if home and (program := shutil.which("sumo", path=home / "bin")):
+            self.environment |= {"SUMO_HOME": str(home), "PROJ_DATA": str(home / "data" / "proj")}
+        elif not (program := shutil.which("sumo")):
+            raise SimgradError(
+                "this needs SUMO, which is not installed.\n"
+                "Install the sumo extra: pip install '.[sumo]' in simgrad's folder, or "
+                "pip install eclipse-sumo."
+            )
+        self.program = str(Path(program).absolute())
+
+    @staticmethod
+    def is_installed() -> bool:
+        try:
+            Sumo()
+        except SimgradError:
+            return False
+        return True
+
+    def output_options(self) -> frozenset[str]:
+        """Return all names of the options that write or show something, or might.
+
+        Another version of SUMO may have some that `options.py` does not know.
+        """
+        return _output_options(self.program)
+
+
+@functools.cache
+def _output_options(program: str) -> frozenset[str]:
+    try:
+        done = subprocess.run(
+            [program, "--save-template", "stdout"],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=60,
+        )
+        topics = ET.fromstring(done.stdout)
+    except (OSError, subprocess.TimeoutExpired, ET.ParseError):  # The first run says what is wrong.
+        return frozenset()
+    return frozenset(
+        name
+        for topic in topics
+        for option in topic
+        if (topic.tag in _NOT_TRAFFIC and not option.tag.startswith("xml-validation"))
+        or (option.get("type") == "FILE" and not names_inputs(option.tag))
+        for name in (option.tag, *option.get("synonymes", "").split())
+    )

@@ -126,9 +126,9 @@ def test_a_budget_goes_to_the_cheapest_tasks_that_matter(tmp_path):
 
 def test_names_stay_text_in_each_output(tmp_path):
     found = scheduled(tmp_path, "task,duration,predecessors\n<b>$x^$,1,\n=1+1,2,\n")
-    found.save(tmp_path)
-    assert "<b>" not in (tmp_path / "report.html").read_text()
-    assert "\n=" not in (tmp_path / "tasks.csv").read_text()
+    found.save(out := tmp_path / "out")
+    assert "<b>" not in (out / "report.html").read_text()
+    assert "\n=" not in (out / "tasks.csv").read_text()
 
 
 def test_format_1_still_opens():

@@ -60,7 +60,7 @@ def with_outputs(folder):
     additional = (
         '<include href="sub/more.xml.gz"/>'
         '<timedEvent type="SaveTLSStates" source="B1" dest="o-states.xml"/>'
-        '<calibrator id="c" edge="B1C1" pos="9" output="o-calibrator.xml">'
+        f'<calibrator id="c" edge="B1C1" pos="9" output="{folder}/o-calibrator.xml">'
         '<flow begin="0" end="50" speed="9"/></calibrator>'
     )
     options = {name: f"o-{name}.xml" for name in ("netstate", "person-fcd", "l", "error-log")}

@@ -65,7 +65,7 @@ class Fit:
     draws: Mapping[str, Mapping[str, Floats]]
     model: Mapping[str, Any] = field(default_factory=dict)
     simulations: Mapping[str, Simulation] = field(default_factory=dict)
-    _inputs: tuple[Path, ...] = ()
+    _inputs: tuple[Path, ...] = field(default=(), init=False)
 
     def _tables(self) -> list[list[tuple[object, ...]]]:
         head = ("estimate", f"{self.level:.0%} from", "to")

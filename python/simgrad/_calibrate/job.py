@@ -1,7 +1,6 @@
 """`calibrate`: reads the data, fits the model, and says how sure the fit is."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -21,7 +20,7 @@ from simgrad._cluster import spread
 from simgrad._data.series import Reading, read_series
 from simgrad._data.table import plain
 from simgrad._errors import InputError, check_whole
-from simgrad._files import recording_reads
+from simgrad._files import recording_reads, with_inputs
 from simgrad._progress import Progress, part_of, reporting
 from simgrad._seeds import Purpose
 from simgrad._simulation import Outputs, by_name
@@ -112,7 +111,7 @@ def calibrate(
     fit = _fit(
         study, list(pairs.values()), outputs, ensemble, level, interrupted, perf_counter() - started
     )
-    return replace(fit, _inputs=tuple(inputs))
+    return with_inputs(fit, inputs)
 
 
 def _stage(tell: Progress, name: str, number: int) -> Callable[[float], None]:

@@ -8,6 +8,7 @@ from simgrad._files.reading import (
     read_result,
     read_unzipped,
     recording_reads,
+    with_inputs,
 )
 from simgrad._files.text import csv_text, json_text, without_nan
 from simgrad._files.writing import NO_ROOM, check_writable, interrupts_held, write_files
@@ -25,6 +26,7 @@ __all__ = [
     "read_result",
     "read_unzipped",
     "recording_reads",
+    "with_inputs",
     "without_nan",
     "write_files",
     "write_result",

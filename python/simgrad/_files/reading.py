@@ -5,7 +5,7 @@ import gzip
 import json
 import os
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
@@ -37,6 +37,12 @@ def recording_reads() -> Iterator[set[Path]]:
 def note_read(path: Path) -> None:
     for record in _records.get():
         record.add(path.absolute())
+
+
+def with_inputs(result: Result, inputs: Iterable[Path]) -> Result:
+    """Make a frozen result remember the files that it came from, so that saving it spares them."""
+    object.__setattr__(result, "_inputs", tuple(inputs))
+    return result
 
 
 def read_unzipped(path: Path, most: int, *, is_input: bool = True) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from simgrad._errors import InputError, check_whole
-from simgrad._files import recording_reads
+from simgrad._files import recording_reads, with_inputs
 from simgrad._modes import exact
 from simgrad._progress import Progress, part_of, reporting
 from simgrad._schedule.crashing import shorten
@@ -80,7 +80,7 @@ def schedule(
             shortening, interrupted = shorten(read, build, budget, cost, seed, searching)
     on_time = None if deadline is None else float(np.mean(makespans <= deadline))
     counts, edges = np.histogram(makespans, _BINS, _range_of(makespans))
-    return Schedule(
+    result = Schedule(
         source=read.source,
         critical_path_length=float(planned["makespan"][0]),
         mean_makespan=float(makespans.mean()),
@@ -96,8 +96,8 @@ def schedule(
         seconds=perf_counter() - started,
         interrupted=interrupted,
         notes=(*_notes(read, distribution, spread, budget, cost), *read.notes),
-        _inputs=tuple(inputs),
     )
+    return with_inputs(result, inputs)
 
 
 def _spread(task: Task, usual: Spread) -> Spread:

@@ -82,7 +82,7 @@ class Schedule:
     seconds: float
     interrupted: bool
     notes: tuple[str, ...]
-    _inputs: tuple[Path, ...] = field(default=(), compare=False)
+    _inputs: tuple[Path, ...] = field(default=(), init=False, compare=False)
 
     def _ranked(self) -> list[TaskRisk]:
         return sorted(self.tasks, key=lambda task: -task.sensitivity)
@@ -192,7 +192,7 @@ class Schedule:
 
     @classmethod
     def _from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        known = {own.name: stored[own.name] for own in fields(cls) if own.name != "_inputs"}
+        known = {own.name: stored[own.name] for own in fields(cls) if own.init}
         known |= {
             "tasks": tuple(TaskRisk(**t) for t in known["tasks"]),
             "notes": (*known["notes"],),

@@ -226,6 +226,8 @@ class _Reader:
         if not is_file(path):
             raise InputError(f"{path}: there is no such file.\nCheck the name and the folder.")
         try:
+            if not path.stat().st_size:
+                raise InputError(f"{path}: the file is empty, so not well-formed XML.\nRestore it.")
             with path.open("rb") as file:
                 zipped = file.peek(2)[:2] == b"\x1f\x8b"
                 stream = gzip.GzipFile(fileobj=file) if zipped else file

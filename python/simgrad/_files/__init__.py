@@ -1,6 +1,6 @@
 """Reading and writing files so that none is lost."""
 
-from simgrad._files.outputs import check_not_inputs, check_outputs, write_result
+from simgrad._files.outputs import check_outputs, write_result
 from simgrad._files.reading import (
     is_file,
     note_read,
@@ -8,13 +8,13 @@ from simgrad._files.reading import (
     read_result,
     read_unzipped,
     recording_reads,
+    with_inputs,
 )
 from simgrad._files.text import csv_text, json_text, without_nan
 from simgrad._files.writing import NO_ROOM, check_writable, interrupts_held, write_files
 
 __all__ = [
     "NO_ROOM",
-    "check_not_inputs",
     "check_outputs",
     "check_writable",
     "csv_text",
@@ -26,6 +26,7 @@ __all__ = [
     "read_result",
     "read_unzipped",
     "recording_reads",
+    "with_inputs",
     "without_nan",
     "write_files",
     "write_result",

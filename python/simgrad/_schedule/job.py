@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from simgrad._errors import InputError, check_whole
+from simgrad._files import recording_reads, with_inputs
 from simgrad._modes import exact
 from simgrad._progress import Progress, part_of, reporting
 from simgrad._schedule.crashing import shorten
@@ -54,7 +55,8 @@ def schedule(
     if cost is not None and budget is None:
         raise InputError("a cost has no use without a budget.\nGive one.")
     usual = spread_of(distribution, spread)
-    read = read_project(project, decimal)
+    with recording_reads() as inputs:
+        read = read_project(project, decimal)
     means = np.array([task.mean for task in read.tasks])
 
     def build(parameter: Parameter, is_fixed: bool = False) -> BlockSimulation:
@@ -78,7 +80,7 @@ def schedule(
             shortening, interrupted = shorten(read, build, budget, cost, seed, searching)
     on_time = None if deadline is None else float(np.mean(makespans <= deadline))
     counts, edges = np.histogram(makespans, _BINS, _range_of(makespans))
-    return Schedule(
+    result = Schedule(
         source=read.source,
         critical_path_length=float(planned["makespan"][0]),
         mean_makespan=float(makespans.mean()),
@@ -95,6 +97,7 @@ def schedule(
         interrupted=interrupted,
         notes=(*_notes(read, distribution, spread, budget, cost), *read.notes),
     )
+    return with_inputs(result, inputs)
 
 
 def _spread(task: Task, usual: Spread) -> Spread:

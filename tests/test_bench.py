@@ -32,7 +32,7 @@ KEYS = {
     "neural-signals": "ratio_vs_cne",
     "grid-combined": "combined_vs_adam",
     "sparsity": "epidemic_speedup grid_speedup",
-    "network-seir": "seconds_value seconds_gradient peak_mib speedup_vs_torch gradient_error_percent",
+    "network-seir": "seconds_value seconds_gradient peak_mib speedup_vs_torch default_speedup_vs_torch gradient_error_percent",
     "growth": "disturbed_rule_disturbed_start_error_percent",
     "seirm": "least_efficacy_for_delay",
     "seirm-scale": "peak_gib cost_ratio",

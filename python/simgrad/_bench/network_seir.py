@@ -37,7 +37,8 @@ def study(options: Options) -> Study:
     options.progress("simgrad", 0.0)
     ours = in_new_process(timed, agents=agents, threads=threads, repeats=repeats)
     firsts = [float(output_of([sys.executable, "-c", _FIRST_GRADIENT])) for _ in range(repeats)]
-    keys = {key: ours[key] for key in ("seconds_value", "seconds_gradient", "peak_mib")}
+    timings = ("seconds_value", "seconds_gradient", "seconds_default_gradient", "peak_mib")
+    keys = {key: ours[key] for key in timings}
     keys["seconds_to_first_gradient"] = min(firsts)
     sides = {"simgrad": ours}
     for number, peer in enumerate(_PEERS):
@@ -46,6 +47,9 @@ def study(options: Options) -> Study:
         options.progress(peer, 0.1 + 0.2 * number)
         sides[peer] = theirs = _peer(peer, agents, threads, repeats)
         keys[f"speedup_vs_{peer}"] = theirs["seconds_gradient"] / ours["seconds_gradient"]
+        keys[f"default_speedup_vs_{peer}"] = (
+            theirs["seconds_gradient"] / ours["seconds_default_gradient"]
+        )
         keys[f"memory_vs_{peer}"] = ours["peak_mib"] / theirs["peak_mib"]
     if "jax" in sides:
         slow = min(_peer("jax", _SMALL_AGENTS, threads, 0)["seconds_to_first"] for _ in range(2))
@@ -72,7 +76,11 @@ def timed(agents: int, threads: int, repeats: int) -> dict[str, Any]:
         "seconds_gradient": lambda: problem.value_and_grad(problem.start, [0]),
     }
     mean = np.mean([[one.value, *one.grad] for one in found], axis=0)
-    return {**least_seconds(jobs, repeats), "mean": mean.tolist(), "peak_mib": peak_mib()}
+    measured = {**least_seconds(jobs, repeats), "mean": mean.tolist(), "peak_mib": peak_mib()}
+    # It runs last, as the peak above is that of straight-through, which the peers use.
+    default = sg.Problem(NetworkSeir(agents, _DEGREE), threads=threads)
+    jobs = {"seconds_default_gradient": lambda: default.value_and_grad(default.start, [0])}
+    return measured | least_seconds(jobs, repeats)
 
 
 def _peer(name: str, agents: int, threads: int, repeats: int) -> dict[str, Any]:

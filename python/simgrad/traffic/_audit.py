@@ -120,8 +120,11 @@ class Audit:
 
     def _losers(self, plan: Plan) -> Iterator[tuple[str, str]]:
         limit = self._rules.limits.max_worsening
-        for own in (*self.approaches(plan), *self.movements(plan)) if limit is not None else ():
-            if own.has_real_traffic and own.worsening > (limit or 0.0):
+        if limit is None:
+            return
+        rows: list[Approach | Movement] = [*self.approaches(plan), *self.movements(plan)]
+        for own in rows:
+            if own.has_real_traffic and own.worsening > limit:
                 what = f'approach "{own.edge}"'
                 if isinstance(own, Movement):
                     what = f'movement from "{own.edge}" to "{own.to_edge}"'

@@ -1,7 +1,7 @@
 """Finds the phases that make up a link's intergreen: from the end of its green to the start of the
 next green that conflicts with it."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 from simgrad.traffic._plan import Program, following, phases_in_use
 
@@ -19,7 +19,7 @@ def intergreen_phases(
     A whole stage follows the end of a green for vehicles, and gives some link green, or priority,
     that both starts and ends within the intergreen. `walks` are the links for pedestrians.
     """
-    cycle, found = _Cycle(program, walks), set()
+    cycle, found = _Cycle(program, walks), set[int]()
     for (before, after), ending in cycle.falls.items():
         for link in ending:
             rivals = frozenset(foes.get(link) or cycle.never_green_with(link))
@@ -43,23 +43,21 @@ class _Cycle:
         self.walks = frozenset(walks)
         self.onward = {i: set(following(program, i)) - {i} for i in phases_in_use(program)}
         self._ranks = {i: [_RANKS.get(c, 0) for c in program.phases[i].state] for i in self.onward}
-        self.falls, self.rises, self.starts, self.gains_priority = (
-            {
-                (i, j): frozenset(
-                    link
-                    for link, ranks in enumerate(zip(self._ranks[i], self._ranks[j], strict=True))
-                    if changes(*ranks)
-                )
-                for i, later in self.onward.items()
-                for j in later
-            }
-            for changes in (
-                lambda then, now: now < then,
-                lambda then, now: now > then,
-                lambda then, now: now > then == 0,
-                lambda then, now: then < now == _RANKS["G"],
+        self.falls = self._links_where(lambda then, now: now < then)
+        self.rises = self._links_where(lambda then, now: now > then)
+        self.starts = self._links_where(lambda then, now: now > then == 0)
+        self.gains_priority = self._links_where(lambda then, now: then < now == _RANKS["G"])
+
+    def _links_where(self, changes: Callable[[int, int], bool]) -> dict[tuple[int, int], _Links]:
+        return {
+            (i, j): frozenset(
+                link
+                for link, ranks in enumerate(zip(self._ranks[i], self._ranks[j], strict=True))
+                if changes(*ranks)
             )
-        )
+            for i, later in self.onward.items()
+            for j in later
+        }
 
     def never_green_with(self, link: int) -> list[int]:
         """These stand in for the foes of a link to which the network gives none."""

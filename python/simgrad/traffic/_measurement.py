@@ -42,6 +42,12 @@ class Measurement:
             tuple(logs),
         )
 
+    def joined(self, other: Self) -> Self:
+        """Return the runs of both, without the delays by edge."""
+        names = ("delays", "vehicles", "stranded", "teleports")
+        arrays = {name: np.append(getattr(self, name), getattr(other, name)) for name in names}
+        return type(self)(self.seeds + other.seeds, **arrays, logs=self.logs + other.logs)
+
     @property
     def delay(self) -> Interval:
         return interval(self.delays)

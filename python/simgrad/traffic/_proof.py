@@ -10,7 +10,17 @@ from simgrad._statistics import interval
 from simgrad.traffic._measurement import Judge, Measurement
 from simgrad.traffic._plan import Plan
 
-_MOST_AUDITED = 4
+# Plans are run on this many seeds at a time, for as long as the lead is in doubt.
+_ROUND = 2
+# Plans nearer to each other than this share of the delay are equally good.
+_INDIFFERENCE = 0.02
+# A plan whose delay differs between seeds by more than this share may be one that jams.
+_STEADY = 0.08
+
+NONE_FOUND = "no other plan was found"
+
+Objection = Callable[[Measurement], str]
+"""Says why the plan that was measured must not be used, or nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,52 +33,82 @@ class Verdict:
     """Why today's plan is kept."""
 
 
+def shortlist(
+    engine: Judge,
+    candidates: Sequence[Plan],
+    seeds: Sequence[int],
+    passed: Callable[[Plan], Plan | str],
+    count: int,
+) -> tuple[list[Plan], str]:
+    """Return up to `count` plans that keep the limits, the best first, and why others do not.
+
+    `passed` gives a plan that keeps the limits, which may be a repaired one, or a reason.
+    """
+    delays = [run.delays.mean() for run in engine(candidates, seeds)]
+    found: list[tuple[float, Plan]] = []
+    reasons = []
+    for delay, plan in sorted(zip(delays, candidates, strict=True), key=lambda pair: pair[0]):
+        # A repair seldom helps, so a plan that is behind already will stay there.
+        if sum(known <= delay for known, _ in found) >= count:
+            break
+        if isinstance(kept := passed(plan), str):
+            reasons.append(kept)
+        elif all(kept != known for _, known in found):
+            found.append((delay if kept is plan else engine([kept], seeds)[0].delays.mean(), kept))
+    found.sort(key=lambda pair: pair[0])
+    return [plan for _, plan in found[:count]], next(iter(reasons), NONE_FOUND)
+
+
 def prove(
     judge: Judge,
-    candidates: Sequence[Plan],
+    finalists: Sequence[Plan],
     picking_seeds: Sequence[int],
     fresh_seeds: Sequence[int],
     least_gain: float,
-    passed: Callable[[Plan], Plan | str] = lambda plan: plan,
+    refusal: str = NONE_FOUND,
+    unsafe: Objection = lambda _: "",
 ) -> Verdict:
     """`least_gain` is the share of delay that a plan must save, for the judge's own error.
 
-    `passed` gives a plan that keeps the limits, which may be a mended one, or a reason.
+    `refusal` is the reason to give if there are no finalists.
     """
-    refusal = "no other plan was found"
-    if len(candidates) > 1:
-        today, *trials = judge([{}, *candidates], picking_seeds)
-        ranked = sorted(
-            zip(candidates, trials, strict=True), key=lambda pair: pair[1].delays.mean()
+    if len(finalists) > 1:
+        (before,) = judge([{}], fresh_seeds)
+        finalists, refusal = _winner(
+            judge, finalists, picking_seeds, lambda run: unsafe(run) or harm(before, run)
         )
-        refusal = harm(today, ranked[0][1]) or refusal
-        candidates = [plan for plan, trial in ranked if not harm(today, trial)]
-    candidates, reasons = _within_limits(candidates[:_MOST_AUDITED], passed)
-    refusal = next(iter(reasons), refusal)
-    if len(candidates) > 1:
-        delays = [trial.delays.mean() for trial in judge(candidates, picking_seeds)]
-        candidates = [candidates[int(np.argmin(delays))]]
-    before, *others = judge([{}, *candidates], fresh_seeds)
+        others = judge(finalists, fresh_seeds)
+    else:
+        before, *others = judge([{}, *finalists], fresh_seeds)
     for after in others:
-        if not (refusal := harm(before, after) or _no_gain(before, after, least_gain)):
-            return Verdict(candidates[0], before, after, None)
+        refusal = unsafe(after) or harm(before, after) or _no_gain(before, after, least_gain)
+        if not refusal:
+            return Verdict(finalists[0], before, after, None)
     return Verdict({}, before, before, refusal)
 
 
-def _within_limits(
-    ranked: Sequence[Plan], passed: Callable[[Plan], Plan | str]
-) -> tuple[list[Plan], list[str]]:
-    """A mended plan may have lost its lead, so more are tried until one needs no mending."""
-    plans, reasons = [], []
-    for plan in ranked:
-        found = passed(plan)
-        if isinstance(found, str):
-            reasons.append(found)
-        else:
-            plans.append(found)
-        if found is plan:
+def _winner(
+    judge: Judge, plans: Sequence[Plan], seeds: Sequence[int], objection: Objection
+) -> tuple[list[Plan], str]:
+    """Race the plans, and return the best in a list; or none, and why.
+
+    Two seeds often miss that a plan jams on some. So rivals stay in the race while the leader's
+    delay is unsteady, and its mean then counts the jams.
+    """
+    runs = dict(enumerate(judge(plans, seeds[:_ROUND])))
+    for used in range(_ROUND, len(seeds), _ROUND):
+        racing = sorted(runs, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))
+        lead = runs[racing[0]].delays
+        bar = lead.mean() * (1 - _INDIFFERENCE) if np.ptp(lead) < _STEADY * lead.mean() else np.inf
+        rivals = [i for i in racing[1:] if runs[i].delays.min() < min(bar, lead.max())]
+        if not rivals:
             break
-    return plans, reasons
+        racing = [racing[0], *rivals[:_ROUND]]
+        more = judge([plans[i] for i in racing], seeds[used : used + _ROUND])
+        runs = {i: runs[i].joined(run) for i, run in zip(racing, more, strict=True)}
+    best = min(runs, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))
+    reason = objection(runs[best])
+    return [] if reason else [plans[best]], reason
 
 
 def harm(before: Measurement, after: Measurement) -> str:

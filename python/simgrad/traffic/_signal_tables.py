@@ -4,6 +4,7 @@ import heapq
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,10 @@ def signal_tables(
                     )
                 )
             before, now = now, listed[places[name]][1]
+            if drift := _drift(schedule, time, before, now):
+                now = replace(now, offset=now.offset + drift)
+                places[name] = len(listed)
+                listed.append((signal, now))
             rows["handovers"] += [
                 (at - begin, places[name], held)
                 for at, held in _handover(schedule, time, before, now)
@@ -85,6 +90,23 @@ def _dark(sites: Sites, signal: str, program: Program) -> Program:
     return Program(phases=(Phase(duration=1e6, state="".join(letters)),), program_id="off")
 
 
+def _switching_time(schedule: Schedule, time: float, old: Program, new: Program) -> float | None:
+    """Return None unless the old program waits for its switching point, and the new is held."""
+    is_synchronised = schedule.procedure == "GSP" and schedule.keeps_offsets
+    if not is_synchronised or is_actuated(old) or is_actuated(new):
+        return None
+    return time + (old.offset + param_of(old, "GSP") - time) % old.cycle
+
+
+def _drift(schedule: Schedule, time: float, old: Program, new: Program) -> float:
+    """By how much SUMO misses the new offset: it reckons with the param `cycleTime`, even one
+    that is not the sum of the phases."""
+    switch, stated = _switching_time(schedule, time, old, new), param_of(new, "cycleTime")
+    if switch is None or not stated or (switch - new.offset) % new.cycle <= param_of(new, "GSP"):
+        return 0.0
+    return stated - new.cycle
+
+
 def _handover(
     schedule: Schedule, time: float, old: Program, new: Program
 ) -> Iterator[tuple[float, int]]:
@@ -93,12 +115,8 @@ def _handover(
     A fixed signal can wait for its good switching point, and stay in that phase until the new cycle
     comes round to it. Any other switch is taken at once.
     """
-    if (
-        schedule.procedure == "GSP"
-        and schedule.keeps_offsets
-        and not (is_actuated(old) or is_actuated(new))
-    ):
-        time += (old.offset + param_of(old, "GSP") - time) % old.cycle
+    if (switch := _switching_time(schedule, time, old, new)) is not None:
+        time = switch
         point, ends = param_of(new, "GSP") % new.cycle, np.cumsum([p.duration for p in new.phases])
         yield time, int(np.searchsorted(ends[:-1], point, side="right"))
         time += (new.offset + point - time) % new.cycle

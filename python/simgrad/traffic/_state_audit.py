@@ -82,13 +82,18 @@ class StateAudit:
                     if letters[first] in own:
                         shown = tuple(states[first - 1 : end + 1])
                         yield (what, link, shown), times[end] - times[first]
-            for first in range(1, len(states)):
-                if _change(states, first, link) < 0 and (end := self._rival(states, first, link)):
-                    between = (
-                        i for i in range(first, end) if not self._is_stage(states, first, i, end)
-                    )
-                    seconds = sum(times[i + 1] - times[i] for i in between)
-                    yield ("intergreen", link, tuple(states[first - 1 : end + 1])), seconds
+            yield from self._intergreens(times, states, link)
+
+    def _intergreens(
+        self, times: Sequence[float], states: Sequence[str], link: int
+    ) -> Iterator[tuple[_Key, float]]:
+        for first in range(1, len(states)):
+            if _change(states, first, link) < 0 and (end := self._rival(states, first, link)):
+                between = (
+                    i for i in range(first, end) if not self._is_stage(states, first, i, end)
+                )
+                seconds = sum(times[i + 1] - times[i] for i in between)
+                yield ("intergreen", link, tuple(states[first - 1 : end + 1])), seconds
 
     def _rival(self, states: Sequence[str], first: int, link: int) -> int | None:
         """When a conflicting link next turns green, unless this one does so before."""

@@ -131,7 +131,7 @@ void give_way(const Street& street, Yield& yield) {
     const auto is_hindered = [&](Slot other, double distance) {
       const bool its_turn_is_later = aspect == 'w' && waited_longer(street, slot, other);
       foe_slot = other;
-      return other != slot && !its_turn_is_later && !street.waits_in_ring(slot, other) &&
+      return other != slot && !its_turn_is_later && street.ring_of(slot, other) == Ring::kOpen &&
              hinders(own,
                      expect_passage(street, other, distance, lane_of(foe, foe.via),
                                     city.length_of(foe.via) + foe.bridged),

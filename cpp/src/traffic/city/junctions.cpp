@@ -125,7 +125,12 @@ void Junctions::avoid(const Street& street, Outlook& outlook, int connection, do
     if (conflict == touching.end()) continue;
 
     const Slot foe = inside_[i].slot;
-    if (conflict->meeting != Meeting::kParts && street.waits_in_ring(outlook.slot, foe)) continue;
+    // SUMO's drivers untangle themselves inside a junction, but a queue that has come round to
+    // block its own head is a gridlock there too.
+    if (conflict->meeting != Meeting::kParts &&
+        street.ring_of(outlook.slot, foe) == Ring::kInsideJunction) {
+      continue;
+    }
     const Vehicle& other = street.vehicle(foe);
     const double to_meeting = to_line + conflict->at;
     const double foe_past = street.fleet.position[foe] - other.crossing_start - conflict->foe_at;

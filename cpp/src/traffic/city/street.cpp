@@ -71,17 +71,20 @@ bool Street::heads_for(Slot slot, int connection, double distance) const {
   return false;
 }
 
-bool Street::waits_in_ring(Slot slot, Slot other) const {
+Ring Street::ring_of(Slot slot, Slot other) const {
   constexpr double kPatience = 1.0;
   constexpr int kLongestRing = 12;
-  if (vehicle(slot).waited < kPatience) return false;
+  if (vehicle(slot).waited < kPatience) return Ring::kOpen;
+  const auto is_on_road = [&](Slot own) { return vehicle(own).lane == vehicle(own).course->lane; };
+  bool has_road = is_on_road(slot);
   for (int i = 0; i < kLongestRing && vehicle(other).waited > 0.0; ++i) {
+    has_road = has_road || is_on_road(other);
     const Slot next = vehicle(other).waited_for;
-    if (next == slot) return true;
+    if (next == slot) return has_road ? Ring::kThroughRoads : Ring::kInsideJunction;
     if (next <= kWall || next == other) break;
     other = next;
   }
-  return false;
+  return Ring::kOpen;
 }
 
 void Street::put(Slot slot, const Course* course, int lane, double lane_start) const {

@@ -29,6 +29,9 @@ inline double from_either_end(double place, double length) {
   return std::clamp(place < 0.0 ? place + length : place, 0.0, length);
 }
 
+/// Where the vehicles stand that wait for each other in a circle, if they do.
+enum class Ring : std::uint8_t { kOpen, kInsideJunction, kThroughRoads };
+
 class Street {
  public:
   Street(const City& city, CityState& state, std::span<const char> aspects, int step)
@@ -133,8 +136,8 @@ class Street {
   /// Whether a vehicle's way leads over `connection`, within the next `distance` metres.
   [[nodiscard]] bool heads_for(Slot slot, int connection, double distance) const;
 
-  /// Whether `other` stands because of `slot`, through however many more: neither would ever go.
-  [[nodiscard]] bool waits_in_ring(Slot slot, Slot other) const;
+  /// Tells whether `other` stands because of `slot`, through however many more: neither would go.
+  [[nodiscard]] Ring ring_of(Slot slot, Slot other) const;
 
   /// Calls `visit(slot, distance)` for the vehicles within `horizon` of a lane's end, on it and on
   /// the lanes that feed it, until that returns true. `beyond` is added to each distance.

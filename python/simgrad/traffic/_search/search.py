@@ -33,6 +33,8 @@ _MOST_DESCENT_STEPS = 120
 # A polish shorter than this cannot tell its gradient from noise, so fewer plans enter the race.
 _FEWEST_POLISH_STEPS = 50
 _MOST_RACERS = 8
+# The two seeds of a descent's score often miss that its plan jams on others.
+_FEWEST_ENTRANTS, _ENTRY_SEEDS = 4, 6
 # The share of the budget by which the descents may overrun theirs.
 _OVERTIME = 0.1
 
@@ -90,6 +92,7 @@ class Search:
         self._engine = scenario.simulation(threads=threads)
         self._candidates: dict[bytes, _Candidate] = {}
         self._unscored: list[Timing] = []
+        self._winner: _Candidate | None = None
         self._pair_seconds = 0.0
         self._exploring_share = _EXPLORING_SHARES[0]
 
@@ -109,9 +112,12 @@ class Search:
         self._race(layout)
 
     def best(self, count: int) -> list[Timing]:
-        """The best timings. After an interruption, those that were under way come first."""
-        ranked = [candidate.timing for candidate in self._ranked()]
-        return (self._unscored[: count - 1] + ranked)[:count]
+        """The best timings. After an interruption, those that were under way come first.
+
+        The race's winner is among them even if it jammed on one of its few seeds.
+        """
+        ranked = sorted(self._ranked(), key=lambda candidate: candidate is not self._winner)
+        return (self._unscored[: count - 1] + [candidate.timing for candidate in ranked])[:count]
 
     def _ranked(self) -> list[_Candidate]:
         scored = (candidate for candidate in self._candidates.values() if candidate.delays)
@@ -203,15 +209,17 @@ class Search:
         ):
             racers *= 2
         seeds = int(np.clip(steps // 40, 2, len(self._seeds))) // 2 * 2
-        self._score(self._ranked()[: 2 * racers if racers > 1 else 0], max(seeds // 4, 2))
-        field = self._ranked()[:racers]
+        entrants = self._ranked()[: max(2 * racers, _FEWEST_ENTRANTS)]
+        if budget.used < 1:
+            self._score(entrants, max(seeds // 4, _ENTRY_SEEDS))
+        field = sorted(entrants, key=lambda entrant: entrant.score)[:racers]
         while field and budget.used < 1:
             heats_left = (len(field) - 1).bit_length() + 1
             share = (1 - budget.used) / heats_left / len(field)
             for racer in field:
                 self._polish(layout, racer, budget.used + share, seeds)
-            polished = self._admit("polish", seeds)
-            field = sorted(polished, key=lambda racer: racer.score)[: len(field) // 2]
+            polished = sorted(self._admit("polish", seeds), key=lambda racer: racer.score)
+            self._winner, field = polished[0], polished[: len(field) // 2]
 
     def _polish(self, layout: Layout, racer: _Candidate, until: float, seeds: int) -> None:
         budget = self._budget

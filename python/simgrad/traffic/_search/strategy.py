@@ -27,8 +27,6 @@ _LEAST_SHARE = 0.1
 
 
 class Strategy:
-    """`plans` are the best so far, also after an interruption."""
-
     def __init__(
         self,
         scenario: Scenario,
@@ -38,12 +36,27 @@ class Strategy:
         threads: int,
         progress: Callable[[str, float], None],
     ) -> None:
-        self.plans: list[Plan] = []
+        self._found: list[Plan] = []
         self.history: list[Trial] = []
         self._scenario, self._rules, self._budget = scenario, rules, budget
         self._seed, self._threads, self._progress = seed, threads, progress
         self._span = 0.0, 1.0
         self._seeds = np.random.default_rng([seed, 3]).integers(2**62, size=_SEEDS).tolist()
+        self._references = [self._plain_actuation()] if rules.control == "best" else []
+
+    @property
+    def plans(self) -> list[Plan]:
+        """The best so far, also after an interruption, and those that they must beat."""
+        found = [plan for plan in self._found if plan not in self._references]
+        return found[: CANDIDATES - len(self._references)] + self._references
+
+    def _plain_actuation(self) -> Plan:
+        """SUMO's usual actuation with no search, fitted into the cycle range."""
+        converted = self._converted("actuated")
+        if not converted:
+            return {}
+        ranges = Ranges(self._scenario._with(self._named(converted)), self._rules)
+        return {s: own for s, own in ranges.plan(ranges.start).items() if s in converted}
 
     def run(self) -> None:
         scenario, rules = self._scenario, self._rules
@@ -56,26 +69,28 @@ class Strategy:
         self.history.append(
             Trial(self._budget.seconds, 0, "today", float(today["mean_delay_s"].mean()))
         )
-        if rules.control != "best":
+        if rules.control == "best":
+            self._try_both_kinds(float(today["vehicles"].mean()) / scenario._busy_seconds)
+        else:
             self._improve(self._converted(rules.control), 1.0)
-            return
+
+    def _try_both_kinds(self, vehicles_per_second: float) -> None:
+        rules = self._rules
         probes = [
             self._improve(self._converted(kind), until * _SHARE_OF_A_PROBE)
             for until, kind in enumerate(("actuated", "fixed"), 1)
         ]
         delays = [self._edge_delays(plan) for plan in probes]
-        rate = today["vehicles"].mean() / scenario._busy_seconds
-        near = np.einsum("pe,se->ps", delays, self._layout.credit(np.minimum(*delays) * rate))
+        # SUMO may rank the two kinds otherwise than the engine does.
+        self._references += probes
+        credit = self._layout.credit(np.minimum(*delays) * vehicles_per_second)
+        near = np.einsum("pe,se->ps", delays, credit)
         choices = zip(rules.retimable, near.argmin(axis=0), strict=True)
         probes.append({s: probes[k][s] for s, k in choices if s in probes[k]})
         delays.append(self._edge_delays(probes[-1]))
         self._improve(
             probes[int(np.argmin([own.sum() + self._guard.penalty(own) for own in delays]))], 1.0
         )
-        # The judge, which may be SUMO, also gets to see the other kind, and plain actuation.
-        plain = Ranges(scenario._with(self._named(self._converted("actuated"))), rules)
-        others = probes[:2] + ([plain.plan(plain.start)] if plain.signals else [])
-        self.plans = self.plans[: CANDIDATES - len(others)] + others
 
     def _edge_delays(self, plan: Plan) -> Floats:
         scenario, x = self._scenario._ready(self._named(plan))
@@ -116,7 +131,7 @@ class Strategy:
                 tuning.run()
             finally:
                 self._note(plan, [ranges.plan(x) for x in tuning.best(2)], tuning.history, budget)
-            plan = self.plans[0]
+            plan = self._found[0]
         if is_fixed.any():
             scenario = self._scenario._with(self._named(plan))
             space, budget = Space(scenario, rules), self._part(until, 1.0)
@@ -129,7 +144,7 @@ class Strategy:
                 self._note(
                     plan, [space.plan(t) for t in search.best(CANDIDATES)], search.history, budget
                 )
-            plan = self.plans[0] if self.plans else plan
+            plan = self._found[0] if self._found else plan
         return plan
 
     def _part(self, until: float, share: float) -> Budget:
@@ -143,7 +158,7 @@ class Strategy:
     def _note(
         self, base: Plan, plans: Sequence[Plan], history: Sequence[Trial], budget: Budget
     ) -> None:
-        self.plans = ([{**base, **own} for own in plans] + self.plans)[:CANDIDATES]
+        self._found = ([{**base, **own} for own in plans] + self._found)[:CANDIDATES]
         seconds, iterations = self._budget.seconds - budget.seconds, self._budget.iterations
         self.history += [
             replace(t, seconds=t.seconds + seconds, iterations=t.iterations + iterations)

@@ -102,6 +102,16 @@ def lopsided(folder, additional="", **options):
     return write(folder, grid_network(1, 2), routes, additional, **({"end": 900} | options))
 
 
+def busy_and_quiet(folder):
+    routes = flow("main", "A1B1", "B1C1", 1100, 1800) + flow("side", "B0B1", "B1B2", 60, 1800)
+    return traffic.load(write(folder, grid_network(), routes, end=1800))
+
+
+def retime(*arguments, **options):
+    """`traffic.optimize` on the engine alone. SUMO cannot load the networks written here."""
+    return traffic.optimize(*arguments, verify=False, **options)
+
+
 def outputs(config, seeds=(0,)):
     scenario = traffic.load(config)
     return scenario.simulation().run(scenario._vector({}), seeds)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import simgrad as sg
-from scenarios import flow, grid_network, lopsided, outputs, program, road, shown, write
+from scenarios import flow, grid_network, lopsided, outputs, program, retime, road, shown, write
 from simgrad import traffic
 from simgrad.traffic._plan import longest_cycle, ranges_of, with_param
 from simgrad.traffic._safety import Rules
@@ -79,7 +79,7 @@ def test_of_several_next_phases_the_one_with_traffic_is_taken(tmp_path):
 )
 def test_other_kinds_are_named_and_left_alone(logic, named, tmp_path):
     scenario = traffic.load(write(tmp_path, road(logic), flow("f", "a", "b", 500), end=600))
-    result = traffic.optimize(scenario, iterations=20, control="best")
+    result = retime(scenario, iterations=20, control="best")
     assert result.plan == scenario.plan and named in result.warnings[0]
     assert named in result.to_dict()["signals"]["J"]["why_unchanged"]
 
@@ -139,7 +139,7 @@ def test_whatever_the_tuning_tries_is_safe_and_is_what_gets_written(
 
 def test_a_road_with_nothing_across_gets_a_long_green_within_the_cycle_range(tmp_path):
     config = write(tmp_path, road(ONE_ROAD), flow("f", "a", "b", 400), end=1800)
-    result = traffic.optimize(config, iterations=150)
+    result = retime(config, iterations=150)
     tuned = result.plan["J"]
     assert tuned.kind == "actuated" and ranges_of(tuned)[0][0] > 50 and longest_cycle(tuned) <= 120
     result.save(tmp_path / "out")
@@ -148,10 +148,7 @@ def test_a_road_with_nothing_across_gets_a_long_green_within_the_cycle_range(tmp
 
 def test_control_changes_the_kind_and_names_the_new_detectors(tmp_path):
     scenario = traffic.load(lopsided(tmp_path))
-    found = {
-        c: traffic.optimize(scenario, iterations=200, control=c)
-        for c in ("keep", "actuated", "best")
-    }
+    found = {c: retime(scenario, iterations=200, control=c) for c in ("keep", "actuated", "best")}
     assert found["actuated"].to_dict()["new_detectors"] == ["B1", "C1"]
     assert found["keep"].to_dict()["new_detectors"] == []
     assert found["best"].delay_after_s < 1.1 * min(
@@ -163,7 +160,19 @@ def test_control_changes_the_kind_and_names_the_new_detectors(tmp_path):
     assert Rules(tuned, traffic.Limits(), "fixed").retimable == ["B1", "C1"]
 
 
+def test_a_walk_gets_no_range_where_the_cycle_has_no_room_for_one(tmp_path):
+    crossing = (
+        '<edge id=":J_w" function="walkingarea"><lane id=":J_w_0" speed="1" length="3" shape="0,0"/></edge>'
+        '<edge id=":J_c" function="crossing"><lane id=":J_c_0" speed="1" length="9" shape="0,0"/></edge>'
+        '<connection from=":J_w" to=":J_c" fromLane="0" toLane="0" tl="J" linkIndex="1"/>'
+    )
+    net = road(program((90, "Gr"), (3, "yr"), (30, "rG"), (7, "rr"))) + crossing
+    config = write(tmp_path, net, flow("f", "a", "b", 400), end=900)
+    result = retime(config, iterations=20, control="actuated")
+    assert ranges_of(result.plan["J"])[2] == (30, 30) and longest_cycle(result.plan["J"]) <= 130
+
+
 def test_actuated_signals_can_be_made_fixed(tmp_path):
     slow = ONE_ROAD.replace(RANGE, 'minDur="5" maxDur="10"').replace('"30"', '"60"')
     config = write(tmp_path, road(slow), flow("f", "a", "b", 600), end=900)
-    assert traffic.optimize(config, iterations=50, control="fixed").plan["J"].kind == "static"
+    assert retime(config, iterations=50, control="fixed").plan["J"].kind == "static"

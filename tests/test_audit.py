@@ -3,11 +3,23 @@
 import csv
 import json
 
+import numpy as np
 import pytest
 from pytest import approx
 
 import simgrad as sg
-from scenarios import STEADY, command, flow, grid_network, lopsided, program, road, write
+from scenarios import (
+    STEADY,
+    busy_and_quiet,
+    command,
+    flow,
+    grid_network,
+    lopsided,
+    program,
+    retime,
+    road,
+    write,
+)
 from simgrad import traffic
 from simgrad.traffic._audit import Audit
 from simgrad.traffic._output.corridor import busiest_corridor
@@ -43,11 +55,28 @@ def test_vehicles_that_never_get_in_count_for_their_approach(tmp_path):
     config = write(tmp_path, net, '<flow id="f" from="a" to="b" period="5" end="250"/>', end=250)
     (own,) = audit_of(traffic.load(config)).approaches({})
     assert own.before.delay_s == approx(125, abs=8) and own.before.level_of_service == "F"
+    # By the last minute all 50 are queueing, though the road holds only seven.
+    assert own.before.queue_95_m == approx(50 * 7.5, abs=8)
 
 
-def busy_and_quiet(folder):
-    routes = flow("main", "A1B1", "B1C1", 1100, 1800) + flow("side", "B0B1", "B1B2", 60, 1800)
-    return traffic.load(write(folder, grid_network(), routes, end=1800))
+def test_a_turn_is_not_hidden_in_the_mean_of_its_approach(tmp_path):
+    routes = flow("on", "A1B1", "B1C1", 600) + flow("left", "A1B1", "B1B2", 50)
+    phases = [(40, "GGrrrrGGrrrr"), (3, "yyrrrryyrrrr"), (20, "rrGrrrrrGrrr"), (3, "rryrrrrryrrr")]
+    today = program(*phases, signal="B1", name="own")
+    scenario = traffic.load(write(tmp_path, grid_network(), routes, today, end=1800))
+    harsh = {"B1": retimed(scenario.plan["B1"], 0, [109, 3, 5, 3])}
+    audit = audit_of(scenario, robust=False)
+    (approach,), (straight, left) = audit.approaches(harsh), audit.movements(harsh)
+    assert approach.worsening < 5 and straight.worsening < 0 and left.worsening > 30
+    assert (left.turn, left.to_edge, left.links) == ("left", "B1B2", "2")
+    volumes = [own.after.volume_per_hour for own in (straight, left)]
+    assert volumes == approx([600, 50], rel=0.2)
+    assert np.average([straight.after.delay_s, left.after.delay_s], weights=volumes) == approx(
+        approach.after.delay_s
+    )
+    assert max(own.worsening for own in audit.movements(audit.passed(harsh))) <= 30
+    refusal = audit_of(scenario, max_worsening=8).passed(harsh)
+    assert 'movement from "A1B1" to "B1B2"' in refusal
 
 
 def worst(result):
@@ -58,7 +87,7 @@ def worst(result):
 def test_no_approach_gets_worse_than_the_limit_allows(tmp_path):
     scenario = busy_and_quiet(tmp_path)
     free, limited = (
-        traffic.optimize(scenario, iterations=400, limits=limits)
+        retime(scenario, iterations=400, limits=limits)
         for limits in (LIFTED, traffic.Limits(max_worsening=5))
     )
     assert worst(limited) <= 5 < worst(free) and limited.improved
@@ -99,7 +128,7 @@ def test_weights_give_the_weighted_mean_and_move_green_to_the_buses(tmp_path):
         traffic.simulate(alone).mean_delay_s, rel=0.1
     )
     plain, weighted = (
-        traffic.optimize(scenario, iterations=400, weights=weights, limits=LIFTED).plan["B1"]
+        retime(scenario, iterations=400, weights=weights, limits=LIFTED).plan["B1"]
         for weights in (None, {"bus": 40})
     )
     assert (
@@ -126,7 +155,16 @@ def test_the_busiest_corridor_does_not_come_back_to_a_signal(tmp_path):
 
 def test_the_command_takes_limits_weights_and_a_corridor(tmp_path):
     config = lopsided(tmp_path)
-    flags = ["--no-limits", "--max-red", 90, "--weight", "passenger=2", "--corridor", "C1,B1"]
+    flags = [
+        "--no-limits",
+        "--max-red",
+        90,
+        "--weight",
+        "passenger=2",
+        "--corridor",
+        "C1,B1",
+        "--no-verify",
+    ]
     done = command(
         "signals", "optimize", config, "--iterations", 100, *flags, "--json", cwd=tmp_path
     )
@@ -139,6 +177,10 @@ def test_the_command_takes_limits_weights_and_a_corridor(tmp_path):
     assert [row["condition"] for row in result["robustness"]][1] == "15% more demand"
     rows = list(csv.DictReader((tmp_path / "plan/approaches.csv").read_text().splitlines()))
     assert {row["edge"]: row["heading"] for row in rows}["A1B1"] == "eastbound"
+    rows = list(csv.DictReader((tmp_path / "plan/movements.csv").read_text().splitlines()))
+    assert [(row["to_edge"], row["turn"]) for row in rows if row["edge"] == "A1B1"] == [
+        ("B1C1", "straight")
+    ]
     report = (tmp_path / "plan/report.html").read_text()
     assert "<td>C1</td><td>B1</td>" in report and "<td>B1</td><td>C1</td>" in report
 
@@ -158,4 +200,4 @@ def test_the_command_takes_limits_weights_and_a_corridor(tmp_path):
 )
 def test_a_senseless_argument_is_refused_before_the_search(arguments, message):
     with pytest.raises(sg.InputError, match=message):
-        traffic.optimize(**arguments)
+        retime(**arguments)

@@ -61,6 +61,7 @@ def test_flags_reach_the_search_and_warnings_stay_off_standard_output(tmp_path):
         "own",
         "--freeze",
         "B1",
+        "--no-verify",
     ]
     done = command(
         "signals",

@@ -11,10 +11,18 @@ from xml.sax.saxutils import quoteattr
 import pytest
 
 import simgrad as sg
-from scenarios import lopsided
+from scenarios import lopsided, retime
 from simgrad import traffic
+from simgrad._cli import main
 
-FILES = ["approaches.csv", "plan.add.xml", "report.html", "result.json", "timings.csv"]
+FILES = [
+    "approaches.csv",
+    "movements.csv",
+    "plan.add.xml",
+    "report.html",
+    "result.json",
+    "timings.csv",
+]
 HOSTILE = '=1+1,"<script>alert(1)</script>&$\\x{{7*7}}$ 路'
 
 
@@ -27,7 +35,7 @@ def saved(tmp_path_factory):
         r'(<tlLogic id| tl)="B1"', lambda m: f"{m[1]}={quoteattr(HOSTILE)}", net.read_text()
     )
     net.write_text(text, encoding="utf-8")
-    result = traffic.optimize(config, iterations=200, limits=traffic.Limits(frozen=["C1"]))
+    result = retime(config, iterations=200, limits=traffic.Limits(frozen=["C1"]))
     result.save(folder / "out")
     return config, result, folder / "out"
 
@@ -47,7 +55,7 @@ def test_the_plan_file_is_the_plan_that_was_measured(saved):
 def test_a_plan_can_be_retimed_again_without_repeating_its_program_id(saved):
     config, _, out = saved
     scenario = traffic.load(config).with_plan(out / "plan.add.xml")
-    assert traffic.optimize(scenario, iterations=200).plan[HOSTILE].program_id == "simgrad-2"
+    assert retime(scenario, iterations=200).plan[HOSTILE].program_id == "simgrad-2"
 
 
 def test_the_timing_sheet_has_each_phase_and_runs_no_formula(saved):
@@ -68,7 +76,7 @@ def test_every_file_has_a_format_version(saved):
     assert result.to_dict()["format_version"] == 1
     assert "format 1" in (out / "plan.add.xml").read_text(encoding="utf-8")
     assert '"format-version" content="1"' in (out / "report.html").read_text(encoding="utf-8")
-    for name in ("timings.csv", "approaches.csv"):
+    for name in ("timings.csv", "approaches.csv", "movements.csv"):
         rows = csv.DictReader((out / name).read_text(encoding="utf-8").splitlines())
         assert next(rows)["format_version"] == "1"
 
@@ -91,10 +99,13 @@ def test_the_report_stands_alone_and_keeps_text_as_text(saved):
     assert any("SUMO has not checked" in text for text in texts)
 
 
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
 def test_a_full_disk_leaves_the_earlier_files_whole(saved, tmp_path, monkeypatch):
-    for name in FILES:
-        (tmp_path / name).write_text("earlier")
-    flushes = iter([None, None])
+    retime(saved[0], iterations=1).save(tmp_path)
+    earlier, flushes = contents(tmp_path), iter([None, None])
 
     def fsync(_):
         if next(flushes, "full"):
@@ -103,6 +114,33 @@ def test_a_full_disk_leaves_the_earlier_files_whole(saved, tmp_path, monkeypatch
     monkeypatch.setattr(os, "fsync", fsync)
     with pytest.raises(sg.InputError, match="No space left"):
         saved[1].save(tmp_path)
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
-        FILES, "earlier"
-    )
+    assert contents(tmp_path) == earlier
+
+
+def test_a_stop_before_any_new_plan_leaves_the_earlier_one(saved, tmp_path, monkeypatch):
+    def stop_at_once(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("simgrad.traffic._search.search.Search._explore", stop_at_once)
+    saved[1].save(tmp_path / "out")
+    earlier = contents(tmp_path / "out")
+    stopped = retime(saved[0], iterations=200)
+    assert stopped.interrupted and not stopped.improved
+    stopped.save(tmp_path / "out")
+    stopped.save(tmp_path / "new")
+    assert contents(tmp_path / "out") == earlier and sorted(contents(tmp_path / "new")) == FILES
+
+
+def test_a_plan_that_the_scenario_loads_is_not_written_over(saved, tmp_path, capsys):
+    saved[1].save(tmp_path / "plan")
+    earlier, config = contents(tmp_path / "plan"), tmp_path / "city.sumocfg"
+    loaded = '<additional-files value="plan/plan.add.xml"/></configuration>'
+    text = saved[0].read_text().replace('value="t.', f'value="{saved[0].parent}/t.')
+    config.write_text(text.replace("</configuration>", loaded))
+    # A search of an hour would not end in time: the refusal comes first.
+    arguments = ["signals", "optimize", config, "--seconds", 3600, "--out", tmp_path / "plan"]
+    assert main(list(map(str, arguments))) == 1
+    assert "this job reads that file" in capsys.readouterr().err
+    with pytest.raises(sg.InputError, match="reads that file"):
+        retime(config, iterations=1).save(tmp_path / "plan")
+    assert contents(tmp_path / "plan") == earlier

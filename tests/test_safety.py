@@ -1,6 +1,7 @@
 """The safety rules, and that every timing of the search keeps them."""
 
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simgrad as sg
-from scenarios import connection, edge, program, road, write
+from scenarios import connection, edge, flow, grid_network, program, retime, road, write
 from simgrad import traffic
+from simgrad.traffic._phase_rules import phase_rules
 from simgrad.traffic._plan import retimed
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.space import Space
@@ -30,7 +32,7 @@ PHASES = [
     (1, "urr"),
     (4, "Grr"),  # 7: already too short
     (60, "GGr", 'maxDur="50"'),  # 8: already too long
-    (12, "Grr"),  # 9: gains nothing, but is too long for a clearance
+    (12, "Grr"),  # 9: gains nothing, and link 1 turns green again before any conflict does
 ]
 
 
@@ -150,3 +152,98 @@ def test_whatever_the_search_tries_is_safe_and_is_what_gets_written(
         assert written[1:] == pytest.approx(scored[1:])
         cycle = whole.cycles[0]
         assert (written[0] - scored[0] + 0.5) % cycle == pytest.approx(0.5, abs=1e-6)
+
+
+def ranges(*phases, foes, walks=(), kind="static", **limits):
+    rows = tuple(traffic.Phase(duration=d, state=s, **(more[0] if more else {})) for d, s, *more in phases)  # fmt: skip
+    conflicts = {a: {b for pair in foes if a in pair for b in pair} - {a} for a in range(9)}
+    today = traffic.Program(phases=rows, kind=kind)
+    return [(r.low, r.high) for r in phase_rules(today, conflicts, walks, traffic.Limits(**limits))]
+
+
+@pytest.mark.parametrize("clearance", [4, 18, 45])
+def test_a_walks_clearance_keeps_its_time_whatever_its_length(clearance):
+    phases = (20, "GrG"), (clearance, "Grr"), (3, "yrr"), (30, "rGr"), (3, "ryr")
+    found = ranges(*phases, foes=[(0, 1), (1, 2)], walks=[2], shorten_pedestrian_greens=True)
+    assert found[:2] == [(5, inf), (clearance, clearance)] and found[3] == (5, inf)
+
+
+@pytest.mark.parametrize(
+    ("between", "least"),
+    [
+        pytest.param([(3, "yrrr"), (18, "rrrG"), (3, "rrry")], 5, id="a whole stage"),
+        pytest.param([(3, "Grrr"), (18, "GrrG"), (3, "yrry")], 18, id="an arrow in the same stage"),
+        pytest.param([(3, "Grrr"), (18, "GrrG"), (3, "yrrG")], 18, id="an early start"),
+    ],
+)
+def test_only_a_whole_stage_within_an_intergreen_is_a_green_like_any_other(between, least):
+    after = "rGr" + between[-1][1][-1].replace("y", "r")
+    phases = (20, "GrGr"), *between, (30, after), (3, after.replace("G", "y"))
+    assert ranges(*phases, foes=[(0, 1), (1, 2)], walks=[2])[2] == (least, inf)
+
+
+def test_a_green_that_runs_on_while_another_link_clears_may_only_grow():
+    phases = (20, "GGr"), (3, "Gyr"), (14, "Grr"), (3, "yrr"), (30, "rrG"), (3, "rry")
+    assert ranges(*phases, foes=[(0, 2), (1, 2)])[2] == (14, inf)
+
+
+def test_a_program_that_is_made_fixed_keeps_the_times_that_sumo_runs(tmp_path):
+    phases = (6, "G", 'minDur="20" maxDur="60"'), (3, "y", 'minDur="5" maxDur="5"'), (9, "r")
+    scenario = traffic.load(write(tmp_path, road(program(*phases, kind="actuated")), TRIP))
+    rules = Rules(scenario, traffic.Limits(), "fixed")
+    assert [phase.duration for phase in rules.as_fixed("J").phases] == [20, 5, 9]
+    with pytest.raises(sg.SimgradError, match="6 s of green in phase 0"):
+        rules.check({"J": replace(scenario.plan["J"], kind="static")})
+
+
+UNSAFE = (20, "GGGrrrGGGrrr"), (3, "yyyrrryyyrrr"), (54, "rrrGGgrrrGGg"), (3, "rrrryyrrryyy")
+
+
+def unsafe_crossing(folder, phases=UNSAFE, **more):
+    routes = flow("main", "A1B1", "B1C1", 500, 900) + flow("side", "B0B1", "B1B2", 60, 900)
+    logic = program(*phases, signal="B1", name="own", **more)
+    return write(folder, grid_network(), routes, logic, end=900, eager_insert="true")
+
+
+@pytest.mark.parametrize("control", ["keep", "best"])
+def test_a_program_that_is_unsafe_as_given_is_named_first_and_gains_no_share(control, tmp_path):
+    result = retime(unsafe_crossing(tmp_path), iterations=200, control=control)
+    named = (
+        "phase 0 gives priority green to links that conflict (1 and 8, 2 and 7); "
+        "after phase 2, green turns red with no yellow (link 3)"
+    )
+    assert result.warnings[0] == f'Signal "B1" is unsafe as given: {named}.'
+    assert "eager-insert" in result.warnings[1]
+    new = result.plan["B1"]
+    assert new.kind == "static" and new.phases[0].duration / new.cycle <= 20 / 80
+    result.save(tmp_path / "out")
+    assert "1 and 8" in (tmp_path / "out/timings.csv").read_text()
+    assert "Unsafe as given: phase 0" in (tmp_path / "out/report.html").read_text()
+
+
+def test_an_actuated_signal_with_conflicting_greens_is_left_alone(tmp_path):
+    phases = [(*phase, 'minDur="5" maxDur="60"' * (phase[0] > 3)) for phase in UNSAFE]
+    scenario = traffic.load(unsafe_crossing(tmp_path, phases, kind="actuated"))
+    assert "conflicting greens" in Rules(scenario, traffic.Limits()).left_alone["B1"]
+
+
+@given(
+    st.lists(
+        st.tuples(seconds, st.sampled_from([own[1] for own in UNSAFE] + ["yGGrrryGGrrr"]), limit),
+        min_size=2,
+        max_size=6,
+    ),
+    st.sampled_from([{}, {"min_green": 9}, {"min_cycle": 60, "max_cycle": 70}]),
+    st.integers(0, 99),
+)
+def test_no_timing_gives_conflicting_greens_a_larger_share(tmp_path_factory, phases, limits, seed):
+    scenario = traffic.load(unsafe_crossing(tmp_path_factory.getbasetemp() / "unsafe", phases))
+    rules, rng = Rules(scenario, traffic.Limits(**limits)), np.random.default_rng(seed)
+    space, today = Space(scenario, rules), scenario.plan["B1"]
+    timing = space.with_cycles(space.today, rng.uniform(1, 300, 1))
+    moved = space.project(timing.durations + rng.normal(0, 20, len(phases)), timing.cycles)
+    plan = space.plan(space.rounded(replace(timing, durations=moved), rng))
+    rules.check(plan)
+    for new, old in zip(plan["B1"].phases, today.phases, strict=True):
+        if old.state[2] == "G":
+            assert new.duration / plan["B1"].cycle <= old.duration / today.cycle + 1e-7

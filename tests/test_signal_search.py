@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import simgrad as sg
-from scenarios import connection, edge, flow, lopsided, program, road, write
+from scenarios import connection, edge, flow, lopsided, program, retime, road, write
 from simgrad import traffic
 from simgrad.traffic._measurement import Measurement
-from simgrad.traffic._proof import prove
+from simgrad.traffic._proof import prove, shortlist
 
 
 def cycles(result):
@@ -15,7 +15,7 @@ def cycles(result):
 
 
 def test_the_busy_direction_gets_the_green_and_delay_falls(tmp_path):
-    result = traffic.optimize(lopsided(tmp_path), iterations=400)
+    result = retime(lopsided(tmp_path), iterations=400)
     assert result.improved and not result.verified
     assert result.delay_after_s < 0.5 * result.delay_before_s
     assert "SUMO has not checked" in str(result)
@@ -32,68 +32,60 @@ def test_offsets_make_a_green_wave(tmp_path):
         + connection("z", "a", more='tl="K" linkIndex="0" state="O"')
     )
     config = write(tmp_path, net, flow("f", "z", "b", 500), end=1800)
-    plan = traffic.optimize(
-        config, iterations=300, limits=traffic.Limits(frozen=["K"], cycles="keep")
-    ).plan
+    plan = retime(config, iterations=300, limits=traffic.Limits(frozen=["K"], cycles="keep")).plan
     assert plan["J"].offset == pytest.approx(417 / 13.89, abs=5)
 
 
 def test_with_iterations_a_seed_gives_one_plan_at_any_thread_count(tmp_path):
     config = lopsided(tmp_path)
-    first, second, third = (
-        traffic.optimize(config, iterations=300, seed=5, threads=n) for n in (1, 2, 5)
-    )
+    first, second, third = (retime(config, iterations=300, seed=5, threads=n) for n in (1, 2, 5))
     assert first.plan == second.plan == third.plan
     assert first.delay_after_s == third.delay_after_s
     assert first.to_dict()["iterations"] == 300
-    assert traffic.optimize(config, iterations=300, seed=6).plan != first.plan
+    assert retime(config, iterations=300, seed=6).plan != first.plan
 
 
 @pytest.mark.parametrize("budget", [{"iterations": 1}, {"iterations": 7}, {"seconds": 0.001}])
 def test_the_smallest_budget_is_never_worse_than_today(tmp_path, budget):
-    result = traffic.optimize(lopsided(tmp_path), **budget)
+    result = retime(lopsided(tmp_path), **budget)
     assert result.delay_after_s <= result.delay_before_s
 
 
 def test_limits_hold(tmp_path):
     limits = traffic.Limits(min_green=8, min_cycle=70, max_cycle=75, cycles="shared")
-    result = traffic.optimize(lopsided(tmp_path), iterations=150, limits=limits)
+    result = retime(lopsided(tmp_path), iterations=150, limits=limits)
     assert result.improved and len(set(cycles(result))) == 1 and 70 <= cycles(result)[0] <= 75
     assert min(p.duration for program in result.plan.values() for p in program.phases[::2]) == 8
 
 
 def test_cycles_can_be_kept_and_signals_frozen(tmp_path):
     scenario = traffic.load(lopsided(tmp_path))
-    result = traffic.optimize(
-        scenario, iterations=150, limits=traffic.Limits(cycles="keep", frozen=["B1"])
-    )
+    result = retime(scenario, iterations=150, limits=traffic.Limits(cycles="keep", frozen=["B1"]))
     assert cycles(result) == [90, 90]
     assert result.plan["B1"] == scenario.plan["B1"] and result.plan["C1"] != scenario.plan["C1"]
     assert result.to_dict()["signals"]["B1"]["why_unchanged"] == "frozen"
 
 
 def test_a_cycle_range_that_the_greens_cannot_meet_is_reported(tmp_path):
-    result = traffic.optimize(
-        lopsided(tmp_path), iterations=60, limits=traffic.Limits(max_cycle=20)
-    )
+    result = retime(lopsided(tmp_path), iterations=60, limits=traffic.Limits(max_cycle=20))
     assert any("outside the cycle range: B1, C1" in warning for warning in result.warnings)
 
 
 def test_a_plan_that_cannot_be_bettered_is_kept(tmp_path):
     net = road(program((30, "G", 'minDur="30" maxDur="30"'), (3, "y"), (27, "r")))
     scenario = traffic.load(write(tmp_path, net, flow("f", "a", "b", 300), end=1800))
-    result = traffic.optimize(scenario, iterations=50)
+    result = retime(scenario, iterations=50)
     assert not result.improved and result.plan == scenario.plan
     assert "Today's plan is kept" in str(result)
 
 
 def test_a_network_without_signals_has_nothing_to_retime(tmp_path):
-    result = traffic.optimize(write(tmp_path, road(), flow("f", "a", "b", 300)))
+    result = retime(write(tmp_path, road(), flow("f", "a", "b", 300)))
     result.save(tmp_path / "out")
     assert not result.improved and "no signals" in str(result)
 
 
-@pytest.mark.parametrize("stage", ["Following", "Polishing", "Measuring"])
+@pytest.mark.parametrize("stage", ["Following", "Polishing", "Checking", "Measuring"])
 def test_ctrl_c_keeps_the_best_plan_so_far(stage):
     seen = []
 
@@ -102,7 +94,7 @@ def test_ctrl_c_keeps_the_best_plan_so_far(stage):
             seen.append(share)
             raise KeyboardInterrupt
 
-    result = traffic.optimize(traffic.grid(2, 2), iterations=600, progress=interrupt_once)
+    result = retime(traffic.grid(1, 2), iterations=300, progress=interrupt_once)
     assert result.interrupted and result.improved
 
 
@@ -118,7 +110,7 @@ def test_ctrl_c_keeps_the_best_plan_so_far(stage):
 )
 def test_a_senseless_argument_is_refused(arguments):
     with pytest.raises(sg.InputError):
-        traffic.optimize(**arguments)
+        retime(**arguments)
 
 
 def proved(today, **plans):
@@ -145,3 +137,33 @@ def test_the_proof_picks_the_best_plan_that_does_no_harm():
     assert "teleports 9" in proved(today, one=(40.0, 20, 9), other=(41.0, 20, 9))
     assert "not clearly better" in proved(today, slight=(49.5, 20, 0))
     assert "not clearly better" in proved(today, lucky=([20.0, 60.0], 20, 0))
+
+
+def scripted(**delays):
+    """A judge that gives each plan these delays, by seed, and a count of its runs."""
+    runs = []
+
+    def judge(plans, seeds):
+        runs.extend(seed for _ in plans for seed in seeds)
+        rows = [np.array(delays[next(iter(plan), "today")], float)[list(seeds)] for plan in plans]
+        none = np.zeros(len(seeds))
+        return [Measurement(tuple(seeds), row, none + 1000, none, none) for row in rows]
+
+    return judge, runs
+
+
+def test_a_leader_that_may_jam_is_run_on_more_seeds_and_a_steady_one_is_not():
+    plans, today, steady = [{"first": None}, {"steady": None}], [140] * 9, [88] * 9
+    judge, _ = scripted(today=today, first=[78, 92, 80, 300, 79, 81, 80, 80, 80], steady=steady)
+    assert list(prove(judge, plans, range(6), range(6, 9), 0.0).plan) == ["steady"]
+    judge, runs = scripted(today=today, first=[80, 81] * 5, steady=steady)
+    assert list(prove(judge, plans, range(6), range(6, 9), 0.0).plan) == ["first"]
+    assert len(runs) == 2 * 2 + 2 * 3
+
+
+def test_the_shortlist_ranks_plans_as_they_are_after_their_repair():
+    judge, _ = scripted(harsh=[30], mended=[45], refused=[35], mild=[40], poor=[60])
+    results = {"harsh": {"mended": None}, "refused": "it has a long red"}
+    plans = [{name: None} for name in ("poor", "mild", "refused", "harsh")]
+    found = shortlist(judge, plans, [0], lambda plan: results.get(next(iter(plan)), plan), 2)
+    assert found == ([{"mild": None}, {"mended": None}], "it has a long red")

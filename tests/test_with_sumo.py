@@ -3,14 +3,13 @@
 import itertools
 import json
 import random
-import subprocess
 import xml.etree.ElementTree as ET
-from pathlib import Path
 
 import pytest
 from pytest import approx
 
 import simgrad as sg
+from random_junctions import sumo_program
 from scenarios import (
     SHARED,
     STEADY,
@@ -25,24 +24,12 @@ from scenarios import (
     write,
 )
 from simgrad import traffic
-from simgrad.traffic._sumo.runner import Sumo, SumoJudge
+from simgrad.traffic._sumo.runner import SumoJudge
 
 pytestmark = needs_sumo
 
 
 ACTUATED = ("--tls.default-type", "actuated")
-
-
-def sumo_program(name, *arguments, folder):
-    sumo = Sumo()
-    path = Path(sumo.program).with_name(name)
-    subprocess.run(
-        [path, *map(str, arguments)],
-        cwd=folder,
-        env=sumo.environment,
-        check=True,
-        capture_output=True,
-    )
 
 
 def town(folder, *flags, types='<vType id="car"/>', begin=0, **options):
@@ -119,7 +106,7 @@ def delay_in_sumo(config, seed, *more):
 )
 def test_sumo_runs_the_exported_plan_and_confirms_the_gain(tmp_path, flags, settings):
     config = town(tmp_path, *flags, **settings)
-    result = traffic.optimize(config, iterations=300)
+    result = traffic.optimize(config, iterations=300, verify=False)
     result.save(tmp_path / "out")
     before, after = (
         sum(delay_in_sumo(config, seed, *more) for seed in range(3)) / 3
@@ -214,8 +201,23 @@ def test_a_scenarios_own_schedule_is_honoured(tmp_path, begin):
     config = lopsided(tmp_path, schedule, begin=begin)
     scenario = traffic.load(config)
     assert_the_engine_shows(states_in_sumo(config, "t.add.xml"), scenario)
-    why = traffic.optimize(scenario, iterations=9).to_dict()["signals"]["B1"]["why_unchanged"]
+    why = traffic.optimize(scenario, iterations=9, verify=False).to_dict()["signals"]["B1"][
+        "why_unchanged"
+    ]
     assert (why == "it switches between programs") == (begin < 600)
+
+
+@pytest.mark.parametrize("time", [200, 330])
+def test_a_stale_cycle_time_shifts_a_scenarios_own_change_as_in_sumo(tmp_path, time):
+    phases = [(20, "GGgrrrGGgrrr"), (4, "yyyrrryyyrrr"), (13, "rrrGGgrrrGGg"), (4, "rrryyyrrryyy")]
+    logic = program(*phases, signal="B1", name="short", offset=7)
+    schedule = (
+        logic.replace("<phase", '<param key="cycleTime" value="60"/><phase', 1)
+        + f'<WAUT id="w" startProg="0"><wautSwitch time="{time}" to="short"/></WAUT>'
+        '<wautJunction wautID="w" junctionID="B1" procedure="GSP" synchron="true"/>'
+    )
+    config = lopsided(tmp_path, schedule)
+    assert_the_engine_shows(states_in_sumo(config, "t.add.xml"), traffic.load(config))
 
 
 def test_sumo_weighs_classes_as_the_engine_does(tmp_path):

@@ -37,7 +37,11 @@ def phase_rules(
     ):
         today = min(max(phase.duration, least), most)
         low = min(max(limits.min_green, phase.min_duration or 0.0), today)
-        high = math.inf if phase.max_duration is None else max(phase.max_duration, today)
+        high = (
+            math.inf
+            if phase.max_duration is None
+            else max(phase.max_duration, phase.duration, today)
+        )
         has_walk = any(letter in "Gg" for link, letter in enumerate(phase.state) if link in walks)
         if kind := _change_interval(phase.state):
             low = high = today

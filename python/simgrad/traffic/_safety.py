@@ -147,10 +147,14 @@ class Rules:
                 found[i] = ranges[i][0], math.inf
             elif not is_actuated(today) and math.ceil(rule.low) + 1 <= rule.high:
                 found[i] = rule.low, rule.high
-        return found
+        # A range spans a whole second at least. Where the cycle has no room, the phase gets none.
+        rises = {i: max(math.ceil(low), 1) + 1 - ranges[i][1] for i, (low, _) in found.items()}
+        longest = longest_cycle(today) + sum(max(rise, 0) for rise in rises.values())
+        has_room = longest <= math.floor(self.cycle_range(signal)[1])
+        return {i: bounds for i, bounds in found.items() if has_room or rises[i] <= 0}
 
     def as_fixed(self, signal: str) -> Program | None:
-        """An actuated program with each phase at a time that it really runs, if it has one order."""
+        """An actuated program with its phases at times that it really runs, if it has one order."""
         today = self.today[signal]
         if skips_phases(today) or has_choices(today):
             return None

@@ -54,14 +54,13 @@ def signal_tables(
                     )
                 )
             before, now = now, listed[places[name]][1]
+            steps = list(_handover(schedule, time, before, now))
             if drift := _drift(schedule, time, before, now):
                 now = replace(now, offset=now.offset + drift)
                 places[name] = len(listed)
                 listed.append((signal, now))
-            rows["handovers"] += [
-                (at - begin, places[name], held)
-                for at, held in _handover(schedule, time, before, now)
-            ]
+                steps[-1] = max(steps[-1][0] + drift, steps[0][0]), -1
+            rows["handovers"] += [(at - begin, places[name], held) for at, held in steps]
     rows["handovers"].sort(key=lambda row: row[0])
     width = {signal: len(program.phases[0].state) for signal, program in running.items()}
     for number, (signal, program) in enumerate(listed):

@@ -1,4 +1,4 @@
-"""The search for fixed times: many descents on the queue model, then a race on the exact engine."""
+"""The search for fixed times: many descents on the queue model, then a polish on the engine."""
 
 import itertools
 import math
@@ -30,11 +30,8 @@ _EXPLORING_SHARES = (0.45, 0.75)
 _AMPLE_POLISH_STEPS = 200
 _FEWEST_ROUNDS = 4
 _MOST_DESCENT_STEPS = 120
-# A polish shorter than this cannot tell its gradient from noise, so fewer plans enter the race.
-_FEWEST_POLISH_STEPS = 50
-_MOST_RACERS = 8
 # The two seeds of a descent's score often miss that its plan jams on others.
-_FEWEST_ENTRANTS, _ENTRY_SEEDS = 4, 6
+_RESCORED_PLANS, _RESCORING_SEEDS = 4, 6
 # The share of the budget by which the descents may overrun theirs.
 _OVERTIME = 0.1
 
@@ -92,7 +89,7 @@ class Search:
         self._engine = scenario.simulation(threads=threads)
         self._candidates: dict[bytes, _Candidate] = {}
         self._unscored: list[Timing] = []
-        self._winner: _Candidate | None = None
+        self._polished: _Candidate | None = None
         self._pair_seconds = 0.0
         self._exploring_share = _EXPLORING_SHARES[0]
 
@@ -109,14 +106,15 @@ class Search:
         routes = self._routes_under(self._space.today)
         layout = Layout(self._scenario, routes.chosen.volumes, self._space.signals)
         self._explore(Starts(self._space, layout.ties(), cycles, self._rng), routes)
-        self._race(layout)
+        if self._budget.used < 1:
+            self._polish(layout)
 
     def best(self, count: int) -> list[Timing]:
         """The best timings. After an interruption, those that were under way come first.
 
-        The race's winner is among them even if it jammed on one of its few seeds.
+        The polished one is among them even if it jammed on one of its few seeds.
         """
-        ranked = sorted(self._ranked(), key=lambda candidate: candidate is not self._winner)
+        ranked = sorted(self._ranked(), key=lambda candidate: candidate is not self._polished)
         return (self._unscored[: count - 1] + [candidate.timing for candidate in ranked])[:count]
 
     def _ranked(self) -> list[_Candidate]:
@@ -198,43 +196,24 @@ class Search:
             return self._space.today
         return ranked[min(int(self._rng.geometric(0.5)), len(ranked)) - 1].timing
 
-    def _race(self, layout: Layout) -> None:
-        """Polish the best few plans, drop the worse half, and so on until one is left."""
-        budget = self._budget
-        steps = budget.affords(1 - budget.used, self._pair_seconds)
-        racers = 1
-        while (
-            racers < _MOST_RACERS
-            and steps >= 2 * racers * (racers.bit_length() + 1) * _FEWEST_POLISH_STEPS
-        ):
-            racers *= 2
-        seeds = int(np.clip(steps // 40, 2, len(self._seeds))) // 2 * 2
-        entrants = self._ranked()[: max(2 * racers, _FEWEST_ENTRANTS)]
-        if budget.used < 1:
-            self._score(entrants, max(seeds // 4, _ENTRY_SEEDS))
-        field = sorted(entrants, key=lambda entrant: entrant.score)[:racers]
-        while field and budget.used < 1:
-            heats_left = (len(field) - 1).bit_length() + 1
-            share = (1 - budget.used) / heats_left / len(field)
-            for racer in field:
-                self._polish(layout, racer, budget.used + share, seeds)
-            polished = sorted(self._admit("polish", seeds), key=lambda racer: racer.score)
-            self._winner, field = polished[0], polished[: len(field) // 2]
-
-    def _polish(self, layout: Layout, racer: _Candidate, until: float, seeds: int) -> None:
-        budget = self._budget
+    def _polish(self, layout: Layout) -> None:
+        """Spend the rest of the budget on the best plan so far."""
+        budget, contenders, until = self._budget, self._ranked()[:_RESCORED_PLANS], 1.0
+        self._score(contenders, _RESCORING_SEEDS)
+        leader = min(contenders, key=lambda contender: contender.score)
         if budget.is_timed:  # Leaves time to score the result.
-            until -= seeds / self._width / max(budget.affords(1, self._pair_seconds), 1)
-        influence = layout.influence(racer.waiting)
-        polish = Polish(self._space, self._engine, influence, racer.timing, self._guard, self._rng)
+            until -= _RESCORING_SEEDS / self._width / max(budget.affords(1, self._pair_seconds), 1)
+        influence = layout.influence(leader.waiting)
+        polish = Polish(self._space, self._engine, influence, leader.timing, self._guard, self._rng)
         begin = budget.used
         try:
-            while budget.used < min(until, 1):
+            while budget.used < until:
                 polish.step(self._width // 2, (budget.used - begin) / (until - begin))
                 budget.iterations += 1
                 self._progress("Polishing on the exact engine", budget.used)
         finally:
             self._unscored.append(self._space.rounded(polish.timing))
+        (self._polished,) = self._admit("polish", _RESCORING_SEEDS)
 
     def _admit(self, stage: str, seeds: int) -> list[_Candidate]:
         """Score the timings that are waiting. One that is known already keeps its scores."""

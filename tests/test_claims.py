@@ -1,0 +1,66 @@
+"""A gain is claimed only where a simulator with all of the scenario's traffic measured it."""
+
+import json
+import math
+
+import pytest
+
+import simgrad as sg
+from scenarios import flow, grid_network, lopsided, needs_sumo, write
+from simgrad import traffic
+from simgrad._cli import main
+from simgrad._errors import SumoError
+from simgrad.traffic._sumo.runner import Sumo, SumoJudge
+
+
+def people_who_drive(folder):
+    """The engine sees no one on the side road, and takes its green away."""
+    people = '<personFlow id="p" begin="0" end="600" perHour="600"><personTrip from="B0B1" to="B1B2" modes="car"/></personFlow>'
+    return write(folder, grid_network(), flow("e", "A1B1", "B1C1", 600, 600) + people, end=600)
+
+
+@needs_sumo
+def test_by_default_sumo_refuses_a_gain_that_only_the_engine_sees(tmp_path):
+    result = traffic.optimize(people_who_drive(tmp_path), iterations=100)
+    assert result.verified and result.improved is False
+
+
+def test_without_sumo_such_a_scenario_stops_before_the_search(tmp_path, monkeypatch):
+    monkeypatch.setattr(Sumo, "is_installed", lambda: False)
+    with pytest.raises(sg.InputError, match=r"(?s)people who drive.*eclipse-sumo.*--no-verify"):
+        traffic.optimize(people_who_drive(tmp_path), seconds=3600)
+
+
+def test_unverified_it_gets_a_plan_and_no_gain(tmp_path, capsys):
+    config, out = people_who_drive(tmp_path), tmp_path / "out"
+    flags = ["--iterations", "100", "--no-verify", "--out", str(out)]
+    assert main(["signals", "optimize", str(config), *flags]) == 0
+    printed, stored = capsys.readouterr().out, json.loads((out / "result.json").read_text())
+    assert "No gain is claimed" in printed and "%" not in printed
+    claims = ("improved", "gain_percent", "gain_s", "delay_before_s", "delay_after_s")
+    assert [stored[key] for key in claims] == [None] * 5
+    assert "Delay before and after" not in (out / "report.html").read_text()
+    assert traffic.load(config).with_plan(out / "plan.add.xml").plan["B1"].phases[4].duration < 10
+
+
+@needs_sumo
+def test_a_stop_before_sumo_has_measured_such_a_scenario_claims_nothing(tmp_path):
+    def stop_in_sumo(stage, _):
+        if stage == "Checking in SUMO":
+            raise KeyboardInterrupt
+
+    result = traffic.optimize(people_who_drive(tmp_path), iterations=50, progress=stop_in_sumo)
+    assert result.interrupted and result.improved is None and math.isnan(result.delay_after_s)
+
+
+@needs_sumo
+def test_if_sumo_fails_after_the_search_the_plan_is_kept(tmp_path, monkeypatch, capsys):
+    def full_disk(*_):
+        raise SumoError("the disk is full.")
+
+    monkeypatch.setattr(SumoJudge, "__call__", full_disk)
+    flags = ["--iterations", "100", "--out", str(tmp_path / "out")]
+    assert main(["signals", "optimize", str(lopsided(tmp_path)), *flags]) == 1
+    assert capsys.readouterr().err.count("the disk is full") == 1
+    stored = json.loads((tmp_path / "out/result.json").read_text())
+    assert stored["improved"] and not stored["verified"]

@@ -13,33 +13,40 @@ from typing import Any
 
 from simgrad import traffic
 from simgrad._native import thread_count
+from simgrad.traffic._measurement import Judge, engine_judge
+from simgrad.traffic._plan import Plan
 from simgrad.traffic._sumo.runner import SumoJudge
 
 
-def search(scenario: traffic.Scenario, rescore: int, **settings: Any) -> dict[str, Any]:
-    """Run the whole job once. Its result.json gains `job_seconds` and `score_s`."""
+def score(scenario: traffic.Scenario, plan: Plan, seeds: int) -> dict[str, Any]:
+    """Measure a plan on the seeds from 1 on, which no job uses."""
+    threads = thread_count(None)
+    judges: dict[str, Judge] = {
+        "sumo": SumoJudge(scenario._contents.config, threads),
+        "engine": engine_judge(scenario, threads),
+    }
+    return {name: own([plan], range(1, seeds + 1))[0].to_dict() for name, own in judges.items()}
+
+
+def search(scenario: traffic.Scenario, seeds: int, **settings: Any) -> dict[str, Any]:
+    """Run the whole job once. Its result.json gains `job_seconds` and `score`."""
     started = time.perf_counter()
-    result = traffic.optimize(scenario, verify=True, **settings)
+    result = traffic.optimize(scenario, **settings)
     found = result.to_dict() | {"job_seconds": time.perf_counter() - started}
-    delays = result._outcome.verdict.after.delays
-    if rescore:
-        sumo = SumoJudge(scenario._contents.config, thread_count(None))
-        delays = sumo([result._outcome.verdict.plan], range(1, rescore + 1))[0].delays
-    return found | {"score_s": float(delays.mean()), "score_per_seed_s": delays.tolist()}
+    return found | {"score": score(scenario, result._outcome.verdict.plan, seeds)}
 
 
-def row(scenario: traffic.Scenario, searches: list[dict[str, Any]]) -> str:
-    def mean_delay(simulator: str, plan: str) -> float:
-        return statistics.fmean(own[simulator][plan]["mean_delay_s"] for own in searches)
+def row(scenario: traffic.Scenario, today: dict[str, Any], searches: list[dict[str, Any]]) -> str:
+    def delays(simulator: str) -> list[float]:
+        return [own["score"][simulator]["mean_delay_s"] for own in searches]
 
-    scores = [own["score_s"] for own in searches]
-    delays = mean_delay("sumo", "before"), statistics.median(scores), max(scores)
-    errors = (mean_delay("engine", p) / mean_delay("sumo", p) - 1 for p in ("before", "after"))
+    before, after = today["sumo"]["mean_delay_s"], delays("sumo")
+    ratios = today["engine"]["mean_delay_s"] / before, sum(delays("engine")) / sum(after)
     cells = [
         scenario.name,
         str(len(scenario.plan)),
-        *(f"{delay:.1f}" for delay in delays),
-        ", ".join(f"{error:+.0%}" for error in errors),
+        *(f"{delay:.1f}" for delay in (before, statistics.median(after), max(after))),
+        ", ".join(f"{ratio - 1:+.0%}" for ratio in ratios),
         f"{statistics.median(own['job_seconds'] for own in searches):.0f}",
     ]
     return f"| {' | '.join(cells)} |"
@@ -51,22 +58,22 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=None)
     parser.add_argument("--control", default="keep")
     parser.add_argument("--no-limits", action="store_true")
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(5), help="one search each")
-    parser.add_argument(
-        "--rescore", type=int, default=0, metavar="N", help="score on SUMO's seeds 1 to N instead"
-    )
+    parser.add_argument("--verify", action=argparse.BooleanOptionalAction)
+    parser.add_argument("--searches", type=int, default=5)
+    parser.add_argument("--scoring-seeds", type=int, default=5)
     options = parser.parse_args()
     print("| scenario | signals | today (s) | median (s) | worst (s) | engine's error | job (s) |")
     print("|---|---|---|---|---|---|---|")
     lifted = traffic.Limits(max_worsening=None, max_red=None, robust=False)
     limits = lifted if options.no_limits else traffic.Limits()
-    settings = {"seconds": options.seconds, "control": options.control, "limits": limits}
+    settings = {name: getattr(options, name) for name in ("seconds", "control", "verify")}
+    seeds = options.scoring_seeds
     for scenario in map(traffic.load, options.scenarios):
         searches = []
-        for seed in options.seeds:
-            searches.append(search(scenario, options.rescore, seed=seed, **settings))
+        for seed in range(options.searches):
+            searches.append(search(scenario, seeds, seed=seed, limits=limits, **settings))
             print(json.dumps(searches[-1]), file=sys.stderr, flush=True)
-        print(row(scenario, searches), flush=True)
+        print(row(scenario, score(scenario, {}, seeds), searches), flush=True)
 
 
 if __name__ == "__main__":

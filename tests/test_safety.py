@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simgrad as sg
-from scenarios import connection, edge, flow, grid_network, program, retime, road, write
+from scenarios import connection, edge, flow, grid_network, program, retime, road, shown, write
 from simgrad import traffic
+from simgrad.traffic._audit import Audit
 from simgrad.traffic._phase_rules import phase_rules
-from simgrad.traffic._plan import retimed
+from simgrad.traffic._plan import retimed, with_param
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.space import Space
 
@@ -221,10 +222,19 @@ def test_a_program_that_is_unsafe_as_given_is_named_first_and_gains_no_share(con
     assert "Unsafe as given: phase 0" in (tmp_path / "out/report.html").read_text()
 
 
-def test_an_actuated_signal_with_conflicting_greens_is_left_alone(tmp_path):
-    phases = [(*phase, 'minDur="5" maxDur="60"' * (phase[0] > 3)) for phase in UNSAFE]
+def test_an_actuated_signal_keeps_a_new_timing_only_if_its_conflict_gets_less_time(tmp_path):
+    phases = [(*phase, 'minDur="15" maxDur="60"' * (phase[0] > 3)) for phase in UNSAFE]
     scenario = traffic.load(unsafe_crossing(tmp_path, phases, kind="actuated"))
-    assert "conflicting greens" in Rules(scenario, traffic.Limits()).left_alone["B1"]
+    limits = traffic.Limits(max_worsening=None, max_red=None, robust=False)
+    audit, today = Audit(scenario, Rules(scenario, limits), range(8), 2), scenario.plan["B1"]
+    longer = replace(today.phases[2], min_duration=50)
+    less = replace(today, phases=(*today.phases[:2], longer, today.phases[3]))
+    # No time on its sheet changes, but the busy road holds its green for longer.
+    more = with_param(today, "max-gap", 6)
+    plans = [scenario._renamed({"B1": own}) for own in (less, more)]
+    shares = [shown(scenario._with(plan), "B1", 7).count("G") for plan in ({}, *plans)]
+    assert shares[1] < shares[0] < shares[2]
+    assert audit.passed(plans[0]) is plans[0] and "conflicting greens" in audit.passed(plans[1])
 
 
 @given(

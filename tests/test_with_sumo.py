@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from random_junctions import sumo_program
+from random_junctions import sumo_program, xml
 from scenarios import (
     SHARED,
     STEADY,
@@ -262,6 +262,24 @@ def test_a_yield_beyond_a_short_road_slows_the_discharge_as_in_sumo(tmp_path, la
     (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [1, 2])
     arrived = (in_sumo.vehicles - in_sumo.stranded).mean()
     assert outputs(config, range(4))["arrived"].mean() == approx(arrived, rel=0.12)
+
+
+def test_two_close_signals_can_gridlock_as_they_do_in_sumo(tmp_path):
+    """Each left turn waits inside its junction, and the queue behind it blocks the other."""
+    places = {"W": (-150, 0), "J0": (0, 0), "J1": (22, 0), "E": (172, 0)}
+    places |= {"S0": (0, -150), "N1": (22, 150), "N0": (0, 150), "S1": (22, -150)}
+    kinds = {"J0": "traffic_light", "J1": "traffic_light"}
+    roads = [("W", "J0"), ("J0", "J1"), ("J1", "E"), ("S0", "J0"), ("N1", "J1"), ("N0", "J0"), ("S1", "J1")]  # fmt: skip
+    xml(tmp_path / "n.xml", "nodes", (f'<node id="{n}" x="{x}" y="{y}" type="{kinds.get(n, "priority")}"/>' for n, (x, y) in places.items()))  # fmt: skip
+    xml(tmp_path / "e.xml", "edges", (f'<edge id="{a}{b}" from="{a}" to="{b}" numLanes="2" speed="13.89"/>' for p, q in roads for a, b in ((p, q), (q, p))))  # fmt: skip
+    flags = "-n n.xml -e e.xml -o t.net.xml --no-turnarounds --tls.left-green.time 0"
+    sumo_program("netconvert", *flags.split(), folder=tmp_path)
+    trips = [("WJ0", "J1N1"), ("EJ1", "J0S0"), ("N0J0", "J1N1"), ("S1J1", "J0S0")]
+    routes = "".join(flow(str(i), *trip, 200, 900) for i, trip in enumerate(trips))
+    config = write(tmp_path, (tmp_path / "t.net.xml").read_text(), routes, end=900)
+    (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [0, 1])
+    # A gridlock lasts until everyone at its head has been teleported.
+    assert in_sumo.teleports.max() >= 6 and outputs(config, range(24))["teleports"].max() >= 6
 
 
 def test_verify_reports_sumos_own_figures_and_leaves_the_scenario_untouched(tmp_path):

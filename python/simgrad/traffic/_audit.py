@@ -16,6 +16,7 @@ from simgrad.traffic._approaches import (
     movements_of,
     survey,
 )
+from simgrad.traffic._conflict_shares import ConflictShares
 from simgrad.traffic._measurement import engine_judge
 from simgrad.traffic._plan import Plan, Timetable, longest_reds
 from simgrad.traffic._safety import Rules
@@ -42,6 +43,7 @@ class Audit:
         self, scenario: Scenario, rules: Rules, seeds: Sequence[int], threads: int
     ) -> None:
         self._scenario, self._rules, self._seeds, self._threads = scenario, rules, seeds, threads
+        self._shares = ConflictShares(scenario, rules, seeds[:_STRESS_SEEDS], threads)
         self._surveys: list[tuple[Plan, Survey]] = []
         self._stresses: list[tuple[Plan, list[float]]] = []
 
@@ -85,12 +87,12 @@ class Audit:
     def passed(self, plan: Plan) -> Plan | str:
         """The plan, if need be with some signals nearer to today's; or why it is passed over."""
         for repairs in range(_MOST_REPAIRS + 1):
-            reds = dict(self._long_reds(plan))
-            faults = reds or dict(self._losers(plan))
+            outright = dict(self._long_reds(plan)) or dict(self._larger_conflicts(plan))
+            faults = outright or dict(self._losers(plan))
             if not faults:
                 break
             can_mend = repairs < _MOST_REPAIRS and not isinstance(plan, Timetable)
-            softens = repairs < _MOST_SOFTENINGS and not reds
+            softens = repairs < _MOST_SOFTENINGS and not outright
             plan = self._mended(plan, faults, softens) if can_mend else {}
             if not plan:
                 return f"the best plan found {next(iter(faults.values()))}"
@@ -117,6 +119,10 @@ class Audit:
             for link, red in longest_reds(program).items():
                 if red > max(limit or 0.0, today.get(link, 0.0)) + 1e-6:
                     yield signal, f'has a red of {red:g} s at signal "{signal}"'
+
+    def _larger_conflicts(self, plan: Plan) -> Iterator[tuple[str, str]]:
+        for signal in self._shares.larger_under(plan):
+            yield signal, f'gives the conflicting greens of signal "{signal}" no less of the time'
 
     def _losers(self, plan: Plan) -> Iterator[tuple[str, str]]:
         limit = self._rules.limits.max_worsening

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -95,6 +96,7 @@ def _winner(
     Two seeds often miss that a plan jams on some. So rivals stay in the race while the leader's
     delay is unsteady, and its mean then counts the jams.
     """
+    objection = cache(objection)
     runs = dict(enumerate(judge(plans, seeds[:_ROUND])))
     for used in range(_ROUND, len(seeds), _ROUND):
         racing = sorted(runs, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))

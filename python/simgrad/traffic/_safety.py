@@ -93,8 +93,6 @@ class Rules:
             return "its program skips phases"
         if len(program.phases) == 1:
             return "it has only one phase"
-        if is_actuated(program) and self.hazards[signal].conflicts:
-            return "it has conflicting greens, whose share of the cycle demand decides"
         if has_periods and self.switching_phase(signal) is None:
             return "it has no green in which a period could safely change"
         return ""
@@ -107,10 +105,8 @@ class Rules:
 
     def max_shares(self, signal: str) -> list[float]:
         """Of the cycle, by phase. One with conflicting greens gets no more than it has today."""
-        today, unsafe = self.today[signal], self.hazards[signal].conflicts
-        return [
-            p.duration / today.cycle if i in unsafe else 1.0 for i, p in enumerate(today.phases)
-        ]
+        times, unsafe = [rule.today for rule in self.phases[signal]], self.hazards[signal].conflicts
+        return [time / sum(times) if i in unsafe else 1.0 for i, time in enumerate(times)]
 
     def whole_seconds(self, signal: str) -> list[tuple[float, float]]:
         """The range that the search may give each phase. A green's ends are whole seconds."""
@@ -137,13 +133,19 @@ class Rules:
 
     def actuated_bounds(self, signal: str) -> dict[int, tuple[float, float]]:
         """For each phase whose range may change: the floor of its least time, and the ceiling of
-        its most. A least time that is set is a promise, and never falls."""
+        its most. A least time that is set is a promise, and never falls. Conflicting greens get no
+        longer, and keep a fixed signal fixed."""
         today, found = self.today[signal], {}
-        ranges = ranges_of(today)
-        for i in () if self.hazards[signal].conflicts else phases_in_use(today):
+        ranges, unsafe = ranges_of(today), self.hazards[signal].conflicts
+        if unsafe and not is_actuated(today):
+            return {}
+        for i in phases_in_use(today):
             rule = self.phases[signal][i]
             may_change = "green" in rule.kind or rule.low < rule.high
-            if is_actuated(today) and ranges[i][0] < ranges[i][1] and may_change:
+            if i in unsafe:
+                if may_change and max(math.ceil(ranges[i][0]), 1) + 1 <= ranges[i][1]:
+                    found[i] = ranges[i]
+            elif is_actuated(today) and ranges[i][0] < ranges[i][1] and may_change:
                 found[i] = ranges[i][0], math.inf
             elif not is_actuated(today) and math.ceil(rule.low) + 1 <= rule.high:
                 found[i] = rule.low, rule.high

@@ -9,6 +9,7 @@ import math
 import random
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from simgrad.traffic._plan import Program
 
@@ -31,12 +32,16 @@ class StateAudit:
     """SUMO switches only at a step, so a time may be shown up to one step short."""
     times_walks: bool = True
 
-    def faults(self, records: Sequence[Record]) -> list[str]:
-        played = _changes(self._played())
-        allowed = {(a, b) for (_, a), (_, b) in itertools.pairwise(played)}
-        least: dict[_Key, float] = {}
+    @cached_property
+    def _todays(self) -> tuple[set[tuple[str, str]], dict[_Key, float]]:
+        """The steps from state to state that today's program takes, and its least times."""
+        played, least = _changes(self._played()), dict[_Key, float]()
         for key, seconds in self._intervals(played):
             least[key] = min(seconds, least.get(key, math.inf))
+        return {(a, b) for (_, a), (_, b) in itertools.pairwise(played)}, least
+
+    def faults(self, records: Sequence[Record]) -> list[str]:
+        allowed, least = self._todays
         found: dict[object, str] = {}
         for record in map(_changes, records):
             for (_, a), (time, b) in itertools.pairwise(record):

@@ -42,22 +42,18 @@ class Period:
     hour: tuple[float, float] | None
     verdict: Verdict | None
 
-    def to_dict(self) -> dict[str, object]:
-        found: dict[str, object] = {
+    def to_dict(self, with_delays: bool = True) -> dict[str, object]:
+        verdict = self.verdict
+        measured = verdict if with_delays else None
+        return {
             "start": clock_text(self.start),
             "busiest_hour_s": self.hour and list(self.hour),
+            "delay_before_s": measured and measured.before.delay.mean,
+            "delay_after_s": measured and measured.after.delay.mean,
+            "why_unchanged": verdict.refusal
+            if verdict
+            else "it has no traffic, or the job ended before it",
         }
-        if self.verdict is None:
-            return found | {
-                "delay_before_s": None,
-                "delay_after_s": None,
-                "why_unchanged": "it has no traffic, or the job ended before it",
-            }
-        delays = {
-            "delay_before_s": self.verdict.before.delay.mean,
-            "delay_after_s": self.verdict.after.delay.mean,
-        }
-        return found | delays | {"why_unchanged": self.verdict.refusal}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -251,7 +247,8 @@ class Outcome:
             "movements": [asdict(movement) for movement in self.movements],
             "robustness": [asdict(stress) for stress in self.stresses],
             "periods": [
-                period.to_dict() | {"signals": {c.signal: _signal(c) for c in self.changes(plan)}}
+                period.to_dict(self.is_vouched_for)
+                | {"signals": {c.signal: _signal(c) for c in self.changes(plan)}}
                 for period, plan in zip(self.periods, self.plans_by_period().values(), strict=False)
             ],
             "limits": asdict(limits) | {"frozen": sorted(limits.frozen)},

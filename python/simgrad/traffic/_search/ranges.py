@@ -71,6 +71,8 @@ class Ranges:
         self._floors = np.maximum(
             np.ceil(floors).clip(1), np.minimum(math.ceil(wished), self._todays_most - 1)
         )
+        unsafe = [i in rules.hazards[self.signals[k]].conflicts for k, i in self._greens]
+        self._highest_least = np.where(unsafe, self._floors, np.inf)
         gaps = [param_of(program, "max-gap") for program in self._programs]
         self.start = self.projected(
             np.concatenate(
@@ -111,7 +113,8 @@ class Ranges:
             spare = (most - kept).clip(0)
             over = (self._sums(most) - self._room).clip(0) / np.maximum(self._sums(spare), 1e-9)
             most = most - spare * np.minimum(over, 1.0)[self._owners]
-        return np.concatenate([gaps.clip(*GAPS), np.clip(least, self._floors, most - 1), most])
+        least = np.clip(least, self._floors, np.minimum(most - 1, self._highest_least))
+        return np.concatenate([gaps.clip(*GAPS), least, most])
 
     def rounded(self, x: Floats) -> Floats:
         gaps, least, most = self._split(x)

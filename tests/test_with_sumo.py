@@ -279,7 +279,7 @@ def test_two_close_signals_can_gridlock_as_they_do_in_sumo(tmp_path):
     config = write(tmp_path, (tmp_path / "t.net.xml").read_text(), routes, end=900)
     (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [0, 1])
     # A gridlock lasts until everyone at its head has been teleported.
-    assert in_sumo.teleports.max() >= 6 and outputs(config, range(24))["teleports"].max() >= 6
+    assert in_sumo.teleports.max() >= 7 and sum(outputs(config, range(24))["teleports"] >= 7) >= 3
 
 
 def test_verify_reports_sumos_own_figures_and_leaves_the_scenario_untouched(tmp_path):

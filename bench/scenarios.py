@@ -12,10 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from simgrad import traffic
+from simgrad._bench.signals import speedups
+from simgrad._bench.sumo_tools import plain_actuation
 from simgrad._native import thread_count
 from simgrad.traffic._measurement import Judge, engine_judge
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._sumo.runner import SumoJudge
+
+COLUMNS = (
+    *("scenario", "signals", "today", "plain actuation", "median", "worst", "job (s)"),
+    *("engine's error", "command's speedup", "run's speedup"),
+)
 
 
 def score(scenario: traffic.Scenario, plan: Plan, seeds: int) -> dict[str, Any]:
@@ -36,18 +43,29 @@ def search(scenario: traffic.Scenario, seeds: int, **settings: Any) -> dict[str,
     return found | {"score": score(scenario, result._outcome.verdict.plan, seeds)}
 
 
-def row(scenario: traffic.Scenario, today: dict[str, Any], searches: list[dict[str, Any]]) -> str:
+def baselines(scenario: traffic.Scenario, seeds: int) -> dict[str, Any]:
+    """Measure what needs no search."""
+    today = score(scenario, {}, seeds)
+    actuated = score(scenario, plan, seeds) if (plan := plain_actuation(scenario)) else today
+    sumo = SumoJudge(scenario._contents.config, 1)
+    return {"today": today, "actuated": actuated} | speedups(scenario, sumo)
+
+
+def row(scenario: traffic.Scenario, base: dict[str, Any], searches: list[dict[str, Any]]) -> str:
     def delays(simulator: str) -> list[float]:
         return [own["score"][simulator]["mean_delay_s"] for own in searches]
 
-    before, after = today["sumo"]["mean_delay_s"], delays("sumo")
-    ratios = today["engine"]["mean_delay_s"] / before, sum(delays("engine")) / sum(after)
+    before, actuated = (base[name]["sumo"]["mean_delay_s"] for name in ("today", "actuated"))
+    after = delays("sumo")
+    ratios = base["today"]["engine"]["mean_delay_s"] / before, sum(delays("engine")) / sum(after)
     cells = [
         scenario.name,
         str(len(scenario.plan)),
-        *(f"{delay:.1f}" for delay in (before, statistics.median(after), max(after))),
-        ", ".join(f"{ratio - 1:+.0%}" for ratio in ratios),
+        *(f"{delay:.1f}" for delay in (before, actuated, statistics.median(after), max(after))),
         f"{statistics.median(own['job_seconds'] for own in searches):.0f}",
+        ", ".join(f"{ratio - 1:+.0%}" for ratio in ratios),
+        f"{base['command_speedup_vs_sumo']:.1f}",
+        f"{base['engine_speedup_vs_sumo']:.0f}",
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -62,8 +80,7 @@ def main() -> None:
     parser.add_argument("--searches", type=int, default=5)
     parser.add_argument("--scoring-seeds", type=int, default=5)
     options = parser.parse_args()
-    print("| scenario | signals | today (s) | median (s) | worst (s) | engine's error | job (s) |")
-    print("|---|---|---|---|---|---|---|")
+    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     lifted = traffic.Limits(max_worsening=None, max_red=None, robust=False)
     limits = lifted if options.no_limits else traffic.Limits()
     settings = {name: getattr(options, name) for name in ("seconds", "control", "verify")}
@@ -73,7 +90,7 @@ def main() -> None:
         for seed in range(options.searches):
             searches.append(search(scenario, seeds, seed=seed, limits=limits, **settings))
             print(json.dumps(searches[-1]), file=sys.stderr, flush=True)
-        print(row(scenario, score(scenario, {}, seeds), searches), flush=True)
+        print(row(scenario, baselines(scenario, seeds), searches), flush=True)
 
 
 if __name__ == "__main__":

@@ -327,10 +327,12 @@ def test_bench_signals_scores_every_method(tmp_path):
         "simgrad",
         "cma_engine",
         "cma_sumo",
+        "plain_actuation",
         "tlsCycleAdaptation",
         "tlsCoordinator",
     }
-    assert delays["today"] not in (delays["tlsCycleAdaptation"], delays["tlsCoordinator"])
+    assert len({delays[name] for name in delays if "cma" not in name and name != "simgrad"}) == 4
+    assert 0 < result["command_speedup_vs_sumo"] < result["engine_speedup_vs_sumo"]
     assert result["methods"]["today"]["engine_delay_s"] == approx(delays["today"], rel=0.2)
 
 

@@ -1,5 +1,8 @@
 """The search against SUMO's own tools and against CMA-ES. SUMO scores every plan."""
 
+import subprocess
+import sys
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from simgrad._bench.sumo_tools import tool_plans
+from simgrad._bench.sumo_tools import plain_actuation, tool_plans
 from simgrad._errors import InputError, SimgradError
 from simgrad._native import thread_count
 from simgrad._optimize.budget import Budget
@@ -51,6 +54,7 @@ def bench_signals(
     plans: dict[str, Plan | str] = {"today": {}, "simgrad": ours._outcome.verdict.plan}
     plans["cma_engine"] = cma.search("CMA-ES over the exact engine", on_engine, seconds)
     plans["cma_sumo"] = cma.search("CMA-ES over SUMO", in_sumo, _SUMO_TIME_FACTOR * seconds)
+    plans["plain_actuation"] = plain_actuation(scenario)
     plans |= {tool.removesuffix(".py"): plan for tool, plan in tool_plans(scenario, sumo)}
 
     methods: dict[str, dict[str, object]] = {}
@@ -65,7 +69,7 @@ def bench_signals(
         "seconds": seconds,
         "threads": threads,
         "methods": methods,
-        "engine_speedup_vs_sumo": engine_speedup(scenario, sumo),
+        **speedups(scenario, sumo),
     }
 
 
@@ -81,7 +85,8 @@ def describe(result: dict[str, Any]) -> str:
         spread = f"({score['low_s']:.1f} to {score['high_s']:.1f})"
         lines.append(f"{name:<20} {score['mean_delay_s']:7.1f} s  {spread}{engine}")
     lines.append(
-        f"The exact engine is {result['engine_speedup_vs_sumo']:.0f} times as fast as SUMO."
+        f"simgrad signals simulate is {result['command_speedup_vs_sumo']:.1f} times as fast as "
+        f"SUMO, and its run alone, without the start, {result['engine_speedup_vs_sumo']:.0f} times."
     )
     return "\n".join(lines)
 
@@ -99,11 +104,22 @@ def _score(sumo: SumoJudge, plan: Plan | str) -> dict[str, object]:
         return {"error": " ".join(str(error).split())}
 
 
-def engine_speedup(scenario: Scenario, sumo: SumoJudge) -> float:
-    """SUMO's whole process against our run alone, each on one thread, at its best of three."""
-    pairs = [(sumo.run({}, s)["seconds"], simulate(scenario, seed=s).seconds) for s in range(3)]
-    theirs, ours = np.min(pairs, axis=0)
-    return float(theirs / ours)
+def speedups(scenario: Scenario, sumo: SumoJudge) -> dict[str, float]:
+    """SUMO's whole process against our run alone and our whole command, each at its best of 3."""
+    times = [
+        (sumo.run({}, s)["seconds"], simulate(scenario, seed=s).seconds, _command_s(scenario, s))
+        for s in range(3)
+    ]
+    theirs, run, command = np.min(times, axis=0).tolist()
+    return {"engine_speedup_vs_sumo": theirs / run, "command_speedup_vs_sumo": theirs / command}
+
+
+def _command_s(scenario: Scenario, seed: int) -> float:
+    config = str(scenario._contents.config.path)
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "simgrad", "signals", "simulate", config, f"--seed={seed}"]
+    subprocess.run(command, capture_output=True, check=True)
+    return time.perf_counter() - started
 
 
 class _Cma:

@@ -1,19 +1,38 @@
-"""SUMO's own signal tools, as baselines."""
+"""SUMO's own signal tools and its actuation, as baselines."""
 
 import subprocess
 import sys
 import tempfile
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from simgrad._errors import SimgradError
-from simgrad.traffic._plan import Plan
+from simgrad.traffic._plan import Phase, Plan
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.plan_file import plan_xml
 from simgrad.traffic._sumo.runner import SumoJudge
 
 TOOLS = ("tlsCycleAdaptation.py", "tlsCoordinator.py")
+
+
+def plain_actuation(scenario: Scenario) -> Plan:
+    """Actuate each fixed signal, with netconvert's greens of 5 to 50 s and none of our rules."""
+
+    def ranged(phase: Phase) -> Phase:
+        if "y" in phase.state or "g" not in phase.state.lower():
+            return phase
+        least, most = phase.min_duration or 5.0, phase.max_duration or 50.0
+        return replace(phase, min_duration=least, max_duration=most)
+
+    return scenario._renamed(
+        {
+            signal: replace(program, kind="actuated", phases=tuple(map(ranged, program.phases)))
+            for signal, program in scenario.plan.items()
+            if program.kind == "static" and program.phases
+        }
+    )
 
 
 def tool_plans(scenario: Scenario, judge: SumoJudge) -> Iterator[tuple[str, Plan | str]]:

@@ -83,7 +83,8 @@ class Validation:
         sumo = None if self.interrupted else self._sumo
         try:
             finalists = finalists or self._finalists(candidates, for_sumo=sumo is not None)
-            by_sumo = sumo and self._by_sumo(sumo, *finalists)
+            if sumo:
+                by_sumo = self._by_sumo(sumo, *finalists)
             return self._by_engine(*finalists, by_sumo), by_sumo
         except KeyboardInterrupt:
             self.interrupted = True

@@ -56,7 +56,7 @@ class Space:
         least, most = np.array([self._feasible_cycles(row) for row in range(len(signals))]).T
         self.free = self.low < self.high
         # A cycle is its fixed phases plus whole seconds, so it keeps their fraction of a second.
-        self.fractions = np.round(least, 3) % 1
+        self.fractions = least.round(3) % 1
         wanted = np.array([rules.cycle_range(signal) for signal in signals])
         shortest = least + np.ceil(wanted[:, 0] - least - 1e-6)
         longest = least + np.floor(wanted[:, 1] - least + 1e-6)

@@ -39,6 +39,8 @@ def test_unverified_it_gets_a_plan_and_no_gain(tmp_path, capsys):
     assert "No gain is claimed" in printed and "%" not in printed
     claims = ("improved", "gain_percent", "gain_s", "delay_before_s", "delay_after_s")
     assert [stored[key] for key in claims] == [None] * 5
+    assert stored["approaches"] == stored["movements"] == stored["robustness"] == []
+    assert len((out / "movements.csv").read_text().splitlines()) == 1
     assert "Delay before and after" not in (out / "report.html").read_text()
     assert traffic.load(config).with_plan(out / "plan.add.xml").plan["B1"].phases[4].duration < 10
 

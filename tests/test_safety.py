@@ -119,6 +119,13 @@ def test_limits_that_make_no_sense_are_refused(tmp_path, limits):
         rules_for(tmp_path, **limits)
 
 
+def test_a_signal_that_cannot_change_its_period_is_named(tmp_path):
+    scenario, _ = rules_for(tmp_path, [(30, "yyr", ""), (30, "rry", "")])
+    result = traffic.optimize(scenario, iterations=1, periods=["0:00", "0:10"], verify=False)
+    reason = "it has no green in which a period could safely change"
+    assert f'Signal "J" is left alone: {reason}.' in result.warnings and reason in str(result)
+
+
 seconds = st.integers(2, 140).map(lambda halves: halves / 2) | st.sampled_from([3.3, 7.7])
 limit = st.sampled_from(
     ["", 'minDur="7.5"', 'maxDur="20"', 'minDur="9" maxDur="9"', 'minDur="30" maxDur="8"']

@@ -3,6 +3,7 @@
 SIMGRAD_RANDOM_CASES sets how many random scenarios each property is tried on.
 """
 
+import itertools
 import os
 import random
 from dataclasses import replace
@@ -10,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from random_junctions import SECONDS, SIGNALS, audit_faults, random_scenario, recorded, street
+from random_junctions import SECONDS, SIGNALS, audit_faults, random_scenario, recorded, street, xml
 from scenarios import flow, needs_sumo, write
 from simgrad import traffic
 from simgrad.traffic._periods import timetable
@@ -89,6 +90,37 @@ def test_the_harshest_plans_and_changes_between_them_pass_the_audit(seed, tmp_pa
     log = recorded(config, plan_xml(plan))
     assert audit_faults(scenario, log, times_walks=not shortens) == []
     assert_offsets_are_reached(scenario, plan, log)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_times_between_steps_are_shown_as_long_as_today(seed, tmp_path):
+    """Splits are whole seconds, as on a real sheet, and yellows and all-reds are not."""
+    rng, logics = np.random.default_rng(seed), []
+    for logic in street(tmp_path, "--tls.allred.time", 2).iter("tlLogic"):
+        states, times = [phase.get("state") for phase in logic.iter("phase")], []
+        for state in states:
+            times.append((20 if "G" in state and "y" not in state else 3) + rng.integers(10) / 10)
+        times[0] += -sum(times) % 1
+        phases = "".join(f'<phase duration="{t:.1f}" state="{s}"/>' for t, s in zip(times, states, strict=True))  # fmt: skip
+        head = f'id="{logic.get("id")}" type="static" programID="today" offset="{seed * 1.3:.1f}"'
+        logics.append(f"<tlLogic {head}>{phases}</tlLogic>")
+    xml(tmp_path / "t.add.xml", "additional", logics)
+    routes, programs = flow("main", "WJ0", "J1E", 900, 600), "".join(logics)
+    config = write(tmp_path, (tmp_path / "t.net.xml").read_text(), routes, programs, end=600)
+    result = traffic.optimize(config, iterations=20, verify=False)
+
+    def shown(plan):
+        return {
+            (signal, a[3], b[0] - a[0])
+            for signal, rows in recorded(config, plan_xml(plan)).items()
+            for a, b in itertools.pairwise(rows[1:])
+            if "y" in a[1] or "G" not in a[1]
+        }
+
+    assert result.improved and shown(result._outcome.verdict.plan) == shown({})
+    for program in result.plan.values():
+        assert program.cycle == pytest.approx(round(program.cycle))
+        assert all(phase.duration == round(phase.duration, 1) for phase in program.phases)
 
 
 def test_the_conflicts_of_links_are_those_that_sumos_own_library_reads(tmp_path):

@@ -28,6 +28,7 @@ from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.classes import is_footpath
 
 GAPS = (1.0, 6.0)
+_NO_SAFE_CHANGE = "it has no green in which a period could safely change"
 
 
 class Rules:
@@ -45,7 +46,7 @@ class Rules:
                 known = ", ".join(list(scenario.plan)[:20])
                 raise InputError(f'there is no signal "{signal}" to freeze.\nIts signals: {known}.')
         self.limits, self.control = limits, control
-        self.today = scenario.plan
+        self.today, self._step = scenario.plan, scenario._contents.config.step
         self.walks: dict[str, set[int]] = {signal: set() for signal in self.today}
         self.foes: dict[str, dict[int, set[int]]] = {signal: {} for signal in self.today}
         network = scenario._contents.network
@@ -70,12 +71,14 @@ class Rules:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """One for each signal whose program is unsafe as it is given."""
-        return tuple(
-            f'Signal "{signal}" is unsafe as given: {"; ".join(found)}.'
+        """First one for each signal whose program is unsafe as it is given."""
+        found = [
+            f'Signal "{signal}" is unsafe as given: {"; ".join(faults)}.'
             for signal, hazards in self.hazards.items()
-            if (found := hazards.descriptions())
-        )
+            if (faults := hazards.descriptions())
+        ]
+        left = (signal for signal, why in self.left_alone.items() if why == _NO_SAFE_CHANGE)
+        return (*found, *(f'Signal "{s}" is left alone: {_NO_SAFE_CHANGE}.' for s in left))
 
     def _why_left_alone(self, signal: str, scheduled: Collection[str], has_periods: bool) -> str:
         program = self.today[signal]
@@ -94,7 +97,7 @@ class Rules:
         if len(program.phases) == 1:
             return "it has only one phase"
         if has_periods and self.switching_phase(signal) is None:
-            return "it has no green in which a period could safely change"
+            return _NO_SAFE_CHANGE
         return ""
 
     def switching_phase(self, signal: str) -> int | None:
@@ -108,18 +111,31 @@ class Rules:
         times, unsafe = [rule.today for rule in self.phases[signal]], self.hazards[signal].conflicts
         return [time / sum(times) if i in unsafe else 1.0 for i, time in enumerate(times)]
 
+    def fraction(self, signal: str, today: float) -> float:
+        """The part of a second that a fixed signal's green or offset keeps when it changes.
+
+        SUMO shows a yellow of 3.5 s for 3 or 4 steps, by where in a step it starts. So a signal
+        with such a time moves every switch by whole seconds. Others get whole seconds.
+        """
+        times = (rule.today for rule in self.phases[signal] if rule.low == rule.high)
+        is_on_steps = all(_is_whole(time / self._step) for time in times)
+        return 0.0 if is_on_steps else round(today % 1, 9)
+
     def whole_seconds(self, signal: str) -> list[tuple[float, float]]:
-        """The range that the search may give each phase. A green's ends are whole seconds."""
+        """The range that the search may give each phase, in steps of a second."""
         ranges: list[tuple[float, float]] = []
         for rule in self.phases[signal]:
-            low, high = math.ceil(rule.low), math.floor(min(rule.high, 3600 + rule.today))
+            part = self.fraction(signal, rule.today)
+            low = math.ceil(rule.low - part - 1e-9)
+            high = math.floor(min(rule.high, 3600 + rule.today) - part + 1e-9)
             if rule.low == rule.high or low > high:
                 ranges.append((rule.today, rule.today))
-            elif self.limits.min_green > SHORTEST_GREEN:
+                continue
+            if self.limits.min_green > SHORTEST_GREEN:
                 # Who asks for longer greens wants the short ones raised too.
-                ranges.append((min(max(low, math.ceil(self.limits.min_green)), high), high))
-            else:
-                ranges.append((low, high))
+                low = min(max(low, math.ceil(self.limits.min_green - part)), high)
+            least, most = np.clip([low + part, high + part], rule.low, rule.high).tolist()
+            ranges.append((least, most))
         return ranges
 
     def cycle_range(self, signal: str) -> tuple[float, float]:
@@ -186,8 +202,8 @@ class Rules:
         }
         if program.kind not in (today.kind, *kinds[self.control]):
             return "has another kind of control"
-        if program.offset != today.offset and not float(program.offset).is_integer():
-            return "has an offset that is not a whole second"
+        if not self._is_in_seconds(signal, program.offset, today.offset):
+            return "has an offset that is not in whole seconds"
         if signal in self.left_alone and replace(program, program_id=today.program_id) != today:
             return f"must be left alone ({self.left_alone[signal]})"
         if is_actuated(program):
@@ -197,11 +213,14 @@ class Rules:
             if not rule.low <= new.duration <= rule.high:
                 allowed = f"{rule.low:g} to {rule.high:g}"
                 return f"has {new.duration:g} s of {rule.kind} in phase {i}, not {allowed}"
-            if new.duration != rule.today and not float(new.duration).is_integer():
-                return f"has a time in phase {i} that is not a whole second"
+            if not self._is_in_seconds(signal, new.duration, rule.today):
+                return f"has a time in phase {i} that is not in whole seconds"
             if new.duration > share * program.cycle + 1e-6:
                 return f"gives the conflicting greens of phase {i} a larger share of the cycle"
         return None
+
+    def _is_in_seconds(self, signal: str, new: float, today: float) -> bool:
+        return new == today or _is_whole(new - self.fraction(signal, today))
 
     def _actuated_problem(self, signal: str, program: Program) -> str | None:
         today, bounds, has_risen = self.today[signal], self.actuated_bounds(signal), False
@@ -220,6 +239,10 @@ class Rules:
         if has_risen and longest_cycle(program) > self.cycle_range(signal)[1] + 1e-6:
             return f"has a longer green, and a cycle of up to {longest_cycle(program):g} s"
         return None
+
+
+def _is_whole(number: float) -> bool:
+    return abs(number - round(number)) < 1e-6
 
 
 def _sequence(program: Program) -> list[tuple[str, tuple[int, ...]]]:

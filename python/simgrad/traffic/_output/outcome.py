@@ -74,17 +74,18 @@ class Outcome:
     corridor: Sequence[str] | None
     threads: int
 
+    # Where no gain is claimed, these tables are empty: their delays would be such a claim.
     @cached_property
     def approaches(self) -> list[Approach]:
-        return self.audit.approaches(self.verdict.plan)
+        return self.audit.approaches(self.verdict.plan) if self.is_vouched_for else []
 
     @cached_property
     def movements(self) -> list[Movement]:
-        return self.audit.movements(self.verdict.plan)
+        return self.audit.movements(self.verdict.plan) if self.is_vouched_for else []
 
     @cached_property
     def stresses(self) -> list[Stress]:
-        return self.audit.stresses(self.verdict.plan)
+        return self.audit.stresses(self.verdict.plan) if self.is_vouched_for else []
 
     @property
     def new_detectors(self) -> list[str]:
@@ -217,7 +218,8 @@ class Outcome:
     def _refusal(self, with_figures: bool = True) -> str | None:
         if self.rules.retimable:
             return self.verdict.refusal if with_figures else "the engine found none that is better"
-        return "no signal may be retimed" if self.scenario.plan else "the network has no signals"
+        reasons = "; ".join(dict.fromkeys(self.rules.left_alone.values()))
+        return f"no signal may be retimed ({reasons})" if reasons else "the network has no signals"
 
     def to_dict(self) -> dict[str, object]:
         verdict, limits = self.verdict, self.rules.limits

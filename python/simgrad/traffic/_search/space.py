@@ -38,7 +38,9 @@ class Space:
         """The scenario may already run another plan than the one that the rules call today's."""
         signals = self.signals = [s for s in rules.retimable if not is_actuated(scenario.plan[s])]
         self._programs = [scenario.plan[signal] for signal in signals]
-        self._begin = scenario._contents.config.begin
+        self._parts = np.array([rules.fraction(s, rules.today[s].offset) for s in signals])
+        # What is added to one of our offsets to get the whole seconds of a plan's.
+        self._shifts = scenario._contents.config.begin - self._parts
         self._base = scenario._vector({})
         sizes = [parameter.start.size for parameter in scenario._parameters]
         first = dict(zip(scenario._running, np.cumsum([0, *sizes]).tolist(), strict=False))
@@ -55,7 +57,7 @@ class Space:
 
         least, most = np.array([self._feasible_cycles(row) for row in range(len(signals))]).T
         self.free = self.low < self.high
-        # A cycle is its fixed phases plus whole seconds, so it keeps their fraction of a second.
+        # A cycle is its least times plus whole seconds, so it keeps their fraction of a second.
         self.fractions = least.round(3) % 1
         wanted = np.array([rules.cycle_range(signal) for signal in signals])
         shortest = least + np.ceil(wanted[:, 0] - least - 1e-6)
@@ -104,8 +106,12 @@ class Space:
         return x
 
     def plan(self, timing: Timing) -> Plan:
-        offsets = np.round((timing.offsets + self._begin + 1e-6) % timing.cycles)
-        rows = zip(self.signals, self._programs, offsets, timing.durations, strict=True)
+        offsets = np.round((timing.offsets + self._shifts + 1e-6) % timing.cycles) + self._parts
+        # Sums of tenths are a little off in binary, which a sheet must not show.
+        times = np.where(self.free, timing.durations.round(9), timing.durations)
+        times = np.where(np.isclose(times, self.low, 0, 1e-8), self.low, times)
+        times = np.where(np.isclose(times, self.high, 0, 1e-8), self.high, times)
+        rows = zip(self.signals, self._programs, offsets.round(9), times, strict=True)
         return {
             signal: retimed(program, float(offset), durations[: len(program.phases)])
             for signal, program, offset, durations in rows
@@ -149,8 +155,8 @@ class Space:
         cut = np.full(len(whole), 0.5) if rng is None else rng.uniform(0.01, 0.99, len(whole))
         extra = np.floor(np.cumsum(timing.durations - self.low, axis=1) + cut[:, None])
         durations = self.low + np.diff(extra, axis=1, prepend=0.0)
-        offsets = np.floor((timing.offsets + self._begin) % whole + cut)
-        offsets = np.where(offsets < whole - 1e-6, offsets, 0.0) - self._begin
+        offsets = np.floor((timing.offsets + self._shifts) % whole + cut)
+        offsets = np.where(offsets < whole - 1e-6, offsets, 0.0) - self._shifts
         return replace(timing, durations=durations, offsets=offsets % whole)
 
 

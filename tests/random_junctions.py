@@ -99,14 +99,14 @@ def _program(rng, logic):
     return f"<tlLogic {head}>{''.join(rows)}</tlLogic>"
 
 
-def recorded(config, plan_text, seed=1):
+def recorded(config, plan_text, end=SECONDS):
     """Run SUMO, and return each signal's switches as (time, state, program, phase)."""
     folder = config.parent
     (folder / "plan.xml").write_text(plan_text)
     events = (f'<timedEvent type="SaveTLSSwitchStates" source="{s}" dest="log.xml"/>' for s in SIGNALS)  # fmt: skip
     xml(folder / "watch.xml", "additional", events)
     files = "t.add.xml,plan.xml,watch.xml"
-    sumo_program("sumo", "-c", config, "-a", files, "--seed", seed, folder=folder)
+    sumo_program("sumo", "-c", config, "-a", files, "--end", end, folder=folder)
     log = {signal: [] for signal in SIGNALS}
     for row in ET.parse(folder / "log.xml").getroot():
         shown = float(row.get("time")), row.get("state"), row.get("programID")

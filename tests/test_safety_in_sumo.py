@@ -87,7 +87,8 @@ def test_the_harshest_plans_and_changes_between_them_pass_the_audit(seed, tmp_pa
     plans[0.0] = harshest_plan(scenario, rules, rng)
     plan = timetable(scenario, rules, plans, 0.0)
     rules.check(plan)
-    log = recorded(config, plan_xml(plan))
+    # Each of the three changes may take two cycles, of up to five minutes.
+    log = recorded(config, plan_xml(plan), end=3 * SECONDS)
     assert audit_faults(scenario, log, times_walks=not shortens) == []
     assert_offsets_are_reached(scenario, plan, log)
 

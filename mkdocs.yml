@@ -28,3 +28,4 @@ nav:
   - Reference: [models.md, core.md, python.md, cpp.md]
   - Measurements: [benchmarks.md, andelfinger.md]
   - Inside: [architecture.md, development.md]
+  - CHANGELOG.md

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -66,3 +67,34 @@ def test_if_sumo_fails_after_the_search_the_plan_is_kept(tmp_path, monkeypatch, 
     assert capsys.readouterr().err.count("the disk is full") == 1
     stored = json.loads((tmp_path / "out/result.json").read_text())
     assert stored["improved"] and not stored["verified"]
+
+
+@pytest.fixture
+def three_gridlocks(monkeypatch):
+    """SUMO finds that the first three plans it sees teleport vehicles. Gives those plans."""
+    locked, measure = [], SumoJudge.__call__
+
+    def with_gridlocks(judge, plans, seeds):
+        locked.extend([plan for plan in plans if plan and plan not in locked][: 3 - len(locked)])
+        runs = zip(plans, measure(judge, plans, seeds), strict=True)
+        return [replace(run, teleports=run.teleports + 50 * (plan in locked)) for plan, run in runs]
+
+    monkeypatch.setattr(SumoJudge, "__call__", with_gridlocks)
+    return locked
+
+
+@needs_sumo
+def test_if_all_finalists_gridlock_another_candidate_is_proved(tmp_path, three_gridlocks):
+    result = traffic.optimize(lopsided(tmp_path), iterations=400)
+    assert len(three_gridlocks) == 3 and result.verified and result.improved
+    assert result._outcome.verdict.plan not in three_gridlocks
+
+
+@needs_sumo
+def test_a_stop_does_not_bring_back_a_plan_that_sumo_refused(tmp_path, three_gridlocks):
+    def stop_after_the_finalists(stage, _):
+        if three_gridlocks and stage == "Checking the limits":
+            raise KeyboardInterrupt
+
+    result = traffic.optimize(lopsided(tmp_path), iterations=400, progress=stop_after_the_finalists)
+    assert result.interrupted and result.improved is False and "teleports 50" in str(result)

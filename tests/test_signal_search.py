@@ -7,7 +7,7 @@ import simgrad as sg
 from scenarios import connection, edge, flow, lopsided, program, retime, road, write
 from simgrad import traffic
 from simgrad.traffic._measurement import Measurement
-from simgrad.traffic._proof import prove, shortlist
+from simgrad.traffic._proof import shortlist, verdicts
 
 
 def cycles(result):
@@ -113,6 +113,11 @@ def test_a_senseless_argument_is_refused(arguments):
         retime(**arguments)
 
 
+def prove(judge, plans, *seeds, least_gain=0.0):
+    *_, last = verdicts(judge, [plans], *seeds, least_gain)
+    return last
+
+
 def proved(today, **plans):
     """Prove plans with a judge that reports (delay, stranded, teleports) as given."""
 
@@ -140,14 +145,19 @@ def test_the_proof_picks_the_best_plan_that_does_no_harm():
 
 
 def scripted(**delays):
-    """A judge that gives each plan these delays, by seed, and a count of its runs."""
+    """A judge that gives each plan these delays, by seed, and a count of its runs.
+
+    A delay of 150 s or more is a gridlock, with 20 teleports.
+    """
     runs = []
 
     def judge(plans, seeds):
         runs.extend(seed for _ in plans for seed in seeds)
         rows = [np.array(delays[next(iter(plan), "today")], float)[list(seeds)] for plan in plans]
         none = np.zeros(len(seeds))
-        return [Measurement(tuple(seeds), row, none + 1000, none, none) for row in rows]
+        return [
+            Measurement(tuple(seeds), row, none + 1000, none, 20.0 * (row >= 150)) for row in rows
+        ]
 
     return judge, runs
 
@@ -155,10 +165,36 @@ def scripted(**delays):
 def test_a_leader_that_may_jam_is_run_on_more_seeds_and_a_steady_one_is_not():
     plans, today, steady = [{"first": None}, {"steady": None}], [140] * 9, [88] * 9
     judge, _ = scripted(today=today, first=[78, 92, 80, 300, 79, 81, 80, 80, 80], steady=steady)
-    assert list(prove(judge, plans, range(6), range(6, 9), 0.0).plan) == ["steady"]
+    assert list(prove(judge, plans, range(6), range(6, 9)).plan) == ["steady"]
     judge, runs = scripted(today=today, first=[80, 81] * 5, steady=steady)
-    assert list(prove(judge, plans, range(6), range(6, 9), 0.0).plan) == ["first"]
+    assert list(prove(judge, plans, range(6), range(6, 9)).plan) == ["first"]
     assert len(runs) == 2 * 2 + 2 * 3
+
+
+def test_a_leader_that_looks_steady_is_run_on_if_a_rival_jams():
+    delays = {"first": [83, 84, 85, 130, 83, 125], "jams": [80, 110] * 3, "steady": [88] * 6}
+    judge, _ = scripted(today=[140] * 9, **{name: own + [80] * 3 for name, own in delays.items()})
+    plans = [{name: None} for name in delays]
+    assert list(prove(judge, plans, range(6), range(6, 9)).plan) == ["steady"]
+
+
+def test_a_winner_that_gridlocks_on_a_fresh_seed_makes_way_for_the_next_plan():
+    locks, steady = [80] * 8 + [150], [88] * 9
+    judge, _ = scripted(today=[140] * 9, first=locks, second=locks, steady=steady)
+    first, second, reserve = ({name: None} for name in ("first", "second", "steady"))
+    seeds = range(6), range(6, 9)
+    assert prove(judge, [first, reserve], *seeds).plan == reserve
+
+    *refused, last = verdicts(judge, [[first, second], [reserve]], *seeds, 0.0)
+    assert [own.plan for own in refused] == [{}, {}] and "teleports 7" in refused[0].refusal
+    assert last.plan == reserve and last.after.seeds == (6, 7, 8)
+
+
+def test_a_winner_that_gains_too_little_gets_no_successor():
+    judge, _ = scripted(today=[90] * 9, first=[80] * 6 + [91] * 3, lucky=[88] * 9)
+    heats = [[{"first": None}], [{"lucky": None}]]
+    (only,) = verdicts(judge, heats, range(6), range(6, 9), 0.0)
+    assert not only.plan and "not clearly better" in only.refusal
 
 
 def test_the_shortlist_ranks_plans_as_they_are_after_their_repair():

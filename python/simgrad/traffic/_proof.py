@@ -1,6 +1,7 @@
 """Picks a plan, and measures it against today's on seeds that played no part in the choice."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -60,57 +61,76 @@ def shortlist(
     return [plan for _, plan in found[:count]], next(iter(reasons), NONE_FOUND)
 
 
-def prove(
+def verdicts(
     judge: Judge,
-    finalists: Sequence[Plan],
+    heats: Iterable[Sequence[Plan]],
     picking_seeds: Sequence[int],
     fresh_seeds: Sequence[int],
     least_gain: float,
     refusal: str = NONE_FOUND,
     unsafe: Objection = lambda _: "",
-) -> Verdict:
-    """`least_gain` is the share of delay that a plan must save, for the judge's own error.
+) -> Iterator[Verdict]:
+    """Yield the verdict so far after each plan that is tried. The last one stands.
 
-    `refusal` is the reason to give if there are no finalists.
+    A plan that does harm makes way for the next of its heat, and then for the next heat. One that
+    only gains too little does not: more tries would let chance pass for a gain.
+
+    `least_gain` is the share of delay that a plan must save, for the judge's own error. `refusal`
+    is the reason to give if there are no plans.
     """
-    if len(finalists) > 1:
-        (before,) = judge([{}], fresh_seeds)
-        finalists, refusal = _winner(
-            judge, finalists, picking_seeds, lambda run: unsafe(run) or harm(before, run)
-        )
-        others = judge(finalists, fresh_seeds)
-    else:
-        before, *others = judge([{}, *finalists], fresh_seeds)
-    for after in others:
-        refusal = unsafe(after) or harm(before, after) or _no_gain(before, after, least_gain)
-        if not refusal:
-            return Verdict(finalists[0], before, after, None)
-    return Verdict({}, before, before, refusal)
+    heats = iter(heats)
+    first = next(heats)
+    # A plan with no rival runs beside today's, which keeps all threads busy.
+    before, *lone = judge([{}, *first] if len(first) == 1 else [{}], fresh_seeds)
+    objection = cache(lambda run: unsafe(run) or harm(before, run))
+    if not first:
+        yield Verdict({}, before, before, refusal)
+    first_reason = ""
+    for heat in itertools.chain([first], heats):
+        for plan, reason in _raced(judge, heat, picking_seeds, objection):
+            if not reason:
+                after = lone.pop() if lone else judge([plan], fresh_seeds)[0]
+                reason = objection(after)
+            if not reason:
+                if reason := _no_gain(before, after, least_gain):
+                    yield Verdict({}, before, before, reason)
+                else:
+                    yield Verdict(plan, before, after, None)
+                return
+            first_reason = first_reason or reason
+            yield Verdict({}, before, before, first_reason)
 
 
-def _winner(
+def _raced(
     judge: Judge, plans: Sequence[Plan], seeds: Sequence[int], objection: Objection
-) -> tuple[list[Plan], str]:
-    """Race the plans, and return the best in a list; or none, and why.
+) -> list[tuple[Plan, str]]:
+    """Return the plans, the best first, each with any objection to it.
 
-    Two seeds often miss that a plan jams on some. So rivals stay in the race while the leader's
-    delay is unsteady, and its mean then counts the jams.
+    Two seeds often miss that a plan jams on some, and plans of one search tend to jam in the same
+    places. So near rivals stay in the race while any delay is unsteady: the means then count jams.
     """
-    objection = cache(objection)
+    if len(plans) < 2:
+        return [(plan, "") for plan in plans]
     runs = dict(enumerate(judge(plans, seeds[:_ROUND])))
+
+    def ranked(among: Iterable[int]) -> list[int]:
+        return sorted(among, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))
+
+    racing = ranked(runs)
     for used in range(_ROUND, len(seeds), _ROUND):
-        racing = sorted(runs, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))
         lead = runs[racing[0]].delays
-        bar = lead.mean() * (1 - _INDIFFERENCE) if np.ptp(lead) < _STEADY * lead.mean() else np.inf
-        rivals = [i for i in racing[1:] if runs[i].delays.min() < min(bar, lead.max())]
+        if all(np.ptp(run.delays) < _STEADY * run.delays.mean() for run in runs.values()):
+            bar = lead.mean() * (1 - _INDIFFERENCE)
+        else:
+            bar = lead.max() * (1 + _STEADY)
+        rivals = [i for i in racing[1:] if runs[i].delays.min() < bar]
         if not rivals:
             break
         racing = [racing[0], *rivals[:_ROUND]]
         more = judge([plans[i] for i in racing], seeds[used : used + _ROUND])
-        runs = {i: runs[i].joined(run) for i, run in zip(racing, more, strict=True)}
-    best = min(runs, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))
-    reason = objection(runs[best])
-    return [] if reason else [plans[best]], reason
+        runs |= {i: runs[i].joined(run) for i, run in zip(racing, more, strict=True)}
+        racing = ranked(racing)
+    return [(plans[i], objection(runs[i])) for i in racing + ranked(runs.keys() - racing)]
 
 
 def harm(before: Measurement, after: Measurement) -> str:

@@ -1,5 +1,6 @@
 """Takes a search's candidates to one verdict: by the limits, by SUMO and by the exact engine."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from simgrad._progress import Progress
 from simgrad.traffic._audit import Audit
 from simgrad.traffic._measurement import Measurement, engine_judge
 from simgrad.traffic._plan import Plan
-from simgrad.traffic._proof import NONE_FOUND, Verdict, prove, shortlist
+from simgrad.traffic._proof import NONE_FOUND, Verdict, shortlist, verdicts
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._state_audit import StateAudit
@@ -83,8 +84,9 @@ class Validation:
         sumo = None if self.interrupted else self._sumo
         try:
             finalists = finalists or self._finalists(candidates, for_sumo=sumo is not None)
-            if sumo:
-                by_sumo = self._by_sumo(sumo, *finalists)
+            # Ctrl-C must not bring back a plan that SUMO has refused, so each verdict is kept.
+            for verdict in self._by_sumo(sumo, candidates, *finalists) if sumo else ():
+                by_sumo = verdict
             return self._by_engine(*finalists, by_sumo), by_sumo
         except KeyboardInterrupt:
             self.interrupted = True
@@ -93,23 +95,35 @@ class Validation:
 
     def _finalists(self, candidates: list[Plan], *, for_sumo: bool) -> tuple[list[Plan], str]:
         """SUMO sees them all where the engine's ranking is in doubt, or spans kinds of control."""
-        self._progress("Checking the limits", 1.0)
         sees_all = self._rules.control == "best" or self._scenario._omitted_traffic
         count = 1 if not for_sumo else len(candidates) if sees_all else _FINALISTS
+        return self._shortlist(candidates, count)
+
+    def _shortlist(self, candidates: list[Plan], count: int) -> tuple[list[Plan], str]:
+        self._progress("Checking the limits", 1.0)
         seeds = self._seeds_for("engine")[0]
         plans, refusal = shortlist(self._engine, candidates, seeds, self.audit.passed, count)
         for plan in plans:
             self._rules.check(plan)
         return plans, refusal
 
-    def _by_sumo(self, sumo: SumoJudge, finalists: list[Plan], refusal: str) -> Verdict | None:
+    def _heats(self, candidates: list[Plan], finalists: list[Plan]) -> Iterator[list[Plan]]:
+        """The limits take long to check, so the other candidates wait until they are needed."""
+        yield finalists
+        if len(finalists) == _FINALISTS < len(candidates):
+            kept, _ = self._shortlist(candidates, len(candidates))
+            yield [plan for plan in kept if plan not in finalists]
+
+    def _by_sumo(
+        self, sumo: SumoJudge, candidates: list[Plan], finalists: list[Plan], refusal: str
+    ) -> Iterator[Verdict]:
         """If SUMO fails now, as on a full disk, the search is not thrown away."""
         self._progress("Checking in SUMO", 0.0)
+        heats = self._heats(candidates, finalists)
         try:
-            return prove(sumo, finalists, *self._seeds_for("sumo"), 0.0, refusal, self._unsafe)
+            yield from verdicts(sumo, heats, *self._seeds_for("sumo"), 0.0, refusal, self._unsafe)
         except SumoError as error:
             self.sumo_failure = str(error)
-            return None
 
     @cached_property
     def _state_audits(self) -> dict[str, StateAudit]:
@@ -130,7 +144,8 @@ class Validation:
         self._progress("Measuring on the exact engine", 1.0)
         fresh = self._seeds_for("engine")[1]
         if by_sumo is None:
-            return prove(self._engine, finalists[:1], (), fresh, _LEAST_UNVERIFIED_GAIN, refusal)
+            heats = [finalists[:1]]
+            return next(verdicts(self._engine, heats, (), fresh, _LEAST_UNVERIFIED_GAIN, refusal))
         before, *others = self._engine([{}, by_sumo.plan] if by_sumo.plan else [{}], fresh)
         return replace(by_sumo, before=before, after=(others or [before])[0])
 

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from simgrad import traffic
+from simgrad._base.threads import thread_count
 from simgrad._bench.signals import speedups
 from simgrad._bench.sumo_tools import plain_actuation
-from simgrad._native import thread_count
 from simgrad.traffic._measurement import Judge, engine_judge
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._sumo.runner import SumoJudge

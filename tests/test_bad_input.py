@@ -114,7 +114,7 @@ def test_a_file_that_is_not_xml(tmp_path, contents, problem):
 
 
 def test_a_file_that_unpacks_past_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(xml, "MOST_BYTES", 1 << 20)
+    monkeypatch.setattr(xml, "MAX_BYTES", 1 << 20)
     config = write(tmp_path, road(), TRIP)
     (tmp_path / "t.rou.xml").write_bytes(gzip.compress(b"<routes>" + b" " * (3 << 20)))
     assert "more than 1 MiB" in refusal(config)

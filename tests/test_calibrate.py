@@ -9,8 +9,8 @@ from pytest import approx
 from scipy import stats
 
 import simgrad as sg
-from simgrad._calibrate.scores import QUANTILES, interval_score
 from simgrad._cli import main
+from simgrad._workflows.calibrate.scores import QUANTILES, interval_score
 
 SHARED = Path(__file__).parents[2] / "shared/data"
 TRUTH = {"beta": 0.9, "gamma": 0.3, "initial": 20}

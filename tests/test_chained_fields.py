@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from simgrad._traced import recording, trace
+from simgrad._backends.traced import recording, trace
 from test_traced_engine import CONTINUOUS, DECIDING, Randomly
 
 

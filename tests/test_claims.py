@@ -9,8 +9,8 @@ import pytest
 import simgrad as sg
 from scenarios import flow, grid_network, lopsided, needs_sumo, write
 from simgrad import traffic
+from simgrad._base.errors import SumoError
 from simgrad._cli import main
-from simgrad._errors import SumoError
 from simgrad.traffic._sumo.runner import Sumo, SumoJudge
 
 

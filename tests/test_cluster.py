@@ -12,7 +12,7 @@ import pytest
 import simgrad as sg
 from scenarios import command, flow, grid_network, lopsided, write
 from simgrad import traffic
-from simgrad._cluster import workers
+from simgrad._optim.cluster import workers
 from simgrad.traffic._sumo.bundle import bundled, unbundled
 
 distributed = pytest.importorskip("distributed")

@@ -11,8 +11,8 @@ import pandas
 import pytest
 
 import simgrad as sg
-from simgrad._data.series import Reading, read_series
-from simgrad._data.table import read_table
+from simgrad._io.data.series import Reading, read_series
+from simgrad._io.data.table import read_table
 
 DAYS = [datetime.date(2020, 3, 10) + datetime.timedelta(i) for i in range(6)]
 VALUES = [3, 1250, 80.5, 7, 0, 2]

@@ -6,8 +6,8 @@ from pytest import approx
 
 import simgrad as sg
 import zoo
+from simgrad._backends.traced.engines import Engines
 from simgrad._bench.seir import GroupedSeir
-from simgrad._traced.engines import Engines
 from test_traced_engine import Once
 
 

@@ -306,7 +306,7 @@ def test_a_hasty_look_finds_a_jump_that_few_crossings_of_a_comparison_have(monke
         times = [(rng.exponential(x[0]) > 1, i % 20 == 0) for i in range(4000)]
         return sum(is_late and counts for is_late, counts in times) / 200
 
-    monkeypatch.setattr("simgrad.events._jumps._Survey._is_spent", lambda *_: True)
+    monkeypatch.setattr("simgrad._backends.event.jumps._Survey._is_spent", lambda *_: True)
     found = events.estimate(events.EventModel(function, [1.0]), replications=5, seed=seed)
     assert found["value"].gradient.mean == approx(math.exp(-1), abs=0.2)
 

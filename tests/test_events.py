@@ -14,7 +14,7 @@ from pytest import approx
 import simgrad as sg
 from scenarios import command
 from simgrad import events
-from simgrad.events._derivatives import FUNCTIONS
+from simgrad._backends.event.derivatives import FUNCTIONS
 
 X = np.array([0.3, 0.6, 1.7])
 

@@ -14,7 +14,7 @@ import simgrad as sg
 from scenarios import command
 from simgrad import traffic
 from simgrad._bench.birth_death import BirthDeath, chances_of_at_least
-from simgrad._explore import selection
+from simgrad._workflows.explore import selection
 
 EXACT = chances_of_at_least(40)
 

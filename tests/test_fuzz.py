@@ -11,9 +11,9 @@ import pytest
 import simgrad as sg
 from scenarios import STEADY, flow, program, road, write
 from simgrad import traffic
-from simgrad._data.series import Reading, read_series
+from simgrad._io.data.series import Reading, read_series
+from simgrad._io.settings_file import read_settings
 from simgrad._schedule.reader import read_project
-from simgrad._settings_file import read_settings
 from test_schedule import PSPLIB
 
 TRIES = int(os.environ.get("SIMGRAD_FUZZ", "150"))

@@ -7,7 +7,7 @@ from pytest import approx
 import simgrad as sg
 from scenarios import flow, grid_network, program, road, write
 from simgrad import _core, traffic
-from simgrad._native import NativeSimulation, core_mode
+from simgrad._backends.native.simulation import NativeSimulation, core_mode
 
 FLEETS = {"krauss": ("Krauss", "Krauss"), "idm": ("IDM", "IDM"), "mixed": ("Krauss", "IDM")}
 

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 
 import simgrad as sg
-from simgrad import _files, _memory, models, traffic
-from simgrad._simulation import point_of
+from simgrad import models, traffic
+from simgrad._base import files as _files
+from simgrad._base import memory as _memory
+from simgrad._protocol.parameters import point_of
 
 SMALL = {
     "cellular": partial(models.cellular, size=4, steps=3),

@@ -15,7 +15,7 @@ from pytest import approx
 import simgrad as sg
 from scenarios import command, lopsided
 from simgrad import _core
-from simgrad._errors import imported
+from simgrad._base.errors import imported
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(_core.__file__).parent

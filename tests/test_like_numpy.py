@@ -12,7 +12,7 @@ import scipy.special
 import simgrad as sg
 from numpy_cases import CASES, Dice, Operand
 from simgrad import _core
-from simgrad._traced.array import FUNCTIONS
+from simgrad._backends.traced.array import FUNCTIONS
 
 # More for the functions with more ways to go wrong.
 TRIALS = dict.fromkeys(CASES, 4) | dict.fromkeys(["getitem", "take", "average", "power"], 24)

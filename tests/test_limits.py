@@ -8,9 +8,10 @@ import pytest
 
 import simgrad as sg
 from scenarios import road, write
-from simgrad import _memory, traffic
-from simgrad._data import cells
-from simgrad._data.table import read_sheets
+from simgrad import traffic
+from simgrad._base import memory as _memory
+from simgrad._io.data import cells
+from simgrad._io.data.table import read_sheets
 from simgrad.traffic._sumo import census, scenario
 
 
@@ -22,7 +23,7 @@ def test_cells_are_counted_before_they_are_kept(separator, tmp_path, monkeypatch
     assert len(read_sheets(tmp_path / "t.csv")[0].rows) == 100
     (tmp_path / "t.csv").write_text(row * 100_000)
     monkeypatch.setattr(cells, "MAX_CELLS", 900_000)
-    monkeypatch.setattr("simgrad._data.table.MAX_BYTES", 5 << 20)
+    monkeypatch.setattr("simgrad._io.data.table.MAX_BYTES", 5 << 20)
     tracemalloc.start()
     try:
         with pytest.raises(sg.InputError, match="900,000 cells at most"):

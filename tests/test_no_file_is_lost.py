@@ -15,10 +15,10 @@ from pathlib import Path
 import pytest
 
 import simgrad as sg
-from simgrad import _files
+from simgrad._base import files as _files
+from simgrad._base.files import check_outputs, write_files
 from simgrad._cli import main
-from simgrad._files import check_outputs, write_files
-from simgrad._optimize.search import Search
+from simgrad._optim.search import Search
 
 TASKS = "task,duration,predecessors\ndig,5,\nwalls,12,dig\n"
 CASES = "day,cases\n" + "".join(f"{d},{n}\n" for d, n in enumerate((3, 8, 26, 76, 225, 298, 258)))

@@ -12,9 +12,9 @@ from scipy import optimize
 
 import simgrad as sg
 import toys
-from simgrad._optimize.adam import moments
-from simgrad._optimize.methods import METHODS
-from simgrad._optimize.region import Region
+from simgrad._optim.adam import moments
+from simgrad._optim.methods import METHODS
+from simgrad._optim.region import Region
 
 each_method = pytest.mark.parametrize("method", METHODS)
 CENTRE = np.array([1.0, -2.0, 0.5])

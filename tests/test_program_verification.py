@@ -8,9 +8,9 @@ import pytest
 
 import simgrad as sg
 from simgrad import _core
-from simgrad._traced import links, programs, schedule
-from simgrad._traced.operations import OPERATIONS, Callback
-from simgrad._traced.trace import do
+from simgrad._backends.traced import links, programs, schedule
+from simgrad._backends.traced.operations import OPERATIONS, Callback
+from simgrad._backends.traced.trace import do
 
 FIELDS = {
     "Constant": "values",

@@ -6,7 +6,7 @@ import pytest
 
 import simgrad as sg
 from simgrad._cli import main
-from simgrad._data.regions import read_regions
+from simgrad._io.data.regions import read_regions
 
 
 @pytest.fixture

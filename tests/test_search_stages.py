@@ -17,7 +17,7 @@ from scenarios import (
     write,
 )
 from simgrad import traffic
-from simgrad._optimize.budget import Budget
+from simgrad._optim.budget import Budget
 from simgrad.traffic._audit import Audit
 from simgrad.traffic._measurement import engine_judge
 from simgrad.traffic._plan import is_actuated, ranges_of

@@ -15,7 +15,7 @@ from pytest import approx
 import simgrad as sg
 import toys
 from scenarios import command
-from simgrad._optimize.methods import METHODS
+from simgrad._optim.methods import METHODS
 
 STORED = Path(__file__).parent / "stored"
 

@@ -15,7 +15,7 @@ from pytest import approx
 import simgrad as sg
 from scenarios import command
 from simgrad._cli import main
-from simgrad._structure.space import Space
+from simgrad._workflows.structure.space import Space
 
 STORED = Path(__file__).parent / "stored"
 RING = [(0, 1), (1, 2), (2, 3), (3, 0)]
@@ -138,7 +138,7 @@ def test_the_warehouse_matches_all_orders_by_brute_force():
 @pytest.fixture(scope="module")
 def metamodel():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("simgrad._structure.metamodel._STEPS", 200)
+        patch.setattr("simgrad._workflows.structure.metamodel._STEPS", 200)
         return sg.Metamodel.train(sg.models.activities(), designs=400, replications=4000)
 
 
@@ -156,7 +156,7 @@ def test_a_metamodel_learns_and_its_slopes_are_its_own(metamodel):
 def test_a_search_on_a_stored_metamodel_is_scored_by_the_simulator(
     metamodel, tmp_path, monkeypatch, capsys
 ):
-    monkeypatch.setattr("simgrad._structure.metamodel._RETRAINING_STEPS", 20)
+    monkeypatch.setattr("simgrad._workflows.structure.metamodel._RETRAINING_STEPS", 20)
     metamodel.save(tmp_path / "net.npz")
     flags = ["--designs", "1500", "--json", "--out", str(tmp_path)]
 

@@ -20,7 +20,7 @@ from pytest import approx
 
 from scenarios import flow, grid_network, needs_sumo, program, write
 from simgrad import traffic
-from simgrad._errors import SumoError
+from simgrad._base.errors import SumoError
 from simgrad.traffic._sumo.runner import Sumo, SumoJudge
 
 pytestmark = needs_sumo

@@ -8,9 +8,9 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from simgrad._data.series import Reading, read_series
-from simgrad._data.times import label_of
-from simgrad._data.totals import named_total
+from simgrad._io.data.series import Reading, read_series
+from simgrad._io.data.times import label_of
+from simgrad._io.data.totals import named_total
 
 TO_THE_PEAK = [2, 5, 11, 24, 50, 90, 140, 185, 215, 228, 230, 224]
 WAVE = [1, 5, 9, 20, 14, 7, 3, 1]

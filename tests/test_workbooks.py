@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 import simgrad as sg
-from simgrad._data.series import Reading, read_series
+from simgrad._io.data.series import Reading, read_series
 
 ROWS = [["town", "day", "new"], ["Ely", 1, 4], ["Ely", 2, 9], ["Ely", 3, 6]]
 

@@ -1,16 +1,7 @@
 """Differentiable agent-based and discrete-event simulation."""
 
 from simgrad import events, models
-from simgrad._calibrate.fit import Fit
-from simgrad._calibrate.job import calibrate
-from simgrad._check.job import check
-from simgrad._check.result import Check
-from simgrad._compare import Comparison, compare
-from simgrad._data.contacts import read_contacts
-from simgrad._errors import InputError, SimgradError
-from simgrad._explore.job import explore
-from simgrad._explore.result import Exploration
-from simgrad._functions import (
+from simgrad._backends.functions import (
     exp,
     greater,
     log,
@@ -21,37 +12,46 @@ from simgrad._functions import (
     tanh,
     where,
 )
-from simgrad._modes import Mode, exact, smooth, straight_through
-from simgrad._optimize.adam import Adam
-from simgrad._optimize.job import optimize
-from simgrad._optimize.solution import Solution
-from simgrad._problem import Estimate, LinearConstraint, OutputConstraint, Problem, Value
-from simgrad._run import Results, run
-from simgrad._schedule.job import schedule
-from simgrad._schedule.result import Schedule
-from simgrad._settings import configure
-from simgrad._simulation import (
+from simgrad._backends.traced.array import Array
+from simgrad._backends.traced.draws import Random
+from simgrad._backends.traced.graph import Graph
+from simgrad._backends.traced.indexing import mean_by, sum_by, take
+from simgrad._backends.traced.model import Model, Param, Part, Substep
+from simgrad._backends.traced.parts import Dense, Timer, Window, births, inherit
+from simgrad._backends.traced.simulation import trace
+from simgrad._backends.traced.state import State
+from simgrad._base.errors import InputError, SimgradError
+from simgrad._base.mistakes import ModelError
+from simgrad._io.data.contacts import read_contacts
+from simgrad._io.settings import configure
+from simgrad._optim.adam import Adam
+from simgrad._protocol.modes import Mode, exact, smooth, straight_through
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import Estimate, LinearConstraint, OutputConstraint, Problem, Value
+from simgrad._protocol.simulation import (
     ModalSimulation,
-    Parameter,
     Run,
     Simulation,
     SteppedSimulation,
     TimedSimulation,
 )
-from simgrad._structure.job import search_structure
-from simgrad._structure.metamodel import Metamodel
-from simgrad._structure.problem import Design, HybridProblem
-from simgrad._structure.result import Structures
-from simgrad._traced.array import Array
-from simgrad._traced.draws import Random
-from simgrad._traced.graph import Graph
-from simgrad._traced.indexing import mean_by, sum_by, take
-from simgrad._traced.mistakes import ModelError
-from simgrad._traced.model import Model, Param, Part, Substep
-from simgrad._traced.parts import Dense, Timer, Window, births, inherit
-from simgrad._traced.simulation import trace
-from simgrad._traced.state import State
+from simgrad._schedule.job import schedule
+from simgrad._schedule.result import Schedule
 from simgrad._version import __version__
+from simgrad._workflows.calibrate.fit import Fit
+from simgrad._workflows.calibrate.job import calibrate
+from simgrad._workflows.check.job import check
+from simgrad._workflows.check.result import Check
+from simgrad._workflows.compare import Comparison, compare
+from simgrad._workflows.explore.job import explore
+from simgrad._workflows.explore.result import Exploration
+from simgrad._workflows.optimize import optimize
+from simgrad._workflows.run import Results, run
+from simgrad._workflows.solution import Solution
+from simgrad._workflows.structure.job import search_structure
+from simgrad._workflows.structure.metamodel import Metamodel
+from simgrad._workflows.structure.problem import Design, HybridProblem
+from simgrad._workflows.structure.result import Structures
 
 __all__ = [
     "Adam",

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from simgrad._errors import InputError, check_whole, imported
-from simgrad._modes import exact, smooth
-from simgrad._optimize.region import Region
-from simgrad._problem import LinearConstraint, OutputConstraint, Problem, scalar_output
+from simgrad._base.errors import InputError, check_whole, imported
+from simgrad._optim.region import Region
+from simgrad._protocol.modes import exact, smooth
+from simgrad._protocol.problem import LinearConstraint, OutputConstraint, Problem, scalar_output
 
 __all__ = ["as_simopt"]
 

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from simgrad._errors import InputError, SimgradError, imported
-from simgrad._modes import Mode, exact
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._simulation import Floats, Simulation, as_seeds
-from simgrad._traced.array import Array, Like, lift
-from simgrad._traced.mistakes import Mistake
-from simgrad._traced.model import Gradient, Model, Param, Part, attributes_of
-from simgrad._traced.operations import Callback
-from simgrad._traced.simulation import trace
-from simgrad._traced.trace import current
+from simgrad._backends.traced.array import Array, Like, lift
+from simgrad._backends.traced.model import Gradient, Model, Param, Part, attributes_of
+from simgrad._backends.traced.operations import Callback
+from simgrad._backends.traced.simulation import trace
+from simgrad._backends.traced.trace import current
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, SimgradError, imported
+from simgrad._base.mistakes import Mistake
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.simulation import Simulation, as_seeds
 
 if TYPE_CHECKING:
     import torch

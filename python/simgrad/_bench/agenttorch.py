@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
+from simgrad._base.progress import part_of
+from simgrad._base.statistics import interval
 from simgrad._bench.measure import in_new_process, peak_mib, seconds_of
 from simgrad._bench.race import chart_of, row_of, search
 from simgrad._bench.study import Chart, Options, Pictures, Study
-from simgrad._problem import as_point
-from simgrad._progress import part_of
-from simgrad._statistics import interval
+from simgrad._protocol.problem import as_point
 
 _DISTURBANCE = 0.2
 _GAPS = (21, 84)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
+from simgrad._base.arrays import Floats
 from simgrad._bench.measure import least_seconds
 from simgrad._bench.study import Options, Study
-from simgrad._simulation import Floats, Simulation
+from simgrad._protocol.simulation import Simulation
 from simgrad.events import EventModel, Random
 
 _HORIZON, _GAP, _SCENE, _SIDE = 100.0, 2.5, 10.0, 20.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 import simgrad as sg
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 
 _BIRTH, _DEATH = 0.3, 0.45
 

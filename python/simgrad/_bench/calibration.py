@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import simgrad as sg
+from simgrad._base.arrays import Floats
+from simgrad._base.seeds import Purpose, generator_for
 from simgrad._bench.race import search
 from simgrad._bench.seir import GROUPS, NETWORKS, PERIOD, GroupedSeir
 from simgrad._bench.study import Chart, Options, Study
-from simgrad._seeds import Purpose, generator_for
-from simgrad._simulation import Floats
 
 _DAYS = 40
-_LEAST_ATTACK_RATE = 0.1
+_MIN_ATTACK_RATE = 0.1
 _BUDGETS = (200, 300, 400, 600)
 _CMA_RUNS = 10_000
 _CMA_STEPS = (0.03, 0.07, 0.15)
@@ -72,7 +72,7 @@ def _outbreak(random: np.random.Generator) -> tuple[sg.Model, dict[str, float], 
         truth["initial"] = 10 ** random.uniform(0.3, 1.3)
         model = sg.models.Sir(population)
         out = sg.run(model, 8 * _DAYS, parameters=truth, seed=int(random.integers(2**62)))
-        if out["total_cases"][0] > _LEAST_ATTACK_RATE * population:
+        if out["total_cases"][0] > _MIN_ATTACK_RATE * population:
             return model, truth, out["ill"][0, ::8]
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from simgrad import models
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
 from simgrad._bench.study import Chart, Options, Study
-from simgrad._modes import Mode, exact, smooth
-from simgrad._problem import Problem
+from simgrad._protocol.modes import Mode, exact, smooth
+from simgrad._protocol.problem import Problem
 
 _THRESHOLDS = (0.0, 1e-4, 1e-3, 1e-2, 0.1)
 _EPIDEMICS = 3

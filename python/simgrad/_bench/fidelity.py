@@ -3,11 +3,12 @@
 import numpy as np
 
 from simgrad import models
+from simgrad._base.arrays import Floats
+from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._bench.study import Chart, Options, Study
-from simgrad._modes import Mode, exact, smooth
-from simgrad._problem import Problem
-from simgrad._seeds import Purpose, generator_for, seeds_for
-from simgrad._simulation import Floats, SteppedSimulation
+from simgrad._protocol.modes import Mode, exact, smooth
+from simgrad._protocol.problem import Problem
+from simgrad._protocol.simulation import SteppedSimulation
 
 _SLOPES = (2, 8, 32, 128)
 _HIGHEST_CHANCES = (0.125, 0.25, 0.5, 1.0)

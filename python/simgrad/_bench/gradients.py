@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
+from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._base.statistics import standard_error
 from simgrad._bench.seir import NETWORKS, PERIOD, GroupedSeir
 from simgrad._bench.study import Chart, Options
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._simulation import Floats, joined
-from simgrad._statistics import standard_error
-from simgrad._traced.differences import Differences
+from simgrad._gradients.differences import Differences
 
 _ESTIMATES = 12
 _Cotangents = Mapping[str, Mapping[str, Any]]
@@ -68,7 +68,7 @@ def _gradients(
 ) -> dict[str, tuple[Floats, Floats, Floats]]:
     """Differences for each of `count` seeds, default estimates, and the straight-through mean."""
     simulation = sg.trace(model, threads=options.threads)
-    x = joined(parameter.start for parameter in simulation.parameters)
+    x = concatenated(parameter.start for parameter in simulation.parameters)
     truths: dict[str, list[Floats]] = {aim: [] for aim in cotangents}
     for seed in seeds_for(Purpose.CHECK, options.seed, count):
         runs = _Once(simulation)

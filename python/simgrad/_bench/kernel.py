@@ -6,12 +6,13 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from simgrad import _core
+from simgrad._backends.native.simulation import NativeSimulation, core_mode
+from simgrad._base.arrays import Floats
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
 from simgrad._bench.study import Options, Study
-from simgrad._modes import Mode, exact, smooth
-from simgrad._native import NativeSimulation, core_mode
-from simgrad._problem import Problem
-from simgrad._simulation import Floats, Parameter
+from simgrad._protocol.modes import Mode, exact, smooth
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import Problem
 
 _MODE = smooth(32)
 _CYCLE = 20.0

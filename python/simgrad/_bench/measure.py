@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from simgrad._errors import SimgradError
+from simgrad._base.errors import SimgradError
 
 Key = TypeVar("Key")
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
+from simgrad._base.threads import thread_count
 from simgrad._bench import gradients
 from simgrad._bench.measure import in_new_process, least_seconds, output_of, peak_mib, run_peer
 from simgrad._bench.seir import NetworkSeir, contacts
 from simgrad._bench.study import Options, Study
-from simgrad._native import thread_count
 
 _STEPS = 100
 _DEGREE = 10

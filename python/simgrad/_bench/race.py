@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from simgrad._base.progress import Progress, part_of
 from simgrad._bench.study import Chart, Options
-from simgrad._modes import smooth
-from simgrad._optimize.job import optimize
-from simgrad._optimize.methods import METHODS
-from simgrad._optimize.solution import Solution
-from simgrad._problem import Problem
-from simgrad._progress import Progress, part_of
+from simgrad._optim.methods import METHODS
+from simgrad._protocol.modes import smooth
+from simgrad._protocol.problem import Problem
+from simgrad._workflows.optimize import optimize
+from simgrad._workflows.solution import Solution
 
 GRADIENT_FREE = ("cne", "de", "sa", "spsa", "cma")
 PAPERS_ADAM = "adam, smooth(32)"

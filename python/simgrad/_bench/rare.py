@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
+from simgrad._base.arrays import Floats
+from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._bench.birth_death import BirthDeath, chances_of_at_least
 from simgrad._bench.study import Options, Study
-from simgrad._explore.formulas import numbers_of
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._simulation import Floats
+from simgrad._workflows.explore.formulas import numbers_of
 
 Row = dict[str, Any]
 

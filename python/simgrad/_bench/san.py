@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import imported
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._base.threads import thread_count
 from simgrad._bench.measure import least_seconds, run_peer
 from simgrad._bench.study import Options, Study
-from simgrad._errors import imported
-from simgrad._native import thread_count
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._simulation import Floats
 
 # Ford's graph is only drawn in the paper. This one has its size.
 _ARCS = ((1, 2), (1, 3), (2, 3), (2, 4), (2, 5), (3, 5), (3, 6), (4, 7), (5, 7), (6, 7))

@@ -11,12 +11,12 @@ import numpy as np
 
 import simgrad as sg
 from simgrad import traffic
+from simgrad._base.errors import imported
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
 from simgrad._bench.study import Options, Study
-from simgrad._data.series import Reading, read_series
-from simgrad._errors import imported
+from simgrad._io.data.series import Reading, read_series
+from simgrad._io.settings_file import read_settings
 from simgrad._schedule.reader import read_project
-from simgrad._settings_file import read_settings
 
 Job = Callable[[], object]
 

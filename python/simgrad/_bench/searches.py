@@ -3,11 +3,11 @@
 from typing import Any, Literal
 
 from simgrad import models
+from simgrad._base.progress import part_of
 from simgrad._bench.race import Race, chart_of, race, row_of, search
 from simgrad._bench.study import Options, Study
-from simgrad._compare import compare
-from simgrad._modes import smooth
-from simgrad._progress import part_of
+from simgrad._protocol.modes import smooth
+from simgrad._workflows.compare import compare
 
 _PERIODS = (20, 40)
 _PAPERS_BATCHES = 4000

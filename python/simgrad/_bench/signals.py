@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, SimgradError
+from simgrad._base.progress import Progress
+from simgrad._base.threads import thread_count
 from simgrad._bench.sumo_tools import plain_actuation, tool_plans
-from simgrad._errors import InputError, SimgradError
-from simgrad._native import thread_count
-from simgrad._optimize.budget import Budget
-from simgrad._progress import Progress
-from simgrad._simulation import Floats
+from simgrad._optim.budget import Budget
 from simgrad.traffic._job import optimize
 from simgrad.traffic._limits import Limits
 from simgrad.traffic._measurement import engine_judge

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
+from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._bench.structure_rivals import Found, Rival, genetic, random_search, totals
 from simgrad._bench.study import Options, Study
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._structure.leaves import descend
-from simgrad._structure.problem import HybridProblem
+from simgrad._workflows.structure.leaves import descend
+from simgrad._workflows.structure.problem import HybridProblem
 
 Row = dict[str, Any]
 

@@ -6,10 +6,10 @@ from time import perf_counter
 
 import numpy as np
 
-from simgrad._seeds import Purpose, generator_for, seeds_for
-from simgrad._simulation import Floats
-from simgrad._structure.problem import HybridProblem
-from simgrad._structure.space import Codes
+from simgrad._base.arrays import Floats
+from simgrad._base.seeds import Purpose, generator_for, seeds_for
+from simgrad._workflows.structure.problem import HybridProblem
+from simgrad._workflows.structure.space import Codes
 
 Found = tuple[Codes, Floats]
 Rival = Callable[[HybridProblem, float, int], Found]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._files import json_text, without_nan, write_result
-from simgrad._progress import Progress, silent
+from simgrad._base.files import json_text, without_nan, write_result
+from simgrad._base.progress import Progress, silent
 from simgrad._report import figures
 from simgrad._report.page import render
 from simgrad._report.text import cell, table

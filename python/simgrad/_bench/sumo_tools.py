@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from simgrad._errors import SimgradError
+from simgrad._base.errors import SimgradError
 from simgrad.traffic._plan import Phase, Plan
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.plan_file import plan_xml

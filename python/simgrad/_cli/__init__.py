@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from simgrad import _core
+from simgrad._base.errors import SimgradError
+from simgrad._base.files import NO_ROOM, recording_reads
 from simgrad._cli import bench, calibrate, explore, models, schedule, signals, structure
 from simgrad._cli.console import INTERRUPTED, say, write_out
-from simgrad._cluster import spread
-from simgrad._errors import SimgradError
-from simgrad._files import NO_ROOM, recording_reads
+from simgrad._optim.cluster import distribute
 from simgrad._version import __version__
 
 
@@ -63,6 +63,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    with spread.connected(getattr(options, "scheduler", None)), recording_reads() as files_read:
+    with distribute.connected(getattr(options, "scheduler", None)), recording_reads() as files_read:
         options.files_read = files_read
         return int(options.run(options) or 0)

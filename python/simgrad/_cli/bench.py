@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from simgrad._base.errors import check_positive, check_whole
+from simgrad._base.files import check_outputs
+from simgrad._base.progress import progress_bar
 from simgrad._bench.catalog import BENCHMARKS
 from simgrad._cli import console
-from simgrad._errors import check_positive, check_whole
-from simgrad._files import check_outputs
-from simgrad._progress import progress_bar
 from simgrad._report.text import table
 
 if TYPE_CHECKING:

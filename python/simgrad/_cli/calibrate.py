@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from simgrad._calibrate.job import calibrate
+from simgrad._backends.traced.model import Model, parameters_of
+from simgrad._base.errors import InputError
+from simgrad._base.files import check_outputs, interrupts_held
 from simgrad._cli import console, model_choice
-from simgrad._data.regions import Regions, read_regions
-from simgrad._errors import InputError
-from simgrad._files import check_outputs, interrupts_held
-from simgrad._settings import build, defaults_of, values_of
-from simgrad._traced.model import Model, parameters_of
+from simgrad._io.data.regions import Regions, read_regions
+from simgrad._io.settings import build, defaults_of, values_of
+from simgrad._workflows.calibrate.job import calibrate
 from simgrad.models._catalog import Factory, model_named
 
 if TYPE_CHECKING:

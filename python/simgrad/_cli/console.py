@@ -6,8 +6,8 @@ import sys
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TextIO
 
-from simgrad._errors import SimgradError
-from simgrad._files import json_text
+from simgrad._base.errors import SimgradError
+from simgrad._base.files import json_text
 
 if TYPE_CHECKING:
     Commands = argparse._SubParsersAction[argparse.ArgumentParser]

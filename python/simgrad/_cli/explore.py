@@ -7,14 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from simgrad._base.errors import InputError
+from simgrad._base.files import check_outputs, csv_text, interrupts_held, write_files
 from simgrad._cli import console, model_choice
-from simgrad._errors import InputError
-from simgrad._explore.features import REDUCTIONS, labels_of_features
-from simgrad._explore.job import explore
-from simgrad._explore.partitions import PARTITIONS
-from simgrad._explore.result import Exploration
-from simgrad._files import check_outputs, csv_text, interrupts_held, write_files
-from simgrad._simulation import Simulation
+from simgrad._protocol.simulation import Simulation
+from simgrad._workflows.explore.features import REDUCTIONS, labels_of_features
+from simgrad._workflows.explore.job import explore
+from simgrad._workflows.explore.partitions import PARTITIONS
+from simgrad._workflows.explore.result import Exploration
 
 if TYPE_CHECKING:
     from simgrad._cli.console import Commands
@@ -23,7 +23,7 @@ _PASSED_ON = (
     "replications", "stages", "clusters", "repeats", "score", "ended", "partition", "observables",
     "reduce", "dimensions", "selection", "method", "precision", "seed", "threads",
 )  # fmt: skip
-_MOST_COLUMNS = 200
+_MAX_COLUMNS = 200
 
 
 def add_to(commands: "Commands") -> None:
@@ -93,7 +93,7 @@ def _examples(found: Exploration, simulation: Simulation) -> str:
     for name in (name for name, own in found.outcomes.items() if own.seen):
         replayed = found.replay(name, simulation)
         series = {
-            k: v[0] for k, v in replayed.items() if v.ndim > 1 and v[0, 0].size <= _MOST_COLUMNS
+            k: v[0] for k, v in replayed.items() if v.ndim > 1 and v[0, 0].size <= _MAX_COLUMNS
         }
         header[2:] = labels_of_features(None, series, 0)
         for step in range(len(replayed.times)):

@@ -9,17 +9,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from simgrad._backends.traced.model import Gradient, Model
+from simgrad._backends.traced.simulation import traced
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._base.files import without_nan
 from simgrad._cli import console
-from simgrad._errors import InputError
-from simgrad._files import without_nan
-from simgrad._modes import Mode, exact, smooth, straight_through
-from simgrad._optimize.solution import Solution
-from simgrad._problem import Problem
-from simgrad._settings import build, check_bounds, defaults_of, flat, plain_name, values_of
-from simgrad._settings_file import read_settings
-from simgrad._simulation import Floats, ModalSimulation, Simulation, by_name, point_of
-from simgrad._traced.model import Gradient, Model
-from simgrad._traced.simulation import traced
+from simgrad._io.settings import build, check_bounds, defaults_of, flat, plain_name, values_of
+from simgrad._io.settings_file import read_settings
+from simgrad._protocol.modes import Mode, exact, smooth, straight_through
+from simgrad._protocol.parameters import by_name, point_of
+from simgrad._protocol.problem import Problem
+from simgrad._protocol.simulation import ModalSimulation, Simulation
+from simgrad._workflows.solution import Solution
 from simgrad.models._catalog import MODELS, Factory, model_named
 
 

@@ -10,20 +10,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
-from simgrad._check.job import check
+from simgrad._backends.traced.simulation import TracedSimulation
+from simgrad._base.errors import InputError, check_whole
+from simgrad._base.files import check_outputs, interrupts_held, without_nan
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._base.statistics import standard_error
 from simgrad._cli import console, model_choice
-from simgrad._cluster import spread
-from simgrad._errors import InputError, check_whole
-from simgrad._files import check_outputs, interrupts_held, without_nan
-from simgrad._modes import Mode, exact
-from simgrad._optimize.job import optimize
-from simgrad._optimize.methods import METHODS
+from simgrad._io.settings import defaults_of
+from simgrad._optim.cluster import distribute
+from simgrad._optim.methods import METHODS
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.simulation import MAX_REPLICATIONS, ModalSimulation, Outputs
 from simgrad._report.text import cell, table
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._settings import defaults_of
-from simgrad._simulation import MOST_REPLICATIONS, ModalSimulation, Outputs
-from simgrad._statistics import standard_error
-from simgrad._traced.simulation import TracedSimulation
+from simgrad._workflows.check.job import check
+from simgrad._workflows.optimize import optimize
 from simgrad.models._catalog import MODELS, summary_of
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 Result = TypeVar("Result")
 
-_MOST_VALUES_SHOWN = 12
+_MAX_VALUES_SHOWN = 12
 
 
 def add_to(commands: "Commands") -> None:
@@ -115,7 +115,7 @@ def _list(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    check_whole("replications", options.replications, 1, MOST_REPLICATIONS)
+    check_whole("replications", options.replications, 1, MAX_REPLICATIONS)
     choice = model_choice.chosen(options)
     mode = model_choice.chosen_mode(options, choice.simulation) or exact
     seeds = seeds_for(Purpose.RUN, options.seed, options.replications)
@@ -137,7 +137,7 @@ def _run(options: argparse.Namespace) -> None:
     }
     rows = [("output", "mean", "standard error")]
     for name, (mean, error) in means.items():
-        if mean.size > _MOST_VALUES_SHOWN:
+        if mean.size > _MAX_VALUES_SHOWN:
             last = f", the last {cell(mean[-1])}" if mean.ndim == 1 else ""
             rows.append((name, f"{mean.size:,} values, which --json prints{last}", ""))
         else:
@@ -156,7 +156,7 @@ def _outputs(choice: model_choice.Choice, mode: Mode, seeds: range, eager: bool)
         raise InputError(f"--eager is for a class of sg.Model, and {choice.name} is not one.")
     if isinstance(simulation, ModalSimulation):
         simulation = simulation.with_mode(mode)
-    return _quietly(spread.run, simulation, choice.x, seeds)
+    return _quietly(distribute.run, simulation, choice.x, seeds)
 
 
 def _quietly(job: Callable[P, Result], *arguments: P.args, **named: P.kwargs) -> Result:

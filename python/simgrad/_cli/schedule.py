@@ -5,8 +5,8 @@ import typing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from simgrad._base.files import check_outputs, interrupts_held
 from simgrad._cli import console
-from simgrad._files import check_outputs, interrupts_held
 from simgrad._schedule.job import schedule
 from simgrad.events._network import Distribution
 

@@ -6,9 +6,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from simgrad._base.errors import InputError, SimgradError
+from simgrad._base.progress import progress_bar
 from simgrad._cli import console
-from simgrad._errors import InputError, SimgradError
-from simgrad._progress import progress_bar
 
 if TYPE_CHECKING:
     from simgrad._cli.console import Commands

@@ -7,13 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from simgrad._base.errors import InputError
+from simgrad._base.files import check_outputs, interrupts_held
 from simgrad._cli import console, model_choice
-from simgrad._errors import InputError
-from simgrad._files import check_outputs, interrupts_held
-from simgrad._settings import build, values_of
-from simgrad._structure.job import search_structure
-from simgrad._structure.metamodel import Metamodel
-from simgrad._structure.problem import HybridProblem
+from simgrad._io.settings import build, values_of
+from simgrad._workflows.structure.job import search_structure
+from simgrad._workflows.structure.metamodel import Metamodel
+from simgrad._workflows.structure.problem import HybridProblem
 from simgrad.models._catalog import HYBRID_PROBLEMS, model_named
 
 if TYPE_CHECKING:

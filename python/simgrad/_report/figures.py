@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from markupsafe import Markup, escape
 
-from simgrad._errors import InputError
-from simgrad._files import write_files
+from simgrad._base.errors import InputError
+from simgrad._base.files import write_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simgrad._errors import InputError
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.dates import Dates, date_text, is_marked_actual
 from simgrad._schedule.project import Link, State, Task
-from simgrad._simulation import Floats
 
 _ENDS = (("start", State.STARTED), ("finish", State.FINISHED))
 

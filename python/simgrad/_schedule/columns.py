@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from simgrad._data.cells import Cell
-from simgrad._data.numbers import is_missing, is_number
-from simgrad._data.table import Table, plain, text_of, words_of
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
+from simgrad._io.data.cells import Cell
+from simgrad._io.data.numbers import is_missing, is_number
+from simgrad._io.data.table import Table, plain, text_of, words_of
 from simgrad._schedule.headings import (
     CURRENT_STARTS,
     DURATION_ROLES,

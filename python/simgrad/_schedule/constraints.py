@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.dates import Dates, date_text
 from simgrad._schedule.diagram import Diagram

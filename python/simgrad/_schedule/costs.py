@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from simgrad._data.cells import Cell
-from simgrad._data.numbers import numbers_of
+from simgrad._base.arrays import Floats
+from simgrad._io.data.cells import Cell
+from simgrad._io.data.numbers import numbers_of
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.units import Units, unit_named
-from simgrad._simulation import Floats
 
 _RATE = re.compile(r"(.*)(?:/| per ) ?([^\d/]+)")
 

@@ -4,22 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simgrad._errors import InputError
-from simgrad._optimize.job import optimize
-from simgrad._problem import LinearConstraint, Problem
-from simgrad._progress import Progress
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._base.progress import Progress
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._base.statistics import interval
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import LinearConstraint, Problem
+from simgrad._protocol.simulation import Simulation
 from simgrad._schedule.project import Project
 from simgrad._schedule.result import Cut, Shortening
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._simulation import Floats, Parameter, Simulation
-from simgrad._statistics import interval
+from simgrad._workflows.optimize import optimize
 
 _SHARE_THAT_CAN_BE_SAVED = 0.5
 _REPLICATIONS = 256
 _RUNS = 500 * _REPLICATIONS
 _SCORE_REPLICATIONS = 20_000
 # Of what a task could save. The search's noise leaves such crumbs.
-_LEAST_CUT = 0.01
+_MIN_CUT = 0.01
 
 
 def shorten(
@@ -71,6 +73,6 @@ def shorten(
 
 def _tidied(savings: Floats, room: Floats, costs: Floats) -> Floats:
     """What the crumbs cost goes to the other cuts."""
-    kept = np.where(savings > _LEAST_CUT * room, savings, 0.0)
+    kept = np.where(savings > _MIN_CUT * room, savings, 0.0)
     growth = (costs @ savings) / (costs @ kept) if costs @ kept > 0 else 1.0
     return np.asarray(np.minimum(kept * growth, room))

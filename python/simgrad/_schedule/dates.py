@@ -8,12 +8,12 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from simgrad._data.dates import days_of, is_date
-from simgrad._data.numbers import is_missing
-from simgrad._errors import InputError
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._io.data.dates import days_of, is_date
+from simgrad._io.data.numbers import is_missing
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.units import Units
-from simgrad._simulation import Floats
 
 _ROLES = ("start", "finish", "actual start", "actual finish", "constraint date",
           "second constraint date")  # fmt: skip

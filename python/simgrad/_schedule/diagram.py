@@ -14,10 +14,10 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 from simgrad import _core
-from simgrad._modes import exact
+from simgrad._backends.native.blocks import BlockSimulation
+from simgrad._protocol.modes import exact
+from simgrad._protocol.parameters import Parameter
 from simgrad._schedule.project import PROJECT_START, Link, Project, State
-from simgrad._simulation import Parameter
-from simgrad.events._blocks import BlockSimulation
 from simgrad.events._network import CycleError, Spread, in_order, laws_of
 
 _LATEST, _EARLIEST, _SUM = _core.Rule.latest, _core.Rule.earliest, _core.Rule.sum

@@ -4,7 +4,7 @@ import functools
 import re
 from typing import NamedTuple
 
-from simgrad._data.table import plain, words_of
+from simgrad._io.data.table import plain, words_of
 from simgrad._schedule.units import unit_named
 
 DURATION_ROLES = ("duration", "optimistic", "likely", "pessimistic", "at completion", "remaining",

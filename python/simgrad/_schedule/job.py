@@ -8,11 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from simgrad._errors import InputError, check_whole
-from simgrad._files import recording_reads, with_inputs
-from simgrad._memory import collector_paused
-from simgrad._modes import exact
-from simgrad._progress import Progress, part_of, reporting
+from simgrad._backends.native.blocks import BlockSimulation
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_whole
+from simgrad._base.files import recording_reads, with_inputs
+from simgrad._base.memory import collector_paused
+from simgrad._base.progress import Progress, part_of, reporting
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._base.statistics import standard_error
+from simgrad._protocol.modes import exact
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.simulation import MAX_REPLICATIONS
 from simgrad._schedule.crashing import shorten
 from simgrad._schedule.diagram import Diagram, Plan
 from simgrad._schedule.notes import model_notes, progress_notes, summary_notes
@@ -21,15 +27,11 @@ from simgrad._schedule.reader import read_schedule
 from simgrad._schedule.result import Schedule, TaskRisk
 from simgrad._schedule.task_table import Reading
 from simgrad._schedule.units import Calendar
-from simgrad._seeds import Purpose, seeds_for
-from simgrad._simulation import MOST_REPLICATIONS, Floats, Parameter
-from simgrad._statistics import standard_error
-from simgrad.events._blocks import BlockSimulation
 from simgrad.events._network import Distribution, Spread, network, spread_of
 
 _LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.8, 0.9, 0.95, 0.99)
 _VALUES_PER_CALL = 1_000_000
-_FEWEST_PER_CALL = 256
+_MIN_PER_CALL = 256
 _BINS = 60
 # A sum of fixed durations that equals the deadline is on time.
 _ROUNDING = 1 + 1e-12
@@ -67,7 +69,7 @@ def schedule(
     `ignore` names columns to do without.
     """
     started = perf_counter()
-    check_whole("replications", replications, 2, MOST_REPLICATIONS)
+    check_whole("replications", replications, 2, MAX_REPLICATIONS)
     for name, amount in (("budget", budget), ("cost", cost), ("status_time", status_time)):
         if amount is not None and not 0 <= amount < 1e15:
             raise InputError(f"{name} must be a number, 0 or more, not {amount}.")
@@ -146,7 +148,7 @@ def _simulate(
     simulation: BlockSimulation, means: Floats, seeds: range, tell: Progress
 ) -> tuple[Floats, Floats]:
     """The makespans, and per task the sums of its slope, the square of that, and being critical."""
-    size = max(_FEWEST_PER_CALL, _VALUES_PER_CALL // len(means))
+    size = max(_MIN_PER_CALL, _VALUES_PER_CALL // len(means))
     done: tuple[list[Floats], Floats] = [], np.zeros((3, len(means)))
     try:
         for first in range(0, len(seeds), size):

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from simgrad._data.numbers import is_missing
-from simgrad._data.table import Table
+from simgrad._io.data.numbers import is_missing
+from simgrad._io.data.table import Table
 
 _SEPARATORS = (
     r";", r"[|\n]", r", ", r",", r"[;,|\n]|\band\b|&", r"[;,|\s]|\band\b",

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from simgrad._data.cells import Cell
-from simgrad._data.numbers import is_missing, is_number
-from simgrad._data.table import plain, text_of
+from simgrad._io.data.cells import Cell
+from simgrad._io.data.numbers import is_missing, is_number
+from simgrad._io.data.table import plain, text_of
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.headings import is_link_role
 from simgrad._schedule.link_cells import Mention, Names, mentions_in

@@ -5,14 +5,14 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from simgrad._data.cells import Cell
-from simgrad._data.numbers import numbers_of
-from simgrad._data.table import Table, text_of
+from simgrad._base.arrays import Floats
+from simgrad._io.data.cells import Cell
+from simgrad._io.data.numbers import numbers_of
+from simgrad._io.data.table import Table, text_of
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.link_columns import LinkColumn, Written
 from simgrad._schedule.project import Link
 from simgrad._schedule.units import Units, times_of
-from simgrad._simulation import Floats
 
 _PERCENT = re.compile(r" ?e?%\??$")
 

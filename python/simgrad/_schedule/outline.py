@@ -8,8 +8,8 @@ import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 
-from simgrad._data.numbers import is_number, numbers_of
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
+from simgrad._io.data.numbers import is_number, numbers_of
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.dates import date_text
 from simgrad._schedule.diagram import Diagram

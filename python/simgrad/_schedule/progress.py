@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgrad._data.numbers import numbers_of
+from simgrad._base.arrays import Floats
+from simgrad._io.data.numbers import numbers_of
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.dates import is_marked_actual
 from simgrad._schedule.project import Link, State, listed
 from simgrad._schedule.units import Units
-from simgrad._simulation import Floats
 
 _INACTIVE = {"inactive", "cancelled", "canceled", "deleted", "dropped"}
 _STATES = {

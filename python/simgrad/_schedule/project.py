@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from simgrad._errors import InputError
-from simgrad.events._network import MOST_ACTIVITIES, CycleError, in_order
+from simgrad._base.errors import InputError
+from simgrad.events._network import MAX_ACTIVITIES, CycleError, in_order
 
 PROJECT_START = -1
 """The place that a link comes from if it stands for a date."""
@@ -134,9 +134,9 @@ def project_of(
 
 
 def check_count(source: str, tasks: int) -> None:
-    if not 1 <= tasks <= MOST_ACTIVITIES:
+    if not 1 <= tasks <= MAX_ACTIVITIES:
         raise InputError(
-            f"{source}: there are {tasks:,} tasks, and a project needs 1 to {MOST_ACTIVITIES:,}."
+            f"{source}: there are {tasks:,} tasks, and a project needs 1 to {MAX_ACTIVITIES:,}."
         )
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 from simgrad._schedule.project import Project, Task, check_count
 
 Lines = dict[int, tuple[int, list[float]]]

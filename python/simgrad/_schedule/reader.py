@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from simgrad._data.table import bytes_of, decoded
-from simgrad._errors import InputError
-from simgrad._memory import collector_paused
+from simgrad._base.errors import InputError
+from simgrad._base.memory import collector_paused
+from simgrad._io.data.table import bytes_of, decoded
 from simgrad._schedule.project import Project
 from simgrad._schedule.psplib import is_psplib, read_psplib
 from simgrad._schedule.task_table import Reading, read_task_table

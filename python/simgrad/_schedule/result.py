@@ -7,18 +7,18 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from simgrad._files import csv_text, json_text, read_result, write_result
+from simgrad._base.files import csv_text, json_text, read_result, write_result
+from simgrad._base.statistics import plus_minus
 from simgrad._report import figures
 from simgrad._report.page import render
 from simgrad._report.text import cell, table
-from simgrad._statistics import plus_minus
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SCHEDULE_FORMAT = 1
-_MOST_BARS = 20
-_MOST_ROWS_SHOWN = 200
+_MAX_BARS = 20
+_MAX_ROWS_SHOWN = 200
 _BAR_WIDTH = 20
 _HEIGHT = 4.4
 
@@ -124,7 +124,7 @@ class Schedule:
     def __repr__(self) -> str:
         *tables, risks = self._tables()
         bars = ["", *(_bar(task.sensitivity) for task in self._ranked())]
-        shown = [(*row, bar) for row, bar in zip(risks, bars, strict=True)][: _MOST_ROWS_SHOWN + 1]
+        shown = [(*row, bar) for row, bar in zip(risks, bars, strict=True)][: _MAX_ROWS_SHOWN + 1]
         more = "\n..." * (len(shown) < len(risks))
         parts = ["\n".join(self._headline()), *map(table, tables), table(shown) + more]
         return "\n\n".join([*parts, "\n".join(self.notes)])
@@ -150,7 +150,7 @@ class Schedule:
         label = f"makespan ({self.unit})" if self.unit else "makespan"
         ends.set(title="When the project ends", xlabel=label, yticks=[])
         ends.legend(loc="upper right")
-        top = [task for task in self._ranked() if task.mean_duration][:_MOST_BARS][::-1]
+        top = [task for task in self._ranked() if task.mean_duration][:_MAX_BARS][::-1]
         tasks.barh(range(len(top)), [task.sensitivity for task in top], color=figures.BLUE)
         tasks.set_yticks(range(len(top)), [task.label[:32] for task in top])
         tasks.set(title="Sensitivity", xlabel="time saved, per unit that the task saves")

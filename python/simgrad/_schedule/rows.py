@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Collection, Iterable, Sequence
 
-from simgrad._data.table import text_of
+from simgrad._io.data.table import text_of
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.headings import DURATION_ROLES, is_link_role
 from simgrad._schedule.link_cells import Names

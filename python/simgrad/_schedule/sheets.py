@@ -5,9 +5,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-from simgrad._data.cells import Cell
-from simgrad._data.table import MAX_ROWS_ABOVE_HEADER, Table, one_of, plain, read_sheets, text_of
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
+from simgrad._io.data.cells import Cell
+from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, one_of, plain, read_sheets, text_of
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.headings import heading_of, is_link_role
 from simgrad._schedule.units import unit_named

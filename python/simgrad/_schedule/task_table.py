@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from simgrad._errors import InputError
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
 from simgrad._schedule.actuals import Actuals
 from simgrad._schedule.columns import Columns
 from simgrad._schedule.constraints import (
@@ -46,11 +47,10 @@ from simgrad._schedule.rows import (
 from simgrad._schedule.sheets import read_columns
 from simgrad._schedule.units import Calendar, Units
 from simgrad._schedule.unmarked import check_unmarked_summaries
-from simgrad._simulation import Floats
-from simgrad.events._network import MOST_ACTIVITIES
+from simgrad.events._network import MAX_ACTIVITIES
 
 # Summaries, and a row for each link, can make the rows many more than the tasks.
-MAX_ROWS = 10 * MOST_ACTIVITIES
+MAX_ROWS = 10 * MAX_ACTIVITIES
 _MAX_LISTED_COLUMNS = 40
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgrad._data.cells import Cell
-from simgrad._data.numbers import numbers_of
-from simgrad._data.table import Table
-from simgrad._errors import InputError
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._io.data.cells import Cell
+from simgrad._io.data.numbers import numbers_of
+from simgrad._io.data.table import Table
 
 # "m" is left out: it is minutes in MS Project, and months in Primavera.
 _SPELLINGS = {

@@ -7,15 +7,15 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from simgrad import _core
-from simgrad._errors import InputError, check_positive
-from simgrad._modes import Mode
-from simgrad._simulation import Parameter
-from simgrad.events._blocks import BlockSimulation
+from simgrad._backends.native.blocks import BlockSimulation
+from simgrad._base.errors import InputError, check_positive
+from simgrad._protocol.modes import Mode
+from simgrad._protocol.parameters import Parameter
 
 Distribution = Literal["exponential", "lognormal", "triangular", "fixed"]
 
-MOST_ACTIVITIES = 20_000
-_MOST_TRIANGULAR_SPREAD = 1 / math.sqrt(6)
+MAX_ACTIVITIES = 20_000
+_MAX_TRIANGULAR_SPREAD = 1 / math.sqrt(6)
 
 
 class Spread(NamedTuple):
@@ -42,11 +42,11 @@ def spread_of(distribution: str, spread: float) -> Spread:
     if distribution == "lognormal":
         return Spread(distribution, math.sqrt(math.log1p(spread**2)))
     if distribution == "triangular":
-        if spread > _MOST_TRIANGULAR_SPREAD:
+        if spread > _MAX_TRIANGULAR_SPREAD:
             raise InputError(
                 "a triangular's spread must be 0.4 or less, or it would reach below 0."
             )
-        reach = spread / _MOST_TRIANGULAR_SPREAD
+        reach = spread / _MAX_TRIANGULAR_SPREAD
         return Spread(distribution, 1 - reach, 1.0, 1 + reach)
     if distribution not in ("exponential", "fixed"):
         raise InputError(
@@ -77,8 +77,8 @@ def network(
     threads: int | None,
 ) -> BlockSimulation:
     """The nodes 0, 1, ... are the activities. Those with other names take no time."""
-    if not 1 <= len(spreads) <= MOST_ACTIVITIES:
-        raise InputError(f"a network needs from 1 to {MOST_ACTIVITIES:,} activities.")
+    if not 1 <= len(spreads) <= MAX_ACTIVITIES:
+        raise InputError(f"a network needs from 1 to {MAX_ACTIVITIES:,} activities.")
     if deadline is not None:
         check_positive("deadline", deadline)
     nodes = in_order(before)

@@ -9,11 +9,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._errors import InputError, check_whole
-from simgrad._modes import Mode, exact
-from simgrad._problem import Problem, scalar_output
-from simgrad._simulation import (
-    Floats,
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_whole
+from simgrad._gradients.pathwise import Pathwise
+from simgrad._gradients.refinement import Baseline, differences
+from simgrad._gradients.time_limit import work_clock
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.problem import Problem, scalar_output
+from simgrad._protocol.simulation import (
     ModalSimulation,
     Outputs,
     Simulation,
@@ -21,11 +24,8 @@ from simgrad._simulation import (
     as_seeds,
     check_output_names,
 )
-from simgrad.events._differences import Baseline, differences
-from simgrad.events._pathwise import Pathwise
-from simgrad.events._time_limit import work_clock
 
-_MOST_REPLICATIONS = 1_000_000
+_MAX_REPLICATIONS = 1_000_000
 
 
 def quantile_of(problem: Problem, level: float, *, replications: int = 200) -> Problem:
@@ -35,7 +35,7 @@ def quantile_of(problem: Problem, level: float, *, replications: int = 200) -> P
     """
     if not 0 < level < 1:
         raise InputError(f"level must be between 0 and 1, not {level}.")
-    check_whole("replications", replications, 2, _MOST_REPLICATIONS)
+    check_whole("replications", replications, 2, _MAX_REPLICATIONS)
     if replications * min(level, 1 - level) < 2:
         raise InputError(
             f"{replications} replications show too little of that tail.\n"

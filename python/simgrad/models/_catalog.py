@@ -6,15 +6,15 @@ import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from simgrad._cluster.parcel import USERS_MODULE
-from simgrad._errors import InputError
-from simgrad._files import note_read
-from simgrad._problem import Problem
-from simgrad._simulation import Simulation
-from simgrad._structure.problem import HybridProblem
-from simgrad._traced.mistakes import Line, error_at, explained
-from simgrad._traced.model import Model
-from simgrad.events._model import EventModel
+from simgrad._backends.event.model import EventModel
+from simgrad._backends.traced.model import Model
+from simgrad._base.errors import InputError
+from simgrad._base.files import note_read
+from simgrad._base.mistakes import Line, error_at, explained
+from simgrad._base.payload import USERS_MODULE
+from simgrad._protocol.problem import Problem
+from simgrad._protocol.simulation import Simulation
+from simgrad._workflows.structure.problem import HybridProblem
 from simgrad.models._cellular import cellular
 from simgrad.models._compartments import Seir, Seirm, Sir
 from simgrad.models._epidemics import AgedSeirm, AgedSirs

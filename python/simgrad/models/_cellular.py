@@ -3,12 +3,12 @@
 import numpy as np
 
 from simgrad import _core
-from simgrad._errors import InputError, check_whole
-from simgrad._modes import Mode, smooth
-from simgrad._native import NativeTimedSimulation
-from simgrad._problem import Problem
-from simgrad._seeds import Purpose, generator_for
-from simgrad._simulation import Parameter
+from simgrad._backends.native.simulation import NativeTimedSimulation
+from simgrad._base.errors import InputError, check_whole
+from simgrad._base.seeds import Purpose, generator_for
+from simgrad._protocol.modes import Mode, smooth
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import Problem
 
 _MODE = smooth(32)
 

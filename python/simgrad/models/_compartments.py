@@ -9,17 +9,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from simgrad._data.contacts import read_contacts
-from simgrad._errors import InputError, check_positive, check_whole
-from simgrad._traced import functions as sg
-from simgrad._traced.array import Array, Like, lift
-from simgrad._traced.draws import Random
-from simgrad._traced.graph import Graph
-from simgrad._traced.indexing import take
-from simgrad._traced.model import Model, Param
-from simgrad._traced.state import State
+from simgrad._backends.traced import functions as sg
+from simgrad._backends.traced.array import Array, Like, lift
+from simgrad._backends.traced.draws import Random
+from simgrad._backends.traced.graph import Graph
+from simgrad._backends.traced.indexing import take
+from simgrad._backends.traced.model import Model, Param
+from simgrad._backends.traced.state import State
+from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._io.data.contacts import read_contacts
 
-_MOST_PEOPLE = 10**10
+_MAX_PEOPLE = 10**10
 _CHANGE_IN_A_WEEK = 0.25
 
 
@@ -56,7 +56,7 @@ class Sir(Model):
         self.population = (
             self.graph.n if self.graph else 10_000 if population is None else population
         )
-        check_whole("population", self.population, 2, _MOST_PEOPLE)
+        check_whole("population", self.population, 2, _MAX_PEOPLE)
         check_whole("stages", stages, 1, 20)
         if change_every is not None:
             check_positive("change_every", change_every)

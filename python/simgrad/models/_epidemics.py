@@ -7,14 +7,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from simgrad._errors import check_positive, check_whole
-from simgrad._simulation import Floats
-from simgrad._traced import functions as sg
-from simgrad._traced.array import Array, Like
-from simgrad._traced.draws import Random
-from simgrad._traced.graph import Graph
-from simgrad._traced.model import Model, Param, Substep
-from simgrad._traced.state import State
+from simgrad._backends.traced import functions as sg
+from simgrad._backends.traced.array import Array, Like
+from simgrad._backends.traced.draws import Random
+from simgrad._backends.traced.graph import Graph
+from simgrad._backends.traced.model import Model, Param, Substep
+from simgrad._backends.traced.state import State
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import check_positive, check_whole
 
 # By decade of age.
 _SHARES = np.array([0.12, 0.13, 0.14, 0.13, 0.12, 0.13, 0.12, 0.07, 0.04])
@@ -23,7 +23,7 @@ _FRAILTY = 2.0 ** np.arange(9) / (_SHARES @ 2.0 ** np.arange(9))
 
 _DAYS_EXPOSED, _DAYS_ILL, _DAYS_IMMUNE, _DAYS_TO_PROTECT = 3, 5, 120, 12
 _INFECTIOUSNESS_EXPOSED, _INFECTIOUSNESS_ILL = 0.33, 0.72
-_MOST_AGENTS = 16_000_000
+_MAX_AGENTS = 16_000_000
 
 
 class Transmission(Substep):
@@ -97,7 +97,7 @@ class AgedSeirm(Model):
     def __init__(
         self, agents: int = 20_000, supply: float = 0.003, gap: int = 21, instance: int = 0
     ) -> None:
-        check_whole("agents", agents, 1, _MOST_AGENTS)
+        check_whole("agents", agents, 1, _MAX_AGENTS)
         check_whole("gap", gap, 1)
         check_whole("instance", instance, 0)
         if supply:

@@ -7,13 +7,13 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from simgrad import _core
-from simgrad._errors import InputError, check_positive, check_whole
-from simgrad._modes import Mode, exact
-from simgrad._problem import Problem
-from simgrad._simulation import Parameter
-from simgrad.events._blocks import BlockSimulation
+from simgrad._backends.native.blocks import BlockSimulation
+from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._gradients.pathwise import Gradient
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import Problem
 from simgrad.events._network import CycleError, Distribution, network, spread_of
-from simgrad.events._pathwise import Gradient
 
 # That of SimOpt's problem SAN-1.
 SIMOPT_ARCS = (
@@ -21,9 +21,9 @@ SIMOPT_ARCS = (
     (8, 9),
 )  # fmt: skip
 
-_LEAST_MEAN = 0.01
-_MOST_EVENTS = 2_000_000
-_MOST_UNITS = 1000
+_MIN_MEAN = 0.01
+_MAX_EVENTS = 2_000_000
+_MAX_UNITS = 1000
 
 
 def activity_network(
@@ -41,8 +41,8 @@ def activity_network(
 
     `arcs` are pairs of nodes, by default SimOpt's 13. Each costs `price` over its mean.
     """
-    if not (_LEAST_MEAN <= start < math.inf and 0 <= price < math.inf):
-        raise InputError(f"start must be {_LEAST_MEAN} or more, and price 0 or more.")
+    if not (_MIN_MEAN <= start < math.inf and 0 <= price < math.inf):
+        raise InputError(f"start must be {_MIN_MEAN} or more, and price 0 or more.")
     before: dict[Hashable, list[Hashable]] = {}
     try:
         pairs = [(tail, head) for tail, head in (SIMOPT_ARCS if arcs is None else arcs)]
@@ -51,7 +51,7 @@ def activity_network(
             before.setdefault(("node", head), []).append(number)
     except (TypeError, ValueError):
         raise InputError("arcs must be pairs of nodes, as in [(1, 2), (2, 3)].") from None
-    means = Parameter("means", np.full(len(pairs), start), _LEAST_MEAN)
+    means = Parameter("means", np.full(len(pairs), start), _MIN_MEAN)
     spreads, prices = [spread_of(distribution, spread)] * len(pairs), [price] * len(pairs)
     try:
         made = network(
@@ -82,12 +82,12 @@ def ambulances(
     `gap` and `scene` are mean times. The bases start on the square's diagonal. A small move may
     send another ambulance, so the `gradient` is by differences, unless "pathwise" is asked for.
     """
-    check_whole("bases", bases, 1, _MOST_UNITS)
+    check_whole("bases", bases, 1, _MAX_UNITS)
     for name, setting in {"horizon": horizon, "gap": gap, "scene": scene, "side": side}.items():
         check_positive(name, setting)
     check_positive("limit", limit)
-    if horizon / gap > _MOST_EVENTS:
-        raise InputError(f"a run may have {_MOST_EVENTS:,} calls.\nShorten the horizon.")
+    if horizon / gap > _MAX_EVENTS:
+        raise InputError(f"a run may have {_MAX_EVENTS:,} calls.\nShorten the horizon.")
     along = side * (np.arange(bases)[::-1] + 0.5) / bases
     simulation = BlockSimulation(
         lambda: _core.ambulances(bases, horizon, gap, scene, side, limit),
@@ -116,10 +116,10 @@ def queue(
 
     `gap` is the mean time between arrivals. `customers` are counted, after `warmup` others.
     """
-    check_whole("servers", servers, 1, _MOST_UNITS)
-    check_whole("batches", batches, 2, _MOST_UNITS)
-    check_whole("customers", customers, 1, _MOST_EVENTS)
-    check_whole("warmup", warmup, 0, _MOST_EVENTS)
+    check_whole("servers", servers, 1, _MAX_UNITS)
+    check_whole("batches", batches, 2, _MAX_UNITS)
+    check_whole("customers", customers, 1, _MAX_EVENTS)
+    check_whole("warmup", warmup, 0, _MAX_EVENTS)
     check_positive("gap", gap)
     check_positive("limit", limit)
     if not 0 <= price < math.inf:

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from simgrad._errors import InputError, check_whole
-from simgrad._simulation import Floats
-from simgrad._traced.array import Array, Like, lift
-from simgrad._traced.draws import Random
-from simgrad._traced.graph import Graph
-from simgrad._traced.model import Model
-from simgrad._traced.parts import Dense
-from simgrad._traced.state import State
+from simgrad._backends.traced.array import Array, Like, lift
+from simgrad._backends.traced.draws import Random
+from simgrad._backends.traced.graph import Graph
+from simgrad._backends.traced.model import Model
+from simgrad._backends.traced.parts import Dense
+from simgrad._backends.traced.state import State
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_whole
 
 _CHANNELS = 16
 _OPACITY = 3

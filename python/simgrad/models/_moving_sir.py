@@ -7,19 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrad import _core
-from simgrad._errors import InputError, check_whole
-from simgrad._modes import Mode, smooth
-from simgrad._native import NativeTimedSimulation
-from simgrad._problem import Problem
-from simgrad._seeds import Purpose, generator_for, seeds_for
-from simgrad._simulation import Parameter
+from simgrad._backends.native.simulation import NativeTimedSimulation
+from simgrad._base.errors import InputError, check_whole
+from simgrad._base.seeds import Purpose, generator_for, seeds_for
+from simgrad._protocol.modes import Mode, smooth
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import Problem
 
 _MODE = smooth(16)
 _HIGHEST_CHANCE = 0.1
 _RECOVERY_RATES = (1e-6, 0.01)
-_MOST_AGENTS = 10_000_000
-_MOST_LINKS = 100_000_000
-_MOST_AGENT_STEPS = 2_000_000_000
+_MAX_AGENTS = 10_000_000
+_MAX_LINKS = 100_000_000
+_MAX_AGENT_STEPS = 2_000_000_000
 
 
 def moving_sir(
@@ -40,11 +40,11 @@ def moving_sir(
     `match="agents"` each agent must be in the reference's state, and so every run has the
     reference's random numbers. `agent_states` adds the output "states".
     """
-    check_whole("agents", agents, 1, _MOST_AGENTS)
-    check_whole("nodes", nodes, 1, _MOST_AGENTS)
+    check_whole("agents", agents, 1, _MAX_AGENTS)
+    check_whole("nodes", nodes, 1, _MAX_AGENTS)
     check_whole("instance", instance, 0)
-    if not 0 <= degree <= _MOST_LINKS / nodes:
-        raise InputError(f"degree must be from 0 to {_MOST_LINKS / nodes:,.0f}, not {degree}.")
+    if not 0 <= degree <= _MAX_LINKS / nodes:
+        raise InputError(f"degree must be from 0 to {_MAX_LINKS / nodes:,.0f}, not {degree}.")
     if match not in ("counts", "agents"):
         raise InputError(f'match must be "counts" or "agents", not {match!r}.')
     random = generator_for(Purpose.SETUP, instance)
@@ -52,8 +52,8 @@ def moving_sir(
     parameters, hidden = (_draw_parameters(nodes, random) for _ in range(2))
 
     def build(steps: int, warmup: int) -> _core.SteppedSimulation:
-        if agents * steps > _MOST_AGENT_STEPS:
-            raise InputError(f"agents times steps must be at most {_MOST_AGENT_STEPS:,}.")
+        if agents * steps > _MAX_AGENT_STEPS:
+            raise InputError(f"agents times steps must be at most {_MAX_AGENT_STEPS:,}.")
         return _core.moving_sir(
             agents=agents,
             steps=steps,

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from simgrad._errors import check_positive, check_whole
-from simgrad._traced import functions as sg
-from simgrad._traced.array import Array, Like
-from simgrad._traced.draws import Random
-from simgrad._traced.graph import Graph
-from simgrad._traced.model import Model, Param
-from simgrad._traced.state import State
+from simgrad._backends.traced import functions as sg
+from simgrad._backends.traced.array import Array, Like
+from simgrad._backends.traced.draws import Random
+from simgrad._backends.traced.graph import Graph
+from simgrad._backends.traced.model import Model, Param
+from simgrad._backends.traced.state import State
+from simgrad._base.errors import check_positive, check_whole
 
 
 class Opinion(Model):

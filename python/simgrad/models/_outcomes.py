@@ -4,10 +4,11 @@ policy for stochastic simulations". Their defaults are our own, and make an outc
 from collections.abc import Callable, Mapping, Sequence
 
 from simgrad import _core
-from simgrad._errors import check_whole
-from simgrad._modes import exact
-from simgrad._native import NativeTimedSimulation
-from simgrad._simulation import Parameter, SteppedSimulation
+from simgrad._backends.native.simulation import NativeTimedSimulation
+from simgrad._base.errors import check_whole
+from simgrad._protocol.modes import exact
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.simulation import SteppedSimulation
 
 
 class OutcomeStudy(NativeTimedSimulation):

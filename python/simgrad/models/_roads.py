@@ -3,12 +3,12 @@
 from typing import Literal
 
 from simgrad import _core
-from simgrad._errors import InputError, check_positive, check_whole
-from simgrad._modes import Mode, smooth, straight_through
-from simgrad._native import NativeTimedSimulation
-from simgrad._problem import Problem
-from simgrad._seeds import Purpose, generator_for, seeds_for
-from simgrad._simulation import Parameter
+from simgrad._backends.native.simulation import NativeTimedSimulation
+from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._base.seeds import Purpose, generator_for, seeds_for
+from simgrad._protocol.modes import Mode, smooth, straight_through
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import Problem
 
 _ROAD_MODE = smooth(32)
 _GRID_MODE = straight_through(8)
@@ -19,9 +19,9 @@ _GRID_ESTIMATORS = {
 _NEURAL_ESTIMATORS = {"straight_through": "{mode} decisions, priced by the vehicles that meet them"}
 _ROAD_PERIOD = 10.0
 _INPUTS_PER_CROSSING = 60
-_MOST_SIZE = 2000
-_MOST_VEHICLES = 10_000_000
-_MOST_COEFFICIENTS = 10_000_000
+_MAX_SIZE = 2000
+_MAX_VEHICLES = 10_000_000
+_MAX_COEFFICIENTS = 10_000_000
 
 
 def single_road(
@@ -55,9 +55,9 @@ def grid(
     There is one vehicle per crossing by default. `instance` draws the first offsets and the
     vehicles' first places, so replications differ in their turns alone.
     """
-    check_whole("size", size, 1, _MOST_SIZE)
+    check_whole("size", size, 1, _MAX_SIZE)
     count = size**2 if vehicles is None else vehicles
-    check_whole("vehicles", count, 1, _MOST_VEHICLES)
+    check_whole("vehicles", count, 1, _MAX_VEHICLES)
     check_whole("instance", instance, 0)
     check_positive("period", period)
     if objective not in ("progress", "delay"):
@@ -102,8 +102,8 @@ def neural_signals(
     The network decides every `interval` seconds. `instance` draws its first coefficients. In each
     layer, a row holds the weights of one input, and the last row the biases.
     """
-    check_whole("size", size, 1, _MOST_SIZE)
-    check_whole("vehicles", vehicles, 1, _MOST_VEHICLES)
+    check_whole("size", size, 1, _MAX_SIZE)
+    check_whole("vehicles", vehicles, 1, _MAX_VEHICLES)
     check_whole("hidden", hidden, 1)
     check_whole("instance", instance, 0)
     check_positive("interval", interval)
@@ -113,9 +113,9 @@ def neural_signals(
         "hidden_layer": (_INPUTS_PER_CROSSING * size**2 + 1, hidden),
         "output_layer": (hidden + 1, size**2),
     }
-    if sum(rows * columns for rows, columns in shapes.values()) > _MOST_COEFFICIENTS:
+    if sum(rows * columns for rows, columns in shapes.values()) > _MAX_COEFFICIENTS:
         raise InputError(
-            f"the network would have over {_MOST_COEFFICIENTS:,} coefficients.\n"
+            f"the network would have over {_MAX_COEFFICIENTS:,} coefficients.\n"
             "Lower size or hidden."
         )
     random = generator_for(Purpose.SETUP, instance)

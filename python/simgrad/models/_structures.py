@@ -9,13 +9,13 @@ from typing import NoReturn
 import numpy as np
 
 from simgrad import _core
-from simgrad._errors import InputError, check_positive, check_whole
-from simgrad._native import thread_count
+from simgrad._backends.traced.model import Param
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._base.threads import thread_count
 from simgrad._schedule.reader import read_project
-from simgrad._simulation import Floats
-from simgrad._structure.problem import Design, Edge, HybridProblem, Scores
-from simgrad._structure.space import Codes, Flags
-from simgrad._traced.model import Param
+from simgrad._workflows.structure.problem import Design, Edge, HybridProblem, Scores
+from simgrad._workflows.structure.space import Codes, Flags
 from simgrad.events._network import CycleError, Distribution, in_order, spread_of
 
 _EDGES = (

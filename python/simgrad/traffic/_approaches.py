@@ -18,7 +18,7 @@ from simgrad.traffic._sumo.classes import is_footpath
 # The Highway Capacity Manual's, for signals: the most seconds of delay at levels A to E.
 _LEVELS = (10.0, 20.0, 35.0, 55.0, 80.0)
 _REAL_PER_HOUR, _REAL_VEHICLES = 30.0, 10.0
-_FEWEST_HEADWAYS = 10
+_MIN_HEADWAYS = 10
 _LONGEST_STORAGE = 2000.0
 _COMPASS = ("east", "north", "west", "south")
 _TURNS = {
@@ -200,5 +200,5 @@ def _service(sums: dict[str, Any], row: int, lanes: int, seconds: float) -> Serv
         stops,
         float(sums["queue"][row]) / lanes,
         "ABCDEF"[bisect.bisect_left(_LEVELS, delay)],
-        3600 * headways / time if headways >= _FEWEST_HEADWAYS and time else None,
+        3600 * headways / time if headways >= _MIN_HEADWAYS and time else None,
     )

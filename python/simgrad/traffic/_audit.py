@@ -26,7 +26,7 @@ from simgrad.traffic._search.softening import softened
 from simgrad.traffic._variants import with_demand, with_slower_discharge
 
 _SURVEY_SEEDS, _STRESS_SEEDS = 6, 4
-_MOST_REPAIRS, _MOST_SOFTENINGS = 6, 3
+_MAX_REPAIRS, _MAX_SOFTENINGS = 6, 3
 
 
 @dataclass(frozen=True)
@@ -86,13 +86,13 @@ class Audit:
 
     def passed(self, plan: Plan) -> Plan | str:
         """The plan, if need be with some signals nearer to today's; or why it is passed over."""
-        for repairs in range(_MOST_REPAIRS + 1):
+        for repairs in range(_MAX_REPAIRS + 1):
             outright = dict(self._long_reds(plan)) or dict(self._larger_conflicts(plan))
             faults = outright or dict(self._losers(plan))
             if not faults:
                 break
-            can_mend = repairs < _MOST_REPAIRS and not isinstance(plan, Timetable)
-            softens = repairs < _MOST_SOFTENINGS and not outright
+            can_mend = repairs < _MAX_REPAIRS and not isinstance(plan, Timetable)
+            softens = repairs < _MAX_SOFTENINGS and not outright
             plan = self._mended(plan, faults, softens) if can_mend else {}
             if not plan:
                 return f"the best plan found {next(iter(faults.values()))}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 from simgrad import _core
-from simgrad._cluster.parcel import SentOnce
+from simgrad._base.payload import SentOnce
 from simgrad.traffic._tables import Tables
 
 _SETTINGS = ("parameters", "dt", "steps", "ends_when_empty", "teleport_after", "max_depart_delay")

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 from simgrad.traffic._plan import Plan, Program, is_actuated, phases_in_use, ranges_of
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._scenario import Scenario

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 from simgrad.traffic._network import Connection, Lane
 
 Meeting = IntEnum("Meeting", ["CROSSES", "MERGES", "PARTS"], start=0)

@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 from simgrad.traffic._network import Point
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.scenario import read_scenario
 
-_MOST_ROWS = 20
+_MAX_ROWS = 20
 _BLOCK = 200.0
 _SETBACK = 10.0
 _LANE_WIDTH = 3.2
@@ -41,8 +41,8 @@ _LINKS = list(itertools.product(range(4), _TURNS))
 
 def grid(rows: int = 3, columns: int = 4) -> Scenario:
     """Return a grid of crossings 200 m apart, each on the same 90 s plan with even greens."""
-    if not (1 <= rows <= _MOST_ROWS and 1 <= columns <= _MOST_ROWS):
-        raise InputError(f"a grid has from 1 to {_MOST_ROWS} rows and columns.")
+    if not (1 <= rows <= _MAX_ROWS and 1 <= columns <= _MAX_ROWS):
+        raise InputError(f"a grid has from 1 to {_MAX_ROWS} rows and columns.")
     crossings = list(itertools.product(range(1, columns + 1), range(1, rows + 1)))
     config = ET.Element("configuration")
     options = {"net-file": "grid.net.xml", "route-files": "grid.rou.xml", "end": str(_SECONDS)}

@@ -4,12 +4,12 @@ import typing
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from simgrad._cluster import spread
-from simgrad._errors import InputError
-from simgrad._native import thread_count
-from simgrad._optimize.budget import Budget
-from simgrad._progress import Progress, part_of, silent
-from simgrad._simulation import as_seeds
+from simgrad._base.errors import InputError
+from simgrad._base.progress import Progress, part_of, silent
+from simgrad._base.threads import thread_count
+from simgrad._optim.budget import Budget
+from simgrad._optim.cluster import distribute
+from simgrad._protocol.simulation import as_seeds
 from simgrad.traffic._grid import grid
 from simgrad.traffic._limits import Control, Limits
 from simgrad.traffic._output.corridor import corridor_through
@@ -83,8 +83,12 @@ def optimize(
         seconds = usual * max(len(hours), 1)
     budget = Budget(seconds=seconds, iterations=iterations)
     found: list[Period] = []
-    with spread.using(executor):
-        width = min(team.width, _WIDEST) if (team := spread.workers()) else thread_count(threads)
+    with distribute.using(executor):
+        width = (
+            min(workers.width, _WIDEST)
+            if (workers := distribute.workers())
+            else thread_count(threads)
+        )
         job = _Job(loaded, rules, seed, width, progress or silent)
         validation = job.validation(with_sumo)
         budget.restart()

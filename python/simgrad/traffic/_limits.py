@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 
 Cycles = Literal["best", "shared", "own", "keep"]
 Control = Literal["keep", "fixed", "actuated", "best"]

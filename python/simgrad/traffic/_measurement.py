@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from simgrad._simulation import Floats, Outputs
-from simgrad._statistics import Interval, interval
+from simgrad._base.arrays import Floats
+from simgrad._base.statistics import Interval, interval
+from simgrad._protocol.simulation import Outputs
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._scenario import Scenario
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 from simgrad.traffic._plan import (
     Plan,
     Program,
@@ -23,9 +23,9 @@ from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.schedules import DAY
 from simgrad.traffic._variants import departures_by
 
-_MOST_PERIODS = 24
+_MAX_PERIODS = 24
 _HOUR, _STRIDE = 3600.0, 300.0
-_FEWEST_VEHICLES = 10
+_MIN_VEHICLES = 10
 
 
 def starts_of(periods: Sequence[str]) -> list[float]:
@@ -41,8 +41,8 @@ def starts_of(periods: Sequence[str]) -> list[float]:
             sum(int(n or 0) * unit for n, unit in zip(found.groups(), (3600, 60, 1), strict=True))
             % DAY
         )
-    if not 2 <= len(set(starts)) == len(starts) <= _MOST_PERIODS:
-        raise InputError(f"give 2 to {_MOST_PERIODS} different times, at which the periods start.")
+    if not 2 <= len(set(starts)) == len(starts) <= _MAX_PERIODS:
+        raise InputError(f"give 2 to {_MAX_PERIODS} different times, at which the periods start.")
     return sorted(starts)
 
 
@@ -67,7 +67,7 @@ def busiest_hours(
                 counts = departures_by(scenario, begins + length) - departures_by(scenario, begins)
                 options.append((float(counts.max()), float(begins[counts.argmax()]), length))
         vehicles, begin, length = max(options, default=(0.0, 0.0, 0.0))
-        if vehicles >= _FEWEST_VEHICLES:
+        if vehicles >= _MIN_VEHICLES:
             found[start] = vehicles, begin, begin + length
     return found
 

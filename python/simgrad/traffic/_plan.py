@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from simgrad._simulation import Floats
-from simgrad._statistics import interval
+from simgrad._base.arrays import Floats
+from simgrad._base.statistics import interval
 from simgrad.traffic._measurement import Judge, Measurement
 from simgrad.traffic._plan import Plan
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrad._errors import InputError, SimgradError
+from simgrad._base.errors import InputError, SimgradError
 from simgrad.traffic._hazards import hazards_of
 from simgrad.traffic._limits import SHORTEST_GREEN, Control, Limits
 from simgrad.traffic._phase_rules import phase_rules

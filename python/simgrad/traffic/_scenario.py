@@ -13,10 +13,12 @@ from typing import Any, Self
 import numpy as np
 
 from simgrad import _core
-from simgrad._errors import InputError
-from simgrad._modes import Mode, exact
-from simgrad._native import NativeSteppedSimulation
-from simgrad._simulation import Floats, Parameter, SteppedSimulation
+from simgrad._backends.native.simulation import NativeSteppedSimulation
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.simulation import SteppedSimulation
 from simgrad.traffic._blueprint import Blueprint, SharedTables
 from simgrad.traffic._detectors import Sites
 from simgrad.traffic._network import Connection

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from simgrad._errors import InputError, SumoError
-from simgrad._progress import Progress
+from simgrad._base.errors import InputError, SumoError
+from simgrad._base.progress import Progress
 from simgrad.traffic._audit import Audit
 from simgrad.traffic._measurement import Measurement, engine_judge
 from simgrad.traffic._plan import Plan
@@ -22,7 +22,7 @@ _FRESH_SEEDS = {"engine": 8, "sumo": 5}
 _FINALISTS = 3
 _USUAL_SUMO_RUNS = 2 * _FINALISTS + 2 * _FRESH_SEEDS["sumo"]
 # The engine is not SUMO, so on its word alone a plan must save this share of the delay.
-_LEAST_UNVERIFIED_GAIN = 0.03
+_MIN_UNVERIFIED_GAIN = 0.03
 
 
 def uses_sumo(scenario: Scenario, verify: bool | None) -> bool:
@@ -145,7 +145,7 @@ class Validation:
         fresh = self._seeds_for("engine")[1]
         if by_sumo is None:
             heats = [finalists[:1]]
-            return next(verdicts(self._engine, heats, (), fresh, _LEAST_UNVERIFIED_GAIN, refusal))
+            return next(verdicts(self._engine, heats, (), fresh, _MIN_UNVERIFIED_GAIN, refusal))
         before, *others = self._engine([{}, by_sumo.plan] if by_sumo.plan else [{}], fresh)
         return replace(by_sumo, before=before, after=(others or [before])[0])
 

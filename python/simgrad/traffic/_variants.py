@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 from simgrad.traffic._demand import Flow, Option
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.classes import BITS
 
 # Together they take about a tenth off the saturation flow.
 _SLOWER_REACTION, _SLOWER_ACCELERATION = 1.15, 0.9
-_MOST_WEIGHT = 10_000.0
+_MAX_WEIGHT = 10_000.0
 
 
 def with_demand(scenario: Scenario, factor: float) -> Scenario:
@@ -56,7 +56,7 @@ def with_weights(scenario: Scenario, weights: Mapping[str, float]) -> Scenario:
             raise InputError(
                 f'no vehicle has the class "{name}".\nThe scenario has: {", ".join(present)}.'
             )
-        if not 1 / _MOST_WEIGHT <= weight <= _MOST_WEIGHT:
+        if not 1 / _MAX_WEIGHT <= weight <= _MAX_WEIGHT:
             raise InputError(f"a weight must be from 0.0001 to 10,000, not {weight:g}.")
     return scenario._changed(weights=dict(weights)) if weights else scenario
 

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from simgrad import _core
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 from simgrad.traffic._network import Connection
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._routing import Leg, Traveller, fastest_routes
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.classes import BITS
 
-_MOST_SIGNALS = 8
-_MOST_STARTS = 30
+_MAX_SIGNALS = 8
+_MAX_STARTS = 30
 # A corridor ends where its traffic has fallen to this share, or this far from a signal.
-_LEAST_SHARE = 0.25
+_MIN_SHARE = 0.25
 _LONGEST_GAP = 700.0
 _LEAD_IN = 120.0
 
@@ -49,7 +49,7 @@ def busiest_corridor(scenario: Scenario, plan: Plan) -> list[Connection]:
 
     signalled = (turn for turns in leaving.values() for turn in turns if turn.is_signalled)
     chains = []
-    for start in sorted(signalled, key=lambda turn: -turn.volume)[:_MOST_STARTS]:
+    for start in sorted(signalled, key=lambda turn: -turn.volume)[:_MAX_STARTS]:
         forwards = _extend([start], leaving, forwards=True)
         chains.append(_extend(forwards[::-1], reaching, forwards=False)[::-1])
     best = max(chains, key=lambda chain: sum(t.volume for t in chain if t.is_signalled), default=[])
@@ -106,9 +106,9 @@ def _extend(chain: list[_Turn], turns: dict[int, list[_Turn]], *, forwards: bool
     seen = {
         lane.edge for turn in chain for lane in (turn.connection.origin, turn.connection.target)
     }
-    least = _LEAST_SHARE * chain[-1].volume
+    least = _MIN_SHARE * chain[-1].volume
     kept, gap = len(chain), 0.0
-    while gap < _LONGEST_GAP and sum(turn.is_signalled for turn in chain) < _MOST_SIGNALS:
+    while gap < _LONGEST_GAP and sum(turn.is_signalled for turn in chain) < _MAX_SIGNALS:
         lane = chain[-1].connection.target if forwards else chain[-1].connection.origin
         turn = max(turns[lane.edge], key=lambda turn: turn.volume, default=None)
         if turn is None or turn.volume < least:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 
-from simgrad._files import check_outputs, csv_text, interrupts_held, json_text, write_result
+from simgrad._base.files import check_outputs, csv_text, interrupts_held, json_text, write_result
 from simgrad.traffic._approaches import Approach, Movement, Service
 from simgrad.traffic._output.outcome import Outcome
 from simgrad.traffic._output.report import report_html

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 
-from simgrad._statistics import Interval, interval
+from simgrad._base.statistics import Interval, interval
 from simgrad._version import __version__
 from simgrad.traffic._approaches import Approach, Movement
 from simgrad.traffic._audit import Audit, Stress

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simgrad._base.arrays import Floats
 from simgrad._report.figures import INK
-from simgrad._simulation import Floats
 from simgrad.traffic._network import Connection
 from simgrad.traffic._output.outcome import Outcome
 from simgrad.traffic._plan import Plan

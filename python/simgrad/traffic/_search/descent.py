@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from simgrad import _core
-from simgrad._native import NativeSimulation
-from simgrad._optimize.adam import Adam
-from simgrad._problem import Problem
-from simgrad._simulation import Floats, Parameter
+from simgrad._backends.native.simulation import NativeSimulation
+from simgrad._base.arrays import Floats
+from simgrad._optim.adam import Adam
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.problem import Problem
 from simgrad.traffic._blueprint import Blueprint
 from simgrad.traffic._search.space import Space, Timing, learning_rate
 

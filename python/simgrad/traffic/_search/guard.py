@@ -6,7 +6,8 @@ checked afterwards, on a survey of the vehicles.
 
 import numpy as np
 
-from simgrad._simulation import Floats, Outputs
+from simgrad._base.arrays import Floats
+from simgrad._protocol.simulation import Outputs
 from simgrad.traffic._approaches import has_real_traffic
 from simgrad.traffic._search.layout import Layout
 
@@ -15,7 +16,7 @@ _SHARE_OF_LIMIT = 0.7
 # Seconds of mean delay that each second past the limit counts as.
 _PRICE = 0.05
 _MEMORY = 0.9
-_RISE, _FALL, _FIRST_PRESSURE, _MOST_PRESSURE = 1.08, 0.97, 0.05, 30.0
+_RISE, _FALL, _FIRST_PRESSURE, _MAX_PRESSURE = 1.08, 0.97, 0.05, 30.0
 
 
 class Guard:
@@ -48,6 +49,6 @@ class Pressure:
 
     def weights(self, edge_delays: Floats) -> Floats:
         self._excess += (1 - _MEMORY) * (self._guard.excess(edge_delays) - self._excess)
-        risen = np.minimum(_RISE * self._pressures + _FIRST_PRESSURE, _MOST_PRESSURE)
+        risen = np.minimum(_RISE * self._pressures + _FIRST_PRESSURE, _MAX_PRESSURE)
         self._pressures = np.where(self._excess > 0, risen, _FALL * self._pressures)
         return np.asarray(1 + self._guard._shares.T @ self._pressures)

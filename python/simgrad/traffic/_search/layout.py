@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 from simgrad.traffic._scenario import Scenario
 
 # A platoon has lost most of its shape after this many metres.
 _REACH = 500.0
-_MOST_EDGES = 30
-_LEAST_SHARE = 0.01
+_MAX_EDGES = 30
+_MIN_SHARE = 0.01
 _OWN_SHARE = 0.8
 # A signal answers for all of an edge's delay if it meets this share of the edge's traffic.
 _DECISIVE_SHARE = 0.3
@@ -54,9 +54,9 @@ class Layout:
             diags(1 / self._through) @ self._free @ diags(np.exp(-self._lengths / _REACH)),
             shares,
         )
-        for _ in range(_MOST_EDGES):
+        for _ in range(_MAX_EDGES):
             shares = step @ shares
-            shares.data[shares.data < _LEAST_SHARE] = 0.0
+            shares.data[shares.data < _MIN_SHARE] = 0.0
             shares.eliminate_zeros()
             total = total + shares
         return csr_matrix(total.T), self._signalled[edges]
@@ -91,7 +91,7 @@ class Layout:
         step = diags(1 / self._through) @ flows @ diags(np.exp(-lengths / _REACH))
         shares = at_signals / self._through[:, None]
         total = shares.copy()
-        for _ in range(_MOST_EDGES):
+        for _ in range(_MAX_EDGES):
             shares = step @ shares
             total += shares
         return np.asarray(np.minimum(total, 1.0))

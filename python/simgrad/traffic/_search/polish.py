@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrad._optimize.adam import Adam
-from simgrad._simulation import Floats, Simulation
+from simgrad._base.arrays import Floats
+from simgrad._optim.adam import Adam
+from simgrad._protocol.simulation import Simulation
 from simgrad.traffic._search.guard import Guard, Pressure
 from simgrad.traffic._search.space import Space, Timing, learning_rate
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 from simgrad.traffic._limits import SHORTEST_GREEN
 from simgrad.traffic._plan import (
     Plan,

@@ -12,10 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from simgrad._cluster import spread
-from simgrad._cluster.workers import Workers
-from simgrad._optimize.budget import Budget
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
+from simgrad._optim.budget import Budget
+from simgrad._optim.cluster import distribute
+from simgrad._optim.cluster.workers import Workers
 from simgrad.traffic._limits import Cycles
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._search.descent import Routes, Start, descend, descend_within
@@ -28,8 +28,8 @@ from simgrad.traffic._search.starts import Starts
 # The descents' share of the budget: more where a polish would be too short to do much.
 _EXPLORING_SHARES = (0.45, 0.75)
 _AMPLE_POLISH_STEPS = 200
-_FEWEST_ROUNDS = 4
-_MOST_DESCENT_STEPS = 120
+_MIN_ROUNDS = 4
+_MAX_DESCENT_STEPS = 120
 # The two seeds of a descent's score often miss that its plan jams on others.
 _RESCORED_PLANS, _RESCORING_SEEDS = 4, 6
 # The share of the budget by which the descents may overrun theirs.
@@ -132,17 +132,17 @@ class Search:
         with ThreadPoolExecutor(self._threads) as pool:
             for finished in itertools.count():
                 left = self._exploring_share - budget.used
-                share = left / max(_FEWEST_ROUNDS - finished, 1)
-                steps = min(budget.affords(share, step_seconds) // self._width, _MOST_DESCENT_STEPS)
-                is_worthwhile = finished < _FEWEST_ROUNDS or steps >= _MOST_DESCENT_STEPS / 3
+                share = left / max(_MIN_ROUNDS - finished, 1)
+                steps = min(budget.affords(share, step_seconds) // self._width, _MAX_DESCENT_STEPS)
+                is_worthwhile = finished < _MIN_ROUNDS or steps >= _MAX_DESCENT_STEPS / 3
                 if finished and not (left > 0 and is_worthwhile):
                     break
                 if finished and (leader := self._ranked()[0].timing) is not routed:
                     routed, routes = leader, self._routes_under(leader)
                 started, before = time.perf_counter(), budget.iterations
                 batch = list(itertools.islice(proposals, self._width))
-                if team := spread.workers():
-                    self._descend_on(team, routes, batch, max(steps, 1))
+                if workers := distribute.workers():
+                    self._descend_on(workers, routes, batch, max(steps, 1))
                 else:
                     self._descend_all(pool, routes, batch, max(steps, 1))
                 step_seconds = (time.perf_counter() - started) / max(budget.iterations - before, 1)
@@ -175,7 +175,7 @@ class Search:
                 self._unscored.append(timing)
                 self._budget.iterations += taken
 
-    def _descend_on(self, team: Workers, routes: Routes, batch: list[Start], steps: int) -> None:
+    def _descend_on(self, workers: Workers, routes: Routes, batch: list[Start], steps: int) -> None:
         budget, seconds = self._budget, math.inf
         if budget.is_timed:
             seconds = (
@@ -186,7 +186,7 @@ class Search:
             for start, rng in zip(batch, self._rng.spawn(len(batch)), strict=True)
         ]
         self._progress("Following gradients", budget.used)
-        for timing, taken in team.map(routes, jobs):
+        for timing, taken in workers.map(routes, jobs):
             self._unscored.append(timing)
             budget.iterations += taken
 

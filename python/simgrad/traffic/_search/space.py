@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 from simgrad.traffic._plan import Plan, is_actuated, retimed
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._scenario import Scenario

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
 from simgrad.traffic._limits import Cycles
 from simgrad.traffic._search.descent import Start
 from simgrad.traffic._search.space import Space, Timing

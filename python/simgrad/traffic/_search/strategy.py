@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad import _core
-from simgrad._optimize.budget import Budget
-from simgrad._simulation import Floats
+from simgrad._base.arrays import Floats
+from simgrad._optim.budget import Budget
 from simgrad.traffic._plan import Plan, is_actuated
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._scenario import Scenario
@@ -23,7 +23,7 @@ CANDIDATES = 5
 _SEEDS = 4
 _SHARE_OF_A_PROBE = 0.15
 # Of the budget, for the kind of signal that has less of the traffic.
-_LEAST_SHARE = 0.1
+_MIN_SHARE = 0.1
 
 
 class Strategy:
@@ -120,9 +120,7 @@ class Strategy:
         ranges = Ranges(scenario, rules)
         if ranges.signals:
             traffic = self._layout.traffic() + 1e-9
-            share = np.clip(
-                traffic[~is_fixed].sum() / traffic.sum(), _LEAST_SHARE, 1 - _LEAST_SHARE
-            )
+            share = np.clip(traffic[~is_fixed].sum() / traffic.sum(), _MIN_SHARE, 1 - _MIN_SHARE)
             budget = self._part(until, float(share) if is_fixed.any() else 1.0)
             tuning = Tuning(
                 scenario, ranges, self._guard, budget, self._seed, self._threads, self._told

@@ -12,10 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad import _core
-from simgrad._native import NativeSimulation
-from simgrad._optimize.adam import Adam
-from simgrad._optimize.budget import Budget
-from simgrad._simulation import Floats, Parameter
+from simgrad._backends.native.simulation import NativeSimulation
+from simgrad._base.arrays import Floats
+from simgrad._optim.adam import Adam
+from simgrad._optim.budget import Budget
+from simgrad._protocol.parameters import Parameter
 from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._search.guard import Guard, Pressure
 from simgrad.traffic._search.layout import Layout
@@ -32,7 +33,7 @@ _BETAS = (0.8, 0.99)
 # Shares of the budget.
 _SWEEPING, _SCORING = 0.08, 0.06
 _AVERAGED_FROM = 0.7
-_MOST_SEEDS = 16
+_MAX_SEEDS = 16
 
 
 class Tuning:
@@ -51,7 +52,7 @@ class Tuning:
         self._budget, self._progress = budget, progress
         self._width = max(threads // 2 * 2, 2) if budget.is_timed else 2
         self._rng = np.random.default_rng([seed, 2])
-        self._seeds = self._rng.integers(2**62, size=_MOST_SEEDS).tolist()
+        self._seeds = self._rng.integers(2**62, size=_MAX_SEEDS).tolist()
         self._whole = ranges.vector(ranges.start)
         blueprint = replace(scenario._blueprint, parameters=len(self._whole))
         self._city = blueprint.city
@@ -77,7 +78,7 @@ class Tuning:
 
         def seeds(share: float, plans: int) -> int:
             runs = budget.affords(share, pair_seconds) * self._width
-            return int(np.clip(runs // plans // 2 * 2, 2, _MOST_SEEDS))
+            return int(np.clip(runs // plans // 2 * 2, 2, _MAX_SEEDS))
 
         self._progress("Trying gaps and greens", budget.used)
         tried = [

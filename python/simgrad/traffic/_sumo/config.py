@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
-from simgrad._errors import InputError
-from simgrad._files import is_file
+from simgrad._base.errors import InputError
+from simgrad._base.files import is_file
 from simgrad.traffic._sumo.options import affects_traffic, is_passed_on, names_inputs, usual_name
 from simgrad.traffic._sumo.osm import refuse_map
 from simgrad.traffic._sumo.references import with_references

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NoReturn
 
-from simgrad._errors import InputError
+from simgrad._base.errors import InputError
 from simgrad.traffic._demand import Entry, Flow, LaneRule, Option, Route, Timing
 from simgrad.traffic._network import Network
 from simgrad.traffic._routing import Leg, Traveller, fastest_routes

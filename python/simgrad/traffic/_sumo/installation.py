@@ -8,7 +8,7 @@ import subprocess
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
-from simgrad._errors import SimgradError
+from simgrad._base.errors import SimgradError
 from simgrad.traffic._sumo.options import names_inputs
 
 _NOT_TRAFFIC = ("configuration", "output", "report", "gui_only", "traci_server")

@@ -9,7 +9,7 @@ from simgrad.traffic._sumo.classes import ROAD_CLASSES, is_footpath, permissions
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element
 
-MOST_LANES_PER_EDGE = 64
+MAX_LANES_PER_EDGE = 64
 
 _SHORTEST_LANE = 0.1
 _SLOWEST_LANE = 0.1
@@ -70,8 +70,8 @@ class _Reader:
             element.fail("is defined twice")
         function = self._function[name] = element.text("function", "normal")
         children = element.all("lane")
-        if not 1 <= len(children) <= MOST_LANES_PER_EDGE:
-            element.fail(f"has {len(children)} lanes", f"Give it 1 to {MOST_LANES_PER_EDGE}.")
+        if not 1 <= len(children) <= MAX_LANES_PER_EDGE:
+            element.fail(f"has {len(children)} lanes", f"Give it 1 to {MAX_LANES_PER_EDGE}.")
         lanes = self._lanes_of[name] = [_read_lane(child, len(self._edges)) for child in children]
         if function == "internal":
             self._inner.update((lane.id, lane) for lane in lanes)

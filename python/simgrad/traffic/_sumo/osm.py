@@ -9,8 +9,8 @@ import shlex
 import zlib
 from pathlib import Path
 
-from simgrad._errors import InputError
-from simgrad._files import is_file
+from simgrad._base.errors import InputError
+from simgrad._base.files import is_file
 
 _HEAD_BYTES = 1 << 14
 _OSM_ROOT = re.compile(rb"[^<]*(?:(?><\?.*?\?>|<!--.*?-->|<!DOCTYPE[^>]*>)\s*)*+<osm[\s>]", re.S)

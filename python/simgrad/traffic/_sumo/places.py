@@ -8,7 +8,7 @@ from simgrad.traffic._sumo.stops import Stops, WrittenStop
 from simgrad.traffic._sumo.vehicle_types import listed_weights
 from simgrad.traffic._sumo.xml import Element
 
-MOST_ROUTE_EDGES = 100_000
+MAX_ROUTE_EDGES = 100_000
 
 
 class Way(NamedTuple):
@@ -132,8 +132,8 @@ class Places:
             self._stops.read(element),
         )
         rounds = 1 + element.integer("repeat", 0)
-        if not 0 < len(edges) * rounds <= MOST_ROUTE_EDGES:
-            element.fail(f"must have from 1 to {MOST_ROUTE_EDGES:,} edges")
+        if not 0 < len(edges) * rounds <= MAX_ROUTE_EDGES:
+            element.fail(f"must have from 1 to {MAX_ROUTE_EDGES:,} edges")
         cycle = element.time("cycleTime", 0.0)
         repeated = [stop.later(i * cycle) for i in range(1, rounds) for stop in stops]
         return [Way(edges * rounds, (*stops, *repeated), weight)]

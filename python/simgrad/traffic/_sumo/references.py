@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.parsers import expat
 
-from simgrad._files import is_file
+from simgrad._base.files import is_file
 from simgrad.traffic._sumo.xml import chunks_of, feed
 
 # On these, `file` is more XML to load. On any other element, it is an output.

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from simgrad._cluster import spread
-from simgrad._errors import SumoError
-from simgrad._files import NO_ROOM
+from simgrad._base.errors import SumoError
+from simgrad._base.files import NO_ROOM
+from simgrad._optim.cluster import distribute
 from simgrad.traffic._measurement import Measurement
 from simgrad.traffic._plan import Plan
 from simgrad.traffic._sumo.bundle import bundled, unbundled
@@ -86,8 +86,10 @@ class SumoJudge:
         return _on_worker, (config, bundled(config), Path.cwd(), self._weights, self._end)
 
     def _run_all(self, runs: Sequence[tuple[Plan, int]]) -> list[dict[str, Any]]:
-        if team := spread.workers():
-            found = team.map(self, [partial(SumoJudge.run, plan=p, seed=seed) for p, seed in runs])
+        if workers := distribute.workers():
+            found = workers.map(
+                self, [partial(SumoJudge.run, plan=p, seed=seed) for p, seed in runs]
+            )
             for _ in found:
                 self._on_run()
             return found

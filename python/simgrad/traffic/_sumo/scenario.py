@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from simgrad._errors import InputError
-from simgrad._memory import collector_paused
+from simgrad._base.errors import InputError
+from simgrad._base.memory import collector_paused
 from simgrad.traffic._demand import Flow
 from simgrad.traffic._network import Network
 from simgrad.traffic._sumo.census import check_vehicles
@@ -23,7 +23,7 @@ from simgrad.traffic._sumo.vehicle_types import VehicleTypes
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import WRAPPERS, Element, read_xml
 
-MOST_STEPS = 10_000_000
+MAX_STEPS = 10_000_000
 
 # A scenario with no end is cut off this long after its last departure, should it never empty.
 _LONGEST_TAIL = 6 * 3600.0
@@ -133,9 +133,9 @@ def _steps(config: Config, flows: list[Flow]) -> int:
         seconds = max(flow.timing.last for flow in flows) + _LONGEST_TAIL
     else:
         seconds = config.end - config.begin
-    if seconds / config.step > MOST_STEPS:
+    if seconds / config.step > MAX_STEPS:
         raise InputError(
-            f"{config.path}: the scenario lasts more than the limit of {MOST_STEPS:,} steps.\n"
+            f"{config.path}: the scenario lasts more than the limit of {MAX_STEPS:,} steps.\n"
             "Set its begin and end around the hours that you want to retime."
         )
     return math.ceil(seconds / config.step - 1e-9)

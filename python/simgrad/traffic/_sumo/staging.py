@@ -7,7 +7,7 @@ from xml.parsers import expat
 from xml.sax.saxutils import XMLGenerator
 from xml.sax.xmlreader import AttributesImpl
 
-from simgrad._files import is_file
+from simgrad._base.files import is_file
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.references import (
     input_attribute,

@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import NoReturn
 from xml.parsers import expat
 
-from simgrad._errors import InputError
-from simgrad._files import is_file
-from simgrad._memory import check_fits
+from simgrad._base.errors import InputError
+from simgrad._base.files import is_file
+from simgrad._base.memory import check_fits
 from simgrad.traffic._sumo.spelling import right_spelling
 
-MOST_BYTES = 1 << 30
-MOST_DEPTH = 64
-MOST_INCLUDES = 1000
+MAX_BYTES = 1 << 30
+MAX_DEPTH = 64
+MAX_INCLUDES = 1000
 WRAPPERS = ("routes", "additional", "add")
 
 _CHUNK = 1 << 20
@@ -164,9 +164,9 @@ class _Reader:
             element.fail(f"names {target}, which is not a file", "Correct its href.")
         if target.resolve() in including:
             element.fail(f"leads back to {target}", "Remove the circular include.")
-        if len(self.includes) > MOST_INCLUDES or len(including) > MOST_DEPTH:
+        if len(self.includes) > MAX_INCLUDES or len(including) > MAX_DEPTH:
             element.fail(
-                f"is past the limit of {MOST_INCLUDES} includes, {MOST_DEPTH} deep",
+                f"is past the limit of {MAX_INCLUDES} includes, {MAX_DEPTH} deep",
                 "Join the files.",
             )
         root = self.read(target, including)
@@ -182,8 +182,8 @@ class _Reader:
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             element = Element(tag, attributes, path, parser.CurrentLineNumber)
-            if len(stack) > MOST_DEPTH:
-                element.fail(f"is nested more than {MOST_DEPTH} deep", "Close the tags before it.")
+            if len(stack) > MAX_DEPTH:
+                element.fail(f"is nested more than {MAX_DEPTH} deep", "Close the tags before it.")
             if tag not in checked or not checked.issuperset(attributes):
                 _check_spelling(element)
                 checked.update((tag, *attributes))
@@ -250,7 +250,7 @@ class _Reader:
 
     @staticmethod
     def _check_size(path: Path, size: int) -> None:
-        if size > MOST_BYTES:
+        if size > MAX_BYTES:
             raise InputError(
-                f"{path}: the file holds more than {MOST_BYTES >> 20} MiB of XML.\n" + _CUT_DOWN
+                f"{path}: the file holds more than {MAX_BYTES >> 20} MiB of XML.\n" + _CUT_DOWN
             )

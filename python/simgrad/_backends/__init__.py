@@ -1,0 +1,1 @@
+"""One back end for each way to write a model. None imports another."""

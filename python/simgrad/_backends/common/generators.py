@@ -1,0 +1,136 @@
+"""Tells whether code takes random numbers from anywhere but its `rng`.
+
+All threads share the generators of `random` and `np.random`, and Dask's threads, for one, draw now
+and then. So a change during one call proves nothing.
+"""
+
+import contextlib
+import random
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from simgrad._backends.common.snapshot.code import is_library
+from simgrad._base.mistakes import Line, error_at, first_line_of
+
+# Another thread's draws pass for the caller's in at most one round of four.
+_ROUNDS = 10
+_GENERATORS_OWN_PACKAGES = ("random", "numpy", "contextlib")
+_SEED_ARGUMENTS = {"seed", "random_state", "rng"}
+_OWN_GENERATOR = (
+    "this model has a generator of its own and never draws from `rng`, so a replication does not "
+    "depend on its seed.\nDraw from rng, or seed that generator from it. Make fixed data "
+    "beforehand, outside the run."
+)
+
+
+def shared_state() -> object:
+    if "numpy.random" not in sys.modules:
+        return random.getstate()
+    legacy: Any = np.random.get_state()  # noqa: NPY002 - It is the user's use that is sought.
+    return random.getstate(), legacy[1].tobytes(), *legacy[2:]
+
+
+def has_drawn(call: Callable[[], object], before: object) -> bool:
+    """`call` has just run, and `before` was the `shared_state` then. It may be run again."""
+    if shared_state() == before:
+        return False
+    return threading.active_count() == 1 or all(_moves_only_in(call) for _ in range(_ROUNDS))
+
+
+def _moves_only_in(call: Callable[[], object]) -> bool:
+    before, started = shared_state(), time.perf_counter()
+    call()
+    after = shared_state()
+    if after == before:
+        return False
+    time.sleep(time.perf_counter() - started)
+    return shared_state() == after
+
+
+def run_watched(call: Callable[[], Any]) -> tuple[Any, bool]:
+    """Return its result, and whether it drew from the shared generators or seeded them."""
+    with _moved_on():
+        before, found = shared_state(), call()
+        if shared_state() == before:
+            return found, False
+    for _ in range(_ROUNDS if threading.active_count() > 1 else 0):
+        with _moved_on():
+            if not _moves_only_in(call):
+                return found, False
+    return found, True
+
+
+@contextlib.contextmanager
+def _moved_on() -> Iterator[None]:
+    """Code that seeds a generator leaves it in the same state each time, unless it has moved."""
+    legacy: Any = np.random
+    states = random.getstate(), legacy.get_state()
+    random.random()
+    legacy.random()
+    moved = shared_state()
+    try:
+        yield
+    finally:
+        if shared_state() == moved:
+            random.setstate(states[0])
+            legacy.set_state(states[1])
+
+
+def refuse_own_generator(call: Callable[[], object], function: Callable[..., object]) -> None:
+    """`call` runs `function`, which is known to draw nothing from its `rng`."""
+    lines: list[Line] = []
+
+    def follow(frame: FrameType, event: str, called: Any) -> None:
+        if not lines and _seeds_a_generator(frame, event, called):
+            lines.extend(_blamed(frame))
+
+    def profiled() -> None:
+        other: Any = sys.getprofile()
+        sys.setprofile(follow)
+        try:
+            call()
+        finally:
+            getattr(other, "enable", lambda: sys.setprofile(other))()  # cProfile has its own way.
+
+    if run_watched(profiled)[1] or lines:
+        raise error_at(lines[0] if lines else first_line_of(function), _OWN_GENERATOR)
+
+
+def _seeds_a_generator(frame: FrameType, event: str, called: Any) -> bool:
+    if event == "c_call":
+        is_pythons = isinstance(getattr(called, "__self__", None), random.Random)
+        return called.__name__ == "manual_seed" or (is_pythons and called.__name__ == "seed")
+    # numpy's generators are compiled, and show only by the decorator on this step of their seeding.
+    is_wrapper = event == "call" and "func" in frame.f_code.co_freevars
+    return is_wrapper and getattr(frame.f_locals["func"], "__name__", "") == "generate_state"
+
+
+def _blamed(innermost: FrameType) -> list[Line]:
+    """The user's line, unless a library made the generator for ends of its own."""
+    frames: list[FrameType] = []
+    for frame, _ in traceback.walk_stack(innermost):
+        if frame.f_code.co_filename == __file__:
+            break
+        if frames or _package_of(frame) not in _GENERATORS_OWN_PACKAGES:
+            frames.append(frame)
+    others = [frame for frame in frames if _package_of(frame) != "simgrad"]
+    for frame in others:
+        module = frame.f_globals.get("__name__", "__main__")
+        if not is_library(module) or _package_of(frame) == _package_of(others[-1]):
+            keywords = [names for names in frame.f_code.co_consts if isinstance(names, tuple)]
+            is_asked = any(not _SEED_ARGUMENTS.isdisjoint(names) for names in keywords)
+            is_asked |= _package_of(frames[0]) == "torch"
+            if frame is frames[0] or (is_asked and frames[0] in others):
+                return [Line(frame.f_code.co_filename, frame.f_lineno)]
+    return []
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]

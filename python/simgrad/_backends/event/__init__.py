@@ -1,0 +1,1 @@
+"""Event models: plain Python on numbers that carry derivatives."""

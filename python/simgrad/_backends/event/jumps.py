@@ -1,0 +1,336 @@
+"""Finds the outputs of an event model that jump as its parameters move.
+
+Infinitesimal perturbation analysis, the pathwise gradient, is unbiased if each replication's output
+is continuous in the parameters. A `max` that is written with `if` is; a count is not. The code does
+not tell them apart, so a few replications are moved along segments: some at random, and some across
+the nearest tie of each comparison in the code. Where an output changes by more than its slopes
+explain, bisection shows whether that is a bend or a jump.
+
+A survey whose time is spent keeps to the least that crosses a tie of each comparison. Long
+replications get there, and they have many ties close by.
+"""
+
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simgrad._backends.event.watch import Watch
+from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.seeds import Purpose, generator_for, seeds_for
+from simgrad._gradients.refinement import Baseline, sizes_at
+from simgrad._gradients.time_limit import TimeLimit, work_clock
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.simulation import Outputs
+
+# Lengths are in units of each parameter's size.
+REACH = 0.5
+_JITTER = 0.01
+_SHORT = 0.07
+_HASTY = 0.03
+_OVERSHOOT = 1.5
+_RANDOM_SEGMENTS = 2
+_TIES_AT_A_SITE = 2
+_MAX_SITES = 40
+_MAX_UNUSUAL_SEEDS = 8
+# More seeds are tried, up to both limits, while some comparison has come near no tie.
+_MAX_SEEDS_TO_LOOK_FURTHER = 32
+_MAX_DECISIONS_PER_SEED_ASKED = 1500
+_MAX_HALVINGS = 45
+_HALVINGS_OF_A_JUMP = 8
+_HASTY_HALVINGS_OF_A_JUMP = 2
+# A survey's time is spent after these seconds, or as long as the runs that were asked for took.
+_SECONDS = 0.4
+# Haste is safe where ties are dense. A survey that has seen few may take several times as long.
+_MANY_DECISIONS = 5000
+_PATIENCE = 6
+_SHARE_FOR_TIES = 0.4
+# One of its runs may take this many times as long as one of those, and these seconds more.
+_MAX_SLOWDOWN = 20
+_SPARE_SECONDS = 0.05
+
+
+class Sample(NamedTuple):
+    """One replication. `ties` has a comparison's site, its margin and that margin's gradient."""
+
+    values: Outputs
+    slopes: Outputs
+    ties: list[tuple[Hashable, float, Floats]]
+
+
+Sampler = Callable[[Floats, Watch, bool], Sample | None]
+"""Runs under that watch, with ties if asked. A run that fails or takes too long gives None."""
+
+
+class _Point(NamedTuple):
+    values: Outputs
+    slopes: Outputs
+
+
+class _Segment(NamedTuple):
+    seed: int
+    first: Floats
+    last: Floats
+
+
+class _Tie(NamedTuple):
+    seed: int
+    margin: float
+    gradient: Floats
+    move: Floats
+
+    def is_crossed_by(self, segment: _Segment) -> bool:
+        margin = self.margin + float(self.gradient @ (segment.last - segment.first))
+        return self.seed == segment.seed and margin * self.margin <= 0
+
+
+def jumping(
+    sample: Sampler,
+    parameters: Sequence[Parameter],
+    x: Floats,
+    names: Collection[str],
+    count: int,
+    unusual: Sequence[int],
+    seconds: float,
+) -> set[str]:
+    """It tries the `unusual` seeds, and at least `count` of its own, if there is the time."""
+    first = _Survey(sample, parameters, x, seconds, aligns=False)
+    found = first.jumps(names, count, unusual)
+    # Events that share a stream swap their numbers when they change places. Such a jump has a mean
+    # of zero, which shows in that it is gone once the streams are apart.
+    if doubtful := {name for name, swaps_draws in found.items() if swaps_draws}:
+        second = _Survey(sample, parameters, x, seconds, aligns=True)
+        again = second.jumps(doubtful, count, ())
+        if second.sites >= first.sites:
+            return (found.keys() - doubtful) | again.keys()
+    return set(found)
+
+
+def unusual_seeds(outputs: Outputs, names: Collection[str], seeds: Sequence[int]) -> list[int]:
+    """Those with an output's extremes. A path that is rare and matters tends to be among them."""
+    totals = (outputs[name].reshape(len(seeds), -1).sum(axis=1) for name in names)
+    places = [int(place) for own in totals for place in (own.argmax(), own.argmin())]
+    return [seeds[place] for place in dict.fromkeys(places)][:_MAX_UNUSUAL_SEEDS]
+
+
+class _Survey:
+    def __init__(
+        self,
+        sample: Sampler,
+        parameters: Sequence[Parameter],
+        x: Floats,
+        seconds: float,
+        aligns: bool,
+    ) -> None:
+        self._sample, self._aligns = sample, aligns
+        self._started, self._seconds, self._decisions = work_clock(), seconds, 0
+        self._random = generator_for(Purpose.SETUP, 0)
+        self._size = sizes_at(parameters, x)
+        # A model may fail at a bound itself.
+        below = x - np.minimum(x, concatenated(parameter.low for parameter in parameters))
+        above = np.maximum(x, concatenated(parameter.high for parameter in parameters)) - x
+        self._low = x - np.minimum(0.9 * below, REACH * self._size)
+        self._high = x + np.minimum(0.9 * above, REACH * self._size)
+        # Parameters that start equal make ties that no other point has.
+        self._asked = x
+        self._x = self._within(x + _JITTER * self._size * self._random.uniform(-1, 1, len(x)))
+        self.sites: set[Hashable] = set()
+        self._bases: dict[int, _Point] = {}
+
+    def jumps(self, names: Collection[str], count: int, unusual: Sequence[int]) -> dict[str, bool]:
+        """For each output that jumps, whether the draws changed their order there."""
+        found: dict[str, bool] = {}
+        for segment in self._segments(count, unusual):
+            at = functools.cache(functools.partial(self._point, segment))
+            draws = functools.cache(functools.partial(self._draws, segment))
+            length = self._length(segment.last - segment.first)
+            for name in [name for name in names if name not in found]:
+                if sides := _jump_in(at, name, length, self._is_spent):
+                    pairs = () if self._aligns else zip(*map(draws, sides), strict=False)
+                    found[name] = any(a != b for a, b in pairs)
+            if len(found) == len(names):
+                break
+        return found
+
+    def _is_spent(self, share: float = 1.0) -> bool:
+        patience = 1 if self._decisions > _MANY_DECISIONS else _PATIENCE
+        return work_clock() - self._started > share * patience * self._seconds
+
+    def _segments(self, count: int, unusual: Sequence[int]) -> Iterator[_Segment]:
+        # The second look must not miss what the first has found.
+        effort = 2 if self._aligns else 1
+        sites, reads_values = self._ties(count, unusual, effort)
+        tried: list[_Segment] = []
+        if is_hasty := self._is_spent(_SHARE_FOR_TIES):
+            # Only some crossings of one comparison may jump, so a first move crosses many.
+            for seed in self._bases:
+                tried.append(_Segment(seed, self._x, self._within(self._x + self._move(_HASTY))))
+                yield tried[-1]
+        for rank in range(effort * _TIES_AT_A_SITE):
+            for own in (own for own in sites if rank < len(own)):
+                is_crossed = any(tie.is_crossed_by(segment) for tie in own for segment in tried)
+                if not (is_crossed and self._is_spent(_SHARE_FOR_TIES)):
+                    tried.append(_Segment(own[rank].seed, self._x, self._x + own[rank].move))
+                    yield tried[-1]
+        seeds = list(self._bases)[: None if reads_values else effort * _RANDOM_SEGMENTS]
+        for seed in seeds[: int(reads_values)] if is_hasty else seeds:
+            move = self._move(REACH)
+            yield _Segment(seed, self._within(self._x - move), self._within(self._x + move))
+            if self._is_spent():
+                break
+
+    def _move(self, length: float) -> Floats:
+        signs = self._random.choice([-1.0, 1.0], len(self._x))
+        return np.asarray(length * self._size * signs * self._random.uniform(0.5, 1, len(signs)))
+
+    def _ties(
+        self, count: int, unusual: Sequence[int], effort: int
+    ) -> tuple[list[list[_Tie]], bool]:
+        """Each site's, from the nearest on; and whether the model may also decide unseen."""
+        ties: dict[Hashable, list[_Tie]] = defaultdict(list)
+        reads_values = False
+        seeds = seeds_for(Purpose.SETUP, 0, max(count, _MAX_SEEDS_TO_LOOK_FURTHER))
+        for number, seed in enumerate([*unusual, *seeds], 1 - len(unusual)):
+            base = self._sample(self._x, watch := Watch(seed, self._aligns), True)
+            if not base and not self._bases:  # The model may fail even this near.
+                self._x = self._asked
+                base = self._sample(self._x, watch := Watch(seed, self._aligns), True)
+            if base:
+                self._bases[seed] = _Point(base.values, base.slopes)
+                for site, margin, gradient in base.ties:
+                    moves = self._to(margin, gradient)
+                    ties[site] += [_Tie(seed, margin, gradient, move) for move in moves]
+            self._decisions += watch.decisions
+            reads_values |= watch.reads_values
+            is_covered = all(ties.values()) and not (reads_values or self._aligns)
+            is_enough = (
+                is_covered or self._decisions > effort * count * _MAX_DECISIONS_PER_SEED_ASKED
+            )
+            if (number >= count and is_enough) or self._is_spent(_SHARE_FOR_TIES):
+                break
+        self.sites = set(ties)
+        near = itertools.islice(filter(None, ties.values()), _MAX_SITES)
+        return [sorted(own, key=lambda tie: self._length(tie.move)) for own in near], reads_values
+
+    def _to(self, margin: float, gradient: Floats) -> list[Floats]:
+        """A move somewhat past the tie, by Newton's step, if that is within reach."""
+        signs = -np.sign(margin * np.nan_to_num(gradient))
+        room = np.where(signs > 0, self._high - self._x, self._x - self._low) * signs
+        change = abs(float(room @ gradient))
+        return [room * min(_OVERSHOOT * abs(margin) / change, 1.0)] if change > abs(margin) else []
+
+    def _point(self, segment: _Segment, share: float) -> _Point | None:
+        """Its slopes are along the segment."""
+        point, move = self._bases[segment.seed], segment.last - segment.first
+        if share or segment.first is not self._x:
+            watch = Watch(segment.seed, self._aligns)
+            if (found := self._sample(segment.first + share * move, watch, False)) is None:
+                return None
+            point = _Point(found.values, found.slopes)
+        return point._replace(slopes={name: own @ move for name, own in point.slopes.items()})
+
+    def _draws(self, segment: _Segment, share: float) -> list[str]:
+        watch = Watch(segment.seed, False, lists=True)
+        self._sample(segment.first + share * (segment.last - segment.first), watch, False)
+        return watch.draws
+
+    def _within(self, x: Floats) -> Floats:
+        return np.asarray(np.clip(x, self._low, self._high))
+
+    def _length(self, move: Floats) -> float:
+        return float(np.max(np.abs(move) / np.where(self._size > 0, self._size, 1.0)))
+
+
+def _jump_in(
+    at: Callable[[float], _Point | None], name: str, length: float, is_spent: Callable[[], bool]
+) -> tuple[float, float] | None:
+    """The two sides of a jump. What the slopes leave unexplained shrinks with a bend's interval,
+    grows at a pole, and stays the same across a jump. In haste it is enough that it keeps about
+    half, as with many jumps: differences are right for a bend too."""
+
+    def misses(begin: float, end: float) -> tuple[float, bool]:
+        """By how much the trapezoid rule misses, and whether a bend alone may be the cause."""
+        a, b = at(begin), at(end)
+        if a is None or b is None or a.values[name].shape != b.values[name].shape:
+            return 0.0, True
+        first, last, width = a.slopes[name], b.slopes[name], end - begin
+        miss = np.abs(b.values[name] - a.values[name] - width * (first + last) / 2)
+        rounding = 1e-12 * np.abs(a.values[name]) + 1e-8 * (np.abs(first) + np.abs(last)) / length
+        miss = np.where(miss > rounding, miss, 0.0)
+        bend = width * np.abs(last - first) / 2
+        return float(miss.max(initial=0.0)), not np.any(miss > bend + rounding)
+
+    begin, end = 0.0, 1.0
+    for _ in range(3):  # The model may fail at an end, which is far from the point of interest.
+        third = (end - begin) / 3
+        begin, end = begin + third * (at(begin) is None), end - third * (at(end) is None)
+    miss, is_bend = misses(begin, end)
+    unchanged = halved = 0
+    for _ in range(_MAX_HALVINGS):
+        if not miss or (is_bend and (end - begin) * length <= _SHORT):
+            break
+        middle, before = (begin + end) / 2, miss
+        (miss, is_bend), begin, end = max(
+            (misses(*half), *half) for half in ((begin, middle), (middle, end))
+        )
+        unchanged = unchanged + 1 if abs(miss - before) < 0.15 * before and not is_bend else 0
+        halved = halved + 1 if miss > 0.45 * before and not is_bend else 0
+        if unchanged == _HALVINGS_OF_A_JUMP or (halved >= _HASTY_HALVINGS_OF_A_JUMP and is_spent()):
+            return begin, end
+    return None
+
+
+class Verdicts:
+    """Which outputs are known to jump, and where the others were found not to.
+
+    A survey is repeated far from all earlier ones, and with more seeds as more are asked for, so
+    that it stays a small share of the work.
+    """
+
+    _REPLICATIONS_PER_SEED = 100
+    _MAX_SEEDS = 200
+
+    def __init__(self) -> None:
+        self.jumping: set[str] = set()
+        self.smooth: dict[str, list[tuple[Floats, Floats, int]]] = defaultdict(list)
+        self._replications, self._seconds = 0, 0.0
+
+    def update(
+        self,
+        run: Callable[[Floats, Sequence[int]], Outputs],
+        sample: Callable[[Collection[str], Floats, Watch, bool], Sample],
+        parameters: Sequence[Parameter],
+        x: Floats,
+        names: Collection[str],
+        asked: Sequence[int],
+        baseline: Baseline | None,
+    ) -> None:
+        """`baseline` is of the seeds that were `asked` for, if they have been run."""
+        self._replications += len(asked)
+        self._seconds += baseline.seconds if baseline else 0.0
+        seeds = min(2 + self._replications // self._REPLICATIONS_PER_SEED, self._MAX_SEEDS)
+
+        def is_known(name: str) -> bool:
+            return name in self.jumping or any(
+                4 * used > seeds and np.all(np.abs(x - centre) <= reach)
+                for centre, reach, used in reversed(self.smooth[name])
+            )
+
+        if unknown := [name for name in names if not is_known(name)]:
+            if baseline is None:
+                started, asked = work_clock(), asked[:2]
+                baseline = Baseline(run(x, asked), work_clock() - started)
+            longest = _MAX_SLOWDOWN * baseline.seconds / len(asked) + _SPARE_SECONDS
+            seconds, self._seconds = max(self._seconds, _SECONDS), 0.0
+
+            def sampler(*arguments: Any) -> Sample | None:
+                return limit.attempt(functools.partial(sample, unknown, *arguments), longest)
+
+            with np.errstate(all="ignore"), TimeLimit() as limit:
+                unusual = unusual_seeds(baseline.outputs, unknown, asked)
+                self.jumping |= jumping(sampler, parameters, x, unknown, seeds, unusual, seconds)
+            for name in unknown:
+                self.smooth[name].append((x.copy(), REACH * sizes_at(parameters, x), seeds))

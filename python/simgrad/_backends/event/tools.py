@@ -1,0 +1,156 @@
+"""An event calendar, a queue and a tally, as those of events.hpp."""
+
+import enum
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from simgrad._backends.event.derivatives import plain
+from simgrad._backends.event.watch import WATCH, Watch
+from simgrad._base.errors import check_whole
+from simgrad._base.mistakes import Mistake
+
+
+class Calendar:
+    """Events by time, and `now`. Those of one time come in the order of their scheduling."""
+
+    def __init__(self) -> None:
+        self.now: Any = 0.0
+        self._order: list[tuple[float, int]] = []
+        self._events: dict[int, tuple[Any, Any]] = {}
+        self._tickets = itertools.count()
+
+    def __len__(self) -> int:
+        return len(self._events)
+
+    def at(self, time: Any, event: Any) -> int:
+        """The event is any object. Return a ticket, which `cancel` takes."""
+        due, ticket = plain(time), next(self._tickets)
+        if not due >= plain(self.now):
+            raise Mistake(f"an event cannot be scheduled at {due:g}, as it is {self.now:g} now.")
+        heapq.heappush(self._order, (due, ticket))
+        self._events[ticket] = time, event
+        return ticket
+
+    def after(self, delay: Any, event: Any) -> int:
+        return self.at(self.now + delay, event)
+
+    def cancel(self, ticket: int) -> None:
+        """Nothing happens if the event is past."""
+        self._events.pop(ticket, None)
+
+    def until(self, horizon: Any = math.inf) -> Iterator[Any]:
+        """Move the clock to each event that is due by `horizon`, and then to that, if finite."""
+        order, events, end = self._order, self._events, plain(horizon)
+        watch = WATCH.get()
+        while order and order[0][0] <= end:
+            if entry := events.pop(heapq.heappop(order)[1], None):
+                self.now, event = entry
+                if watch:
+                    self._show(watch, event, horizon)
+                yield event
+        if plain(self.now) < end < math.inf:
+            self.now = horizon
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.until()
+
+    def _show(self, watch: Watch, event: Any, horizon: Any) -> None:
+        """The order of two events is a decision too, and so is whether one is due by the end."""
+        kind = _kind_of(event)
+        if horizon is not math.inf:
+            watch.note(("horizon", kind), horizon, self.now)
+        if self._order and (following := self._events.get(self._order[0][1])):
+            watch.note((kind, _kind_of(following[1])), following[0], self.now)
+
+
+def _kind_of(event: Any) -> object:
+    label = event[0] if isinstance(event, tuple) and event else event
+    return label if isinstance(label, str | enum.Enum) else getattr(label, "__code__", type(label))
+
+
+class Tally:
+    """Observations in their order, without the first `warmup`. Statistics of none are NaN.
+
+    As the output "wait" it gives its mean, and "wait_batches" with that many `batches`.
+    """
+
+    def __init__(self, warmup: int = 0, batches: int = 20) -> None:
+        check_whole("warmup", warmup, 0)
+        check_whole("batches", batches, 2)
+        self.values: list[Any] = []
+        self._warmup, self._batches = warmup, batches
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def add(self, value: Any) -> None:
+        if self._warmup:
+            self._warmup -= 1
+        else:
+            self.values.append(value)
+
+    def mean(self) -> Any:
+        return _mean(self.values)
+
+    def batch_means(self) -> list[Any]:
+        """Of consecutive batches, whose sizes differ by one at most."""
+        ends = [i * len(self) // self._batches for i in range(self._batches + 1)]
+        return [_mean(self.values[begin:end]) for begin, end in itertools.pairwise(ends)]
+
+    def quantile(self, level: float) -> Any:
+        """Linear between the two nearest observations."""
+        if not 0 <= level <= 1:
+            raise Mistake(f"level must be from 0 to 1, not {level}.")
+        if not self.values:
+            return math.nan
+        ordered, place = sorted(self.values, key=plain), level * (len(self) - 1)
+        low, high = ordered[math.floor(place)], ordered[math.ceil(place)]
+        return low + place % 1 * (high - low)
+
+
+def _mean(values: list[Any]) -> Any:
+    return sum(values) / len(values) if values else math.nan
+
+
+class Queue:
+    """Lowest priority first, and then first in, first out. It keeps time by the calendar.
+
+    `waits` and `mean_length` begin when `warmup` items have left.
+    """
+
+    def __init__(self, calendar: Calendar, warmup: int = 0, batches: int = 20) -> None:
+        self.waits = Tally(warmup, batches)
+        self._calendar, self._since = calendar, calendar.now
+        self._items: list[tuple[float, int, Any, Any]] = []
+        self._numbers = itertools.count()
+        # The times of all departures, minus those of all arrivals.
+        self._area: Any = 0.0
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def put(self, item: Any = None, priority: Any = 0) -> None:
+        now = self._calendar.now
+        self._area -= now
+        heapq.heappush(self._items, (plain(priority), next(self._numbers), now, item))
+
+    def get(self) -> Any:
+        if not self._items:
+            raise Mistake("the queue is empty.\nTest it first, as in `if queue:`.")
+        _, _, came, item = heapq.heappop(self._items)
+        now = self._calendar.now
+        self._area += now
+        if self.waits._warmup:
+            self._since, self._area = now, -len(self) * now
+        self.waits.add(now - came)
+        return item
+
+    def mean_length(self) -> Any:
+        """Over time, up to now."""
+        now = self._calendar.now
+        return (
+            (self._area + len(self) * now) / (now - self._since) if now > self._since else math.nan
+        )

@@ -1,0 +1,129 @@
+"""Watches one replication: which of its decisions are closest to a tie, and what it draws."""
+
+import bisect
+import contextvars
+import functools
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from simgrad import _core
+from simgrad._backends.event import random as _random
+from simgrad._backends.event import scalar as _scalar
+from simgrad._backends.event.derivatives import plain
+from simgrad._backends.event.random import Random
+from simgrad._backends.event.scalar import Scalar
+from simgrad._base.mistakes import is_users
+
+WATCH: contextvars.ContextVar["Watch | None"] = contextvars.ContextVar("watch", default=None)
+
+_KEPT_AT_A_SITE = 3
+_MAX_STREAMS = 64
+# Two sides that differ by rounding alone are one number, reached in two ways.
+_ROUNDING = 1e-11
+_NUMBERS = (Scalar, float, int)
+_DRAWS = [name for name in vars(Random) if not name.startswith("_") and name != "stream"]
+
+_DRAWS_FILE = _random.__file__
+
+_is_users = functools.cache(is_users)
+_value: Any = vars(_core.Scalar)["value"].__get__
+
+
+def _number(x: Any) -> Any:
+    """As `plain`, but unnoticed by a `WatchedScalar`."""
+    return _value(x) if isinstance(x, Scalar) else x
+
+
+class Watch:
+    """With `aligns`, each distribution has a stream of its own. That leaves the model's law as it
+    is, but two events that change places no longer swap their random numbers. Only if it
+    `lists` does it keep its `draws`, which is slow."""
+
+    def __init__(self, seed: int, aligns: bool, lists: bool = False) -> None:
+        self.draws: list[str] = []
+        self.decisions = 0
+        self.reads_values = False
+        self.rng: Any = _WatchedRandom(self, "") if aligns or lists else Random(seed)
+        self._seed, self._aligns = seed, aligns
+        self._sites: dict[Hashable, list[tuple[float, Any, Any]]] = defaultdict(list)
+        self._widest: dict[Hashable, float] = {}
+        self._kinds: dict[Hashable, str] = {}
+        self._varying = 0
+        self._streams: dict[str, Random] = {}
+
+    def comparing(self, holds: bool, larger: Any, smaller: Any) -> bool:
+        frame: Any = sys._getframe(1)
+        while (file := frame.f_code.co_filename) != _DRAWS_FILE:  # A draw checks its arguments.
+            if _is_users(file) or not frame.f_back:
+                self.note((id(frame.f_code), frame.f_lasti), larger, smaller)
+                break
+            frame = frame.f_back
+        return holds
+
+    def note(self, site: Hashable, a: Any, b: Any) -> None:
+        self.decisions += 1
+        first = _value(a) if isinstance(a, Scalar) else a
+        gap = abs(first - (_value(b) if isinstance(b, Scalar) else b))
+        if gap < self._widest.get(site, math.inf) and gap > _ROUNDING * abs(first):
+            kept = self._sites[site]
+            bisect.insort(kept, (gap, a, b), key=lambda entry: entry[0])
+            if len(kept) > _KEPT_AT_A_SITE:
+                self._widest[site] = kept.pop()[0]
+
+    def closest(self) -> list[tuple[Hashable, Any, Any]]:
+        """A few comparisons from each place in the code."""
+        return [(site, a, b) for site, own in self._sites.items() for _, a, b in own]
+
+    def stream_for(self, name: str, method: str, arguments: tuple[Any, ...]) -> Random:
+        numbers = [_number(x) for x in arguments if isinstance(x, _NUMBERS)]
+        kind = self._kinds.get(key := (name, method, *numbers), name)
+        if kind is name and len(self._kinds) < _MAX_STREAMS:
+            # An argument that moves with the parameters is known by when it first appears.
+            varies = any(isinstance(x, Scalar) for x in arguments)
+            self._varying += varies
+            kind = self._kinds[key] = f"{name}/{self._varying if varies else key}"
+        self.draws.append(kind)
+        name = kind if self._aligns else name
+        if name not in self._streams:
+            self._streams[name] = Random(self._seed, name)
+        return self._streams[name]
+
+
+class _WatchedRandom(Random):
+    def __init__(self, watch: Watch, name: str) -> None:
+        self._watch, self._name = watch, name
+
+    def stream(self, name: str) -> Random:
+        return _WatchedRandom(self._watch, f"{self._name}/{name}")
+
+
+def _watched(method: str) -> Callable[..., Any]:
+    def draw(self: _WatchedRandom, *arguments: Any, **named: Any) -> Any:
+        stream = self._watch.stream_for(self._name, method, (*arguments, *named.values()))
+        return getattr(stream, method)(*arguments, **named)
+
+    return draw
+
+
+for _name in _DRAWS:
+    setattr(_WatchedRandom, _name, _watched(_name))
+
+
+class WatchedScalar(Scalar):
+    """It tells when the model rounds it or takes its value, after which a decision is unseen."""
+
+    __slots__ = ()
+
+    @property
+    def value(self) -> float:
+        frame = sys._getframe(1)
+        file = (frame.f_back if frame.f_code is plain.__code__ and frame.f_back else frame).f_code
+        if (file.co_filename == _scalar.__file__ or is_users(file.co_filename)) and (
+            watch := WATCH.get()
+        ):
+            watch.reads_values = True
+            watch.decisions += 1
+        return float(_value(self))

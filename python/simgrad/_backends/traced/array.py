@@ -1,0 +1,372 @@
+"""The array that a model computes with: a node and a shape, behind numpy's interface."""
+
+import dis
+import functools
+import inspect
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias, Union
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from simgrad._backends.traced.nodes import Data, Kind, Level, Node
+from simgrad._backends.traced.trace import check_size, current, do
+from simgrad._base.mistakes import Line, Mistake, users_line
+
+Shape = tuple[int, ...]
+Like: TypeAlias = Union["Array", ArrayLike]
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {}
+"""By numpy's names. numpy_functions.py fills it."""
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[["Array", Like], "Array"]:
+    def operator(self: "Array", other: Like) -> "Array":
+        result: Array = FUNCTIONS[name](*((other, self) if reflected else (self, other)))
+        return result
+
+    return operator
+
+
+def _method(name: str) -> Callable[..., "Array"]:
+    def method(self: "Array", *arguments: Any, **options: Any) -> "Array":
+        result: Array = _call(name, (self, *arguments), options)
+        return result
+
+    return method
+
+
+class Array:
+    """Numbers in a model. It works as a numpy array does, but never changes.
+
+    Its values are known only in an eager run. True and false are the weights 1 and 0.
+    """
+
+    __slots__ = ("_is_mask", "_own_node", "_own_shape")
+
+    def __init__(self, node: Node, shape: Shape, is_mask: bool = False) -> None:
+        self._own_node, self._own_shape, self._is_mask = node, shape, is_mask
+
+    @property
+    def _node(self) -> Node:
+        """It may have one value for all."""
+        return self._own_node
+
+    @property
+    def _full(self) -> Node:
+        return do("copy", self._node, size=self.size)
+
+    @property
+    def shape(self) -> Shape:
+        return self._own_shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def T(self) -> "Array":  # noqa: N802 - As in numpy.
+        return self.transpose()
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __floordiv__, __rfloordiv__ = _operator("floor_divide"), _operator("floor_divide", True)
+    __mod__, __rmod__ = _operator("remainder"), _operator("remainder", True)
+    __pow__, __rpow__ = _operator("power"), _operator("power", True)
+    __matmul__, __rmatmul__ = _operator("matmul"), _operator("matmul", True)
+    __and__ = __rand__ = _operator("bitwise_and")
+    __or__ = __ror__ = _operator("bitwise_or")
+    __xor__ = __rxor__ = _operator("bitwise_xor")
+    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
+    __lt__, __le__ = _operator("less"), _operator("less_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
+    __neg__, __pos__ = _method("negative"), _method("positive")
+    __abs__, __invert__ = _method("absolute"), _method("invert")
+    __getitem__, __round__ = _method("getitem"), _method("round")
+    sum, mean, prod = _method("sum"), _method("mean"), _method("prod")
+    min, max, var, std = _method("min"), _method("max"), _method("var"), _method("std")
+    any, all, cumsum = _method("any"), _method("all"), _method("cumsum")
+    argmin, argmax, dot = _method("argmin"), _method("argmax"), _method("dot")
+    clip, round, astype = _method("clip"), _method("round"), _method("astype")
+    ravel, flatten, copy = _method("ravel"), _method("ravel"), _method("positive")
+    squeeze = _method("squeeze")
+
+    def reshape(self, *shape: int | Shape) -> "Array":
+        result: Array = FUNCTIONS["reshape"](self, shape[0] if len(shape) == 1 else shape)
+        return result
+
+    def transpose(self, *axes: int | Shape | None) -> "Array":
+        result: Array = FUNCTIONS["transpose"](self, axes[0] if len(axes) == 1 else axes or None)
+        return result
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        # `plain += traced` comes with `out`, but rebinds the name, and needs nothing written.
+        caller = sys._getframe(1)
+        if dis.opname[caller.f_code.co_code[caller.f_lasti]] == "BINARY_OP":
+            options.pop("out", None)
+        if method != "__call__" or "out" in options:
+            name = f"{ufunc.__name__}.{method}".removesuffix(".__call__")
+            raise Mistake(
+                f"np.{name} cannot be used so in a model, whose arrays never change.\n"
+                "Take the result of a plain call, of sg.where or of sg.sum_by."
+            )
+        if options := _stated(options):
+            raise Mistake(
+                f"np.{ufunc.__name__} cannot take {next(iter(options))}= in a model.\n"
+                "Leave it out, and use sg.where or astype on the result."
+            )
+        return _call(ufunc.__name__, inputs, {})
+
+    def __array_function__(
+        self, function: Callable[..., Any], types: Any, inputs: Any, options: Mapping[str, Any]
+    ) -> Any:
+        name = f"{function.__module__}.{function.__name__}".removeprefix("numpy.")
+        return _call(name, inputs, options)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single number has no length")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Array"]:
+        return (self[i] for i in range(len(self)))
+
+    def __setitem__(self, key: object, value: object) -> None:
+        raise Mistake(
+            "an array of a model cannot be changed in place.\n"
+            "Make a new one: x = sg.where(mask, new, x)."
+        )
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        values = self._known(
+            "this value is traced, so it cannot index or become a plain array.\n"
+            "Write sg.take(data, index) for data[index], and np.stack([a, b]) for np.array([a, b])."
+        )
+        return np.array(values, dtype)
+
+    def __bool__(self) -> bool:
+        return bool(
+            self._known(
+                "Python cannot branch on a traced value, as the code runs once for all steps.\n"
+                "Write sg.where(condition, a, b) for `if`; &, | and ~ for `and`, `or` and `not`; "
+                "and sg.minimum or sg.maximum for min or max."
+            )
+        )
+
+    def __float__(self) -> float:
+        values = self._known(
+            "this value is traced, so it is no Python number.\n"
+            "Use numpy's functions, as in np.exp for math.exp. To see values, run with eager=True."
+        )
+        return float(values.item())
+
+    def __int__(self) -> int:
+        values = self._known(
+            "this value is traced, so it is no Python integer.\n"
+            "Write sg.take(data, index) for data[index], and x.astype(int) for int(x)."
+        )
+        return int(values.item())
+
+    def __index__(self) -> int:
+        if self._node.data is not None and (self.shape or float(self) % 1):
+            raise TypeError("only a single whole number is an index")
+        return int(self)
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec and self._node.data is not None else repr(self)
+
+    def __repr__(self) -> str:
+        if self._node.data is None:
+            return f"<traced array of shape {self.shape}; eager=True shows its values>"
+        return str(np.asarray(self))
+
+    def _known(self, message: str) -> NDArray[np.float64]:
+        if self._node.data is None:
+            raise Mistake(message)
+        return np.broadcast_to(self._node.data, self.size).reshape(self.shape)
+
+
+def _stated(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in options.items() if v is not None or k not in ("out", "dtype")}
+
+
+def _call(name: str, arguments: tuple[Any, ...], options: Mapping[str, Any]) -> Any:
+    """Each function takes numpy's arguments in numpy's order, as far as it takes them at all."""
+    if name not in FUNCTIONS:
+        raise Mistake(
+            f"np.{name} cannot take a traced value.\n"
+            "Build it from the functions that the manual lists under Models in Python."
+        )
+    function, stated = FUNCTIONS[name], _stated(options)
+    try:
+        return function(*arguments, **stated)
+    except TypeError:
+        signature = inspect.signature(function)
+        try:
+            signature.bind(*arguments, **stated)
+        except TypeError as error:
+            raise Mistake(
+                f"np.{name} cannot be called so in a model: {error}.\n"
+                f"It takes {', '.join(signature.parameters)}. Give the later ones by name."
+            ) from None
+        raise
+
+
+class Unsized(Array):
+    """A draw with no size yet. It takes the shape of the first array that it meets.
+
+    Once it is a single number it stays one, as does what is computed from it, or all agents would
+    share it unasked. `line` is the draw's.
+    """
+
+    __slots__ = ("_line", "_made", "_make")
+
+    def __init__(
+        self, make: Callable[[Shape], Array], line: Line | None = None, is_mask: bool = False
+    ) -> None:
+        self._make, self._is_mask, self._own_shape = make, is_mask, ()
+        self._line = line or users_line()
+        self._made: Array | None = None
+
+    def at(self, shape: Shape) -> Array:
+        if self._made is None:
+            self._made = self._make(shape)
+        if self._made.shape != shape:
+            raise Mistake(
+                f"the draw in line {self._line.number} has no size, and is used with shape "
+                f"{self._made.shape}, and with {shape}.\n"
+                "Give it one: size=n for a number per agent, or size=() for one that all share."
+            )
+        return self._made
+
+    @property
+    def _node(self) -> Node:
+        if self._made is not None and not self._made.shape:
+            return self._made._node
+        raise Mistake(
+            "this draw has no size, and meets no array that would give it one.\n"
+            "Write size=n for a number per agent, or size=() for a single one."
+        )
+
+    def _known(self, message: str) -> NDArray[np.float64]:
+        return (self._made if self._made is not None else self.at(()))._known(message)
+
+    def __repr__(self) -> str:
+        return repr(self._made) if self._made is not None else "<a draw that has no size yet>"
+
+
+def lift(value: Like) -> Array:
+    if isinstance(value, Unsized):
+        return value._made if value._made is not None and value._made.shape else value
+    if isinstance(value, Array):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(item, Array) for item in value):
+        stacked: Array = FUNCTIONS["stack"](value)
+        return stacked
+    values = np.asarray(value)
+    if values.dtype.kind not in "biuf" or not values.size:
+        what = "an empty array" if not values.size else f"a {type(value).__name__}"
+        raise Mistake(f"a model computes with numbers, and this is {what}.\nUse numeric arrays.")
+    check_size(values.size)
+    if values.dtype.kind in "iu":
+        current().hold_exactly(max(int(values.max()), -int(values.min())))
+    return Array(current().literal(values), values.shape, values.dtype == bool)
+
+
+def places_of(array: Array) -> NDArray[np.int32]:
+    return np.arange(array.size, dtype=np.int32).reshape(array.shape)
+
+
+def picked(array: Array, places: NDArray[np.int32]) -> Array:
+    """The values at those places of the flat array."""
+    if not places.size:
+        raise Mistake("this array would be empty.\nCheck the index, or the slice.")
+    check_size(places.size)
+    detail = Data(np.ascontiguousarray(places, np.int32).ravel())
+    node = do("gather_fixed", array._node, size=places.size, detail=detail)
+    return Array(node, places.shape, array._is_mask)
+
+
+def broadcast(array: Array, shape: Shape) -> Array:
+    if isinstance(array, Unsized):
+        return array.at(shape)
+    if common_shape(array.shape, shape) != shape:
+        raise Mistake(f"an array of shape {array.shape} must have shape {shape}.\nCheck its axes.")
+    if array._node.size == 1 or array.size == math.prod(shape):
+        return Array(array._node, shape, array._is_mask)
+    return picked(array, np.broadcast_to(places_of(array), shape))
+
+
+def common_shape(*shapes: Shape) -> Shape:
+    try:
+        return shapes[0] if len(set(shapes)) == 1 else np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = " and ".join(str(shape) for shape in dict.fromkeys(shapes) if shape)
+        raise Mistake(
+            f"the shapes {listed} do not fit together.\n"
+            "To give each agent its group's value, write values[group]. To add an axis, x[:, None]."
+        ) from None
+
+
+def elementwise(function: Callable[..., Node], *operands: Like, is_mask: bool = False) -> Array:
+    """`function` takes the nodes of the operands, once those have one shape."""
+    arrays = [lift(operand) for operand in operands]
+
+    def at(shape: Shape) -> Array:
+        check_size(math.prod(shape))
+        return Array(function(*(broadcast(a, shape)._node for a in arrays)), shape, is_mask)
+
+    shape = common_shape(*(array.shape for array in arrays))
+    draws = [array for array in arrays if isinstance(array, Unsized)]
+    if shape or not draws:
+        return at(shape)
+    result = Unsized(at, draws[0]._line, is_mask)
+    if all(draw._made is not None for draw in draws):
+        result.at(())
+    return result
+
+
+def mapped(operation: str) -> Callable[..., Array]:
+    return functools.partial(elementwise, functools.partial(do, operation))
+
+
+def are_masks(*arrays: Array) -> bool:
+    return all(array._is_mask for array in arrays)
+
+
+def as_shape(size: Any) -> Shape:
+    """A size as numpy reads one, but of whole floats too, such as 1e4."""
+    lengths = np.atleast_1d(np.asarray(size, float))
+    if lengths.ndim > 1 or not np.all((lengths >= 1) & (lengths % 1 == 0)):
+        raise Mistake(f"{size} is no size.\nGive one or more whole numbers from 1.")
+    shape = tuple(int(length) for length in lengths)
+    check_size(math.prod(shape))
+    return shape
+
+
+def is_literal(array: Array) -> bool:
+    return not isinstance(array, Unsized) and array._node.level == Level.LITERAL
+
+
+def is_whole(*nodes: Node) -> bool:
+    return _rely_on(Kind.WHOLE, nodes)
+
+
+def is_binary(*nodes: Node) -> bool:
+    return _rely_on(Kind.BINARY, nodes)
+
+
+def _rely_on(kind: Kind, nodes: tuple[Node, ...]) -> bool:
+    if any(node.traits.kind > kind for node in nodes):
+        return False
+    for node in nodes:
+        node.relied_kind = min(node.relied_kind, kind)
+    return True

@@ -1,0 +1,95 @@
+"""Runs a model step by step in numpy, for `print`, for the debugger, and to find a NaN's source."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from simgrad._backends.traced.array import Array
+from simgrad._backends.traced.calls import Arrays, Calls
+from simgrad._backends.traced.nodes import Kind, Level, Node, Traits
+from simgrad._backends.traced.recording import Recording
+from simgrad._backends.traced.trace import NeedsFloat64, Trace
+from simgrad._base.arrays import Floats
+from simgrad._base.mistakes import ModelError, error_at
+from simgrad._protocol.modes import Mode
+from simgrad._protocol.simulation import Outputs
+
+_CAUSES = {
+    "divide": "0 / 0 gives NaN",
+    "log": "the logarithm of a negative number is NaN",
+    "sqrt": "the root of a negative number is NaN",
+    "power": "a fractional power of a negative number is NaN",
+    "gamma": "a draw from a gamma with a negative shape is NaN",
+    "poisson": "a draw from a Poisson with a negative mean is NaN",
+    "binomial": "a draw from a binomial with a negative n is NaN",
+    "remainder": "a remainder after a division by 0 is NaN",
+    "floor_divide": "0 // 0 gives NaN",
+    "bitwise_and": "&, | or ^ meets a number that is not whole",
+    "literal": "the data hold NaN",
+    "callback": "the module gives NaN",
+}
+
+
+class EagerRuns:
+    def __init__(self, calls: Calls, mode: Mode) -> None:
+        self._calls, self._mode = calls, mode
+        # Only a smooth run depends on what the fields can hold, which only a trace can tell.
+        self._recording = Recording(calls, "smooth") if mode.name == "smooth" else None
+
+    def run_all(self, x: Floats, seeds: Iterable[int]) -> Outputs:
+        runs = [self.run(x, seed) for seed in seeds]
+        return {name: np.array([outputs[name] for outputs in runs]) for name in runs[0]}
+
+    def run(self, x: Floats, seed: int) -> Outputs:
+        """Raises a `ModelError` at the first output that holds NaN."""
+        try:
+            return self._run(x, seed)
+        except NeedsFloat64:
+            self._calls.dtype = "float64"
+            return self._run(x, seed)
+
+    def _run(self, x: Floats, seed: int) -> Outputs:
+        calls, mode, recording = self._calls, self._mode, self._recording
+        trace = Trace("smooth" if recording else "exact", calls.dtype, seed)
+        made_in: dict[Node, str] = {}
+
+        def known(values: Floats | int, level: Level, traits: Traits) -> Node:
+            return trace.input("", np.size(values), level, traits, trace.literal(values))
+
+        def values_of(arrays: Arrays, when: str, state: Arrays) -> Outputs:
+            for array in (*state.values(), *arrays.values()):
+                if array._node.blame is not None:
+                    made_in.setdefault(array._node.blame, when)
+            for name, array in arrays.items():
+                if (blame := array._node.blame) is not None:
+                    raise _error(blame, made_in[blame], name)
+            return {name: np.asarray(array) for name, array in arrays.items()}
+
+        with trace.active():
+            calls.bind(trace, known(np.append(x, 0.0), Level.FIXED, Traits(Kind.REAL)))
+            trace.slope, trace.threshold = map(trace.literal, (mode.slope, mode.threshold))
+            state = calls.start()
+            rows = [values_of(calls.observe(state), "at the start", state)]
+            for t in range(calls.steps):
+                for name, array in state.items():
+                    traits = recording.traits[name] if recording else array._node.traits
+                    node = trace.input(name, array.size, Level.STEP, traits, array._node)
+                    state[name] = Array(node, array.shape)
+                state = calls.step(state, known(t, Level.STEP, Traits(Kind.WHOLE)))
+                rows.append(values_of(row := calls.observe(state), f"in step {t}", state))
+            outputs = {name: np.array([values[name] for values in rows]) for name in row}
+            history = {}
+            for name, values in outputs.items():
+                traits = recording.history_traits[name] if recording else row[name]._node.traits
+                history[name] = Array(known(values, Level.STEP, traits), values.shape)
+            return outputs | values_of(calls.summarize(history), "at the end", {})
+
+
+def _error(blame: Node, when: str, output: str) -> ModelError:
+    cause = _CAUSES.get(blame.operation, "an infinite value gives NaN")
+    fix = "Keep the operands in range with np.clip, or leave those cases out with sg.where."
+    if blame.operation == "literal":
+        fix = "Replace the missing values, as np.nan_to_num does."
+    if blame.operation == "checked":
+        cause, fix = blame.detail.split("\n")
+    return error_at(blame.line, f'{cause} {when}, and that reaches the output "{output}".\n{fix}')

@@ -1,0 +1,121 @@
+"""The engine's simulations of one model, each traced and laid out when it is first needed."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simgrad import _core
+from simgrad._backends.native.simulation import NativeRun, NativeSteppedSimulation
+from simgrad._backends.traced.adjoint import Puller, Rule
+from simgrad._backends.traced.calls import Calls
+from simgrad._backends.traced.programs import Backward, engine
+from simgrad._backends.traced.recording import Recording
+from simgrad._backends.traced.schedule import Constants
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._base.mistakes import ModelError
+from simgrad._base.payload import SentOnce
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.simulation import Outputs, as_rows, check_output_names
+
+Cotangent = Mapping[str, ArrayLike]
+_Passes = tuple[frozenset[str], tuple[Rule, ...]]
+
+
+class Engines(SentOnce):
+    def __init__(self, calls: Calls, threads: int | None) -> None:
+        self.calls = calls
+        self.threads = threads
+        self._constants: Constants = {}
+        self._recordings: dict[object, Recording] = {}
+        self._backwards: dict[object, Backward] = {}
+        self._engines: dict[object, NativeSteppedSimulation] = {}
+        self._lock = threading.RLock()
+
+    def recording(self, mode: Mode) -> Recording:
+        key = (mode.name, mode.threshold > 0)
+        with self._lock:
+            if key not in self._recordings:
+                self._recordings[key] = Recording(self.calls, *key)
+            return self._recordings[key]
+
+    def survey(self, names: Iterable[str]) -> Puller:
+        """It tells what lies between the parameters and those outputs of the exact model."""
+        return self._backward(self.recording(exact), frozenset(names), ("expected",)).pullers[0]
+
+    def run(self, mode: Mode, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
+        listed = list(seeds)
+        with _refusals():
+            return self._engine(mode).run(self._extended(x, mode, listed), listed)
+
+    def start(self, mode: Mode, x: ArrayLike, seed: int) -> NativeRun:
+        return self._engine(mode).start(self._extended(x, mode, [seed]), seed)
+
+    def pull(
+        self,
+        mode: Mode,
+        passes: Sequence[tuple[Rule, float]],
+        x: ArrayLike,
+        seeds: Sequence[int],
+        cotangent: Cotangent,
+    ) -> tuple[Outputs, Floats]:
+        """Each pass has a rule and a damping. Gradients are by seed, pass and parameter."""
+        rules, dampings = zip(*passes, strict=True)
+        recording, width = self.recording(mode), self.calls.width
+        check_output_names(cotangent, recording.shapes)
+        back = frozenset(cotangent), rules
+        with _refusals():
+            extended = self._extended(x, mode, seeds, dampings)
+            outputs, flat = self._engine(mode, back).vjp(extended, seeds, cotangent)
+        return outputs, flat[:, : len(dampings) * width].reshape(len(seeds), len(dampings), width)
+
+    def _backward(self, *key: *tuple[Recording, frozenset[str], tuple[Rule, ...]]) -> Backward:
+        with self._lock:
+            if key not in self._backwards:
+                self._backwards[key] = Backward(*key)
+            return self._backwards[key]
+
+    def _engine(self, mode: Mode, back: _Passes | None = None) -> NativeSteppedSimulation:
+        recording = self.recording(mode)
+        with self._lock:
+            if (recording, back) not in self._engines:
+                self._engines[recording, back] = NativeSteppedSimulation(
+                    partial(self._built, mode, back),
+                    [Parameter("x", np.zeros(recording.x.size))],
+                    threads=self.threads,
+                )
+            return self._engines[recording, back]
+
+    def _built(self, mode: Mode, back: _Passes | None) -> _core.SteppedSimulation:
+        recording = self.recording(mode)
+        with self._lock:
+            return engine(recording, self._constants, back and self._backward(recording, *back))
+
+    def _extended(
+        self, x: ArrayLike, mode: Mode, seeds: Sequence[int], dampings: Sequence[float] = ()
+    ) -> Floats:
+        width, rows = self.calls.width, as_rows(x, self.calls.width, max(len(seeds), 1))
+        knobs = [mode.slope if math.isfinite(mode.slope) else 0.0, mode.threshold, *dampings]
+        extended = np.zeros((*np.shape(x)[:-1], self.recording(mode).x.size))
+        extended[..., :width] = rows[0] if np.ndim(x) == 1 else rows
+        extended[..., width : width + len(knobs)] = knobs
+        return extended
+
+    def __reduce__(self) -> tuple[type, tuple[Calls, int | None]]:
+        return Engines, (self.calls, self.threads)
+
+
+@contextlib.contextmanager
+def _refusals() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except ValueError as error:
+        raise (ModelError if ", line " in str(error) else InputError)(str(error)) from None

@@ -1,0 +1,229 @@
+"""Graphs, for sums over neighbours."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simgrad._backends.traced import decisions
+from simgrad._backends.traced.array import Array, Like, broadcast, lift
+from simgrad._backends.traced.indexing import checked_index, sum_by, take
+from simgrad._backends.traced.links import Integers, Links
+from simgrad._backends.traced.operations import SparseProduct
+from simgrad._backends.traced.trace import MAX_VALUES, do
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_whole
+from simgrad._base.mistakes import Mistake
+
+_MAX_LINKS = 1_000_000_000
+_STENCILS = {4: [[0, 1, 0], [1, 0, 1], [0, 1, 0]], 8: [[1, 1, 1], [1, 0, 1], [1, 1, 1]]}
+
+
+class Graph:
+    """Links along which values flow, from sources to `n` targets. It never changes.
+
+    `edges` are pairs of numbers from 0, each a link both ways unless `directed`. A pair that is
+    repeated counts once. With `n=(sources, targets)` the links lead from one kind of node to
+    another, as from people to shops.
+    """
+
+    def __init__(
+        self,
+        edges: ArrayLike,
+        n: int | tuple[int, int] | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        directed: bool = False,
+    ) -> None:
+        self._links: tuple[Links, ...] = (_links_from(edges, n, weights, directed),)
+        self._which: Like = 0
+
+    @classmethod
+    def _of(cls, links: tuple[Links, ...], which: Like = 0) -> Self:
+        graph = cls.__new__(cls)
+        graph._links, graph._which = links, which
+        return graph
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> Self:
+        """`sum(x)` is then `matrix @ x`. The matrix may be sparse or dense."""
+        from scipy.sparse import coo_array
+
+        entries = coo_array(matrix, copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        edges = np.column_stack([entries.col, entries.row])
+        return cls(edges, entries.shape[::-1], weights=entries.data)
+
+    @classmethod
+    def from_networkx(cls, graph: Any, weight: str | None = "weight") -> Self:
+        """Nodes named 0 to n-1 keep their numbers. Others go in the order of `graph.nodes`."""
+        import networkx
+
+        nodes = list(graph.nodes)
+        order = sorted(nodes) if set(nodes) == set(range(len(nodes))) else nodes
+        return cls.from_scipy(networkx.to_scipy_sparse_array(graph, order, weight=weight).T)
+
+    @classmethod
+    def random(cls, n: int, degree: float, seed: int = 0) -> Self:
+        """Links between random pairs, about `degree` for each node."""
+        check_whole("n", n, 1, MAX_VALUES)
+        if not 0 <= degree <= _MAX_LINKS / n:
+            raise InputError(f"degree must be from 0 to {_MAX_LINKS / n:,.0f}, not {degree}.")
+        pairs = np.random.default_rng(seed).integers(n, size=(int(n * degree) // 2, 2))
+        return cls(pairs[pairs[:, 0] != pairs[:, 1]], n)
+
+    @classmethod
+    def grid(cls, rows: int, columns: int, stencil: ArrayLike = 4, *, wrap: bool = True) -> Self:
+        """Cells in reading order. `stencil` is 4 or 8 neighbours, or weights around the cell."""
+        check_whole("rows", rows, 1, MAX_VALUES)
+        check_whole("columns", columns, 1, MAX_VALUES // rows)
+        weights = np.array(
+            _STENCILS.get(stencil, ()) if isinstance(stencil, int) else stencil, float
+        )
+        if weights.ndim != 2 or not all(length % 2 for length in weights.shape):
+            raise InputError("a stencil is 4, 8, or a table with odd numbers of rows and columns.")
+        cells = np.indices((rows, columns)).reshape(2, -1, 1)
+        offsets = np.argwhere(weights).T[:, None] - np.reshape(weights.shape, (2, 1, 1)) // 2
+        row, column = cells + offsets
+        inside = wrap | ((row >= 0) & (row < rows) & (column >= 0) & (column < columns))
+        n = rows * columns
+        keys = (np.arange(n)[:, None] * n + row % rows * columns + column % columns)[inside]
+        # On a small torus, two offsets may be the same cell.
+        keys, same = np.unique(keys, return_inverse=True)
+        sums = np.bincount(same, np.broadcast_to(weights[weights != 0], row.shape)[inside])
+        return cls(np.column_stack([keys % n, keys // n]), (n, n), weights=sums)
+
+    @classmethod
+    def pick(cls, graphs: Sequence["Graph"], index: Like) -> Self:
+        """`graphs[index]`, for an index that is traced, such as `t % 7`."""
+        links = tuple(graph._only for graph in graphs)
+        if len({one.shape for one in links}) != 1 or lift(index).shape:
+            raise Mistake(
+                "pick takes graphs of the same nodes, and one index.\nGive each the same n."
+            )
+        return cls._of(links, index)
+
+    @property
+    def n(self) -> int:
+        return self._links[0].shape[0]
+
+    @property
+    def degree(self) -> Floats:
+        """The weight of the links into each target."""
+        return self._only.row_sums.copy()
+
+    @property
+    def sources(self) -> Integers:
+        """The source of each link. An undirected edge is two links."""
+        return self._only.columns.copy()
+
+    @property
+    def targets(self) -> Integers:
+        return self._only.rows
+
+    def reversed(self) -> Self:
+        return self._of(tuple(links.transposed for links in self._links), self._which)
+
+    def sum(self, values: Like, weights: Like | None = None) -> Array:
+        """For each target, the weighted sum of its sources' `values`, which may have more axes.
+
+        `weights` are further ones, one for each link. They may be parameters, or be drawn.
+        """
+        array, count = lift(values), self._links[0].shape[1]
+        array = array if array.shape else broadcast(array, (count,))
+        is_grid = array.shape[0] != count == self.n == math.prod(array.shape[:2])
+        if array.shape[0] != count and not is_grid:
+            raise Mistake(
+                f"the graph has {count:,} sources, but the values have shape {array.shape}.\n"
+                "Give a value for each source. For the other way, use graph.reversed()."
+            )
+        shape = array.shape if is_grid else (self.n, *array.shape[1:])
+        width = array.size // count
+        if weights is not None:
+            own = self._only.weights
+            factors = broadcast(lift(weights), lift(weights).shape or self._only.columns.shape)
+            factors = factors if own is None else factors * own
+            terms = array.reshape(count, width)[self._only.columns] * factors[:, None]
+            return sum_by(terms, self.targets, self.n).reshape(shape)
+        which = checked_index(Array(lift(self._which)._node, ()))._node
+        # It cannot be weighed, but a parameter that changes it must not seem to do nothing.
+        if which.traits.soft:
+            parts = [self._of((links,)).sum(array) for links in self._links]
+            return take(parts, self._which)
+        detail = SparseProduct(self._links, width)
+        node = do("sparse_product", array._full, which, size=self.n * width, detail=detail)
+        return Array(do("coupled", node), shape)
+
+    def mean(self, values: Like) -> Array:
+        """The weighted mean over each target's sources, and 0 if it has none."""
+        sums, degree = self.sum(values), self.sum(1)
+        inverse = do("blend", decisions.truth(degree._node), do("divide", 1.0, degree._node), 0.0)
+        return (sums.reshape(self.n, -1) * Array(inverse, (self.n, 1))).reshape(sums.shape)
+
+    @property
+    def _only(self) -> Links:
+        if len(self._links) > 1:
+            raise Mistake("a picked graph has no fixed links.\nUse its sum or its mean.")
+        return self._links[0]
+
+    def __repr__(self) -> str:
+        return f"<graph of {self.n:,} nodes and {len(self._links[0].columns):,} links>"
+
+
+def _links_from(
+    edges: ArrayLike, n: int | tuple[int, int] | None, given: ArrayLike | None, directed: bool
+) -> Links:
+    pairs = _checked_pairs(edges)
+    counts = n if isinstance(n, tuple) else (int(pairs.max(initial=0)) + 1 if n is None else n,) * 2
+    for count, ends in zip(counts, pairs.T, strict=True):
+        check_whole("the number of nodes", count, 1, MAX_VALUES)
+        if len(outside := np.flatnonzero((ends < 0) | (ends >= count))):
+            raise InputError(
+                f"edge {outside[0]} names node {ends[outside[0]]}, but nodes are numbered from 0 "
+                f"to {count - 1}.\nRenumber them, or give a larger n."
+            )
+    sources, targets = map(int, counts)
+    both_ways = not directed and not isinstance(n, tuple)
+    keys = pairs[:, 1] * sources + pairs[:, 0]
+    if both_ways:
+        keys = np.concatenate([keys, pairs[:, 0] * sources + pairs[:, 1]])
+    weights = None if given is None else np.array(given, float)
+    if weights is not None and not (weights.shape == (len(pairs),) and np.isfinite(weights).all()):
+        raise InputError(f"give one finite weight for each of the {len(pairs):,} edges.")
+    if weights is None or (weights == 1).all():
+        keys.sort()
+        weights = None
+    else:
+        order = np.argsort(keys)
+        keys, weights = keys[order], weights[order % len(pairs)]
+    is_new = np.diff(keys, prepend=-1) != 0
+    if weights is not None:
+        if len(clashes := keys[1:][~is_new[1:] & (np.diff(weights) != 0)]):
+            raise InputError(
+                f"nodes {clashes[0] % sources} and {clashes[0] // sources} are linked twice, with "
+                "different weights.\nAdd the weights up first, or pass directed=True."
+            )
+        weights = weights[is_new]
+    rows, columns = (part.astype(np.int32) for part in np.divmod(keys[is_new], sources))
+    return Links((targets, sources), rows, columns, weights, both_ways)
+
+
+def _checked_pairs(edges: ArrayLike) -> Any:
+    try:
+        pairs = np.asarray(edges)
+    except ValueError:
+        pairs = np.array(None)
+    if not pairs.size:
+        return np.empty((0, 2), np.int64)
+    is_table = pairs.ndim == 2 and pairs.shape[1] == 2 and pairs.dtype.kind in "iuf"
+    if not is_table or (pairs.dtype.kind == "f" and not np.all(np.abs(pairs) < 2**53)):
+        raise InputError(
+            "edges must be pairs of node numbers, one pair to a row.\n"
+            "Give weights as weights=. For named nodes, use Graph.from_networkx."
+        )
+    if len(pairs) > _MAX_LINKS or (pairs.dtype.kind == "f" and np.any(pairs % 1)):
+        raise InputError(f"edges must be at most {_MAX_LINKS:,} pairs of whole numbers.")
+    return pairs.astype(np.int64, copy=False)

@@ -1,0 +1,219 @@
+"""Gather and scatter: indexing with plain or traced indices, and sums by group."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simgrad._backends.traced import decisions
+from simgrad._backends.traced.array import (
+    Array,
+    Like,
+    Unsized,
+    broadcast,
+    elementwise,
+    is_binary,
+    is_literal,
+    is_whole,
+    lift,
+    picked,
+    places_of,
+)
+from simgrad._backends.traced.nodes import Data, Node
+from simgrad._backends.traced.operations import checked_places
+from simgrad._backends.traced.reductions import axes_of
+from simgrad._backends.traced.trace import MAX_VALUES, check_size, current, do
+from simgrad._base.errors import check_whole
+from simgrad._base.mistakes import Mistake
+
+# In a smaller group an agent's own doings come back to it, as they do from its neighbours.
+_MIN_CROWD = 30
+# This few 0s and 1s may well be indices of as many values.
+_MAX_SHORT = 2
+
+
+class _Lookup(NamedTuple):
+    """A traced index of an axis. `layout` says which of its values each of the result's takes."""
+
+    key: Array
+    length: int
+    stride: int
+    layout: NDArray[np.int32]
+
+    def laid_out(self, values: Array) -> Array:
+        return picked(broadcast(values, self.key.shape), self.layout)
+
+
+def indexed(array: Array, key: Any) -> Array:
+    """`array[key]`. A state's 0s and 1s are numbers, but whoever indexes so means a mask."""
+    keys = _keys(key)
+    arrays = [i for i, k in enumerate(keys) if isinstance(k, Array | np.ndarray)]
+    if len(arrays) == 1 and isinstance(only := keys[arrays[0]], Array):
+        axis = _first_axes(keys, array.ndim)[arrays[0]]
+        fits = only.size > _MAX_SHORT and only.shape == array.shape[axis : axis + only.ndim]
+        checked_index(Array(only._node, only.shape, fits and is_binary(only._node)))
+    return getitem(array, tuple(keys))
+
+
+def is_short_mask(array: Array) -> bool:
+    """Whether it is a mask that `indexed` could not tell by its values and its shape."""
+    return array._is_mask and array.ndim > 0 and array.size <= _MAX_SHORT
+
+
+def getitem(array: Array, key: Any) -> Array:
+    """numpy lays the result out, with zeros for the traced indices. Those then move its places."""
+    keys = _keys(key)
+    traced = {i: checked_index(k) for i, k in enumerate(keys) if isinstance(k, Array)}
+    plain = [np.zeros(k.shape, np.int32) if isinstance(k, Array) else k for k in keys]
+    places = np.asarray(places_of(array)[tuple(plain)])
+    if not traced or not places.size:
+        return picked(array, places)
+    current().hold_exactly(array.size)
+    lookups, axes = [], _first_axes(keys, array.ndim)
+    for i, index in traced.items():
+        before, (length, *after) = array.shape[: axes[i]], array.shape[axes[i] :]
+        along = places_of(index).reshape(-1, *[1] * len(after))
+        probe = np.broadcast_to(along, (*before, index.size, *after))
+        layout = np.asarray(probe[(*plain[:i], places_of(index), *plain[i + 1 :])])
+        lookups.append(_Lookup(index, length, math.prod(after), layout))
+    return _looked_up(array, lift(places), lookups)
+
+
+def _keys(key: Any) -> list[Any]:
+    return [_plain_if_known(k) for k in (key if isinstance(key, tuple) else (key,))]
+
+
+def _first_axes(keys: list[Any], ndim: int) -> list[int]:
+    """The axis at which each key begins."""
+
+    def width(key: Any) -> int:
+        if key is None or key is Ellipsis:
+            return 0
+        return np.ndim(key) if not isinstance(key, Array) and np.asarray(key).dtype == bool else 1
+
+    rest = ndim - sum(map(width, keys))
+    return [0, *itertools.accumulate(rest if k is Ellipsis else width(k) for k in keys)]
+
+
+def _looked_up(table: Array, places: Array, lookups: list[_Lookup]) -> Array:
+    """The flat table's values at `places`, once each of the `lookups` has moved those."""
+    if not lookups:
+        return Array(do("gather", table._full, places._full, size=places.size), places.shape)
+    lookup, *others = lookups
+
+    def use(index: Array, weight: Array) -> Array:
+        is_only_axis = lookup.length == table.size and not others and is_literal(places)
+        rows = index if is_only_axis else _from_zero(index, lookup.length)
+        moved = places + lookup.laid_out(rows * lookup.stride)
+        return _looked_up(table, moved, others) * lookup.laid_out(weight)
+
+    return _between(use, lookup.key, lookup.length)
+
+
+def _from_zero(index: Array, length: int) -> Array:
+    """It counts a negative index from the end, and refuses one that is out of range."""
+    count = current().literal(np.arange(length))
+    return Array(do("gather", count, index._full, size=index.size), index.shape)
+
+
+def _plain_if_known(key: Any) -> Any:
+    if isinstance(key, slice) and any(isinstance(k, Array) for k in (key.start, key.stop)):
+        raise Mistake(
+            "a slice cannot have a traced end, as its length must be known.\n"
+            "Write x[start + np.arange(length)], or multiply by a mask."
+        )
+    if isinstance(key, list | tuple):
+        key = lift(key) if any(isinstance(k, Array) for k in key) else np.asarray(key)
+    if not isinstance(key, Array):
+        return key
+    key = lift(key)
+    if is_literal(key) and (key._is_mask or is_whole(key._node)):
+        return np.asarray(key, bool if key._is_mask else int)
+    return key
+
+
+def checked_index(index: Array) -> Array:
+    if index._is_mask:
+        raise Mistake(
+            "a traced mask cannot be an index, as the result's length must be known.\n"
+            "Multiply by the mask, as in (x * mask).sum(). For an index, use sg.take."
+        )
+    if not is_whole(index._node):
+        raise Mistake("an index must be a whole number.\nRound it first: index.astype(int).")
+    return index
+
+
+def _between(use: Callable[[Array, Array], Array], index: Array, length: int) -> Array:
+    """`use(index, weight)`. An index that parameters can change weighs on two places, in line."""
+    if length == 1 or not index._node.traits.soft:
+        return use(index, lift(1))
+
+    def in_line() -> Node:
+        place = elementwise(
+            lambda i: do("blend", do("greater", -0.5, i), do("add", i, length), i), index
+        )
+        low = elementwise(
+            lambda i: do("minimum", do("maximum", do("floor", i), 0), length - 2), place
+        )
+        return (use(low, 1 - (place - low)) + use(low + 1, place - low))._full
+
+    hard = use(index, lift(1))
+    return Array(decisions.decided(hard._full, (index._node,), in_line, role="lookup"), hard.shape)
+
+
+def take(values: Like, index: Like, axis: int = 0) -> Array:
+    """`values[index]`, also where `values` is a plain array or a list, and `index` is traced."""
+    array = lift(values)
+    places = lift(index)
+    places = Array(places._node, places.shape)
+    return getitem(array, (slice(None),) * axes_of(array, axis)[0] + (places,))
+
+
+def sum_by(values: Like, group: Like, count: int | None = None) -> Array:
+    """The sum of `values` in each of `count` groups. `group` has a number from 0 for each agent."""
+    index, terms = lift(group), lift(values)
+    if terms.shape and isinstance(index, Unsized):
+        index = index.at(terms.shape[:1])
+    index = checked_index(Array(index._node, index.shape))
+    if count is None and not is_literal(index):
+        raise Mistake("the number of groups must be known.\nGive it as count=.")
+    length = int(np.asarray(index).max()) + 1 if count is None else count
+    check_whole("count", length, 1, MAX_VALUES)
+    if terms.shape and terms.shape[: index.ndim] != index.shape:
+        raise Mistake(
+            f"the values have shape {terms.shape}, and their groups {index.shape}.\n"
+            "Give one group for each agent."
+        )
+    terms = broadcast(terms, terms.shape or index.shape)
+    rest = terms.shape[index.ndim :]
+    width = math.prod(rest)
+    check_size(length * width)
+
+    def use(index: Array, weight: Array) -> Array:
+        weighed = (terms * weight.reshape(weight.shape + (1,) * len(rest)))._full
+        if is_literal(index):
+            rows = checked_places(np.asarray(index).ravel(), length)
+            places = Data((rows[:, None] * width + np.arange(width, dtype=np.int32)).ravel())
+            node = do("scatter_fixed", 0.0, weighed, size=length * width, detail=places)
+        else:
+            current().hold_exactly(length * width)
+            flat = index
+            if width > 1:
+                flat = _from_zero(index, length)[..., None] * width + np.arange(width)
+            node = do("scatter", 0.0, weighed, flat._full, size=length * width)
+        return Array(node, (length, *rest))
+
+    sums = _between(use, index, length)
+    return (
+        Array(do("coupled", sums._node), sums.shape) if index.size < _MIN_CROWD * length else sums
+    )
+
+
+def mean_by(values: Like, group: Like, count: int | None = None) -> Array:
+    """The mean of `values` in each group. That of an empty group is 0."""
+    sums = sum_by(values, group, count)
+    members = sum_by(1, group, count).clip(1, None)
+    return sums / members.reshape(members.shape + (1,) * (sums.ndim - 1))

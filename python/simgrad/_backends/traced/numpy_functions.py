@@ -1,0 +1,251 @@
+"""numpy's functions for traced arrays, by their names."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from simgrad._backends.traced import bitwise, decisions, functions, indexing, ranges, reductions
+from simgrad._backends.traced.array import (
+    FUNCTIONS,
+    Array,
+    Like,
+    as_shape,
+    broadcast,
+    elementwise,
+    is_literal,
+    is_whole,
+    lift,
+    mapped,
+    picked,
+    places_of,
+)
+from simgrad._backends.traced.decisions import complement, greater, truth
+from simgrad._backends.traced.functions import exp, sqrt
+from simgrad._backends.traced.nodes import Node
+from simgrad._backends.traced.reductions import Axis
+from simgrad._backends.traced.trace import current, do
+from simgrad._base.mistakes import Mistake
+
+_MAPS = (
+    "add subtract multiply divide negative absolute exp exp2 expm1 log log2 log10 log1p sqrt hypot "
+    "sin cos tanh arctan arctan2"
+)
+_ROUNDINGS = "floor ceil rint trunc floor_divide remainder"
+_REARRANGEMENTS = (
+    "reshape ravel transpose roll flip fliplr flipud rot90 squeeze expand_dims repeat tile "
+    "swapaxes moveaxis diagonal"
+)
+_JOINS = "hstack vstack column_stack"
+_MAX_MULTIPLICATIONS = 4
+
+
+def _power(a: Node, b: Node) -> Node:
+    for count in range(1, _MAX_MULTIPLICATIONS + 1):
+        if b.is_number(count):
+            return a if count == 1 else do("multiply", a, _power(a, do("subtract", b, 1.0)))
+    if b.is_number(0.5):
+        return do("sqrt", a)
+    return do("whole_power" if is_whole(a, b) else "power", a, b)
+
+
+def _cosine_of_arcsin(x: Array) -> Array:
+    return sqrt((1 - x) * (1 + x))
+
+
+def _clip(
+    x: Like,
+    a_min: Like | None = None,
+    a_max: Like | None = None,
+    *,
+    min: Like | None = None,
+    max: Like | None = None,
+) -> Array:
+    """A guard must hold, so it is exact in every mode."""
+    array = lift(x)
+    for operation, end, same in (("maximum", a_min, min), ("minimum", a_max, max)):
+        if end is not None and same is not None:
+            raise Mistake("clip has one end twice.\nGive each end once.")
+        if end is not None or same is not None:
+            array = mapped(operation)(array, same if end is None else end)
+    return array
+
+
+def _round(x: Like, decimals: int | None = 0) -> Array:
+    digits = operator.index(0 if decimals is None else decimals)
+    if digits < 0:
+        return elementwise(decisions.rint, lift(x) / 10.0**-digits) * 10.0**-digits
+    if digits > 0:
+        return elementwise(decisions.rint, lift(x) * 10.0**digits) / 10.0**digits
+    return elementwise(decisions.rint, x)
+
+
+def _astype(x: Like, dtype: Any) -> Array:
+    """A float has the model's precision, whichever is named."""
+    wanted = np.dtype(dtype)
+    if wanted.kind == "b":
+        return elementwise(truth, x, is_mask=True)
+    if wanted.kind == "f" and wanted.itemsize >= 4:
+        return elementwise(lambda node: node, x)
+    if wanted.kind not in "iu":
+        raise Mistake(f"a model has no numbers of type {wanted}.\nUse bool, int or float.")
+    whole, limits = elementwise(decisions.trunc, x), np.iinfo(wanted)
+    if wanted == np.int64:
+        return whole
+    fault = f"a number does not fit in {wanted}\nUse astype(int), and % to wrap it."
+    return ranges.checked(whole, float(limits.min), float(limits.max), fault)
+
+
+def _logaddexp(a: Like, b: Like) -> Array:
+    most = float(np.finfo(current().dtype).max)  # Two infinities would have no difference.
+    return mapped("maximum")(a, b) + mapped("log1p")(exp(-abs(_clip(a, -most, most) - b)))
+
+
+def _rearranged(arrange: Callable[..., Any], x: Like, /, *more: Any, **options: Any) -> Array:
+    array = lift(x)
+    if any(isinstance(given, Array) for given in (*more, *options.values())):
+        more, options = tuple(map(_plain, more)), {k: _plain(v) for k, v in options.items()}
+    if any(isinstance(o, str) and o.upper() in ("A", "K") for o in (*more, *options.values())):
+        raise Mistake('the arrays of a model have no order in memory.\nGive order "C" or "F".')
+    return picked(array, np.asarray(arrange(places_of(array), *more, **options)))
+
+
+def _plain(argument: Any) -> Any:
+    if not isinstance(argument, Array):
+        return argument
+    return argument._known(
+        "a shift, a count or an axis cannot be traced.\n"
+        "Index instead, as in x[(np.arange(n) - shift) % n]."
+    ).astype(int)
+
+
+def _broadcast_to(x: Like, shape: Any) -> Array:
+    return broadcast(lift(x), as_shape(shape))
+
+
+def _full_like(x: Array, fill_value: Like, dtype: Any = None) -> Array:
+    filled = broadcast(lift(fill_value), lift(x).shape)
+    return filled if dtype is None else _astype(filled, dtype)
+
+
+def _take(x: Like, indices: Like, axis: int | None = None) -> Array:
+    return indexing.take(lift(x).ravel() if axis is None else x, indices, axis or 0)
+
+
+def _diff(x: Like, n: int = 1, axis: int = -1) -> Array:
+    if n < 0:
+        raise Mistake(f"there is no difference of order {n}.\nFor an axis, write axis={n}.")
+    array = lift(x)
+    for _ in range(n):
+        count = np.arange(array.shape[axis])
+        array = _take(array, count[1:], axis) - _take(array, count[:-1], axis)
+    return array
+
+
+def _bincount(x: Like, weights: Like | None = None, minlength: int = 0) -> Array:
+    bins = ranges.checked(x, 0, np.inf, f"bincount meets a negative number\n{ranges.GUARD}")
+    if is_literal(bins):
+        minlength = max(minlength, int(ranges.largest(bins._node)) + 1)
+    return indexing.sum_by(1 if weights is None else weights, bins, minlength or None)
+
+
+def _over_truths(
+    combine: Callable[[Node, Node], Node], x: Like, axis: Axis = None, *, keepdims: bool = False
+) -> Array:
+    return reductions.extreme(combine, _astype(x, bool), axis, keepdims=keepdims)
+
+
+def _std(x: Like, axis: Axis = None, *, ddof: float = 0, keepdims: bool = False) -> Array:
+    return sqrt(reductions.variance(x, axis, ddof=ddof, keepdims=keepdims))
+
+
+def _norm(x: Array, *, axis: Axis = None, keepdims: bool = False) -> Array:
+    return sqrt(reductions.total(x * x, axis, keepdims=keepdims))
+
+
+def _mask(decide: Callable[..., Node]) -> Callable[..., Array]:
+    return partial(elementwise, decide, is_mask=True)
+
+
+FUNCTIONS.update(
+    {name: mapped(name) for name in _MAPS.split()}
+    | {name: partial(elementwise, getattr(decisions, name)) for name in _ROUNDINGS.split()}
+    | {name: partial(_rearranged, getattr(np, name)) for name in _REARRANGEMENTS.split()}
+    | {name: partial(reductions.joined, getattr(np, name)) for name in _JOINS.split()}
+)
+FUNCTIONS.update(
+    positive=lift,
+    copy=lift,
+    power=partial(elementwise, _power),
+    square=lambda x: lift(x) ** 2,
+    reciprocal=lambda x: 1 / lift(x),
+    logaddexp=_logaddexp,
+    expit=functions.logistic,
+    tan=lambda x: mapped("sin")(x) / mapped("cos")(x),
+    sinh=lambda x: (mapped("expm1")(x) - mapped("expm1")(-x)) / 2,
+    cosh=lambda x: (exp(x) + exp(-x)) / 2,
+    arcsin=lambda x: mapped("arctan2")(x, _cosine_of_arcsin(x)),
+    arccos=lambda x: mapped("arctan2")(_cosine_of_arcsin(x), x),
+    sign=lambda x: (x > 0) - (x < 0),
+    round=_round,
+    astype=_astype,
+    clip=_clip,
+    where=functions.where,
+    maximum=functions.maximum,
+    minimum=functions.minimum,
+    greater=functions.greater,
+    less=lambda a, b: functions.greater(b, a),
+    greater_equal=_mask(lambda a, b: complement(greater(b, a))),
+    less_equal=_mask(lambda a, b: complement(greater(a, b))),
+    equal=_mask(decisions.equal),
+    not_equal=_mask(lambda a, b: complement(decisions.equal(a, b))),
+    logical_and=_mask(decisions.both),
+    logical_or=_mask(decisions.either),
+    logical_xor=_mask(decisions.one_of),
+    logical_not=_mask(lambda a: complement(truth(a))),
+    bitwise_and=bitwise.bitwise_and,
+    bitwise_or=bitwise.bitwise_or,
+    bitwise_xor=bitwise.bitwise_xor,
+    invert=bitwise.invert,
+    sum=reductions.total,
+    mean=reductions.mean,
+    average=reductions.average,
+    var=reductions.variance,
+    std=_std,
+    prod=partial(reductions.pairwise, partial(do, "multiply")),
+    max=partial(reductions.extreme, decisions.maximum),
+    min=partial(reductions.extreme, decisions.minimum),
+    any=partial(_over_truths, decisions.either),
+    all=partial(_over_truths, decisions.both),
+    argmax=reductions.argmax,
+    argmin=lambda x, axis=None, *, keepdims=False: reductions.argmax(-x, axis, keepdims=keepdims),
+    cumsum=reductions.cumsum,
+    diff=_diff,
+    matmul=reductions.matmul,
+    outer=lambda a, b: lift(a).reshape(-1, 1) * lift(b).ravel(),
+    stack=reductions.stack,
+    concatenate=reductions.concatenate,
+    getitem=indexing.indexed,
+    take=_take,
+    bincount=_bincount,
+    broadcast_to=_broadcast_to,
+    zeros_like=lambda x, dtype=None: _full_like(x, 0, dtype),
+    ones_like=lambda x, dtype=None: _full_like(x, 1, dtype),
+    full_like=_full_like,
+    shape=lambda x: x.shape,
+    ndim=lambda x: x.ndim,
+    size=lambda x: x.size,
+)
+FUNCTIONS["linalg.norm"] = _norm
+_OTHER_NAMES = {
+    "fabs": "absolute",
+    "dot": "matmul",
+    "linalg.matmul": "matmul",
+    "linalg.outer": "outer",
+    "amax": "max",
+    "amin": "min",
+    "around": "round",
+}
+FUNCTIONS.update({name: FUNCTIONS[known] for name, known in _OTHER_NAMES.items()})

@@ -1,0 +1,127 @@
+"""Common pieces of models: dense layers, timers, windows of the past, and births."""
+
+import itertools
+import math
+from typing import Self
+
+import numpy as np
+
+from simgrad._backends.traced import decisions
+from simgrad._backends.traced.array import Array, Like, Shape, broadcast, elementwise, lift
+from simgrad._backends.traced.indexing import sum_by
+from simgrad._backends.traced.model import Param, Part
+from simgrad._backends.traced.reductions import stack
+from simgrad._backends.traced.state import State
+from simgrad._backends.traced.trace import MAX_VALUES, do
+from simgrad._base.errors import check_whole
+from simgrad._base.mistakes import Mistake
+
+_MAX_SLOTS = 1000
+
+
+class Dense(Part):
+    """`x @ weights + bias` on the last axis. Weights start normal, over the root of `inputs`."""
+
+    def __init__(
+        self, inputs: int, outputs: int, *, bias: bool = True, gain: float = 1.0, seed: int = 0
+    ) -> None:
+        check_whole("inputs", inputs, 1, MAX_VALUES)
+        check_whole("outputs", outputs, 1, MAX_VALUES // inputs)
+        size = 1 / math.sqrt(inputs)
+        random = np.random.default_rng([seed, inputs, outputs])
+        self.weights = Param(gain * size * random.normal(size=(inputs, outputs)), scale=size)
+        self.bias: Like = Param(np.zeros(outputs), scale=size) if bias else 0.0
+
+    def __call__(self, x: Like) -> Array:
+        return lift(x) @ self.weights + self.bias
+
+
+class Timer(State):
+    """A field of the state that rings some steps after it is set, at most `longest`.
+
+    It holds an array for each step to come, so a smooth run can be partly set, and gradients pass.
+    """
+
+    def __init__(self, size: int | Shape, longest: int) -> None:
+        check_whole("longest", longest, 1, _MAX_SLOTS)
+        super().__init__(**{str(i): lift(np.zeros(size)) for i in range(longest + 1)})
+
+    @property
+    def rings(self) -> Array:
+        """Whose time ran out at the last `tick`."""
+        return _slots(self)[0]
+
+    @property
+    def running(self) -> Array:
+        _, first, *rest = _slots(self)
+        return sum(rest, first)
+
+    def set(self, who: Like, steps: Like) -> Self:
+        """Rings for `who` after `steps` ticks, rounded up and kept from 1 to `longest`."""
+        now, *slots = _slots(self)
+        who, steps = (broadcast(lift(value), now.shape) for value in (who, steps))
+        beyond = [lift(1), *(steps > i for i in range(1, len(slots))), lift(0)]
+        shares = [later - latest for later, latest in itertools.pairwise(beyond)]
+        added = [
+            slot if share._node.is_number(0) else slot + who * share
+            for slot, share in zip(slots, shares, strict=True)
+        ]
+        return self._of(_numbered([now, *added]))
+
+    def cancel(self, who: Like) -> Self:
+        return self._of(_numbered([slot * (1 - lift(who)) for slot in _slots(self)]))
+
+    def tick(self) -> Self:
+        now, *slots = _slots(self)
+        return self._of(_numbered([*slots, broadcast(lift(0), now.shape)]))
+
+
+class Window(State):
+    """A field of the state with the last `length` values that were pushed. `[0]` is the latest."""
+
+    def __init__(self, first: Like, length: int) -> None:
+        check_whole("length", length, 1, _MAX_SLOTS)
+        super().__init__(**_numbered([lift(first)] * length))
+
+    def push(self, value: Like) -> Self:
+        return self._of(_numbered([lift(value), *_slots(self)[:-1]]))
+
+    def __getitem__(self, age: int) -> Array:
+        return _slots(self)[age]
+
+    def mean(self) -> Array:
+        first, *rest = _slots(self)
+        return sum(rest, first) / (len(rest) + 1)
+
+    def stack(self) -> Array:
+        """The values along a new last axis, as a `Dense` layer takes them."""
+        return stack(_slots(self), axis=-1)
+
+
+def _slots(state: State) -> list[Array]:
+    return list(vars(state).values())
+
+
+def _numbered(slots: list[Array]) -> dict[str, Array]:
+    return {str(i): slot for i, slot in enumerate(slots)}
+
+
+def births(alive: Like, count: Like) -> Array:
+    """A mask of the first `count` places that are not `alive`, or of all if there are fewer."""
+    free = 1 - lift(alive)
+    if lift(count).shape:
+        raise Mistake("births takes one count.\nFor a mask of parents, give its sum.")
+    return free * (free.cumsum().reshape(free.shape) <= broadcast(lift(count), ()))
+
+
+def inherit(values: Like, parents: Like, born: Like) -> Array:
+    """For the k-th of the mask `born`, the value of the k-th of `parents`. For all others, 0."""
+    mothers, children, given = lift(parents), lift(born), lift(values)
+
+    def ranks(mask: Array) -> Array:
+        return elementwise(lambda node: do("rint", decisions.frozen(node)), mask.cumsum())
+
+    more = (1,) * (given.ndim - 1)
+    count = max(mothers.size, children.size) + 1
+    by_rank = sum_by(given * mothers.reshape(-1, *more), ranks(mothers), count)
+    return by_rank[ranks(children)] * children.reshape(-1, *more)

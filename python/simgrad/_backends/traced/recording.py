@@ -1,0 +1,104 @@
+"""Traces a model's methods into one graph."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from simgrad._backends.traced.array import Array
+from simgrad._backends.traced.calls import Arrays, Calls
+from simgrad._backends.traced.nodes import Data, Kind, Level, Node, Traits
+from simgrad._backends.traced.purity import check_pure
+from simgrad._backends.traced.spreading import spread
+from simgrad._backends.traced.trace import NeedsFloat64, Style, Trace
+
+MAX_PASSES = 4
+KNOBS = 2 + MAX_PASSES
+"""After the parameters, the engine's x has the slope, the threshold and each pass's damping."""
+
+
+class Recording:
+    """`before` and `after` are the fields that a step changes, and `first` their start.
+
+    A field that it leaves alone is no part of the state: it stays the node that `start` gave.
+    """
+
+    def __init__(self, calls: Calls, style: Style, has_threshold: bool = False) -> None:
+        self.calls = calls
+        try:
+            self._trace(calls, style, has_threshold)
+        except NeedsFloat64:
+            calls.dtype = "float64"
+            self._trace(calls, style, has_threshold)
+
+    def _trace(self, calls: Calls, style: Style, has_threshold: bool) -> None:
+        self.trace = trace = Trace(style, calls.dtype)
+        # A gradient is as long as x, and there may be one for each pass.
+        self.x = trace.input("x", MAX_PASSES * calls.width + KNOBS, Level.FIXED, Traits(Kind.REAL))
+        self.t = trace.input("t", 1, Level.STEP, Traits(Kind.WHOLE))
+        with trace.active():
+            self.parameters = calls.bind(trace, self.x)
+            trace.slope, threshold, *self.dampings = map(self._knob, range(KNOBS))
+            if has_threshold:
+                trace.threshold = threshold
+            self._record(calls)
+
+    def _knob(self, number: int) -> Node:
+        place = Data(np.array([self.calls.width + number], np.int32))
+        return self.trace.do("gather_fixed", self.x, size=1, detail=place)
+
+    def _record(self, calls: Calls) -> None:
+        model = calls.model
+        start = calls.start()
+        check_pure(model, model.start, lambda: _nodes(calls.start()), _nodes(start), True)
+        self.traits = {name: array._node.traits for name, array in start.items()}
+        before = self._inputs(start, start)
+        after = calls.step(before, self.t)
+        check_pure(model, model.step, lambda: _nodes(calls.step(before, self.t)), _nodes(after))
+        changing = [name for name in start if after[name]._node is not before[name]._node]
+        # What a field can hold depends on what the others held a step before.
+        while True:
+            before = start | self._inputs(start, changing)
+            after = calls.step(before, self.t)
+            found = spread({before[name]._node: after[name]._node for name in changing})
+            wider = self.traits | {name: found[before[name]._node] for name in changing}
+            if wider == self.traits:
+                break
+            self.traits = wider
+        self.first, self.before, self.after = (
+            [fields[name]._full for name in changing] for fields in (start, before, after)
+        )
+
+        row = calls.observe(after)
+        check_pure(model, model.observe, lambda: _nodes(calls.observe(after)), _nodes(row))
+        self.row = _nodes(row)
+        self.first_row = _nodes(calls.observe(start))
+        history = {
+            name: self._history(name, array, first)
+            for (name, array), first in zip(row.items(), self.first_row, strict=True)
+        }
+        summaries = calls.summarize(history)
+        objective = calls.objective if callable(calls.objective) else model.summarize
+        check_pure(model, objective, lambda: _nodes(calls.summarize(history)), _nodes(summaries))
+        self.history, self.summaries = _nodes(history), _nodes(summaries)
+        self.shapes = {name: array.shape for name, array in (history | summaries).items()}
+        self.history_traits = {name: array._node.traits for name, array in history.items()}
+
+    def _inputs(self, start: Arrays, names: Iterable[str]) -> Arrays:
+        return {
+            name: Array(
+                self.trace.input(("state", name), start[name].size, Level.STEP, self.traits[name]),
+                start[name].shape,
+            )
+            for name in names
+        }
+
+    def _history(self, name: str, row: Array, first: Node) -> Array:
+        shape = (self.calls.steps + 1, *row.shape)
+        traits = row._node.traits.joined(first.traits)
+        return Array(
+            self.trace.input(("rows", name), shape[0] * row.size, Level.STEP, traits), shape
+        )
+
+
+def _nodes(arrays: Arrays) -> list[Node]:
+    return [array._full for array in arrays.values()]

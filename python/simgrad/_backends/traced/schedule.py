@@ -1,0 +1,171 @@
+"""Lays a graph out as a program for the engine: stages, their registers, and when to free arrays.
+
+Each node gets a tick. Ticks go round from single numbers to whole arrays to blocks, so that all the
+elementwise work that can be done together is. The nodes of a tick and a size are one stage.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from simgrad import _core
+from simgrad._backends.traced.nodes import Data, Level, Node, reached
+from simgrad._backends.traced.operations import OPERATIONS
+
+_SINGLE, _WHOLE, _BLOCKS = range(3)
+Constants = dict[Data, _core.Constant]
+
+
+def source(node: Node) -> Node:
+    """The node that computes this one's values."""
+    while node.operation in OPERATIONS and OPERATIONS[node.operation].runs == "never":
+        node = node.operands[0]
+    return node
+
+
+def operands_of(node: Node) -> list[Node]:
+    return [source(operand) for operand in node.operands]
+
+
+def needed(outputs: Sequence[Node], given: Collection[Node] = ()) -> list[Node]:
+    return reached(map(source, outputs), lambda node: () if node in given else operands_of(node))
+
+
+def is_whole_stage(node: Node) -> bool:
+    return node.operation in OPERATIONS and OPERATIONS[node.operation].runs == "whole"
+
+
+def _length(node: Node) -> int:
+    return node.operands[0].size if node.operation == "sum" else node.size
+
+
+def _phase(node: Node) -> int:
+    return _WHOLE if is_whole_stage(node) else _SINGLE if _length(node) == 1 else _BLOCKS
+
+
+def _can_share_stage(operand: Node, user: Node) -> bool:
+    is_table = user.operation.startswith("gather") and source(user.operands[0]) is operand
+    return (
+        _phase(operand) == _phase(user) != _WHOLE
+        and operand.operation != "sum"
+        and operand.size == _length(user)
+        and not is_table
+    )
+
+
+def _stages(nodes: list[Node], outputs: Collection[Node]) -> list[list[Node]]:
+    ticks: dict[Node, int] = {}
+    users: dict[Node, list[Node]] = defaultdict(list)
+    arrays: dict[Node, set[Node]] = {}
+    for node in nodes:
+        earliest, arrays[node] = 0, set()
+        for operand in operands_of(node):
+            users[operand].append(node)
+            shares = operand in ticks and _can_share_stage(operand, node)
+            if operand in ticks:
+                follows = shares or _phase(operand) == _phase(node) == _WHOLE
+                earliest = max(earliest, ticks[operand] + (not follows))
+            if operand.size > 1 and len(arrays[node]) < 2:
+                arrays[node] |= arrays[operand] if shares else {operand}
+        ticks[node] = earliest + (_phase(node) - earliest) % 3
+    # What reads one array at most, as random numbers do, is cheaper made late than stored.
+    for node in reversed(nodes):
+        if _phase(node) == _BLOCKS and len(arrays[node]) < 2 and node not in outputs:
+            first = min(ticks[user] for user in users[node])
+            if all(_can_share_stage(node, user) for user in users[node] if ticks[user] == first):
+                ticks[node] = first
+    stages: dict[tuple[int, int], list[Node]] = defaultdict(list)
+    for node in nodes:
+        stages[ticks[node], node.serial if is_whole_stage(node) else _length(node)].append(node)
+    return [stages[key] for key in sorted(stages)]
+
+
+class _Layout:
+    def __init__(self, inputs: Sequence[Node], dtype: np.dtype, constants: Constants) -> None:
+        self.sizes = [node.size for node in inputs]
+        self.places: dict[Node | Data, int] = {node: i for i, node in enumerate(inputs)}
+        self.constants: list[tuple[int, _core.Constant]] = []
+        self._dtype = dtype
+        self._known = constants
+
+    def array(self, key: Node | Data) -> int:
+        if isinstance(key, Node) and key.level == Level.LITERAL:
+            key = key.detail
+        if key not in self.places:
+            self.places[key] = len(self.sizes)
+            self.sizes.append(key.size if isinstance(key, Node) else key.values.size)
+            if isinstance(key, Data):
+                if key not in self._known:
+                    is_index = key.values.dtype == np.int32
+                    values = key.values if is_index else key.values.astype(self._dtype)
+                    self._known[key] = _core.Constant(values)
+                self.constants.append((self.places[key], self._known[key]))
+        return self.places[key]
+
+    def instructions(
+        self, stage: list[Node], stored: Collection[Node]
+    ) -> tuple[int, list[_core.Instruction]]:
+        """Also the number of registers. Only what is `stored` gets an array."""
+        last_user = {operand: node for node in stage for operand in operands_of(node)}
+        registers: dict[Node, int] = {}
+        free: list[int] = []
+        count, listed = 0, []
+        for node in stage:
+            operands = operands_of(node)
+            places = [-1 - registers[o] if o in registers else self.array(o) for o in operands]
+            if isinstance(node.detail, Data):
+                places.append(self.array(node.detail))
+            free += [
+                registers.pop(o) for o in set(operands) & set(registers) if last_user[o] is node
+            ]
+            if node not in stored:
+                registers[node] = free.pop() if free else count
+                count = max(count, registers[node] + 1)
+            result = self.array(node) if node in stored else -1 - registers[node]
+            listed.append(_instruction(node, places, result))
+        return count, listed
+
+
+def _instruction(node: Node, operands: list[int], result: int) -> _core.Instruction:
+    numbers, links, detail = [], [], node.detail
+    if node.operation == "sparse_product":
+        numbers, links = [detail.width], [(one.core, one.transposed.core) for one in detail.links]
+    elif node.operation in ("product", "cumulate", "gather"):
+        numbers = [int(number) for number in detail or ()]
+    text = detail if node.operation == "uniform" else f"{node.line}: "
+    callback = detail.apply if node.operation == "callback" else None
+    return _core.Instruction(node.operation, operands, result, numbers, text, links, callback)
+
+
+def program(
+    inputs: Sequence[Node], outputs: Sequence[Node], dtype: np.dtype, constants: Constants
+) -> _core.Program:
+    """`constants` are shared between programs."""
+    results, given = [source(node) for node in outputs], set(inputs)
+    nodes = [n for n in needed(results, given) if n not in given and n.level != Level.LITERAL]
+    wanted = set(results)
+    stages = _stages(nodes, wanted)
+    made_in = {node: number for number, stage in enumerate(stages) for node in stage}
+    last_read = dict.fromkeys(inputs, 0) | {
+        operand: number
+        for number, stage in enumerate(stages)
+        for node in stage
+        for operand in operands_of(node)
+    }
+    stored = {node for node in nodes if last_read.get(node) != made_in[node]} | wanted
+    spent: dict[int, list[Node]] = defaultdict(list)
+    for node, number in last_read.items():
+        if (node in stored or node in given) and node not in wanted:
+            spent[number].append(node)
+    layout = _Layout(inputs, dtype, constants)
+    laid_out = [
+        _core.Stage(
+            _length(stage[0]),
+            *layout.instructions(stage, stored),
+            [layout.array(node) for node in spent[number]],
+        )
+        for number, stage in enumerate(stages)
+    ]
+    places = [layout.array(node) for node in results]
+    return _core.Program(layout.sizes, layout.constants, laid_out, places)

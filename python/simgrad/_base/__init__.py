@@ -1,0 +1,1 @@
+"""Errors, seeds, statistics, files and progress. Nothing here knows of models."""

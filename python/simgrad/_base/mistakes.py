@@ -1,0 +1,84 @@
+"""Errors in a user's model, which name the user's line."""
+
+import bdb
+import contextlib
+import linecache
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FrameType
+from typing import NamedTuple
+
+import numpy as np
+
+from simgrad._base.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+_NOT_THE_USERS = (
+    str(_PACKAGE / "_"),
+    str(_PACKAGE / "events"),
+    str(_PACKAGE / "torch.py"),
+    str(Path(np.__file__).parent),
+    contextlib.__file__,
+)
+
+
+class Line(NamedTuple):
+    file: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.file}, line {self.number}"
+
+
+class ModelError(InputError):
+    """A mistake in a model. The message gives the line, and the fix."""
+
+
+class Mistake(InputError):  # noqa: N818 - `explained` makes the error of it.
+    """A `ModelError` that has yet to learn its line."""
+
+
+def is_users(file: str) -> bool:
+    return not file.startswith(_NOT_THE_USERS)
+
+
+def users_line() -> Line:
+    frame: FrameType = sys._getframe(1)
+    while frame.f_back is not None and not is_users(frame.f_code.co_filename):
+        frame = frame.f_back
+    return Line(frame.f_code.co_filename, frame.f_lineno)
+
+
+def first_line_of(function: Callable[..., object]) -> Line:
+    code = getattr(function, "__code__", None)
+    return Line(code.co_filename, code.co_firstlineno) if code else users_line()
+
+
+def error_at(line: Line, message: str) -> ModelError:
+    what, _, fix = message.partition("\n")
+    source = linecache.getline(line.file, line.number).strip()
+    return ModelError("\n".join(filter(None, [f"{line}: {what}", source and f"    {source}", fix])))
+
+
+@contextlib.contextmanager
+def explained(function: Callable[..., object]) -> Iterator[None]:
+    """Whatever goes wrong inside is told at the user's deepest line, or else at `function`."""
+    try:
+        yield
+    except (ModelError, MemoryError, bdb.BdbQuit):
+        raise
+    except Exception as error:
+        lines = [
+            Line(frame.f_code.co_filename, number)
+            for frame, number in traceback.walk_tb(error.__traceback__)
+            if is_users(frame.f_code.co_filename)
+        ]
+        own = [line for line in lines if "site-packages" not in line.file] or lines
+        line = own[-1] if own else first_line_of(function)
+        # numpy wraps what a conversion raised.
+        cause = next((e for e in (error, error.__cause__) if isinstance(e, InputError)), None)
+        if cause is not None:
+            raise error_at(line, str(cause)) from None
+        raise error_at(line, f"{type(error).__name__}: {error}") from error

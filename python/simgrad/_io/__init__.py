@@ -1,0 +1,1 @@
+"""Users' tables and settings, and stored results."""

@@ -1,0 +1,98 @@
+"""The points that keep a problem's bounds and linear constraints, and the way back to them."""
+
+import numpy as np
+
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._protocol.problem import LinearConstraint, Problem, scales_at, stated_scales
+
+_TOLERANCE = 1e-10
+_SWEEPS = 200
+_DOUBLINGS = 200
+
+
+class Region:
+    def __init__(self, problem: Problem) -> None:
+        self.low, self.high = problem.low, problem.high
+        self._stated = stated_scales(problem)
+        linear = [c for c in problem.constraints if isinstance(c, LinearConstraint)]
+        for constraint in linear:
+            weights = np.asarray(constraint.weights, float)
+            if weights.shape != self.low.shape or not np.all(np.isfinite(weights)):
+                raise InputError(
+                    f"a linear constraint needs {len(self.low)} finite weights, one per parameter."
+                )
+        self.weights = np.array([c.weights for c in linear], float).reshape(-1, len(self.low))
+        self.floors = np.array([c.low for c in linear], float)
+        self.ceilings = np.array([c.high for c in linear], float)
+        if not np.all(self.floors <= self.ceilings):
+            raise InputError("a linear constraint's low must not be above its high.")
+
+    def scale(self, x: Floats) -> Floats:
+        return scales_at(self._stated, x)
+
+    def holds(self, x: Floats, tolerance: float = _TOLERANCE) -> bool:
+        """For a point within the bounds."""
+        levels = self.weights @ x
+        slack = tolerance * (np.abs(self.weights) @ np.abs(x) + 1e-6)
+        return bool(np.all((self.floors - slack <= levels) & (levels <= self.ceilings + slack)))
+
+    def nearest(self, x: Floats, ease: Floats | None = None) -> Floats:
+        """The allowed point with the least sum of squared moves over `ease`. `x` may have rows."""
+        within = np.clip(x, self.low, self.high)
+        if not len(self.weights):
+            return within
+        if x.ndim == 2:
+            return np.array([self.nearest(row, ease) for row in x])
+        if self.holds(within):
+            return within
+        return self._by_multipliers(x, self.scale(x) ** 2 if ease is None else ease)
+
+    def _by_multipliers(self, x: Floats, ease: Floats) -> Floats:
+        """Hildreth's method: find each constraint's multiplier in turn, with the others held."""
+        pushes = self.weights * ease
+        multipliers = np.zeros(len(pushes))
+        for _ in range(_SWEEPS):
+            before = multipliers.copy()
+            for i in range(len(pushes)):
+                multipliers[i] = 0.0
+                multipliers[i] = self._multiplier(i, x - multipliers @ pushes, pushes[i])
+            found = np.clip(x - multipliers @ pushes, self.low, self.high)
+            settled = len(pushes) == 1 or np.allclose(multipliers, before, rtol=1e-6, atol=0)
+            if settled and self.holds(found):
+                return np.asarray(found)
+        return self._by_linear_programme(found)
+
+    def _multiplier(self, i: int, x: Floats, push: Floats) -> float:
+        from scipy.optimize import brentq  # Slow to import.
+
+        def level(multiplier: float) -> float:
+            return float(self.weights[i] @ np.clip(x - multiplier * push, self.low, self.high))
+
+        wanted = min(max(level(0.0), self.floors[i]), self.ceilings[i])
+        if level(0.0) == wanted or not push.any():
+            return 0.0
+        far = (level(0.0) - wanted) / float(self.weights[i] @ push)
+        for _ in range(_DOUBLINGS):
+            if (level(far) - wanted) * far <= 0:
+                return float(brentq(lambda m: level(m) - wanted, 0.0, far, xtol=1e-300, disp=False))
+            far *= 2
+        return 0.0
+
+    def _by_linear_programme(self, x: Floats) -> Floats:
+        """The least sum of moves. It copes with nearly parallel constraints, and with no point."""
+        from scipy import optimize
+
+        moves = np.hstack([self.weights, -self.weights])
+        levels = self.weights @ x
+        found = optimize.milp(
+            np.tile(1 / self.scale(x), 2),
+            bounds=optimize.Bounds(0, np.concatenate([self.high - x, x - self.low])),
+            constraints=optimize.LinearConstraint(
+                moves, self.floors - levels, self.ceilings - levels
+            ),
+        )
+        if not found.success:
+            raise InputError("no point keeps all bounds and linear constraints.\nLoosen one.")
+        up, down = np.split(found.x, 2)
+        return np.asarray(np.clip(x + up - down, self.low, self.high))

@@ -1,0 +1,54 @@
+"""Which mode a search takes its gradients in, as its budget is spent."""
+
+from dataclasses import dataclass, replace
+
+from simgrad._base.errors import InputError
+from simgrad._protocol.modes import Mode, exact, smooth
+from simgrad._protocol.problem import Problem
+from simgrad._protocol.simulation import Guiding, ModalSimulation
+
+_FIRST_SHARE_OF_SLOPE = 1 / 8
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The slope grows by equal factors from that of `first` to that of `last`."""
+
+    first: Mode
+    last: Mode
+
+    def at(self, share: float) -> Mode:
+        if self.first == self.last:
+            return self.last
+        growth = (self.last.slope / self.first.slope) ** min(share, 1.0)
+        return replace(self.last, slope=self.first.slope * growth)
+
+    def __str__(self) -> str:
+        return str(self.last) if self.first == self.last else f"{self.first} to {self.last}"
+
+
+def schedule_for(
+    problem: Problem, asked: Mode | tuple[Mode, Mode] | None, fixes_seeds: bool
+) -> Schedule | None:
+    """None for a simulation that has no modes."""
+    if not isinstance(problem.simulation, ModalSimulation):
+        if asked is not None:
+            raise InputError("this simulation has no modes, so mode= cannot be used.")
+        return None
+    if asked is None:
+        own = problem.simulation.mode
+        simulation = problem.simulation
+        if (
+            own == exact
+            and isinstance(simulation, Guiding)
+            and (not fixes_seeds or simulation._is_continuous())
+        ):
+            return Schedule(exact, exact)
+        last = smooth() if own.name == "exact" else own
+        return Schedule(replace(last, slope=last.slope * _FIRST_SHARE_OF_SLOPE), last)
+    modes = asked if isinstance(asked, tuple) else (asked, asked)
+    if len(modes) != 2 or not all(isinstance(mode, Mode) for mode in modes):
+        raise InputError("mode must be a mode, such as smooth(32), or the first and the last one.")
+    if (modes[0].name, modes[0].threshold) != (modes[1].name, modes[1].threshold):
+        raise InputError("the first and the last mode may differ in their slope only.")
+    return Schedule(*modes)

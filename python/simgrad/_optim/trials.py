@@ -1,0 +1,102 @@
+"""Runs a problem for a search: as a loss to minimise, within the budget, and wary of NaN."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from simgrad._base.arrays import Floats
+from simgrad._optim.budget import Budget
+from simgrad._optim.cluster import distribute
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.problem import Problem, scalar_output
+from simgrad._protocol.simulation import Guiding
+
+# Candidates go to the simulation together, so that all cores work, but in parts of this size.
+_SECONDS_PER_CALL = 0.25
+_VALUES_PER_CALL = 4_000_000
+
+
+class Spent(Exception):  # noqa: N818 - It is how a search ends, not an error.
+    """The budget has no room for what was asked."""
+
+
+class Trials:
+    def __init__(self, problem: Problem, budget: Budget, tick: Callable[[], None]) -> None:
+        self.problem = problem
+        self.sign = 1.0 if problem.sense == "minimize" else -1.0
+        self.failed = 0
+        self.seconds_per_run = _SECONDS_PER_CALL
+        self._exact = problem.with_mode(exact).simulation
+        self._budget = budget
+        self._tick = tick
+
+    def exact_losses(self, x: Floats, seeds: Sequence[int]) -> Floats:
+        """One per seed, outside the budget. A failed run gives NaN."""
+        started = time.perf_counter()
+        losses = self.sign * scalar_output(
+            distribute.run(self._exact, x, seeds), self.problem.objective
+        )
+        self.seconds_per_run = (time.perf_counter() - started) / len(seeds)
+        return np.where(np.isfinite(losses), losses, np.nan)
+
+    def table(self, candidates: Floats, seeds: Sequence[int]) -> Floats:
+        """Exact losses, a row per candidate and a column per seed."""
+        self._require(len(candidates) * len(seeds))
+        rows: list[Floats] = []
+        fewest = math.ceil(workers.width / len(seeds)) if (workers := distribute.workers()) else 1
+        while len(rows) < len(candidates):
+            fit = min(
+                _SECONDS_PER_CALL / self.seconds_per_run, _VALUES_PER_CALL / candidates[0].size
+            )
+            part = candidates[len(rows) :][: max(fewest, int(fit / len(seeds)))]
+            self._spend(len(part) * len(seeds))
+            x = part[0] if len(part) == 1 else np.repeat(part, len(seeds), axis=0)
+            losses = self.exact_losses(x, list(seeds) * len(part))
+            self.failed += int(np.isnan(losses).sum())
+            rows.extend(losses.reshape(len(part), len(seeds)))
+        return np.array(rows)
+
+    def losses(self, candidates: Floats, seeds: Sequence[int]) -> Floats:
+        return mean_losses(self.table(candidates, seeds))
+
+    def gradients(
+        self, x: Floats, mode: Mode | None, seeds: Sequence[int], weights: Mapping[str, float]
+    ) -> tuple[Floats, Floats]:
+        """The weighted sum of scalar outputs and its gradient, for each run that did not fail."""
+        self._spend(len(seeds))
+        problem = self.problem if mode is None else self.problem.with_mode(mode)
+        simulation = problem.simulation
+        if isinstance(simulation, Guiding):
+            simulation = simulation._for_search(self._budget.used)
+        outputs, gradients = distribute.vjp(simulation, x, seeds, weights)
+        values = np.sum([w * scalar_output(outputs, name) for name, w in weights.items()], axis=0)
+        sound = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+        self.failed += int((~sound).sum())
+        return (values, gradients) if sound.all() else (values[sound], gradients[sound])
+
+    def _require(self, runs: int) -> None:
+        if not self._budget.allows(runs):
+            raise Spent
+
+    def _spend(self, runs: int) -> None:
+        self._require(runs)
+        self._tick()
+        self._budget.iterations += runs
+
+
+def mean_losses(table: Floats) -> Floats:
+    """A failed run counts as worse than any on its seed, so that failing never pays.
+
+    A candidate that only fails gets infinity. A seed on which all fail says nothing.
+    """
+    failed = np.isnan(table)
+    if not failed.any():
+        return np.asarray(table.mean(axis=1))
+    if failed.all():
+        return np.full(len(table), np.inf)
+    table = table[:, ~failed.all(axis=0)]
+    worse = 2 * np.nanmax(table, axis=0) - np.nanmin(table, axis=0)
+    means = np.where(np.isnan(table), worse, table).mean(axis=1)
+    return np.where(failed.all(axis=1), np.inf, means)

@@ -1,0 +1,163 @@
+"""Finds the unknowns whose mean curve fits best. Every run is of the exact model."""
+
+import dataclasses
+
+import numpy as np
+
+from simgrad._backends.traced.simulation import TracedSimulation
+from simgrad._base.arrays import Floats
+from simgrad._base.seeds import Purpose, generator_for
+from simgrad._optim.adam import CLIP, Memory, clipped, moments
+from simgrad._protocol.modes import exact
+from simgrad._workflows.calibrate.region import Region
+from simgrad._workflows.calibrate.study import Study
+
+_MAX_FOR_JACOBIANS = 30
+_CANDIDATES = 96
+_ROUGH_SEEDS, _FINE_SEEDS = 6, 48
+_ITERATIONS = 20
+_DAMPINGS = np.array([0.01, 0.1, 1.0, 10.0, 100.0])
+_LONGEST_STEP = 1.0
+_MAX_DYING = 0.2
+
+_ADAM_RUNS = 3000
+_ADAM_STEP = 0.12
+_ADAM_BETAS = (0.8, 0.95)
+_RUNS_TO_FIT_DAMPING = 120
+_MIN_RUNS_TO_CORRECT = 2000
+
+
+def search(study: Study, starts: int, runs: int | None) -> None:
+    """Leaves the result in `study.best`. `runs` is for each region."""
+    if max(len(scale.free) for scale in study.unknowns.scales) > _MAX_FOR_JACOBIANS or runs:
+        study.method = "Adam on adjoints"
+        _descend(study, starts, runs or _ADAM_RUNS)
+        return
+    study.method = "Gauss-Newton on differences"
+    if len(study.regions) == 1:
+        _explore(study, starts)
+    else:
+        _pool(study, starts)
+    study.tell(0.6)
+    seeds = study.seeds(max(12, _FINE_SEEDS // len(study.regions)), skip=_ROUGH_SEEDS)
+    for number, loss in enumerate(study.losses):
+        study.losses[number] = loss.refined(
+            study.mean(number, study.unknowns.z(study.best[None], number), seeds)[0]
+        )
+    _scoring(study, study.best, seeds, keeps=True)
+
+
+def _candidates(study: Study, count: int) -> Floats:
+    unknowns, random = study.unknowns, generator_for(Purpose.SEARCH, study.seed)
+    noise = random.normal(size=(count, len(unknowns.start))) * np.minimum(unknowns.spread / 2, 1.2)
+    noise *= np.linspace(0, 1, count)[:, None] ** 0.5
+    return unknowns.within(unknowns.start + noise)
+
+
+def _explore(study: Study, starts: int) -> None:
+    seeds, points = study.seeds(_ROUGH_SEEDS), _candidates(study, _CANDIDATES)
+    best = np.inf
+    for number, row in enumerate(np.argsort(study.costs(points, seeds[:2]))[:starts]):
+        study.tell(0.6 * number / starts)
+        cost, u = _scoring(study, points[row], seeds, keeps=not number)
+        if cost < best:
+            best, study.best = cost, u
+    (region,) = study.regions
+    if not region.drops_dying and study.dying_share(0, study.seeds(_CANDIDATES)) > _MAX_DYING:
+        # The mean fits by mixing runs that are too large with runs that die out.
+        region.drops_dying = True
+        _explore(study, starts)
+
+
+def _pool(study: Study, starts: int) -> None:
+    """Each region is fitted alone first. The joint fit begins nearest to those."""
+    alone = []
+    for number, region in enumerate(study.regions):
+        study.tell(0.6 * number / len(study.regions))
+        choices = dataclasses.replace(
+            study.choices, predicted=(), free=[*study.choices.free, *study.choices.predicted]
+        )
+        one = Study([region], choices, study.loss_name, study.seed, lambda _: None)
+        _explore(one, starts)
+        alone.append(one.best)
+    unknowns, u = study.unknowns, study.unknowns.start
+    for _ in range(10):
+        slopes = np.vstack([unknowns.z_by_u(u, number) for number in range(len(alone))])
+        misses = np.concatenate([z - unknowns.z(u, number) for number, z in enumerate(alone)])
+        u = unknowns.within(
+            u + np.linalg.solve(slopes.T @ slopes + 0.1 * np.eye(len(u)), slopes.T @ misses)
+        )
+    study.best = u
+    _scoring(study, u, study.seeds(_ROUGH_SEEDS), keeps=True)
+
+
+def _scoring(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tuple[float, Floats]:
+    """Fisher's scoring on fixed seeds, with several of Levenberg's dampings tried at once."""
+    unknowns, damping = study.unknowns, 1.0
+    cost, stalls = float(study.costs(u[None], seeds)[0]), 0
+    for _ in range(_ITERATIONS):
+        curvature, slope = np.diag(unknowns.spread**-2), (u - unknowns.centre) / unknowns.spread**2
+        for number, loss in enumerate(study.losses):
+            mean = study.mean(number, unknowns.z(u[None], number), seeds)[0]
+            jacobian = study.jacobian(number, u, seeds).reshape(-1, len(u))
+            weighted = jacobian.T * np.nan_to_num(loss.weights(mean)).ravel()
+            curvature += weighted @ jacobian
+            slope += weighted @ np.nan_to_num(mean - loss.y).ravel()
+        moves = ~((u <= unknowns.low) & (slope > 0) | (u >= unknowns.high) & (slope < 0))
+        steps = np.zeros((len(_DAMPINGS), len(u)))
+        for step, extra in zip(steps, damping * _DAMPINGS, strict=True):
+            matrix = curvature[np.ix_(moves, moves)] + extra * np.eye(moves.sum())
+            step[moves] = np.linalg.lstsq(matrix, -slope[moves], rcond=None)[0]
+            step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        points = unknowns.within(u + np.vstack([steps, steps[1] / 2]))
+        costs = study.costs(points, seeds)
+        best, gain = int(np.argmin(costs)), cost - costs.min()
+        damping *= 100.0 if not gain > 0 else np.append(_DAMPINGS, 1.0)[best] ** 0.5
+        if gain > 0:
+            cost, u = float(costs[best]), points[best]
+            study.best = u if keeps else study.best
+        stalls = 0 if gain > 0.1 else stalls + 1
+        if stalls == 2:
+            break
+    return cost, u
+
+
+def _descend(study: Study, starts: int, runs: int) -> None:
+    """Each seed takes the other's residual, or the fit would favour a low variance."""
+    unknowns, memory = study.unknowns, Memory()
+    points = _candidates(study, max(starts, runs // 100))
+    u = study.best = points[np.argmin(study.costs(points, study.seeds(1)))]
+    spent, seeds_used = len(points), 1
+    cheap = [_cheapest(region) for region in study.regions]
+    spent += _RUNS_TO_FIT_DAMPING * (cheap[0] is not study.regions[0].simulation)
+    first = spent
+    while True:
+        share = (spent - first) / max(runs - first, 1)
+        corrects = runs >= _MIN_RUNS_TO_CORRECT and share > 0.6
+        simulations = [region.simulation for region in study.regions] if corrects else cheap
+        cost = 2 * (1 + simulations[0]._gradient_runs())
+        if spent + cost > runs:
+            return
+        study.tell(share)
+        seeds = study.seeds(2, seeds_used)
+        slope = (u - unknowns.centre) / unknowns.spread**2
+        for number, (region, loss) in enumerate(zip(study.regions, study.losses, strict=True)):
+            z = unknowns.z(u, number)
+            x = unknowns.scales[number].x_of(np.tile(z, (2, 1)))
+            others = region.curves(x, seeds)[::-1]
+            bars = np.nan_to_num(loss.weights(others.mean(axis=0)) * (others - loss.y))
+            by_x = simulations[number].vjp(x, seeds, region.cotangent(bars))[1].mean(axis=0)
+            by_z = by_x[unknowns.scales[number].free] * unknowns.scales[number].slope(z)
+            slope += np.nan_to_num(by_z, posinf=0, neginf=0) @ unknowns.z_by_u(u, number)
+            region.runs += cost - 2
+        mean, size = moments(memory, clipped(memory, slope, CLIP), _ADAM_BETAS)
+        u = study.best = unknowns.within(u - _ADAM_STEP * (1 - share) * mean / (size + 1e-12))
+        spent, seeds_used = spent + cost, seeds_used + 2
+
+
+def _cheapest(region: Region) -> TracedSimulation:
+    simulation = region.simulation
+    if region.model.gradient != "auto" or simulation._gradient_runs() < 10:
+        return simulation
+    region.runs += _RUNS_TO_FIT_DAMPING
+    return TracedSimulation(simulation._engines, exact, "damped")

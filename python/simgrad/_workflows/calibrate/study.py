@@ -1,0 +1,85 @@
+"""The regions, their losses and the unknowns together: what the search and the ensemble work on."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simgrad._base.arrays import Floats
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._workflows.calibrate.losses import Loss
+from simgrad._workflows.calibrate.region import Region
+from simgrad._workflows.calibrate.unknowns import Choices, Unknowns
+
+_DIFFERENCE = 0.05
+
+
+class Study:
+    """`best` is kept up to date, so that Ctrl-C loses nothing."""
+
+    def __init__(
+        self,
+        regions: Sequence[Region],
+        choices: Choices,
+        loss: str,
+        seed: int,
+        tell: Callable[[float], None],
+    ) -> None:
+        self.regions, self.choices, self.seed, self.tell = regions, choices, seed, tell
+        self.loss_name = loss
+        self.losses = [Loss.of(region, loss) for region in regions]
+        self.unknowns = Unknowns(regions, choices)
+        self.best = self.unknowns.start
+        self.method = ""
+
+    def seeds(self, count: int, skip: int = 0, purpose: Purpose = Purpose.SEARCH) -> list[int]:
+        return list(seeds_for(purpose, self.seed, count, skip))
+
+    def mean(self, region: int, z: Floats, seeds: list[int]) -> Floats:
+        """For each row of `z`, on the same seeds."""
+        return self._counted(region, z, seeds)[0]
+
+    def _counted(self, region: int, z: Floats, seeds: list[int]) -> tuple[Floats, Floats]:
+        """The mean of the runs that count, and their share."""
+        x = np.repeat(self.unknowns.scales[region].x_of(z), len(seeds), axis=0)
+        curves = self.regions[region].curves(x, seeds * len(z))
+        curves = curves.reshape(len(z), len(seeds), *curves.shape[1:])
+        alive = self.regions[region].counted(curves)
+        return curves.mean(axis=1, where=alive[..., None, None]), alive.mean(axis=1)
+
+    def costs(self, points: Floats, seeds: list[int]) -> Floats:
+        """Of each row."""
+        total = np.array([self.unknowns.penalty(u) for u in points])
+        for number, loss in enumerate(self.losses):
+            mean, share = self._counted(number, self.unknowns.z(points, number), seeds)
+            total += loss.value(mean) - np.log(share)
+        return total
+
+    def dying_share(self, region: int, seeds: list[int]) -> float:
+        """At the best fit."""
+        return 1 - float(self._survive(region, seeds).mean())
+
+    def _survive(self, region: int, seeds: list[int]) -> NDArray[np.bool_]:
+        own, x = self.regions[region], self.unknowns.x(self.best, region)
+        return own.survive(own.curves(np.tile(x, (len(seeds), 1)), seeds))
+
+    def surviving_seeds(self, region: int, count: int, skip: int) -> list[int]:
+        """Fresh ones, on which the run at the best fit does not die out."""
+        found: list[int] = []
+        while len(found) < count:  # The largest run of each batch survives.
+            seeds = self.seeds(count, skip, Purpose.SCORE)
+            alive = self._survive(region, seeds)
+            found, skip = [*found, *itertools.compress(seeds, alive)], skip + count
+        return found[:count]
+
+    def jacobian(self, region: int, u: Floats, seeds: list[int]) -> Floats:
+        """Of the mean curve by u, from differences on common random numbers. Unknowns come last."""
+        scale, z = self.unknowns.scales[region], self.unknowns.z(u, region)
+        step = np.minimum(_DIFFERENCE, (scale.high - scale.low) / 2)
+        middle = np.tile(z, (len(z), 1))
+        np.fill_diagonal(middle, np.clip(z, scale.low + step, scale.high - step))
+        points = np.vstack([middle + np.diag(step), middle - np.diag(step)])
+        up, down = np.split(self.mean(region, points, seeds), 2)
+        by_z = np.nan_to_num(np.moveaxis(up - down, 0, -1) / (2 * step), posinf=0, neginf=0)
+        return np.asarray(by_z @ self.unknowns.z_by_u(u, region))

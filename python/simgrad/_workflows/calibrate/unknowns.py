@@ -1,0 +1,198 @@
+"""What is fitted. A rate is fitted as its logarithm, and regions may share it, or a network.
+
+`u` is the vector of all unknowns. Each region has its `z`, the free parameters in such units.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.errors import InputError
+from simgrad._io.data.table import plain
+from simgrad._io.settings import check_bounds
+from simgrad._protocol.parameters import by_name, labels_of, point_of, typical_sizes
+from simgrad._workflows.calibrate.region import Region
+
+# Of the prior that every unknown has, so that one which the data say nothing about stays finite.
+WIDE = 3.0
+_LOWEST_LOGARITHM = 15.0
+_HIDDEN = 4
+
+
+@dataclass(frozen=True)
+class Choices:
+    """By the parameters' names. Each field is described in docs/calibrate.md."""
+
+    fixed: Mapping[str, ArrayLike] = field(default_factory=dict)
+    free: Collection[str] = ()
+    start: Mapping[str, ArrayLike] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    shared: Collection[str] = ()
+    predicted: Collection[str] = ()
+    features: Mapping[str, ArrayLike] = field(default_factory=dict)
+
+
+class Scale:
+    """One region's free parameters, with their bounds and priors in the units of z."""
+
+    def __init__(self, region: Region, choices: Choices) -> None:
+        parameters, model = region.parameters, region.model
+        priors = {**model.priors, **choices.priors}
+        asked = [*choices.free, *choices.bounds, *priors, *choices.shared, *choices.predicted]
+        point_of(parameters, dict.fromkeys(asked, 0.0))
+        self._x = point_of(parameters, {**choices.start, **choices.fixed})
+        for parameter, values in zip(
+            parameters, by_name(parameters, self._x).values(), strict=True
+        ):
+            check_bounds(parameter, values)
+        freed = {
+            *choices.free,
+            *choices.start,
+            *choices.bounds,
+            *choices.priors,
+            *choices.shared,
+            *choices.predicted,
+        }
+        held = (set(model.fixed) - freed) | set(choices.fixed)
+        owners = np.array([p.name for p in parameters for _ in range(p.start.size)], str)
+        low, high = (concatenated(getattr(p, end) for p in parameters) for end in ("low", "high"))
+        for name, (least, most) in choices.bounds.items():
+            own = owners == name
+            low[own], high[own] = np.maximum(low[own], least), np.minimum(high[own], most)
+            if not np.all(low[own] < high[own]):
+                raise InputError(
+                    f'the bounds of "{name}" must rise, and lie within the model\'s own.'
+                )
+        self.free = np.flatnonzero(~np.isin(owners, list(held)) & (low < high))
+        if not len(self.free):
+            raise InputError("every parameter is fixed, so there is nothing to fit.")
+        labels = labels_of(parameters)
+        self.labels, self.owners = [labels[i] for i in self.free], owners[self.free]
+        self._low, self._high = low[self.free], high[self.free]
+        means, deviations = self._priors(priors)
+        self.has_prior = ~np.isnan(means)
+        is_chosen = np.isin(self.owners, list(choices.start)) | ~self.has_prior
+        first = np.clip(np.where(is_chosen, self._x[self.free], means), self._low, self._high)
+        self.is_log = (self._low >= 0) & (first > 0) & ~(means <= 0)
+        self._unit = typical_sizes(parameters, self._x)[self.free]
+        self.start = self.z_of(first)
+        self.low = np.maximum(
+            self.z_of(self._low), np.where(self.is_log, self.start - _LOWEST_LOGARITHM, -np.inf)
+        )
+        self.high = self.z_of(self._high)
+        self.centre = np.where(self.has_prior, self.z_of(means), self.start)
+        self.spread = np.where(
+            self.has_prior, deviations / np.where(self.is_log, means, self._unit), WIDE
+        )
+
+    def _priors(self, priors: Mapping[str, tuple[float, float]]) -> Floats:
+        found = np.full((2, len(self.free)), np.nan)
+        for name, (mean, deviation) in priors.items():
+            if not (np.isfinite(mean) and 0 < deviation < np.inf):
+                raise InputError(f'the prior of "{name}" must be a mean and a positive deviation.')
+            found[:, self.owners == name] = [[mean], [deviation]]
+        return found
+
+    def z_of(self, values: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.is_log, np.log(values), values / self._unit)
+
+    def x_of(self, z: Floats) -> Floats:
+        """All of the model's parameters. `z` may have rows."""
+        x = np.tile(self._x, (*z.shape[:-1], 1))
+        values = np.where(self.is_log, np.exp(np.minimum(z, 700)), z * self._unit)
+        x[..., self.free] = np.clip(values, self._low, self._high)
+        return x
+
+    def slope(self, z: Floats) -> Floats:
+        return np.where(self.is_log, self.x_of(z)[self.free], self._unit)
+
+
+class Unknowns:
+    def __init__(self, regions: Sequence[Region], choices: Choices) -> None:
+        self.scales = [Scale(region, choices) for region in regions]
+        self.labels: list[str] = []
+        self._places: list[list[int]] = []
+        rows: list[tuple[float, ...]] = []
+        for region, scale in zip(regions, self.scales, strict=True):
+            self._places.append([])
+            for i, (label, owner) in enumerate(zip(scale.labels, scale.owners, strict=True)):
+                is_own = region.name and owner not in (*choices.shared, *choices.predicted)
+                name = f"{region.name}/{label}" if is_own else label
+                if name not in self.labels:
+                    self.labels.append(name)
+                    rows.append(
+                        tuple(
+                            a[i]
+                            for a in (
+                                scale.start,
+                                scale.low,
+                                scale.high,
+                                scale.centre,
+                                scale.spread,
+                                scale.has_prior,
+                            )
+                        )
+                    )
+                self._places[-1].append(self.labels.index(name))
+        # A predicted parameter is a shared one, plus what the network says for the region.
+        bases = {
+            label
+            for s in self.scales
+            for label, o in zip(s.labels, s.owners, strict=True)
+            if o in choices.predicted
+        }
+        self._bases = sorted(map(self.labels.index, bases))
+        self._features = (
+            _standardised(choices.features, (r.name for r in regions)) if bases else None
+        )
+        if self._features is not None:
+            count = (self._features.shape[1] + len(bases)) * _HIDDEN
+            first = np.random.default_rng(0).normal(0, 0.3, count)
+            rows += [(weight, -np.inf, np.inf, 0.0, 1.0, True) for weight in first]
+        self.start, self.low, self.high, self.centre, self.spread, has_prior = np.array(rows).T
+        self.has_prior = has_prior > 0
+
+    def z(self, u: Floats, region: int) -> Floats:
+        """`u` may have rows."""
+        named = u[..., : len(self.labels)].copy()
+        if self._features is not None:
+            weights = u[..., len(self.labels) :].reshape(*u.shape[:-1], -1, _HIDDEN)
+            inputs = self._features.shape[1]
+            hidden = np.tanh(self._features[region] @ weights[..., :inputs, :])
+            named[..., self._bases] += (weights[..., inputs:, :] @ hidden[..., None])[..., 0]
+        return np.asarray(named[..., self._places[region]])
+
+    def x(self, u: Floats, region: int) -> Floats:
+        return self.scales[region].x_of(self.z(u, region))
+
+    def z_by_u(self, u: Floats, region: int) -> Floats:
+        if self._features is None:
+            return np.eye(len(u))[self._places[region]]
+        moves = 1e-5 * np.eye(len(u))
+        return np.asarray((self.z(u + moves, region) - self.z(u - moves, region)).T / 2e-5)
+
+    def penalty(self, u: Floats) -> float:
+        return float(0.5 * np.sum(((u - self.centre) / self.spread) ** 2))
+
+    def within(self, u: Floats) -> Floats:
+        return np.asarray(np.clip(u, self.low, self.high))
+
+
+def _standardised(features: Mapping[str, ArrayLike], regions: Iterable[str]) -> Floats:
+    """With a 1 after them, for the biases."""
+    try:
+        by_region = {plain(name): own for name, own in features.items()}
+        rows = np.array([np.ravel(by_region[plain(name)]) for name in regions], float)
+        if not np.isfinite(rows).all():
+            raise ValueError
+    except (KeyError, ValueError):
+        raise InputError(
+            "to predict parameters, give each region as many finite features."
+        ) from None
+    rows = (rows - rows.mean(axis=0)) / np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1)
+    return np.column_stack([rows, np.ones(len(rows))])

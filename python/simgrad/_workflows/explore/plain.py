@@ -1,0 +1,42 @@
+"""How many plain runs are enough, by the rule in section 2.2 of Huang and others."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from simgrad._workflows.explore.outcomes import Repeat
+
+MAX_BY_RULE = 100_000
+_FIRST_RUNS = 150
+_RUNS_AT_ONCE = 200
+_Z = 1.959964
+
+
+def needed(repeats: Sequence[Repeat], precision: float) -> float:
+    """For that relative error of each outcome, or with none of each observable's mean."""
+    values = np.hstack([repeat.hits for repeat in repeats]).astype(float)
+    if not len(values):
+        values = np.vstack([stage.features for repeat in repeats for stage in repeat.stages]).T
+        values = values[np.ptp(values, axis=1) > 0]
+    means = np.abs(values.mean(axis=1))
+    if not means.all():
+        return math.inf
+    return float(
+        np.ceil(np.max((_Z * values.std(axis=1, ddof=1) / (precision * means)) ** 2, initial=0))
+    )
+
+
+def batches(
+    repeats: Sequence[Repeat], runs: int | None, precision: float
+) -> Iterator[tuple[int, float]]:
+    """Each one's size, and its share of all. The rule is asked again whenever the runs double."""
+    done, wanted = 0, runs or _FIRST_RUNS
+    goal = wanted
+    while done < goal:
+        size = min(_RUNS_AT_ONCE, goal - done)
+        yield size, size / wanted
+        done += size
+        if done == goal and runs is None:
+            wanted = int(min(needed(repeats, precision), MAX_BY_RULE))
+            goal = min(wanted, 2 * done)

@@ -1,0 +1,159 @@
+"""One repeat of Huang and others' policy: simulate, partition, select, clone."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simgrad._base.arrays import Floats
+from simgrad._protocol.simulation import Outputs, Run
+from simgrad._workflows.explore import selection
+from simgrad._workflows.explore.features import Observables, Reducer, features_of
+from simgrad._workflows.explore.formulas import Formula, nearness_of, numbers_of
+from simgrad._workflows.explore.partitions import (
+    Partition,
+    clusters_of,
+    crossed,
+    depths_of,
+    levels_of,
+    standardized,
+)
+from simgrad._workflows.explore.selection import Places
+from simgrad._workflows.explore.stepper import TO_THE_END, Stepper
+
+_MIN_CLUSTERS_IN_A_LEVEL = 4
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`ends` are the steps at which stages end.
+
+    The `selection` is "random", "nearest", or "all" for plain runs.
+    """
+
+    ends: Sequence[int]
+    clusters: int
+    partition: Partition
+    follows_outcomes: bool
+    selection: str
+    outcomes: Mapping[str, Formula]
+    observables: Observables
+    reduce: Reducer | None
+    score: Formula | None
+    ended: Formula | None
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Its runs, at its end. `parents` are places in the stage before, or in the list of seeds.
+
+    `clones` is a run's number as a clone, or 0 if it is its parent itself. `hits` has a row for
+    each outcome, and a column for each run that `is_last`.
+    """
+
+    parents: Places
+    clones: Places
+    weights: Floats
+    steps: Places
+    features: Floats
+    scores: Floats | None
+    is_last: NDArray[np.bool_]
+    hits: NDArray[np.bool_]
+
+
+def stages_of(
+    stepper: Stepper,
+    policy: Policy,
+    seeds: Sequence[int],
+    random: np.random.Generator,
+    tell: Callable[[float], None],
+) -> Iterator[Stage]:
+    count = len(seeds)
+    runs, weights = [stepper.start(seed) for seed in seeds], np.full(count, 1 / count)
+    parents, clones = np.arange(count), np.zeros(count, np.int64)
+    numbers = itertools.count(1)
+    for begin, end in itertools.pairwise([0, *policy.ends]):
+        tell(begin / policy.ends[-1])
+        is_final = end == policy.ends[-1]
+        taken, outputs = stepper.advance(runs, TO_THE_END if is_final else end - begin)
+        present = stepper.present(outputs)
+        is_last = (taken < end - begin) | is_final
+        if policy.ended is not None:
+            is_last |= _holds(numbers_of(policy.ended, outputs, present))
+        features = features_of(policy.observables, stepper, outputs)
+        scores = None
+        if policy.score is not None:
+            scores = np.nan_to_num(numbers_of(policy.score, outputs, present), nan=-np.inf)
+        hits = np.zeros((len(policy.outcomes), is_last.sum()), bool)
+        if hits.size:
+            last = {name: rows[is_last] for name, rows in outputs.items()}
+            found = [numbers_of(f, last, stepper.present(last)) for f in policy.outcomes.values()]
+            hits = _holds(np.array(found))
+        stage = Stage(parents, clones, weights, begin + taken, features, scores, is_last, hits)
+        yield stage
+        if is_last.all():
+            return
+        parents, weights = np.flatnonzero(~is_last), weights[~is_last]
+        if policy.selection != "all":
+            parents, weights = _selected(
+                stage, _guides(policy, stage, outputs, present), policy, random
+            )
+        runs, clones = _cloned(runs, parents, numbers)
+
+
+def _holds(values: Floats) -> NDArray[np.bool_]:
+    return np.asarray(np.nan_to_num(values) != 0)
+
+
+def _guides(policy: Policy, stage: Stage, outputs: Outputs, present: Outputs) -> list[Floats]:
+    """Scores of the live runs: the user's, or one for each outcome that most of them lack."""
+    is_live = ~stage.is_last
+    if stage.scores is not None:
+        return [stage.scores[is_live]]
+    if not policy.follows_outcomes:
+        return []
+    weights = stage.weights[is_live]
+    live = [{name: rows[is_live] for name, rows in own.items()} for own in (outputs, present)]
+    return [
+        nearness_of(text, *live)
+        for text in policy.outcomes.values()
+        if isinstance(text, str) and weights @ _holds(numbers_of(text, *live)) < weights.sum() / 2
+    ]
+
+
+def _selected(
+    stage: Stage, guides: list[Floats], policy: Policy, random: np.random.Generator
+) -> tuple[Places, Floats]:
+    """The places of runs that have ended go to the others."""
+    live = np.flatnonzero(~stage.is_last)
+    weights, features = stage.weights[live], stage.features[live]
+    depths = np.max([0 * weights, *(depths_of(scores, weights) for scores in guides)], axis=0)
+    labels = levels_of(depths, policy.clusters)
+    # Where scores tell few runs apart, the observables tell more.
+    clusters = policy.clusters // (labels.max() + 1)
+    if clusters >= _MIN_CLUSTERS_IN_A_LEVEL or not guides or policy.selection == "nearest":
+        features = features if policy.reduce is None else policy.reduce(features)
+        given = features if callable(policy.partition) else standardized(features)
+        labels = crossed(labels, clusters_of(given, policy.partition, clusters, random))
+    masses = np.asarray(np.bincount(labels, weights), float)
+    sizes = selection.sizes_of(masses, len(stage.weights), policy.selection == "nearest", random)
+    if policy.selection == "nearest":
+        chosen = selection.nearest_to_centres(labels, standardized(features), sizes)
+    else:
+        chosen = selection.at_random(labels, weights, depths, sizes, random)
+    # The floor keeps the logarithms and the ratios of weights finite.
+    return live[chosen], np.maximum(np.repeat(masses / sizes, sizes), 1e-300)
+
+
+def _cloned(runs: list[Run], parents: Places, numbers: Iterator[int]) -> tuple[list[Run], Places]:
+    """A parent's first child is the parent itself, which spares a copy."""
+    seen: set[int] = set()
+    children, clones = [], []
+    for parent in parents.tolist():
+        number = next(numbers) if parent in seen else 0
+        seen.add(parent)
+        children.append(runs[parent].clone(number) if number else runs[parent])
+        clones.append(number)
+    return children, np.array(clones)

@@ -1,0 +1,236 @@
+"""`optimize`: a search, and then the score of its result on seeds that it did not see."""
+
+import contextlib
+import importlib
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._base.files import check_writable, interrupts_held
+from simgrad._base.progress import Progress, reporting
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._base.statistics import finite_mean, finite_stderr
+from simgrad._optim.budget import Budget
+from simgrad._optim.cluster import distribute
+from simgrad._optim.methods import METHODS, method_named
+from simgrad._optim.schedule import Schedule, schedule_for
+from simgrad._optim.search import Iteration, Search, Settings
+from simgrad._optim.trials import Spent
+from simgrad._optim.watch import is_clear_loss
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.problem import OutputConstraint, Problem, as_point, named_parameters
+from simgrad._protocol.simulation import MAX_REPLICATIONS, Guiding, Measuring, TimedSimulation
+from simgrad._workflows.solution import Solution
+
+_SECONDS = 10.0
+_REPLICATIONS = 10
+_FIXED_REPLICATIONS = 50
+# Such a gradient may cost 30 runs, and many steps serve better than a few exact ones.
+_GUIDED_REPLICATIONS = 4
+_SCORE_REPLICATIONS = 100
+_MIN_SCORE_REPLICATIONS = 10
+_SCORE_SHARE_OF_TIME = 0.25
+_MAX_POPULATION_VALUES = 200_000_000
+
+
+def optimize(
+    problem: Problem,
+    method: str = "adam",
+    *,
+    seconds: float | None = None,
+    runs: int | None = None,
+    start: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    seed: int = 0,
+    replications: int | None = None,
+    step_size: float | None = None,
+    population: int | None = None,
+    mode: Mode | tuple[Mode, Mode] | None = None,
+    warmup: int | None = None,
+    callback: Callable[[Iteration], object] | None = None,
+    progress: Progress | bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    score_replications: int | None = None,
+    executor: Any = None,
+) -> Solution:
+    """Search for `seconds` (10 by default) or `runs`, and score the result on the exact model.
+
+    `method` is adam, nadam, sgd, lbfgs, mma, slsqp, de, cne, sa, spsa, cma or adam+cne. Each point
+    is run `replications` times. `step_size` is a share of each parameter's scale. Gradients are
+    taken in `mode`, or from the first to the last of a pair; by default the slope grows eightfold,
+    up to the problem's own. The objective ignores the first `warmup` steps of a run.
+
+    The search stops early on Ctrl-C, or when `callback` returns something true. It keeps its state
+    in the file `checkpoint`, and resumes from that file if it exists. `executor` is a
+    `Client` of Dask, whose workers then take the runs.
+    """
+    name = method_named(method)
+    chosen = METHODS[name]
+    _check(problem, name, step_size, replications, population, score_replications)
+    if warmup is not None and (warmup or isinstance(problem.simulation, TimedSimulation)):
+        problem = problem.with_warmup(warmup)
+    schedule = schedule_for(problem, mode, chosen.fixes_seeds) if chosen.uses_gradients else None
+    settings = Settings(
+        name,
+        seed,
+        replications or _usual_replications(problem, schedule, chosen.fixes_seeds),
+        step_size or chosen.step_size,
+        population,
+        schedule,
+        callback,
+        None if checkpoint is None else Path(checkpoint),
+    )
+    if settings.checkpoint is not None:
+        check_writable(settings.checkpoint.parent)
+    budget = _budget(seconds, runs)
+    if chosen.library:
+        with warnings.catch_warnings(action="ignore"):  # cma warns of plotting tools it misses.
+            importlib.import_module(chosen.library)
+    interrupted = False
+    with distribute.using(executor), reporting(progress) as tell:
+        search = Search(problem, as_point(problem, start), settings, budget, tell)
+        try:
+            with contextlib.suppress(Spent):
+                chosen.run(search)
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            if search.state.iteration:
+                with interrupts_held():
+                    search.save()
+        tell("Scoring on the exact model", 1.0)
+        return _score(search, score_replications, interrupted)
+
+
+def _usual_replications(problem: Problem, schedule: Schedule | None, fixes_seeds: bool) -> int:
+    if fixes_seeds:
+        return _FIXED_REPLICATIONS
+    simulation = problem.with_mode(schedule.last).simulation if schedule else None
+    return _GUIDED_REPLICATIONS if isinstance(simulation, Guiding) else _REPLICATIONS
+
+
+def _budget(seconds: float | None, runs: int | None) -> Budget:
+    if runs is None:
+        return Budget(seconds=_SECONDS if seconds is None else seconds)
+    if seconds is not None:
+        raise InputError("give either seconds or runs, not both.")
+    check_whole("runs", runs, 1)
+    return Budget(iterations=runs)
+
+
+def _check(
+    problem: Problem,
+    method: str,
+    step_size: float | None,
+    replications: int | None,
+    population: int | None,
+    score_replications: int | None,
+) -> None:
+    if not len(problem.start):
+        raise InputError("the problem has no parameters to choose.")
+    if step_size is not None:
+        check_positive("step_size", step_size)
+    if replications is not None:
+        check_whole("replications", replications, 1, MAX_REPLICATIONS)
+    if population is not None:
+        check_whole("population", population, 4, _MAX_POPULATION_VALUES // len(problem.start))
+    if score_replications is not None:
+        check_whole("score_replications", score_replications, 2, MAX_REPLICATIONS)
+    if _limits_outputs(problem) and not METHODS[method].fixes_seeds:
+        raise InputError(
+            f"{method} cannot keep a constraint on an output.\nUse slsqp, mma or lbfgs."
+        )
+
+
+def _limits_outputs(problem: Problem) -> bool:
+    return any(isinstance(constraint, OutputConstraint) for constraint in problem.constraints)
+
+
+def _score(search: Search, replications: int | None, interrupted: bool) -> Solution:
+    trials, settings, state = search.trials, search.settings, search.state
+    problem = trials.problem
+    seconds = search.budget.seconds
+    watch = search.watched(state.x) if state.iteration else state.watch
+    # The watch knows the objective only, and would prefer a point that breaks such a constraint.
+    x = state.x if _limits_outputs(problem) else watch.x
+    if isinstance(problem.simulation, Measuring) and not interrupted:
+        x = search.rechecked(x)
+    if replications is None:
+        replications = _SCORE_REPLICATIONS
+        if search.budget.is_timed or interrupted:
+            fit = int(max(_SCORE_SHARE_OF_TIME * seconds, 1.0) / (2 * trials.seconds_per_run))
+            replications = min(replications, max(fit, _MIN_SCORE_REPLICATIONS))
+    seeds = seeds_for(Purpose.SCORE, settings.seed, replications)
+    before, after = (trials.exact_losses(point, seeds) for point in (search.start, x))
+    estimator = None
+    if METHODS[settings.method].uses_gradients:
+        estimator = problem.simulation.estimator
+        if settings.schedule:
+            last = settings.schedule.last
+            estimator = problem.with_mode(last).simulation.estimator
+            if settings.schedule.first != last:
+                estimator += f", sharpened from slope {settings.schedule.first.slope:g}"
+    return Solution(
+        method=settings.method,
+        sense=problem.sense,
+        objective=problem.objective,
+        parameters=named_parameters(problem, x.copy()),
+        value=trials.sign * finite_mean(after),
+        stderr=finite_stderr(after),
+        start_value=trials.sign * finite_mean(before),
+        gain=finite_mean(before - after),
+        gain_stderr=finite_stderr(before - after),
+        replications=replications,
+        estimator=estimator,
+        seed=int(settings.seed),
+        iterations=state.iteration,
+        runs=search.budget.iterations,
+        failed_runs=trials.failed,
+        seconds=seconds,
+        interrupted=interrupted,
+        history=watch.history,
+        warnings=tuple(_warnings(search, x, seeds, before, after)),
+        problem=problem,
+    )
+
+
+def _warnings(search: Search, x: Floats, seeds: range, before: Floats, losses: Floats) -> list[str]:
+    found = []
+    problem = search.trials.problem
+    if search.failure:
+        found.append(f"{search.failure} The result may be no optimum. Try another method.")
+    elif not search.state.iteration:
+        found.append("The search ended before its first iteration. Give it a larger budget.")
+    elif np.array_equal(x, search.start):
+        found.append(
+            "The search found nothing better than its start. Try another step size, or use "
+            "`check` to see whether the gradient can be trusted."
+        )
+    elif not _limits_outputs(problem) and is_clear_loss(losses - before):
+        found.append(
+            "On fresh seeds the result is worse than the start. Try more replications, or use "
+            "`check` to see whether the gradient can be trusted."
+        )
+    if search.checkpoint_error:
+        found.append(f"The last checkpoint was not saved. {search.checkpoint_error}")
+    if search.trials.failed:
+        found.append(f"{search.trials.failed:,} of the search's runs gave NaN or infinity.")
+    if failed := int(np.isnan(losses).sum()):
+        found.append(
+            f"{failed} of the result's {len(losses)} runs gave NaN or infinity. Its score is the "
+            "mean of the others."
+        )
+    if _limits_outputs(problem):
+        misses = problem.with_mode(exact).violations(x, seeds)
+        found += [
+            f'On fresh seeds, "{constraint.output}" misses its constraint by {miss:.3g}.'
+            for constraint, miss in zip(problem.constraints, misses, strict=True)
+            if isinstance(constraint, OutputConstraint) and miss > 0
+        ]
+    return found

@@ -1,0 +1,299 @@
+"""A graph network that stands in for a simulator."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from time import perf_counter
+from typing import Any, Self
+
+import numpy as np
+
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_positive, check_whole, imported
+from simgrad._base.files import is_file, note_read, write_files
+from simgrad._base.progress import Progress, reporting
+from simgrad._base.seeds import Purpose, generator_for, seeds_for
+from simgrad._workflows.structure.encoding import Graphs, graphs_of
+from simgrad._workflows.structure.leaves import Judge
+from simgrad._workflows.structure.problem import HybridProblem
+from simgrad._workflows.structure.space import Codes
+
+METAMODEL_FORMAT = 1
+
+_WIDTH, _ROUNDS = 32, 4
+_STEPS, _RATE = 800, 0.008
+_RETRAINING_STEPS, _RETRAINING_RATE = 80, 0.001
+_NEIGHBOURS = 8
+_JITTER = 0.1
+_MIN_DESIGNS = 20
+_DESIGNS_AT_ONCE = 10
+# Each of the designs that stop the training, and of those that only measure it.
+_SHARE_HELD_OUT = 0.1
+_MAX_FILE_BYTES = 64 << 20
+_MAX_VALUES = 200_000_000
+
+
+def _library() -> Any:
+    imported("torch")
+    return imported("simgrad._workflows.structure.network")
+
+
+def _is_metamodel(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("head.npy") as head:
+            return b'"kind": "metamodel"' in head.read(1024)
+    except (OSError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return False
+
+
+class Metamodel:
+    """It predicts a simulator's mean, without the cost. Make one with `train` or `load`.
+
+    `error_percent` is the mean error on random designs that had no part in the training.
+    """
+
+    def __init__(
+        self, network: Any, features: Sequence[Sequence[str]], error_percent: float
+    ) -> None:
+        self.error_percent = error_percent
+        self._network, self._features = network, [list(own) for own in features]
+        self._examples: list[Any] = []
+        self._inputs: tuple[Path, ...] = ()
+
+    @classmethod
+    def train(
+        cls,
+        problems: HybridProblem | Sequence[HybridProblem],
+        *,
+        designs: int = 2000,
+        replications: int | None = None,
+        gradients: bool = True,
+        seconds: float | None = None,
+        seed: int = 0,
+        progress: Progress | bool = True,
+    ) -> Self:
+        """Learn from random `designs`, a fifth of them held out. With `gradients`, learn those too.
+
+        Problems with other graphs but the same parameters and features share one metamodel. With
+        `seconds`, half of them at most go to simulating, which may then give fewer designs.
+        """
+        library, started = _library(), perf_counter()
+        listed = [problems] if isinstance(problems, HybridProblem) else list(problems)
+        check_whole("designs", designs, _MIN_DESIGNS * max(len(listed), 1), 1_000_000)
+        check_whole("replications", 1 if replications is None else replications, 1, 10_000_000)
+        if seconds is not None:
+            check_positive("seconds", seconds)
+        random, limit = generator_for(Purpose.SETUP, seed), (seconds or np.inf) / (2 * len(listed))
+        with reporting(progress) as tell:
+            tell("Simulating random designs", 0.0)
+            sets = [
+                _examples(p, designs // len(listed), replications, gradients, limit, random)
+                for p in listed
+            ]
+            features = sets[0].graphs.features
+            network = library.seeded(seed % 2**63, *map(len, features), _WIDTH, _ROUNDS)
+            model = cls(network, features, np.nan)
+            tested, watched, learned = (
+                [own.part(_rows(len(own.values), k)) for own in sets] for k in range(3)
+            )
+            for own in sets:
+                model._check(own.graphs)
+            network.scale_to(learned)
+            left = (
+                None
+                if seconds is None
+                else max(seconds - (perf_counter() - started), 0.1 * seconds)
+            )
+            library.fit(
+                network,
+                learned,
+                watched,
+                _STEPS,
+                _RATE,
+                left,
+                random,
+                lambda share: tell("Training the metamodel", share),
+            )
+        model.error_percent, model._examples = network.error_percent(tested), learned
+        return model
+
+    def error_on(
+        self,
+        problem: HybridProblem,
+        *,
+        designs: int = 200,
+        replications: int | None = None,
+        seed: int = 0,
+    ) -> float:
+        """The mean error in percent, on new random designs of that problem."""
+        check_whole("designs", designs, 1, 1_000_000)
+        examples = _examples(
+            problem, designs, replications, False, np.inf, generator_for(Purpose.CHECK, seed)
+        )
+        self._check(examples.graphs)
+        return float(self._network.error_percent([examples]))
+
+    def _check(self, graphs: Graphs) -> Graphs:
+        if list(graphs.features) != self._features:
+            ours, theirs = (
+                ", ".join(name for own in f for name in own)[:200] or "none"
+                for f in (self._features, graphs.features)
+            )
+            raise InputError(
+                f"the metamodel knows the features {ours}, and this problem has {theirs}.\n"
+                "Train one for it."
+            )
+        return graphs
+
+    def _judge(self, problem: HybridProblem) -> Judge:
+        return lambda codes, x: self._network.predicted(
+            self._check(graphs_of(problem, codes, x)), True
+        )
+
+    def _retrain(
+        self,
+        problem: HybridProblem,
+        codes: Codes,
+        x: Floats,
+        judge: Judge,
+        seconds: float | None,
+        random: np.random.Generator,
+    ) -> None:
+        """On these designs and their neighbours, and as often on all that it learned before."""
+        started, library = perf_counter(), _library()
+        near = problem._space.neighbours(np.repeat(codes, _NEIGHBOURS, axis=0), random)
+        moved = np.repeat(x, _NEIGHBOURS, axis=0)
+        moved = moved + _JITTER * problem._scale * random.normal(size=moved.shape)
+        codes, x = np.vstack([codes, near]), np.vstack([x, moved.clip(problem._low, problem._high)])
+        new = _simulated(problem, codes, x, judge, True, (seconds or np.inf) / 2)
+        times = max(1, sum(len(own.values) for own in self._examples) // len(new.values))
+        left = None if seconds is None else max(seconds - (perf_counter() - started), 0.1 * seconds)
+        mixed = [*self._examples, *[new] * times]
+        library.fit(
+            self._network, mixed, [], _RETRAINING_STEPS, _RETRAINING_RATE, left, random, None
+        )
+        self._examples.append(new)
+
+    def _bytes(self) -> bytes:
+        head = {"format_version": METAMODEL_FORMAT, "kind": "metamodel", "features": self._features}
+        head |= {
+            "error_percent": self.error_percent,
+            "width": self._network.last[0].out_features,
+            "rounds": len(self._network.updates),
+        }
+        arrays = {name: own.numpy() for name, own in self._network.state_dict().items()}
+        data = io.BytesIO()
+        np.savez(data, head=np.frombuffer(json.dumps(head).encode(), np.uint8), **arrays)
+        return data.getvalue()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As numpy's .npz, with no pickle in it. No file but a metamodel is written over."""
+        if is_file(Path(path)) and not _is_metamodel(Path(path)):
+            raise InputError(
+                f"{path}: this is no metamodel, and would be written over.\nChoose another name."
+            )
+        write_files(Path(path).parent, {Path(path).name: self._bytes()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """From that file, or from a folder's metamodel.npz."""
+        file, library = (
+            Path(path) / "metamodel.npz" if Path(path).is_dir() else Path(path),
+            _library(),
+        )
+        note_read(file)
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if sum(member.file_size for member in archive.infolist()) > _MAX_FILE_BYTES:
+                    raise ValueError
+            with np.load(file, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            head = json.loads(arrays.pop("head").tobytes())
+            if head["format_version"] <= METAMODEL_FORMAT:
+                if (
+                    head["kind"] != "metamodel"
+                    or head["width"] ** 2 * head["rounds"] > _MAX_FILE_BYTES // 32
+                ):
+                    raise ValueError
+                network = library.seeded(
+                    0, *map(len, head["features"]), head["width"], head["rounds"]
+                )
+                network.load_state_dict(
+                    {name: library.torch.tensor(own) for name, own in arrays.items()}
+                )
+                loaded = cls(network, head["features"], float(head["error_percent"]))
+                loaded._inputs = (file.absolute(),)
+                return loaded
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            RuntimeError,
+            EOFError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            reason = getattr(error, "strerror", None) or "this is no metamodel, or it is damaged"
+            raise InputError(
+                f"{file}: {reason}.\nGive the metamodel.npz that simgrad wrote."
+            ) from None
+        raise InputError(f"{file}: a newer simgrad wrote this metamodel.\nUpgrade simgrad.")
+
+
+def _rows(count: int, part: int) -> slice:
+    held = max(1, round(_SHARE_HELD_OUT * count))
+    return slice(part * held, (part + 1) * held if part < 2 else None)
+
+
+def _examples(
+    problem: HybridProblem,
+    count: int,
+    replications: int | None,
+    gradients: bool,
+    seconds: float,
+    random: np.random.Generator,
+) -> Any:
+    if count * (len(problem._nodes) + len(problem._edges)) * _WIDTH > _MAX_VALUES:
+        raise InputError(
+            "these designs would take too much memory to train on.\nUse fewer, or no metamodel."
+        )
+    low = np.where(np.isfinite(problem._low), problem._low, problem._start - problem._scale)
+    high = np.where(np.isfinite(problem._high), problem._high, problem._start + problem._scale)
+
+    def judge(codes: Codes, x: Floats) -> tuple[Floats, Floats]:
+        # New seeds for each few, as the network would learn the luck of common ones.
+        seeds = seeds_for(
+            Purpose.SETUP, int(random.integers(2**63)), replications or problem._replications
+        )
+        return problem._simulated(codes, x, seeds, gradients)
+
+    codes, x = problem._space.sample(count, random), random.uniform(low, high, (count, len(low)))
+    return _simulated(problem, codes, x, judge, gradients, seconds)
+
+
+def _simulated(
+    problem: HybridProblem, codes: Codes, x: Floats, judge: Judge, gradients: bool, seconds: float
+) -> Any:
+    """As many as there is time for. Those that give NaN are left out."""
+    started, found = perf_counter(), []
+    for first in range(0, len(codes), _DESIGNS_AT_ONCE):
+        part = slice(first, first + _DESIGNS_AT_ONCE)
+        found.append(judge(codes[part], x[part]))
+        if perf_counter() - started > seconds and first >= _MIN_DESIGNS:
+            break
+    values, slopes = (np.concatenate(own) for own in zip(*found, strict=True))
+    rows = np.flatnonzero(np.isfinite(values) & np.isfinite(slopes).all(axis=1))
+    if 2 * len(rows) < len(values):
+        raise InputError(
+            "most designs give NaN or infinity.\nRule those out with `feasible`, or with bounds."
+        )
+    learned = slopes[rows] if gradients and slopes.size else None
+    return _library().Examples(
+        graphs_of(problem, codes[rows], x[rows]), values[rows], learned, problem._scale
+    )

@@ -1,0 +1,127 @@
+"""The discrete part of a design as a row of whole numbers, and random changes to such rows.
+
+A row has a flag for each optional edge, an option for each choice, and then each permutation.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simgrad._base.errors import InputError
+
+Codes = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+_TRIES_FOR_A_START = 5000
+_MIN_SHARE_OF_EDGES = 0.2
+
+
+class Space:
+    def __init__(
+        self,
+        edges: int,
+        choices: Sequence[int],
+        permutations: Sequence[int],
+        are_feasible: Callable[[Codes], Flags],
+    ) -> None:
+        self.edges, self.are_feasible = edges, are_feasible
+        self.sizes = np.array(
+            [2] * edges + list(choices) + [n for n in permutations for _ in range(n)], int
+        )
+        self.first_permuted = edges + len(choices)
+        ends = self.first_permuted + np.cumsum(permutations, dtype=int)
+        # For a place of a permutation, where that ends.
+        self._ends = np.concatenate(
+            [np.zeros(self.first_permuted, int), np.repeat(ends, permutations)]
+        )
+        counted = [place for n in permutations for place in range(n)]
+        self.full = np.array([1] * edges + [0] * len(choices) + counted, np.int64)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def start(self, random: np.random.Generator) -> Codes:
+        """A feasible row."""
+        for attempt in range(_TRIES_FOR_A_START):
+            row = self.completed(self.full, 0, random) if attempt > 1 else self.full.copy()
+            row[: self.edges] *= attempt != 1
+            if self.are_feasible(row[None])[0]:
+                return row
+        raise InputError(
+            f"none of {_TRIES_FOR_A_START:,} designs was feasible, with all, some or no optional "
+            "edges.\nLoosen the rule, or turn a part of it into a cost."
+        )
+
+    def options(self, row: Codes, place: int) -> list[int]:
+        """Those that the places before it leave."""
+        if place >= self.first_permuted:
+            return list(row[place : self._ends[place]].tolist())
+        return list(range(self.sizes[place]))
+
+    def with_option(self, row: Codes, place: int, option: int) -> Codes:
+        changed = row.copy()
+        if place >= self.first_permuted:
+            changed[place + self.options(row, place).index(option)] = row[place]
+        changed[place] = option
+        return changed
+
+    def completed(self, row: Codes, depth: int, random: np.random.Generator) -> Codes:
+        """At random from `depth` on, feasible or not."""
+        return self.walked(row[None], np.array([depth]), random, False)[0]  # type: ignore[no-any-return]
+
+    def walked(
+        self, rows: Codes, depths: Codes, random: np.random.Generator, is_checked: bool = True
+    ) -> Codes:
+        """Each place from a row's depth on takes a random option, unless that is infeasible.
+
+        Each row has its own share of edges, so that dense designs come up as well as sparse ones.
+        """
+        rows, count = rows.copy(), len(rows)
+        shares = random.uniform(_MIN_SHARE_OF_EDGES, 1, count)
+        for place in range(depths.min(), len(self)):
+            tried = rows.copy()
+            if place >= self.first_permuted:
+                _swap(tried, place, random.integers(place, self._ends[place], size=count))
+            elif place >= self.edges:
+                tried[:, place] = random.integers(self.sizes[place], size=count)
+            else:
+                tried[:, place] = random.random(count) < shares
+            moved = np.flatnonzero((depths <= place) & (tried[:, place] != rows[:, place]))
+            if is_checked and len(moved):
+                moved = moved[self.are_feasible(tried[moved])]
+            rows[moved] = tried[moved]
+        return rows
+
+    def sample(self, count: int, random: np.random.Generator) -> Codes:
+        rows = np.tile(self.start(random), (count, 1))
+        return self.walked(rows, np.zeros(count, np.int64), random)
+
+    def neighbours(self, rows: Codes, random: np.random.Generator) -> Codes:
+        """One change each, or two. A row whose neighbour is infeasible stays as it is."""
+        first = random.integers(len(self), size=len(rows))
+        once = self._changed(rows, first, random)
+        # A second edge lets one take another's place.
+        is_edge = first < self.edges
+        twice = self._changed(
+            once, random.integers(np.where(is_edge, self.edges, len(self))), random
+        )
+        tried = np.where(
+            (random.random(len(rows)) < np.where(is_edge, 0.6, 0.2))[:, None], twice, once
+        )
+        return np.where(self.are_feasible(tried)[:, None], tried, rows)
+
+    def _changed(self, rows: Codes, places: Codes, random: np.random.Generator) -> Codes:
+        rows, each, sizes = rows.copy(), np.arange(len(rows)), self.sizes[places]
+        steps = random.integers(1, np.maximum(sizes, 2))
+        is_permuted, begins = places >= self.first_permuted, self._ends[places] - sizes
+        _swap(
+            rows, places, np.where(is_permuted, begins + (places - begins + steps) % sizes, places)
+        )
+        rows[each, places] = (rows[each, places] + steps * ~is_permuted) % sizes
+        return rows
+
+
+def _swap(rows: Codes, a: Codes | int, b: Codes) -> None:
+    each = np.arange(len(rows))
+    rows[each, a], rows[each, b] = rows[each, b], rows[each, a]

@@ -278,3 +278,12 @@ def test_until_a_date_keeps_its_whole_day(tmp_path):
 def test_a_footnotes_mark_is_no_digit(tmp_path):
     content = "day,cases\n1,125\u00b9\n2,\uff11\uff12\n3,1\u00a0250\n"
     assert read(tmp_path, content).values.tolist() == [[125, 12, 1250]]
+
+
+@pytest.mark.parametrize("gap", ["<NA>", "NaT", "nan"])
+def test_the_text_that_pandas_prints_for_a_gap_is_an_empty_cell(tmp_path, gap):
+    columns = {"day": [1, 2, 3, 4], "cases": ["1", gap, "3", "4"]}
+    pandas.DataFrame(columns).to_excel(tmp_path / "data.xlsx", index=False)
+    for source in (columns, tmp_path / "data.xlsx"):
+        series = read_series(source, ["cases"], (), Reading())[""]
+        np.testing.assert_array_equal(series.values, [[1, np.nan, 3, 4]])

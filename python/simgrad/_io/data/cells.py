@@ -26,7 +26,8 @@ class Formula(str):
 
 
 def cell_of(value: Any) -> Cell:
-    if value is None or (not isinstance(value, str) and str(value) in ("NaT", "<NA>", "nan")):
+    """Convert a value from a frame or a workbook. What pandas prints for a gap becomes empty."""
+    if value is None or str(value) in ("NaT", "<NA>", "nan"):
         return ""
     if isinstance(value, datetime.date):
         return value.isoformat()

@@ -10,11 +10,21 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import simgrad as sg
-from scenarios import flow, grid_network, lopsided, outputs, program, retime, road, shown, write
 from simgrad import traffic
 from simgrad.traffic._plan import longest_cycle, ranges_of, with_param
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.ranges import Ranges, actuated
+from support.scenarios import (
+    flow,
+    grid_network,
+    lopsided,
+    outputs,
+    program,
+    retime,
+    road,
+    shown,
+    write,
+)
 
 RANGE = 'minDur="6" maxDur="40"'
 ONE_ROAD = program((30, "G", RANGE), (3, "y"), (20, "r"), kind="actuated")

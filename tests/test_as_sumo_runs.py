@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from scenarios import connection, edge, needs_sumo, outputs, program, road, shown, write
 from simgrad import InputError, traffic
 from simgrad.traffic._sumo.runner import Sumo
 from simgrad.traffic._variants import between, without_dropping
+from support.scenarios import connection, edge, needs_sumo, outputs, program, road, shown, write
 
 LOGIC = program((42, "G"), (3, "y"), (45, "r"))
 BASE = '<vType id="DEFAULT_VEHTYPE" sigma="0" speedDev="0"/><route id="r" edges="a b"/>'

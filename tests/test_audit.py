@@ -8,10 +8,17 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from scenarios import (
+from simgrad import traffic
+from simgrad.traffic._audit import Audit
+from simgrad.traffic._output.corridor import busiest_corridor
+from simgrad.traffic._output.sheet import sheet_of
+from simgrad.traffic._plan import retimed
+from simgrad.traffic._safety import Rules
+from simgrad.traffic._variants import between, with_demand, with_weights
+from support.commands import command
+from support.scenarios import (
     STEADY,
     busy_and_quiet,
-    command,
     flow,
     grid_network,
     lopsided,
@@ -20,13 +27,6 @@ from scenarios import (
     road,
     write,
 )
-from simgrad import traffic
-from simgrad.traffic._audit import Audit
-from simgrad.traffic._output.corridor import busiest_corridor
-from simgrad.traffic._output.sheet import sheet_of
-from simgrad.traffic._plan import retimed
-from simgrad.traffic._safety import Rules
-from simgrad.traffic._variants import between, with_demand, with_weights
 
 LIFTED = traffic.Limits(max_worsening=None, max_red=None, robust=False)
 

@@ -9,27 +9,7 @@ import scipy.sparse
 from pytest import approx
 
 import simgrad as sg
-from test_traced_engine import Once
-
-
-class Sir(sg.Model):
-    beta = sg.Param(0.1, bounds=(0, 2))
-    gamma = sg.Param(0.1, bounds=(0, 1))
-
-    def __init__(self, contacts):
-        self.contacts = contacts
-
-    def start(self, rng):
-        ill = rng.bernoulli(0.02, size=self.contacts.n)
-        return sg.State(well=1 - ill, ill=ill)
-
-    def step(self, s, t, rng):
-        falls_ill = s.well * rng.bernoulli(1 - sg.exp(-self.beta * self.contacts.sum(s.ill)))
-        recovers = s.ill * rng.bernoulli(self.gamma)
-        return sg.State(well=s.well - falls_ill, ill=s.ill + falls_ill - recovers)
-
-    def observe(self, s):
-        return {"ill": s.ill.sum()}
+from support.traced import Once, Sir
 
 
 def value_of(function, *starts, **options):

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import simgrad as sg
-from scenarios import flow, grid_network, program, road, write
 from simgrad import traffic
 from simgrad.traffic._sumo import xml
+from support.scenarios import flow, grid_network, program, road, write
 
 TRIP = '<trip id="t" from="a" to="b" depart="0"/>'
 LOGIC = program((30, "G"), (30, "r"))

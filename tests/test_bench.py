@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from scenarios import command
 from simgrad import _core
 from simgrad._bench.kernel import Grid, bench_kernel
 from simgrad._cli import main
+from support.commands import command
 
 
 def test_bench_kernel_reports_each_figure():

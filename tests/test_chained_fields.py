@@ -6,7 +6,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad._backends.traced import recording, trace
-from test_traced_engine import CONTINUOUS, DECIDING, Randomly
+from support.traced import CONTINUOUS, DECIDING, Randomly
 
 
 class Delay(sg.Model):

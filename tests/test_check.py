@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.stats import norm
 
 import simgrad as sg
-import toys
+from support import toys
 
 
 @pytest.mark.parametrize("count", [3, 40])

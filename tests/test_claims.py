@@ -7,11 +7,11 @@ from dataclasses import replace
 import pytest
 
 import simgrad as sg
-from scenarios import flow, grid_network, lopsided, needs_sumo, write
 from simgrad import traffic
 from simgrad._base.errors import SumoError
 from simgrad._cli import main
 from simgrad.traffic._sumo.runner import Sumo, SumoJudge
+from support.scenarios import flow, grid_network, lopsided, needs_sumo, write
 
 
 def people_who_drive(folder):

@@ -7,7 +7,8 @@ import sys
 
 import pytest
 
-from scenarios import command, lopsided
+from support.commands import command
+from support.scenarios import lopsided
 
 
 def test_with_no_scenario_and_no_sumo_the_grid_is_retimed(tmp_path):

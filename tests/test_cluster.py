@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import simgrad as sg
-from scenarios import command, flow, grid_network, lopsided, write
 from simgrad import traffic
 from simgrad._optim.cluster import workers
 from simgrad.traffic._sumo.bundle import bundled, unbundled
+from support.commands import command
+from support.scenarios import flow, grid_network, lopsided, write
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")

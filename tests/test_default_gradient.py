@@ -5,10 +5,10 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-import zoo
 from simgrad._backends.traced.engines import Engines
 from simgrad._bench.seir import GroupedSeir
-from test_traced_engine import Once
+from support import zoo
+from support.traced import Once
 
 
 def error_of(problem, seeds):

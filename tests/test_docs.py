@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from scenarios import command
+from support.commands import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import events
-from test_traced_indices import Step, gradient, result
+from support.traced import Step, gradient, result
 
 # Each draws four values from `x`, which is fine at 1 and not at the number that follows.
 DRAWS = [

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from scenarios import (
+from simgrad import _core, traffic
+from support.scenarios import (
     STEADY,
     connection,
     edge,
@@ -18,7 +19,6 @@ from scenarios import (
     road,
     write,
 )
-from simgrad import _core, traffic
 
 TRIP = '<trip id="car" type="steady" from="a" to="b" depart="0"/>'
 SATURATING = (

@@ -12,9 +12,9 @@ import scipy.stats
 from pytest import approx
 
 import simgrad as sg
-from scenarios import command
 from simgrad import events
 from simgrad._backends.event.derivatives import FUNCTIONS
+from support.commands import command
 
 X = np.array([0.3, 0.6, 1.7])
 

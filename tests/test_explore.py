@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import simgrad as sg
-from scenarios import command
 from simgrad import traffic
 from simgrad._bench.birth_death import BirthDeath, chances_of_at_least
 from simgrad._workflows.explore import selection
+from support.commands import command
 
 EXACT = chances_of_at_least(40)
 

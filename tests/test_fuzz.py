@@ -3,40 +3,21 @@
 import json
 import os
 import random
-import re
 from pathlib import Path
 
 import pytest
 
 import simgrad as sg
-from scenarios import STEADY, flow, program, road, write
 from simgrad import traffic
 from simgrad._io.data.series import Reading, read_series
 from simgrad._io.settings_file import read_settings
 from simgrad._schedule.reader import read_project
-from test_schedule import PSPLIB
+from support.damage import damaged
+from support.scenarios import STEADY, flow, program, road, write
+from support.schedules import PSPLIB
 
 TRIES = int(os.environ.get("SIMGRAD_FUZZ", "150"))
 STORED = Path(__file__).parent / "stored"
-WORDS = [
-    *b"0 -1 1e400 nan inf 1e-320 99999999999999999999 x \" ' , ; : - = [ ] { } < > & # * / .".split(),
-    *b"null true [] {} 2020-02-30 0001-01-01 9999-12-31 1,5 \xff\xfe \xc2\xb2 \xd9\xa3 !!set".split(),
-    *(b"", b" ", b"\n", b"\r", b"\t", b"\0", b"9" * 5000, b"[" * 2000),
-]
-
-
-def damaged(data, rng):
-    parts = re.findall(rb"[\w.]+|.", data, re.DOTALL)
-    for _ in range(rng.choice((1, 1, 2, 4))):
-        place, other = (rng.randrange(len(parts) + 1) for _ in range(2))
-        kind = rng.random()
-        if kind < 0.6:
-            parts[place : place + 1] = [rng.choice(WORDS)]
-        elif kind < 0.8:
-            parts[place : place + 1] = parts[other : other + rng.choice((1, 1, 12))]
-        else:
-            del parts[place : place + rng.choice((1, 8, 9999))]
-    return b"".join(parts)
 
 
 def series(path):

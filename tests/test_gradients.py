@@ -5,9 +5,9 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from scenarios import flow, grid_network, program, road, write
 from simgrad import _core, traffic
 from simgrad._backends.native.simulation import NativeSimulation, core_mode
+from support.scenarios import flow, grid_network, program, road, write
 
 FLEETS = {"krauss": ("Krauss", "Krauss"), "idm": ("IDM", "IDM"), "mixed": ("Krauss", "IDM")}
 

@@ -13,9 +13,10 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from scenarios import command, lopsided
 from simgrad import _core
 from simgrad._base.errors import imported
+from support.commands import command
+from support.scenarios import lopsided
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(_core.__file__).parent

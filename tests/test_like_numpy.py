@@ -10,9 +10,9 @@ import pytest
 import scipy.special
 
 import simgrad as sg
-from numpy_cases import CASES, Dice, Operand
 from simgrad import _core
 from simgrad._backends.traced.array import FUNCTIONS
+from support.numpy_cases import CASES, Dice, Operand
 
 # More for the functions with more ways to go wrong.
 TRIALS = dict.fromkeys(CASES, 4) | dict.fromkeys(["getitem", "take", "average", "power"], 24)

@@ -7,12 +7,12 @@ import openpyxl
 import pytest
 
 import simgrad as sg
-from scenarios import road, write
 from simgrad import traffic
 from simgrad._base import memory as _memory
 from simgrad._io.data import cells
 from simgrad._io.data.table import read_sheets
 from simgrad.traffic._sumo import census, scenario
+from support.scenarios import road, write
 
 
 @pytest.mark.parametrize("separator", [",", "  "])

@@ -11,10 +11,10 @@ from pytest import approx
 from scipy import optimize
 
 import simgrad as sg
-import toys
 from simgrad._optim.adam import moments
 from simgrad._optim.methods import METHODS
 from simgrad._optim.region import Region
+from support import toys
 
 each_method = pytest.mark.parametrize("method", METHODS)
 CENTRE = np.array([1.0, -2.0, 0.5])

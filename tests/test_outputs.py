@@ -11,9 +11,9 @@ from xml.sax.saxutils import quoteattr
 import pytest
 
 import simgrad as sg
-from scenarios import lopsided, retime
 from simgrad import traffic
 from simgrad._cli import main
+from support.scenarios import lopsided, retime
 
 FILES = [
     "approaches.csv",

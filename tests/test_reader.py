@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from scenarios import connection, edge, flow, fork, outputs, program, road, write
 from simgrad import traffic
+from support.scenarios import connection, edge, flow, fork, outputs, program, road, write
 
 LOGIC = program((30, "G"), (3, "y"), (27, "r"))
 TRIPS = '<flow id="f" from="a" to="b" begin="0" end="600" period="10"/>'

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-import toys
+from support import toys
 
 
 def effort(price=0.0, tax=0.0, most=5.0):

@@ -9,13 +9,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simgrad as sg
-from scenarios import connection, edge, flow, grid_network, program, retime, road, shown, write
 from simgrad import traffic
 from simgrad.traffic._audit import Audit
 from simgrad.traffic._phase_rules import phase_rules
 from simgrad.traffic._plan import retimed, with_param
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.space import Space
+from support.scenarios import (
+    connection,
+    edge,
+    flow,
+    grid_network,
+    program,
+    retime,
+    road,
+    shown,
+    write,
+)
 
 TRIP = '<trip id="t" from="a" to="b" depart="100"/>'
 CROSSING = (

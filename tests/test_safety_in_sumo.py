@@ -11,8 +11,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from random_junctions import SECONDS, SIGNALS, audit_faults, random_scenario, recorded, street, xml
-from scenarios import flow, needs_sumo, write
 from simgrad import traffic
 from simgrad.traffic._periods import timetable
 from simgrad.traffic._plan import is_actuated
@@ -20,6 +18,16 @@ from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.ranges import Ranges, actuated
 from simgrad.traffic._search.space import Space
 from simgrad.traffic._sumo.plan_file import plan_xml
+from support.random_junctions import (
+    SECONDS,
+    SIGNALS,
+    audit_faults,
+    random_scenario,
+    recorded,
+    street,
+    xml,
+)
+from support.scenarios import flow, needs_sumo, write
 
 pytestmark = needs_sumo
 

@@ -10,27 +10,11 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from scenarios import command
+from support.commands import command
+from support.schedules import PSPLIB
 
 SHARED = Path(__file__).parents[2] / "shared/data/projects"
 TABLE = 'task,duration,predecessors\nA,2.5,\nB,4,A\nC,3,A\nD,1,"B, C"\n'
-PSPLIB = """************************************************************************
-PRECEDENCE RELATIONS:
-jobnr.    #modes  #successors   successors
-   1        1          2           2   3
-   2        1          1           4
-   3        1          1           4
-   4        1          0
-************************************************************************
-REQUESTS/DURATIONS:
-jobnr. mode duration  R 1
-------------------------------------------------------------------------
-  1      1     0       0
-  2      1     8       4
-  3      1     4      10
-  4      1     0       0
-************************************************************************
-"""
 
 
 def scheduled(tmp_path, text, **settings):

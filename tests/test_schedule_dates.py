@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from test_fuzz import damaged
-from test_schedule_exports import P6, PLAIN, notes, scheduled_in
+from support.damage import damaged
+from support.schedules import P6, PLAIN, notes, scheduled_in
 
 ACTUAL = PLAIN + ",Actual Start,Actual Finish"
 TRACKED = PLAIN + ",Start,Finish,% Complete"

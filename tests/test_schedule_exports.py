@@ -11,19 +11,9 @@ from openpyxl.styles import Alignment
 from pytest import approx
 
 import simgrad as sg
-from scenarios import command
-from test_fuzz import damaged
-
-PLAIN = "ID,Name,Duration,Predecessors"
-P6 = "Activity ID,Activity Name,Original Duration"
-
-
-def scheduled_in(folder):
-    def run(*lines, **settings):
-        (path := folder / "plan.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
-        return sg.schedule(path, **{"replications": 200, "progress": False} | settings)
-
-    return run
+from support.commands import command
+from support.damage import damaged
+from support.schedules import P6, PLAIN, notes, scheduled_in
 
 
 @pytest.fixture
@@ -44,10 +34,6 @@ def workbook(path, **sheets):
                 cell.alignment = Alignment(indent=(len(text) - len(text.lstrip())) // 3)
     book.save(path)
     return sg.schedule(path, replications=200, progress=False)
-
-
-def notes(result):
-    return " ".join(result.notes)
 
 
 # Id, name, days, predecessors, level, outline number, whether it is a summary, and its parent.

@@ -5,17 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from scenarios import (
-    busy_and_quiet,
-    connection,
-    edge,
-    flow,
-    grid_network,
-    lopsided,
-    program,
-    road,
-    write,
-)
 from simgrad import traffic
 from simgrad._optim.budget import Budget
 from simgrad.traffic._audit import Audit
@@ -29,6 +18,17 @@ from simgrad.traffic._search.polish import Polish
 from simgrad.traffic._search.space import Space
 from simgrad.traffic._search.strategy import Strategy
 from simgrad.traffic._variants import with_weights
+from support.scenarios import (
+    busy_and_quiet,
+    connection,
+    edge,
+    flow,
+    grid_network,
+    lopsided,
+    program,
+    road,
+    write,
+)
 
 LIFTED = traffic.Limits(max_worsening=None, max_red=None, robust=False)
 

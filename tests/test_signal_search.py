@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import simgrad as sg
-from scenarios import connection, edge, flow, lopsided, program, retime, road, write
 from simgrad import traffic
 from simgrad.traffic._measurement import Measurement
 from simgrad.traffic._proof import shortlist, verdicts
+from support.scenarios import connection, edge, flow, lopsided, program, retime, road, write
 
 
 def cycles(result):

@@ -11,9 +11,9 @@ from simopt.base import ConstraintType, Solution
 from simopt.experiment_base import ProblemSolver
 
 import simgrad as sg
-import toys
 from simgrad import traffic
 from simgrad.simopt import as_simopt
+from support import toys
 
 
 def simulated(problem, substream=0, count=4):

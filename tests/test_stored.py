@@ -13,9 +13,9 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-import toys
-from scenarios import command
 from simgrad._optim.methods import METHODS
+from support import toys
+from support.commands import command
 
 STORED = Path(__file__).parent / "stored"
 

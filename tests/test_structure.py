@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import simgrad as sg
-from scenarios import command
 from simgrad._cli import main
 from simgrad._workflows.structure.space import Space
+from support.commands import command
 
 STORED = Path(__file__).parent / "stored"
 RING = [(0, 1), (1, 2), (2, 3), (3, 0)]

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from scenarios import flow, needs_sumo, road, write
 from simgrad import InputError, traffic
 from simgrad.traffic._sumo.config import read_config
 from simgrad.traffic._sumo.installation import Sumo
 from simgrad.traffic._sumo.options import is_passed_on, names_inputs, usual_name
+from support.scenarios import flow, needs_sumo, road, write
 
 CARS = flow("f", "a", "b", 500, 100)
 MAP = b"""<?xml version="1.0"?>

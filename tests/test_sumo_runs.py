@@ -18,10 +18,10 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from scenarios import flow, grid_network, needs_sumo, program, write
 from simgrad import traffic
 from simgrad._base.errors import SumoError
 from simgrad.traffic._sumo.runner import Sumo, SumoJudge
+from support.scenarios import flow, grid_network, needs_sumo, program, write
 
 pytestmark = needs_sumo
 

@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from test_authoring import Sir
+from support.traced import Sir
 
 torch = pytest.importorskip("torch")
 from simgrad.torch import Module, Simulator  # noqa: E402

@@ -5,35 +5,9 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
+from support.traced import Step, gradient, result
 
 BIG = 2**24
-
-
-class Step(sg.Model):
-    """`function(t, rng, p)` is its one step. The time is 0, and makes what it meets traced."""
-
-    steps = 1
-
-    def __init__(self, function, shape=(), dtype="float64", p=1.0):
-        self.function, self.shape, self.dtype, self.p = function, shape, dtype, sg.Param(p)
-
-    def start(self, rng):
-        return sg.State(y=np.zeros(self.shape))
-
-    def step(self, s, t, rng):
-        return sg.State(y=self.function(t, rng, self.p))
-
-    def observe(self, s):
-        return {"y": s.y}
-
-
-def result(*arguments, eager=False, mode=sg.exact, **options):
-    return sg.run(Step(*arguments, **options), eager=eager, mode=mode)["y"][0, 1]
-
-
-def gradient(model, weights=1.0, **options):
-    cotangent = np.stack([np.zeros(model.shape), np.broadcast_to(weights, model.shape)])
-    return sg.trace(model, **options).vjp(model.p.start.ravel(), [0], {"y": cotangent})[1][0]
 
 
 @pytest.mark.parametrize("eager", [False, True])

@@ -4,8 +4,8 @@ import pickle
 
 import pytest
 
-from scenarios import connection, program, road, write
 from simgrad import traffic
+from support.scenarios import connection, program, road, write
 
 LOGIC = program((30, "G"), (3, "y"), (27, "r"))
 TRIPS = '<flow id="f" from="a" to="b" end="100" period="10"/>'

@@ -9,11 +9,13 @@ import pytest
 from pytest import approx
 
 import simgrad as sg
-from random_junctions import sumo_program, xml
-from scenarios import (
-    SHARED,
+from simgrad import traffic
+from simgrad.traffic._sumo.runner import SumoJudge
+from support.commands import command
+from support.paths import SHARED
+from support.random_junctions import sumo_program, xml
+from support.scenarios import (
     STEADY,
-    command,
     flow,
     grid_network,
     lopsided,
@@ -23,8 +25,6 @@ from scenarios import (
     shown,
     write,
 )
-from simgrad import traffic
-from simgrad.traffic._sumo.runner import SumoJudge
 
 pytestmark = needs_sumo
 

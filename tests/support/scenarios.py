@@ -1,15 +1,10 @@
 """Small SUMO scenarios, written by the tests."""
 
 import importlib.util
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from simgrad import _core, traffic
-
-SHARED = Path(__file__).parents[2] / "shared"
 
 needs_sumo = pytest.mark.skipif(
     importlib.util.find_spec("sumo") is None, reason="the sumo extra is not installed"
@@ -122,14 +117,3 @@ def shown(scenario, signal, link):
     number = [(c.signal, c.link) for c in scenario._connections].index((signal, link))
     engine = _core.CityEngine(scenario._city)
     return engine.tracks(scenario._vector({}), 0, [], [number], 0, 1e9)[1]
-
-
-def command(*arguments, **options):
-    return subprocess.run(
-        [sys.executable, "-m", "simgrad", *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        check=False,
-        **options,
-    )

@@ -15,9 +15,9 @@ from simgrad import traffic
 from simgrad._base.threads import thread_count
 from simgrad._bench.signals import speedups
 from simgrad._bench.sumo_tools import plain_actuation
-from simgrad.traffic._measurement import Judge, engine_judge
-from simgrad.traffic._plan import Plan
-from simgrad.traffic._sumo.runner import SumoJudge
+from simgrad.traffic._city.measurement import Judge, engine_judge
+from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 
 COLUMNS = (
     *("scenario", "signals", "today", "plain actuation", "median", "worst", "job (s)"),

@@ -11,7 +11,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import traffic
-from simgrad.traffic._plan import longest_cycle, ranges_of, with_param
+from simgrad.traffic._controllers.program import longest_cycle, ranges_of, with_param
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.ranges import Ranges, actuated
 from support.scenarios import (

@@ -10,8 +10,8 @@ import pytest
 from pytest import approx
 
 from simgrad import InputError, traffic
-from simgrad.traffic._sumo.runner import Sumo
-from simgrad.traffic._variants import between, without_dropping
+from simgrad.traffic._city.variants import between, without_dropping
+from simgrad.traffic._validate.sumo_evaluator import Sumo
 from support.scenarios import connection, edge, needs_sumo, outputs, program, road, shown, write
 
 LOGIC = program((42, "G"), (3, "y"), (45, "r"))

@@ -9,12 +9,12 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import traffic
-from simgrad.traffic._audit import Audit
-from simgrad.traffic._output.corridor import busiest_corridor
-from simgrad.traffic._output.sheet import sheet_of
-from simgrad.traffic._plan import retimed
+from simgrad.traffic._city.variants import between, with_demand, with_weights
+from simgrad.traffic._controllers.program import retimed
+from simgrad.traffic._report.corridor import busiest_corridor
+from simgrad.traffic._report.sheet import sheet_of
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._variants import between, with_demand, with_weights
+from simgrad.traffic._validate.audit import Audit
 from support.commands import command
 from support.scenarios import (
     STEADY,

@@ -10,7 +10,7 @@ import simgrad as sg
 from simgrad import traffic
 from simgrad._base.errors import SumoError
 from simgrad._cli import main
-from simgrad.traffic._sumo.runner import Sumo, SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import Sumo, SumoJudge
 from support.scenarios import flow, grid_network, lopsided, needs_sumo, write
 
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import simgrad as sg
 from simgrad import traffic
-from simgrad.traffic._audit import Audit
-from simgrad.traffic._phase_rules import phase_rules
-from simgrad.traffic._plan import retimed, with_param
+from simgrad.traffic._controllers.phase_rules import phase_rules
+from simgrad.traffic._controllers.program import retimed, with_param
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.space import Space
+from simgrad.traffic._validate.audit import Audit
 from support.scenarios import (
     connection,
     edge,

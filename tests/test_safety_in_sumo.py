@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from simgrad import traffic
+from simgrad.traffic._controllers.program import is_actuated
 from simgrad.traffic._periods import timetable
-from simgrad.traffic._plan import is_actuated
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.ranges import Ranges, actuated
 from simgrad.traffic._search.space import Space
@@ -165,7 +165,9 @@ def test_shortening_pedestrian_greens_touches_the_walk_and_not_its_clearance(tmp
 
 
 def test_a_plan_that_fails_the_audit_is_never_written(tmp_path, monkeypatch):
-    monkeypatch.setattr("simgrad.traffic._phase_rules.intergreen_phases", lambda *_: set())
+    monkeypatch.setattr(
+        "simgrad.traffic._controllers.phase_rules.intergreen_phases", lambda *_: set()
+    )
     config = crossing_street(tmp_path)
     unchecked = traffic.optimize(config, iterations=60, verify=False)
     assert min(phase.duration for phase in unchecked.plan["J0"].phases[1::3]) < 18

@@ -7,9 +7,9 @@ import pytest
 
 from simgrad import traffic
 from simgrad._optim.budget import Budget
-from simgrad.traffic._audit import Audit
-from simgrad.traffic._measurement import engine_judge
-from simgrad.traffic._plan import is_actuated, ranges_of
+from simgrad.traffic._city.measurement import engine_evaluator
+from simgrad.traffic._city.variants import with_weights
+from simgrad.traffic._controllers.program import is_actuated, ranges_of
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.descent import Routes
 from simgrad.traffic._search.guard import Guard
@@ -17,7 +17,7 @@ from simgrad.traffic._search.layout import Layout
 from simgrad.traffic._search.polish import Polish
 from simgrad.traffic._search.space import Space
 from simgrad.traffic._search.strategy import Strategy
-from simgrad.traffic._variants import with_weights
+from simgrad.traffic._validate.audit import Audit
 from support.scenarios import (
     busy_and_quiet,
     connection,
@@ -48,7 +48,7 @@ def scores(strategy, stage):
 
 
 def delay(scenario, plan):
-    return engine_judge(scenario, 2)([scenario._renamed(plan)], range(8))[0].delays.mean()
+    return engine_evaluator(scenario, 2)([scenario._renamed(plan)], range(8))[0].delays.mean()
 
 
 def test_the_descents_alone_halve_the_delay(tmp_path):

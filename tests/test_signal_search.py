@@ -5,8 +5,8 @@ import pytest
 
 import simgrad as sg
 from simgrad import traffic
-from simgrad.traffic._measurement import Measurement
-from simgrad.traffic._proof import shortlist, verdicts
+from simgrad.traffic._city.measurement import Measurement
+from simgrad.traffic._validate.comparison import shortlist, verdicts
 from support.scenarios import connection, edge, flow, lopsided, program, retime, road, write
 
 

@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from simgrad import traffic
-from simgrad.traffic._state_audit import StateAudit
+from simgrad.traffic._validate.state_audit import StateAudit
 
 # Links: the main road, the side road, a walk across the side road, and an arrow.
 STATES = ("GrGr", "Grrr", "yrrr", "rrrG", "rrry", "rurr", "rGrr", "ryrr", "rrrr")

@@ -20,7 +20,7 @@ from pytest import approx
 
 from simgrad import traffic
 from simgrad._base.errors import SumoError
-from simgrad.traffic._sumo.runner import Sumo, SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import Sumo, SumoJudge
 from support.scenarios import flow, grid_network, needs_sumo, program, write
 
 pytestmark = needs_sumo
@@ -185,7 +185,7 @@ def test_a_full_scratch_disk_gives_one_message(tmp_path, monkeypatch):
 RUNS = """
 import sys
 from simgrad import traffic
-from simgrad.traffic._sumo.runner import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 SumoJudge(traffic.load(sys.argv[1])._contents.config, 1)([{}], [1])
 """
 

@@ -10,7 +10,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import traffic
-from simgrad.traffic._sumo.runner import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 from support.commands import command
 from support.paths import SHARED
 from support.random_junctions import sumo_program, xml

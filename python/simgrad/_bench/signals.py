@@ -16,15 +16,15 @@ from simgrad._base.progress import Progress
 from simgrad._base.threads import thread_count
 from simgrad._bench.sumo_tools import plain_actuation, tool_plans
 from simgrad._optim.budget import Budget
-from simgrad.traffic._job import optimize
-from simgrad.traffic._limits import Limits
-from simgrad.traffic._measurement import engine_judge
-from simgrad.traffic._plan import Plan
+from simgrad.traffic._city.measurement import engine_evaluator
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.simulate import simulate
+from simgrad.traffic._controllers.limits import Limits
+from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._optimize import optimize
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._search.space import Space, Timing
-from simgrad.traffic._simulate import simulate
-from simgrad.traffic._sumo.runner import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 
 SCORING_SEEDS = (1, 2, 3, 4, 5)
 _SUMO_TIME_FACTOR = 10
@@ -62,7 +62,7 @@ def bench_signals(
         progress("Scoring in SUMO", len(methods) / len(plans))
         methods[name] = _score(sumo, plan)
     for name in ("today", "simgrad"):
-        (on_ours,) = engine_judge(scenario, threads)([_plan(plans[name])], SCORING_SEEDS)
+        (on_ours,) = engine_evaluator(scenario, threads)([_plan(plans[name])], SCORING_SEEDS)
         methods[name]["engine_delay_s"] = on_ours.delay.mean
     return {
         "scenario": scenario.name,

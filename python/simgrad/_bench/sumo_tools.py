@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from simgrad._base.errors import SimgradError
-from simgrad.traffic._plan import Phase, Plan
-from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import Phase, Plan
 from simgrad.traffic._sumo.plan_file import plan_xml
-from simgrad.traffic._sumo.runner import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 
 TOOLS = ("tlsCycleAdaptation.py", "tlsCoordinator.py")
 

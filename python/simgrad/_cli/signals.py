@@ -120,7 +120,7 @@ def _add_optimize(group: "Commands") -> None:
 def _optimize(options: argparse.Namespace) -> int:
     # Not at the top, so that --help stays quick.
     from simgrad import traffic
-    from simgrad.traffic._output.folder import FILES, check_folder, keeps_earlier_plan
+    from simgrad.traffic._report.folder import FILES, check_folder, keeps_earlier_plan
     from simgrad.traffic._safety import Rules
 
     scenario = traffic.load(options.scenario) if options.scenario else None

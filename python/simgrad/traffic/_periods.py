@@ -7,7 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from simgrad._base.errors import InputError
-from simgrad.traffic._plan import (
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.variants import departures_by
+from simgrad.traffic._controllers.program import (
     Plan,
     Program,
     Timetable,
@@ -19,9 +21,7 @@ from simgrad.traffic._plan import (
     without_stale_params,
 )
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._sumo.schedules import DAY
-from simgrad.traffic._variants import departures_by
 
 _MAX_PERIODS = 24
 _HOUR, _STRIDE = 3600.0, 300.0

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
 
-from simgrad.traffic._output.folder import write_folder
-from simgrad.traffic._output.outcome import Outcome
-from simgrad.traffic._plan import Plan
+from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._report.folder import write_folder
+from simgrad.traffic._report.outcome import Outcome
 
 
 class Retiming:

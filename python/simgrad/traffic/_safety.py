@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad._base.errors import InputError, SimgradError
-from simgrad.traffic._hazards import hazards_of
-from simgrad.traffic._limits import SHORTEST_GREEN, Control, Limits
-from simgrad.traffic._phase_rules import phase_rules
-from simgrad.traffic._plan import (
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.hazards import hazards_of
+from simgrad.traffic._controllers.limits import SHORTEST_GREEN, Control, Limits
+from simgrad.traffic._controllers.phase_rules import phase_rules
+from simgrad.traffic._controllers.program import (
     Plan,
     Program,
     Timetable,
@@ -24,8 +25,7 @@ from simgrad.traffic._plan import (
     retimed,
     skips_phases,
 )
-from simgrad.traffic._scenario import Scenario
-from simgrad.traffic._sumo.classes import is_footpath
+from simgrad.traffic._network.classes import is_footpath
 
 GAPS = (1.0, 6.0)
 _NO_SAFE_CHANGE = "it has no green in which a period could safely change"

@@ -13,7 +13,7 @@ from simgrad._base.arrays import Floats
 from simgrad._optim.adam import Adam
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem
-from simgrad.traffic._blueprint import Blueprint
+from simgrad.traffic._city.blueprint import Blueprint
 from simgrad.traffic._search.space import Space, Timing, learning_rate
 
 _GREEN_STEP = 1.5

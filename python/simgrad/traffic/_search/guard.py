@@ -8,7 +8,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._protocol.simulation import Outputs
-from simgrad.traffic._approaches import has_real_traffic
+from simgrad.traffic._city.approaches import has_real_traffic
 from simgrad.traffic._search.layout import Layout
 
 # The search keeps this share of the limit, for noise and for the error of its measure.

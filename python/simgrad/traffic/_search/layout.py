@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._city.scenario import Scenario
 
 # A platoon has lost most of its shape after this many metres.
 _REACH = 500.0

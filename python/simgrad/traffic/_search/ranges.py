@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._limits import SHORTEST_GREEN
-from simgrad.traffic._plan import (
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.limits import SHORTEST_GREEN
+from simgrad.traffic._controllers.program import (
     Plan,
     Program,
     is_actuated,
@@ -17,7 +18,6 @@ from simgrad.traffic._plan import (
     with_param,
 )
 from simgrad.traffic._safety import GAPS, Rules
-from simgrad.traffic._scenario import Scenario
 
 # As netconvert sets it.
 _USUAL_MOST_GREEN = 50.0

@@ -16,8 +16,8 @@ from simgrad._base.arrays import Floats
 from simgrad._optim.budget import Budget
 from simgrad._optim.cluster import distribute
 from simgrad._optim.cluster.workers import Workers
-from simgrad.traffic._limits import Cycles
-from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.limits import Cycles
 from simgrad.traffic._search.descent import Routes, Start, descend, descend_within
 from simgrad.traffic._search.guard import Guard
 from simgrad.traffic._search.layout import Layout

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrad.traffic._plan import Plan, is_actuated
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import Plan, is_actuated
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._search.space import Space, Timing
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._plan import Plan, is_actuated, retimed
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import Plan, is_actuated, retimed
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._scenario import Scenario
 
 Indices = NDArray[np.intp]
 

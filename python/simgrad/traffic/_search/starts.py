@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._limits import Cycles
+from simgrad.traffic._controllers.limits import Cycles
 from simgrad.traffic._search.descent import Start
 from simgrad.traffic._search.space import Space, Timing
 

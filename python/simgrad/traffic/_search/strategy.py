@@ -8,9 +8,9 @@ import numpy as np
 from simgrad import _core
 from simgrad._base.arrays import Floats
 from simgrad._optim.budget import Budget
-from simgrad.traffic._plan import Plan, is_actuated
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import Plan, is_actuated
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._scenario import Scenario
 from simgrad.traffic._search.guard import Guard
 from simgrad.traffic._search.layout import Layout
 from simgrad.traffic._search.ranges import Ranges, actuated

@@ -17,7 +17,7 @@ from simgrad._base.arrays import Floats
 from simgrad._optim.adam import Adam
 from simgrad._optim.budget import Budget
 from simgrad._protocol.parameters import Parameter
-from simgrad.traffic._scenario import Scenario
+from simgrad.traffic._city.scenario import Scenario
 from simgrad.traffic._search.guard import Guard, Pressure
 from simgrad.traffic._search.layout import Layout
 from simgrad.traffic._search.ranges import Ranges

@@ -9,11 +9,11 @@ from functools import cached_property
 from typing import NoReturn
 
 from simgrad._base.errors import InputError
-from simgrad.traffic._demand import Entry, Flow, LaneRule, Option, Route, Timing
-from simgrad.traffic._network import Network
-from simgrad.traffic._routing import Leg, Traveller, fastest_routes
+from simgrad.traffic._network.classes import ROAD_CLASSES
+from simgrad.traffic._network.demand import Entry, Flow, LaneRule, Option, Route, Timing
+from simgrad.traffic._network.roads import Network
+from simgrad.traffic._network.routing import Leg, Traveller, fastest_routes
 from simgrad.traffic._sumo.census import MAX_VEHICLES, refuse_past_limit
-from simgrad.traffic._sumo.classes import ROAD_CLASSES
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.departures import read_entry, read_stretches, start_time, vehicle_timing
 from simgrad.traffic._sumo.omissions import Omitted

@@ -7,7 +7,7 @@ from collections import Counter
 from enum import IntEnum
 from typing import TypeVar
 
-from simgrad.traffic._demand import Entry, LaneRule, PlaceRule, Spacing, SpeedRule, Timing
+from simgrad.traffic._network.demand import Entry, LaneRule, PlaceRule, Spacing, SpeedRule, Timing
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.xml import Element, parse_number
 

@@ -4,8 +4,9 @@ import itertools
 import math
 from collections import Counter, defaultdict
 
-from simgrad.traffic._network import Connection, Edge, Lane, Link, Network, Point
-from simgrad.traffic._sumo.classes import ROAD_CLASSES, is_footpath, permissions
+from simgrad.traffic._network.classes import ROAD_CLASSES, is_footpath
+from simgrad.traffic._network.roads import Connection, Edge, Lane, Link, Network, Point
+from simgrad.traffic._sumo.classes import permissions
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element
 

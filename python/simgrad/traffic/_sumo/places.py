@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from simgrad.traffic._network import Network
+from simgrad.traffic._network.roads import Network
 from simgrad.traffic._sumo.stops import Stops, WrittenStop
 from simgrad.traffic._sumo.vehicle_types import listed_weights
 from simgrad.traffic._sumo.xml import Element

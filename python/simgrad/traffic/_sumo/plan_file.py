@@ -2,7 +2,7 @@
 
 import xml.etree.ElementTree as ET
 
-from simgrad.traffic._plan import Plan, Program, Timetable
+from simgrad.traffic._controllers.program import Plan, Program, Timetable
 from simgrad.traffic._sumo.schedules import schedule_of
 
 PLAN_FORMAT = 1

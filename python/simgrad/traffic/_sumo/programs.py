@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Self
 
-from simgrad.traffic._network import Network
-from simgrad.traffic._plan import Phase, Plan, Program, Timetable, fixed_if_rigid
+from simgrad.traffic._controllers.program import Phase, Plan, Program, Timetable, fixed_if_rigid
+from simgrad.traffic._network.roads import Network
 from simgrad.traffic._sumo.schedules import Schedule, read_schedule, schedule_of
 from simgrad.traffic._sumo.xml import Element
 

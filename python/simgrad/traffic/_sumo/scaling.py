@@ -7,7 +7,7 @@ mean scale and its own mix of types.
 import math
 from collections import Counter
 
-from simgrad.traffic._demand import Spacing, Timing
+from simgrad.traffic._network.demand import Spacing, Timing
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.departures import flow_timing
 from simgrad.traffic._sumo.vehicle_types import TypeChoice

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from simgrad._base.errors import InputError
 from simgrad._base.memory import collector_paused
-from simgrad.traffic._demand import Flow
-from simgrad.traffic._network import Network
+from simgrad.traffic._network.demand import Flow
+from simgrad.traffic._network.roads import Network
 from simgrad.traffic._sumo.census import check_vehicles
 from simgrad.traffic._sumo.config import Config, read_config
 from simgrad.traffic._sumo.demand import DemandReader

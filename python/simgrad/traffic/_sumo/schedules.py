@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from simgrad.traffic._plan import Timetable, is_actuated
+from simgrad.traffic._controllers.program import Timetable, is_actuated
 from simgrad.traffic._sumo.xml import Element
 
 DAY = 86_400.0

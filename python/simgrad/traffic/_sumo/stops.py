@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from simgrad.traffic._demand import NO_AREA, Route, Stop
-from simgrad.traffic._network import Lane, Network
+from simgrad.traffic._network.demand import NO_AREA, Route, Stop
+from simgrad.traffic._network.roads import Lane, Network
 from simgrad.traffic._sumo.xml import Element
 
 STOPPING_PLACES = ("busStop", "trainStop", "containerStop", "parkingArea", "chargingStation")

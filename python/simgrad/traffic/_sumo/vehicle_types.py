@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from simgrad.traffic._demand import VehicleType
-from simgrad.traffic._sumo.classes import BITS, class_name
+from simgrad.traffic._network.classes import BITS
+from simgrad.traffic._network.demand import VehicleType
+from simgrad.traffic._sumo.classes import class_name
 from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element, parse_number

@@ -1,0 +1,1 @@
+"""A scenario, and how the engine is built from it and run."""

@@ -1,0 +1,204 @@
+"""Volume, delay, stops and queue on each road that ends at a signal, and of each turn from it."""
+
+import bisect
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._network.classes import is_footpath
+from simgrad.traffic._network.roads import Connection, Edge, Network
+
+# The Highway Capacity Manual's, for signals: the most seconds of delay at levels A to E.
+_LEVELS = (10.0, 20.0, 35.0, 55.0, 80.0)
+_REAL_PER_HOUR, _REAL_VEHICLES = 30.0, 10.0
+_MIN_HEADWAYS = 10
+_LONGEST_STORAGE = 2000.0
+_COMPASS = ("east", "north", "west", "south")
+_TURNS = {
+    "s": "straight",
+    "l": "left",
+    "L": "half left",
+    "r": "right",
+    "R": "half right",
+    "t": "U-turn",
+    "T": "U-turn",
+}
+
+
+class Survey(NamedTuple):
+    """The fields of the core's survey, as means over the seeds."""
+
+    approaches: dict[str, Any]
+    """By edge."""
+    movements: dict[str, Any]
+    """By the first of each movement's connections."""
+
+
+@dataclass(frozen=True)
+class Service:
+    """Means over seeds. `saturation_flow` is per lane and hour of green, if queues showed it."""
+
+    volume_per_hour: float
+    delay_s: float
+    stops: float
+    queue_95_m: float
+    level_of_service: str
+    saturation_flow: float | None
+
+
+@dataclass(frozen=True)
+class Approach:
+    signal: str
+    edge: str
+    street: str
+    heading: str
+    lanes: int
+    storage_m: float
+    has_real_traffic: bool
+    before: Service
+    after: Service
+
+    @property
+    def worsening(self) -> float:
+        return self.after.delay_s - self.before.delay_s
+
+
+@dataclass(frozen=True)
+class Movement:
+    """The traffic from one approach to one road. Its `lanes` may serve other movements too."""
+
+    signal: str
+    edge: str
+    to_edge: str
+    street: str
+    heading: str
+    turn: str
+    links: str
+    lanes: int
+    has_real_traffic: bool
+    before: Service
+    after: Service
+
+    @property
+    def worsening(self) -> float:
+        return self.after.delay_s - self.before.delay_s
+
+
+def turn_of(connection: Connection) -> str:
+    return _TURNS.get(connection.turn, "on")
+
+
+def has_real_traffic(vehicles: Any, seconds: float) -> Any:
+    return vehicles >= max(_REAL_VEHICLES, _REAL_PER_HOUR * seconds / 3600)
+
+
+def heading_of(edge: Edge) -> str:
+    (x, y), (to_x, to_y) = (
+        (edge.lanes[-1].shape * 2)[-2:]
+        if len(edge.lanes[-1].shape) < 2
+        else edge.lanes[-1].shape[-2:]
+    )
+    return f"{_COMPASS[round(math.atan2(to_y - y, to_x - x) / (math.pi / 2)) % 4]}bound"
+
+
+def survey(scenario: Scenario, plan: Plan, seeds: Sequence[int], threads: int) -> Survey:
+    ready, x = scenario._ready(plan)
+    engine = ready._blueprint.engine()
+    with ThreadPoolExecutor(threads) as pool:
+        parts = map(
+            np.stack, zip(*pool.map(lambda seed: engine.survey(x, seed), seeds), strict=True)
+        )
+    return Survey(*({n: runs[n].mean(axis=0) for n in runs.dtype.names or ()} for runs in parts))
+
+
+def movements_of(scenario: Scenario, today: Survey, new: Survey) -> list[Movement]:
+    edges, seconds = scenario._contents.network.edges, scenario._busy_seconds
+    turns: dict[tuple[int, int], list[tuple[int, Connection]]] = defaultdict(list)
+    for number, connection in enumerate(scenario._connections):
+        turns[connection.origin.edge, connection.target.edge].append((number, connection))
+    found = []
+    for (origin, target), ways in turns.items():
+        row, edge = ways[0][0], edges[origin]
+        links = [link for _, link in ways if link.signal in scenario._running]
+        if vehicles := max(own.movements["vehicles"][row] for own in (today, new)):
+            lanes = len({link.origin for link in links})
+            found.append(
+                Movement(
+                    signal=links[0].signal or "",
+                    edge=edge.id,
+                    to_edge=edges[target].id,
+                    street=edge.name,
+                    heading=heading_of(edge),
+                    turn=turn_of(links[0]),
+                    links=" ".join(map(str, sorted({link.link for link in links}))),
+                    lanes=lanes,
+                    has_real_traffic=bool(has_real_traffic(vehicles, seconds)),
+                    before=_service(today.movements, row, lanes, seconds),
+                    after=_service(new.movements, row, lanes, seconds),
+                )
+            )
+    order = {signal: i for i, signal in enumerate(scenario.plan)}
+    return sorted(found, key=lambda movement: order[movement.signal])
+
+
+def approaches_of(scenario: Scenario, today: Survey, new: Survey) -> list[Approach]:
+    before, after = today.approaches, new.approaches
+    network, seconds = scenario._contents.network, scenario._busy_seconds
+    feeders: dict[int, set[int | None]] = defaultdict(set)
+    signals = {}
+    for link in network.connections:
+        if link.signal is not None and link.signal in scenario._running:
+            signals[link.origin.edge] = link.signal
+        if link.turn not in "tT" and not is_footpath(link.classes):
+            feeders[link.target.edge].add(None if link.signal else link.origin.edge)
+    found = []
+    for number, signal in signals.items():
+        edge, vehicles = (
+            network.edges[number],
+            max(before["vehicles"][number], after["vehicles"][number]),
+        )
+        lanes = max(sum(not is_footpath(lane.classes) for lane in edge.lanes), 1)
+        if vehicles:
+            services = (_service(own, number, lanes, seconds) for own in (before, after))
+            place = (
+                signal,
+                edge.id,
+                edge.name,
+                heading_of(edge),
+                lanes,
+                _storage(network, feeders, number),
+            )
+            found.append(Approach(*place, bool(has_real_traffic(vehicles, seconds)), *services))
+    order = {signal: i for i, signal in enumerate(scenario.plan)}
+    return sorted(found, key=lambda approach: order[approach.signal])
+
+
+def _storage(network: Network, feeders: dict[int, set[int | None]], edge: int) -> float:
+    """Back to the first junction at which a queue would block other traffic."""
+    length, before = 0.0, {edge} | set[int | None]()
+    while (
+        len(before) == 1 and (last := next(iter(before))) is not None and length < _LONGEST_STORAGE
+    ):
+        length, before = length + network.edges[last].lanes[-1].length, feeders[last]
+    return length
+
+
+def _service(sums: dict[str, Any], row: int, lanes: int, seconds: float) -> Service:
+    vehicles, headways = float(sums["vehicles"][row]), float(sums["headways"][row])
+    delay, stops = (float(sums[name][row]) / (vehicles or 1.0) for name in ("delay", "stops"))
+    time = float(sums["headway_time"][row])
+    return Service(
+        3600 * vehicles / seconds,
+        delay,
+        stops,
+        float(sums["queue"][row]) / lanes,
+        "ABCDEF"[bisect.bisect_left(_LEVELS, delay)],
+        3600 * headways / time if headways >= _MIN_HEADWAYS and time else None,
+    )

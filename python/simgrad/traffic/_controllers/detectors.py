@@ -1,0 +1,130 @@
+"""Where SUMO puts an actuated signal's detectors, and which of them may extend each green."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from simgrad.traffic._controllers.program import Phase, Program, following, has_choices, ranges_of
+from simgrad.traffic._network.classes import BITS, is_footpath
+from simgrad.traffic._network.roads import Connection, Lane, Network
+
+_SPACING = 7.5
+_BICYCLE_SPACING, _BICYCLE_SPEED = 2.1, 20 / 3.6
+_FARTHEST = 500.0
+_ON_FOOT = BITS["pedestrian"] | BITS["ignoring"]
+_UNMOTORISED = _ON_FOOT | BITS["bicycle"]
+_VULNERABLE = _UNMOTORISED | BITS["wheelchair"] | BITS["scooter"]
+
+
+@dataclass(frozen=True)
+class Detector:
+    """It lies on the first of `lanes`, or on a later one if that is too short.
+
+    The least times of the `timing` phases set its place. It is asked in those that it `serves`.
+    """
+
+    lanes: list[Lane]
+    timing: list[int]
+    serves: list[int]
+    speed: float
+    spacing: float
+
+
+def is_green(phase: Phase) -> bool:
+    return bool(set(phase.state) & set("Gg")) and not set(phase.state) & set("yY")
+
+
+def green_after(program: Program, index: int) -> tuple[int, float]:
+    """The first green phase from that one on, and the time until it."""
+    time = 0.0
+    for _ in program.phases:
+        if is_green(program.phases[index]):
+            return index, time
+        time += program.phases[index].duration
+        index = next((i for i in following(program, index) if i != index), index)
+    return 0, 0.0
+
+
+class Sites:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._links: dict[str | None, list[Connection]] = defaultdict(list)
+        self._entries: dict[Lane, list[Connection]] = defaultdict(list)
+        for connection in network.connections:
+            self._links[connection.signal].append(connection)
+            self._entries[connection.target].append(connection)
+
+    def links_of(self, signal: str) -> list[Connection]:
+        return self._links.get(signal, [])
+
+    def detectors(self, signal: str, program: Program, *, sees_jams: bool) -> list[Detector]:
+        ranged = [i for i, (least, most) in enumerate(ranges_of(program)) if least < most]
+        asked = set(ranged)
+        if has_choices(program):
+            phases = range(len(program.phases))
+            asked |= {green_after(program, n)[0] for i in phases for n in following(program, i)}
+        by_lane: dict[Lane, list[Connection]] = defaultdict(list)
+        for link in self.links_of(signal):
+            if link.origin.classes & ~_ON_FOOT and not is_footpath(link.origin.classes):
+                by_lane[link.origin].append(link)
+        greens = {
+            lane: [
+                i
+                for i in sorted(asked)
+                if any(program.phases[i].state[c.link] in "Gg" for c in links)
+            ]
+            for lane, links in by_lane.items()
+        }
+        watched = {lane: links for lane, links in by_lane.items() if greens[lane]}
+        flowing = {i: self._flowing(signal, program, i) for i in sorted(asked)}
+        found = []
+        for lane, links in watched.items():
+            # A vehicle that cannot go would hold the green for nothing, here or just beyond.
+            beyond = [
+                c for link in links if link.turn not in "tT" for c in watched.get(link.target, [])
+            ]
+            serves = [
+                i for i, free in flowing.items() if all(c.link in free for c in links + beyond)
+            ]
+            if sees_jams:
+                serves = greens[lane]
+            is_for_bicycles = lane.classes & ~_ON_FOOT == BITS["bicycle"]
+            sizes = (
+                (_BICYCLE_SPEED, _BICYCLE_SPACING) if is_for_bicycles else (lane.speed, _SPACING)
+            )
+            timing = [i if i in ranged else -1 for i in greens[lane]]
+            found.append(Detector(self._upstream(lane), timing, serves, *sizes))
+        return found
+
+    def _flowing(self, signal: str, program: Program, index: int) -> set[int]:
+        """The links that count as green. One that yields does if it seldom blocks its lane."""
+        links, state = self.links_of(signal), program.phases[index].state
+        free = {c.link for c in links if state[c.link] == "G"}
+        major_lanes = {c.origin for c in links if c.link in free}
+        for number in {c.link for c in links if state[c.link] == "g"}:
+            own = [c for c in links if c.link == number]
+            is_slight = all(p.state[number] != "G" for p in program.phases) or all(
+                c.turn in "tT" for c in own
+            )
+            has_rival = any(
+                foe.signal == signal and foe.link != number and state[foe.link] in "Gg"
+                and foe.classes & ~_VULNERABLE and foe.origin.edge != c.origin.edge
+                for c in own for foe in c.foes
+            )  # fmt: skip
+            shares_lane = any(c.origin in major_lanes for c in own)
+            if (is_slight and shares_lane) or not has_rival or any(map(self._has_one_lane, own)):
+                free.add(number)
+        return free
+
+    def _has_one_lane(self, link: Connection) -> bool:
+        lanes = self._network.edges[link.origin.edge].lanes
+        return sum(bool(lane.classes & ~_UNMOTORISED) for lane in lanes) == 1
+
+    def _upstream(self, lane: Lane) -> list[Lane]:
+        """As far as there is one way in, and no other signal."""
+        lanes, entries = [lane], self._entries[lane]
+        while len(entries) == 1 and entries[0].signal is None and entries[0].origin not in lanes:
+            lanes += [*entries[0].inside[::-1], entries[0].origin]
+            entries = (
+                self._entries[lanes[-1]] if sum(own.length for own in lanes) < _FARTHEST else []
+            )
+        return lanes

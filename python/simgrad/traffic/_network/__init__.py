@@ -1,0 +1,1 @@
+"""Roads, junctions, vehicle classes, demand and routes."""

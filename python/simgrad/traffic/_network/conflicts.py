@@ -1,0 +1,91 @@
+"""Where the paths through a junction cross, merge and part."""
+
+import itertools
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from simgrad._base.arrays import Floats
+from simgrad.traffic._network.roads import Connection, Lane
+
+Meeting = IntEnum("Meeting", ["CROSSES", "MERGES", "PARTS"], start=0)
+
+# Two vehicles can pass each other once their paths are this far apart, in metres.
+_APART = 2.5
+_SAMPLE = 0.5
+_SHALLOWEST_SINE = 0.2
+
+
+class Conflict(NamedTuple):
+    """Distances count from each path's stop line."""
+
+    meeting: Meeting
+    at: float
+    foe_at: float
+    width: float
+
+
+class Path:
+    """A connection's way through its junction."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.length = sum(lane.length for lane in connection.inside)
+        # Each is (x, y, distance, lane). A lane's length need not be that of its shape.
+        self.points: list[tuple[float, float, float, Lane]] = []
+        self.starts: dict[Lane, float] = {}
+        for lane in connection.inside:
+            start = self.starts[lane] = self.points[-1][2] if self.points else 0.0
+            steps = (math.dist(a, b) for a, b in itertools.pairwise(lane.shape))
+            drawn = list(itertools.accumulate(steps, initial=0.0))
+            scale = lane.length / (drawn[-1] or 1.0)
+            self.points += [
+                (x, y, start + d * scale, lane) for (x, y), d in zip(lane.shape, drawn, strict=True)
+            ]
+
+    def at(self, distances: Floats) -> tuple[Floats, Floats]:
+        x, y, along = np.array([point[:3] for point in self.points]).T
+        return np.interp(distances, along, x), np.interp(distances, along, y)
+
+
+def find_conflict(own: Path, foe: Path) -> Conflict | None:
+    if own.connection.origin is foe.connection.origin:
+        shared = _shared_length(own, foe, from_end=False)
+        return Conflict(Meeting.PARTS, shared, shared, 0.0)
+    if own.connection.target is foe.connection.target:
+        last_lanes = (path.connection.inside[-1].length for path in (own, foe))
+        shared = min(_shared_length(own, foe, from_end=True), *last_lanes)
+        return Conflict(Meeting.MERGES, own.length, foe.length, shared)
+    return _crossing(own, foe)
+
+
+def _shared_length(own: Path, foe: Path, *, from_end: bool) -> float:
+    shorter = min(own.length, foe.length)
+    along = np.linspace(0, shorter, min(int(shorter / _SAMPLE), 400) + 2)
+    (x1, y1), (x2, y2) = (p.at(p.length - along if from_end else along) for p in (own, foe))
+    apart = np.flatnonzero(np.hypot(x1 - x2, y1 - y2) >= _APART)
+    return float(along[apart[0]]) if len(apart) else shorter
+
+
+def _crossing(own: Path, foe: Path) -> Conflict | None:
+    for (ax, ay, a_at, _), (bx, by, b_at, lane) in itertools.pairwise(own.points):
+        for (cx, cy, c_at, _), (dx, dy, d_at, foe_lane) in itertools.pairwise(foe.points):
+            area = (bx - ax) * (dy - cy) - (by - ay) * (dx - cx)
+            if abs(area) < 1e-9:
+                continue
+            share = ((cx - ax) * (dy - cy) - (cy - ay) * (dx - cx)) / area
+            foe_share = ((cx - ax) * (by - ay) - (cy - ay) * (bx - ax)) / area
+            if not (0 <= share <= 1 and 0 <= foe_share <= 1):
+                continue
+            # Paths that cross at a shallow angle overlap for longer.
+            sine = abs(area) / (math.hypot(bx - ax, by - ay) * math.hypot(dx - cx, dy - cy))
+            width = min(lane.width * (2 / max(sine, _SHALLOWEST_SINE) - 1), foe_lane.length)
+            return Conflict(
+                Meeting.CROSSES,
+                max(a_at + share * (b_at - a_at) - width / 2, own.starts[lane]),
+                max(c_at + foe_share * (d_at - c_at) - width / 2, foe.starts[foe_lane]),
+                width,
+            )
+    return None

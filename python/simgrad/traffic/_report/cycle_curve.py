@@ -1,0 +1,66 @@
+"""Delay against the length of the cycle, for the report."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simgrad._report.figures import BLUE, MUTED
+from simgrad.traffic._city.measurement import engine_evaluator
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import Plan, is_actuated, phases_in_use, ranges_of
+from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._search.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CYCLES = (40, 55, 70, 90, 120, 150)
+_SEEDS = 2
+
+
+def draw_cycle_curve(outcome: Outcome, figure: "Figure") -> None:
+    scenario = outcome.scenario._with(dict(outcome.verdict.plan))
+    plans = [_stretched(outcome, scenario, cycle) for cycle in _CYCLES]
+    seeds = outcome.by_engine.before.seeds[:_SEEDS]
+    delays = [
+        run.delays.mean() for run in engine_evaluator(scenario, outcome.threads)(plans, seeds)
+    ]
+    axes = figure.subplots()
+    axes.plot(_CYCLES, delays, "o-", color=BLUE, label="stretched to that cycle")
+    axes.axhline(
+        outcome.by_engine.before.delays[:_SEEDS].mean(), color=MUTED, linestyle="--", label="today"
+    )
+    if outcome.verdict.plan:
+        axes.axhline(
+            outcome.by_engine.after.delays[:_SEEDS].mean(),
+            color=BLUE,
+            linestyle=":",
+            label="new plan",
+        )
+    axes.set(xlabel="cycle (s)", ylabel="mean delay (s)", ylim=0)
+    figure.legend(loc="outside upper center", ncols=3)
+
+
+def _stretched(outcome: Outcome, scenario: Scenario, cycle: float) -> Plan:
+    """Greens keep their shares and their safe ranges. An actuated signal's most greens do."""
+    rules, plan = outcome.rules, {}
+    for signal in rules.retimable:
+        program, bounds = scenario.plan[signal], rules.actuated_bounds(signal)
+        if is_actuated(program) and bounds:
+            ranges, phases = ranges_of(program), list(program.phases)
+            rest = sum(ranges[i][1] for i in phases_in_use(program) if i not in bounds)
+            factor = (cycle - rest) / sum(ranges[i][1] for i in bounds)
+            for i in bounds:
+                phases[i] = replace(
+                    phases[i],
+                    min_duration=ranges[i][0],
+                    max_duration=max(factor * ranges[i][1], ranges[i][0] + 1),
+                )
+            plan[signal] = replace(program, phases=tuple(phases))
+    if any(not is_actuated(scenario.plan[signal]) for signal in rules.retimable):
+        space = Space(scenario, rules)
+        space.min_cycles, space.max_cycles = space.low.sum(axis=1), space.high.sum(axis=1)
+        timing = space.with_cycles(space.today, np.full(len(space.signals), float(cycle)))
+        plan |= space.plan(space.rounded(timing))
+    return plan

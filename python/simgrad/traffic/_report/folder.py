@@ -1,0 +1,124 @@
+"""Writes the output folder."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from pathlib import Path
+
+from simgrad._base.files import check_outputs, csv_text, interrupts_held, json_text, write_result
+from simgrad.traffic._city.approaches import Approach, Movement, Service
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import is_actuated, param_of, ranges_of
+from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.report import report_html
+from simgrad.traffic._sumo.plan_file import plan_xml
+
+TIMINGS_FORMAT = 1
+SERVICE_FORMAT = 1
+"""Of approaches.csv and movements.csv."""
+FILES = (
+    "plan.add.xml",
+    "timings.csv",
+    "approaches.csv",
+    "movements.csv",
+    "result.json",
+    "report.html",
+)
+
+_KIND = "signals"
+
+_COLUMNS = (
+    *("signal", "phase", "state", "kind", "before_s", "after_s"),
+    *("cycle_before_s", "cycle_after_s", "offset_before_s", "offset_after_s"),
+    *("why_unchanged", "format_version", "period", "control_before", "control_after"),
+    *("gap_before_s", "gap_after_s", "min_before_s", "max_before_s", "min_after_s", "max_after_s"),
+    "unsafe_as_given",
+)
+
+
+def check_folder(scenario: Scenario, folder: Path) -> None:
+    """Fail before the search if its results could not be written there, or would cost a file."""
+    names = [*FILES, *_scenario_files(scenario)]
+    check_outputs(folder, names, kind=_KIND, inputs=scenario._contents.config.input_files())
+
+
+def keeps_earlier_plan(outcome: Outcome, folder: Path) -> bool:
+    """A job that was stopped with nothing to show must not replace one that ran to its end."""
+    was_stopped = outcome.interrupted or outcome.sumo_failure is not None
+    return was_stopped and not outcome.verdict.plan and (folder / FILES[0]).exists()
+
+
+def write_folder(outcome: Outcome, folder: Path) -> None:
+    if keeps_earlier_plan(outcome, folder):
+        return
+    scenario, rules = outcome.scenario, outcome.rules
+    # When today's plan is kept, the file repeats it, so that a script can always load it.
+    plan = outcome.verdict.plan or scenario._renamed(
+        {signal: scenario.plan[signal] for signal in rules.retimable}
+    )
+    rules.check(plan)
+    with interrupts_held():
+        texts = {
+            "plan.add.xml": plan_xml(plan),
+            "timings.csv": csv_text([_COLUMNS, *_timing_rows(outcome)]),
+            "approaches.csv": csv_text(_service_rows(Approach, outcome.approaches)),
+            "movements.csv": csv_text(_service_rows(Movement, outcome.movements)),
+            "result.json": json_text(outcome.to_dict()),
+            "report.html": report_html(outcome),
+        }
+        inputs = scenario._contents.config.input_files()
+        write_result(folder, texts | _scenario_files(scenario), kind=_KIND, inputs=inputs)
+
+
+def _scenario_files(scenario: Scenario) -> dict[str, str]:
+    return {f"scenario/{name}": text for name, text in scenario._generated_files().items()}
+
+
+def _timing_rows(outcome: Outcome) -> Iterator[tuple[str | float, ...]]:
+    for period, plan in outcome.plans_by_period().items():
+        for change in outcome.changes(plan):
+            before, after = change.before, change.after
+            shared = (before.cycle, after.cycle, before.offset, after.offset, change.why_unchanged)
+            gaps = [param_of(own, "max-gap") if is_actuated(own) else "" for own in (before, after)]
+            later = (TIMINGS_FORMAT, period, before.kind, after.kind, *gaps)
+            if not before.phases:
+                yield (change.signal, *[""] * 5, *shared, *later, *[""] * 5)
+            ranges = zip(ranges_of(before), ranges_of(after), strict=True)
+            for i, (old_range, new_range) in enumerate(ranges):
+                old, new, kind = (
+                    before.phases[i],
+                    after.phases[i],
+                    outcome.rules.phases[change.signal][i].kind,
+                )
+                yield (
+                    change.signal,
+                    i,
+                    old.state,
+                    kind,
+                    old.duration,
+                    new.duration,
+                    *shared,
+                    *later,
+                    *old_range,
+                    *new_range,
+                    "; ".join(outcome.rules.hazards[change.signal].descriptions(i)),
+                )
+
+
+def _service_rows(
+    kind: type[Approach | Movement], rows: Sequence[Approach | Movement]
+) -> Iterator[Sequence[str | float]]:
+    places = [field.name for field in fields(kind) if field.type is not Service]
+    measures = [(field.name, when) for field in fields(Service) for when in ("before", "after")]
+    yield [*places, *(f"{name}_{when}" for name, when in measures), "format_version"]
+    for own in rows:
+        cells = [
+            *(getattr(own, name) for name in places),
+            *(getattr(getattr(own, when), name) for name, when in measures),
+        ]
+        yield [*map(_shown, cells), SERVICE_FORMAT]
+
+
+def _shown(value: str | float | None) -> str | float:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if value is None else value if isinstance(value, str) else round(value, 2)

@@ -1,0 +1,290 @@
+"""All that is known after a search, and how it is put in words and in JSON."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+from simgrad._base.statistics import Interval, interval
+from simgrad._version import __version__
+from simgrad.traffic._city.approaches import Approach, Movement
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._controllers.program import (
+    Plan,
+    Program,
+    Timetable,
+    clock_text,
+    is_actuated,
+    param_of,
+    ranges_of,
+)
+from simgrad.traffic._safety import Rules
+from simgrad.traffic._search.search import Trial
+from simgrad.traffic._validate.audit import Audit, Stress
+from simgrad.traffic._validate.comparison import Verdict
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class SignalChange:
+    signal: str
+    before: Program
+    after: Program
+    why_unchanged: str
+    """Empty for a signal that was retimed."""
+
+
+@dataclass(frozen=True)
+class Period:
+    """One with no traffic has no `hour`, and keeps today's plan."""
+
+    start: float
+    hour: tuple[float, float] | None
+    verdict: Verdict | None
+
+    def to_dict(self, with_delays: bool = True) -> dict[str, object]:
+        verdict = self.verdict
+        measured = verdict if with_delays else None
+        return {
+            "start": clock_text(self.start),
+            "busiest_hour_s": self.hour and list(self.hour),
+            "delay_before_s": measured and measured.before.delay.mean,
+            "delay_after_s": measured and measured.after.delay.mean,
+            "why_unchanged": verdict.refusal
+            if verdict
+            else "it has no traffic, or the job ended before it",
+        }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome:
+    scenario: Scenario
+    rules: Rules
+    by_engine: Verdict
+    by_sumo: Verdict | None
+    history: Sequence[Trial]
+    seed: int
+    seconds: float
+    iterations: int
+    interrupted: bool
+    sumo_failure: str | None
+    """Why SUMO stopped, if it did so after the search."""
+    audit: Audit
+    periods: Sequence[Period]
+    corridor: Sequence[str] | None
+    threads: int
+
+    # Where no gain is claimed, these tables are empty: their delays would be such a claim.
+    @cached_property
+    def approaches(self) -> list[Approach]:
+        return self.audit.approaches(self.verdict.plan) if self.is_vouched_for else []
+
+    @cached_property
+    def movements(self) -> list[Movement]:
+        return self.audit.movements(self.verdict.plan) if self.is_vouched_for else []
+
+    @cached_property
+    def stresses(self) -> list[Stress]:
+        return self.audit.stresses(self.verdict.plan) if self.is_vouched_for else []
+
+    @property
+    def new_detectors(self) -> list[str]:
+        """The signals that become actuated."""
+        plans, today = self.plans_by_period().values(), self.scenario.plan
+        return [
+            s
+            for s in today
+            if not is_actuated(today[s]) and any(s in own and is_actuated(own[s]) for own in plans)
+        ]
+
+    def plans_by_period(self) -> dict[str, Plan]:
+        """Without periods there is one, whose name is empty."""
+        plan = self.verdict.plan
+        if isinstance(plan, Timetable):
+            return {clock_text(start): own for start, own in plan.periods.items()}
+        return {clock_text(period.start): plan for period in self.periods} or {"": plan}
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.by_sumo or self.by_engine
+
+    @property
+    def is_vouched_for(self) -> bool:
+        """Whether the delays come from a simulator that has all of the scenario's traffic."""
+        return self.by_sumo is not None or not self.scenario._omitted_traffic
+
+    @property
+    def improved(self) -> bool | None:
+        return self.verdict.refusal is None if self.is_vouched_for else None
+
+    @property
+    def gain(self) -> Interval:
+        """Seconds saved per vehicle, paired by seed."""
+        return interval(self.verdict.before.delays - self.verdict.after.delays)
+
+    @property
+    def gain_percent(self) -> float:
+        return 100 * self.gain.mean / max(self.verdict.before.delay.mean, 1e-9)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        failure = (self.sumo_failure,) if self.sumo_failure else ()
+        return self.rules.warnings + failure + self.scenario.warnings + self._cycle_warnings()
+
+    def _cycle_warnings(self) -> tuple[str, ...]:
+        limits, plan = self.rules.limits, self.verdict.plan
+        outside = []
+        for signal in self.rules.retimable:
+            today = self.scenario.plan[signal]
+            if is_actuated(plan.get(signal, today)):
+                continue
+            low, high = limits.cycle_range(today.cycle)
+            if not low - 1e-6 <= plan.get(signal, today).cycle <= high + 1e-6:
+                outside.append(signal)
+        cause = "Keeping today's plan leaves" if self.verdict.refusal else "The safety rules keep"
+        warnings = (
+            [f"{cause} these signals outside the cycle range: {', '.join(outside)}."]
+            if outside
+            else []
+        )
+        cycles = sorted(
+            {round(program.cycle, 3) for program in plan.values() if not is_actuated(program)}
+        )
+        if limits.cycles == "shared" and len(cycles) > 1:
+            listed = ", ".join(f"{cycle:g}" for cycle in cycles)
+            warnings.append(f"No one cycle suits every signal's limits, so they run {listed} s.")
+        return tuple(warnings)
+
+    def changes(self, plan: Plan | None = None) -> list[SignalChange]:
+        changes = []
+        for signal, before in self.scenario.plan.items():
+            after = (self.verdict.plan if plan is None else plan).get(signal, before)
+            is_same = _setting(after) == _setting(before) and (
+                not before.phases or (after.offset - before.offset) % before.cycle == 0
+            )
+            why = self.rules.left_alone.get(signal) or (
+                "today's plan is kept" if self.verdict.refusal else "no better timing was found"
+            )
+            changes.append(SignalChange(signal, before, after, why if is_same else ""))
+        return changes
+
+    def summary(self) -> list[str]:
+        verdict, gain = self.verdict, self.gain
+        before, after = verdict.before.delay.mean, verdict.after.delay.mean
+        changes = self.changes()
+        every = (
+            change for plan in self.plans_by_period().values() for change in self.changes(plan)
+        )
+        retimed = len({change.signal for change in every if not change.why_unchanged})
+        if not self.is_vouched_for:
+            lines = [
+                f"Today's plan is kept: {self._refusal(with_figures=False)}."
+                if verdict.refusal
+                else f"Signals retimed: {retimed} of {len(changes)}.",
+                "No gain is claimed, and the plan may be worse than today's: SUMO has not run it, "
+                f"and the engine leaves out {'; '.join(self.scenario._omitted_traffic)}.",
+            ]
+        elif verdict.refusal:
+            lines = [
+                f"Today's plan is kept, with a mean delay of {before:.1f} s.",
+                f"The reason: {self._refusal()}.",
+            ]
+        else:
+            lines = [
+                f"Mean delay per vehicle falls from {before:.1f} s to {after:.1f} s: "
+                f"{self.gain_percent:.0f}% less.",
+                f"The saving is {gain.low:.1f} to {gain.high:.1f} s, with 95% confidence. "
+                f"Signals retimed: {retimed} of {len(changes)}.",
+            ]
+        if weights := self.scenario._contents.weights:
+            listed = ", ".join(f"{name} {weight:g}" for name, weight in weights.items())
+            lines.append(f"These means weigh vehicles by their class: {listed}.")
+        if self.new_detectors:
+            lines.append(f"Signals that need new detectors: {len(self.new_detectors)}.")
+        seeds = len(verdict.before.seeds)
+        if self.by_sumo:
+            lines.append(f"Measured in SUMO, on {seeds} fresh seeds.")
+            if verdict.plan:
+                lines.append("The states that SUMO showed pass the safety audit.")
+        elif self.is_vouched_for:
+            lines.append(
+                f"Measured on simgrad's exact engine, on {seeds} fresh seeds. "
+                "SUMO has not checked this."
+            )
+        if self.interrupted:
+            lines.append("The job was interrupted. This is the best that it had found by then.")
+        return lines
+
+    def _refusal(self, with_figures: bool = True) -> str | None:
+        if self.rules.retimable:
+            return self.verdict.refusal if with_figures else "the engine found none that is better"
+        reasons = "; ".join(dict.fromkeys(self.rules.left_alone.values()))
+        return f"no signal may be retimed ({reasons})" if reasons else "the network has no signals"
+
+    def to_dict(self) -> dict[str, object]:
+        verdict, limits = self.verdict, self.rules.limits
+        claim = {
+            "delay_before_s": verdict.before.delay.mean,
+            "delay_after_s": verdict.after.delay.mean,
+            "gain_percent": self.gain_percent,
+            "gain_s": asdict(self.gain),
+        }
+        return {
+            "format_version": RESULT_FORMAT,
+            "simgrad_version": __version__,
+            "scenario": self.scenario.name,
+            "improved": self.improved,
+            "verified": self.by_sumo is not None,
+            "interrupted": self.interrupted,
+            **(claim if self.is_vouched_for else dict.fromkeys(claim)),
+            "summary": " ".join(self.summary()),
+            "warnings": list(self.warnings),
+            "engine": _measurements(self.by_engine),
+            "sumo": _measurements(self.by_sumo) if self.by_sumo else None,
+            "signals": {change.signal: _signal(change) for change in self.changes()},
+            "control": self.rules.control,
+            "new_detectors": self.new_detectors,
+            "weights": dict(self.scenario._contents.weights),
+            "approaches": [asdict(approach) for approach in self.approaches],
+            "movements": [asdict(movement) for movement in self.movements],
+            "robustness": [asdict(stress) for stress in self.stresses],
+            "periods": [
+                period.to_dict(self.is_vouched_for)
+                | {"signals": {c.signal: _signal(c) for c in self.changes(plan)}}
+                for period, plan in zip(self.periods, self.plans_by_period().values(), strict=False)
+            ],
+            "limits": asdict(limits) | {"frozen": sorted(limits.frozen)},
+            "seed": self.seed,
+            "seconds": self.seconds,
+            "iterations": self.iterations,
+            "history": [asdict(trial) for trial in self.history],
+        }
+
+
+def _setting(program: Program) -> object:
+    return program.kind, ranges_of(program), is_actuated(program) and param_of(program, "max-gap")
+
+
+def _measurements(verdict: Verdict) -> dict[str, object]:
+    return {"before": verdict.before.to_dict(), "after": verdict.after.to_dict()}
+
+
+def _signal(change: SignalChange) -> dict[str, object]:
+    def timing(program: Program) -> dict[str, object]:
+        durations = [phase.duration for phase in program.phases]
+        found = {"offset_s": program.offset, "cycle_s": program.cycle, "durations_s": durations}
+        actuation = {
+            "max_gap_s": param_of(program, "max-gap"),
+            "ranges_s": list(map(list, ranges_of(program))),
+        }
+        return (
+            found
+            | {"kind": program.kind}
+            | (actuation if is_actuated(program) else dict.fromkeys(actuation))
+        )
+
+    return {
+        "before": timing(change.before),
+        "after": timing(change.after),
+        "why_unchanged": change.why_unchanged or None,
+    }

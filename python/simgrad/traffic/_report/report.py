@@ -1,0 +1,134 @@
+"""Makes report.html."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from simgrad._report.figures import BLUE, INK, MUTED, ORANGE, svg
+from simgrad._report.page import render
+from simgrad.traffic._city.measurement import Measurement
+from simgrad.traffic._controllers.program import NO_LIMIT, is_actuated, param_of, ranges_of
+from simgrad.traffic._network.roads import Connection
+from simgrad.traffic._report.corridor import busiest_corridor, corridor_through, way_through
+from simgrad.traffic._report.cycle_curve import draw_cycle_curve
+from simgrad.traffic._report.delay_map import draw_map, map_height
+from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.sheet import sheet_of
+from simgrad.traffic._report.time_space import draw_time_space, travel_time
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Row = tuple[str, str, Measurement]
+_COLOURS = {"G": "go", "g": "go", "y": "care", "Y": "care", "u": "care", "r": "halt"}
+
+
+def report_html(outcome: Outcome) -> str:
+    rows = _measurements(outcome)
+    scenario, plan = outcome.scenario, outcome.verdict.plan
+    corridor = (
+        corridor_through(scenario, outcome.corridor)
+        if outcome.corridor
+        else busiest_corridor(scenario, plan)
+    )
+    return render(
+        "traffic/_report/report.html",
+        outcome=outcome,
+        summary=outcome.summary(),
+        sheets={
+            period: [(c, sheet_of(scenario, c.signal, c.after)) for c in outcome.changes(own)]
+            for period, own in outcome.plans_by_period().items()
+        },
+        ranges_of=ranges_of,
+        gap_of=lambda program: param_of(program, "max-gap"),
+        is_actuated=is_actuated,
+        no_limit=NO_LIMIT,
+        travel_times=list(_travel_times(outcome, corridor)),
+        cycle_figure=outcome.rules.retimable
+        and svg(partial(draw_cycle_curve, outcome), 3.0, "Delay against cycle length"),
+        measurements=rows,
+        runs_of=_runs_of,
+        delay_figure=svg(partial(_draw_delays, rows), 0.7 + 0.4 * len(rows), "Mean delay by plan"),
+        convergence_figure=outcome.history
+        and svg(partial(_draw_convergence, outcome), 3.0, "Delay against search time"),
+        map_figure=svg(
+            partial(draw_map, outcome, corridor), map_height(outcome.scenario), "Map of the network"
+        ),
+        corridor_figure=corridor
+        and svg(partial(draw_time_space, outcome, corridor), 5.0, "Time-space diagram"),
+    )
+
+
+def _travel_times(
+    outcome: Outcome, corridor: list[Connection]
+) -> Iterator[tuple[str, str, float, float]]:
+    """Both ways: the first and the last signal, and the times before and after."""
+    scenario, plan = outcome.scenario, outcome.verdict.plan
+    met = [c.signal for c in corridor if c.signal is not None and c.signal in scenario._running]
+    signals = list(outcome.corridor or dict.fromkeys(met))
+    for way in (signals, signals[::-1]) if len(signals) > 1 else ():
+        if chain := way_through(scenario, way):
+            before = travel_time(scenario, {}, chain)
+            yield way[0], way[-1], before, travel_time(scenario, plan, chain) if plan else before
+
+
+def _measurements(outcome: Outcome) -> list[_Row]:
+    rows = []
+    for judge, verdict in (("SUMO", outcome.by_sumo), ("exact engine", outcome.by_engine)):
+        if verdict is not None:
+            rows.append((judge, "today", verdict.before))
+            if verdict.refusal is None:
+                rows.append((judge, "new", verdict.after))
+    return rows
+
+
+def _runs_of(state: str) -> list[tuple[str, str]]:
+    runs = itertools.groupby(state, key=lambda letter: _COLOURS.get(letter, ""))
+    return [(colour, "".join(letters)) for colour, letters in runs]
+
+
+def _draw_delays(rows: list[_Row], figure: "Figure") -> None:
+    axes = figure.subplots()
+    for place, (_, plan, run) in enumerate(rows):
+        delay = run.delay
+        axes.barh(place, delay.mean, 0.65, color=BLUE if plan == "new" else MUTED)
+        axes.errorbar(delay.mean, place, xerr=delay.high - delay.mean, color=INK, capsize=4)
+        axes.annotate(
+            f"{delay.mean:.1f} s",
+            (delay.high, place),
+            (6, 0),
+            textcoords="offset points",
+            va="center",
+        )
+    axes.set_yticks(range(len(rows)), [f"{plan}, {judge}" for judge, plan, _ in rows])
+    axes.set_xlabel("mean delay per vehicle (s)")
+    axes.margins(x=0.1)
+    axes.invert_yaxis()
+
+
+def _draw_convergence(outcome: Outcome, figure: "Figure") -> None:
+    axes = figure.subplots()
+    times = np.array([trial.seconds for trial in outcome.history])
+    delays = np.array([trial.delay for trial in outcome.history])
+    stages = np.array([trial.stage for trial in outcome.history])
+    axes.axhline(delays[0], color=MUTED, linestyle="--", linewidth=1, label="today's plan")
+    axes.step(times, np.minimum.accumulate(delays), where="post", color=INK, label="best so far")
+    for stage, colour, label in (
+        ("descent", BLUE, "after a descent"),
+        ("sweep", MUTED, "one setting for all"),
+        ("polish", ORANGE, "polished"),
+    ):
+        if stage in stages:
+            axes.plot(
+                times[stages == stage], delays[stages == stage], ".", color=colour, label=label
+            )
+    # A start that jams would flatten everything else.
+    axes.set_ylim(
+        0.9 * delays.min(), max(min(1.05 * delays.max(), 1.5 * delays[0]), delays.min() + 1)
+    )
+    axes.set_xlabel("search time (s)")
+    axes.set_ylabel("mean delay (s)")
+    figure.legend(loc="outside upper center", ncols=5)

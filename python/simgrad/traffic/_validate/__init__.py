@@ -1,0 +1,1 @@
+"""Validation: candidates are compared on fresh seeds, and held against the limits."""

@@ -1,0 +1,155 @@
+"""Holds a plan against the limits: who loses by it, how long its reds are, and how robust it is."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simgrad import _core
+from simgrad.traffic._city.approaches import (
+    Approach,
+    Movement,
+    Survey,
+    approaches_of,
+    movements_of,
+    survey,
+)
+from simgrad.traffic._city.measurement import engine_evaluator
+from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.variants import with_demand, with_slower_discharge
+from simgrad.traffic._controllers.program import Plan, Timetable, longest_reds
+from simgrad.traffic._safety import Rules
+from simgrad.traffic._search.layout import Layout
+from simgrad.traffic._search.softening import softened
+from simgrad.traffic._validate.conflict_shares import ConflictShares
+
+_SURVEY_SEEDS, _STRESS_SEEDS = 6, 4
+_MAX_REPAIRS, _MAX_SOFTENINGS = 6, 3
+
+
+@dataclass(frozen=True)
+class Stress:
+    condition: str
+    delay_before_s: float
+    delay_after_s: float
+
+
+class Audit:
+    """All on the exact engine. What it measures of a plan is kept, and is what the report shows."""
+
+    def __init__(
+        self, scenario: Scenario, rules: Rules, seeds: Sequence[int], threads: int
+    ) -> None:
+        self._scenario, self._rules, self._seeds, self._threads = scenario, rules, seeds, threads
+        self._shares = ConflictShares(scenario, rules, seeds[:_STRESS_SEEDS], threads)
+        self._surveys: list[tuple[Plan, Survey]] = []
+        self._stresses: list[tuple[Plan, list[float]]] = []
+
+    @cached_property
+    def _conditions(self) -> dict[str, Scenario]:
+        return {
+            "15% less demand": with_demand(self._scenario, 0.85),
+            "15% more demand": with_demand(self._scenario, 1.15),
+            "slower discharge": with_slower_discharge(self._scenario),
+        }
+
+    def _survey(self, plan: Plan) -> Survey:
+        known: Survey | None = _known(self._surveys, plan)
+        if known is None:
+            known = survey(self._scenario, plan, self._seeds[:_SURVEY_SEEDS], self._threads)
+            self._surveys.append((plan, known))
+        return known
+
+    def _stressed(self, plan: Plan) -> list[float]:
+        if (known := _known(self._stresses, plan)) is None:
+            judges = (engine_evaluator(own, self._threads) for own in self._conditions.values())
+            known = [
+                float(judge([plan], self._seeds[:_STRESS_SEEDS])[0].delays.mean())
+                for judge in judges
+            ]
+            self._stresses.append((plan, known))
+        return list(known)
+
+    def approaches(self, plan: Plan) -> list[Approach]:
+        return approaches_of(self._scenario, self._survey({}), self._survey(plan))
+
+    def movements(self, plan: Plan) -> list[Movement]:
+        return movements_of(self._scenario, self._survey({}), self._survey(plan))
+
+    def stresses(self, plan: Plan) -> list[Stress]:
+        return [
+            Stress(*row)
+            for row in zip(self._conditions, self._stressed({}), self._stressed(plan), strict=True)
+        ]
+
+    def passed(self, plan: Plan) -> Plan | str:
+        """The plan, if need be with some signals nearer to today's; or why it is passed over."""
+        for repairs in range(_MAX_REPAIRS + 1):
+            outright = dict(self._long_reds(plan)) or dict(self._larger_conflicts(plan))
+            faults = outright or dict(self._losers(plan))
+            if not faults:
+                break
+            can_mend = repairs < _MAX_REPAIRS and not isinstance(plan, Timetable)
+            softens = repairs < _MAX_SOFTENINGS and not outright
+            plan = self._mended(plan, faults, softens) if can_mend else {}
+            if not plan:
+                return f"the best plan found {next(iter(faults.values()))}"
+        for stress in self.stresses(plan) if self._rules.limits.robust else ():
+            if stress.delay_after_s > stress.delay_before_s:
+                return (
+                    f"the best plan found loses with {stress.condition}: "
+                    f"{stress.delay_after_s:.1f} s against {stress.delay_before_s:.1f} s"
+                )
+        return plan
+
+    def _mended(self, plan: Plan, faulty: Iterable[str], softens: bool) -> Plan:
+        """Empty if no signal of the plan is to blame, or none is left."""
+        blamed = {self._to_blame(signal, plan) for signal in faulty} & plan.keys()
+        if not blamed:
+            return {}
+        softer = softened(self._scenario, self._rules, plan, blamed) if softens else {}
+        return {s: softer.get(s, own) for s, own in plan.items() if s not in blamed or s in softer}
+
+    def _long_reds(self, plan: Plan) -> Iterator[tuple[str, str]]:
+        limit = self._rules.limits.max_red
+        for signal, program in plan.items() if limit is not None else ():
+            today = longest_reds(self._rules.today[signal])
+            for link, red in longest_reds(program).items():
+                if red > max(limit or 0.0, today.get(link, 0.0)) + 1e-6:
+                    yield signal, f'has a red of {red:g} s at signal "{signal}"'
+
+    def _larger_conflicts(self, plan: Plan) -> Iterator[tuple[str, str]]:
+        for signal in self._shares.larger_under(plan):
+            yield signal, f'gives the conflicting greens of signal "{signal}" no less of the time'
+
+    def _losers(self, plan: Plan) -> Iterator[tuple[str, str]]:
+        limit = self._rules.limits.max_worsening
+        if limit is None:
+            return
+        rows: list[Approach | Movement] = [*self.approaches(plan), *self.movements(plan)]
+        for own in rows:
+            if own.has_real_traffic and own.worsening > limit:
+                what = f'approach "{own.edge}"'
+                if isinstance(own, Movement):
+                    what = f'movement from "{own.edge}" to "{own.to_edge}"'
+                yield own.signal, f"makes the {what} {own.worsening:.0f} s worse"
+
+    def _to_blame(self, signal: str, plan: Plan) -> str:
+        """A signal that is as it is today can only suffer from a neighbour."""
+        if signal in plan:
+            return signal
+        signals = list(self._scenario._running)
+        ties = self._ties[signals.index(signal)] * np.isin(signals, list(plan))
+        return signals[int(ties.argmax())]
+
+    @cached_property
+    def _ties(self) -> Any:
+        scenario = self._scenario
+        volumes = _core.ChosenRoutes(scenario._city, scenario._vector({}), 0).volumes
+        return Layout(scenario, volumes, list(scenario._running)).ties()
+
+
+def _known(results: Sequence[tuple[Plan, Any]], plan: Plan) -> Any:
+    return next((result for own, result in results if own is plan or not (own or plan)), None)

@@ -1,0 +1,164 @@
+"""Picks a plan, and measures it against today's on seeds that played no part in the choice."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from simgrad._base.arrays import Floats
+from simgrad._base.statistics import interval
+from simgrad.traffic._city.measurement import Evaluator, Measurement
+from simgrad.traffic._controllers.program import Plan
+
+# Plans are run on this many seeds at a time, for as long as the lead is in doubt.
+_ROUND = 2
+# Plans nearer to each other than this share of the delay are equally good.
+_INDIFFERENCE = 0.02
+# A plan whose delay differs between seeds by more than this share may be one that jams.
+_STEADY = 0.08
+
+NONE_FOUND = "no other plan was found"
+
+Objection = Callable[[Measurement], str]
+"""Says why the plan that was measured must not be used, or nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    plan: Plan
+    """The programs that replace today's: none if today's plan is kept."""
+    before: Measurement
+    after: Measurement
+    refusal: str | None
+    """Why today's plan is kept."""
+
+
+def shortlist(
+    engine: Evaluator,
+    candidates: Sequence[Plan],
+    seeds: Sequence[int],
+    passed: Callable[[Plan], Plan | str],
+    count: int,
+) -> tuple[list[Plan], str]:
+    """Return up to `count` plans that keep the limits, the best first, and why others do not.
+
+    `passed` gives a plan that keeps the limits, which may be a repaired one, or a reason.
+    """
+    delays = [run.delays.mean() for run in engine(candidates, seeds)]
+    found: list[tuple[float, Plan]] = []
+    reasons = []
+    for delay, plan in sorted(zip(delays, candidates, strict=True), key=lambda pair: pair[0]):
+        # A repair seldom helps, so a plan that is behind already will stay there.
+        if sum(known <= delay for known, _ in found) >= count:
+            break
+        if isinstance(kept := passed(plan), str):
+            reasons.append(kept)
+        elif all(kept != known for _, known in found):
+            found.append((delay if kept is plan else engine([kept], seeds)[0].delays.mean(), kept))
+    found.sort(key=lambda pair: pair[0])
+    return [plan for _, plan in found[:count]], next(iter(reasons), NONE_FOUND)
+
+
+def verdicts(
+    judge: Evaluator,
+    heats: Iterable[Sequence[Plan]],
+    picking_seeds: Sequence[int],
+    fresh_seeds: Sequence[int],
+    least_gain: float,
+    refusal: str = NONE_FOUND,
+    unsafe: Objection = lambda _: "",
+) -> Iterator[Verdict]:
+    """Yield the verdict so far after each plan that is tried. The last one stands.
+
+    A plan that does harm makes way for the next of its heat, and then for the next heat. One that
+    only gains too little does not: more tries would let chance pass for a gain.
+
+    `least_gain` is the share of delay that a plan must save, for the judge's own error. `refusal`
+    is the reason to give if there are no plans.
+    """
+    heats = iter(heats)
+    first = next(heats)
+    # A plan with no rival runs beside today's, which keeps all threads busy.
+    before, *lone = judge([{}, *first] if len(first) == 1 else [{}], fresh_seeds)
+    objection = cache(lambda run: unsafe(run) or harm(before, run))
+    if not first:
+        yield Verdict({}, before, before, refusal)
+    first_reason = ""
+    for heat in itertools.chain([first], heats):
+        for plan, reason in _raced(judge, heat, picking_seeds, objection):
+            if not reason:
+                after = lone.pop() if lone else judge([plan], fresh_seeds)[0]
+                reason = objection(after)
+            if not reason:
+                if reason := _no_gain(before, after, least_gain):
+                    yield Verdict({}, before, before, reason)
+                else:
+                    yield Verdict(plan, before, after, None)
+                return
+            first_reason = first_reason or reason
+            yield Verdict({}, before, before, first_reason)
+
+
+def _raced(
+    judge: Evaluator, plans: Sequence[Plan], seeds: Sequence[int], objection: Objection
+) -> list[tuple[Plan, str]]:
+    """Return the plans, the best first, each with any objection to it.
+
+    Two seeds often miss that a plan jams on some, and plans of one search tend to jam in the same
+    places. So near rivals stay in the race while any delay is unsteady: the means then count jams.
+    """
+    if len(plans) < 2:
+        return [(plan, "") for plan in plans]
+    runs = dict(enumerate(judge(plans, seeds[:_ROUND])))
+
+    def ranked(among: Iterable[int]) -> list[int]:
+        return sorted(among, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))
+
+    racing = ranked(runs)
+    for used in range(_ROUND, len(seeds), _ROUND):
+        lead = runs[racing[0]].delays
+        if all(np.ptp(run.delays) < _STEADY * run.delays.mean() for run in runs.values()):
+            bar = lead.mean() * (1 - _INDIFFERENCE)
+        else:
+            bar = lead.max() * (1 + _STEADY)
+        rivals = [i for i in racing[1:] if runs[i].delays.min() < bar]
+        if not rivals:
+            break
+        racing = [racing[0], *rivals[:_ROUND]]
+        more = judge([plans[i] for i in racing], seeds[used : used + _ROUND])
+        runs |= {i: runs[i].joined(run) for i, run in zip(racing, more, strict=True)}
+        racing = ranked(racing)
+    return [(plans[i], objection(runs[i])) for i in racing + ranked(runs.keys() - racing)]
+
+
+def harm(before: Measurement, after: Measurement) -> str:
+    """Say so if a plan strands or teleports clearly more vehicles."""
+    vehicles = float(before.vehicles.mean())
+    # Who is still on the road at the end also depends on where in their cycle the signals are.
+    if _clearly_more(before.stranded, after.stranded, max(10.0, 0.01 * vehicles)):
+        return _harm("strands", before.stranded, after.stranded)
+    if _clearly_more(before.teleports, after.teleports, max(2.0, 0.001 * vehicles)):
+        return _harm("teleports", before.teleports, after.teleports)
+    return ""
+
+
+def _clearly_more(before: Floats, after: Floats, slack: float) -> bool:
+    return bool(after.mean() - before.mean() > max(slack, 0.25 * before.mean()))
+
+
+def _harm(verb: str, before: Floats, after: Floats) -> str:
+    return f"the best plan found {verb} {after.mean():.0f} vehicles, against {before.mean():.0f}"
+
+
+def _no_gain(before: Measurement, after: Measurement, least_gain: float) -> str:
+    gains = before.delays - after.delays
+    # A few jams under today's plan widen the interval, though they only add to the gain.
+    is_sure = interval(gains).low > 0 or bool(np.all(gains > 0))
+    if is_sure and gains.mean() > least_gain * before.delays.mean():
+        return ""
+    return (
+        f"the best plan found is not clearly better: {after.delays.mean():.1f} s "
+        f"against {before.delays.mean():.1f} s"
+    )

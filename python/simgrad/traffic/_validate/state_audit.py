@@ -1,0 +1,134 @@
+"""Audits the states that SUMO recorded under a plan, against today's program.
+
+It is the second opinion on the safety rules, and so shares no code with them. They reason about
+phases. This plays today's program at its shortest, and times both records link by link.
+"""
+
+import itertools
+import math
+import random
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from simgrad.traffic._controllers.program import Program
+
+Record = Sequence[tuple[float, str]]
+"""Each time at which a signal switched, and the state that it showed from then on."""
+
+_STRENGTH = {"g": 1, "G": 2}
+_STEPS_PER_PHASE, _STEPS_PER_CHOICE = 4, 400
+
+_Key = tuple[str, int, tuple[str, ...]]
+"""What was timed, on which link, and the states from just before it to just after it."""
+
+
+@dataclass(frozen=True)
+class StateAudit:
+    today: Program
+    foes: Mapping[int, Collection[int]]
+    walks: Collection[int]
+    step: float
+    """SUMO switches only at a step, so a time may be shown up to one step short."""
+    times_walks: bool = True
+
+    @cached_property
+    def _todays(self) -> tuple[set[tuple[str, str]], dict[_Key, float]]:
+        """The steps from state to state that today's program takes, and its least times."""
+        played, least = _changes(self._played()), dict[_Key, float]()
+        for key, seconds in self._intervals(played):
+            least[key] = min(seconds, least.get(key, math.inf))
+        return {(a, b) for (_, a), (_, b) in itertools.pairwise(played)}, least
+
+    def faults(self, records: Sequence[Record]) -> list[str]:
+        allowed, least = self._todays
+        found: dict[object, str] = {}
+        for record in map(_changes, records):
+            for (_, a), (time, b) in itertools.pairwise(record):
+                if (a, b) not in allowed:
+                    found.setdefault((a, b), f"goes from {a} to {b} at {time:g} s, unlike today")
+            for key, seconds in self._intervals(record):
+                needed = least.get(key, 0.0)
+                if seconds < math.floor(needed / self.step + 1e-6) * self.step - 1e-6:
+                    what, link, _ = key
+                    text = f"gives link {link} {seconds:g} s of {what}, not today's {needed:g} s"
+                    found.setdefault((what, link), text)
+        return list(found.values())
+
+    def _played(self) -> Iterator[tuple[float, str]]:
+        """Where demand picks the next phase, chance does, for long enough to try every way."""
+        phases, is_fixed = self.today.phases, self.today.kind == "static"
+        times = [
+            p.duration if is_fixed or p.min_duration is None else p.min_duration for p in phases
+        ]
+        is_open = min(times) < self.step or any(len(phase.next) > 1 for phase in phases)
+        rng, time, index = random.Random(0), 0.0, 0
+        for _ in range(len(phases) * (_STEPS_PER_CHOICE if is_open else _STEPS_PER_PHASE)):
+            # A phase that is shorter than a step is shown in some cycles, and not in others.
+            if times[index] >= self.step or rng.random() < 0.5:
+                yield time, phases[index].state
+            time += times[index]
+            index = rng.choice(phases[index].next or [(index + 1) % len(phases)])
+
+    def _intervals(self, record: Record) -> Iterator[tuple[_Key, float]]:
+        """Only those that begin and end within the record."""
+        times, states = [time for time, _ in record], [state for _, state in record]
+        for link in range(len(states[0]) if states else 0):
+            letters = [state[link] for state in states]
+            kinds = {"yellow": "yY", "red-yellow": "u"}
+            kinds |= {"walk": "Gg"} if self.times_walks and link in self.walks else {}
+            for what, own in kinds.items():
+                edges = [
+                    i
+                    for i in range(1, len(states))
+                    if (letters[i] in own) != (letters[i - 1] in own)
+                ]
+                for first, end in itertools.pairwise(edges):
+                    if letters[first] in own:
+                        shown = tuple(states[first - 1 : end + 1])
+                        yield (what, link, shown), times[end] - times[first]
+            yield from self._intergreens(times, states, link)
+
+    def _intergreens(
+        self, times: Sequence[float], states: Sequence[str], link: int
+    ) -> Iterator[tuple[_Key, float]]:
+        for first in range(1, len(states)):
+            if _change(states, first, link) < 0 and (end := self._rival(states, first, link)):
+                between = (
+                    i for i in range(first, end) if not self._is_stage(states, first, i, end)
+                )
+                seconds = sum(times[i + 1] - times[i] for i in between)
+                yield ("intergreen", link, tuple(states[first - 1 : end + 1])), seconds
+
+    def _rival(self, states: Sequence[str], first: int, link: int) -> int | None:
+        """When a conflicting link next turns green, unless this one does so before."""
+        foes = [foe for foe in self.foes.get(link, ()) if foe < len(states[0])]
+        for i in range(first, len(states) if foes else 0):
+            if any(states[i][foe] in "Gg" and states[i - 1][foe] not in "Gg" for foe in foes):
+                return i
+            if _change(states, i, link) > 0:
+                break
+        return None
+
+    def _is_stage(self, states: Sequence[str], first: int, index: int, end: int) -> bool:
+        """Whether vehicles have been stopped for a green that starts and ends in between."""
+        links, so_far = range(len(states[0])), range(first, index + 1)
+        driven = [link for link in links if link not in self.walks]
+        return (
+            not set(states[index]) & set("yYu")
+            and any(_change(states, i, link) < 0 for i in so_far for link in driven)
+            and any(
+                states[index][link] in "Gg"
+                and any(_change(states, i, link) > 0 for i in so_far)
+                and any(_change(states, i, link) < 0 for i in range(index + 1, end + 1))
+                for link in links
+            )
+        )
+
+
+def _changes(record: Record | Iterator[tuple[float, str]]) -> Record:
+    return [next(same) for _, same in itertools.groupby(record, key=lambda row: row[1])]
+
+
+def _change(states: Sequence[str], index: int, link: int) -> int:
+    return _STRENGTH.get(states[index][link], 0) - _STRENGTH.get(states[index - 1][link], 0)

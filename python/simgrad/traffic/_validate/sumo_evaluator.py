@@ -1,0 +1,227 @@
+"""Runs SUMO itself on a scenario, with and without a plan."""
+
+import contextlib
+import itertools
+import threading
+import time
+import xml.etree.ElementTree as ET
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simgrad._base.errors import SumoError
+from simgrad._base.files import NO_ROOM
+from simgrad._optim.cluster import distribute
+from simgrad.traffic._city.measurement import Measurement
+from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._sumo.bundle import bundled, unbundled
+from simgrad.traffic._sumo.config import Config
+from simgrad.traffic._sumo.installation import Sumo
+from simgrad.traffic._sumo.plan_file import plan_xml
+from simgrad.traffic._sumo.scenario import read_scenario
+from simgrad.traffic._sumo.scratch import Scratch
+from simgrad.traffic._sumo.staging import STAGED, StagedFiles
+from simgrad.traffic._validate.signal_log import log_request, read_log
+
+__all__ = ["Sumo", "SumoJudge"]
+
+# No vehicle may be dropped, and each must report its delay, whatever the scenario asks for.
+_SCORING = {
+    "tripinfo-output": "trips.xml",
+    "tripinfo-output.write-unfinished": "true",
+    "tripinfo-output.write-undeparted": "true",
+    "statistic-output": "statistics.xml",
+    "device.tripinfo.probability": "1",
+    "max-depart-delay": "-1",
+    "max-num-teleports": "-1",
+    "time-to-teleport.remove": "false",
+    "device.ssm.file": "NUL",
+    "no-step-log": "true",
+    "no-warnings": "true",
+}
+
+
+class SumoJudge:
+    """Measures plans in SUMO, in a scratch folder: nothing is written beside the scenario."""
+
+    def __init__(
+        self,
+        config: Config,
+        threads: int,
+        on_run: Callable[[], None] = lambda: None,
+        weights: Mapping[str, float] | None = None,
+        end: float | None = None,
+    ) -> None:
+        """`weights` are by vehicle type.
+
+        `end` is when the engine stops, which SUMO needs if the scenario has no end of its own.
+        Without it, such a scenario is read again.
+        """
+        self._weights = weights or {}
+        self.sumo = Sumo()
+        self._config = config
+        self._threads = threads
+        self._on_run = on_run
+        self._end = config.end or end or _engine_end(config)
+        self._options = _traffic_options(config, self.sumo) | _SCORING | {"end": str(self._end)}
+        with _scratch_failures():
+            self._files = StagedFiles(config)
+        self._bundle: Scratch | None = None
+
+    def __call__(self, plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
+        done = self._run_all(list(itertools.product(plans, seeds)))
+        measurements = []
+        for runs in (done[i : i + len(seeds)] for i in range(0, len(done), len(seeds))):
+            logs = [run.pop("log") for run in runs]
+            outputs = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+            measurements.append(Measurement.of(seeds, outputs, logs))
+        return measurements
+
+    def __reduce__(self) -> tuple[Callable[..., "SumoJudge"], tuple[object, ...]]:
+        config = self._config
+        return _on_worker, (config, bundled(config), Path.cwd(), self._weights, self._end)
+
+    def _run_all(self, runs: Sequence[tuple[Plan, int]]) -> list[dict[str, Any]]:
+        if workers := distribute.workers():
+            found = workers.map(
+                self, [partial(SumoJudge.run, plan=p, seed=seed) for p, seed in runs]
+            )
+            for _ in found:
+                self._on_run()
+            return found
+        stop = threading.Event()
+        with ThreadPoolExecutor(self._threads) as pool:
+            try:
+                futures = [pool.submit(self.run, plan, seed, stop) for plan, seed in runs]
+                for future in as_completed(futures):
+                    future.result()
+                    self._on_run()
+            finally:
+                stop.set()
+        return [future.result() for future in futures]
+
+    def check(self) -> None:
+        """Fail now, not after the search, if SUMO cannot load the scenario."""
+        self.run({}, 0, options={"end": str(self._config.begin + self._config.step)})
+
+    def run(
+        self,
+        plan: Plan,
+        seed: int,
+        stop: threading.Event | None = None,
+        options: dict[str, str] | None = None,
+    ) -> dict[str, Any]:
+        stop = stop or threading.Event()
+        if stop.is_set():
+            return {}
+        with _scratch_failures(), Scratch() as scratch:
+            self._prepare(scratch.folder, plan, seed, options or {})
+            command = [self.sumo.program, "-c", "run.sumocfg"]
+            started = time.perf_counter()
+            status, said = scratch.run(command, self.sumo.environment, stop)
+            seconds = time.perf_counter() - started
+            if stop.is_set():
+                return {}
+            if status:
+                scratch.check_room()
+                raise self._failure(said or f"It ended with status {status}, and said nothing.")
+            try:
+                results, last_arrival = _read_results(scratch.folder, self._weights)
+                log = read_log(scratch.folder) if plan else {}
+            except (ET.ParseError, FileNotFoundError):
+                scratch.check_room()
+                raise SumoError(
+                    f"SUMO left incomplete results for {self._config.path}.\n"
+                    f"Check that {scratch.folder.parent} has room, or pass --no-verify."
+                ) from None
+        if self._config.end is None and results["arrived"] == results["vehicles"]:
+            log = {s: [row for row in rows if row[0] <= last_arrival] for s, rows in log.items()}
+        return {**results, "seconds": seconds, "log": log}
+
+    def _failure(self, said: str) -> SumoError:
+        return SumoError(
+            f"SUMO could not run {self._config.path}:\n"
+            f"{self._files.with_original_names(said[-2000:])}\n"
+            "Mend the scenario until sumo -c runs it, or pass --no-verify."
+        )
+
+    def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> None:
+        (folder / STAGED).symlink_to(self._files.folder, target_is_directory=True)
+        ours = {"plan.add.xml": plan_xml(plan), "log.add.xml": log_request(plan)} if plan else {}
+        for name, text in ours.items():
+            (folder / name).write_text(text, encoding="utf-8")
+        lists = dict(self._files.options)
+        lists["additional-files"] = [*lists["additional-files"], *ours]
+        files = {option: ",".join(names) for option, names in lists.items()}
+        root = ET.Element("configuration")
+        for option, value in (self._options | files | more | {"seed": str(seed)}).items():
+            if value:
+                ET.SubElement(root, option, value=value)
+        ET.ElementTree(root).write(folder / "run.sumocfg", encoding="utf-8")
+
+
+def _on_worker(
+    config: Config, files: dict[Path, bytes], base: Path, weights: Mapping[str, float], end: float
+) -> SumoJudge:
+    with _scratch_failures():
+        moved, scratch = unbundled(config, files, base)
+    judge = SumoJudge(moved, 1, weights=weights, end=end)
+    judge._bundle = scratch
+    return judge
+
+
+def _engine_end(config: Config) -> float:
+    return config.begin + read_scenario(config.path).steps * config.step
+
+
+def _traffic_options(config: Config, sumo: Sumo) -> dict[str, str]:
+    outputs = sumo.output_options()
+    # The files that we add name no schema, and "always" refuses those.
+    return {
+        name: "auto" if (name, value) == ("xml-validation", "always") else value
+        for name, value in config.traffic_options.items()
+        if name not in outputs
+    }
+
+
+@contextlib.contextmanager
+def _scratch_failures() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise SumoError(
+                f"SUMO's scratch folder has no room ({error.strerror}).\n"
+                "Make room in the temporary folder, or set TMPDIR to one on another disk."
+            ) from None
+        raise SumoError(
+            f"SUMO could not be run: {error}.\n"
+            "Check its installation and the temporary folder, or pass --no-verify."
+        ) from None
+
+
+def _read_results(folder: Path, weights: Mapping[str, float]) -> tuple[dict[str, float], float]:
+    """Return the measures of a run, and the time of its last arrival."""
+    delay = vehicles = arrived = total_weight = last_arrival = 0.0
+    for _, trip in ET.iterparse(folder / "trips.xml"):
+        if trip.tag == "tripinfo":
+            vehicles += 1
+            # A vehicle whose type was changed for it alone has "type@vehicle".
+            weight = weights.get(trip.get("vType", "").partition("@")[0], 1.0)
+            delay += weight * (float(trip.attrib["timeLoss"]) + float(trip.attrib["departDelay"]))
+            total_weight += weight
+            arrival = float(trip.attrib["arrival"])
+            arrived += arrival >= 0 and not trip.get("vaporized")
+            last_arrival = max(last_arrival, arrival)
+            trip.clear()
+    teleports = next(ET.parse(folder / "statistics.xml").iter("teleports")).attrib["total"]
+    return {
+        "mean_delay_s": delay / (total_weight or 1.0),
+        "vehicles": vehicles,
+        "arrived": arrived,
+        "teleports": float(teleports),
+    }, last_arrival

@@ -1,31 +1,50 @@
-"""The manual's examples run as they are written."""
+"""The examples of today's manual, and of the last release's, run as they are written.
 
+Run as a script, this prints today's examples. A release keeps them in stored/manual-examples.txt.
+"""
+
+import ast
 import re
 import shlex
-from pathlib import Path
 
 import pytest
 
 from support.commands import command
+from support.paths import ROOT, STORED
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = r"```(python|sh)\n(.*?)```"
 
 
 def examples_of(page):
-    found = re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    found = re.findall(BLOCK, page.read_text(encoding="utf-8"), re.DOTALL)
     is_one_script = page.name == "tutorial.md"
     return [("python", "".join(code for _, code in found))] if is_one_script else found
 
 
-EXAMPLES = [
-    pytest.param(language, code, id=f"{page.name}-{number}")
+def without_layout(language, code):
+    return ast.dump(ast.parse(code)) if language == "python" else code.split()
+
+
+def changed_since_the_release(today):
+    text = (STORED / "manual-examples.txt").read_text(encoding="utf-8")
+    unchanged = [without_layout(*example) for example in today.values()]
+    return {
+        f"released-{name}": example
+        for name, *example in re.findall(rf"^## (\S+)\n{BLOCK}", text, re.DOTALL | re.MULTILINE)
+        if without_layout(*example) not in unchanged
+    }
+
+
+TODAY = {
+    f"{page.name}-{number}": example
     for page in PAGES
-    for number, (language, code) in enumerate(examples_of(page))
-]
+    for number, example in enumerate(examples_of(page))
+}
+EXAMPLES = TODAY | changed_since_the_release(TODAY)
 
 
-@pytest.mark.parametrize(("language", "code"), EXAMPLES)
+@pytest.mark.parametrize(("language", "code"), EXAMPLES.values(), ids=EXAMPLES)
 def test_an_example_runs(language, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if "simopt" in code:
@@ -42,3 +61,8 @@ def test_an_example_runs(language, code, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#:]+)\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+if __name__ == "__main__":
+    for name, (language, code) in TODAY.items():
+        print(f"## {name}\n```{language}\n{code}```\n")

@@ -1,53 +1,73 @@
-"""What a release promises to keep. Run as a script, this prints today's public-surface.txt."""
+"""The names, arguments and flags that the last release's manual shows still exist."""
 
 import argparse
-import dataclasses
-import importlib
 import inspect
+import pkgutil
+import re
 import shlex
-from pathlib import Path
 
 import pytest
 
 from simgrad._cli import command_line
+from support.paths import STORED
 
-PINNED = Path(__file__).parent / "stored" / "public-surface.txt"
-MODULES = ["", ".events", ".models", ".traffic", ".simopt", ".torch"]
-
-
-def signature_of(function):
-    try:
-        found = inspect.signature(function)
-    except ValueError:
-        return ""
-    bare = [
-        own.replace(
-            annotation=own.empty,
-            default=... if " at 0x" in repr(own.default) else own.default,
-        )
-        for own in found.parameters.values()
-    ]
-    return str(found.replace(parameters=bare, return_annotation=found.empty))
+PINNED = (STORED / "public-surface.txt").read_text().splitlines()
+CALL = re.compile(r"([\w.]+)(?:\((.*?)\))?")
 
 
-def members_of(kind):
-    ours = [base for base in kind.__mro__ if base.__module__.startswith("simgrad")]
-    names = {name for base in ours for name in vars(base)}
-    names |= (
-        {own.name for own in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
+def shown_names():
+    for line in PINNED:
+        if re.match(r"simgrad[.:]", line):
+            owner, _, members = line.rpartition(": ")
+            yield from (f"{owner}.{call[0]}".lstrip(".") for call in CALL.finditer(members))
+
+
+def has_member(owner, name):
+    """A field has an annotation, and another attribute of an instance is set by its `__init__`."""
+    bases = getattr(owner, "__mro__", ())
+    makers = [base.__init__.__code__ for base in bases if inspect.isfunction(base.__init__)]
+    return (
+        hasattr(owner, name)
+        or any(name in inspect.get_annotations(base) for base in bases)
+        or any(name in maker.co_names for maker in makers)
     )
-    for name in sorted(name for name in names if not name.startswith("_")):
-        member = getattr(kind, name, None)
-        yield name + (signature_of(member) if inspect.isroutine(member) else "")
 
 
-def names():
-    for module in (importlib.import_module(f"simgrad{suffix}") for suffix in MODULES):
-        for name in module.__all__:
-            thing, title = getattr(module, name), f"{module.__name__}.{name}"
-            yield title + (signature_of(thing) if callable(thing) else "")
-            if inspect.isclass(thing):
-                yield from (f"{title}.{member}" for member in members_of(thing))
+def check_shown(shown):
+    path, arguments = CALL.fullmatch(shown).groups()
+    owner_path, _, name = path.rpartition(".")
+    owner = pkgutil.resolve_name(owner_path)
+    assert has_member(owner, name)
+    if arguments is None:
+        return
+    arguments = re.findall(r"\w+=?", arguments)
+    ordered = [argument for argument in arguments if not argument.endswith("=")]
+    if inspect.isclass(owner) and inspect.isfunction(inspect.getattr_static(owner, name)):
+        ordered.insert(0, "_")  # This stands for self.
+    keywords = {argument[:-1]: None for argument in arguments if argument.endswith("=")}
+    bound = inspect.signature(getattr(owner, name)).bind(*ordered, **keywords).arguments
+    assert [given for given in ordered if given != "_" and bound.get(given) != given] == []
+
+
+@pytest.mark.parametrize("shown", list(shown_names()))
+def test_a_name_that_was_shown_takes_the_same_arguments(shown):
+    if shown.startswith("simgrad.simopt"):
+        pytest.importorskip("simopt", reason="SimOpt does not install beside the oldest numpy")
+    check_shown(shown)
+
+
+@pytest.mark.parametrize(
+    "shown",
+    [
+        "simgrad.gone",
+        "simgrad.Timer(longest, size)",
+        "simgrad.Timer(size)",
+        "simgrad.exp(_, base=)",
+    ],
+)
+def test_a_lost_name_or_a_changed_argument_is_noticed(shown):
+    with pytest.raises((AssertionError, TypeError)):
+        check_shown(shown)
 
 
 def commands(parser=None):
@@ -59,16 +79,15 @@ def commands(parser=None):
                 yield from commands(inner)
 
 
-def flags():
-    for parser in commands():
-        found = (flag for action in parser._actions for flag in action.option_strings)
-        yield " ".join([parser.prog, *sorted(set(found) - {"-h", "--help"})])
-
-
-def test_names_signatures_and_flags_are_as_pinned():
-    """A line may be added, or gain an optional argument at its end. None may go."""
-    pytest.importorskip("simopt", reason="SimOpt does not install beside the oldest numpy")
-    assert [*names(), *flags()] == PINNED.read_text().splitlines()
+def test_the_commands_and_flags_that_were_shown_exist():
+    taken = {
+        parser.prog: {flag for action in parser._actions for flag in action.option_strings}
+        for parser in commands()
+    }
+    for line in PINNED:
+        if line.startswith("simgrad "):
+            name, *flags = re.split(r" (?=--)", line)
+            assert taken[name] >= set(flags), name
 
 
 @pytest.mark.parametrize(
@@ -86,7 +105,3 @@ def test_a_flag_takes_the_same_kind_of_value_everywhere():
         for flag in action.option_strings:
             kinds.setdefault(flag, set()).add((type(action), getattr(action.type, "__name__", "")))
     assert [flag for flag, found in kinds.items() if len(found) > 1] == []
-
-
-if __name__ == "__main__":
-    print(*names(), *flags(), sep="\n")

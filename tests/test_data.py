@@ -12,7 +12,7 @@ import pytest
 
 import simgrad as sg
 from simgrad._io.data.series import Reading, read_series
-from simgrad._io.data.table import read_table
+from simgrad._io.data.table import read_sheets, table_in
 
 DAYS = [datetime.date(2020, 3, 10) + datetime.timedelta(i) for i in range(6)]
 VALUES = [3, 1250, 80.5, 7, 0, 2]
@@ -203,7 +203,7 @@ def test_any_separator_quoting_and_title_give_the_same_cells(tmp_path):
             csv.writer(file, delimiter=separator, quoting=quoting).writerows(
                 [["a", "b", "c"], *rows]
             )
-        assert [cells for _, cells in read_table(tmp_path / "t.csv", ["a"]).rows] == rows
+        assert [cells for _, cells in table_in(read_sheets(tmp_path / "t.csv"), ["a"]).rows] == rows
 
 
 def test_a_quoted_cell_may_follow_a_space(tmp_path):

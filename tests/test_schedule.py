@@ -3,6 +3,7 @@
 import gzip
 import json
 import math
+import os
 from pathlib import Path
 
 import openpyxl
@@ -119,3 +120,13 @@ def test_format_1_still_opens():
     path = Path(__file__).parent / "stored/schedule-1.json"
     stored = json.loads(json.dumps(sg.Schedule.load(path).to_dict()))
     assert stored.items() >= json.loads(path.read_text()).items()
+
+
+def test_a_table_is_read_once_so_that_it_may_come_from_a_pipe():
+    source, sink = os.pipe()
+    os.write(sink, b"task,duration,predecessors\ndig,5,\nwalls,12,dig\n")
+    os.close(sink)
+    try:
+        assert sg.schedule(f"/dev/fd/{source}", replications=10).critical_path_length == 17
+    finally:
+        os.close(source)

@@ -11,9 +11,9 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import simgrad as sg
-from simgrad._schedule.diagram import Diagram
+from simgrad._schedule.diagram import PrecedenceDiagram
 from simgrad._schedule.reader import read_schedule
-from simgrad._schedule.task_table import Reading
+from simgrad._schedule.task_table import TableOptions
 
 
 @dataclass
@@ -228,8 +228,8 @@ def test_links_between_large_summaries_cost_no_more_than_their_rows():
         "Predecessors": [""] * size + ["1FS+2,1SS"] + [""] * (size - 1),
         "Outline Level": [1, *[2] * (size - 1)] * 2,
     }
-    diagram = Diagram(read_schedule(table, Reading()))
-    assert diagram.plan().makespan == 8
+    diagram = PrecedenceDiagram(read_schedule(table, TableOptions()))
+    assert diagram.critical_path().makespan == 8
     assert sum(len(terms) for _, _, terms in diagram._events.values()) < 6 * 2 * size
 
 

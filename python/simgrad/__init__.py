@@ -13,6 +13,7 @@ from simgrad._backends.functions import (
     where,
 )
 from simgrad._backends.traced.array import Array
+from simgrad._backends.traced.contacts import read_contacts
 from simgrad._backends.traced.draws import Random
 from simgrad._backends.traced.graph import Graph
 from simgrad._backends.traced.indexing import mean_by, sum_by, take
@@ -22,7 +23,6 @@ from simgrad._backends.traced.simulation import trace
 from simgrad._backends.traced.state import State
 from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.mistakes import ModelError
-from simgrad._io.data.contacts import read_contacts
 from simgrad._io.settings import configure
 from simgrad._optim.adam import Adam
 from simgrad._protocol.modes import Mode, exact, smooth, straight_through
@@ -35,7 +35,7 @@ from simgrad._protocol.simulation import (
     SteppedSimulation,
     TimedSimulation,
 )
-from simgrad._schedule.job import schedule
+from simgrad._schedule.analysis import schedule
 from simgrad._schedule.result import Schedule
 from simgrad._version import __version__
 from simgrad._workflows.calibrate.fit import Fit

@@ -33,7 +33,7 @@ def _table(folder: Path, header: str, rows: Any) -> Path:
 
 def _series(size: int, folder: Path) -> Job:
     path = _table(folder, "day,cases", (f"{day},{day % 97}" for day in range(size)))
-    how = Reading(None, {}, None, None, None, None, (), None, None)
+    how = Reading()
     return partial(read_series, path, ["cases"], set(), how)
 
 

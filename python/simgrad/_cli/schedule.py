@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from simgrad._base.files import check_outputs, interrupts_held
 from simgrad._cli import console
-from simgrad._schedule.job import schedule
+from simgrad._schedule.analysis import schedule
 from simgrad.events._network import Distribution
 
 if TYPE_CHECKING:

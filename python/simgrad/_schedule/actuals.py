@@ -7,25 +7,27 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._schedule.columns import Columns
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.dates import Dates, date_text, is_marked_actual
-from simgrad._schedule.project import Link, State, Task
+from simgrad._schedule.project import Dependency, Status, Task
 
-_ENDS = (("start", State.STARTED), ("finish", State.FINISHED))
+_ENDS = (("start", Status.STARTED), ("finish", Status.FINISHED))
 
 
 class Actuals:
-    """`tasks` are the places in `rows` that are neither summaries nor left out."""
+    """Places begun work at its dates. `tasks` are the rows that are no summaries and are kept."""
 
     def __init__(
-        self, columns: Columns, dates: Dates, rows: Sequence[Task], tasks: Sequence[int]
+        self, columns: TaskColumns, dates: Dates, rows: Sequence[Task], tasks: Sequence[int]
     ) -> None:
         self._columns, self._dates, self._rows, self._tasks = columns, dates, rows, tasks
         self._roles = {end: self._roles_of(end, state) for end, state in _ENDS}
         self._dated = sorted({row for roles in self._roles.values() for row in roles})
         self._used = sorted({role for roles in self._roles.values() for role in roles.values()})
 
-    def placed(self, links: Sequence[Link], notes: list[str]) -> tuple[list[Task], float | None]:
+    def placed(
+        self, links: Sequence[Dependency], notes: list[str]
+    ) -> tuple[list[Task], float | None]:
         """Return the rows with their actual times, and when the file takes up the work left."""
         dates, rows = self._dates, list(self._rows)
         if not self._dated:
@@ -39,7 +41,7 @@ class Actuals:
         self._check_first(moments[0], links)
         if (week := dates.days_per_week()) is None:
             raise self._week_question(self._dated[0], "actual dates count in working days")
-        day = dates.length_of_day(self._used[-1], self._dated[0], needs_proof=True)
+        day = dates.length_of_day(self._used[-1], self._dated[0], needs_evidence=True)
         if dates.is_week_assumed:
             self._check_week(moments[0], moments[1], day)
         starts, finishes = (
@@ -62,7 +64,7 @@ class Actuals:
         self._columns.spare("start", *["finish"] * bool(data_date))
         return rows, data_date
 
-    def _roles_of(self, end: str, state: State) -> dict[int, str]:
+    def _roles_of(self, end: str, state: Status) -> dict[int, str]:
         """Return the column that has this actual date, for each task with one."""
         columns, actual = self._columns, f"actual {end}"
         begun = [row for row in self._tasks if self._rows[row].state >= state]
@@ -90,10 +92,10 @@ class Actuals:
         starts: Floats,
         finishes: Floats,
         moments: Sequence[Floats],
-        links: Sequence[Link],
+        links: Sequence[Dependency],
         day: float,
     ) -> None:
-        """A date with no time leaves the hour open, so links and durations settle that."""
+        """Choose the hour of each date that has none, from the links and the durations."""
         before: dict[int, list[int]] = {}
         for link in (link for link in links if link.kind == "FS" and link.before >= 0):
             before.setdefault(link.after, []).append(link.before)
@@ -122,7 +124,7 @@ class Actuals:
         for row, own in ((row, rows[row]) for row in self._tasks):
             if own.state and own.done and own.actual_start is None:
                 return None
-            if own.state == State.STARTED:
+            if own.state == Status.STARTED:
                 # The task may end at any hour of its last day.
                 times.append(math.floor(np.nan_to_num(finishes[row] - own.mean) / day + 1e-9) * day)
             elif not own.state and own.mean:
@@ -131,15 +133,15 @@ class Actuals:
 
     def _check_order(self, starts: Floats, finishes: Floats) -> None:
         for row in np.flatnonzero(np.floor(finishes) < np.floor(starts))[:1]:
-            raise self._question(row, "this task finished before it started", "Mend its dates")
+            raise self._question(row, "this task finished before it started", "Correct its dates")
         for row in np.flatnonzero(np.floor(finishes) < math.floor(self._dates.first))[:1]:
             if self._rows[row].done:
                 raise self._question(
                     row, "this task finished before the first start", "Give its actual start"
                 )
 
-    def _check_first(self, starts: Floats, links: Sequence[Link]) -> None:
-        """The first date is not the project's start if undated work came before it."""
+    def _check_first(self, starts: Floats, links: Sequence[Dependency]) -> None:
+        """Refuse undated work before the first date, which leaves the project's start unknown."""
         is_dated = self._dates.has("start") | self._dates.has("actual start")
         for link in links:
             own = self._rows[link.before]
@@ -153,7 +155,7 @@ class Actuals:
                 )
 
     def _check_spans(self, longest: Floats) -> None:
-        """In MS Project a finished task's duration is the actual one, which its dates must hold."""
+        """Refuse a finished task whose dates cannot hold its duration. MS Project's always can."""
         if self._columns.has_primavera_ids:
             return
         for row, role in self._roles["finish"].items():
@@ -179,13 +181,13 @@ class Actuals:
         if rows.size and any(np.allclose(spans[rows], lengths) for spans in (six, seven)):
             raise self._week_question(rows[0], "this task's duration fits its dates with weekends")
 
-    def _week_question(self, row: int, doubt: str) -> InputError:
+    def _week_question(self, row: int, problem: str) -> InputError:
         remedy = "Give the whole number of working days with --days-per-week"
-        return self._question(row, f"{doubt}, and the file has no working week", remedy)
+        return self._question(row, f"{problem}, and the file has no working week", remedy)
 
-    def _question(self, row: int, doubt: str, remedy: str) -> InputError:
+    def _question(self, row: int, problem: str, remedy: str) -> InputError:
         columns = self._columns
         ends = ["start", "finish"] * columns.has_current_dates
         roles = dict.fromkeys([*self._used[::-1], *filter(columns.__contains__, ends)])
         flags = " ".join(f'--ignore "{columns.header(role)}"' for role in roles)
-        return columns.table.error(row, f"{doubt}.\n{remedy}, or do without dates: {flags}.")
+        return columns.error(row, f"{problem}.\n{remedy}, or do without dates: {flags}.")

@@ -16,18 +16,18 @@ from simgrad._schedule.headings import (
     PRIMAVERA_IDS,
     heading_of,
 )
-from simgrad._schedule.units import Times, times_of, unit_named
+from simgrad._schedule.units import WrittenTimes, times_of, unit_named
 
 _YES = {"yes", "y", "true", "1", "-1", "x", "d", "ja", "oui", "si", "sí", "sim"}
 _NO = {"no", "n", "false", "0", "nein", "non", "não"}
 _EXPORTED = ("outline level", "outline number", "task mode", "unique id", "predecessor details")
-# A second column of these is only named as unused.
+# A second column in one of these roles is no error. It is reported as unused.
 _MAY_REPEAT = ("start", "finish", "type", "unit", "level", "wbs", "lead", "summary")
 _QUANTITIES = {"quantity", "qty", "amount", "volume", "effort", "work", "rate", "price"}
 
 
-class Columns:
-    """The columns whose headings are in `ignored` have no role."""
+class TaskColumns:
+    """The columns of a table by their roles, such as "duration". Those `ignored` have none."""
 
     def __init__(self, table: Table, decimal: str | None, ignored: Collection[str] = ()) -> None:
         self.table, self.decimal = table, decimal
@@ -68,14 +68,14 @@ class Columns:
 
     @property
     def is_like_export(self) -> bool:
-        """Whether it is one, or has MS Project's first columns with a unit in each duration."""
+        """Return whether it is an export, or has ids, names and a unit in each duration."""
         texts = filter(None, self.peek("duration"))
         has_units = "duration" in self and all(re.search(r"[^\W\d]", text) for text in texts)
         return self.is_export or ("id" in self and "name" in self and has_units)
 
     @property
     def has_current_dates(self) -> bool:
-        """Whether its starts and finishes are a planning tool's, which follow the progress."""
+        """Return whether a planning tool moved the starts and finishes with the progress."""
         return self._is_named("start", CURRENT_STARTS) and self.is_like_export
 
     def header(self, role: str) -> str:
@@ -106,24 +106,25 @@ class Columns:
         return list(map(text_of, self.table.raw_cells(self.places[role])))
 
     def flags(self, role: str) -> list[bool | None]:
-        """Return None for an empty cell. A column with no yes or no in it has no such role."""
+        """Return yes, no or None for each row. A column with no yes or no loses its role."""
         words, yes = self.words(role), {*_YES, role}
         no = _NO | {"active": {"inactive"}, "inactive": {"active"}}.get(role, set())
         if yes.isdisjoint(words) and no.isdisjoint(words):
             self.disown(role)
             return [None] * len(self)
         for row in (r for r, word in enumerate(words) if word and word not in yes | no):
-            what = f'"{self.texts(role)[row][:40]}" in column "{self.header(role)}"'
-            raise self.table.error(row, f"{what} is neither yes nor no.\n{self.way_out(role)}")
+            raise self.cell_error(row, role, "is neither yes nor no")
         return [word in yes if word else None for word in words]
 
     def indents(self, role: str) -> list[int]:
         place = self.places.get(role, -1)
-        return [self.table.indents.get((line, place), 0) for line, _ in self.table.rows]
+        return [self.table.indents.get((line, place), 0) for line in self.table.lines]
 
-    def times(self, role: str, skipped: Collection[int] = ()) -> Times:
+    def times(self, role: str, skipped: Collection[int] = ()) -> WrittenTimes:
         if role not in self:
-            return Times(self.table.with_column(role, []), len(self), [], np.empty(0), [], "")
+            return WrittenTimes(
+                self.table.with_column(role, [], []), len(self), [], np.empty(0), [], ""
+            )
         cells = ["" if row in skipped else cell for row, cell in enumerate(self.cells(role))]
         units = [unit_named(text) for text in self.peek("unit")] if "unit" in self else []
         if any(units) and not self.unit(role):
@@ -135,8 +136,7 @@ class Columns:
 
     def alone(self, role: str, cells: Sequence[Cell]) -> Table:
         """Return a table of these cells, under the role's heading and with the rows' lines."""
-        lines = (line for line, _ in self.table.rows)
-        return self.table.with_column(self.header(role), zip(lines, cells, strict=True))
+        return self.table.with_column(self.header(role), cells)
 
     def keep(self, kept: Iterable[bool]) -> None:
         self.table = self.table.keeping(list(kept))
@@ -150,8 +150,14 @@ class Columns:
         """Count these columns as used: they cannot change the answer."""
         self._used.update(self.places[role] for role in roles if role in self)
 
-    def way_out(self, role: str) -> str:
-        return f'Mend it, or do without that column: --ignore "{self.header(role)}".'
+    def error(self, row: int, message: str) -> InputError:
+        return self.table.error(row, message)
+
+    def cell_error(self, row: int, role: str, fault: str, advice: str = "") -> InputError:
+        """Return an error that quotes a cell. The default advice offers to ignore its column."""
+        header, text = self.header(role), self.peek(role)[row][:40]
+        advice = advice or f'Correct it, or do without that column: --ignore "{header}".'
+        return self.error(row, f'"{text}" in column "{header}" {fault}.\n{advice}')
 
     def unused(self) -> list[str]:
         """Return the headings of the columns that hold something, and were not used."""
@@ -162,7 +168,7 @@ class Columns:
         ]
 
     def _has_units_of_quantities(self) -> bool:
-        """Whether the column "unit" is about something other than the durations."""
+        """Return whether the column "unit" is about something other than the durations."""
         left = self.places["unit"] - 1
         are_times = all(map(unit_named, filter(None, self.peek("unit"))))
         follows_duration = left >= 0 and self.headings[left].role in DURATION_ROLES

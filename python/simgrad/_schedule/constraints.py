@@ -6,13 +6,13 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from simgrad._base.errors import InputError
-from simgrad._schedule.columns import Columns
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.dates import Dates, date_text
-from simgrad._schedule.diagram import Diagram
-from simgrad._schedule.project import PROJECT_START, Link, Project, Task, listed
+from simgrad._schedule.diagram import PrecedenceDiagram
+from simgrad._schedule.project import PROJECT_START, Dependency, Project, Task, listed
 
 _NONE = {"", "assoonaspossible", "asap"}
-# The kind of link from the project's start that holds a task back as each constraint does.
+# Each constraint holds a task back as this kind of link from the project's start would.
 _KINDS = {
     word: kind
     for kind, words in (
@@ -28,8 +28,8 @@ _KINDS = {
 _USUAL_CALENDAR = re.compile(r"|standard|projectcalendar|default|(standard)?5days?(work)?(week)?")
 
 
-def has_usual_calendar(columns: Columns, rows: Collection[int]) -> bool:
-    """Refuse tasks on different calendars, whose working days are not the same days."""
+def has_usual_calendar(columns: TaskColumns, rows: Collection[int]) -> bool:
+    """Return whether `rows` use the standard calendar. Mixed calendars are an error."""
     if "calendar" not in columns:
         return True
     texts = columns.texts("calendar")
@@ -39,7 +39,7 @@ def has_usual_calendar(columns: Columns, rows: Collection[int]) -> bool:
     if len(firsts) > 1:
         one, other, *_ = sorted(firsts.values())
         names = " and ".join(f'"{texts[row][:40] or "None"}"' for row in (one, other))
-        raise columns.table.error(
+        raise columns.error(
             other,
             f"tasks have different calendars, {names}, and the file does not say when each works.\n"
             f'To count all in the same working days, pass --ignore "{columns.header("calendar")}".',
@@ -48,12 +48,8 @@ def has_usual_calendar(columns: Columns, rows: Collection[int]) -> bool:
 
 
 def date_links(
-    columns: Columns,
-    ids: Sequence[str],
-    rows: Sequence[int],
-    dates: Dates,
-    notes: list[str],
-) -> Iterator[Link]:
+    columns: TaskColumns, ids: Sequence[str], rows: Sequence[int], dates: Dates, notes: list[str]
+) -> Iterator[Dependency]:
     """Yield a link from the project's start for each constraint that can delay one of `rows`."""
     for role in filter(columns.__contains__, ("constraint", "second constraint")):
         words, header = columns.words(role), columns.header(role)
@@ -61,17 +57,14 @@ def date_links(
             columns.disown(role)
             continue
         for row in (row for row in rows if words[row] not in _NONE and words[row] not in _KINDS):
-            what = f'"{columns.texts(role)[row][:40]}" is no known constraint'
-            raise columns.table.error(row, f"{what}.\n{columns.way_out(role)}")
+            raise columns.cell_error(row, role, "is no known constraint")
         if unmet := [ids[row] for row in rows if _KINDS.get(words[row]) == ""]:
             notes.append(
                 f'A latest date in "{header}", or "as late as possible", moves no task. Each '
                 f"starts when it can: {listed(unmet)}."
             )
         if held := [row for row in rows if _KINDS.get(words[row])]:
-            kinds = [_KINDS[words[row]] for row in held]
-            times = _times_from_start(columns, role, held, kinds, dates)
-            yield from map(Link, [PROJECT_START] * len(held), held, kinds, times)
+            yield from _links_to_dates(columns, role, held, [_KINDS[words[r]] for r in held], dates)
             notes.append(
                 f'By "{header}", these wait for their dates, and may run later: '
                 f"{listed(ids[row] for row in held)}. The dates count in working days from "
@@ -80,13 +73,13 @@ def date_links(
 
 
 def start_links(
-    columns: Columns,
+    columns: TaskColumns,
     rows: Sequence[Task],
     tasks: Sequence[int],
     free: Collection[int],
     dates: Dates,
     notes: list[str],
-) -> Iterator[Link]:
+) -> Iterator[Dependency]:
     """Yield a link from the project's start for each of `tasks` that was put on its start date.
 
     No link leads to those that are `free`, or to their summaries.
@@ -105,9 +98,7 @@ def start_links(
         (manual, "They are manually scheduled, with no predecessor"),
     ):
         if held:
-            kinds = ["SS"] * len(held)
-            times = _times_from_start(columns, "start", held, kinds, dates)
-            yield from map(Link, [PROJECT_START] * len(held), held, kinds, times)
+            yield from _links_to_dates(columns, "start", held, ["SS"] * len(held), dates)
             notes.append(
                 f'These wait for their "{columns.header("start")}": '
                 f"{listed(rows[row].id for row in held)}. {reason}."
@@ -115,7 +106,7 @@ def start_links(
 
 
 def check_finish_to_start(
-    columns: Columns, rows: Sequence[Task], links: Sequence[Link], dates: Dates
+    columns: TaskColumns, rows: Sequence[Task], links: Sequence[Dependency], dates: Dates
 ) -> None:
     """Refuse links of unknown kind if the dates show that some are not finish-to-start."""
     try:
@@ -124,22 +115,21 @@ def check_finish_to_start(
         return
     for before, after, *_ in links:
         if not rows[after].state and rows[after].mean > 0 and starts[after] < finishes[before]:
-            raise columns.table.error(
+            raise columns.error(
                 after,
                 f'"{rows[after].id}" starts before its predecessor "{rows[before].id}" ends, and '
                 'the file has no kinds or lags of links.\nExport "Predecessor Details" too.',
             )
 
 
-def date_notes(columns: Columns, project: Project) -> Iterator[str]:
+def date_notes(columns: TaskColumns, project: Project, rows: list[int]) -> Iterator[str]:
     """Name the tasks that only a date holds in place, as the links alone are simulated."""
-    by_line = {line: row for row, (line, _) in enumerate(columns.table.rows)}
     modes = columns.words("task mode")
     dated = {link.after for link in project.links if link.before == PROJECT_START}
     if manual := [
         task.id
         for place, task in enumerate(project.tasks)
-        if modes[by_line[task.line]].startswith("manual") and not (task.state or place in dated)
+        if modes[rows[place]].startswith("manual") and not (task.state or place in dated)
     ]:
         yield (
             f'Tasks whose "{columns.header("task mode")}" is manual start when their links allow, '
@@ -152,7 +142,7 @@ def date_notes(columns: Columns, project: Project) -> Iterator[str]:
     # Subtasks of a summary with a link are held by that.
     has_held_summary = any(place >= len(project.tasks) for place in linked)
     free = {
-        task.id: re.sub(r"[T ]\d\d?:\d\d.*| ?[A*]$", "", starts[by_line[task.line]])
+        task.id: re.sub(r"[T ]\d\d?:\d\d.*| ?[A*]$", "", starts[rows[place]])
         for place, task in enumerate(project.tasks)
         if not (task.before or task.state or place in linked)
         and (task.parent is None or not has_held_summary)
@@ -164,22 +154,22 @@ def date_notes(columns: Columns, project: Project) -> Iterator[str]:
         )
 
 
-def gap_notes(columns: Columns, project: Project, dates: Dates) -> Iterator[str]:
-    """An export's own dates are a check of the result, as it may lack what holds a task back."""
+def gap_notes(
+    columns: TaskColumns, project: Project, rows: list[int], dates: Dates
+) -> Iterator[str]:
+    """Compare the result with an export's own dates, which show constraints that it left out."""
     if not columns.has_current_dates or any(task.three_points for task in project.tasks):
         return
-    by_line = {line: row for row, (line, _) in enumerate(columns.table.rows)}
-    rows = [by_line[task.line] for task in project.tasks]
     if not (dates.has_start and dates.has("finish")[rows].all()):
         return
     if (week := dates.days_per_week()) is None:
         return
     try:
-        day = dates.length_of_day("finish", rows[0], needs_proof=True)
+        day = dates.length_of_day("finish", rows[0], needs_evidence=True)
         finishes = dates.working_days(dates.moments("finish")[rows], True, week) * day
     except InputError:
         return
-    plan = Diagram(project).plan()
+    plan = PrecedenceDiagram(project).critical_path()
     if abs(finishes.max() - plan.makespan) > day:
         is_off = abs(finishes - plan.finishes[: len(rows)]) > day
         first = project.tasks[int(np.argmin(np.where(is_off, finishes, np.inf)))]
@@ -190,9 +180,9 @@ def gap_notes(columns: Columns, project: Project, dates: Dates) -> Iterator[str]
         )
 
 
-def _times_from_start(
-    columns: Columns, role: str, held: Sequence[int], kinds: Sequence[str], dates: Dates
-) -> list[float]:
+def _links_to_dates(
+    columns: TaskColumns, role: str, held: Sequence[int], kinds: Sequence[str], dates: Dates
+) -> Iterator[Dependency]:
     source = role if role == "start" else f"{role} date"
     texts, week = columns.texts(source), dates.days_per_week()
     undated = [row for row in held if not date_text(texts[row])]
@@ -205,11 +195,12 @@ def _times_from_start(
     dates.require(source, held)
     for lack in (lack for lack, is_lacking in lacks.items() if is_lacking):
         row = (undated or held)[0]
-        raise columns.table.error(
+        raise columns.error(
             row,
             f'"{columns.texts(role)[row][:40]}" can delay this task, and that needs '
             f'{lack}.\nAdd it, or do without constraints: --ignore "{columns.header(role)}".',
         )
     are_ends = np.equal(kinds, "SF").astype(float)
     days = dates.working_days(dates.moments(source)[list(held)], are_ends, week or 0)
-    return list((days * dates.length_of_day(source, held[0])).tolist())
+    times = (days * dates.length_of_day(source, held[0])).tolist()
+    return map(Dependency, [PROJECT_START] * len(held), held, kinds, times)

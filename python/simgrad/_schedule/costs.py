@@ -7,20 +7,20 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._io.data.cells import Cell
 from simgrad._io.data.numbers import numbers_of
-from simgrad._schedule.columns import Columns
-from simgrad._schedule.units import Units, unit_named
+from simgrad._schedule.columns import TaskColumns
+from simgrad._schedule.units import Units, check_not_negative, unit_named
 
 _RATE = re.compile(r"(.*)(?:/| per ) ?([^\d/]+)")
 
 
-def costs_of(columns: Columns, savings: Floats, units: Units, notes: list[str]) -> Floats:
-    """Return NaN where there is none. `savings` are the most that each task can save."""
+def costs_of(columns: TaskColumns, savings: Floats, units: Units, notes: list[str]) -> Floats:
+    """Return each row's cost per unit saved, or NaN. `savings` are the most that each can save."""
     if "slope" in columns:
         return _amounts(columns, "slope", units)
     if "crash cost" in columns and "cost" in columns:
         extra = _amounts(columns, "crash cost", units) - _amounts(columns, "cost", units)
         for row in np.flatnonzero((extra < 0) | (extra > 0) & np.isnan(savings))[:1]:
-            raise columns.table.error(
+            raise columns.error(
                 row, "a crash cost needs a crash duration, and must not be under the normal cost."
             )
         return np.asarray(extra / np.where(savings > 0, savings, np.nan))
@@ -32,14 +32,12 @@ def costs_of(columns: Columns, savings: Floats, units: Units, notes: list[str]) 
     return _amounts(columns, role, units)
 
 
-def _amounts(columns: Columns, role: str, units: Units) -> Floats:
-    """They may have a currency's sign, and the unit of time that they are for."""
+def _amounts(columns: TaskColumns, role: str, units: Units) -> Floats:
+    """Parse a column of money, whose cells may have a currency sign and a unit of time."""
     cells, named = zip(*map(_amount_and_unit, columns.cells(role)), strict=True)
     table = columns.alone(role, cells)
     values = numbers_of(table, 0, columns.decimal)
-    for row in np.flatnonzero(values < 0)[:1]:
-        what = f'"{table.header[0]}" is {values[row]:g}'
-        raise table.error(row, f"{what}, and must not be negative.")
+    check_not_negative(table, values)
     rates = {row: named[row] or columns.unit(role) for row in np.flatnonzero(values > 0).tolist()}
     if not units.unit and len(set(rates.values())) == 1:
         return values

@@ -1,4 +1,4 @@
-"""Which tasks to shorten within a budget, for the least mean makespan."""
+"""Project crashing: which tasks to shorten within a budget, for the least mean makespan."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ _SHARE_THAT_CAN_BE_SAVED = 0.5
 _REPLICATIONS = 256
 _RUNS = 500 * _REPLICATIONS
 _SCORE_REPLICATIONS = 20_000
-# Of what a task could save. The search's noise leaves such crumbs.
+# A cut below this share of what a task could save is noise of the search, and is dropped.
 _MIN_CUT = 0.01
 
 
@@ -30,9 +30,9 @@ def shorten(
     budget: float,
     cost: float | None,
     seed: int,
-    tell: Progress,
+    progress: Progress,
 ) -> tuple[Shortening, bool]:
-    """`cost` is for tasks that have none. Also says whether Ctrl-C ended the search."""
+    """Return the cuts, and whether Ctrl-C ended the search. `cost` is for tasks that have none."""
     tasks = project.tasks
     means = np.array([task.mean for task in tasks])
     costs = np.array([cost if task.cost is None else task.cost for task in tasks], float)
@@ -42,9 +42,7 @@ def shorten(
             'Add a column "cost per day", or give one for all tasks with --cost.'
         )
     usual = (1 - _SHARE_THAT_CAN_BE_SAVED) * means
-    leasts = np.array(
-        [u if t.least is None else t.least for t, u in zip(tasks, usual, strict=True)]
-    )
+    leasts = np.array([usual[i] if t.least is None else t.least for i, t in enumerate(tasks)])
     leasts = np.where(np.isnan(costs), means, np.minimum(leasts, means))
     costs = np.nan_to_num(costs)
     # A step that costs far more than the budget would only be undone.
@@ -57,7 +55,7 @@ def shorten(
         runs=_RUNS,
         replications=_REPLICATIONS,
         seed=seed,
-        progress=tell,
+        progress=progress,
         score_replications=2,
     )
     savings = _tidied(means - found.x, means - leasts, costs)
@@ -72,7 +70,7 @@ def shorten(
 
 
 def _tidied(savings: Floats, room: Floats, costs: Floats) -> Floats:
-    """What the crumbs cost goes to the other cuts."""
+    """Drop the tiny cuts, and spend what they cost on the others."""
     kept = np.where(savings > _MIN_CUT * room, savings, 0.0)
     growth = (costs @ savings) / (costs @ kept) if costs @ kept > 0 else 1.0
     return np.asarray(np.minimum(kept * growth, room))

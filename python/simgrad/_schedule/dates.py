@@ -12,7 +12,7 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._io.data.dates import days_of, is_date
 from simgrad._io.data.numbers import is_missing
-from simgrad._schedule.columns import Columns
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.units import Units
 
 _ROLES = ("start", "finish", "actual start", "actual finish", "constraint date",
@@ -20,7 +20,7 @@ _ROLES = ("start", "finish", "actual start", "actual finish", "constraint date",
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _EXCEL_EPOCH = np.datetime64("1899-12-30T00:00")
 _SERIAL = re.compile(r"\d{5}(\.\d+)?")
-# The day whose ordinal is 0.
+# This is the day whose ordinal is 0.
 _DAY_ZERO = np.datetime64("0000-12-31")
 # Durations with no unit are days if they are within this factor of what their dates span.
 _MAX_RATIO = 3
@@ -39,7 +39,7 @@ def is_marked_actual(text: str) -> bool:
 
 
 class Dates:
-    """A moment is a day's ordinal plus the share of that day, or NaN.
+    """The dates of a table, as moments: a day's ordinal plus the share of that day, or NaN.
 
     All columns are read together, as any may show the order of day and month. That is done only
     once a date is needed. The dates of `inactive` rows do not count. `lengths` has each task's
@@ -48,14 +48,14 @@ class Dates:
 
     def __init__(
         self,
-        columns: Columns,
+        columns: TaskColumns,
         inactive: Collection[int],
         lengths: Floats,
         units: Units,
-        order: str | None,
+        day_first: bool | None,
     ) -> None:
-        self._columns, self._inactive, self._units, self._order = columns, inactive, units, order
-        self._lengths = lengths
+        self._columns, self._inactive, self._units = columns, inactive, units
+        self._lengths, self._day_first = lengths, day_first
 
     def has(self, role: str) -> NDArray[np.bool_]:
         return np.array([bool(text) for text in self._texts[role]])
@@ -65,12 +65,9 @@ class Dates:
 
     def require(self, role: str, rows: Iterable[int]) -> None:
         """Refuse a cell of these rows that holds something other than a date."""
-        columns, texts = self._columns, self._columns.texts(role)
+        texts = self._columns.texts(role)
         for row in (row for row in rows if date_text(texts[row]) and not self._texts[role][row]):
-            what = f'"{texts[row][:40]}" in column "{columns.header(role)}"'
-            raise columns.table.error(
-                row, f"{what} is no date like 2020-03-31.\n{columns.way_out(role)}"
-            )
+            raise self._columns.cell_error(row, role, "is no date like 2020-03-31")
 
     @property
     def has_start(self) -> bool:
@@ -78,7 +75,7 @@ class Dates:
 
     @functools.cached_property
     def first(self) -> float:
-        """The project's start."""
+        """Return the moment at which the project starts."""
         return float(np.nanmin(self._current("start")))
 
     @property
@@ -90,7 +87,7 @@ class Dates:
         return not (self._units.states_week or self._named_week or self.days_per_week() == 7)
 
     def days_per_week(self) -> int | None:
-        """Return None if it is unknown, or no whole number."""
+        """Return the working days in a week, or None if that is unknown or not a whole number."""
         if self._units.unit.startswith("elapsed"):
             return 7
         if self._named_week and not self._units.states_week:
@@ -99,7 +96,7 @@ class Dates:
         return None if week is None or week % 1 else int(week)
 
     def working_days(self, moments: Floats, are_ends: Floats | bool, week: int) -> Floats:
-        """Count from the first start. With no time of day, one of `are_ends` ends its day."""
+        """Count from the first start. Where `are_ends` holds, a bare date means its evening."""
         known = np.append(np.nan_to_num(moments, nan=self.first), self.first)
         days = _DAY_ZERO + known.astype(np.int64)
         mask = self._working_week(week)
@@ -108,11 +105,11 @@ class Dates:
         counts = np.busday_count(days[-1], days, mask) + shares * np.is_busday(days, mask)
         return np.where(np.isnan(moments), np.nan, np.maximum(counts[:-1] - counts[-1], 0))
 
-    def length_of_day(self, role: str, row: int, *, needs_proof: bool = False) -> float:
-        """Return it in the project's unit. With none, that is days if the dates allow it."""
+    def length_of_day(self, role: str, row: int, *, needs_evidence: bool = False) -> float:
+        """Return a day's length in the project's unit, which becomes days if none was named."""
         units, columns = self._units, self._columns
-        if not units.unit and not self._are_days(needs_proof):
-            raise columns.table.error(
+        if not units.unit and not self._are_days(needs_evidence):
+            raise columns.error(
                 row,
                 f'"{columns.header(role)}" places this task, but the durations have no unit.\n'
                 'Name it in their heading, as in "Duration (days)".',
@@ -121,7 +118,7 @@ class Dates:
         units.unit = units.unit or day
         return units.length_of(day, columns.alone(role, list(columns.peek(role))), row, True)
 
-    def _are_days(self, needs_proof: bool) -> bool:
+    def _are_days(self, needs_evidence: bool) -> bool:
         starts, finishes = (
             self.working_days(self._current(end), end == "finish", self.days_per_week() or 5)
             for end in ("start", "finish")
@@ -129,17 +126,17 @@ class Dates:
         spans = finishes - starts
         known = (spans > 0) & (self._lengths > 0)
         if not known.any():
-            return not needs_proof
+            return not needs_evidence
         return bool(1 / _MAX_RATIO < np.median(self._lengths[known] / spans[known]) < _MAX_RATIO)
 
     def _current(self, end: str) -> Floats:
-        """An actual date replaces the planned one."""
+        """Return each row's actual start or finish, or else the planned one."""
         actual = self.moments(f"actual {end}")
         return np.where(np.isnan(actual), self.moments(end), actual)
 
     @functools.cached_property
     def _named_week(self) -> int | None:
-        """The working days of a calendar that is called "6 Day Workweek" or "7x24"."""
+        """Return the working days of a calendar that is called "6 Day Workweek" or "7x24"."""
         names = " ".join(set(self._columns.peek("calendar")))
         weeks = set(re.findall(r"\b([4-7])(?:[ -]?day| ?x ?\d)", names, re.IGNORECASE))
         return int(weeks.pop()) if len(weeks) == 1 else None
@@ -174,8 +171,8 @@ class Dates:
         def read(day_first: bool | None) -> Floats:
             return days_of(texts, day_first, lambda at, why: table.error(cells[at][0], why))
 
-        if self._order is not None:
-            return read(self._order == "dmy")
+        if self._day_first is not None:
+            return read(self._day_first)
         # MS Project writes the weekday, which often settles the order of day and month.
         fitting = []
         for day_first in (True, False) if named else ():
@@ -193,13 +190,13 @@ class Dates:
 
     @functools.cached_property
     def _working_hours(self) -> list[float]:
-        """When work begins, stops for lunch, goes on and ends. The usual is MS Project's day."""
+        """Return when work begins, pauses, resumes and ends. The default is MS Project's day."""
         hours = (self._all % 1 * 24).round(3)
         early, late = hours[(hours > 0) & (hours <= 9)].tolist(), hours[hours >= 16].tolist()
         return [statistics.mode(early or [8]), 12, 13, statistics.mode(late or [17])]
 
     def _working_week(self, week: int) -> list[bool]:
-        """It begins on Monday, unless more dates fit one that begins on Sunday or Saturday."""
+        """Return the working weekdays. They begin on Monday, unless a weekend day fits better."""
         weekdays = (self._all.astype(np.int64) - 1) % 7
         first = max((0, 6, 5), key=lambda day: np.count_nonzero((weekdays - day) % 7 < week))
         return [(day - first) % 7 < week for day in range(7)]

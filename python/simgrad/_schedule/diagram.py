@@ -10,26 +10,26 @@ for all of them. It has events of its own, so the network grows with the rows pl
 """
 
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from simgrad import _core
 from simgrad._backends.native.blocks import BlockSimulation
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import Parameter
-from simgrad._schedule.project import PROJECT_START, Link, Project, State
+from simgrad._schedule.project import PROJECT_START, Dependency, Project, Status, subtasks_of
 from simgrad.events._network import CycleError, Spread, in_order, laws_of
 
 _LATEST, _EARLIEST, _SUM = _core.Rule.latest, _core.Rule.earliest, _core.Rule.sum
 _NO_PLACE = -1
-# Of the makespan. Paths that differ by less are equally long.
+# Paths that differ by less than this share of the makespan are equally long.
 _TIE = 1e-10
 
 Term = tuple[int, float, float]
-"""A weight times a column, plus a lag. Each duration is a column, and then each event."""
+"""A column, its weight and a lag. The columns are the durations, followed by the events."""
 
 
-class Plan(NamedTuple):
+class CriticalPath(NamedTuple):
     """The times at mean durations, by place. A task on any longest path is `critical`."""
 
     makespan: float
@@ -38,16 +38,14 @@ class Plan(NamedTuple):
     critical: set[int]
 
 
-class Diagram:
+class PrecedenceDiagram:
     def __init__(self, project: Project) -> None:
         self._project, self._count = project, len(project.tasks)
         self._entries = [*project.tasks, *project.summaries]
         self._events: dict[int, tuple[_core.Rule, int, list[Term]]] = {}
         self._zero = self._event(_SUM, _NO_PLACE)
-        self._subtasks: dict[int, list[int]] = {}
-        for place, entry in enumerate(self._entries):
-            if entry.parent is not None:
-                self._subtasks.setdefault(entry.parent, []).append(place)
+        parents = {i: own.parent for i, own in enumerate(self._entries) if own.parent is not None}
+        self._subtasks = subtasks_of(parents)
         self._states = self._states_by_place()
 
         # Links lead to these two events of each place. Once it has begun, the second is when the
@@ -70,7 +68,7 @@ class Diagram:
         self._end = self._event(_LATEST, _NO_PLACE, *last)
         self._order = self._events_in_order()
 
-    def plan(self) -> Plan:
+    def critical_path(self) -> CriticalPath:
         times = [task.mean for task in self._project.tasks] + [0.0] * len(self._events)
         for column in self._order:
             rule, _, terms = self._events[column]
@@ -86,12 +84,12 @@ class Diagram:
                 if weight > 0 and (rule is _SUM or abs(times[other] + lag - times[column]) <= tie)
             )
         starts, finishes = ([times[c] for c in own] for own in (self._starts, self._finishes))
-        return Plan(times[self._end], starts, finishes, critical)
+        return CriticalPath(times[self._end], starts, finishes, critical)
 
     def simulation(
         self, means: Parameter, spreads: Sequence[Spread], threads: int | None, *, critical: bool
     ) -> BlockSimulation:
-        """Its outputs are "makespan" and, if asked for, a flag for each task in "critical"."""
+        """Return a simulation of "makespan" and, if asked, of which tasks are "critical"."""
         columns = {own: new for new, own in enumerate([*range(self._count), *self._order])}
         events = [
             # At a tie the later event gets the derivative, as a milestone does after a task.
@@ -116,28 +114,26 @@ class Diagram:
     def _add(self, event: int, other: int, lag: float = 0.0) -> None:
         self._events[event][2].append((other, 1.0, lag))
 
-    def _states_by_place(self) -> list[State]:
-        """That of a summary follows from its subtasks."""
+    def _states_by_place(self) -> list[Status]:
+        """Return the status of each place. That of a summary follows from its subtasks."""
         states = [entry.state for entry in self._entries]
-        members: dict[Hashable, list[int]] = dict(self._subtasks.items())
         try:
-            order = [place for place in in_order(members) if isinstance(place, int)]
+            order = in_order(self._subtasks)
         except CycleError as error:
-            places = [place for place in error.nodes if isinstance(place, int)]
-            raise self._project.cycle_error(places) from None
-        for place in filter(members.__contains__, order):
-            own = {states[member] for member in members[place]}
-            states[place] = own.pop() if len(own) == 1 else State.STARTED
+            raise self._project.cycle_error(error.nodes) from None
+        for place in filter(self._subtasks.__contains__, order):
+            own = {states[member] for member in self._subtasks[place]}
+            states[place] = own.pop() if len(own) == 1 else Status.STARTED
         return states
 
-    def _is_overtaken(self, link: Link) -> bool:
-        """Whether the successor began out of sequence. The link then holds for the work left."""
+    def _is_overtaken(self, link: Dependency) -> bool:
+        """Return whether the successor began out of sequence, so the link delays only the rest."""
         if link.before == PROJECT_START or not self._states[link.after]:
             return False
-        reached = State.FINISHED if link.kind[0] == "F" else State.STARTED
+        reached = Status.FINISHED if link.kind[0] == "F" else Status.STARTED
         return self._states[link.before] < reached and min(link.lag, link.share) >= 0
 
-    def _target_of(self, link: Link) -> int:
+    def _target_of(self, link: Dependency) -> int:
         is_overtaken = self._is_overtaken(link)
         if link.kind[1] == "S":
             return (self._resume if is_overtaken else self._ready)[link.after]
@@ -176,7 +172,7 @@ class Diagram:
                     for own in (start, worked)
                 )
             self._add(resume, worked)
-        if now is not None and task.state < State.FINISHED:
+        if now is not None and task.state < Status.FINISHED:
             self._add(self._resume[place], self._zero, now - (0 if task.state else task.delay))
         finish = self._event(_SUM, place, (resume, 1, 0), (place, 1, 0))
         if held:
@@ -189,10 +185,10 @@ class Diagram:
     def _add_dated_task(
         self, place: int, began: float, now: float | None, held: list[Term]
     ) -> tuple[int, int]:
-        """What has happened is fixed, so links hold only for the work that is left."""
+        """Add a task with an actual start. Its links hold only for the work that is left."""
         task = self._entries[place]
         start = self._event(_SUM, place, (self._zero, 1, began))
-        if task.state == State.FINISHED:
+        if task.state == Status.FINISHED:
             return start, self._event(_SUM, place, (start, 1, task.done), (place, 1, 0))
         resume = self._resume[place]
         # The work that is done lies before today, however long it was planned to take.
@@ -209,7 +205,7 @@ class Diagram:
                 self._add(self._finishes[summary], self._finishes[place])
         for place, task in enumerate(self._project.tasks):
             for other in task.before:
-                is_overtaken = task.state and self._is_overtaken(Link(other, place))
+                is_overtaken = task.state and self._is_overtaken(Dependency(other, place))
                 target = (self._resume if is_overtaken else self._ready)[place]
                 self._add(target, self._finishes[other])
         for link, target in zip(self._project.links, targets, strict=True):
@@ -219,7 +215,7 @@ class Diagram:
                 source = self._event(_SUM, _NO_PLACE, (source, 1, 0), *self._share_of(link))
             self._add(target, source, link.lag)
 
-    def _share_of(self, link: Link) -> Iterator[Term]:
+    def _share_of(self, link: Dependency) -> Iterator[Term]:
         place, share = link.before, link.share
         if place < self._count:
             yield place, share, share * self._entries[place].done
@@ -228,16 +224,16 @@ class Diagram:
             yield self._starts[place], -share, 0.0
 
     def _events_in_order(self) -> list[int]:
-        before: dict[Hashable, list[int]] = {
+        before = {
             column: [term[0] for term in terms if term[0] >= self._count]
             for column, (_, _, terms) in self._events.items()
         }
         try:
             order = in_order(before)
         except CycleError as error:
-            owners = (self._events[own][1] for own in error.nodes if isinstance(own, int))
+            owners = (self._events[own][1] for own in error.nodes)
             places = [place for place, _ in itertools.groupby(p for p in owners if p != _NO_PLACE)]
             if len(places) == 1 or places[0] != places[-1]:
                 places.append(places[0])
             raise self._project.cycle_error(places) from None
-        return [*(own for own in order if isinstance(own, int) and own != self._end), self._end]
+        return [*(own for own in order if own != self._end), self._end]

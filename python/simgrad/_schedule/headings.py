@@ -14,7 +14,7 @@ PRIMAVERA_DURATIONS = ["original duration", "planned duration", "target_drtn_hr_
                        "od"]  # fmt: skip
 CURRENT_STARTS = ["start", "start date", "scheduled start"]
 
-# Of the names of a role, an earlier one wins.
+# If two columns fit one role, the one whose name is listed first gets it.
 _NAMES = {
     "id": ["id", "task id", "activity id", "code", "no", "no.", "nr", "#", "task no", "job",
            "task_code"],
@@ -103,7 +103,7 @@ _MAX_LENGTH = 100
 
 
 class Heading(NamedTuple):
-    """`name` is the known name that it has, in plain form. `role` is "" if it has none."""
+    """A parsed heading. `name` is its known name in plain form, and `role` is "" if it has none."""
 
     role: str = ""
     rank: int = 0

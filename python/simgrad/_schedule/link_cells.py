@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from simgrad._base.errors import InputError
 from simgrad._io.data.numbers import is_missing
 from simgrad._io.data.table import Table
 
@@ -29,7 +30,7 @@ class Mention(NamedTuple):
 
 
 class Names:
-    """Tasks by their ids, or else their names; as written, or else in any letter case."""
+    """Finds a task by its id or else its name, first as written and then in any letter case."""
 
     def __init__(self, columns: Sequence[Sequence[str]]) -> None:
         self._rows: dict[tuple[bool, str], int] = {}
@@ -87,12 +88,12 @@ def mentions_in(
     if (is_missing(text) and text.lower() not in ("x", "?")) or text.lower() in ("0", "start"):
         return []
     ways = [_parts(text, separator) for separator in _SEPARATORS[2:5]]
-    unknown = min(
-        (part for parts in ways for part in parts if _mention(part, names) is None),
-        key=len,
-        default=text,
-    )
-    raise table.error(row, f'there is no task "{unknown[:80]}".\nAdd it, or mend this link.')
+    unknown = (part for parts in ways for part in parts if _mention(part, names) is None)
+    raise unknown_task(table, row, min(unknown, key=len, default=text))
+
+
+def unknown_task(table: Table, row: int, label: str) -> InputError:
+    return table.error(row, f'there is no task "{label[:80]}".\nAdd it, or correct this link.')
 
 
 def _ways(text: str) -> Iterator[list[str]]:
@@ -108,7 +109,7 @@ def _parts(text: str, separator: str) -> list[str]:
 
 
 def _mention(text: str, names: Names) -> Mention | None:
-    """The whole text is tried as a label first, as an id may end in "FS" or hold a hyphen."""
+    """Parse one link. The whole text is tried as a label first, as an id may end in "FS"."""
     if (row := names.row(text)) is not None:
         return Mention(row)
     if len(text) > _MAX_LINK_LENGTH:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from simgrad._io.data.cells import Cell
 from simgrad._io.data.numbers import is_missing, is_number
 from simgrad._io.data.table import plain, text_of
-from simgrad._schedule.columns import Columns
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.headings import is_link_role
-from simgrad._schedule.link_cells import Mention, Names, mentions_in
+from simgrad._schedule.link_cells import Mention, Names, mentions_in, unknown_task
 
 _KINDS = {
     spelling: kind
@@ -24,7 +24,7 @@ _LIST_SEPARATORS = r"[,;|\n]"
 _CUT_LENGTH = 255
 
 
-class Written(NamedTuple):
+class WrittenLink(NamedTuple):
     """A link between two rows. Each of its `lags` is a cell, with the role of its column."""
 
     before: int
@@ -35,23 +35,27 @@ class Written(NamedTuple):
 
 
 class LinkColumn(NamedTuple):
-    columns: Columns
+    columns: TaskColumns
     role: str
-    links: list[Written]
+    links: list[WrittenLink]
     cut_rows: list[int]
 
 
 def link_columns(
-    columns: Columns, owners: Sequence[int], names: Mapping[str, Names]
+    columns: TaskColumns, owners: Sequence[int], names: Mapping[str, Names]
 ) -> Iterator[LinkColumn]:
-    """`owners` has each row's task. "Unique ID Predecessors" looks in `names["unique id"]`."""
+    """Yield the links of each column that holds some.
+
+    `owners` has each row's task. `names` finds tasks by "unique id", by "wbs", or under "" by
+        id.
+    """
     for role in list(filter(is_link_role, columns.places)):
         key = next((key for key in ("unique id", "wbs") if role.startswith(key)), "")
         if key in names:
             yield link_column(columns, role, owners, names[key])
 
 
-def link_sheet(columns: Columns, names: Names) -> LinkColumn:
+def link_sheet(columns: TaskColumns, names: Names) -> LinkColumn:
     """Read a table that has a row for each link, as Primavera's TASKPRED."""
     role = next(role for role in ("successors", "id", "name") if role in columns)
     pairs = zip(columns.texts(role), columns.texts("predecessors"), strict=True)
@@ -60,14 +64,12 @@ def link_sheet(columns: Columns, names: Names) -> LinkColumn:
     owners = []
     for row, label in enumerate(columns.texts(role)):
         if (owner := names.row(label)) is None or owner < 0:
-            raise columns.table.error(
-                row, f'there is no task "{label[:80]}".\nAdd it, or mend this link.'
-            )
+            raise unknown_task(columns.table, row, label)
         owners.append(owner)
     return link_column(columns, "predecessors", owners, names)
 
 
-def link_column(columns: Columns, role: str, owners: Sequence[int], names: Names) -> LinkColumn:
+def link_column(columns: TaskColumns, role: str, owners: Sequence[int], names: Names) -> LinkColumn:
     found, table = LinkColumn(columns, role, [], []), columns.table
     beside = {own: columns.cells(own) for own in _roles_beside(columns, role)}
     for row, text in enumerate(columns.texts(role)):
@@ -83,12 +85,12 @@ def link_column(columns: Columns, role: str, owners: Sequence[int], names: Names
             ends = (mention.row, owners[row]) if "pred" in role else (owners[row], mention.row)
             cells = {own: values[number] for own, values in lists.items() if values[number] != ""}
             kind, lags = _details(columns, row, role, mention, cells)
-            found.links.append(Written(*ends, table.rows[row][0], kind, lags))
+            found.links.append(WrittenLink(*ends, table.rows[row][0], kind, lags))
     return found
 
 
-def _roles_beside(columns: Columns, role: str) -> list[str]:
-    """Kinds and lags are those of the predecessors, or else of the first column of links."""
+def _roles_beside(columns: TaskColumns, role: str) -> list[str]:
+    """Return the columns of kinds and lags that belong to this column of links."""
     suffix = re.sub(r"^\D+?(?=$| \d)", "", role)
     alike = [r for r in columns.places if is_link_role(r) and re.fullmatch(rf"\D+{suffix}", r)]
     if role != min(alike, key=lambda own: (own != f"predecessors{suffix}", "pred" not in own)):
@@ -113,28 +115,22 @@ def _is_cut(text: str, names: Names) -> bool:
 
 
 def _one_each(
-    columns: Columns, row: int, role: str, cell: Cell, listing: str, count: int
+    columns: TaskColumns, row: int, role: str, cell: Cell, listing: str, count: int
 ) -> Sequence[Cell]:
     """Split a cell of kinds or lags into one for each link. A single one holds for all."""
     if is_missing(cell) and cell not in ("?", "x", "X"):
         return [""] * count
     text = text_of(cell)
-    what = f'"{text[:40]}" in column "{columns.header(role)}"'
     if not count and re.search("[1-9]", text):
-        raise columns.table.error(row, f"{what} belongs to no link.\nName its task, or clear it.")
+        raise columns.cell_error(row, role, "belongs to no link", "Name its task, or clear it.")
     # In a single number the comma is a decimal mark, unless the links have commas between them.
     separators = r"[;|\n]", r", " if is_number(text) and "," not in listing else r","
-    parts = next(
-        (parts for separator in separators if len(parts := re.split(separator, text)) > 1), []
-    )
+    parts = next((own for mark in separators if len(own := re.split(mark, text)) > 1), [])
     if not parts or not count:
         return [cell] * count
     if len(parts) != count:
-        raise columns.table.error(
-            row,
-            f"{what} lists {len(parts)}, but the row has {count} link{'s' * (count > 1)}.\n"
-            "Give one for each link, or one for all.",
-        )
+        fault = f"lists {len(parts)}, but the row has {count} link{'s' * (count > 1)}"
+        raise columns.cell_error(row, role, fault, "Give one for each link, or one for all.")
     return ["" if part.strip() == "-" else part.strip() for part in parts]
 
 
@@ -146,7 +142,7 @@ def _kind_and_lag(text: str) -> tuple[str, str]:
 
 
 def _details(
-    columns: Columns, row: int, role: str, mention: Mention, cells: Mapping[str, Cell]
+    columns: TaskColumns, row: int, role: str, mention: Mention, cells: Mapping[str, Cell]
 ) -> tuple[str, tuple[tuple[str, Cell], ...]]:
     """Return a link's kind and lags, from its own cell and from the `cells` beside it."""
     if not cells:
@@ -161,16 +157,13 @@ def _details(
         else:
             kind, lag = _kind_and_lag(text_of(cell))
             if not kind:
-                what = f'"{text_of(cell)[:40]}" in column "{columns.header(own)}"'
-                raise columns.table.error(
-                    row, f"{what} is no kind of link.\nWrite FS, SS, FF or SF."
-                )
+                raise columns.cell_error(row, own, "is no kind of link", "Write FS, SS, FF or SF.")
             kinds.add(kind)
             lags.append((own, lag))
     lags = [(own, lag) for own, lag in lags if re.search("[1-9?]|^[^0]+$", text_of(lag))]
     amounts = {re.sub(r"\+| |(?<=\d) ?d(ays?)?$", "", text_of(lag)) for _, lag in lags}
     if len(kinds - {""}) > 1 or len(amounts) > 1:
-        raise columns.table.error(
+        raise columns.error(
             row, "a link's kind or lag is given twice, and the two differ.\nKeep one of them."
         )
     return max(kinds), (*lags[:1], *leads)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from simgrad._schedule.diagram import Diagram, Plan
+from simgrad._schedule.diagram import CriticalPath, PrecedenceDiagram
 from simgrad._schedule.outline import are_alike
-from simgrad._schedule.project import Project, State
+from simgrad._schedule.project import Project, Status
 
 
 def model_notes(
@@ -23,22 +23,22 @@ def model_notes(
         yield "A task with no crash duration can be shortened by half."
 
 
-def progress_notes(project: Project, plan: Plan) -> Iterator[str]:
+def progress_notes(project: Project, plan: CriticalPath) -> Iterator[str]:
     states = [task.state for task in project.tasks]
     if not any(states):
         return
     yield (
-        f"Tasks finished: {states.count(State.FINISHED):,}; in progress: "
-        f"{states.count(State.STARTED):,}. Only the work that is left varies, or can be shortened. "
-        "Times count from the project's start."
+        f"Tasks finished: {states.count(Status.FINISHED):,}; in progress: "
+        f"{states.count(Status.STARTED):,}. Only the work that is left varies, or can be "
+        "shortened. Times count from the project's start."
     )
     if project.status_time is None and project.data_date is not None:
         yield (
             f"By the file's dates, none of the work that is left is done before "
             f"{project.data_date:.6g}. If today is later, give its time with --status-time."
         )
-    elif project.status_time is None and min(states) < State.FINISHED:
-        late = Diagram(replace(project, status_time=plan.makespan)).plan()
+    elif project.status_time is None and min(states) < Status.FINISHED:
+        late = PrecedenceDiagram(replace(project, status_time=plan.makespan)).critical_path()
         yield (
             f"The work that counts as left takes {late.makespan - plan.makespan:.6g} at mean "
             "durations, if no date or earlier lag holds it back. It is taken to be on plan. If it "
@@ -46,8 +46,8 @@ def progress_notes(project: Project, plan: Plan) -> Iterator[str]:
         )
 
 
-def summary_notes(project: Project, plan: Plan) -> Iterator[str]:
-    """The durations that a planning tool rolled up are a check of the links."""
+def summary_notes(project: Project, plan: CriticalPath) -> Iterator[str]:
+    """Compare the summaries' stated durations with their spans, which checks the links."""
     if project.status_time is not None or any(task.three_points for task in project.tasks):
         return
     parents = {entry.parent for entry in (*project.tasks, *project.summaries)}

@@ -10,33 +10,33 @@ from collections.abc import Collection, Iterator, Sequence
 
 from simgrad._base.errors import InputError
 from simgrad._io.data.numbers import is_number, numbers_of
-from simgrad._schedule.columns import Columns
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.dates import date_text
-from simgrad._schedule.diagram import Diagram
+from simgrad._schedule.diagram import PrecedenceDiagram
 from simgrad._schedule.link_cells import Names
-from simgrad._schedule.project import Link, Task, listed, project_of
+from simgrad._schedule.project import Dependency, Task, listed, project_of, subtasks_of
 from simgrad._schedule.rows import row_types
 
 Parents = dict[int, int]
-"""The row of its summary, for each row that has one."""
+"""Maps each row that has a summary to that summary's row."""
 
 ROUNDING = 0.011
 """An export writes durations with two decimals."""
 
 
 def are_alike(stated: float, span: float) -> bool:
-    """Whether two durations differ by no more than an export's rounding."""
+    """Return whether two durations differ by no more than an export's rounding."""
     return math.isclose(stated, span, rel_tol=0.005, abs_tol=ROUNDING)
 
 
 class Outline:
-    """`rows` have their stated durations as means, or NaN. Those `left_out` are in no outline."""
+    """Finds each row's summary. The `mean` of each of `rows` is its stated duration, or NaN."""
 
     def __init__(
         self,
-        columns: Columns,
+        columns: TaskColumns,
         rows: Sequence[Task],
-        links: Sequence[Link],
+        links: Sequence[Dependency],
         left_out: Collection[int],
         notes: list[str],
     ) -> None:
@@ -48,7 +48,7 @@ class Outline:
         self._has_flags = any(flag is not None for flag in flags) or "summary" in types
         self._flagged = {row for row in self._kept if flags[row] or types[row] == "summary"}
         self.is_stated = self._has_flags
-        """Whether a column says which rows are summaries, if only that there are none."""
+        """This is true if a column says which rows are summaries, if only that there are none."""
 
     def read(self, names: Names, has_bands: bool) -> tuple[Parents, set[int]]:
         """Return the parents, and the summaries whose subtasks are unknown and do not matter."""
@@ -91,8 +91,8 @@ class Outline:
             if parent is not None and parent >= 0 and parent not in self._left_out:
                 yield row, parent
             elif words[row] not in ("", "0"):
-                raise self._columns.table.error(
-                    row, f'there is no one task "{texts[row][:80]}".\nMend this row\'s parent.'
+                raise self._columns.error(
+                    row, f'there is no one task "{texts[row][:80]}".\nCorrect this row\'s parent.'
                 )
 
     def _levels(self, role: str) -> list[float]:
@@ -100,9 +100,7 @@ class Outline:
         levels = numbers_of(columns.alone(role, columns.cells(role)), 0, ".").tolist()
         for row in (row for row in self._kept if math.isnan(levels[row])):
             if not math.isnan(self._rows[row].mean) or row in self._linked:
-                raise columns.table.error(
-                    row, f'"{columns.header(role)}" is empty.\n{columns.way_out(role)}'
-                )
+                raise columns.cell_error(row, role, "is empty")
         return list(levels)
 
     def _by_levels(self, levels: Sequence[float]) -> Parents:
@@ -117,7 +115,7 @@ class Outline:
         return parents
 
     def _by_codes(self, texts: Sequence[str], separators: str = ".") -> Parents:
-        """1.2.3 is under 1.2, or else under 1. 1.0 is 1."""
+        """Put 1.2.3 under 1.2, or else under 1. The code 1.0 is the same as 1."""
         split = {row: re.split(f"[{separators}]", texts[row][:500]) for row in self._kept}
         for parts in split.values():
             while len(parts) > 1 and not parts[-1].strip("0"):
@@ -136,15 +134,15 @@ class Outline:
 
     def _suggested(self) -> Parents | None:
         columns = self._columns
-        for role, parents, needs_proof in self._suggestions():
+        for role, parents, needs_evidence in self._suggestions():
             if not parents:
                 continue
             refuted = set(self._refuted(parents)) - self._flagged
-            if needs_proof and not self._has_flags and (refuted or not self._fits(parents)):
+            if needs_evidence and not self._has_flags and (refuted or not self._fits(parents)):
                 continue
             columns.spare(role)
             what = f'"{columns.header(role)}" suggests'
-            refuted |= self._unproven(role, _without(parents, refuted))
+            refuted |= self._unconfirmed(role, _without(parents, refuted))
             if refuted:
                 self._notes.append(
                     f"{what} that these are summaries, but their links or durations do not bear "
@@ -156,7 +154,7 @@ class Outline:
                 return parents
         return None
 
-    def _unproven(self, role: str, parents: Parents) -> set[int]:
+    def _unconfirmed(self, role: str, parents: Parents) -> set[int]:
         """Return the supposed summaries that stay tasks, or ask where either reading may hold."""
         summaries = set(parents.values())
         stated = {
@@ -168,14 +166,14 @@ class Outline:
         if not stated or ((times := self._times(parents)) is None and self._times({}) is None):
             return set()
         spans = {row: times[row][1] - times[row][0] if times else math.nan for row in stated}
-        doubtful = {row for row in stated if not are_alike(self._rows[row].mean, spans[row])}
+        mismatched = {row for row in stated if not are_alike(self._rows[row].mean, spans[row])}
         # People number a task that they put in later as 1.1, too.
         is_numbering = role == "id" and not any(self._columns.indents(role))
-        if not doubtful or (is_numbering and doubtful == summaries):
-            return doubtful
-        row = min(doubtful)
+        if not mismatched or (is_numbering and mismatched == summaries):
+            return mismatched
+        row = min(mismatched)
         why = f"it lasts {self._rows[row].mean:g} and the rows under it {spans[row]:g}"
-        raise self._columns.table.error(
+        raise self._columns.error(
             row,
             f'is "{self._label(row)[:40]}" a summary, or a task? "{self._columns.header(role)}" '
             f"suggests a summary, but {why if times else 'links would then form a cycle'}.\n"
@@ -214,9 +212,7 @@ class Outline:
 
     def _refuted(self, parents: Parents) -> Iterator[int]:
         """Yield the supposed summaries that are shorter than a subtask, or linked with one."""
-        subtasks: dict[int, list[int]] = {}
-        for row, parent in parents.items():
-            subtasks.setdefault(parent, []).append(row)
+        subtasks = subtasks_of(parents)
         order, waiting = [], [row for row in subtasks if row not in parents]
         while waiting:
             order.append(waiting.pop())
@@ -228,9 +224,8 @@ class Outline:
             sizes[parents[row]] += sizes[row]
             longest[parents[row]] = max(longest[parents[row]], longest[row], self._rows[row].mean)
         for row in subtasks:
-            if 0 < (own := self._rows[row].mean) < longest[row] and not are_alike(
-                own, longest[row]
-            ):
+            stated = self._rows[row].mean
+            if 0 < stated < longest[row] and not are_alike(stated, longest[row]):
                 yield row
         for link in self._links:
             for row, other in (link[:2], link[1::-1]):
@@ -247,14 +242,14 @@ class Outline:
         left_out = {*self._left_out, *(self._flagged - summaries)}
         try:
             project = project_of("", rows, parents, self._links, summaries, left_out)
-            plan = Diagram(project).plan()
+            plan = PrecedenceDiagram(project).critical_path()
         except InputError:
             return None
         lines = [entry.line for entry in (*project.tasks, *project.summaries)]
         return dict(zip(lines, zip(plan.starts, plan.finishes, strict=True), strict=True))
 
     def _fits(self, parents: Parents) -> bool:
-        """Whether each summary's stated duration is the span of its subtasks."""
+        """Return whether each summary's stated duration is the span of its subtasks."""
         times = self._times(parents)
         return times is not None and all(
             math.isnan(stated := self._rows[row].mean)
@@ -263,7 +258,7 @@ class Outline:
         )
 
     def _from_flags(self) -> Parents:
-        """A summary with links takes the rows below it, as far as its duration reaches."""
+        """Give each summary with links the rows below it, as far as its duration reaches."""
         pairs = {frozenset(link[:2]) for link in self._links}
         parents, summary = {}, None
         for row in self._kept:
@@ -284,7 +279,7 @@ class Outline:
         is_stated = not any(math.isnan(self._rows[row].mean) for row in linked)
         if not (is_stated and linked == set(parents.values()) and self._fits(parents)):
             row = min(linked - set(parents.values()) or linked)
-            raise self._columns.table.error(
+            raise self._columns.error(
                 row,
                 f'the summary "{self._label(row)}" has links, but nothing says which tasks are '
                 'under it.\nAdd the column "Outline Level".',
@@ -295,7 +290,7 @@ class Outline:
         return parents
 
     def _under_row_zero(self, parents: Parents) -> Parents:
-        """MS Project's row 0 is the summary of the whole project."""
+        """Put all rows under row 0, if that is MS Project's summary of the whole project."""
         columns, first = self._columns, self._rows[0]
         is_exported = columns.is_export or not is_number(columns.peek("duration")[0].split(" ")[-1])
         if first.id != "0" or not first.name or not is_exported or self._kept[:1] != [0]:

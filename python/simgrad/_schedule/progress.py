@@ -3,24 +3,23 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._io.data.numbers import numbers_of
-from simgrad._schedule.columns import Columns
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.dates import is_marked_actual
-from simgrad._schedule.project import Link, State, listed
+from simgrad._schedule.project import Dependency, Status, listed, subtasks_of
 from simgrad._schedule.units import Units
 
 _INACTIVE = {"inactive", "cancelled", "canceled", "deleted", "dropped"}
 _STATES = {
     word: state
     for state, words in (
-        (State.NOT_STARTED, "notstarted tknotstart futuretask planned todo pending no false"),
-        (State.STARTED, "inprogress started tkactive ongoing underway"),
-        (State.FINISHED, "complete completed done finished closed tkcomplete yes true x"),
+        (Status.NOT_STARTED, "notstarted tknotstart futuretask planned todo pending no false"),
+        (Status.STARTED, "inprogress started tkactive ongoing underway"),
+        (Status.FINISHED, "complete completed done finished closed tkcomplete yes true x"),
     )
     for word in words.split()
 }
@@ -28,15 +27,7 @@ _NO_STATE = {"", "active", "onschedule", "late", "open"}
 _UNKNOWN = -1
 
 
-class Progress(NamedTuple):
-    """By row: its state, the time that it has taken, and the time that is left."""
-
-    states: list[State]
-    done: Floats
-    left: Floats
-
-
-def inactive_rows(columns: Columns) -> set[int]:
+def inactive_rows(columns: TaskColumns) -> set[int]:
     facts = zip(*map(columns.flags, ("active", "inactive")), columns.words("status"), strict=True)
     return {
         row
@@ -46,10 +37,8 @@ def inactive_rows(columns: Columns) -> set[int]:
 
 
 def under(rows: Collection[int], parents: Mapping[int, int]) -> set[int]:
-    """Return these rows, and all that they hold as summaries."""
-    subtasks: dict[int, list[int]] = {}
-    for row, parent in parents.items():
-        subtasks.setdefault(parent, []).append(row)
+    """Return these rows and all their subtasks, at any depth."""
+    subtasks = subtasks_of(parents)
     found, waiting = set(rows), list(rows)
     while waiting:
         found.update(below := subtasks.pop(waiting.pop(), []))
@@ -73,33 +62,36 @@ def with_inactive_outline(
 
 
 def progress_of(
-    columns: Columns, planned: Floats, units: Units, skipped: Collection[int], notes: list[str]
-) -> Progress:
-    """A remaining duration counts first, then an actual one, and then the percentage done."""
+    columns: TaskColumns, planned: Floats, units: Units, skipped: Collection[int], notes: list[str]
+) -> tuple[list[Status], Floats, Floats]:
+    """Return each row's status, the time that it has taken, and the time that is left.
+
+    A remaining duration counts first, then an actual one, and then the percentage done.
+    """
     stated, shares = _stated_states(columns, notes), _shares_done(columns, skipped, notes)
     left, done, whole = (
         units.durations(columns.times(role, skipped))
         for role in ("remaining", "actual", "at completion")
     )
     whole = first_known(whole, done + left, planned)
-    is_finished = (stated == State.FINISHED) | (shares >= 1)
-    is_waiting = (stated == State.NOT_STARTED) & ~(shares > 0) | (shares == 0) & (stated < 0)
-    is_unmeasured = (stated == State.STARTED) & np.isnan(first_known(left, done, shares))
+    is_finished = (stated == Status.FINISHED) | (shares >= 1)
+    is_waiting = (stated == Status.NOT_STARTED) & ~(shares > 0) | (shares == 0) & (stated < 0)
+    is_unmeasured = (stated == Status.STARTED) & np.isnan(first_known(left, done, shares))
     left = first_known(left, np.maximum(whole - done, 0), whole * (1 - shares), whole)
     left = np.where(is_finished, 0.0, left)
     done = first_known(done, np.where(is_waiting, 0.0, np.maximum(whole - left, 0)), 0 * left)
-    is_begun = (done > 0) | (stated == State.STARTED) | (shares > 0)
+    is_begun = (done > 0) | (stated == Status.STARTED) | (shares > 0)
     is_finished |= (done > 0) & (left == 0)
     if unmeasured := [row for row in np.flatnonzero(is_unmeasured) if row not in skipped]:
         notes.append(
             'With no "Remaining Duration" or "% Complete", all the work of a task in progress '
             f"counts as left, as in line {columns.table.rows[unmeasured[0]][0]}."
         )
-    return Progress(list(map(State, np.where(is_finished, 2, is_begun).tolist())), done, left)
+    return list(map(Status, np.where(is_finished, 2, is_begun).tolist())), done, left
 
 
 def passed_milestones(
-    states: Sequence[State], links: Sequence[Link], timeless: Collection[int]
+    states: Sequence[Status], links: Sequence[Dependency], timeless: Collection[int]
 ) -> Iterator[int]:
     """Yield each row that takes no time and whose successor has begun. Few files mark those."""
     before: dict[int, list[int]] = {}
@@ -121,12 +113,12 @@ def first_known(*choices: Floats) -> Floats:
     return found
 
 
-def _has_percentages(columns: Columns) -> bool:
-    """A column such as "Completed" may hold words or dates instead."""
+def _has_percentages(columns: TaskColumns) -> bool:
+    """Return whether a column such as "Completed" holds numbers, and not words or dates."""
     return any(re.fullmatch(r"[\d.,]+ ?%?", text) for text in set(columns.peek("percent")))
 
 
-def _stated_states(columns: Columns, notes: list[str]) -> Floats:
+def _stated_states(columns: TaskColumns, notes: list[str]) -> Floats:
     states = np.full(len(columns), float(_UNKNOWN))
     has_words = not _has_percentages(columns)
     for role in filter(columns.__contains__, ("status", *["percent"] * has_words)):
@@ -134,11 +126,10 @@ def _stated_states(columns: Columns, notes: list[str]) -> Floats:
         states = np.maximum(states, [_STATES.get(word, _UNKNOWN) for word in words])
         unknown = set(words) - _STATES.keys() - _NO_STATE - _INACTIVE
         if unknown:
-            texts = dict.fromkeys(
-                t for t, w in zip(columns.texts(role), words, strict=True) if w in unknown
-            )
+            pairs = zip(columns.texts(role), words, strict=True)
+            texts = dict.fromkeys(text for text, word in pairs if word in unknown)
             notes.append(f'In "{columns.header(role)}", nothing is made of {listed(texts)}.')
-    for end, state in (("start", State.STARTED), ("finish", State.FINISHED)):
+    for end, state in (("start", Status.STARTED), ("finish", Status.FINISHED)):
         if f"actual {end}" in columns:
             states[[word != "" for word in columns.words(f"actual {end}")]] = state
         # Primavera writes an actual date as "05-Jan-26 A".
@@ -148,8 +139,8 @@ def _stated_states(columns: Columns, notes: list[str]) -> Floats:
     return states
 
 
-def _shares_done(columns: Columns, skipped: Collection[int], notes: list[str]) -> Floats:
-    """A workbook holds 50% as 0.5, so numbers with no sign are shares if none is over 1."""
+def _shares_done(columns: TaskColumns, skipped: Collection[int], notes: list[str]) -> Floats:
+    """Return the share done. A workbook holds 50% as 0.5, so bare numbers up to 1 are shares."""
     if not _has_percentages(columns):
         return np.full(len(columns), np.nan)
     cells = columns.cells("percent")
@@ -161,9 +152,5 @@ def _shares_done(columns: Columns, skipped: Collection[int], notes: list[str]) -
         notes.append(f'No number in "{header}" is over 1, so 1 is taken as 100%.')
     shares = values / np.where(is_signed | (not are_shares), 100, 1)
     for row in np.flatnonzero((shares < 0) | (shares > 1))[:1]:
-        raise columns.table.error(
-            row,
-            f'"{header}" is {values[row]:g}, and must be from 0 to 100.\n'
-            + columns.way_out("percent"),
-        )
+        raise columns.cell_error(row, "percent", "must be from 0 to 100")
     return np.asarray(shares)

@@ -1,6 +1,6 @@
 """A project's tasks and links, whichever file they came from."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -9,19 +9,19 @@ from simgrad._base.errors import InputError
 from simgrad.events._network import MAX_ACTIVITIES, CycleError, in_order
 
 PROJECT_START = -1
-"""The place that a link comes from if it stands for a date."""
+"""A link that stands for a date comes from this place."""
 
 _MAX_LISTED = 5
 
 
-class State(IntEnum):
+class Status(IntEnum):
     NOT_STARTED = 0
     STARTED = 1
     FINISHED = 2
 
 
-class Link(NamedTuple):
-    """`kind` is FS, SS, FF or SF. The lag is `lag`, plus `share` of the duration of `before`."""
+class Dependency(NamedTuple):
+    """A link of kind FS, SS, FF or SF, delayed by `lag` plus `share` of `before`'s duration."""
 
     before: int
     after: int
@@ -31,11 +31,12 @@ class Link(NamedTuple):
 
 
 class Task(NamedTuple):
-    """`mean`, `three_points` and `least` are of the work that is left after the time `done`.
+    """A task or a summary. A place is an index into a project's tasks and then its summaries.
 
-    `before` holds the places of the tasks that it follows from finish to start with no lag, and
-    `parent` that of its summary. `cost` is per unit of time saved. It starts `delay` later than
-    its links allow, or at its `actual_start` whatever they say.
+    `done` is the time already spent, and `mean`, `three_points` and `least` describe the work
+        left. `before` holds the places of its finish-to-start predecessors with no lag, and
+        `parent` that of its summary. `cost` is per unit of time saved. It starts `delay` after
+        its links allow, or else at `actual_start`.
     """
 
     id: str
@@ -46,7 +47,7 @@ class Task(NamedTuple):
     three_points: tuple[float, float, float] | None = None
     cost: float | None = None
     least: float | None = None
-    state: State = State.NOT_STARTED
+    state: Status = Status.NOT_STARTED
     done: float = 0.0
     delay: float = 0.0
     parent: int | None = None
@@ -55,7 +56,7 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Project:
-    """The places of the `summaries` follow those of the `tasks`.
+    """The tasks of a project, the summaries that group them, and the links between them.
 
     A summary takes no time of its own: its `mean` is only what the file states, or NaN. One with
     no subtasks passes its links on. `links` are those that `Task.before` cannot hold. No work that
@@ -66,7 +67,7 @@ class Project:
     tasks: Sequence[Task]
     notes: Sequence[str] = ()
     summaries: Sequence[Task] = ()
-    links: Sequence[Link] = ()
+    links: Sequence[Dependency] = ()
     unit: str = ""
     status_time: float | None = None
     data_date: float | None = None
@@ -75,12 +76,12 @@ class Project:
         check_count(self.source, len(self.tasks))
 
     @property
-    def before(self) -> dict[Hashable, Sequence[Hashable]]:
+    def before(self) -> dict[int, Sequence[int]]:
         return {number: task.before for number, task in enumerate(self.tasks)}
 
     @property
     def is_finish_to_start(self) -> bool:
-        """Whether `before` and the durations say all about its times."""
+        """Return whether `before` and the durations alone determine all times."""
         is_planned = not any(task.state or task.delay for task in self.tasks)
         return is_planned and not self.links and self.status_time is None
 
@@ -88,10 +89,10 @@ class Project:
         try:
             in_order(self.before)
         except CycleError as error:
-            raise self.cycle_error([n for n in error.nodes if isinstance(n, int)]) from None
+            raise self.cycle_error(error.nodes) from None
 
     def cycle_error(self, places: Sequence[int]) -> InputError:
-        """`places` each come before the next, and the last is the first again."""
+        """Return the error for a cycle of `places`, whose last is the first again."""
         entries = [*self.tasks, *self.summaries]
         chain = " -> ".join(f'"{entries[place].id}"' for place in places)
         parents = {entry.parent for entry in entries}
@@ -107,11 +108,11 @@ def project_of(
     source: str,
     rows: Sequence[Task],
     parents: Mapping[int, int],
-    links: Iterable[Link],
+    links: Iterable[Dependency],
     summaries: Collection[int],
     left_out: Collection[int],
 ) -> Project:
-    """Give places to a table's rows, which the parents and the links name."""
+    """Build a project from a table's rows. `parents` and `links` refer to rows, not to places."""
     tasks = [row for row in range(len(rows)) if row not in summaries and row not in left_out]
     places = {row: place for place, row in enumerate([*tasks, *sorted(summaries)])}
     before: list[list[int]] = [[] for _ in places]
@@ -131,6 +132,13 @@ def project_of(
         for row, place in places.items()
     ]
     return Project(source, entries[: len(tasks)], (), entries[len(tasks) :], others)
+
+
+def subtasks_of(parents: Mapping[int, int]) -> dict[int, list[int]]:
+    subtasks: dict[int, list[int]] = {}
+    for row, parent in parents.items():
+        subtasks.setdefault(parent, []).append(row)
+    return subtasks
 
 
 def check_count(source: str, tasks: int) -> None:

@@ -24,7 +24,7 @@ def read_psplib(source: str, text: str) -> Project:
         if count != len(successors):
             raise InputError(
                 f"{source}, line {line}: job {job} lists {len(successors)} successors, but says "
-                f"{count:g}.\nMend the line."
+                f"{count:g}.\nCorrect the line."
             )
         for other in successors:
             if other not in before:
@@ -41,7 +41,7 @@ def read_psplib(source: str, text: str) -> Project:
 
 
 def _section(source: str, lines: list[str], title: str) -> Lines:
-    """By job: the line's number, and its values after the job's."""
+    """Return, for each job, its line number and the values that follow the job's number."""
     first = next((n for n, line in enumerate(lines, 1) if title in line.upper()), None)
     if first is None:
         raise InputError(f"{source}: there is no section {title}.\nThe file may be cut short.")
@@ -55,7 +55,7 @@ def _section(source: str, lines: list[str], title: str) -> Lines:
         if len(words) < 3 or not all(re.fullmatch(r"[0-9]{1,12}(\.[0-9]*)?", w) for w in words):
             raise InputError(
                 f"{source}, line {number}: expected three or more numbers, none negative.\n"
-                "Mend the line."
+                "Correct the line."
             )
         job, *values = map(float, words)
         if values[0] != 1:

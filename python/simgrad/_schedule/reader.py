@@ -6,31 +6,33 @@ from typing import Any
 
 from simgrad._base.errors import InputError
 from simgrad._base.memory import collector_paused
-from simgrad._io.data.table import bytes_of, decoded
+from simgrad._io.data.delimited import text_stream
+from simgrad._io.data.table import bytes_of, read_sheets, sheets_in
 from simgrad._schedule.project import Project
 from simgrad._schedule.psplib import is_psplib, read_psplib
-from simgrad._schedule.task_table import Reading, read_task_table
+from simgrad._schedule.task_table import TableOptions, read_task_table
 
 _PSPLIB_PREAMBLE = 1 << 16
 
 
 @collector_paused()
-def read_schedule(source: Any, reading: Reading) -> Project:
-    """Cycles are left for its `Diagram` to find."""
-    if isinstance(source, str | os.PathLike):
-        data = bytes_of(Path(source))
-        if data.startswith(b"ERMHDR") or Path(source).suffix.lower() in (".mpp", ".xml"):
-            raise InputError(
-                f"{source}: this is a planning tool's own format.\nExport it as .xlsx or CSV."
-            )
-        if not data.startswith(b"PK") and is_psplib(decoded(data[:_PSPLIB_PREAMBLE])):
-            return read_psplib(str(source), decoded(data))
-    return read_task_table(source, reading)
+def read_schedule(source: Any, options: TableOptions) -> Project:
+    """Read a project from a path or a frame. Cycles are left for `PrecedenceDiagram` to find."""
+    if not isinstance(source, str | os.PathLike):
+        return read_task_table(read_sheets(source), options)
+    data = bytes_of(Path(source))
+    if data.startswith(b"ERMHDR") or Path(source).suffix.lower() in (".mpp", ".xml"):
+        raise InputError(
+            f"{source}: this is a planning tool's own format.\nExport it as .xlsx or CSV."
+        )
+    if not data.startswith(b"PK") and is_psplib(text_stream(data[:_PSPLIB_PREAMBLE]).read()):
+        return read_psplib(str(source), text_stream(data).read())
+    return read_task_table(sheets_in(str(source), data), options)
 
 
 def read_project(source: Any) -> Project:
-    """Read one whose tasks' durations and predecessors say all, for a model that knows no more."""
-    project = read_schedule(source, Reading())
+    """Read a project for a model that knows only durations and finish-to-start links."""
+    project = read_schedule(source, TableOptions())
     if not project.is_finish_to_start:
         raise InputError(
             f"{project.source}: this model takes only finish-to-start links between tasks, with no "

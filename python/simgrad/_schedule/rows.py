@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 
 from simgrad._io.data.table import text_of
-from simgrad._schedule.columns import Columns
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.headings import DURATION_ROLES, is_link_role
 from simgrad._schedule.link_cells import Names
 
@@ -14,7 +14,7 @@ _TOTAL = re.compile(r"(grand |sub ?)?totals?:?|sum:?", re.IGNORECASE)
 _SPANNING = {"levelofeffort", "loe", "ttloe", "wbssummary", "ttwbs", "hammock"}
 
 
-def drop_other_rows(columns: Columns, notes: list[str]) -> None:
+def drop_other_rows(columns: TaskColumns, notes: list[str]) -> None:
     """Drop totals, a remark below the last task, and the blank rows that have only an id."""
     links = joined(columns, filter(is_link_role, columns.places))
     filled = joined(columns, ["name", *DURATION_ROLES])
@@ -31,8 +31,8 @@ def drop_other_rows(columns: Columns, notes: list[str]) -> None:
     columns.keep(kept)
 
 
-def join_repeated_rows(columns: Columns, notes: list[str]) -> tuple[Columns, list[int]]:
-    """Keep the first row of a task that has one for each link. Return all, and each one's task."""
+def join_repeated_rows(columns: TaskColumns, notes: list[str]) -> tuple[TaskColumns, list[int]]:
+    """Keep one row of a task that has one per link. Return all rows, and the task of each."""
     whole = copy.copy(columns)
     if not any(role in columns for role in ("kind", "lag", "type")):
         return whole, list(range(len(columns)))
@@ -59,7 +59,9 @@ def join_repeated_rows(columns: Columns, notes: list[str]) -> tuple[Columns, lis
     return whole, owners
 
 
-def labels_of(columns: Columns, notes: list[str]) -> tuple[list[str], list[str], dict[str, Names]]:
+def labels_of(
+    columns: TaskColumns, notes: list[str]
+) -> tuple[list[str], list[str], dict[str, Names]]:
     """Return each row's id and name, and the ways to find a row: see `link_columns`."""
     names = columns.texts("name")
     ids = columns.texts("id") if "id" in columns else _ids_without_column(columns, notes)
@@ -74,16 +76,16 @@ def labels_of(columns: Columns, notes: list[str]) -> tuple[list[str], list[str],
     return ids, names, {"": Names([ids, names]), **by_role}
 
 
-def check_ids(columns: Columns, ids: Sequence[str], skipped: Collection[int]) -> None:
+def check_ids(columns: TaskColumns, ids: Sequence[str], skipped: Collection[int]) -> None:
     seen: dict[str, int] = {}
     for row, label in enumerate(ids):
         if label and row not in skipped and seen.setdefault(label, row) != row:
-            raise columns.table.error(
+            raise columns.error(
                 row, f'two tasks are called "{label}".\nGive each task an id of its own.'
             )
 
 
-def band_rows(columns: Columns) -> set[int]:
+def band_rows(columns: TaskColumns) -> set[int]:
     """Return the rows that look like the bands of Primavera's WBS, or of another grouping.
 
     A band has rolled-up durations, and its title in the first column alone.
@@ -96,17 +98,17 @@ def band_rows(columns: Columns) -> set[int]:
     filled = [t for t in own if all(t[row] for row, text in enumerate(links) if text) and any(t)]
     unlinked = [row for row in range(len(columns) - 1) if not links[row]]
     bands = {row for row in unlinked if not all(texts[row] for texts in filled)}
-    # That of the project may have both an id and a name.
+    # The project's own band may have both an id and a name.
     indents = columns.indents("id")
     return bands and bands | {row for row in unlinked if indents[row] < indents[row + 1]}
 
 
-def spanning_rows(columns: Columns) -> set[int]:
+def spanning_rows(columns: TaskColumns) -> set[int]:
     """Return the activities that take their duration from others, and so decide nothing."""
     return {row for row, kind in enumerate(row_types(columns)) if kind in _SPANNING}
 
 
-def row_types(columns: Columns) -> list[str]:
+def row_types(columns: TaskColumns) -> list[str]:
     """Return each row's type in plain form. "Type" may be about something else."""
     if "activity type" in columns:
         return columns.words("activity type")
@@ -115,21 +117,21 @@ def row_types(columns: Columns) -> list[str]:
     return columns.words("type") if is_typed else [""] * len(columns)
 
 
-def joined(columns: Columns, roles: Iterable[str]) -> list[str]:
+def joined(columns: TaskColumns, roles: Iterable[str]) -> list[str]:
     """Return each row's cells of these columns as one text, which is empty if all are."""
     texts = [columns.peek(role) for role in roles if role in columns]
     return list(map("".join, zip(*texts, strict=True))) if texts else [""] * len(columns)
 
 
-def _ids_without_column(columns: Columns, notes: list[str]) -> list[str] | None:
-    """Return None if the tasks go by their names."""
+def _ids_without_column(columns: TaskColumns, notes: list[str]) -> list[str] | None:
+    """Infer the ids that the links use. Return None if the links use the tasks' names."""
     texts = [t for role in ("predecessors", "successors") for t in columns.peek(role) if t]
     parts = {part.strip() for text in texts for part in (text, *re.split("[,;]", text))}
     firsts = {re.split(r"[,;\s+]|[FS][FS]", part)[0] for part in parts} - {"", "-", "0"}
     names = Names([columns.peek("name")])
     if any(names.row(label) is not None for label in parts | firsts):
         return None
-    lines = [line for line, _ in columns.table.rows]
+    lines = columns.table.lines
     numbers = [str(row + 1) for row in range(len(lines))]
     are_numbers = bool(firsts) and all(first.isdigit() for first in firsts)
     if "wbs" in columns and firsts <= set(columns.peek("wbs")):
@@ -144,7 +146,7 @@ def _ids_without_column(columns: Columns, notes: list[str]) -> list[str] | None:
     depths = _depths(columns)
     is_under_first = len(depths) > 1 and depths[0] < min(depths[1:])
     if is_under_first or lines[-1] - lines[0] >= len(lines) or "unique id" in columns:
-        raise columns.table.error(
+        raise columns.error(
             list(map(bool, joined(columns, ["predecessors", "successors"]))).index(True),
             "the links name tasks by their numbers, but there is no column of those.\n"
             'Add the column "ID".' + ' "Unique ID" is another number.' * ("unique id" in columns),
@@ -153,7 +155,7 @@ def _ids_without_column(columns: Columns, notes: list[str]) -> list[str] | None:
     return numbers
 
 
-def _depths(columns: Columns) -> list[float]:
+def _depths(columns: TaskColumns) -> list[float]:
     if all(text.isdecimal() for text in columns.peek("outline level")):
         return [float(text) for text in columns.peek("outline level")]
     return list(columns.indents("name"))

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
 
 from simgrad._base.errors import InputError
 from simgrad._io.data.cells import Cell
-from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, one_of, plain, read_sheets, text_of
-from simgrad._schedule.columns import Columns
+from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, one_of, plain, text_of
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.headings import heading_of, is_link_role
 from simgrad._schedule.units import unit_named
 
@@ -18,10 +17,9 @@ _PRIMAVERA_CODES = {"task_code", "pred_task_id"}
 
 
 def read_columns(
-    source: Any, decimal: str | None, ignored: Collection[str]
-) -> tuple[Columns, list[Columns]]:
+    sheets: Sequence[Table], decimal: str | None, ignored: Collection[str]
+) -> tuple[TaskColumns, list[TaskColumns]]:
     """Return the tasks, and the sheets that have a row for each link."""
-    sheets = read_sheets(source)
     headers = [(*_header_of(sheet), sheet) for sheet in sheets if sheet.rows]
     if not headers:
         raise InputError(f"{sheets[0].name}: there are no rows of data.")
@@ -37,7 +35,7 @@ def read_columns(
     for name in ignored:
         if plain(name) not in known:
             tables[0].column(name)
-    tasks, *link_sheets = (Columns(own, decimal, ignored) for own in tables)
+    tasks, *link_sheets = (TaskColumns(own, decimal, ignored) for own in tables)
     for is_there, example in (
         (_LABELS & tasks.places.keys(), "task"),
         (_DURATIONS & tasks.places.keys(), "duration"),
@@ -76,7 +74,7 @@ def _lists_links(header: Sequence[Cell]) -> bool:
 
 
 def _with_second_header(table: Table) -> Table:
-    """Primavera has titles under its fields' names, and people put units under theirs."""
+    """Merge a second header row: Primavera's titles under its field names, or a row of units."""
     below = [text_of(cell) for cell in table.rows[0][1]]
     pairs = list(zip(table.header, below + [""] * len(table.header), strict=False))
     if _PRIMAVERA_CODES.intersection(table.header):

@@ -3,37 +3,30 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._io.data.table import Notation, Table
+from simgrad._schedule import constraints, progress
 from simgrad._schedule.actuals import Actuals
-from simgrad._schedule.columns import Columns
-from simgrad._schedule.constraints import (
-    check_finish_to_start,
-    date_links,
-    date_notes,
-    gap_notes,
-    has_usual_calendar,
-    start_links,
-)
+from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.costs import costs_of
 from simgrad._schedule.dates import Dates
 from simgrad._schedule.headings import DURATION_ROLES
 from simgrad._schedule.link_columns import LinkColumn, link_columns, link_sheet
 from simgrad._schedule.links import lacks_kinds, links_of
 from simgrad._schedule.outline import Outline
-from simgrad._schedule.progress import (
-    first_known,
-    inactive_rows,
-    passed_milestones,
-    progress_of,
-    under,
-    with_inactive_outline,
+from simgrad._schedule.project import (
+    Dependency,
+    Project,
+    Status,
+    Task,
+    check_count,
+    listed,
+    project_of,
 )
-from simgrad._schedule.project import Link, Project, State, Task, check_count, listed, project_of
 from simgrad._schedule.rows import (
     band_rows,
     check_ids,
@@ -45,7 +38,7 @@ from simgrad._schedule.rows import (
     spanning_rows,
 )
 from simgrad._schedule.sheets import read_columns
-from simgrad._schedule.units import Calendar, Units
+from simgrad._schedule.units import Units, WorkingCalendar
 from simgrad._schedule.unmarked import check_unmarked_summaries
 from simgrad.events._network import MAX_ACTIVITIES
 
@@ -54,34 +47,30 @@ MAX_ROWS = 10 * MAX_ACTIVITIES
 _MAX_LISTED_COLUMNS = 40
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What the user has said of a table. Costs are read only if `needs_costs`."""
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(Notation):
+    """The options for reading a table of tasks. Costs are read only if `needs_costs` is true."""
 
-    decimal: str | None = None
-    dates: str | None = None
-    calendar: Calendar = field(default_factory=Calendar)
+    calendar: WorkingCalendar = field(default_factory=WorkingCalendar)
     ignore: Collection[str] = ()
     needs_costs: bool = False
 
-    def __post_init__(self) -> None:
-        for name, choices in (("decimal", (".", ",")), ("dates", ("dmy", "mdy"))):
-            if (value := getattr(self, name)) not in (None, *choices):
-                raise InputError(f'{name} must be "{choices[0]}" or "{choices[1]}", not {value!r}.')
 
-
-def read_task_table(source: Any, reading: Reading) -> Project:
-    columns, sheets = read_columns(source, reading.decimal, reading.ignore)
+def read_task_table(tables: Sequence[Table], options: TableOptions) -> Project:
+    columns, sheets = read_columns(tables, options.decimal, options.ignore)
     if len(columns) > MAX_ROWS:
         check_count(columns.table.name, len(columns))
-    return _TaskTable(columns, reading).project(sheets)
+    return _TaskTable(columns, options).project(sheets)
 
 
 class _TaskTable:
-    """All is by row until the end. An inactive row passes its links on, unlike one left out."""
+    """Turns a table into a project, working with row numbers until the last step.
 
-    def __init__(self, columns: Columns, reading: Reading) -> None:
-        self._columns, self._reading, self._notes = columns, reading, list[str]()
+    A row that is left out loses its links, while an inactive row passes them on.
+    """
+
+    def __init__(self, columns: TaskColumns, options: TableOptions) -> None:
+        self._columns, self._options, self._notes = columns, options, list[str]()
         drop_other_rows(columns, self._notes)
         check_count(columns.table.name, min(len(columns), 1))
         self._link_rows, self._owners = join_repeated_rows(columns, self._notes)
@@ -89,7 +78,7 @@ class _TaskTable:
         self._left_out: set[int] = set()
         self._inactive: set[int] = set()
 
-    def project(self, sheets: Sequence[Columns]) -> Project:
+    def project(self, sheets: Sequence[TaskColumns]) -> Project:
         columns, notes = self._columns, self._notes
         bands = band_rows(columns)
         check_ids(columns, self._ids, bands)
@@ -100,15 +89,14 @@ class _TaskTable:
             spanning_rows(columns),
             "Level-of-effort and WBS summary activities last as long as others, and are left out",
         )
-        self._inactive = inactive_rows(columns) - self._left_out
+        self._inactive = progress.inactive_rows(columns) - self._left_out
         units, points = self._durations()
         links = links_of(sources, units, self._left_out | self._inactive, notes)
 
+        stated = points[:, 1].tolist()
         rows = [
-            Task(label or name, line, stated, (), name)
-            for label, name, (line, _), stated in zip(
-                self._ids, self._names, columns.table.rows, points[:, 1].tolist(), strict=True
-            )
+            Task(self._ids[row] or self._names[row], line, stated[row], (), self._names[row])
+            for row, line in enumerate(columns.table.lines)
         ]
         outline = Outline(columns, rows, links, self._left_out, notes)
         parents, unplaced = outline.read(self._lookups[""], bool(bands))
@@ -119,7 +107,7 @@ class _TaskTable:
             {row for row in empty if math.isnan(rows[row].mean)},
             "These rows have no duration and no links, and are taken for no tasks",
         )
-        self._inactive = with_inactive_outline(self._inactive, parents, self._left_out)
+        self._inactive = progress.with_inactive_outline(self._inactive, parents, self._left_out)
         links, bridges = self._bridged(links)
         self._left_out |= self._inactive - bridges
         summaries = set(parents.values()) - self._left_out - bridges
@@ -130,34 +118,31 @@ class _TaskTable:
         rows = self._filled_in(rows, tasks, points, units)
         lengths = np.full(len(rows), math.nan)
         lengths[tasks] = [rows[row].done + rows[row].mean for row in tasks]
-        dates = Dates(columns, self._inactive, lengths, units, self._reading.dates)
+        dates = Dates(columns, self._inactive, lengths, units, self._options.day_first)
         if lacks_kinds(sources):
             kept = [link for link in links if self._left_out.isdisjoint(link[:2])]
-            check_finish_to_start(columns, rows, kept, dates)
+            constraints.check_finish_to_start(columns, rows, kept, dates)
         rows, data_date = Actuals(columns, dates, rows, tasks).placed(links, notes)
         movable = [r for r in active if rows[r].actual_start is None or rows[r].mean]
-        links += date_links(columns, self._ids, movable, dates, notes)
-        free = set(tasks) - under({link.after for link in links}, parents)
-        links += start_links(columns, rows, tasks, free, dates, notes)
+        links += constraints.date_links(columns, self._ids, movable, dates, notes)
+        free = set(tasks) - progress.under({link.after for link in links}, parents)
+        links += constraints.start_links(columns, rows, tasks, free, dates, notes)
         timeless = bridges | {r for r in active if rows[r].mean + rows[r].done == 0}
-        for row in passed_milestones([own.state for own in rows], links, timeless):
-            rows[row] = rows[row]._replace(state=State.FINISHED)
+        for row in progress.passed_milestones([own.state for own in rows], links, timeless):
+            rows[row] = rows[row]._replace(state=Status.FINISHED)
         project = project_of(
             columns.table.name, rows, parents, links, summaries | bridges, self._left_out
         )
         project = replace(project, unit=units.unit, data_date=data_date)
         if not (summaries or bands or outline.is_stated):
-            check_unmarked_summaries(columns, project, notes)
-        notes += [
-            *units.notes(),
-            *date_notes(columns, project),
-            *gap_notes(columns, project, dates),
-        ]
+            check_unmarked_summaries(columns, project, tasks, notes)
+        notes += [*units.notes(), *constraints.date_notes(columns, project, tasks)]
+        notes += constraints.gap_notes(columns, project, tasks, dates)
         if unused := [name for own in (columns, *sheets) for name in own.unused()]:
             notes.append(f"These columns are not used: {listed(unused, _MAX_LISTED_COLUMNS)}.")
         return replace(project, notes=notes)
 
-    def _link_sources(self, sheets: Sequence[Columns]) -> list[LinkColumn]:
+    def _link_sources(self, sheets: Sequence[TaskColumns]) -> list[LinkColumn]:
         sources = [*link_columns(self._link_rows, self._owners, self._lookups)]
         sources += [link_sheet(sheet, self._lookups[""]) for sheet in sheets]
         if not sources:
@@ -176,27 +161,27 @@ class _TaskTable:
             self._notes.append(f"{reason}: {self._listed(rows)}.")
 
     def _durations(self) -> tuple[Units, Floats]:
-        """Return the optimistic, the most likely and the pessimistic of each row, or NaN."""
+        """Return the units, and each row's optimistic, most likely and pessimistic time or NaN."""
         columns = self._columns
         written = [columns.times(role, self._left_out | self._inactive) for role in DURATION_ROLES]
         working = {own.rows[term] for own in written for term in np.flatnonzero(own.values > 0)}
         could_be_export = "id" in columns or any(self._names) or columns.is_export
-        may_assume = has_usual_calendar(columns, working) and could_be_export
-        units = Units(written, self._reading.calendar, may_assume)
+        may_assume = constraints.has_usual_calendar(columns, working) and could_be_export
+        units = Units(written, self._options.calendar, may_assume)
         single, low, likely, high, whole, left, done = map(units.durations, written)
         # MS Project writes 0 for an estimate that nobody gave.
         is_empty = (high == 0) & (low == 0) & (single > 0) & ~(likely > 0)
         low, likely, high = np.where(is_empty, math.nan, [low, likely, high])
         marks = zip(columns.flags("milestone"), row_types(columns), strict=True)
         zeros = np.array([0.0 if flag or "mile" in kind else math.nan for flag, kind in marks])
-        likely = first_known(likely, single, whole, left + done, left, zeros)
+        likely = progress.first_known(likely, single, whole, left + done, left, zeros)
         return units, np.column_stack([low, likely, high])
 
-    def _bridged(self, links: Sequence[Link]) -> tuple[list[Link], set[int]]:
+    def _bridged(self, links: Sequence[Dependency]) -> tuple[list[Dependency], set[int]]:
         """Return the links that count, and the inactive rows that stand between two of them."""
         inactive = self._inactive
         links = [
-            link if inactive.isdisjoint(link[:2]) else Link(*link[:2])
+            link if inactive.isdisjoint(link[:2]) else Dependency(*link[:2])
             for link in links
             if link.kind == "FS" or inactive.isdisjoint(link[:2])
         ]
@@ -218,15 +203,15 @@ class _TaskTable:
         self._check(tasks, points)
         low, likely, _ = points.T
         means = np.where(np.isnan(low), likely, points.mean(axis=1))
-        states, done, left = progress_of(columns, likely, units, skipped, self._notes)
+        states, done, left = progress.progress_of(columns, likely, units, skipped, self._notes)
         leasts, delays = (units.durations(columns.times(r, skipped)) for r in ("least", "delay"))
         costs = np.full(len(rows), math.nan)
-        if self._reading.needs_costs:
+        if self._options.needs_costs:
             costs = costs_of(columns, means - leasts, units, self._notes)
         else:
             columns.spare("slope", "cost", "crash cost")
         shares = np.divide(left, likely, out=np.ones(len(rows)), where=likely > 0)
-        shares[np.array(states) == State.FINISHED] = 0.0
+        shares[np.array(states) == Status.FINISHED] = 0.0
         means = np.where(np.isnan(low), left, means * shares)
         table = np.column_stack([means, costs, leasts * shares, done, np.nan_to_num(delays)])
         numbers, triples = table.tolist(), (points * shares[:, None]).tolist()
@@ -261,7 +246,7 @@ class _TaskTable:
             "has only one end of its three-point estimate.\nGive both, or neither.": (
                 np.isnan(low) != np.isnan(high)
             ),
-            "needs optimistic <= most likely <= pessimistic.\nMend them.": (
+            "needs optimistic <= most likely <= pessimistic.\nCorrect them.": (
                 (low > likely) | (likely > high)
             ),
         }

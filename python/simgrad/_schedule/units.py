@@ -44,8 +44,8 @@ def unit_named(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Calendar:
-    """What the user has said of the working time."""
+class WorkingCalendar:
+    """The working time that the user has stated. What was not stated is None."""
 
     hours_per_day: float | None = None
     days_per_week: float | None = None
@@ -57,7 +57,7 @@ class Calendar:
                 raise InputError(f"{name} must be over 0, and {most} at most, not {value}.")
 
 
-class Times(NamedTuple):
+class WrittenTimes(NamedTuple):
     """A column's times as they are written. A cell such as "2d 4h" has two terms.
 
     `terms` has a row for each, `rows` says which of the `length` cells it is from, and `units`
@@ -73,13 +73,15 @@ class Times(NamedTuple):
 
     @property
     def named(self) -> set[str]:
-        """The units of all but the zeros, which are the same in each."""
+        """Return the units that are used. Zeros do not count, as they are the same in any unit."""
         pairs = zip(self.units, self.values.tolist(), strict=True)
         return {unit or self.heading for unit, value in pairs if value > 0 or value < 0}
 
 
-def times_of(column: Table, heading: str, decimal: str | None, units: Sequence[str] = ()) -> Times:
-    """`column` has that column alone. `units` are those that another column gives its rows."""
+def times_of(
+    column: Table, heading: str, decimal: str | None, units: Sequence[str] = ()
+) -> WrittenTimes:
+    """Parse a table of one column. `units` are those that another column gives its rows."""
     terms = [
         (row, line, number, unit or (units[row] if units else ""))
         for row, (line, (cell,)) in enumerate(column.rows)
@@ -88,7 +90,15 @@ def times_of(column: Table, heading: str, decimal: str | None, units: Sequence[s
     ]
     table = replace(column, rows=[(line, [number]) for _, line, number, _ in terms])
     rows, named = [term[0] for term in terms], [term[3] for term in terms]
-    return Times(table, len(column.rows), rows, numbers_of(table, 0, decimal), named, heading)
+    return WrittenTimes(
+        table, len(column.rows), rows, numbers_of(table, 0, decimal), named, heading
+    )
+
+
+def check_not_negative(column: Table, values: Floats) -> None:
+    for row in np.flatnonzero(values < 0)[:1]:
+        what = f'"{column.header[0]}" is {values[row]:g}'
+        raise column.error(row, f"{what}, and must not be negative.")
 
 
 def _terms(cell: Cell) -> list[tuple[Cell, str]]:
@@ -100,7 +110,7 @@ def _terms(cell: Cell) -> list[tuple[Cell, str]]:
         return [(two[1], unit_named(two[2])), (two[3], unit_named(two[4]))]
     if not (found := _TIME.fullmatch(text)):
         return [(text, "")]
-    # The reader of numbers judges a word that is no known unit, such as the "k" of "5k".
+    # The parser of numbers deals with a word that is no known unit, such as the "k" of "5k".
     return [(found[1], unit) if (unit := unit_named(found[2])) else (text, found[2].lower())]
 
 
@@ -111,7 +121,9 @@ class Units:
     `may_assume` says that the table could be theirs.
     """
 
-    def __init__(self, durations: Sequence[Times], calendar: Calendar, may_assume: bool) -> None:
+    def __init__(
+        self, durations: Sequence[WrittenTimes], calendar: WorkingCalendar, may_assume: bool
+    ) -> None:
         self._calendar, self._may_assume = calendar, may_assume
         self._assumed: dict[str, float] = {}
         self._has_shared_out = False
@@ -119,11 +131,9 @@ class Units:
         heading = next((times.heading for times in durations if times.named - {""}), "")
         self.unit = heading or _common_unit(named)
 
-    def durations(self, times: Times) -> Floats:
-        """Return NaN where there is none."""
-        for term in np.flatnonzero(times.values < 0)[:1]:
-            what = f'"{times.terms.header[0]}" is {times.values[term]:g}'
-            raise times.terms.error(term, f"{what}, and must not be negative.")
+    def durations(self, times: WrittenTimes) -> Floats:
+        """Convert a column of durations, with NaN for an empty cell."""
+        check_not_negative(times.terms, times.values)
         if "" in (named := times.named) and (others := named - {"", "days"}):
             term = next(t for t, unit in enumerate(times.units) if not unit and times.values[t] > 0)
             raise times.terms.error(
@@ -134,8 +144,8 @@ class Units:
         self.unit = self.unit or _common_unit(named - {""})
         return self._converted(times)
 
-    def lags(self, times: Times) -> Floats:
-        """Return 0 where there is none."""
+    def lags(self, times: WrittenTimes) -> Floats:
+        """Convert a column of lags, with 0 for an empty cell."""
         if not self.unit and "days" in times.named:
             self.unit = "days"
         return np.nan_to_num(self._converted(times))
@@ -179,7 +189,7 @@ class Units:
         return self._calendar.days_per_week is not None
 
     def days_per_week(self) -> float | None:
-        """Return None if it is neither stated nor to be assumed."""
+        """Return the working days in a week, or None if they are neither stated nor assumed."""
         is_known = self._may_assume or self._calendar.days_per_week
         return self._days_in("weeks") if is_known else None
 
@@ -204,7 +214,7 @@ class Units:
         value: float = getattr(self._calendar, name) or self._assumed.setdefault(name, _USUAL[name])
         return {"minutes": 1 / (60 * value), "hours": 1 / value}.get(unit, value)
 
-    def _converted(self, times: Times) -> Floats:
+    def _converted(self, times: WrittenTimes) -> Floats:
         values = times.values.copy()
         for term, (own, value) in enumerate(zip(times.units, values.tolist(), strict=True)):
             unit = own or times.heading
@@ -217,7 +227,7 @@ class Units:
         return sums
 
     def _check_weekdays(self, table: Table, row: int, value: float, unit: str) -> None:
-        """Part of an elapsed week holds more or less working time, as the weekend falls."""
+        """Refuse part of an elapsed week with no calendar, as it may or may not hold a weekend."""
         if not self.unit or unit.startswith(_ELAPSED) == self.unit.startswith(_ELAPSED):
             return
         days = value * _ELAPSED_DAYS.get(unit.removeprefix(_ELAPSED), 7)

@@ -1,21 +1,21 @@
 """Rows that look like summaries, in a table that has no outline."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from simgrad._schedule.columns import Columns
-from simgrad._schedule.diagram import Diagram
+from simgrad._schedule.columns import TaskColumns
+from simgrad._schedule.diagram import PrecedenceDiagram
 from simgrad._schedule.outline import ROUNDING
 from simgrad._schedule.project import Project, listed
 
-# The most rows that are looked through for the subtasks of one.
+# At most this many rows are searched for the subtasks of one summary.
 _MAX_SUBTASKS = 200
 _MIN_SHARE = 0.2
 
 
 class _Suspect(NamedTuple):
-    """It lasts as long as `count_below` rows below it, and has no link with them.
+    """A task that lasts as long as the `count_below` rows below it, and has no link with them.
 
     It `is_loose` if, as a task, it would leave them or itself without the links that tasks have.
     """
@@ -25,8 +25,10 @@ class _Suspect(NamedTuple):
     is_loose: bool
 
 
-def check_unmarked_summaries(columns: Columns, project: Project, notes: list[str]) -> None:
-    """Ask where a coincidence is unlikely, and else leave a note."""
+def check_unmarked_summaries(
+    columns: TaskColumns, project: Project, rows: Sequence[int], notes: list[str]
+) -> None:
+    """Raise an error if a coincidence is unlikely, or else add a note. `rows` are the tasks'."""
     tasks = project.tasks
     suspects = list(_suspects(project))
     loose = [own for own in suspects if own.is_loose]
@@ -37,8 +39,8 @@ def check_unmarked_summaries(columns: Columns, project: Project, notes: list[str
     is_likely &= len(held) >= _MIN_SHARE * len(tasks)
     if is_likely and columns.is_like_export:
         task = tasks[loose[0].place]
-        raise columns.table.error(
-            [line for line, _ in columns.table.rows].index(task.line),
+        raise columns.error(
+            rows[loose[0].place],
             f'is "{task.name[:40]}" a summary? It lasts just as long as the '
             f"{loose[0].count_below} rows below it, and has no link with them.\n"
             'Add the column "Outline Level", or a column "Summary" of yes and no.',
@@ -66,7 +68,7 @@ def _suspects(project: Project) -> Iterator[_Suspect]:
     ]
     if not places:
         return
-    plan = Diagram(project).plan()
+    plan = PrecedenceDiagram(project).critical_path()
     for place in places:
         first, last, length = math.inf, 0.0, tasks[place].mean + tasks[place].done
         below: list[int] = []

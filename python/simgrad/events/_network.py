@@ -1,10 +1,10 @@
-"""The one activity network: nodes that wait for each other, some of which take time."""
+"""The stochastic activity network: nodes that wait for each other, some of which take time."""
 
 import graphlib
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from simgrad import _core
 from simgrad._backends.native.blocks import BlockSimulation
@@ -13,13 +13,14 @@ from simgrad._protocol.modes import Mode
 from simgrad._protocol.parameters import Parameter
 
 Distribution = Literal["exponential", "lognormal", "triangular", "fixed"]
+Vertex = TypeVar("Vertex", bound=Hashable)
 
 MAX_ACTIVITIES = 20_000
 _MAX_TRIANGULAR_SPREAD = 1 / math.sqrt(6)
 
 
 class Spread(NamedTuple):
-    """A duration over its mean: see `Spread` in the core."""
+    """The distribution of a duration divided by its mean, as `Spread` in the core defines it."""
 
     law: str
     a: float = 0.0
@@ -28,24 +29,22 @@ class Spread(NamedTuple):
 
 
 class CycleError(InputError):
-    """`nodes` each come before the next, and the last is the first again."""
+    """The `nodes` form a cycle: each comes before the next, and the last is the first again."""
 
-    def __init__(self, nodes: Sequence[Hashable]) -> None:
+    def __init__(self, nodes: Sequence[Any]) -> None:
         super().__init__("the network has a cycle.")
         self.nodes = nodes
 
 
 def spread_of(distribution: str, spread: float) -> Spread:
-    """`spread` is the deviation over the mean, for those that have a choice of it."""
+    """Return a distribution by name. `spread` is its coefficient of variation, if that is free."""
     if not 0 <= spread <= 10:
         raise InputError(f"spread must be from 0 to 10, not {spread}.")
     if distribution == "lognormal":
         return Spread(distribution, math.sqrt(math.log1p(spread**2)))
     if distribution == "triangular":
         if spread > _MAX_TRIANGULAR_SPREAD:
-            raise InputError(
-                "a triangular's spread must be 0.4 or less, or it would reach below 0."
-            )
+            raise InputError("a triangular's spread must be 0.4 or less, to stay above 0.")
         reach = spread / _MAX_TRIANGULAR_SPREAD
         return Spread(distribution, 1 - reach, 1.0, 1 + reach)
     if distribution not in ("exponential", "fixed"):
@@ -59,7 +58,7 @@ def laws_of(spreads: Iterable[Spread]) -> list[tuple[_core.Law, float, float, fl
     return [(getattr(_core.Law, own.law), own.a, own.b, own.c) for own in spreads]
 
 
-def in_order(before: Mapping[Hashable, Iterable[Hashable]]) -> list[Hashable]:
+def in_order(before: Mapping[Vertex, Iterable[Vertex]]) -> list[Vertex]:
     try:
         return list(graphlib.TopologicalSorter(before).static_order())
     except graphlib.CycleError as error:
@@ -67,7 +66,7 @@ def in_order(before: Mapping[Hashable, Iterable[Hashable]]) -> list[Hashable]:
 
 
 def network(
-    before: Mapping[Hashable, Sequence[Hashable]],
+    before: Mapping[Vertex, Sequence[Vertex]],
     means: Parameter,
     spreads: Sequence[Spread],
     prices: Sequence[float],
@@ -76,7 +75,7 @@ def network(
     mode: Mode,
     threads: int | None,
 ) -> BlockSimulation:
-    """The nodes 0, 1, ... are the activities. Those with other names take no time."""
+    """Build the simulation. Nodes 0, 1, ... are the activities, and other nodes take no time."""
     if not 1 <= len(spreads) <= MAX_ACTIVITIES:
         raise InputError(f"a network needs from 1 to {MAX_ACTIVITIES:,} activities.")
     if deadline is not None:

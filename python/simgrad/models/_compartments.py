@@ -11,13 +11,13 @@ import numpy as np
 
 from simgrad._backends.traced import functions as sg
 from simgrad._backends.traced.array import Array, Like, lift
+from simgrad._backends.traced.contacts import read_contacts
 from simgrad._backends.traced.draws import Random
 from simgrad._backends.traced.graph import Graph
 from simgrad._backends.traced.indexing import take
 from simgrad._backends.traced.model import Model, Param
 from simgrad._backends.traced.state import State
 from simgrad._base.errors import InputError, check_positive, check_whole
-from simgrad._io.data.contacts import read_contacts
 
 _MAX_PEOPLE = 10**10
 _CHANGE_IN_A_WEEK = 0.25

@@ -1,4 +1,4 @@
-"""What a table is made of, whichever kind of file it comes from, and how large it may be."""
+"""The cells of a table from any kind of file, and the limits on their number."""
 
 import datetime
 import re
@@ -9,7 +9,7 @@ from simgrad._base.errors import InputError
 from simgrad._base.memory import check_fits
 
 Cell = str | float
-Row = tuple[int, list[Cell]]
+TableRow = tuple[int, list[Cell]]
 Place = tuple[int, int]
 """A cell's line number, and its column from 0."""
 
@@ -21,7 +21,7 @@ _BYTES_PER_CELL = 64
 _NO_FOOTNOTE = re.compile("[^\xb2\xb3\xb9\u2070-\u209f\u2460-\u24ff]+")
 
 
-class Formula(str):
+class UncalculatedFormula(str):
     """A workbook's formula whose value was never stored."""
 
 
@@ -40,7 +40,7 @@ def cell_of(value: Any) -> Cell:
 
 
 def indent_of(text: str) -> int:
-    """One space only sets a value off from the separator."""
+    """Return the depth of an indent. A single space only pads a separator, and counts as 0."""
     return len(text) - len(rest) if text[:2].isspace() and (rest := text.lstrip()) else 0
 
 

@@ -10,12 +10,7 @@ import numpy as np
 from simgrad._base.errors import InputError
 from simgrad._io.data.dates import is_date
 from simgrad._io.data.numbers import is_missing, is_number, numbers_of
-from simgrad._io.data.table import (
-    Table,
-    plain,
-    text_of,
-    words_of,
-)
+from simgrad._io.data.table import Table, plain, text_of, words_of
 
 _ENDS = (
     *("i j", "u v", "source target", "from to", "id1 id2", "node1 node2", "person1 person2"),
@@ -28,17 +23,8 @@ _TIMES = {
     *("t", "ts", "time", "timestamp", "datetime", "date", "day", "step", "timestep", "frame"),
     *("week", "month", "year", "hour", "minute", "second", "start", "onset", "begin", "unixtime"),
 }
-_LENGTHS = {
-    "per",
-    "spent",
-    "together",
-    "duration",
-    "length",
-    "total",
-    "minutes",
-    "seconds",
-    "hours",
-}
+_LENGTHS = {"per", "spent", "together", "duration", "length", "total"}
+_LENGTHS |= {"minutes", "seconds", "hours"}
 _AMOUNTS = {
     *("weight", "weights", "count", "contacts", "meetings", "encounters", "interactions", "calls"),
     *("strength", "intensity", "frequency", "freq", "probability", "exposure", "value", "n"),
@@ -56,18 +42,18 @@ NAME_THEM = 'Add a header that calls them "i" and "j", and any others "time" and
 
 
 @dataclass(frozen=True)
-class Columns:
+class ContactColumns:
     ends: tuple[int, int]
     time: int | None = None
     weight: int | None = None
 
 
-def columns_of(table: Table) -> Columns:
+def columns_of(table: Table) -> ContactColumns:
     return _by_heading(table) if table.header_line else _by_content(table)
 
 
 def ids_in(table: Table, column: int) -> list[str]:
-    """A frame with a gap in a column of ids writes 7 as 7.0."""
+    """Return a column's ids. A frame with a gap among them writes 7 as 7.0, which is undone."""
     texts = map(text_of, table.cells(column))
     return [text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text for text in texts]
 
@@ -81,7 +67,7 @@ def named_ends(names: Sequence[str]) -> tuple[int, int] | None:
 
 
 def pairs_of(names: Sequence[str]) -> list[tuple[int, int]]:
-    """Headings such as "pupil_a" and "pupil_b", or "A" and "B"."""
+    """Return the pairs of headings such as "pupil_a" and "pupil_b", or "A" and "B"."""
     keys = list(map(plain, names))
     return [
         (first, keys.index(key[:-1] + other))
@@ -92,17 +78,17 @@ def pairs_of(names: Sequence[str]) -> list[tuple[int, int]]:
 
 
 def _is_label(name: str) -> bool:
-    """Whether a column describes a person or a row. An id may be that of a person."""
+    """Return whether a column describes a person or a row. An id alone may name a person."""
     return not _LABELS.isdisjoint(set(words_of(name)) - {"id"})
 
 
 def _numeric(table: Table, columns: Sequence[int]) -> list[int]:
-    """Return those that mostly hold numbers."""
+    """Return the columns that mostly hold numbers."""
     samples = {i: [text for text in table.sample(i) if not is_missing(text)] for i in columns}
     return [i for i, own in samples.items() if own and 2 * sum(map(is_number, own)) >= len(own)]
 
 
-def _by_heading(table: Table) -> Columns:
+def _by_heading(table: Table) -> ContactColumns:
     words = [set(words_of(name)) for name in table.header]
     timed = [i for i, own in enumerate(words) if own & _TIMES and not own & _LENGTHS]
     amounts = [i for i, own in enumerate(words) if own & (_AMOUNTS | _LENGTHS)]
@@ -122,7 +108,7 @@ def _by_heading(table: Table) -> Columns:
         )
     # Of "day" and "time", the finer tells two contacts apart.
     time = max(times, key=lambda i: len(set(table.cells(i))), default=None)
-    return Columns(ends, time, next(iter(named or numeric), None))
+    return ContactColumns(ends, time, next(iter(named or numeric), None))
 
 
 def _ends_by_heading(table: Table, others: set[int]) -> tuple[int, int]:
@@ -147,7 +133,7 @@ def _ends_by_heading(table: Table, others: set[int]) -> tuple[int, int]:
     return ends
 
 
-def _by_content(table: Table) -> Columns:
+def _by_content(table: Table) -> ContactColumns:
     filled = [column for column in range(len(table.header)) if table.sample(column)]
     clocks = [i for i in filled if any(map(is_date, table.sample(i)))] if len(filled) > 2 else []
     numeric = _numeric(table, [i for i in filled if i not in clocks])
@@ -161,9 +147,9 @@ def _by_content(table: Table) -> Columns:
     if clocks == filled[:1] and len(filled) == 5:  # SocioPatterns adds the two people's classes.
         extra = []
     if len(extra) > 1 or len(clocks) > 1 or (extra and clocks and clocks[0] < extra[0]):
-        doubt = extra[-1] if extra else clocks[0]
+        unclear = extra[-1] if extra else clocks[0]
         raise InputError(
-            f"{table.name}: is column {doubt + 1} a weight, a time, or neither?\n"
+            f"{table.name}: is column {unclear + 1} a weight, a time, or neither?\n"
             'Add a header such as "i j time weight".'
         )
     if extra and not clocks and _could_be_times(table, ends, extra[0]):
@@ -171,7 +157,7 @@ def _by_content(table: Table) -> Columns:
             f"{table.name}: is column {extra[0] + 1} a weight, or a time?\n"
             'Add the header "i j weight" or "i j time".'
         )
-    return Columns(ends, next(iter(clocks), None), next(iter(extra), None))
+    return ContactColumns(ends, next(iter(clocks), None), next(iter(extra), None))
 
 
 def _holds_unix_times(table: Table, column: int) -> bool:
@@ -180,7 +166,7 @@ def _holds_unix_times(table: Table, column: int) -> bool:
 
 
 def _could_be_times(table: Table, ends: tuple[int, int], column: int) -> bool:
-    """A list of weights gives each pair one value. A log is in order, or has pairs again."""
+    """Return whether a column rises or repeats pairs, as times do and weights do not."""
     values = numbers_of(table, column)
     pairs = list(zip(*(table.cells(end) for end in ends), strict=True))
     comes_again = len(set(pairs)) < len(set(zip(pairs, values.tolist(), strict=True)))

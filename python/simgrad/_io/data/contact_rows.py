@@ -5,17 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from simgrad._base.errors import InputError
-from simgrad._io.data.cells import Row
+from simgrad._io.data.cells import TableRow
 from simgrad._io.data.contact_columns import NAME_THEM, named_ends, pairs_of
 from simgrad._io.data.dates import is_date
 from simgrad._io.data.numbers import is_number
-from simgrad._io.data.table import (
-    MAX_ROWS_ABOVE_HEADER,
-    Table,
-    one_of,
-    says_total,
-    text_of,
-)
+from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, one_of, says_total, text_of
 
 
 def contact_table(sheets: Sequence[Table]) -> Table:
@@ -33,10 +27,8 @@ def contact_table(sheets: Sequence[Table]) -> Table:
     table = _from_networkx(_without_units_and_total(table))
     if table.header:
         return table
-    if len(table.rows) > 1 and all(
-        len(cells) < len(table.rows[0][1]) for _, cells in table.rows[1:]
-    ):
-        size = table.rows[0][1]  # MatrixMarket begins with the numbers of rows, columns and links.
+    size = table.rows[0][1]  # MatrixMarket begins with the numbers of rows, columns and links.
+    if len(table.rows) > 1 and all(len(cells) < len(size) for _, cells in table.rows[1:]):
         table = replace(table, rows=table.rows[size[0] == size[1] :])
     width = max(len(cells) for _, cells in table.rows)
     return replace(table, header=[str(number + 1) for number in range(width)])
@@ -54,7 +46,7 @@ def _named_header(sheet: Table) -> int | None:
 
 
 def _has_header(table: Table) -> bool:
-    """Whether a first row of unknown words is a header, and not the first contact."""
+    """Return whether a first row of unknown words is a header, and not the first contact."""
     first, later = table.rows[0][1], [cells for _, cells in table.rows[1:]]
     if not later or any(map(is_number, first)) or any(is_date(text_of(cell)) for cell in first):
         return False
@@ -72,22 +64,20 @@ def _has_header(table: Table) -> bool:
         return True
     if any(len(names[first]) > 3 for first, _ in pairs_of(names)):
         return True
-    if all(
-        len(name) == len(own[0]) for name, own in zip(names, samples, strict=False) if own
-    ) and all(has_digits):
-        return False  # Codes of one form, such as P01 and P02.
+    are_alike = (len(name) == len(own[0]) for name, own in zip(names, samples, strict=False) if own)
+    if all(are_alike) and all(has_digits):
+        return False  # They are codes of one form, such as P01 and P02.
     raise table.error(0, f'are "{names[0]}" and "{names[1]}" headings, or two people?\n{NAME_THEM}')
 
 
 def _without_notes(table: Table) -> Table:
-    """Below the first contact, one word alone is half of a contact, and gets its message."""
+    """Drop titles and notes. A lone word among the contacts stays, so that it gets its error."""
     kept, has_begun = [], bool(table.header)
     for _, cells in table.rows:
         filled = [text_of(cell) for cell in cells if cell != ""]
         has_begun = has_begun or len(filled) > 1
-        is_note = not any(map(str.isalnum, "".join(filled))) or (
-            len(filled) < 2 and " " in filled[0]
-        )
+        is_rule = not any(map(str.isalnum, "".join(filled)))
+        is_note = is_rule or (len(filled) < 2 and " " in filled[0])
         kept.append(has_begun and not is_note)
     return table.keeping(kept)
 
@@ -106,13 +96,13 @@ def _without_units_and_total(table: Table) -> Table:
 
 
 def _from_networkx(table: Table) -> Table:
-    """`write_edgelist` ends each row with a dictionary, as in 1 2 {'weight': np.int64(3)}."""
+    """Turn the dictionaries of `write_edgelist`, as in 1 2 {'weight': 3}, into columns."""
     if table.header or not all(text_of(c[-1]).endswith("}") and c[2:] for _, c in table.rows):
         return table
     texts = (" ".join(map(text_of, cells[2:])) for _, cells in table.rows)
     found = [dict(re.findall(r"'(\w+)': *(?:np\.\w+\()?([^,})]+)", text)) for text in texts]
     keys = sorted({key for own in found for key in own})
-    rows: list[Row] = [
+    rows: list[TableRow] = [
         (line, [*cells[:2], *(own.get(key, "1" * (key == "weight")) for key in keys)])
         for (line, cells), own in zip(table.rows, found, strict=True)
     ]

@@ -1,29 +1,22 @@
-"""Graphs from lists of contacts."""
+"""Weighted links between people, from a list of their contacts."""
 
 import os
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
-from simgrad._backends.traced.graph import Graph
 from simgrad._base.arrays import Floats
 from simgrad._base.memory import collector_paused
-from simgrad._io.data.contact_columns import Columns, columns_of, ids_in
+from simgrad._io.data.contact_columns import ContactColumns, columns_of, ids_in
 from simgrad._io.data.contact_rows import contact_table
 from simgrad._io.data.numbers import is_missing, numbers_of
+from simgrad._io.data.reports import Rows
 from simgrad._io.data.table import Table, plain, read_sheets
-
-Whole = NDArray[np.intp]
 
 
 @collector_paused()
-def read_contacts(path: str | os.PathLike[str]) -> Graph:
-    """A graph from an edge list, or from timed contacts as SocioPatterns publishes them.
-
-    Rows are `i j`, `i j weight`, `time i j ...` or `i j time`, or have a header. The weights of a
-    pair's timed contacts add up. Nodes are numbered in the order of their ids.
-    """
+def read_links(path: str | os.PathLike[str]) -> tuple[Rows, Floats, int]:
+    """Return each pair of people who met, the weight of each pair, and the number of people."""
     table = contact_table(read_sheets(path))
     columns = columns_of(table)
     ends = [ids_in(table, column) for column in columns.ends]
@@ -37,7 +30,7 @@ def read_contacts(path: str | os.PathLike[str]) -> Graph:
     pairs = np.array([[numbers[name] for name in column] for column in ends]).T
     absent = [numbers[name] for name in ids if is_missing(name) and name.casefold() != "x"]
     for row in np.flatnonzero(np.isin(pairs, absent).any(axis=1)):
-        raise table.error(int(row), "a contact needs two people.\nMend the row, or delete it.")
+        raise table.error(int(row), "a contact needs two people.\nCorrect the row, or delete it.")
     for row in np.flatnonzero(~(weights >= 0)):
         raise table.error(int(row), "a contact's weight must be 0 or more.")
     _check_letter_case(table, ids, pairs)
@@ -48,11 +41,11 @@ def read_contacts(path: str | os.PathLike[str]) -> Graph:
     apart = pairs[:, 0] != pairs[:, 1]
     is_log = columns.time is not None or _lists_meetings(table, columns, pairs)
     links, sums = _links(pairs[apart], times[apart], weights[apart], is_log)
-    return Graph(links, len(ids), weights=sums)
+    return links, sums, len(ids)
 
 
-def _lists_meetings(table: Table, columns: Columns, pairs: Whole) -> bool:
-    """Whether a pair's rows are several meetings, and not one link that is listed again."""
+def _lists_meetings(table: Table, columns: ContactColumns, pairs: Rows) -> bool:
+    """Return whether a pair's rows are several meetings, and not one link listed again."""
     if columns.weight is None:
         return False
     if table.header_line and plain(table.header[columns.weight]) not in ("weight", "w"):
@@ -60,10 +53,10 @@ def _lists_meetings(table: Table, columns: Columns, pairs: Whole) -> bool:
     return len({tuple(cells) for _, cells in table.rows}) > len(np.unique(pairs, axis=0))
 
 
-def _links(pairs: Whole, times: Whole, weights: Floats, adds_up: bool) -> tuple[Whole, Floats]:
+def _links(pairs: Rows, times: Rows, weights: Floats, adds_up: bool) -> tuple[Rows, Floats]:
     """Return each pair once, with its weight."""
 
-    def grouped(*keys: Whole) -> tuple[Whole, Whole]:
+    def grouped(*keys: Rows) -> tuple[Rows, Rows]:
         """Return a row of each group, and each row's group."""
         groups = np.zeros(len(keys[0]), np.intp)
         for key in keys:
@@ -81,8 +74,8 @@ def _links(pairs: Whole, times: Whole, weights: Floats, adds_up: bool) -> tuple[
     return pairs[firsts], np.bincount(groups, weights, len(firsts)).astype(float)
 
 
-def _check_letter_case(table: Table, ids: list[str], pairs: Whole) -> None:
-    """Codes such as aB and Ab are two people. Names such as Ann and ANN may be one."""
+def _check_letter_case(table: Table, ids: list[str], pairs: Rows) -> None:
+    """Ask about names such as Ann and ANN. Codes such as aB and Ab are two people."""
     spellings: dict[str, list[int]] = {}
     for number, name in enumerate(ids):
         spellings.setdefault(name.casefold(), []).append(number)

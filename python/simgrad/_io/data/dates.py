@@ -39,7 +39,7 @@ class _Spelling(parser.parserinfo):
     JUMP = [*parser.parserinfo.JUMP, *"年月日년월일"]  # noqa: RUF012
 
     def convertyear(self, year: int, century_specified: bool = False) -> int:
-        """As POSIX does. dateutil's own rule moves with the year in which it runs."""
+        """Follow POSIX, because dateutil's own rule moves with the year in which it runs."""
         return year if century_specified or year > 99 else year + (1900 if year > 68 else 2000)
 
 
@@ -47,12 +47,12 @@ _PARSER = parser.parser(_Spelling())
 
 
 def is_date(text: str) -> bool:
-    """Whether it has the three parts of one. It may still be the 30th of February."""
+    """Return whether a text has a year, a month and a day. The 30th of February passes."""
     return _parts(text) is not None
 
 
 def _parts(text: str) -> re.Match[str] | None:
-    """A range of two whole dates counts by its last, as a week does."""
+    """Match a date. A range of two whole dates counts by its last, as a week does."""
     if len(text) > _MAX_LENGTH:
         return None
     if found := _WHOLE_DATE.fullmatch(text):
@@ -62,7 +62,7 @@ def _parts(text: str) -> re.Match[str] | None:
 
 
 def days_of(texts: Sequence[str], day_first: bool | None, refuse: Refusal) -> Floats:
-    """Ask for the order of day and month, unless it is given or only one fits every date."""
+    """Parse dates. The order of day and month must be given, unless only one fits them all."""
     distinct = list(dict.fromkeys(texts))
     orders = [day_first]
     if day_first is None and any(map(_short_parts, distinct)):
@@ -73,9 +73,7 @@ def days_of(texts: Sequence[str], day_first: bool | None, refuse: Refusal) -> Fl
         text = distinct[max(moments.index(None) for moments in readings)]
         raise refuse(texts.index(text), f'"{text[:40]}" is not a date.\nWrite it as 2020-03-31.')
     if _has_year_first(distinct, whole):
-        raise refuse(
-            0, f'is the year in "{distinct[0]}" first, or last?\nWrite it with four digits.'
-        )
+        raise refuse(0, f'is the year in "{texts[0]}" first, or last?\nWrite it with four digits.')
     if (swapped := _first_swapped(distinct, whole[0])) is not None:
         raise refuse(
             texts.index(swapped),
@@ -94,13 +92,13 @@ def days_of(texts: Sequence[str], day_first: bool | None, refuse: Refusal) -> Fl
 
 
 def day_of(moment: datetime.datetime) -> float:
-    """By the clock on the wall."""
+    """Return a moment's day ordinal plus the share of that day, in local time."""
     midnight = moment.replace(hour=0, minute=0, second=0, microsecond=0)
     return moment.toordinal() + (moment - midnight).total_seconds() / SECONDS_IN_A_DAY
 
 
 def _short_parts(text: str) -> list[int]:
-    """The numbers of a date that has no month's name, and no four-digit year at its start."""
+    """Return the numbers of a date that has no month's name and no leading four-digit year."""
     found = re.fullmatch(_NUMERIC, parts["date"]) if (parts := _parts(text)) else None
     return list(map(int, found.groups())) if found and len(found[1]) < 3 else []
 
@@ -129,14 +127,14 @@ def _date(text: str, day_first: bool) -> datetime.date | None:
 
 @functools.lru_cache(_CACHED_TEXTS)
 def _clock(text: str) -> datetime.time:
-    """A zone that is only named counts as none, as such names are ambiguous."""
+    """Parse a time of day. A zone that is only named is ignored, as such names are ambiguous."""
     moment = _PARSER.parse(f"2000-01-01 {text}", tzinfos=lambda _, offset: offset or 0)
     moment.utcoffset()  # This refuses an offset of a day or more.
     return moment.timetz()
 
 
 def _has_year_first(texts: list[str], readings: list[list[datetime.datetime]]) -> bool:
-    """Whether dates such as 20-03-15 lie far closer together with the year first."""
+    """Return whether dates such as 20-03-15 lie far closer together with the year first."""
     try:
         dates = [datetime.date(2000 + y, m, d) for y, m, d in map(_short_parts, texts)]
     except ValueError:
@@ -146,7 +144,7 @@ def _has_year_first(texts: list[str], readings: list[list[datetime.datetime]]) -
 
 
 def _first_swapped(texts: list[str], moments: list[datetime.datetime]) -> str | None:
-    """A spreadsheet of the other order converts the dates that it can, up to each 12th."""
+    """Find a date that a spreadsheet read in the wrong order, as it can up to each 12th."""
     kept = [m.date() for t, m in zip(texts, moments, strict=True) if _short_parts(t)]
     converted = {t: m.date() for t, m in zip(texts, moments, strict=True) if not _short_parts(t)}
     if not kept or not converted or any(date.day > 12 for date in converted.values()):
@@ -157,7 +155,7 @@ def _first_swapped(texts: list[str], moments: list[datetime.datetime]) -> str | 
 
 
 def _in_one_zone(moments: list[datetime.datetime]) -> list[float]:
-    """A daily report keeps its date. Times within days keep their gaps when the clocks change."""
+    """Convert times within days to one zone, so that gaps hold. Daily reports keep their dates."""
     if len({moment.date() for moment in moments}) == len(set(moments)):
         return list(map(day_of, moments))
     zone = min(moments).tzinfo

@@ -1,4 +1,4 @@
-"""Rows from CSV and its kin."""
+"""Rows from delimited text, such as CSV and TSV."""
 
 import csv
 import io
@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from simgrad._base.errors import InputError
-from simgrad._io.data.cells import Cell, Place, Row, cell_of, check_cells, indent_of
+from simgrad._io.data.cells import Cell, Place, TableRow, cell_of, check_cells, indent_of
 
 # Unicode, and the Windows code page of each script. A table has too few words to tell apart two
 # code pages of one script.
@@ -29,7 +29,7 @@ def text_stream(data: bytes) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(data), found["encoding"] or "utf-8", errors="replace")
 
 
-def read_rows(name: str, data: bytes) -> tuple[list[Row], dict[Place, int], str]:
+def read_rows(name: str, data: bytes) -> tuple[list[TableRow], dict[Place, int], str]:
     """Return the rows that are neither empty nor comments, their indents, and the separator."""
     text = text_stream(data)
     separator = _separator_of(name, list(itertools.islice(text, _SAMPLED_LINES)))
@@ -39,7 +39,7 @@ def read_rows(name: str, data: bytes) -> tuple[list[Row], dict[Place, int], str]
     if separator == " ":
         lines = map(str.strip, lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=is_padded)
-    rows: list[Row] = []
+    rows: list[TableRow] = []
     indents: dict[Place, int] = {}
     try:
         for values in reader:
@@ -69,12 +69,12 @@ def _survey(name: str, text: io.TextIOWrapper, separator: str) -> bool:
 
 
 def _without_comments(lines: Iterable[str]) -> Iterator[str]:
-    """An empty line stands for each, so that the others keep their numbers."""
+    """Replace each comment by an empty line, so that the other lines keep their numbers."""
     return ("\n" if line.lstrip()[:1] in '#%sS"' and _is_comment(line) else line for line in lines)
 
 
 def _is_comment(line: str) -> bool:
-    """A header may begin with "# of cases" or "% ill"."""
+    """Tell a comment from a header that begins with "# of cases" or "% ill"."""
     is_marked = line.lstrip().startswith(("# ", "##", "%%", "% "))
     is_row = is_marked and re.search(r"[\t;|,]", line) and not re.search(r", |; ", line)
     return bool(_DECLARATION.fullmatch(line)) or (is_marked and not is_row)

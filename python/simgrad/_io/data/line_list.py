@@ -24,11 +24,11 @@ _FOOTER = re.compile(
 _MISTYPED_GAP = 300
 
 
-def holds_times(table: Table, name: str, how: Reading) -> bool:
-    """Whether a matched column has the time of each case, and not a count."""
-    if plain(how.time) == plain(name) if how.time else names_time(name):
+def holds_times(table: Table, name: str, reading: Reading) -> bool:
+    """Return whether a matched column holds the time of each case, and not a count."""
+    if plain(reading.time) == plain(name) if reading.time else names_time(name):
         return True
-    column, absent = table.column(name), set(map(plain, how.markers))
+    column, absent = table.column(name), set(map(plain, reading.markers))
     sample = table.sample(column, 200)
     texts = [text for text in sample if not is_missing(text) and plain(text) not in absent]
     # A large total may have the digits of a date.
@@ -38,11 +38,11 @@ def holds_times(table: Table, name: str, how: Reading) -> bool:
 
 
 def read(
-    table: Table, columns: Sequence[str], counts: Collection[str], how: Reading
+    table: Table, columns: Sequence[str], counts: Collection[str], reading: Reading
 ) -> dict[str, Reports]:
-    """Each of `columns` has the times of one kind of event, such as onset or death."""
+    """Count the cases in `columns`, which each hold the times of one event, such as onset."""
     for name in columns:
-        if name not in counts or not holds_times(table, name, how):
+        if name not in counts or not holds_times(table, name, reading):
             raise InputError(
                 f'{table.name}: this is a list of cases, so "{name}" must hold their times, and '
                 "match an output that counts events.\nMatch new_cases to the dates of onset, say."
@@ -51,7 +51,7 @@ def read(
     table = table.keeping([not _is_note(cells) for _, cells in table.rows])
     _check_no_counts(table, places)
     table, notes = _without_repeats(table)
-    kept, absent = chosen(table, how.where), set(map(plain, how.markers))
+    kept, absent = chosen(table, reading.where), set(map(plain, reading.markers))
     clocks, marks = [], []
     for place in places:
         cells = table.cells(place)
@@ -59,7 +59,7 @@ def read(
         known = np.array([cell not in unknown for cell in cells])
         if not (known & kept).any():
             raise InputError(f'{table.name}: "{table.header[place]}" has no times in these rows.')
-        clock = Clock.of(table, table.header[place], set(), how.day_first)
+        clock = Clock.of(table, table.header[place], set(), reading.day_first)
         times = clock.read(table.keeping(known))
         # A row with no time borrows a neighbour's, and counts for nothing.
         clocks.append(times.of(np.maximum(np.cumsum(known) - 1, 0)).of(kept))
@@ -67,12 +67,12 @@ def read(
     if lacking := int(np.sum(~np.any(marks, axis=0))):
         notes += (f"{lacking} rows have no time, and were left out.",)
     table = table.keeping(kept)
-    found = tally(table, clocks, np.array(marks, float), regions_of(table, how.by), how)
+    found = tally(table, clocks, np.array(marks, float), regions_of(table, reading.by), reading)
     return {name: replace(own, notes=own.notes + notes) for name, own in found.items()}
 
 
 def marks_cases(table: Table, times: Times, values: Floats, regions: Mapping[str, Rows]) -> bool:
-    """Whether rows that share their times each stand for one case, marked with 1 or 0."""
+    """Return whether rows that share their times each stand for one case, marked with 1 or 0."""
     if all(len(np.unique(times.values[rows])) == len(rows) for rows in regions.values()):
         return False
     if not np.isin(values[~np.isnan(values)], (0, 1)).all():
@@ -82,23 +82,24 @@ def marks_cases(table: Table, times: Times, values: Floats, regions: Mapping[str
     # A column that tells apart the rows of each time may name several series instead.
     for cells in map(table.raw_cells, range(len(table.header))):
         is_mark = set(map(text_of, cells)) <= {"0", "1", ""}
-        if not is_mark and len(set(cells)) < len(cells) == len(
-            set(zip(times.values.tolist(), cells, strict=True))
-        ):
+        pairs = set(zip(times.values.tolist(), cells, strict=True))
+        if not is_mark and len(set(cells)) < len(cells) == len(pairs):
             return False
     return bool((values == 1).all(axis=1).any())
 
 
 def tally(
-    table: Table, clocks: Sequence[Times], marks: Floats, regions: Mapping[str, Rows], how: Reading
+    table: Table,
+    clocks: Sequence[Times],
+    marks: Floats,
+    regions: Mapping[str, Rows],
+    reading: Reading,
 ) -> dict[str, Reports]:
     """Add up each row of `marks` by day or by week. A day with no case has a count of 0."""
     is_dated = clocks[0].is_dated
     moments = np.array([clock.values for clock in clocks])
     if any(clock.is_dated != is_dated for clock in clocks):
-        raise InputError(
-            f"{table.name}: some times are dates, and some are numbers.\nUse one kind."
-        )
+        raise InputError(f"{table.name}: the times mix dates and numbers.\nUse one kind.")
     # A dated count is of its day, and an undated one of the unit of time that ends at its number.
     days = np.floor(moments) if is_dated else np.ceil(moments)
     is_counted = (marks > 0) | (marks == 0).all()
@@ -110,11 +111,11 @@ def tally(
         raise InputError(
             f"{table.name}: these weeks may pass the new year.\nAdd a column of years."
         )
-    if how.since is not None:
-        is_counted &= days >= span_of(str(how.since), is_dated)[0] - step
+    if reading.since is not None:
+        is_counted &= days >= span_of(str(reading.since), is_dated)[0] - step
     last = seen[-1]
-    if how.until is not None:
-        last = min(last, span_of(str(how.until), is_dated)[1])
+    if reading.until is not None:
+        last = min(last, span_of(str(reading.until), is_dated)[1])
     is_counted &= days <= last
     found = {}
     for region, rows in regions.items():
@@ -133,13 +134,9 @@ def tally(
             )
         times = first + step * np.arange((last - first) // step + 1)
         places = ((own - first) // step).astype(int)
-        values = np.array(
-            [
-                np.bincount(at[kept], mark[kept], len(times))
-                for at, kept, mark in zip(places, counted, marks[:, rows], strict=True)
-            ],
-            float,
-        )
+        events = zip(places, counted, marks[:, rows], strict=True)
+        counts = [np.bincount(at[kept], mark[kept], len(times)) for at, kept, mark in events]
+        values = np.array(counts, float)
         unit = "week" if is_weekly else "day" if is_dated else "unit of time"
         found[region] = Reports(
             Times(times, is_dated, notes=clocks[0].notes),
@@ -178,7 +175,7 @@ def _id_columns(table: Table) -> list[int]:
 
 
 def _without_repeats(table: Table) -> tuple[Table, tuple[str, ...]]:
-    """Only an id tells one case that is listed twice from two cases that are alike."""
+    """Drop repeated rows if they have ids. Without ids they may be two cases that are alike."""
     if table.merged:
         ids = _id_columns(table)
         table = table.keeping([not any((n, i) in table.merged for i in ids) for n, _ in table.rows])
@@ -195,7 +192,7 @@ def _without_repeats(table: Table) -> tuple[Table, tuple[str, ...]]:
 
 
 def _is_note(cells: Sequence[str | float]) -> bool:
-    """A total, a footer, a rule, or a sentence on a line of its own."""
+    """Return whether a row is a total, a footer, a rule, or a sentence on its own line."""
     filled = [text_of(cell) for cell in cells if cell != ""]
     if says_total(filled[0]) or _FOOTER.match(filled[0]) or not any(map(plain, filled)):
         return True

@@ -30,9 +30,9 @@ def numbers_of(
     column: int,
     decimal: str | None = None,
     missing: Collection[str] = (),
-    fix: str = "Mend it.",
+    fix: str = "Correct it.",
 ) -> Floats:
-    """NaN where a value is missing. A number in `missing` matches however it is spelled."""
+    """Parse a column, with NaN for a gap. A number in `missing` matches in any spelling."""
     values = np.full(len(table.rows), math.nan)
     texts: dict[int, str] = {}
     units: set[str] = set()
@@ -68,10 +68,8 @@ def numbers_of(
 
 def _no_number(table: Table, row: int, column: int, fix: str) -> Exception:
     cell = text_of(table.cells(column)[row])
-    return table.error(
-        row,
-        f'"{cell[:40]}" in column "{table.header[column]}" is not a number.\n{fix}',
-    )
+    heading = table.header[column]
+    return table.error(row, f'"{cell[:40]}" in column "{heading}" is not a number.\n{fix}')
 
 
 def _tidied(text: str) -> str:
@@ -85,7 +83,7 @@ def _is_grouped(text: str, mark: str) -> bool:
 
 
 def _decimal_mark(table: Table, column: int, texts: dict[int, str], has_numbers: bool) -> str:
-    """`has_numbers` says whether other cells are numbers already, as in a workbook."""
+    """Infer the decimal mark. `has_numbers` is true if other cells are numbers already."""
     marked = {row: text for row, text in texts.items() if "." in text or "," in text}
     for text in marked.values():
         last = text[max(text.rfind("."), text.rfind(","))]
@@ -95,7 +93,7 @@ def _decimal_mark(table: Table, column: int, texts: dict[int, str], has_numbers:
             return "," if last == "." else "."
     if not marked:
         return "."
-    # All are like 1.234. A column with three decimals would have them in every row.
+    # Every value looks like 1.234. A column with three decimals would have them in every row.
     row, text = next(iter(marked.items()))
     has_bare = has_numbers or any(
         row not in marked and text.strip("0") for row, text in texts.items()

@@ -11,9 +11,17 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._io.data.numbers import is_missing, numbers_of
 from simgrad._io.data.reports import chosen, difference
-from simgrad._io.data.table import Table, plain, read_table, says_total, text_of, words_of
+from simgrad._io.data.table import (
+    Table,
+    plain,
+    read_sheets,
+    says_total,
+    table_in,
+    text_of,
+    words_of,
+)
 
-# These leave a setting's name its meaning, as a year does. "density" or "over 65" would not.
+# These words do not change what a setting's name means. "density" or "over 65" would.
 _HARMLESS = re.compile(
     r"total|resident|size|count|number|of|in|est|estimated?|census|mid|persons|people|(19|20)\d\d"
 )
@@ -25,7 +33,7 @@ _MULTIPLES = re.compile(r"(\bin |\(|^)(thousands|millions|'?1?,?000s)\b|\('?1?,?
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """Both are by the region's name."""
+    """The settings and the features of each region, by its name."""
 
     settings: dict[str, dict[str, float]]
     features: dict[str, Floats]
@@ -39,10 +47,10 @@ def read_regions(
     where: Mapping[str, object],
     decimal: str | None,
 ) -> Regions:
-    """`where` picks rows by the columns that this table has too."""
-    table = read_table(path, [by, *settings, *features])
+    """Read the regions that column `by` names. Keys of `where` that the table lacks are ignored."""
+    table = table_in(read_sheets(path), [by, *settings, *features])
     place, described = table.column(by), list(map(table.column, features))
-    columns = {key: _column_of(table, key, {place}, described) for key in settings}
+    columns = {key: _column_of(table, key, place, described) for key in settings}
     given = {key: column for key, column in columns.items() if column is not None}
     if not given and not features:
         raise InputError(
@@ -70,20 +78,13 @@ def read_regions(
     )
 
 
-def _column_of(table: Table, key: str, taken: set[int], features: Sequence[int]) -> int | None:
+def _column_of(table: Table, key: str, labels: int, features: Sequence[int]) -> int | None:
     """Return the column of a setting, such as "Population (2019)", if it has one."""
-    own = words_of(key)
-    like = [
-        i for i, name in enumerate(table.header) if plain(key) in plain(name) and i not in taken
-    ]
-    found = [i for i in like if plain(table.header[i]) == plain(key)] or [
-        i
-        for i in like
-        if all(
-            word in own or _HARMLESS.fullmatch(word)
-            for word in words_of(table.header[i].replace("%", " percent"))
-        )
-    ]
+    own = set(words_of(key))
+    like = [i for i, name in enumerate(table.header) if plain(key) in plain(name) and i != labels]
+    extra = {i: set(words_of(table.header[i].replace("%", " percent"))) - own for i in like}
+    found = [i for i in like if plain(table.header[i]) == plain(key)]
+    found = found or [i for i in like if all(map(_HARMLESS.fullmatch, extra[i]))]
     if len(found) > 1:
         first, second = (table.header[i] for i in found[:2])
         table.column(first)  # Two of one name have a message of their own.
@@ -100,7 +101,7 @@ def _column_of(table: Table, key: str, taken: set[int], features: Sequence[int])
 
 
 def _region_rows(table: Table, place: int, used: list[int], settings: Collection[int]) -> Table:
-    """Without a row of units, a total, and notes."""
+    """Return the table without its row of units, its total and its notes."""
     everything = [table.title, *(c for _, cells in table.rows for c in cells if isinstance(c, str))]
     if settings and (said := next(filter(_MULTIPLES.search, everything), None)):
         raise InputError(

@@ -1,4 +1,4 @@
-"""What the readers of a table's layouts share: the options, and the reports that they give."""
+"""The options for reading a series, and the steps that all layouts of a table share."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._io.data.cells import Cell
 from simgrad._io.data.numbers import numbers_of
-from simgrad._io.data.table import Table, plain, says_total, text_of
+from simgrad._io.data.table import Notation, Table, plain, says_total, text_of
 from simgrad._io.data.times import Times
 
 MAX_REGIONS = 100
@@ -23,8 +23,8 @@ Rows = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
-class Reading:
-    """How to read a table. Each field is described in docs/calibrate.md."""
+class Reading(Notation):
+    """The options for reading a series. `calibrate` explains each under the same name."""
 
     time: str | None = None
     where: Mapping[str, object] = field(default_factory=dict)
@@ -33,26 +33,14 @@ class Reading:
     until: object = None
     totals: bool | None = None
     missing: Sequence[object] = ()
-    dates: str | None = None
-    decimal: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f'the decimal mark must be "." or ",", not {self.decimal!r}.')
-        if self.dates not in (None, "dmy", "mdy"):
-            raise InputError(f'the order of dates must be "dmy" or "mdy", not {self.dates!r}.')
-
-    @property
-    def day_first(self) -> bool | None:
-        return None if self.dates is None else self.dates == "dmy"
 
     @property
     def markers(self) -> list[str]:
-        """The texts that mean missing. One alone may be given without a list."""
+        """Return the texts that mean a missing value. A single one needs no list."""
         return list(map(_text, [self.missing] if np.isscalar(self.missing) else self.missing))
 
     def numbers(self, table: Table, column: int) -> Floats:
-        fix = "Mend it, or name it as a missing value with --missing."
+        fix = "Correct it, or name it as a missing value with --missing."
         return numbers_of(table, column, self.decimal, self.markers, fix)
 
 
@@ -111,7 +99,7 @@ def regions_of(table: Table, by: str | None) -> dict[str, Rows]:
 
 
 def difference(table: Table, first: int, second: int, ignored: set[int]) -> tuple[str, Cell] | None:
-    """Return a column in which two rows differ, and the second's cell. Names come before codes."""
+    """Return a column in which two rows differ, with the second row's cell. Names beat codes."""
     pairs = zip(table.header, table.rows[first][1], table.rows[second][1], strict=False)
     found = [(name, b) for i, (name, a, b) in enumerate(pairs) if a != b and i not in ignored]
     return min(found, key=lambda own: text_of(own[1])[:1].isdigit(), default=None)
@@ -124,7 +112,7 @@ def advice_to_pick(table: Table, name: str, cell: Cell) -> str:
 
 
 def check_not_merged(table: Table, columns: Sequence[int]) -> None:
-    """One count over several times is neither the count of each, nor that of the first."""
+    """Refuse a count that is merged over several times, as it belongs to none of them alone."""
     for row, (line, _) in enumerate(table.rows if table.merged else ()):
         for column in columns:
             if (line, column) in table.merged:

@@ -23,10 +23,11 @@ _PAUSE = (60, 8)
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` has a row per column, with NaN where one is missing.
+    """One region's observations. `values` has a row per column, with NaN where one is missing.
 
-    A count is of the time from its `begins` to its time. -inf is from the very start.
-    `first_interval` is the period of the first report, and `interval` the usual one at the end.
+    A count covers the period from its entry in `begins` to its time, and -inf means from the
+        very start. `first_interval` is the period of the first report, and `interval` is the
+        usual one at the end.
     """
 
     times: Floats
@@ -40,43 +41,42 @@ class Series:
 
 @collector_paused()
 def read_series(
-    source: Any, columns: Sequence[str], counts: Collection[str], how: Reading
+    source: Any, columns: Sequence[str], counts: Collection[str], reading: Reading
 ) -> dict[str, Series]:
-    """By region, or under "". The columns in `counts` are of events, and may be running totals."""
+    """Return the series of each region, or a single one under "".
+
+    The columns in `counts` count events, and may be running totals.
+    """
     sheets = read_sheets(source)
+    reports, name = _reports(sheets, columns, counts, reading), sheets[0].name
     return {
-        region: _series(
-            ", ".join(filter(None, [sheets[0].name, region])), own, columns, counts, how
-        )
-        for region, own in _reports(sheets, columns, counts, how).items()
+        region: _series(f"{name}, {region}" if region else name, own, columns, counts, reading)
+        for region, own in reports.items()
     }
 
 
 def _reports(
-    sheets: Sequence[Table], columns: Sequence[str], counts: Collection[str], how: Reading
+    sheets: Sequence[Table], columns: Sequence[str], counts: Collection[str], reading: Reading
 ) -> dict[str, Reports]:
-    wide = [
-        (sheet, row)
-        for sheet in sheets
-        if (row := wide_table.header_row(sheet, columns)) is not None
-    ]
-    others = [sheet for sheet in sheets if all(sheet is not own for own, _ in wide)]
-    wanted = [*columns, *how.where, how.by or "", *(how.time or "").split(",")]
+    headers = [(sheet, wide_table.header_row(sheet, columns)) for sheet in sheets]
+    wide = [(sheet, row) for sheet, row in headers if row is not None]
+    others = [sheet for sheet, row in headers if row is None]
+    wanted = [*columns, *reading.where, reading.by or "", *(reading.time or "").split(",")]
     if wide and not any(sheet.names_all(columns) for sheet in others):
-        return wide_table.read(one_of(wide), columns, counts, how)
+        return wide_table.read(one_of(wide), columns, counts, reading)
     table = table_in(others, wanted)
     for name in counts:
         table.column(name, f"Name one of those. {line_list.ADVICE}")
-    if any(line_list.holds_times(table, name, how) for name in columns):
-        return line_list.read(table, columns, counts, how)
-    return long_table.read(table, columns, counts, how)
+    if any(line_list.holds_times(table, name, reading) for name in columns):
+        return line_list.read(table, columns, counts, reading)
+    return long_table.read(table, columns, counts, reading)
 
 
 def _series(
-    name: str, reports: Reports, columns: Sequence[str], counts: Collection[str], how: Reading
+    name: str, reports: Reports, columns: Sequence[str], counts: Collection[str], reading: Reading
 ) -> Series:
     times, begins, uneven = _periods(reports.times)
-    first, last = _window(reports.times, how)
+    first, last = _window(reports.times, reading)
     values, notes = reports.values.copy(), [*reports.times.notes, *reports.notes]
     # What comes after the last time to fit must not change what came before it.
     values[:, times > last] = np.nan
@@ -84,7 +84,7 @@ def _series(
     named = {
         i: own for i, own in enumerate(reports.headings) if columns[i] in counts and own is not None
     }
-    stated = totals.stated_totals(list(named.values()), how.totals)
+    stated = totals.stated_totals(list(named.values()), reading.totals)
     for i, is_total in zip(named, stated, strict=True):
         known = np.flatnonzero(~np.isnan(values[i]))
         if not np.any(times[known] >= first):
@@ -94,7 +94,7 @@ def _series(
         refuse = _refusal(name, reports.lines[i, known], times[known], reports.times.is_dated)
         start = int(np.searchsorted(times[known], first))
         if is_total:
-            totals.check_total(columns[i], values[i, known], start, how.totals is None, refuse)
+            totals.check_total(columns[i], values[i, known], start, reading.totals is None, refuse)
             notes += _from_totals(columns[i], times, values[i], all_begins[i])
         else:
             _check_counts(columns[i], values[i, known], start, refuse)
@@ -147,9 +147,9 @@ def _usual(gaps: Floats, count: int = _GAPS_THAT_SET_A_RHYTHM) -> float:
     return float(gaps[places[seen == seen.max()].min()]) if len(rounded) else 1.0
 
 
-def _window(times: Times, how: Reading) -> tuple[float, float]:
+def _window(times: Times, reading: Reading) -> tuple[float, float]:
     ends = [-np.inf, np.inf]
-    for side, option in enumerate((how.since, how.until)):
+    for side, option in enumerate((reading.since, reading.until)):
         if option is not None:
             ends[side] = span_of(str(option), times.is_dated)[side]
             if times.weeks is not None and not times.is_dated and ends[side] <= times.weeks[-1]:
@@ -208,13 +208,12 @@ def _corrected(column: str, values: Floats) -> list[str]:
 
 def _corrections(column: str, counts: Floats) -> list[str]:
     falls = int(np.sum(counts < 0))
-    return [f'"{column}" has {falls} downward corrections, taken off the counts before.'] * bool(
-        falls
-    )
+    note = f'"{column}" has {falls} downward corrections, taken off the counts before.'
+    return [note] if falls else []
 
 
 def _without_pauses(given: Times, times: Floats, values: Floats, begins: Floats) -> list[str]:
-    """The first count after a pause may be of the pause, or of its last day. Neither is assumed."""
+    """Leave out the first count after a pause, which may cover the pause or only its last day."""
     periods, (days, factor) = times - begins, _PAUSE
     around = np.maximum(np.r_[0, periods[:-1]], np.r_[periods[1:], 0])
     paused = (periods > np.maximum(days, factor * around)) & given.is_dated & ~np.isnan(values)

@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV and its kin, Excel, and frames. Cells are text, or numbers."""
+"""The one reader of tables, from delimited text, Excel workbooks and data frames."""
 
 import os
 import re
@@ -14,18 +14,18 @@ from simgrad._base.files import read_unzipped
 from simgrad._io.data.cells import (
     MAX_BYTES,
     Cell,
-    Formula,
     Place,
-    Row,
+    TableRow,
+    UncalculatedFormula,
     cell_of,
     check_bytes,
     indent_of,
 )
-from simgrad._io.data.delimited import read_rows, text_stream
+from simgrad._io.data.delimited import read_rows
 from simgrad._io.data.workbook import read_workbook
 
 Refusal = Callable[[int, str], InputError]
-"""Makes the error for the value at some position, as `Table.error` does."""
+"""A function that makes the error for the value at some position, as `Table.error` does."""
 
 MAX_ROWS_ABOVE_HEADER = 100
 
@@ -33,6 +33,23 @@ _TOTALS = ("total", "totals", "sum", "grandtotal")
 # Before a digit, a gap or a hyphen has a meaning: -1 is not 1, and ages 1-4 are not age 14.
 _GAP = re.compile(r"(?P<kept>(?<=\d)[\s_\-]+(?=\d)|^-(?=[.,]?\d))|[\s_\-]+")
 _DASHES = dict.fromkeys([*range(0x2010, 0x2014), 0x2212], "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Notation:
+    """The decimal mark and the order of dates. Where one is None, it is inferred from the table."""
+
+    decimal: str | None = None
+    dates: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("decimal", (".", ",")), ("dates", ("dmy", "mdy"))):
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise InputError(f'{name} must be "{choices[0]}" or "{choices[1]}", not {value!r}.')
+
+    @property
+    def day_first(self) -> bool | None:
+        return None if self.dates is None else self.dates == "dmy"
 
 
 def plain(text: object) -> str:
@@ -58,15 +75,15 @@ def says_total(cell: Cell) -> bool:
 
 @dataclass(frozen=True)
 class Table:
-    """Each row has its line number.
+    """A header, and rows of cells that each carry their line number.
 
-    `title` is the text above the header. `indents` holds the depth of each indented cell, and
-    `merged` the first cell of its range for each other cell that is merged with it.
+    `title` is the text above the header. `indents` holds the depth of each indented cell.
+        `merged` maps each later cell of a merged range to the range's first cell.
     """
 
     name: str
     header: Sequence[str]
-    rows: Sequence[Row]
+    rows: Sequence[TableRow]
     separator: str = ""
     sheet: str = ""
     title: str = ""
@@ -74,11 +91,15 @@ class Table:
     indents: Mapping[Place, int] = field(default_factory=dict)
     merged: Mapping[Place, Place] = field(default_factory=dict)
 
+    @property
+    def lines(self) -> list[int]:
+        return [line for line, _ in self.rows]
+
     def has(self, name: str) -> bool:
         return plain(name) in map(plain, self.header)
 
     def names_all(self, names: Iterable[str]) -> bool:
-        """Whether a row near the top of this sheet could be a header with these names."""
+        """Return whether a row near the top of this sheet could be a header with these names."""
         wanted, top = set(map(plain, names)), self.rows[:MAX_ROWS_ABOVE_HEADER]
         return any(wanted <= set(map(plain, cells)) for _, cells in top)
 
@@ -100,22 +121,28 @@ class Table:
 
     def cells(self, column: int) -> list[Cell]:
         found = self.raw_cells(column)
-        if self.sheet and Formula in map(type, found):
-            self._check_calculated(zip((line for line, _ in self.rows), found, strict=True))
+        if self.sheet and UncalculatedFormula in map(type, found):
+            self._check_calculated(zip(self.lines, found, strict=True))
         return found
 
     def raw_cells(self, column: int) -> list[Cell]:
-        """With any formulas that have no value, for choosing the rows that matter."""
+        """Return a column's cells without refusing formulas that have no stored value."""
         return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
 
     def sample(self, column: int, count: int = 20) -> list[str]:
-        """Return some of a column's filled cells, spread over the table, to tell its kind by."""
+        """Return filled cells from all over a column, from which its type can be inferred."""
         filled = [cell for cell in self.raw_cells(column) if cell != ""]
         return list(map(text_of, filled[:: len(filled) // count + 1]))
 
-    def with_column(self, heading: str, cells: Iterable[tuple[int, Cell]]) -> "Table":
-        """Return a table of this file with one column, whose cells each have their line number."""
-        return replace(self, header=[heading], rows=[(line, [cell]) for line, cell in cells])
+    def with_column(
+        self, heading: str, cells: Iterable[Cell], lines: Iterable[int] | None = None
+    ) -> "Table":
+        """Return a table of one column. By default its cells are on the lines of this table."""
+        pairs = zip(self.lines if lines is None else lines, cells, strict=True)
+        return replace(self, header=[heading], rows=[(line, [cell]) for line, cell in pairs])
+
+    def with_rows(self, rows: Iterable[int]) -> "Table":
+        return replace(self, rows=[self.rows[row] for row in rows])
 
     def keeping(self, kept: Iterable[bool]) -> "Table":
         return replace(self, rows=[row for row, keep in zip(self.rows, kept, strict=True) if keep])
@@ -142,56 +169,49 @@ class Table:
         title = " ".join(text_of(cell) for _, above in self.rows[:row] for cell in above)
         table = replace(self, header=header, rows=rows, title=title, header_line=line)
         for column in range(1, len(header)):
-            if not header[column] and table._continues_heading(column):
+            if not header[column] and _continues_heading(table, column):
                 header[column] = header[column - 1]
-        table._check_widths()
+        _check_widths(table)
         return table
-
-    def _continues_heading(self, column: int) -> bool:
-        """A heading over several filled columns, merged or above their own, names none alone."""
-        if not any(cell != "" for cell in self.raw_cells(column)):
-            return False
-        if first := self.merged.get((self.header_line, column)):
-            return first[1] != column
-        are_numbers = [
-            [
-                re.fullmatch(r"[-+]?[\d.,]*", text_of(c)) is not None
-                for c in own[column - 1 : column + 1]
-            ]
-            for _, own in self.rows[:2]
-        ]
-        return are_numbers == [[False, False], [True, True]]
-
-    def _check_widths(self) -> None:
-        width = len(self.header)
-        for row, (_, own) in enumerate(self.rows):
-            if len(own) > width and any(cell != "" for cell in own[width:]):
-                fix = "Quote a value that holds the separator."
-            elif self.separator == " " and 1 < len(own) < width and text_of(own[0])[:1].isdigit():
-                fix = "Write NA for a missing value, as spaces do not show which one it is."
-            else:
-                continue
-            raise self.error(row, f"there are {len(own)} values, but {width} columns.\n{fix}")
 
     def _check_calculated(self, cells: Iterable[tuple[int, Cell]]) -> None:
         for line, cell in cells:
-            if isinstance(cell, Formula):
+            if isinstance(cell, UncalculatedFormula):
                 raise InputError(
                     f'{self.name}, line {line}: the formula "{cell[:40]}" has no stored value.\n'
                     "Open the workbook in a spreadsheet program, recalculate it, and save it."
                 )
 
 
-def _joined(rows: Sequence[Row]) -> list[Row]:
+def _continues_heading(table: Table, column: int) -> bool:
+    """Return whether the heading to the left, merged or not, spans this column too."""
+    if not any(cell != "" for cell in table.raw_cells(column)):
+        return False
+    if first := table.merged.get((table.header_line, column)):
+        return first[1] != column
+    pairs = (map(text_of, own[column - 1 : column + 1]) for _, own in table.rows[:2])
+    are_numbers = [[bool(re.fullmatch(r"[-+]?[\d.,]*", text)) for text in pair] for pair in pairs]
+    return are_numbers == [[False, False], [True, True]]
+
+
+def _check_widths(table: Table) -> None:
+    width = len(table.header)
+    for row, (_, own) in enumerate(table.rows):
+        if len(own) > width and any(cell != "" for cell in own[width:]):
+            fix = "Quote a value that holds the separator."
+        elif table.separator == " " and 1 < len(own) < width and text_of(own[0])[:1].isdigit():
+            fix = "Write NA for a missing value, as spaces do not show which one it is."
+        else:
+            continue
+        raise table.error(row, f"there are {len(own)} values, but {width} columns.\n{fix}")
+
+
+def _joined(rows: Sequence[TableRow]) -> list[TableRow]:
     return [(line, [" ".join(map(text_of, words))]) for line, words in rows]
 
 
-def read_table(source: Any, wanted: Sequence[str]) -> Table:
-    return table_in(read_sheets(source), wanted)
-
-
 def table_in(sheets: Sequence[Table], wanted: Sequence[str]) -> Table:
-    """The header is the first row, of any sheet, that names the most of `wanted`."""
+    """Return the table below the first row, of any sheet, that names the most of `wanted`."""
     names = set(map(plain, wanted)) - {""}
 
     def rank(cells: list[Cell]) -> tuple[int, int]:
@@ -214,12 +234,11 @@ def table_in(sheets: Sequence[Table], wanted: Sequence[str]) -> Table:
 
 
 def one_of(headers: Sequence[tuple[Table, int]]) -> Table:
-    """Return the table below the first header, unless another sheet has a like one."""
+    """Return the table below the first header. Two sheets with the same columns are an error."""
 
     def content(sheet: Table, row: int) -> tuple[set[str], list[list[Cell]]]:
-        return set(map(plain, sheet.rows[row][1])) - {""}, [
-            cells for _, cells in sheet.rows[row + 1 :]
-        ]
+        names, *rows = (cells for _, cells in sheet.rows[row:])
+        return set(map(plain, names)) - {""}, rows
 
     (sheet, row), *others = [h for h in headers if h[0].rows[h[1] + 1 :]] or headers
     for other, its_row in others:
@@ -233,10 +252,13 @@ def one_of(headers: Sequence[tuple[Table, int]]) -> Table:
 
 
 def read_sheets(source: Any) -> list[Table]:
-    """Return one or more, with no header yet, and without empty rows and comments."""
+    """Return the sheets of a file or a frame. They have no header yet, and no empty rows."""
     if not isinstance(source, str | os.PathLike):
         return [_frame_table(source)]
-    name, data = str(source), bytes_of(Path(source))
+    return sheets_in(str(source), bytes_of(Path(source)))
+
+
+def sheets_in(name: str, data: bytes) -> list[Table]:
     if data.startswith(b"PK\x03\x04"):
         sheets = [
             Table(name, (), own.rows, sheet=own.title, indents=own.indents, merged=own.merged)
@@ -259,7 +281,7 @@ def _frame_table(frame: Any) -> Table:
     names, columns = zip(*frame.items(), strict=True) if len(frame) else ((), ())
     if len({len(column) for column in columns}) > 1:
         raise InputError("the data's columns differ in length.")
-    rows: list[Row] = [(1, [str(name) for name in names])]
+    rows: list[TableRow] = [(1, [str(name) for name in names])]
     indents: dict[Place, int] = {}
     for line, values in enumerate(zip(*columns, strict=True), 2):
         rows.append((line, list(map(cell_of, values))))
@@ -276,7 +298,3 @@ def bytes_of(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {reason}.") from None
     check_bytes(str(path), len(data))
     return data
-
-
-def decoded(data: bytes) -> str:
-    return text_stream(data).read()

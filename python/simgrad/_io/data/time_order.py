@@ -1,4 +1,4 @@
-"""What the order of a table's rows says about its times, which sorting would hide."""
+"""Checks on the order of a table's rows, which find faults that sorting would hide."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ _LAST_OF_A_CYCLE = (7, 12, 23, 24, 28, 29, 30, 31, 365, 366)
 def unwrapped(table: Table, times: Times) -> Times:
     """Let a season's weeks count on past the new year, and refuse other times that start again.
 
-    The times are one series', all different, in the order of the table's rows.
+    The times belong to one series, are all different, and follow the order of the table's rows.
     """
     values, weeks = times.values, times.weeks
     if times.is_dated:
@@ -57,7 +57,7 @@ def _turn(values: Floats) -> float | None:
 
 
 def _check_years(table: Table, ends: Floats, weeks: Floats) -> None:
-    """A season's own year, or that of the calendar, puts some weeks a year from their place."""
+    """Refuse weeks that carry their season's year, which puts some a year from their place."""
     steps, gaps = np.diff(weeks), np.diff(ends)
     is_forward = np.sum(gaps > 0) >= np.sum(gaps < 0)
     wrong = (np.abs(steps) > 45) & (gaps == 7 * steps) & ((gaps < 0) == is_forward)
@@ -72,7 +72,7 @@ def _check_years(table: Table, ends: Floats, weeks: Floats) -> None:
 
 
 def _check_strays(table: Table, days: Floats) -> None:
-    """Sorting would hide a mistyped year among rows that are otherwise in order."""
+    """Refuse a mistyped year among rows that are otherwise in order."""
     gaps = np.abs(np.diff(days))
     strays = (np.minimum(gaps[:-1], gaps[1:]) > 300) & (np.abs(days[2:] - days[:-2]) < 70)
     if strays.any() and np.sum(gaps > 300) == 2 * strays.sum() < len(gaps):

@@ -27,7 +27,7 @@ _UNIX_EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 @dataclass(frozen=True, eq=False)
 class Times:
-    """One for each row. A week counts by its last day, or by its number if it has no year.
+    """The time of each row. A week counts by its last day, or by its number if it has no year.
 
     `weeks` are the rows' week numbers, if they have them. With `are_starts`, a time is the start
     of the period that its row reports, and not the end.
@@ -138,17 +138,17 @@ def names_time(heading: str) -> bool:
 
 
 def is_labelled_time(text: str) -> bool:
-    """Such as "Week 3" or "day_12"."""
+    """Return whether a text has the form of "Week 3" or "day_12"."""
     return re.fullmatch(r"(week|day)[ _]?\d+", text, re.I) is not None
 
 
 def has_times(texts: list[str], heading: str = "") -> bool:
-    """Whether most of these are dates, or weeks with their years."""
+    """Return whether most of these texts are dates, or weeks with their years."""
     return 2 * sum(is_date(text) or _is_week(text, heading) for text in texts) > len(texts)
 
 
 def _check_not_coded(table: Table, values: Floats, heading: str) -> None:
-    """As numbers, 30.03 comes after 01.04, and 202101 comes 49 after 202052."""
+    """Refuse dates that are written as numbers, such as 30.03 or 202052, which sort wrongly."""
     gaps = np.diff(np.unique(values))
     is_named = re.search("dat|month", heading, re.I) or _names_weeks(heading)
     has_fractions = np.any(values % 1) and np.allclose(100 * values, np.rint(100 * values))
@@ -183,9 +183,7 @@ def span_of(text: str, is_dated: bool) -> tuple[float, float]:
 
 
 def _names_weeks(heading: str) -> bool:
-    return _WEEK.fullmatch(plain(heading)) is not None or "week" in heading.lower().replace(
-        "biweek", ""
-    )
+    return bool(_WEEK.fullmatch(plain(heading)) or re.search("(?<!bi)week", heading, re.I))
 
 
 def _is_week(text: str, heading: str) -> bool:
@@ -200,8 +198,7 @@ def _weeks(table: Table, years: Floats, weeks: Floats, systems: list[str]) -> Ti
 
 def _numbers(table: Table, column: int) -> Floats:
     cells = [_LABEL.sub("", c) if isinstance(c, str) else c for c in table.cells(column)]
-    lines = (line for line, _ in table.rows)
-    values = numbers_of(table.with_column(table.header[column], zip(lines, cells, strict=True)), 0)
+    values = numbers_of(table.with_column(table.header[column], cells), 0)
     if len(empty := np.flatnonzero(np.isnan(values))):
         raise table.error(int(empty[0]), "this row has no time.\nGive it one, or delete it.")
     return values

@@ -1,4 +1,4 @@
-"""Whether counts are running totals, and the counts for each report that totals stand for."""
+"""Recognising running totals, and turning them into a count for each report."""
 
 import itertools
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ _FEW_CASES = 3
 
 
 def named_total(heading: str) -> bool | None:
-    """Return whether a heading says running total, or count for each row, or None for neither."""
+    """Return True if a heading names a running total, False if it names a count, or else None."""
     words = words_of(heading)
     terms = {*words, *map("".join, itertools.pairwise(words))}
     if terms & _CUMULATIVE_WORDS or any(word.startswith(_CUMULATIVE) for word in words):
@@ -47,7 +47,7 @@ def named_total(heading: str) -> bool | None:
 
 
 def _says_new(heading: str, words: list[str]) -> bool:
-    """A table may have a column for each place, and New Zealand's says nothing of its counts."""
+    """Return whether "new" means new cases, and is not part of a name such as New Zealand."""
     if "new" not in words:
         return False
     after = "".join(words[words.index("new") + 1 :][:1])
@@ -56,7 +56,7 @@ def _says_new(heading: str, words: list[str]) -> bool:
 
 
 def stated_totals(headings: Sequence[str], given: bool | None) -> list[bool | None]:
-    """The user's word outweighs the names. Where some say nothing, it is meant for those."""
+    """Return which columns are totals. `given` decides the unclear headings, or else all."""
     named = list(map(named_total, headings))
     if given is None:
         return named
@@ -68,7 +68,7 @@ def stated_totals(headings: Sequence[str], given: bool | None) -> list[bool | No
 
 
 def could_be_total(values: Floats) -> bool:
-    """Whether these never fall, but for small corrections or a faulty report now and then."""
+    """Return whether the values never fall, but for small corrections or a few faulty reports."""
     # Some publishers write 0 for a day with no report.
     reported = values[values != 0]
     rises = int(np.sum(np.diff(reported) > 0))
@@ -113,5 +113,5 @@ def dips(totals: Floats) -> NDArray[np.bool_]:
 
 
 def increments(totals: Floats) -> Floats:
-    """A correction says that earlier reports were too high, so it is taken off the last of them."""
+    """Return the rise at each report. A downward correction is taken off the latest rises."""
     return np.diff(np.maximum(np.minimum.accumulate(totals[::-1])[::-1], 0), prepend=0)

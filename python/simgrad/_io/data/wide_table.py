@@ -2,22 +2,13 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from simgrad._base.errors import InputError
+from simgrad._io.data import reports
 from simgrad._io.data.numbers import is_number
-from simgrad._io.data.reports import (
-    Reading,
-    Reports,
-    Rows,
-    advice_to_pick,
-    check_not_merged,
-    chosen,
-    difference,
-    regions_of,
-)
+from simgrad._io.data.reports import Reading, Reports, Rows
 from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, plain, says_total, text_of
 from simgrad._io.data.time_order import unwrapped
 from simgrad._io.data.times import Clock, has_times, is_labelled_time, label_of
@@ -46,20 +37,16 @@ def header_row(sheet: Table, columns: Sequence[str]) -> int | None:
 
 
 def read(
-    table: Table, columns: Sequence[str], counts: Collection[str], how: Reading
+    table: Table, columns: Sequence[str], counts: Collection[str], reading: Reading
 ) -> dict[str, Reports]:
-    """Each of `columns` is the label of a row. One alone may be any name for the values."""
+    """Read the rows that `columns` label. A single name need not be the label of any row."""
     dated = _dated(table.header)
     # A heading among them that only looks like one gets its message, and is not passed over.
     later = range(dated[0], len(table.header))
     dated = sorted({*dated, *(i for i in later if len(re.findall(r"\d+", table.header[i])) > 1)})
-    heads = Table(
-        table.name,
-        ["time"],
-        [(table.header_line, [table.header[i]]) for i in dated],
-        title=table.title,
-    )
-    times = Clock((0,), how.day_first).read(heads)
+    headings = [table.header[i] for i in dated]
+    heads = table.with_column("time", headings, [table.header_line] * len(dated))
+    times = Clock((0,), reading.day_first).read(heads)
     order = np.argsort(times.values, kind="stable")
     if len(repeats := np.flatnonzero(np.diff(times.values[order]) == 0)):
         label = label_of(times.values[order[repeats[0]]], times.is_dated)
@@ -71,13 +58,13 @@ def read(
         [any(is_number(cells[i]) for i in dated if i < len(cells)) for _, cells in table.rows]
     )
     is_label = [len(_labelled(table, labels, name)) > 0 for name in columns]
-    table = table.keeping(chosen(table, how.where))
+    table = table.keeping(reports.chosen(table, reading.where))
     labelled = [_labelled(table, labels, name) for name in columns]
     for name, its_rows in zip(columns, labelled, strict=True):
         if not len(its_rows) and (len(columns) > 1 or is_label[0]):
             raise InputError(
                 f"{table.name}: the times run across the columns, and no row"
-                f'{" that --where keeps" * bool(how.where)} is labelled "{name}".\n'
+                f'{" that --where keeps" * bool(reading.where)} is labelled "{name}".\n'
                 "Match each output to the label of its row, and give each row all of its labels."
             )
     if len(labelled[0]):
@@ -85,17 +72,18 @@ def read(
         labelled = [_labelled(table, labels, name) for name in columns]
     picked = {
         region: [_one_row(table, rows, own, set(dated)) for own in labelled]
-        for region, rows in regions_of(table, how.by).items()
+        for region, rows in reports.regions_of(table, reading.by).items()
     }
 
     values = []
     for name, rows in zip(columns, zip(*picked.values(), strict=True), strict=True):
-        own = replace(table, rows=[table.rows[row] for row in rows])
+        own = table.with_rows(rows)
         if name in counts:
-            check_not_merged(own, dated)
-        # As one column, so that all of its cells tell the decimal mark.
-        cells = [(line, row[i] if i < len(row) else "") for line, row in own.rows for i in dated]
-        values.append(how.numbers(own.with_column(name, cells), 0))
+            reports.check_not_merged(own, dated)
+        # The cells are parsed as one column, because any of them may show the decimal mark.
+        cells = [row[i] if i < len(row) else "" for _, row in own.rows for i in dated]
+        column = own.with_column(name, cells, np.repeat(own.lines, len(dated)))
+        values.append(reading.numbers(column, 0))
     by_region = np.reshape(values, (len(columns), len(picked), -1)).swapaxes(0, 1)
     # A name that the user made up says nothing of what the file holds.
     headings = [name * bool(len(own)) for name, own in zip(columns, labelled, strict=True)]
@@ -113,26 +101,26 @@ def _dated(texts: Sequence[str]) -> list[int]:
 
 def _labelled(table: Table, labels: Sequence[int], name: str) -> Rows:
     key = plain(name)
-    return np.flatnonzero(
-        [
-            any(plain(text_of(cells[i])) == key for i in labels if i < len(cells))
-            for _, cells in table.rows
-        ]
-    )
+    texts = ((text_of(cells[i]) for i in labels if i < len(cells)) for _, cells in table.rows)
+    return np.flatnonzero([key in map(plain, own) for own in texts])
 
 
 def _one_row(table: Table, rows: Rows, labelled: Rows, dated: set[int]) -> int:
-    """A row that is repeated whole counts once."""
+    """Return a region's one row with a label. A row that is repeated whole counts once."""
     found = (np.intersect1d(rows, labelled) if len(labelled) else rows).tolist()
     if not found:
         raise table.error(rows[0], "this region lacks a row for one of the outputs.\nAdd it.")
     found = [row for row in found if not any(map(says_total, table.rows[row][1]))] or found
     for other in found[1:]:
         if table.rows[other][1] != table.rows[found[0]][1]:
-            differing = difference(table, found[0], other, dated)
+            differing = reports.difference(table, found[0], other, dated)
             raise table.error(
                 other,
                 f"this is a second series, beside that on line {table.rows[found[0]][0]}.\n"
-                + (advice_to_pick(table, *differing) if differing else "Keep one of the rows."),
+                + (
+                    reports.advice_to_pick(table, *differing)
+                    if differing
+                    else "Keep one of the rows."
+                ),
             )
     return int(found[0])

@@ -10,7 +10,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from simgrad._base.errors import InputError
-from simgrad._io.data.cells import Formula, Place, Row, cell_of, check_bytes, check_cells
+from simgrad._io.data.cells import (
+    Place,
+    TableRow,
+    UncalculatedFormula,
+    cell_of,
+    check_bytes,
+    check_cells,
+)
 
 # Read row by row, openpyxl tells neither of merged ranges nor whether there are formulas.
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
@@ -19,18 +26,18 @@ _NEVER_CALCULATED = re.compile(rb"fullCalcOnLoad=[\"'](1|true)")
 
 
 @dataclass
-class Sheet:
-    """`merged` gives the first cell of its range for each other cell in one."""
+class Worksheet:
+    """The cells of one sheet. Its fields are those of a `Table`."""
 
     title: str
-    rows: list[Row] = field(default_factory=list)
+    rows: list[TableRow] = field(default_factory=list)
     indents: dict[Place, int] = field(default_factory=dict)
     merged: dict[Place, Place] = field(default_factory=dict)
 
 
-def read_workbook(name: str, data: bytes) -> list[Sheet]:
+def read_workbook(name: str, data: bytes) -> list[Worksheet]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions, which we skip.
+        with warnings.catch_warnings(action="ignore"):  # They concern styles, which are not read.
             return list(_sheets(name, data))
     except (InputError, MemoryError):
         raise
@@ -40,7 +47,7 @@ def read_workbook(name: str, data: bytes) -> list[Sheet]:
         ) from None
 
 
-def _sheets(name: str, data: bytes) -> Iterator[Sheet]:
+def _sheets(name: str, data: bytes) -> Iterator[Worksheet]:
     import openpyxl  # Slow to import.
 
     def opened(*, data_only: bool) -> Any:
@@ -57,7 +64,7 @@ def _sheets(name: str, data: bytes) -> Iterator[Sheet]:
             continue
         xml = archive.read(values._worksheet_path)
         formulas = opened(data_only=False)[values.title] if _FORMULA.search(xml) else None
-        sheet, width = Sheet(values.title), 0
+        sheet, width = Worksheet(values.title), 0
         for line, row in _rows(values, formulas, sheet.indents, trusts_zeros):
             width = max(width, len(row))
             check_cells(name, count + line + width * (len(sheet.rows) + 1))
@@ -72,7 +79,7 @@ def _sheets(name: str, data: bytes) -> Iterator[Sheet]:
 
 def _rows(
     values: Any, formulas: Any, indents: dict[Place, int], trusts_zeros: bool
-) -> Iterator[Row]:
+) -> Iterator[TableRow]:
     def rows_of(sheet: Any) -> Any:
         sheet.reset_dimensions()  # Some programs store wrong ones.
         return sheet.iter_rows()
@@ -86,7 +93,7 @@ def _rows(
             # A formula that gave the empty text has the type of a text.
             is_unstored = cell.value is None and cell.data_type != "str"
             if source.data_type == "f" and (is_unstored or (cell.value == 0 and not trusts_zeros)):
-                row[column] = Formula(getattr(source.value, "text", source.value))
+                row[column] = UncalculatedFormula(getattr(source.value, "text", source.value))
             elif row[column] != "" and (indent := _indent(cell)):
                 indents[line, column] = indent
         while row and row[-1] == "":  # Cells that have only a style.
@@ -101,8 +108,8 @@ def _indent(cell: Any) -> int:
     return int(cell.alignment.indent) + len(text) - len(text.lstrip())
 
 
-def _unmerge(sheet: Sheet, ranges: list[bytes], width: int) -> None:
-    """A merged value holds for each of its rows."""
+def _unmerge(sheet: Worksheet, ranges: list[bytes], width: int) -> None:
+    """Copy the value of each merged range to all of its rows, and record the range."""
     from openpyxl.utils import range_boundaries
 
     lines = [line for line, _ in sheet.rows]

@@ -83,7 +83,9 @@ def calibrate(
     if not models or not all(isinstance(one, Model) for one in models):
         raise InputError("calibrate takes an instance of sg.Model, such as sg.models.Sir(763).")
     counts = {column for target, column in pairs.items() if output_of(target) in models[0].flows}
-    how = Reading(time, where or {}, by, since, until, totals, missing, dates, decimal)
+    how = Reading(
+        time, where or {}, by, since, until, totals, missing, dates=dates, decimal=decimal
+    )
     with recording_reads() as inputs:
         tables = read_series(data, list(pairs.values()), counts, how)
     regions = [

@@ -1,6 +1,5 @@
-"""`schedule`: when a project will end, and which tasks decide that."""
+"""Schedule risk analysis: when a project will end, and which tasks decide that."""
 
-import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from time import perf_counter
@@ -10,7 +9,7 @@ import numpy as np
 
 from simgrad._backends.native.blocks import BlockSimulation
 from simgrad._base.arrays import Floats
-from simgrad._base.errors import InputError, check_whole
+from simgrad._base.errors import InputError, check_positive, check_whole
 from simgrad._base.files import recording_reads, with_inputs
 from simgrad._base.memory import collector_paused
 from simgrad._base.progress import Progress, part_of, reporting
@@ -20,13 +19,13 @@ from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import MAX_REPLICATIONS
 from simgrad._schedule.crashing import shorten
-from simgrad._schedule.diagram import Diagram, Plan
+from simgrad._schedule.diagram import CriticalPath, PrecedenceDiagram
 from simgrad._schedule.notes import model_notes, progress_notes, summary_notes
-from simgrad._schedule.project import Project, State, Task
+from simgrad._schedule.project import Project, Status, Task
 from simgrad._schedule.reader import read_schedule
 from simgrad._schedule.result import Schedule, TaskRisk
-from simgrad._schedule.task_table import Reading
-from simgrad._schedule.units import Calendar
+from simgrad._schedule.task_table import TableOptions
+from simgrad._schedule.units import WorkingCalendar
 from simgrad.events._network import Distribution, Spread, network, spread_of
 
 _LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.8, 0.9, 0.95, 0.99)
@@ -57,16 +56,28 @@ def schedule(
     dates: str | None = None,
     ignore: str | Collection[str] = (),
 ) -> Schedule:
-    """Simulate a project: a PSPLIB file, or a table as a path, a frame or columns by name.
+    """Simulate a project with random durations, and find the tasks that decide when it ends.
 
-    A task with one duration follows `distribution`, with a deviation of `spread` times that mean.
-    With a `budget`, also find which tasks to shorten; `cost` is that of saving one unit of time on
-    a task that has no cost of its own. Resource limits are ignored.
+    Resource limits are ignored. Times count from the project's start, in the result's `unit`.
 
-    `hours_per_day`, `days_per_week` and `days_per_month` state the working calendar, for a table
-    that mixes units. No work that is left is done before `status_time`. That, `deadline` and the
-    result count from the project's start, in the result's `unit`. `dates` is "dmy" or "mdy", and
-    `ignore` names columns to do without.
+    Args:
+        project: The path of a PSPLIB file or of a table, a pandas frame, or columns by name.
+        replications: The number of times that the project is simulated.
+        deadline: A time. The result gives the probability of finishing by then.
+        budget: An amount of money. The result says which tasks to shorten with it.
+        cost: The cost of saving one unit of time on a task that has no cost of its own.
+        distribution: That of a task with a single duration, which is taken as its mean.
+        spread: Its standard deviation over its mean, if it is lognormal or triangular.
+        decimal: The table's decimal mark, "." or ",". By default it is inferred.
+        seed: The seed of all random numbers.
+        threads: The number of threads. By default all cores are used.
+        progress: Whether to draw a progress bar, or a function of the stage and the share done.
+        hours_per_day: The working hours in a day, for a table that mixes units.
+        days_per_week: The working days in a week, for a table that mixes units or has dates.
+        days_per_month: The working days in a month, for a table that mixes units.
+        status_time: Today's time. None of the remaining work is done before it.
+        dates: The order in a date such as 01/02/2020, "dmy" or "mdy". By default it is inferred.
+        ignore: The headings of columns that should not be read.
     """
     started = perf_counter()
     check_whole("replications", replications, 2, MAX_REPLICATIONS)
@@ -76,18 +87,22 @@ def schedule(
     if cost is not None and budget is None:
         raise InputError("a cost has no use without a budget.\nGive one.")
     usual = spread_of(distribution, spread)
-    if deadline is not None and not 0 < deadline < math.inf:
-        raise InputError(f"deadline must be a positive number, not {deadline}.")
-    calendar = Calendar(hours_per_day, days_per_week, days_per_month)
+    if deadline is not None:
+        check_positive("deadline", deadline)
+    calendar = WorkingCalendar(hours_per_day, days_per_week, days_per_month)
     ignored = [ignore] if isinstance(ignore, str) else ignore
+    options = TableOptions(
+        decimal=decimal,
+        dates=dates,
+        calendar=calendar,
+        ignore=ignored,
+        needs_costs=budget is not None,
+    )
     with recording_reads() as inputs:
-        read = read_schedule(
-            project, Reading(decimal, dates, calendar, ignored, budget is not None)
-        )
-    read = replace(read, status_time=status_time)
+        read = replace(read_schedule(project, options), status_time=status_time)
     with collector_paused():
-        diagram = Diagram(read)
-        plan = diagram.plan()
+        diagram = PrecedenceDiagram(read)
+        plan = diagram.critical_path()
     means = np.array([task.mean for task in read.tasks])
     spreads = [_spread(task, usual) for task in read.tasks]
 
@@ -98,15 +113,14 @@ def schedule(
         return network(read.before, parameter, spreads, [0.0] * len(means), **how)
 
     stages = 1 if budget is None else 2
-    with reporting(progress) as tell:
+    with reporting(progress) as report:
         seeds = seeds_for(Purpose.RUN, seed, replications)
         simulation = build(Parameter("means", means), critical=True)
-        makespans, sums = _simulate(
-            simulation, means, seeds, part_of(tell, "Simulating", 0, stages)
-        )
+        simulating = part_of(report, "Simulating", 0, stages)
+        makespans, sums = _simulate(simulation, means, seeds, simulating)
         shortening, interrupted = None, len(makespans) < replications
         if budget is not None and not interrupted:
-            searching = part_of(tell, "Shortening", 1, stages)
+            searching = part_of(report, "Shortening", 1, stages)
             shortening, interrupted = shorten(read, build, budget, cost, seed, searching)
     on_time = None if deadline is None else float(np.mean(makespans <= deadline * _ROUNDING))
     counts, edges = np.histogram(makespans, _BINS, _range_of(makespans))
@@ -145,16 +159,18 @@ def _spread(task: Task, usual: Spread) -> Spread:
 
 
 def _simulate(
-    simulation: BlockSimulation, means: Floats, seeds: range, tell: Progress
+    simulation: BlockSimulation, means: Floats, seeds: range, progress: Progress
 ) -> tuple[Floats, Floats]:
-    """The makespans, and per task the sums of its slope, the square of that, and being critical."""
+    """Return the makespans, and each task's sums of its derivative, its square and criticality."""
     size = max(_MIN_PER_CALL, _VALUES_PER_CALL // len(means))
     done: tuple[list[Floats], Floats] = [], np.zeros((3, len(means)))
     try:
         for first in range(0, len(seeds), size):
-            tell("", first / len(seeds))
-            values, slopes = simulation.jacobian(means, seeds[first : first + size], ["makespan"])
-            rows = slopes["makespan"]
+            progress("", first / len(seeds))
+            values, derivatives = simulation.jacobian(
+                means, seeds[first : first + size], ["makespan"]
+            )
+            rows = derivatives["makespan"]
             # With lags, a task can lie on the longest path though its duration does not count.
             critical = values.get("critical", rows > 0)
             sums = [rows.sum(axis=0), np.einsum("rt,rt->t", rows, rows), critical.sum(axis=0)]
@@ -171,10 +187,10 @@ def _range_of(makespans: Floats) -> tuple[float, float]:
     return float(low - margin), float(high + margin)
 
 
-def _risks(project: Project, plan: Plan, sums: Floats, count: int) -> Iterator[TaskRisk]:
-    slopes, squares, critical = sums / count
-    errors = np.sqrt(np.maximum(squares - slopes**2, 0) / (count - 1))
+def _risks(project: Project, plan: CriticalPath, sums: Floats, count: int) -> Iterator[TaskRisk]:
+    derivatives, squares, critical = sums / count
+    errors = np.sqrt(np.maximum(squares - derivatives**2, 0) / (count - 1))
     for i, task in enumerate(project.tasks):
-        slope = (0.0, 0.0) if task.state == State.FINISHED else (slopes[i], errors[i])
-        numbers = map(float, (*slope, critical[i]))
+        sensitivity = (0.0, 0.0) if task.state == Status.FINISHED else (derivatives[i], errors[i])
+        numbers = map(float, (*sensitivity, critical[i]))
         yield TaskRisk(task.id, task.name, task.done + task.mean, i in plan.critical, *numbers)

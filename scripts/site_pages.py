@@ -1,5 +1,6 @@
 """Gives MkDocs the pages that are made from other files: the front page and both references."""
 
+import ast
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
@@ -7,7 +8,53 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[1]
-MODULES = ("", ".events", ".models", ".traffic", ".simopt", ".torch")
+
+# A name that `simgrad` exports goes on the page with the longest prefix of its private module.
+AREAS = {
+    "modelling": ("Writing a model", ["_backends"]),
+    "problems": ("Problems, modes and protocols", ["_protocol"]),
+    "gradients": ("Gradient estimators", ["_gradients"]),
+    "workflows": ("Running, checking and optimizing", ["_workflows", "_optim"]),
+    "calibration": ("Calibration", ["_workflows.calibrate"]),
+    "outcomes": ("Rare outcomes", ["_workflows.explore"]),
+    "structure": ("Structure search", ["_workflows.structure"]),
+    "schedules": ("Project schedules", ["_schedule"]),
+    "errors": ("Errors and settings", [""]),
+}
+MODULES = {
+    "events": "Discrete-event models",
+    "models": "Built-in models",
+    "traffic": "Traffic signals",
+    "simopt": "SimOpt",
+    "torch": "PyTorch",
+}
+
+
+def exports_by_area() -> dict[str, list[str]]:
+    """Read the package's imports as text, so that the site builds without the compiled core."""
+    areas = {f"simgrad.{prefix}": area for area, (_, own) in AREAS.items() for prefix in own}
+    found: dict[str, list[str]] = {area: [] for area in AREAS}
+    for node in ast.parse((ROOT / "python/simgrad/__init__.py").read_text()).body:
+        if isinstance(node, ast.ImportFrom) and (module := node.module or "").startswith(
+            "simgrad."
+        ):
+            area = areas[max(filter(module.startswith, areas), key=len)]
+            found[area] += [own.name for own in node.names if not own.name.startswith("_")]
+    return {area: sorted(names, key=str.lower) for area, names in found.items()}
+
+
+def python_reference() -> dict[str, str]:
+    """Return a page for each area and each public module, and an index of them."""
+    pages, index = {}, ["# Python reference", "", "| page | names |", "|---|---|"]
+    for area, names in exports_by_area().items():
+        title = AREAS[area][0]
+        pages[f"api/{area}.md"] = "\n\n".join([f"# {title}", *(f"::: simgrad.{n}" for n in names)])
+        links = ", ".join(f"[`{name}`][simgrad.{name}]" for name in names)
+        index.append(f"| [{title}](api/{area}.md) | {links} |")
+    for module, title in MODULES.items():
+        pages[f"api/{module}.md"] = f"# {title}\n\n::: simgrad.{module}"
+        index.append(f"| [{title}](api/{module}.md) | all of `simgrad.{module}` |")
+    return {"python.md": "\n".join(index), **pages}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -15,8 +62,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     listings = (f"## {path.name}\n\n```cpp\n{path.read_text()}```\n" for path in headers)
     pages = {
         "index.md": (ROOT / "README.md").read_text().replace("](docs/", "]("),
-        "python.md": "\n\n".join(["# Python reference", *(f"::: simgrad{m}" for m in MODULES)]),
         "cpp.md": "\n".join(["# C++ reference\n", *listings]),
+        **python_reference(),
     }
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text))

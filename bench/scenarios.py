@@ -15,7 +15,9 @@ from simgrad import traffic
 from simgrad._base.threads import thread_count
 from simgrad._bench.signals import speedups
 from simgrad._bench.sumo_tools import plain_actuation
-from simgrad.traffic._city.measurement import Judge, engine_judge
+from simgrad.traffic._city.city import City
+from simgrad.traffic._city.measurement import Evaluator, engine_evaluator
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 
@@ -25,33 +27,33 @@ COLUMNS = (
 )
 
 
-def score(scenario: traffic.Scenario, plan: Plan, seeds: int) -> dict[str, Any]:
+def score(scenario: City, plan: Plan, seeds: int) -> dict[str, Any]:
     """Measure a plan on the seeds from 1 on, which no job uses."""
     threads = thread_count(None)
-    judges: dict[str, Judge] = {
-        "sumo": SumoJudge(scenario._contents.config, threads),
-        "engine": engine_judge(scenario, threads),
+    judges: dict[str, Evaluator] = {
+        "sumo": SumoJudge(scenario.contents.config, threads),
+        "engine": engine_evaluator(scenario, threads),
     }
     return {name: own([plan], range(1, seeds + 1))[0].to_dict() for name, own in judges.items()}
 
 
-def search(scenario: traffic.Scenario, seeds: int, **settings: Any) -> dict[str, Any]:
+def search(scenario: City, seeds: int, **settings: Any) -> dict[str, Any]:
     """Run the whole job once. Its result.json gains `job_seconds` and `score`."""
     started = time.perf_counter()
     result = traffic.optimize(scenario, **settings)
     found = result.to_dict() | {"job_seconds": time.perf_counter() - started}
-    return found | {"score": score(scenario, result._outcome.verdict.plan, seeds)}
+    return found | {"score": score(scenario, result.outcome.verdict.plan, seeds)}
 
 
-def baselines(scenario: traffic.Scenario, seeds: int) -> dict[str, Any]:
+def baselines(scenario: City, seeds: int) -> dict[str, Any]:
     """Measure what needs no search."""
     today = score(scenario, {}, seeds)
     actuated = score(scenario, plan, seeds) if (plan := plain_actuation(scenario)) else today
-    sumo = SumoJudge(scenario._contents.config, 1)
+    sumo = SumoJudge(scenario.contents.config, 1)
     return {"today": today, "actuated": actuated} | speedups(scenario, sumo)
 
 
-def row(scenario: traffic.Scenario, base: dict[str, Any], searches: list[dict[str, Any]]) -> str:
+def row(scenario: City, base: dict[str, Any], searches: list[dict[str, Any]]) -> str:
     def delays(simulator: str) -> list[float]:
         return [own["score"][simulator]["mean_delay_s"] for own in searches]
 
@@ -85,7 +87,7 @@ def main() -> None:
     limits = lifted if options.no_limits else traffic.Limits()
     settings = {name: getattr(options, name) for name in ("seconds", "control", "verify")}
     seeds = options.scoring_seeds
-    for scenario in map(traffic.load, options.scenarios):
+    for scenario in map(city_of, options.scenarios):
         searches = []
         for seed in range(options.searches):
             searches.append(search(scenario, seeds, seed=seed, limits=limits, **settings))

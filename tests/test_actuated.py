@@ -11,6 +11,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import traffic
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._controllers.program import longest_cycle, ranges_of, with_param
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.ranges import Ranges, actuated
@@ -31,7 +32,7 @@ ONE_ROAD = program((30, "G", RANGE), (3, "y"), (20, "r"), kind="actuated")
 
 
 def greens(config):
-    letters = shown(traffic.load(config), "J", 0)
+    letters = shown(city_of(config), "J", 0)
     return [len(list(run)) for letter, run in itertools.groupby(letters) if letter == "G"][3:-1]
 
 
@@ -61,7 +62,7 @@ def test_with_no_ranges_it_is_fixed_and_starts_its_phase_with_the_run(tmp_path):
         )
         for kind, offset in (("actuated", 0), ("static", (100 - 33) % 60))
     ]
-    assert traffic.load(configs[0]).plan == traffic.load(configs[1]).plan
+    assert city_of(configs[0]).plan == city_of(configs[1]).plan
 
 
 def test_of_several_next_phases_the_one_with_traffic_is_taken(tmp_path):
@@ -88,7 +89,7 @@ def test_of_several_next_phases_the_one_with_traffic_is_taken(tmp_path):
     ids=range(4),
 )
 def test_other_kinds_are_named_and_left_alone(logic, named, tmp_path):
-    scenario = traffic.load(write(tmp_path, road(logic), flow("f", "a", "b", 500), end=600))
+    scenario = city_of(write(tmp_path, road(logic), flow("f", "a", "b", 500), end=600))
     result = retime(scenario, iterations=20, control="best")
     assert result.plan == scenario.plan and named in result.warnings[0]
     assert named in result.to_dict()["signals"]["J"]["why_unchanged"]
@@ -99,7 +100,7 @@ def ranged(today, **changes):
 
 
 def test_the_rules_bound_ranges_the_gap_and_the_kind(tmp_path):
-    scenario = traffic.load(write(tmp_path, road(ONE_ROAD), flow("f", "a", "b", 500)))
+    scenario = city_of(write(tmp_path, road(ONE_ROAD), flow("f", "a", "b", 500)))
     rules, today = Rules(scenario, traffic.Limits()), scenario.plan["J"]
     rules.check(ranged(today, min_duration=20, max_duration=97))
     for plan, message in [
@@ -132,19 +133,21 @@ def test_whatever_the_tuning_tries_is_safe_and_is_what_gets_written(
     tmp_path_factory, phases, kind, limits, seed
 ):
     folder = tmp_path_factory.getbasetemp() / "ranges"
-    today = traffic.load(write(folder, road(program(*phases, kind=kind)), flow("f", "a", "b", 99)))
+    today = city_of(write(folder, road(program(*phases, kind=kind)), flow("f", "a", "b", 99)))
     rules = Rules(today, traffic.Limits(**limits), "actuated")
     converts = today.plan["J"].kind == "static" and rules.actuated_bounds("J")
-    scenario = today._with(today._renamed({"J": actuated(rules, "J")})) if converts else today
+    scenario = (
+        today.with_programs(today.renamed({"J": actuated(rules, "J")})) if converts else today
+    )
     ranges = Ranges(scenario, rules)
     if ranges.signals:
         x = ranges.projected(
             ranges.start * np.exp(np.random.default_rng(seed).normal(size=len(ranges.start)))
         )
         rules.check(ranges.plan(x))
-        assert today._with(today._renamed(ranges.plan(x)))._blueprint.signals["plan"] == approx(
-            ranges.vector(x)
-        )
+        assert today.with_programs(today.renamed(ranges.plan(x))).blueprint.signals[
+            "plan"
+        ] == approx(ranges.vector(x))
 
 
 def test_a_road_with_nothing_across_gets_a_long_green_within_the_cycle_range(tmp_path):
@@ -153,11 +156,11 @@ def test_a_road_with_nothing_across_gets_a_long_green_within_the_cycle_range(tmp
     tuned = result.plan["J"]
     assert tuned.kind == "actuated" and ranges_of(tuned)[0][0] > 50 and longest_cycle(tuned) <= 120
     result.save(tmp_path / "out")
-    assert traffic.load(config).with_plan(tmp_path / "out/plan.add.xml").plan == result.plan
+    assert city_of(config).with_plan(tmp_path / "out/plan.add.xml").plan == result.plan
 
 
 def test_control_changes_the_kind_and_names_the_new_detectors(tmp_path):
-    scenario = traffic.load(lopsided(tmp_path))
+    scenario = city_of(lopsided(tmp_path))
     found = {c: retime(scenario, iterations=200, control=c) for c in ("keep", "actuated", "best")}
     assert found["actuated"].to_dict()["new_detectors"] == ["B1", "C1"]
     assert found["keep"].to_dict()["new_detectors"] == []

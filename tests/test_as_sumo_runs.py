@@ -10,6 +10,7 @@ import pytest
 from pytest import approx
 
 from simgrad import InputError, traffic
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._city.variants import between, without_dropping
 from simgrad.traffic._validate.sumo_evaluator import Sumo
 from support.scenarios import connection, edge, needs_sumo, outputs, program, road, shown, write
@@ -101,7 +102,7 @@ def test_stops_hold_up_the_traffic_as_in_sumo(tmp_path, street, case):
 
 def test_a_later_start_keeps_a_timetable_that_counts_from_each_departure(tmp_path):
     routes = BASE + CASES["until in a named route"] + CARS
-    whole = traffic.load(write(tmp_path, road(), routes, PLACES, end=900))
+    whole = city_of(write(tmp_path, road(), routes, PLACES, end=900))
     late = write(tmp_path / "late", road(), routes, PLACES, begin=300, end=900)
     cut = traffic.simulate(between(whole, 300, 900)).mean_delay_s
     assert cut == traffic.simulate(late).mean_delay_s > 5
@@ -112,10 +113,10 @@ def test_an_index_past_the_last_stop_skips_passes_of_a_loop(tmp_path):
     routes = (
         '<vehicle id="v" depart="0"><route edges="a b a b a"/><stop edge="a" index="{}"/></vehicle>'
     )
-    (flow,) = traffic.load(write(tmp_path, net, routes.format(1)))._contents.flows
+    (flow,) = city_of(write(tmp_path, net, routes.format(1))).contents.flows
     assert [stop.leg for stop in flow.options[0].route.stops] == [2]
     with pytest.raises(InputError, match='index="first"'):
-        traffic.load(write(tmp_path, net, routes.format("first")))
+        city_of(write(tmp_path, net, routes.format("first")))
 
 
 @needs_sumo
@@ -126,7 +127,7 @@ def test_each_type_of_a_distribution_has_its_own_scale(tmp_path, street, spacing
     config = write(tmp_path, street, BASE + MIX + (flow if spacing else "".join(vehicles)))
     theirs = trips_in_sumo(config)
     assert outputs(config, range(3))["vehicles"].mean() == approx(len(theirs), rel=0.1)
-    options = traffic.load(config)._contents.flows[0].options
+    options = city_of(config).contents.flows[0].options
     share = sum(option.chance for option in options if option.type.length == 4)
     assert share == approx(np.mean([trip.get("vType") == "x" for trip in theirs]), abs=0.05)
 
@@ -142,7 +143,7 @@ def test_each_type_of_a_distribution_has_its_own_scale(tmp_path, street, spacing
 )
 def test_the_first_and_the_last_edge_may_be_random(tmp_path, attributes, shares):
     routes = f'{BASE}<flow id="f" route="r" end="900" period="9" {attributes}/>'
-    (flow,) = traffic.load(write(tmp_path, road(), routes))._contents.flows
+    (flow,) = city_of(write(tmp_path, road(), routes)).contents.flows
     assert {option.route.edges: option.chance for option in flow.options} == shares
 
 
@@ -152,7 +153,7 @@ def test_a_long_route_draws_its_random_ends_from_a_sample(tmp_path):
         '<flow id="f" end="9000" period="9" departEdge="random" arrivalEdge="random">'
         '<route edges="a b" repeat="199"/></flow>'
     )
-    (flow,) = traffic.load(write(tmp_path, net, routes))._contents.flows
+    (flow,) = city_of(write(tmp_path, net, routes)).contents.flows
     assert len(flow.options) <= 256
     assert sum(o.chance * len(o.route.edges) for o in flow.options) == approx(400 / 4, rel=0.15)
 
@@ -169,8 +170,8 @@ def test_vehicles_that_wait_too_long_are_dropped_as_in_sumo(tmp_path, street, pa
 
 def test_dropping_can_be_lifted_and_that_is_said(tmp_path):
     routes = BASE + '<flow id="f" route="r" end="900" period="2"/>'
-    plain = traffic.load(write(tmp_path / "plain", road(LOGIC), routes))
-    dropping = traffic.load(write(tmp_path, road(LOGIC), routes, max_depart_delay=10))
+    plain = city_of(write(tmp_path / "plain", road(LOGIC), routes))
+    dropping = city_of(write(tmp_path, road(LOGIC), routes, max_depart_delay=10))
     dropped, lifted = traffic.simulate(dropping), traffic.simulate(without_dropping(dropping))
     assert dropped.arrived == dropped.vehicles < lifted.vehicles == 450
     assert lifted.mean_delay_s == traffic.simulate(plain).mean_delay_s
@@ -250,8 +251,8 @@ def test_a_schedule_switches_as_in_sumo(tmp_path, street, begin, schedule, with_
     (plan := tmp_path / "plan.xml").write_text(f"<additional>{steady('g')}</additional>")
     trips_in_sumo(config, "-a", "t.add.xml" + ",plan.xml" * with_plan)
     theirs = [state.get("state") for state in ET.parse(tmp_path / "states.xml").getroot()]
-    scenario = traffic.load(config)
+    scenario = city_of(config)
     ours = shown(scenario.with_plan(plan) if with_plan else scenario, "J", 0)
     assert runs_of(ours) == runs_of(theirs)
     if with_plan:
-        assert ("J" in scenario._switched) == (set(theirs) != {"g"})
+        assert ("J" in scenario.switched) == (set(theirs) != {"g"})

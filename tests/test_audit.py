@@ -9,6 +9,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import traffic
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._city.variants import between, with_demand, with_weights
 from simgrad.traffic._controllers.program import retimed
 from simgrad.traffic._report.corridor import busiest_corridor
@@ -38,7 +39,7 @@ def audit_of(scenario, **limits):
 def test_an_approach_has_the_delay_and_the_queue_of_even_arrivals(tmp_path):
     net = road(program((45, "G"), (3, "y"), (42, "r")))
     routes = STEADY + '<flow id="f" type="steady" from="a" to="b" period="7" end="3600"/>'
-    (own,) = audit_of(traffic.load(write(tmp_path, net, routes))).approaches({})
+    (own,) = audit_of(city_of(write(tmp_path, net, routes))).approaches({})
     service, red, load = own.before, 45, 1.55 / 7
     assert (own.signal, own.edge, own.storage_m) == ("J", "a", 500)
     assert service.volume_per_hour == approx(3600 / 7, rel=0.01)
@@ -53,7 +54,7 @@ def test_an_approach_has_the_delay_and_the_queue_of_even_arrivals(tmp_path):
 def test_vehicles_that_never_get_in_count_for_their_approach(tmp_path):
     net = road(program((5, "G"), (995, "r")), first=50)
     config = write(tmp_path, net, '<flow id="f" from="a" to="b" period="5" end="250"/>', end=250)
-    (own,) = audit_of(traffic.load(config)).approaches({})
+    (own,) = audit_of(city_of(config)).approaches({})
     assert own.before.delay_s == approx(125, abs=8) and own.before.level_of_service == "F"
     # By the last minute all 50 are queueing, though the road holds only seven.
     assert own.before.queue_95_m == approx(50 * 7.5, abs=8)
@@ -63,7 +64,7 @@ def test_a_turn_is_not_hidden_in_the_mean_of_its_approach(tmp_path):
     routes = flow("on", "A1B1", "B1C1", 600) + flow("left", "A1B1", "B1B2", 50)
     phases = [(40, "GGrrrrGGrrrr"), (3, "yyrrrryyrrrr"), (20, "rrGrrrrrGrrr"), (3, "rryrrrrryrrr")]
     today = program(*phases, signal="B1", name="own")
-    scenario = traffic.load(write(tmp_path, grid_network(), routes, today, end=1800))
+    scenario = city_of(write(tmp_path, grid_network(), routes, today, end=1800))
     harsh = {"B1": retimed(scenario.plan["B1"], 0, [109, 3, 5, 3])}
     audit = audit_of(scenario, robust=False)
     (approach,), (straight, left) = audit.approaches(harsh), audit.movements(harsh)
@@ -94,7 +95,7 @@ def test_no_approach_gets_worse_than_the_limit_allows(tmp_path):
 
 
 def test_a_plan_is_mended_or_passed_over_with_the_reason(tmp_path):
-    scenario = traffic.load(lopsided(tmp_path))
+    scenario = city_of(lopsided(tmp_path))
     good, long = [50, 3, 5, 3, 15, 3, 5, 3], [140, 3, 5, 3, 15, 3, 5, 3]
     plan = {s: retimed(scenario.plan[s], 0, times) for s, times in (("B1", good), ("C1", long))}
     assert list(audit_of(scenario).passed(plan)) == ["B1"]
@@ -111,7 +112,7 @@ def test_a_plan_is_mended_or_passed_over_with_the_reason(tmp_path):
 def test_demand_is_scaled_for_flows_and_for_single_vehicles(factor, tmp_path):
     trips = "".join(f'<trip id="{i}" from="a" to="b" depart="{9 * i}"/>' for i in range(100))
     routes = '<flow id="f" from="a" to="b" period="9" end="900"/>' + trips
-    scenario = with_demand(traffic.load(write(tmp_path, road(), routes)), factor)
+    scenario = with_demand(city_of(write(tmp_path, road(), routes)), factor)
     assert traffic.simulate(scenario).vehicles == approx(200 * factor, abs=1)
     assert traffic.simulate(between(scenario, 450, 900)).vehicles == approx(100 * factor, abs=2)
 
@@ -121,7 +122,7 @@ BUSES = '<vType id="bus" vClass="bus"/>' + flow("bus", "B0B1", "B1B2", 40, 1800,
 
 def test_weights_give_the_weighted_mean_and_move_green_to_the_buses(tmp_path):
     cars = flow("main", "A1B1", "B1C1", 700, 1800)
-    scenario = traffic.load(write(tmp_path, grid_network(), BUSES + cars, end=1800))
+    scenario = city_of(write(tmp_path, grid_network(), BUSES + cars, end=1800))
     only_buses = with_weights(scenario, {"bus": 10_000, "passenger": 0.0001})
     alone = write(tmp_path / "alone", grid_network(), BUSES, end=1800)
     assert traffic.simulate(only_buses).mean_delay_s == approx(
@@ -140,7 +141,7 @@ def test_the_sheet_has_each_movement_with_its_green(tmp_path):
     net = road(program((10, "G"), (3, "y"), (20, "r"), (7, "g"))).replace(
         'id="a" ', 'id="a" name="High St" '
     )
-    scenario = traffic.load(write(tmp_path, net, flow("f", "a", "b", 99)))
+    scenario = city_of(write(tmp_path, net, flow("f", "a", "b", 99)))
     (movement,) = sheet_of(scenario, "J", scenario.plan["J"]).movements
     assert movement.label.startswith("High St") and movement.label.endswith("straight to b")
     assert movement.greens == [(33, 10)]
@@ -149,7 +150,7 @@ def test_the_sheet_has_each_movement_with_its_green(tmp_path):
 def test_the_busiest_corridor_does_not_come_back_to_a_signal(tmp_path):
     loop = '<route edges="A1B1 B1C1 C1C2 C2B2 B2B1 B1B0"/>'
     config = write(tmp_path, grid_network(2, 2), f'<flow id="f" period="9" end="300">{loop}</flow>')
-    signals = [link.signal for link in busiest_corridor(traffic.load(config), {})]
+    signals = [link.signal for link in busiest_corridor(city_of(config), {})]
     assert sorted(signals) == ["B1", "B2", "C1", "C2"]
 
 

@@ -10,6 +10,7 @@ import simgrad as sg
 from simgrad import traffic
 from simgrad._base.errors import SumoError
 from simgrad._cli import main
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._validate.sumo_evaluator import Sumo, SumoJudge
 from support.scenarios import flow, grid_network, lopsided, needs_sumo, write
 
@@ -43,7 +44,7 @@ def test_unverified_it_gets_a_plan_and_no_gain(tmp_path, capsys):
     assert stored["approaches"] == stored["movements"] == stored["robustness"] == []
     assert len((out / "movements.csv").read_text().splitlines()) == 1
     assert "Delay before and after" not in (out / "report.html").read_text()
-    assert traffic.load(config).with_plan(out / "plan.add.xml").plan["B1"].phases[4].duration < 10
+    assert city_of(config).with_plan(out / "plan.add.xml").plan["B1"].phases[4].duration < 10
 
 
 @needs_sumo
@@ -87,7 +88,7 @@ def three_gridlocks(monkeypatch):
 def test_if_all_finalists_gridlock_another_candidate_is_proved(tmp_path, three_gridlocks):
     result = traffic.optimize(lopsided(tmp_path), iterations=400)
     assert len(three_gridlocks) == 3 and result.verified and result.improved
-    assert result._outcome.verdict.plan not in three_gridlocks
+    assert result.outcome.verdict.plan not in three_gridlocks
 
 
 @needs_sumo

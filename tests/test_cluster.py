@@ -132,7 +132,7 @@ def test_a_worker_needs_none_of_the_senders_files(tmp_path):
     (tmp_path / "more").mkdir()
     (tmp_path / "more" / "f.xml").write_text(f"<routes>{flow('f', 'A1B1', 'B1C1', 500)}</routes>")
     path = write(tmp_path / "city", grid_network(), '<include href="../more/f.xml"/>')
-    config = traffic.load(path)._contents.config
+    config = traffic.load(path)._city.contents.config
     moved, folder = unbundled(config, bundled(config), Path.cwd())
     with folder:
         assert not moved.network.is_relative_to(tmp_path)

@@ -31,7 +31,7 @@ def delay(config):
 
 
 def edge_delays(config, seeds=range(3)):
-    names = [e.id for e in traffic.load(config)._contents.network.edges]
+    names = [e.id for e in traffic.load(config)._city.contents.network.edges]
     return dict(zip(names, outputs(config, seeds)["edge_delay_s"].mean(axis=0), strict=True))
 
 
@@ -162,7 +162,7 @@ def test_trips_go_round_a_jam_but_vehicles_keep_their_route(tmp_path):
 
 def test_a_run_in_pieces_is_the_same_run_and_a_clone_goes_its_own_way():
     scenario = traffic.grid(2, 2)
-    engine, x = scenario.simulation(), scenario._vector({})
+    engine, x = scenario.simulation(), scenario._city.timing({})
     run = engine.start(x, seed=4)
     assert run.advance(700) == 700
     clones = [run.clone(1), run.clone(1), run.clone(2)]
@@ -181,8 +181,8 @@ def test_under_any_plan_no_vehicle_is_lost_and_none_overlaps_another(seed, x):
     assert found["arrived"] + found["never_inserted"] <= found["vehicles"]
     assert found["edge_delay_s"].min() >= 0
     assert found["edge_delay_s"].sum() == approx(found["mean_delay_s"][0])
-    edges = range(len(scenario._contents.network.edges))
-    seen = _core.CityEngine(scenario._city).tracks(np.array(x), seed, edges, [], 1800, 1800)[0]
+    edges = range(len(scenario._city.contents.network.edges))
+    seen = _core.CityEngine(scenario._city.core).tracks(np.array(x), seed, edges, [], 1800, 1800)[0]
     assert (
         len(seen) == found["vehicles"] - found["arrived"] - found["never_inserted"]
         or found["teleports"]

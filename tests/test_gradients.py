@@ -7,6 +7,7 @@ from pytest import approx
 import simgrad as sg
 from simgrad import _core, traffic
 from simgrad._backends.native.simulation import NativeSimulation, core_mode
+from simgrad.traffic._city.scenario import city_of
 from support.scenarios import flow, grid_network, program, road, write
 
 FLEETS = {"krauss": ("Krauss", "Krauss"), "idm": ("IDM", "IDM"), "mixed": ("Krauss", "IDM")}
@@ -19,11 +20,9 @@ def differences(simulation, x, seed, step):
 
 
 def queue_problem(scenario, **settings):
-    routes = _core.ChosenRoutes(scenario._city, scenario._vector({}), 0)
+    routes = _core.ChosenRoutes(scenario.core, scenario.timing({}), 0)
     settings = {"window": 4.0, "jitter": 2.0, "storage": 1.0, "drift_free": False} | settings
-    simulation = NativeSimulation(
-        lambda: _core.QueueModel(routes, **settings), scenario._parameters
-    )
+    simulation = NativeSimulation(lambda: _core.QueueModel(routes, **settings), scenario.parameters)
     return sg.Problem(simulation, minimize="mean_delay_s")
 
 
@@ -37,9 +36,9 @@ def test_the_engines_adjoint_agrees_with_the_plain_tape(tmp_path, mode, fleet, i
         + flow("left", "D1C1", "B1B0", 300, 200, 'type="1"')
         + flow("north", "B0B1", "B1B2", 200, 200, 'type="1"')
     )
-    scenario = traffic.load(write(tmp_path, grid_network(1, 2), types + routes))
-    engine, x = _core.CityEngine(scenario._city, isa), scenario._vector({})
-    simulation = NativeSimulation(lambda: engine, scenario._parameters, mode=mode)
+    scenario = city_of(write(tmp_path, grid_network(1, 2), types + routes))
+    engine, x = _core.CityEngine(scenario.core, isa), scenario.timing({})
+    simulation = NativeSimulation(lambda: engine, scenario.parameters, mode=mode)
     estimate = sg.Problem(simulation, minimize="mean_delay_s").value_and_grad(x, [1])
     value, gradient = engine.plain_tape_gradient(x, 1, core_mode(mode), _core.Tape())
     assert estimate.value == approx(value, rel=1e-9)
@@ -52,7 +51,7 @@ def test_the_engines_adjoint_agrees_with_the_plain_tape(tmp_path, mode, fleet, i
 def test_the_engines_smooth_gradient_agrees_with_differences(tmp_path, model):
     routes = f'<vType id="t" carFollowModel="{model}"/><flow id="f" type="t" from="a" to="b" period="9" number="20" departSpeed="0"/>'
     net = road(program((20.3, "G"), (3, "y"), (25, "r")), first=150)
-    scenario = traffic.load(write(tmp_path, net, routes))
+    scenario = city_of(write(tmp_path, net, routes))
     problem = sg.Problem(scenario.simulation(sg.smooth(2)), minimize="mean_delay_s")
     gradient = problem.value_and_grad(problem.start, [2]).grad
     assert gradient[3] > 0.1
@@ -60,8 +59,8 @@ def test_the_engines_smooth_gradient_agrees_with_differences(tmp_path, model):
 
 
 def test_a_gradient_is_never_silently_zero():
-    scenario = traffic.grid(1, 1)
-    x = scenario._vector({})
+    scenario = city_of(traffic.grid(1, 1))
+    x = scenario.timing({})
     with pytest.raises(ValueError, match="exact run"):
         scenario.simulation(sg.exact).vjp(x, [0], {"mean_delay_s": 1.0})
     with pytest.raises(ValueError, match='"arrived" has no gradient'):
@@ -70,7 +69,7 @@ def test_a_gradient_is_never_silently_zero():
 
 @pytest.mark.parametrize("storage", [1.0, 8.0])
 def test_the_queue_models_gradient_agrees_with_differences(storage):
-    problem = queue_problem(traffic.grid(2, 2), storage=storage)
+    problem = queue_problem(city_of(traffic.grid(2, 2)), storage=storage)
     x = problem.start + np.random.default_rng(0).uniform(0, 0.9, len(problem.start))
     estimate = problem.value_and_grad(x, [7])
     assert estimate.value == approx(problem.value(x, [7]).value, rel=1e-9)
@@ -81,7 +80,7 @@ def test_the_queue_models_gradient_sees_the_jump_across_a_red(tmp_path):
     """In light traffic the mean wait is red**2 / (2 cycle). A longer green shortens it only
     because some vehicles just make it, which a pathwise gradient cannot see."""
     net = road(program((50, "G"), (50, "r")))
-    scenario = traffic.load(write(tmp_path, net, flow("f", "a", "b", 20, 36_000)))
+    scenario = city_of(write(tmp_path, net, flow("f", "a", "b", 20, 36_000)))
     problem = queue_problem(scenario, window=2.0, drift_free=True)
     estimate = problem.value_and_grad(problem.start, range(150))
     red = 50 + 1.9  # with the time lost at the start of the green
@@ -92,7 +91,7 @@ def test_the_queue_models_gradient_sees_the_jump_across_a_red(tmp_path):
 
 def test_taking_the_drift_out_keeps_the_mean_and_cuts_the_noise(tmp_path):
     routes = flow("east", "A1B1", "C1D1", 200, 3600) + flow("north", "B0B1", "B1B2", 100, 3600)
-    scenario = traffic.load(write(tmp_path, grid_network(1, 2), routes))
+    scenario = city_of(write(tmp_path, grid_network(1, 2), routes))
     plain, steady = (queue_problem(scenario, drift_free=flag) for flag in (False, True))
     rows = np.tile(plain.start, (600, 1))
     rows[:, [0, 9]] += np.random.default_rng(0).uniform(0, 90, (600, 1))

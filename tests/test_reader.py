@@ -14,7 +14,7 @@ TRIPS = '<flow id="f" from="a" to="b" begin="0" end="600" period="10"/>'
 
 
 def routes_of(config):
-    contents = traffic.load(config)._contents
+    contents = traffic.load(config)._city.contents
     return [
         {" ".join(contents.network.edges[e].id for e in o.route.edges): o.chance for o in f.options}
         for f in contents.flows
@@ -23,7 +23,7 @@ def routes_of(config):
 
 def type_of(tmp_path, attributes):
     routes = f'<vType id="t" {attributes}/><trip id="v" type="t" from="a" to="b" depart="0"/>'
-    return traffic.load(write(tmp_path, road(), routes))._contents.flows[0].options[0].type
+    return traffic.load(write(tmp_path, road(), routes))._city.contents.flows[0].options[0].type
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_a_shorter_step_is_honoured(tmp_path):
     coarse, fine = (
         write(tmp_path / str(s), road(LOGIC), TRIPS, end=600, step_length=s) for s in (1, 0.25)
     )
-    assert traffic.load(fine)._contents.steps == 2400
+    assert traffic.load(fine)._city.contents.steps == 2400
     assert traffic.simulate(fine).mean_delay_s < traffic.simulate(coarse).mean_delay_s
 
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import simgrad as sg
 from simgrad import traffic
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._controllers.phase_rules import phase_rules
 from simgrad.traffic._controllers.program import retimed, with_param
 from simgrad.traffic._safety import Rules
@@ -49,7 +50,7 @@ PHASES = [
 
 def rules_for(folder, phases=PHASES, begin=0, **limits):
     net = road(program(*phases)) + CROSSING + edge("unused", "U", "V")
-    scenario = traffic.load(write(folder, net, TRIP, begin=begin))
+    scenario = city_of(write(folder, net, TRIP, begin=begin))
     return scenario, Rules(scenario, traffic.Limits(**limits))
 
 
@@ -166,7 +167,7 @@ def test_whatever_the_search_tries_is_safe_and_is_what_gets_written(
         )
         plan = space.plan(whole)
         rules.check(plan)
-        written, scored = scenario._vector(plan), space.vector(whole)
+        written, scored = scenario.timing(plan), space.vector(whole)
         assert written[1:] == pytest.approx(scored[1:])
         cycle = whole.cycles[0]
         assert (written[0] - scored[0] + 0.5) % cycle == pytest.approx(0.5, abs=1e-6)
@@ -207,7 +208,7 @@ def test_a_green_that_runs_on_while_another_link_clears_may_only_grow():
 
 def test_a_program_that_is_made_fixed_keeps_the_times_that_sumo_runs(tmp_path):
     phases = (6, "G", 'minDur="20" maxDur="60"'), (3, "y", 'minDur="5" maxDur="5"'), (9, "r")
-    scenario = traffic.load(write(tmp_path, road(program(*phases, kind="actuated")), TRIP))
+    scenario = city_of(write(tmp_path, road(program(*phases, kind="actuated")), TRIP))
     rules = Rules(scenario, traffic.Limits(), "fixed")
     assert [phase.duration for phase in rules.as_fixed("J").phases] == [20, 5, 9]
     with pytest.raises(sg.SimgradError, match="6 s of green in phase 0"):
@@ -241,15 +242,15 @@ def test_a_program_that_is_unsafe_as_given_is_named_first_and_gains_no_share(con
 
 def test_an_actuated_signal_keeps_a_new_timing_only_if_its_conflict_gets_less_time(tmp_path):
     phases = [(*phase, 'minDur="15" maxDur="60"' * (phase[0] > 3)) for phase in UNSAFE]
-    scenario = traffic.load(unsafe_crossing(tmp_path, phases, kind="actuated"))
+    scenario = city_of(unsafe_crossing(tmp_path, phases, kind="actuated"))
     limits = traffic.Limits(max_worsening=None, max_red=None, robust=False)
     audit, today = Audit(scenario, Rules(scenario, limits), range(8), 2), scenario.plan["B1"]
     longer = replace(today.phases[2], min_duration=50)
     less = replace(today, phases=(*today.phases[:2], longer, today.phases[3]))
     # No time on its sheet changes, but the busy road holds its green for longer.
     more = with_param(today, "max-gap", 6)
-    plans = [scenario._renamed({"B1": own}) for own in (less, more)]
-    shares = [shown(scenario._with(plan), "B1", 7).count("G") for plan in ({}, *plans)]
+    plans = [scenario.renamed({"B1": own}) for own in (less, more)]
+    shares = [shown(scenario.with_programs(plan), "B1", 7).count("G") for plan in ({}, *plans)]
     assert shares[1] < shares[0] < shares[2]
     assert audit.passed(plans[0]) is plans[0] and "conflicting greens" in audit.passed(plans[1])
 
@@ -264,7 +265,7 @@ def test_an_actuated_signal_keeps_a_new_timing_only_if_its_conflict_gets_less_ti
     st.integers(0, 99),
 )
 def test_no_timing_gives_conflicting_greens_a_larger_share(tmp_path_factory, phases, limits, seed):
-    scenario = traffic.load(unsafe_crossing(tmp_path_factory.getbasetemp() / "unsafe", phases))
+    scenario = city_of(unsafe_crossing(tmp_path_factory.getbasetemp() / "unsafe", phases))
     rules, rng = Rules(scenario, traffic.Limits(**limits)), np.random.default_rng(seed)
     space, today = Space(scenario, rules), scenario.plan["B1"]
     timing = space.with_cycles(space.today, rng.uniform(1, 300, 1))

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from simgrad import traffic
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._controllers.program import is_actuated
 from simgrad.traffic._periods import timetable
 from simgrad.traffic._safety import Rules
@@ -49,7 +50,7 @@ def assert_offsets_are_reached(scenario, plan, log):
 @pytest.mark.parametrize("seed", CASES)
 def test_a_retimed_random_scenario_passes_the_audit(seed, tmp_path):
     rng, config = random.Random(seed), random_scenario(tmp_path, seed)
-    scenario, shortens = traffic.load(config), rng.random() < 0.3
+    scenario, shortens = city_of(config), rng.random() < 0.3
     periods = rng.choice([None, ["0:00", "0:07:30"]])
     result = traffic.optimize(
         scenario,
@@ -60,7 +61,7 @@ def test_a_retimed_random_scenario_passes_the_audit(seed, tmp_path):
         control=rng.choice(["keep", "fixed", "actuated", "keep" if periods else "best"]),
         limits=traffic.Limits(shorten_pedestrian_greens=shortens, **LIFTED),
     )
-    log = recorded(config, plan_xml(result._outcome.verdict.plan))
+    log = recorded(config, plan_xml(result.outcome.verdict.plan))
     assert audit_faults(scenario, log, times_walks=not shortens) == []
 
 
@@ -74,7 +75,7 @@ def harshest_plan(scenario, rules, rng):
             kinds[signal] = scenario.plan[signal]
             if not is_actuated(kinds[signal]):
                 kinds[signal] = actuated(rules, signal)
-    changed = scenario._with(scenario._renamed(kinds))
+    changed = scenario.with_programs(scenario.renamed(kinds))
     if (ranges := Ranges(changed, rules)).signals:
         kinds |= ranges.plan(ranges.projected(ranges.start * rng.uniform(0, 1, len(ranges.start))))
     if any(not is_actuated(changed.plan[signal]) for signal in rules.retimable):
@@ -87,7 +88,7 @@ def harshest_plan(scenario, rules, rng):
 @pytest.mark.parametrize("seed", CASES)
 def test_the_harshest_plans_and_changes_between_them_pass_the_audit(seed, tmp_path):
     rng, config = np.random.default_rng(seed), random_scenario(tmp_path, seed)
-    scenario, shortens = traffic.load(config), seed % 3 == 0
+    scenario, shortens = city_of(config), seed % 3 == 0
     limits = traffic.Limits(min_cycle=1, shorten_pedestrian_greens=shortens, **LIFTED)
     rules = Rules(scenario, limits, "best", has_periods=True)
     starts = [0.0, *sorted(rng.choice(SECONDS // 2 - 100, 3, replace=False) + 1.0)]
@@ -126,7 +127,7 @@ def test_times_between_steps_are_shown_as_long_as_today(seed, tmp_path):
             if "y" in a[1] or "G" not in a[1]
         }
 
-    assert result.improved and shown(result._outcome.verdict.plan) == shown({})
+    assert result.improved and shown(result.outcome.verdict.plan) == shown({})
     for program in result.plan.values():
         assert program.cycle == pytest.approx(round(program.cycle))
         assert all(phase.duration == round(phase.duration, 1) for phase in program.phases)
@@ -140,7 +141,7 @@ def test_the_conflicts_of_links_are_those_that_sumos_own_library_reads(tmp_path)
         import sumolib
     street(tmp_path, *CROSSINGS, arms=("NS", "S"))
     config = write(tmp_path, (tmp_path / "t.net.xml").read_text(), flow("f", "WJ0", "J1E", 99))
-    ours = traffic.load(config)._contents.network.link_foes
+    ours = city_of(config).contents.network.link_foes
     net = sumolib.net.readNet(str(tmp_path / "t.net.xml"), withPedestrianConnections=True)
     for node in map(net.getNode, SIGNALS):
         links = {c.getTLLinkIndex(): c.getJunctionIndex() for c in node.getConnections() if c.getTLSID()}  # fmt: skip
@@ -172,5 +173,5 @@ def test_a_plan_that_fails_the_audit_is_never_written(tmp_path, monkeypatch):
     unchecked = traffic.optimize(config, iterations=60, verify=False)
     assert min(phase.duration for phase in unchecked.plan["J0"].phases[1::3]) < 18
     result = traffic.optimize(config, iterations=60)
-    assert result.improved is False and result.plan == traffic.load(config).plan
+    assert result.improved is False and result.plan == city_of(config).plan
     assert "fails the safety audit" in str(result) and "of intergreen" in str(result)

@@ -8,6 +8,7 @@ import pytest
 from simgrad import traffic
 from simgrad._optim.budget import Budget
 from simgrad.traffic._city.measurement import engine_evaluator
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._city.variants import with_weights
 from simgrad.traffic._controllers.program import is_actuated, ranges_of
 from simgrad.traffic._safety import Rules
@@ -48,11 +49,11 @@ def scores(strategy, stage):
 
 
 def delay(scenario, plan):
-    return engine_evaluator(scenario, 2)([scenario._renamed(plan)], range(8))[0].delays.mean()
+    return engine_evaluator(scenario, 2)([scenario.renamed(plan)], range(8))[0].delays.mean()
 
 
 def test_the_descents_alone_halve_the_delay(tmp_path):
-    strategy = searched(traffic.load(lopsided(tmp_path)), 400)
+    strategy = searched(city_of(lopsided(tmp_path)), 400)
     assert min(scores(strategy, "descent")) < 0.5 * scores(strategy, "today")[0]
 
 
@@ -64,10 +65,10 @@ def test_later_starts_find_what_the_first_three_miss(tmp_path):
 
 def polished(scenario, steps, **limits):
     space = Space(scenario, Rules(scenario, replace(LIFTED, **limits)))
-    x, engine = scenario._vector({}), scenario.simulation(threads=2)
-    layout = Layout(scenario, Routes(scenario._blueprint, x, 0).chosen.volumes, space.signals)
+    x, engine = scenario.timing({}), scenario.simulation(threads=2)
+    layout = Layout(scenario, Routes(scenario.blueprint, x, 0).chosen.volumes, space.signals)
     today = engine.run(x, range(4))
-    guard = Guard(layout, scenario._busy_seconds, today, limits.get("max_worsening"))
+    guard = Guard(layout, scenario.busy_seconds, today, limits.get("max_worsening"))
     influence = layout.influence(today["edge_delay_s"][0] * 0.2)
     polish = Polish(space, engine, influence, space.today, guard, np.random.default_rng(0))
     for step in range(steps):
@@ -76,7 +77,7 @@ def polished(scenario, steps, **limits):
 
 
 def test_the_polish_moves_green_to_the_busy_road(tmp_path):
-    scenario = traffic.load(lopsided(tmp_path))
+    scenario = city_of(lopsided(tmp_path))
     plan = polished(scenario, 100)
     assert all(own.phases[0].duration > own.phases[4].duration + 8 for own in plan.values())
     assert delay(scenario, plan) < 0.7 * delay(scenario, {})
@@ -88,7 +89,7 @@ def test_the_polish_moves_an_offset_to_the_green_wave(tmp_path):
     net += program(*pinned, signal="K") + connection(
         "z", "a", more='tl="K" linkIndex="0" state="O"'
     )
-    scenario = traffic.load(write(tmp_path, net, flow("f", "z", "b", 500), end=1800))
+    scenario = city_of(write(tmp_path, net, flow("f", "z", "b", 500), end=1800))
     assert polished(scenario, 100, frozen=["K"])["J"].offset == pytest.approx(417 / 13.89, abs=5)
 
 
@@ -96,13 +97,13 @@ def test_the_polish_gains_what_the_queue_model_cannot_see(tmp_path):
     """That model knows no weights."""
     buses = '<vType id="bus" vClass="bus"/>' + flow("bus", "B0B1", "B1B2", 40, 1800, 'type="bus"')
     config = write(tmp_path, grid_network(), buses + flow("main", "A1B1", "B1C1", 400), end=1800)
-    strategy = searched(with_weights(traffic.load(config), {"bus": 100}), 600)
+    strategy = searched(with_weights(city_of(config), {"bus": 100}), 600)
     assert min(scores(strategy, "polish")) < 0.9 * min(scores(strategy, "descent"))
 
 
 def test_the_polish_steers_clear_of_a_limit_before_any_repair(tmp_path):
     routes = flow("main", "A1B1", "B1C1", 750) + flow("side", "B0B1", "B1B2", 60)
-    scenario = traffic.load(write(tmp_path, grid_network(), routes, end=1800))
+    scenario = city_of(write(tmp_path, grid_network(), routes, end=1800))
     audit = Audit(scenario, Rules(scenario, LIFTED), range(8), 2)
     free, steered = (
         max(own.worsening for own in audit.approaches(polished(scenario, 250, max_worsening=limit)))
@@ -117,7 +118,7 @@ def actuated_crossing(folder, per_hour, gap):
     logic = program(*phases, signal="B1", name="a", kind="actuated")
     logic = logic.replace("<phase", f'<param key="max-gap" value="{gap}"/><phase', 1)
     routes = flow("e", "A1B1", "B1C1", per_hour[0]) + flow("n", "B0B1", "B1B2", per_hour[1])
-    return traffic.load(write(folder, grid_network(), routes, logic, end=1800))
+    return city_of(write(folder, grid_network(), routes, logic, end=1800))
 
 
 def test_the_sweep_shortens_a_gap_that_wastes_green(tmp_path):
@@ -139,7 +140,7 @@ def test_plain_actuation_is_always_a_candidate_of_the_best_control(stops_at, tmp
             raise KeyboardInterrupt
 
     plain = actuated_crossing(tmp_path, (300, 300), gap=3)
-    fixed = plain._with({"B1": replace(plain.plan["B1"], kind="static", program_id="f")})
+    fixed = plain.with_programs({"B1": replace(plain.plan["B1"], kind="static", program_id="f")})
     plans = searched(fixed, 60, control="best", progress=progress).plans
     ranges = [ranges_of(plan["B1"]) for plan in plans if plan and is_actuated(plan["B1"])]
     assert [(5, 50), (3, 3), (5, 50), (3, 3)] in ranges

@@ -6,6 +6,7 @@ import pytest
 import simgrad as sg
 from simgrad import traffic
 from simgrad.traffic._city.measurement import Measurement
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._validate.comparison import shortlist, verdicts
 from support.scenarios import connection, edge, flow, lopsided, program, retime, road, write
 
@@ -59,7 +60,7 @@ def test_limits_hold(tmp_path):
 
 
 def test_cycles_can_be_kept_and_signals_frozen(tmp_path):
-    scenario = traffic.load(lopsided(tmp_path))
+    scenario = city_of(lopsided(tmp_path))
     result = retime(scenario, iterations=150, limits=traffic.Limits(cycles="keep", frozen=["B1"]))
     assert cycles(result) == [90, 90]
     assert result.plan["B1"] == scenario.plan["B1"] and result.plan["C1"] != scenario.plan["C1"]
@@ -73,7 +74,7 @@ def test_a_cycle_range_that_the_greens_cannot_meet_is_reported(tmp_path):
 
 def test_a_plan_that_cannot_be_bettered_is_kept(tmp_path):
     net = road(program((30, "G", 'minDur="30" maxDur="30"'), (3, "y"), (27, "r")))
-    scenario = traffic.load(write(tmp_path, net, flow("f", "a", "b", 300), end=1800))
+    scenario = city_of(write(tmp_path, net, flow("f", "a", "b", 300), end=1800))
     result = retime(scenario, iterations=50)
     assert not result.improved and result.plan == scenario.plan
     assert "Today's plan is kept" in str(result)

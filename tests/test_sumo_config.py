@@ -102,7 +102,9 @@ def test_all_files_that_a_scenario_reads_are_known(tmp_path):
     for name, data in files.items():
         (tmp_path / name).write_bytes(data)
     everything = {own for own in tmp_path.rglob("*") if own.is_file()}
-    assert traffic.load(path)._contents.config.input_files() == everything - {tmp_path / "out.xml"}
+    assert traffic.load(path)._city.contents.config.input_files() == everything - {
+        tmp_path / "out.xml"
+    }
 
 
 MAPS = {

@@ -18,8 +18,8 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from simgrad import traffic
 from simgrad._base.errors import SumoError
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._validate.sumo_evaluator import Sumo, SumoJudge
 from support.scenarios import flow, grid_network, needs_sumo, program, write
 
@@ -33,7 +33,7 @@ SCHEMA = (
 
 
 def evaluator(path):
-    return SumoJudge(traffic.load(path)._contents.config, 1)
+    return SumoJudge(city_of(path).contents.config, 1)
 
 
 def contents(folder):
@@ -146,8 +146,8 @@ def test_the_end_that_we_set_does_not_stretch_a_flow(timing, tmp_path):
 
 def test_the_record_of_signals_ends_with_the_traffic(tmp_path):
     path = write(tmp_path, grid_network(), CARS)
-    scenario = traffic.load(path)
-    assert 60 < evaluator(path).run(scenario._renamed(scenario.plan), 1)["log"]["B1"][-1][0] < 300
+    scenario = city_of(path)
+    assert 60 < evaluator(path).run(scenario.renamed(scenario.plan), 1)["log"]["B1"][-1][0] < 300
 
 
 def test_runs_stay_seeded(tmp_path):
@@ -186,7 +186,7 @@ RUNS = """
 import sys
 from simgrad import traffic
 from simgrad.traffic._validate.sumo_evaluator import SumoJudge
-SumoJudge(traffic.load(sys.argv[1])._contents.config, 1)([{}], [1])
+SumoJudge(city_of(sys.argv[1]).contents.config, 1)([{}], [1])
 """
 
 

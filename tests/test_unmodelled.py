@@ -58,13 +58,13 @@ def load(folder, more="", net=None, **options):
 )
 def test_what_adds_moves_or_holds_vehicles_is_omitted_traffic(tmp_path, more, named):
     scenario = pickle.loads(pickle.dumps(load(tmp_path, more)))
-    (omitted,) = scenario._omitted_traffic
+    (omitted,) = scenario._city.omitted_traffic
     assert named in omitted and omitted in scenario.warnings[0]
 
 
 def test_who_rides_in_a_vehicle_that_waits_for_them_drives(tmp_path):
     more = '<trip id="v" from="a" to="b" depart="triggered"/>' + PERSON.format('<ride lines="v"/>')
-    assert "people who drive: 1" in load(tmp_path, more)._omitted_traffic
+    assert "people who drive: 1" in load(tmp_path, more)._city.omitted_traffic
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_who_rides_in_a_vehicle_that_waits_for_them_drives(tmp_path):
     ],
 )
 def test_some_options_are_omitted_traffic(tmp_path, option, value, omitted):
-    found = load(tmp_path, **{option: value})._omitted_traffic
+    found = load(tmp_path, **{option: value})._city.omitted_traffic
     assert found == ((f"the option {option}: 1",) if omitted else ())
 
 
@@ -106,7 +106,7 @@ def test_some_options_are_omitted_traffic(tmp_path, option, value, omitted):
 )
 def test_anything_else_is_only_counted(tmp_path, more, named):
     scenario = load(tmp_path, more)
-    assert named in scenario.warnings[0] and not scenario._omitted_traffic
+    assert named in scenario.warnings[0] and not scenario._city.omitted_traffic
 
 
 @pytest.mark.parametrize(

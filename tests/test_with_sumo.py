@@ -10,6 +10,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import traffic
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 from support.commands import command
 from support.paths import SHARED
@@ -142,7 +143,7 @@ def states_in_sumo(config, *files):
 
 
 def assert_the_engine_shows(states, scenario):
-    for link in {c.link for c in scenario._connections if c.signal == "B1"}:
+    for link in {c.link for c in scenario.connections if c.signal == "B1"}:
         assert shown(scenario, "B1", link) == "".join(state[link] for state in states)
 
 
@@ -158,7 +159,7 @@ def test_a_jammed_detector_ends_a_green_when_it_does_in_sumo(tmp_path, in_progra
     # Those who turn right never get green, and block their lane.
     routes = STEADY + '<flow id="f" type="steady" from="A1B1" to="B1B0" period="11" end="200"/>'
     config = write(tmp_path, grid_network(), routes, logic, end=200, **options)
-    scenario, states = traffic.load(config), states_in_sumo(config, "t.add.xml")
+    scenario, states = city_of(config), states_in_sumo(config, "t.add.xml")
     greens = [len(list(run)) for state, run in itertools.groupby(states) if state == phases[0][1]]
     assert 6 < max(greens) < 90 and not scenario.warnings
     ours = [
@@ -179,11 +180,11 @@ def test_each_period_gets_its_plan_and_sumo_changes_between_them_safely(tmp_path
     result = traffic.optimize(config, iterations=300, periods=["0:00", "0:20", "9:00"], verify=True)
     first, second, empty = (plan["B1"].phases for plan in result.periods.values())
     assert first[0].duration > 2 * first[4].duration and second[4].duration > 2 * second[0].duration
-    assert empty == traffic.load(config).plan["B1"].phases
+    assert empty == city_of(config).plan["B1"].phases
     assert result.verified and result.delay_after_s < 0.6 * result.delay_before_s
     result.save(tmp_path / "out")
     states = states_in_sumo(config, "out/plan.add.xml")
-    assert_the_engine_shows(states, traffic.load(config).with_plan(tmp_path / "out/plan.add.xml"))
+    assert_the_engine_shows(states, city_of(config).with_plan(tmp_path / "out/plan.add.xml"))
     order = [phase.state for phase in first]
     runs = [(order.index(state), len(list(run))) for state, run in itertools.groupby(states)][1:-1]
     assert all((b - a) % 8 == 1 for (a, _), (b, _) in itertools.pairwise(runs))
@@ -199,7 +200,7 @@ def test_a_scenarios_own_schedule_is_honoured(tmp_path, begin):
         '<wautSwitch time="500" to="0"/></WAUT><wautJunction wautID="w" junctionID="B1"/>'
     )
     config = lopsided(tmp_path, schedule, begin=begin)
-    scenario = traffic.load(config)
+    scenario = city_of(config)
     assert_the_engine_shows(states_in_sumo(config, "t.add.xml"), scenario)
     why = traffic.optimize(scenario, iterations=9, verify=False).to_dict()["signals"]["B1"][
         "why_unchanged"
@@ -217,7 +218,7 @@ def test_a_stale_cycle_time_shifts_a_scenarios_own_change_as_in_sumo(tmp_path, t
         '<wautJunction wautID="w" junctionID="B1" procedure="GSP" synchron="true"/>'
     )
     config = lopsided(tmp_path, schedule)
-    assert_the_engine_shows(states_in_sumo(config, "t.add.xml"), traffic.load(config))
+    assert_the_engine_shows(states_in_sumo(config, "t.add.xml"), city_of(config))
 
 
 def test_sumo_weighs_classes_as_the_engine_does(tmp_path):
@@ -238,7 +239,7 @@ def test_turns_across_a_steady_stream_find_as_many_gaps_as_in_sumo(tmp_path, tur
     )
     green = program((999, "rrrrGGggrrrrGGgg"), signal="A0", name="green")
     config = write(tmp_path, network, routes, green, end=900)
-    (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [1, 2])
+    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [1, 2])
     arrived = (in_sumo.vehicles - in_sumo.stranded).mean()
     assert outputs(config, range(4))["arrived"].mean() == approx(arrived, rel=0.12)
 
@@ -259,7 +260,7 @@ def test_a_yield_beyond_a_short_road_slows_the_discharge_as_in_sumo(tmp_path, la
         f'<flow id="f" type="slow" from="AJ" to="{last_edge}" period="1" end="900"/>'
     )
     config = write(tmp_path, (tmp_path / "net.xml").read_text(), routes, end=900)
-    (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [1, 2])
+    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [1, 2])
     arrived = (in_sumo.vehicles - in_sumo.stranded).mean()
     assert outputs(config, range(4))["arrived"].mean() == approx(arrived, rel=0.12)
 
@@ -277,7 +278,7 @@ def test_two_close_signals_can_gridlock_as_they_do_in_sumo(tmp_path):
     trips = [("WJ0", "J1N1"), ("EJ1", "J0S0"), ("N0J0", "J1N1"), ("S1J1", "J0S0")]
     routes = "".join(flow(str(i), *trip, 200, 900) for i, trip in enumerate(trips))
     config = write(tmp_path, (tmp_path / "t.net.xml").read_text(), routes, end=900)
-    (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [0, 1])
+    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [0, 1])
     # A gridlock lasts until everyone at its head has been teleported.
     assert in_sumo.teleports.max() >= 7 and sum(outputs(config, range(24))["teleports"] >= 7) >= 3
 
@@ -342,7 +343,7 @@ def test_bench_signals_scores_every_method(tmp_path):
 )
 def test_the_engine_is_near_sumo_on_a_real_city(name):
     config = SHARED / "data/sumo" / name / f"{name}.sumocfg"
-    (in_sumo,) = SumoJudge(traffic.load(config)._contents.config, 2)([{}], [1, 2])
+    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [1, 2])
     ours = outputs(config, range(4))
     assert ours["vehicles"].mean() == in_sumo.vehicles.mean()
     assert ours["mean_delay_s"].mean() == approx(in_sumo.delays.mean(), rel=0.2)

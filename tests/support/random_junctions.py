@@ -115,11 +115,11 @@ def recorded(config, plan_text, end=SECONDS):
 
 
 def audit_faults(scenario, log, times_walks=True):
-    network, faults = scenario._contents.network, []
+    network, faults = scenario.contents.network, []
     for signal, rows in log.items():
         foes = {link: own for (s, link), own in network.link_foes.items() if s == signal}
         walks = {link for s, link in network.pedestrian_links if s == signal}
-        step = scenario._contents.config.step
+        step = scenario.contents.config.step
         audit = StateAudit(scenario.plan[signal], foes, walks, step, times_walks)
         faults += [f"{signal} {fault}" for fault in audit.faults([[row[:2] for row in rows]])]
     return faults

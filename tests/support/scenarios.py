@@ -5,6 +5,7 @@ import importlib.util
 import pytest
 
 from simgrad import _core, traffic
+from simgrad.traffic._city.scenario import city_of
 
 needs_sumo = pytest.mark.skipif(
     importlib.util.find_spec("sumo") is None, reason="the sumo extra is not installed"
@@ -77,7 +78,7 @@ def write(folder, net, routes, additional="", **options):
 
 def grid_network(rows=1, columns=1):
     """The crossing B1 is reached by A1B1 from the west, C1B1 from the east and B0B1 from the south."""
-    return traffic.grid(rows, columns)._generated_files()["grid.net.xml"]
+    return city_of(traffic.grid(rows, columns)).generated_files()["grid.net.xml"]
 
 
 def flow(name, start, end, per_hour, until=1800, more=""):
@@ -99,7 +100,7 @@ def lopsided(folder, additional="", **options):
 
 def busy_and_quiet(folder):
     routes = flow("main", "A1B1", "B1C1", 1100, 1800) + flow("side", "B0B1", "B1B2", 60, 1800)
-    return traffic.load(write(folder, grid_network(), routes, end=1800))
+    return city_of(write(folder, grid_network(), routes, end=1800))
 
 
 def retime(*arguments, **options):
@@ -108,12 +109,13 @@ def retime(*arguments, **options):
 
 
 def outputs(config, seeds=(0,)):
-    scenario = traffic.load(config)
-    return scenario.simulation().run(scenario._vector({}), seeds)
+    scenario = city_of(config)
+    return scenario.simulation().run(scenario.timing({}), seeds)
 
 
 def shown(scenario, signal, link):
     """The link's letter in each second of one run."""
-    number = [(c.signal, c.link) for c in scenario._connections].index((signal, link))
-    engine = _core.CityEngine(scenario._city)
-    return engine.tracks(scenario._vector({}), 0, [], [number], 0, 1e9)[1]
+    scenario = city_of(scenario)
+    number = [(c.signal, c.link) for c in scenario.connections].index((signal, link))
+    engine = _core.CityEngine(scenario.core)
+    return engine.tracks(scenario.timing({}), 0, [], [number], 0, 1e9)[1]

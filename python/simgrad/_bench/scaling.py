@@ -55,7 +55,7 @@ def _settings(size: int, folder: Path) -> Job:
 def _town(size: int, folder: Path) -> Path:
     """A town of that many signals, all of whose trips are short."""
     rows, columns = (4, max(size // 4, 1)) if size < 80 else (10, size // 10)
-    for name, text in traffic.grid(rows, columns)._generated_files().items():
+    for name, text in traffic.grid(rows, columns)._city.generated_files().items():
         (folder / name).write_text(text, encoding="utf-8")
     return folder
 

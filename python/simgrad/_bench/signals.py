@@ -16,8 +16,8 @@ from simgrad._base.progress import Progress
 from simgrad._base.threads import thread_count
 from simgrad._bench.sumo_tools import plain_actuation, tool_plans
 from simgrad._optim.budget import Budget
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import engine_evaluator
-from simgrad.traffic._city.scenario import Scenario
 from simgrad.traffic._city.simulate import simulate
 from simgrad.traffic._controllers.limits import Limits
 from simgrad.traffic._controllers.program import Plan
@@ -37,21 +37,21 @@ _Delays = Callable[[list[Plan], int], Floats]
 
 
 def bench_signals(
-    scenario: Scenario, seconds: float, seed: int, threads: int | None, progress: Progress
+    scenario: City, seconds: float, seed: int, threads: int | None, progress: Progress
 ) -> dict[str, Any]:
     threads = thread_count(threads)
-    sumo = SumoJudge(scenario._contents.config, threads)
+    sumo = SumoJudge(scenario.contents.config, threads)
     cma = _Cma(scenario, seed, progress)
     engine = scenario.simulation(threads=threads)
 
     def on_engine(plans: list[Plan], seed: int) -> Floats:
-        return engine.run([scenario._vector(p) for p in plans], [seed] * len(plans))["mean_delay_s"]
+        return engine.run([scenario.timing(p) for p in plans], [seed] * len(plans))["mean_delay_s"]
 
     def in_sumo(plans: list[Plan], seed: int) -> Floats:
         return np.array([run.delays[0] for run in sumo(plans, [seed])])
 
     ours = optimize(scenario, seconds=seconds, seed=seed, threads=threads, progress=progress)
-    plans: dict[str, Plan | str] = {"today": {}, "simgrad": ours._outcome.verdict.plan}
+    plans: dict[str, Plan | str] = {"today": {}, "simgrad": ours.outcome.verdict.plan}
     plans["cma_engine"] = cma.search("CMA-ES over the exact engine", on_engine, seconds)
     plans["cma_sumo"] = cma.search("CMA-ES over SUMO", in_sumo, _SUMO_TIME_FACTOR * seconds)
     plans["plain_actuation"] = plain_actuation(scenario)
@@ -104,7 +104,7 @@ def _score(sumo: SumoJudge, plan: Plan | str) -> dict[str, object]:
         return {"error": " ".join(str(error).split())}
 
 
-def speedups(scenario: Scenario, sumo: SumoJudge) -> dict[str, float]:
+def speedups(scenario: City, sumo: SumoJudge) -> dict[str, float]:
     """SUMO's whole process against our run alone and our whole command, each at its best of 3."""
     times = [
         (sumo.run({}, s)["seconds"], simulate(scenario, seed=s).seconds, _command_s(scenario, s))
@@ -114,8 +114,8 @@ def speedups(scenario: Scenario, sumo: SumoJudge) -> dict[str, float]:
     return {"engine_speedup_vs_sumo": theirs / run, "command_speedup_vs_sumo": theirs / command}
 
 
-def _command_s(scenario: Scenario, seed: int) -> float:
-    config = str(scenario._contents.config.path)
+def _command_s(scenario: City, seed: int) -> float:
+    config = str(scenario.contents.config.path)
     started = time.perf_counter()
     command = [sys.executable, "-m", "simgrad", "signals", "simulate", config, f"--seed={seed}"]
     subprocess.run(command, capture_output=True, check=True)
@@ -125,7 +125,7 @@ def _command_s(scenario: Scenario, seed: int) -> float:
 class _Cma:
     """CMA-ES from today's plan, under the same rules, over greens, offsets and a shared cycle."""
 
-    def __init__(self, scenario: Scenario, seed: int, progress: Progress) -> None:
+    def __init__(self, scenario: City, seed: int, progress: Progress) -> None:
         with warnings.catch_warnings(action="ignore"):
             import cma
         rules = Rules(scenario, Limits())
@@ -166,4 +166,4 @@ class _Cma:
             durations=space.project(durations, timing.cycles),
             offsets=timing.offsets + _OFFSET_SCALE * offsets,
         )
-        return self._scenario._renamed(space.plan(space.rounded(timing)))
+        return self._scenario.renamed(space.plan(space.rounded(timing)))

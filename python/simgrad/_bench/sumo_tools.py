@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from simgrad._base.errors import SimgradError
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Phase, Plan
 from simgrad.traffic._sumo.plan_file import plan_xml
 from simgrad.traffic._validate.sumo_evaluator import SumoJudge
@@ -17,7 +17,7 @@ from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 TOOLS = ("tlsCycleAdaptation.py", "tlsCoordinator.py")
 
 
-def plain_actuation(scenario: Scenario) -> Plan:
+def plain_actuation(scenario: City) -> Plan:
     """Actuate each fixed signal, with netconvert's greens of 5 to 50 s and none of our rules."""
 
     def ranged(phase: Phase) -> Phase:
@@ -26,7 +26,7 @@ def plain_actuation(scenario: Scenario) -> Plan:
         least, most = phase.min_duration or 5.0, phase.max_duration or 50.0
         return replace(phase, min_duration=least, max_duration=most)
 
-    return scenario._renamed(
+    return scenario.renamed(
         {
             signal: replace(program, kind="actuated", phases=tuple(map(ranged, program.phases)))
             for signal, program in scenario.plan.items()
@@ -35,16 +35,16 @@ def plain_actuation(scenario: Scenario) -> Plan:
     )
 
 
-def tool_plans(scenario: Scenario, judge: SumoJudge) -> Iterator[tuple[str, Plan | str]]:
+def tool_plans(scenario: City, judge: SumoJudge) -> Iterator[tuple[str, Plan | str]]:
     """Yield each tool's plan, with its default settings, or why it has none."""
-    config = scenario._contents.config
+    config = scenario.contents.config
     with tempfile.TemporaryDirectory(prefix="simgrad-") as name:
         folder = Path(name)
         # The tools take neither trips nor flows, so they get the routes that SUMO drove.
         routes = {"vehroute-output": str(folder / "routes.xml"), "vehroute-output.sorted": "true"}
         flags = ("last-route", "write-unfinished", "intended-depart")
         judge.run({}, 0, options=routes | {f"vehroute-output.{flag}": "true" for flag in flags})
-        running = scenario._renamed({s: p for s, p in scenario.plan.items() if p.phases})
+        running = scenario.renamed({s: p for s, p in scenario.plan.items() if p.phases})
         (folder / "today.xml").write_text(plan_xml(running), encoding="utf-8")
         extras = {TOOLS[0]: ["-b", str(config.begin)], TOOLS[1]: ["-a", "today.xml"]}
         for tool in TOOLS:
@@ -63,9 +63,9 @@ def tool_plans(scenario: Scenario, judge: SumoJudge) -> Iterator[tuple[str, Plan
                 yield tool, str(error).splitlines()[0]
 
 
-def _changes(scenario: Scenario, folder: Path, *, sets_offsets: bool) -> Plan:
+def _changes(scenario: City, folder: Path, *, sets_offsets: bool) -> Plan:
     base = scenario.with_plan(folder / "today.xml") if sets_offsets else scenario
     loaded = base.with_plan(folder / "plan.xml").plan
-    return scenario._renamed(
+    return scenario.renamed(
         {s: program for s, program in loaded.items() if program != base.plan[s]}
     )

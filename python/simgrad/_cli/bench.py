@@ -81,10 +81,10 @@ def _study(options: argparse.Namespace) -> None:
 
 
 def _signals(options: argparse.Namespace) -> None:
-    from simgrad import traffic
     from simgrad._bench.signals import bench_signals, describe
+    from simgrad.traffic._city.scenario import city_of
 
-    scenario = traffic.load(options.scenario)
+    scenario = city_of(options.scenario)
     console.warn(scenario.warnings)
     with progress_bar() as progress:
         result = bench_signals(scenario, options.seconds, options.seed, options.threads, progress)

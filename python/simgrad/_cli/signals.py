@@ -120,11 +120,12 @@ def _add_optimize(group: "Commands") -> None:
 def _optimize(options: argparse.Namespace) -> int:
     # Not at the top, so that --help stays quick.
     from simgrad import traffic
+    from simgrad.traffic._city.scenario import city_of
     from simgrad.traffic._report.folder import FILES, check_folder, keeps_earlier_plan
     from simgrad.traffic._safety import Rules
 
     scenario = traffic.load(options.scenario) if options.scenario else None
-    check_folder(scenario or traffic.grid(), options.out)
+    check_folder(city_of(scenario or traffic.grid()), options.out)
     known = scenario.plan if scenario else {}
     lifted: dict[str, Any] = (
         {"max_worsening": None, "max_red": None, "robust": False} if options.no_limits else {}
@@ -139,7 +140,7 @@ def _optimize(options: argparse.Namespace) -> int:
         shorten_pedestrian_greens=options.shorten_pedestrian_greens,
         **lifted | {key: value for key, value in given.items() if value is not None},
     )
-    early = Rules(scenario, limits).warnings + scenario.warnings if scenario else ()
+    early = Rules(city_of(scenario), limits).warnings + scenario.warnings if scenario else ()
     console.warn(early)
     with progress_bar() as progress:
         result = traffic.optimize(
@@ -157,9 +158,9 @@ def _optimize(options: argparse.Namespace) -> int:
             corridor=options.corridor and _ids(options.corridor, known),
         )
         progress("Writing the report", 1.0)
-        is_kept = keeps_earlier_plan(result._outcome, options.out)
+        is_kept = keeps_earlier_plan(result.outcome, options.out)
         result.save(options.out)
-    failure = result._outcome.sumo_failure
+    failure = result.outcome.sumo_failure
     console.warn(warning for warning in result.warnings if warning not in (*early, failure))
     written = f"Wrote {', '.join(FILES[:-1])} and {FILES[-1]} in {options.out}."
     if is_kept:

@@ -10,8 +10,9 @@ from simgrad._base.threads import thread_count
 from simgrad._optim.budget import Budget
 from simgrad._optim.cluster import distribute
 from simgrad._protocol.simulation import as_seeds
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.grid import grid
-from simgrad.traffic._city.scenario import Scenario, ScenarioLike, as_scenario
+from simgrad.traffic._city.scenario import ScenarioLike, city_of
 from simgrad.traffic._city.variants import between, with_weights, without_dropping
 from simgrad.traffic._controllers.limits import Control, Limits
 from simgrad.traffic._controllers.program import Plan, clock_text, without_stale_params
@@ -72,13 +73,13 @@ def optimize(
         _LONGER_FOR_THE_BEST if control == "best" else 1
     )
     as_seeds([seed])
-    loaded = without_dropping(grid() if scenario is None else as_scenario(scenario))
-    loaded = with_weights(loaded, weights or {})
+    city = without_dropping(city_of(grid() if scenario is None else scenario))
+    city = with_weights(city, weights or {})
     if corridor is not None:
-        corridor_through(loaded, corridor)
-    with_sumo = uses_sumo(loaded, verify)
-    rules = Rules(loaded, limits or Limits(), control, has_periods=bool(starts))
-    hours = busiest_hours(loaded, starts) if starts else {}
+        corridor_through(city, corridor)
+    with_sumo = uses_sumo(city, verify)
+    rules = Rules(city, limits or Limits(), control, has_periods=bool(starts))
+    hours = busiest_hours(city, starts) if starts else {}
     if seconds is None and iterations is None:
         seconds = usual * max(len(hours), 1)
     budget = Budget(seconds=seconds, iterations=iterations)
@@ -89,7 +90,7 @@ def optimize(
             if (workers := distribute.workers())
             else thread_count(threads)
         )
-        job = _Job(loaded, rules, seed, width, progress or silent)
+        job = _Job(city, rules, seed, width, progress or silent)
         validation = job.validation(with_sumo)
         budget.restart()
         if starts:
@@ -101,7 +102,7 @@ def optimize(
         by_engine, by_sumo = validation.run(candidates, are_within_limits=bool(starts))
     plan = (by_sumo or by_engine).plan
     outcome = Outcome(
-        scenario=loaded,
+        city=city,
         rules=rules,
         by_engine=by_engine,
         by_sumo=by_sumo,
@@ -117,27 +118,27 @@ def optimize(
         threads=thread_count(threads),
     )
     rules.check(plan)
-    return Retiming(outcome)
+    return Retiming.of(outcome)
 
 
 class _Job:
     def __init__(
-        self, scenario: Scenario, rules: Rules, seed: int, threads: int, progress: Progress
+        self, city: City, rules: Rules, seed: int, threads: int, progress: Progress
     ) -> None:
         self.interrupted = False
         self.history: list[Trial] = []
-        self._scenario, self._rules = scenario, rules
+        self._city, self._rules = city, rules
         self._seed, self._threads, self._progress = seed, threads, progress
 
     def validation(self, with_sumo: bool) -> Validation:
         settings = self._seed, self._threads, self._progress
-        return Validation(self._scenario, self._rules, *settings, with_sumo)
+        return Validation(self._city, self._rules, *settings, with_sumo)
 
     def search(self, budget: Budget) -> list[Plan]:
         if not self._rules.retimable:
             return []
         strategy = Strategy(
-            self._scenario, self._rules, budget, self._seed, self._threads, self._progress
+            self._city, self._rules, budget, self._seed, self._threads, self._progress
         )
         try:
             strategy.run()
@@ -145,7 +146,7 @@ class _Job:
             self.interrupted = True
         self.history = strategy.history
         plans = [
-            self._scenario._renamed({s: without_stale_params(own) for s, own in plan.items()})
+            self._city.renamed({s: without_stale_params(own) for s, own in plan.items()})
             for plan in strategy.plans
             if plan
         ]
@@ -165,7 +166,7 @@ class _Job:
             if start not in hours or self.interrupted:
                 found.append(Period(start, None, None))
                 continue
-            hour, own = between(self._scenario, *hours[start][1:]), budget.part(1 / len(hours))
+            hour, own = between(self._city, *hours[start][1:]), budget.part(1 / len(hours))
             tell = part_of(
                 self._progress,
                 f"The period from {clock_text(start)}",
@@ -186,6 +187,6 @@ class _Job:
             budget.iterations += own.iterations
         plans = {own.start: own.verdict.plan if own.verdict else {} for own in found}
         plan = timetable(
-            self._scenario, rules, plans, max(hours, key=lambda s: hours[s], default=starts[0])
+            self._city, rules, plans, max(hours, key=lambda s: hours[s], default=starts[0])
         )
         return [plan] if plan else [], found

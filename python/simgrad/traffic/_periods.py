@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from simgrad._base.errors import InputError
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.variants import departures_by
 from simgrad.traffic._controllers.program import (
     Plan,
@@ -46,17 +46,15 @@ def starts_of(periods: Sequence[str]) -> list[float]:
     return sorted(starts)
 
 
-def days_of(scenario: Scenario) -> range:
-    begin, end = scenario._span
+def days_of(city: City) -> range:
+    begin, end = city.span
     return range(math.floor(max(begin, 0) / DAY), math.ceil(end / DAY))
 
 
-def busiest_hours(
-    scenario: Scenario, starts: Sequence[float]
-) -> dict[float, tuple[float, float, float]]:
+def busiest_hours(city: City, starts: Sequence[float]) -> dict[float, tuple[float, float, float]]:
     """For each period with traffic: its busiest hour's vehicles, begin and end."""
-    first, last = scenario._span
-    days, found = days_of(scenario), {}
+    first, last = city.span
+    days, found = days_of(city), {}
     for start, end in zip(starts, [*starts[1:], starts[0] + DAY], strict=True):
         options = []
         for day in range(days.start - 1, days.stop):
@@ -64,7 +62,7 @@ def busiest_hours(
             if high > low:
                 length = min(_HOUR, high - low)
                 begins = np.arange(low, high - length + 1e-6, _STRIDE)
-                counts = departures_by(scenario, begins + length) - departures_by(scenario, begins)
+                counts = departures_by(city, begins + length) - departures_by(city, begins)
                 options.append((float(counts.max()), float(begins[counts.argmax()]), length))
         vehicles, begin, length = max(options, default=(0.0, 0.0, 0.0))
         if vehicles >= _MIN_VEHICLES:
@@ -72,21 +70,21 @@ def busiest_hours(
     return found
 
 
-def timetable(scenario: Scenario, rules: Rules, plans: Mapping[float, Plan], main: float) -> Plan:
+def timetable(city: City, rules: Rules, plans: Mapping[float, Plan], main: float) -> Plan:
     """Each signal that changes gets a program for each period, be it today's."""
-    signals = [signal for signal in scenario.plan if any(signal in own for own in plans.values())]
-    config, periods = scenario._contents.config, {start: dict[str, Program]() for start in plans}
+    signals = [signal for signal in city.plan if any(signal in own for own in plans.values())]
+    config, periods = city.contents.config, {start: dict[str, Program]() for start in plans}
     for signal in signals:
-        programs = [plan.get(signal, scenario.plan[signal]) for plan in plans.values()]
+        programs = [plan.get(signal, city.plan[signal]) for plan in plans.values()]
         green = rules.switching_phase(signal)
         assert green is not None, "the rules leave such a signal alone"
         for start, own in zip(plans, _switching_in(green, programs, config.step), strict=True):
             periods[start][signal] = own
     named = {
-        start: scenario._renamed(plan, f"-{clock_text(start).replace(':', '.')}")
+        start: city.renamed(plan, f"-{clock_text(start).replace(':', '.')}")
         for start, plan in periods.items()
     }
-    return Timetable(named, main, days_of(scenario)) if signals else {}
+    return Timetable(named, main, days_of(city)) if signals else {}
 
 
 def _switching_in(green: int, programs: Sequence[Program], step: float) -> Iterator[Program]:

@@ -1,70 +1,105 @@
-"""The result of a search, with its proof."""
+"""What a signal search found, as its validation runs measured it."""
 
-import math
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
 
+from simgrad._base.errors import InputError
+from simgrad._base.files import as_json
+from simgrad._io.stored import NOT_STORED, Json, Stored
+from simgrad._report.plotted import Plotted
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._report.folder import write_folder
 from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.report import draw_convergence
+from simgrad.traffic._search.search import Trial
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class Retiming:
-    """What `optimize` found. Delays are means per vehicle, on seeds that the search never saw."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Retiming(Stored, Plotted):
+    """What `optimize` found. Its chart shows the delay against the time of the search.
 
-    def __init__(self, outcome: Outcome) -> None:
-        self._outcome = outcome
+    Delays are means per vehicle, on seeds that the search did not see. A loaded result has all the
+    figures, but not the network, and so it has no `plan` and cannot be saved again.
+
+    Attributes:
+        improved: Whether `plan` is new. It is None if SUMO did not run and the engine leaves out
+            some of the traffic: no gain is claimed then, and both delays are NaN.
+        verified: Whether SUMO measured the delays. If not, the exact engine did.
+        interrupted: Whether Ctrl-C ended the job.
+        delay_before_s: The delay under today's plan.
+        delay_after_s: The delay under `plan`.
+        summary: The result in a few sentences.
+        warnings: Diagnostics of the scenario and of the plan.
+        history: Each plan that the search scored, with its `seconds`, `stage` and `delay`.
+    """
+
+    _kind = "signals"
+
+    improved: bool | None
+    verified: bool
+    interrupted: bool
+    delay_before_s: float
+    delay_after_s: float
+    summary: str
+    warnings: tuple[str, ...]
+    history: tuple[Trial, ...]
+    _stored: Json = field(default_factory=dict, metadata=NOT_STORED)
+    _outcome: Outcome | None = field(default=None, metadata=NOT_STORED)
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> Self:
+        """Return the result of a job. `optimize` calls this.
+
+        Args:
+            outcome: All that the job measured, with its scenario.
+        """
+        return replace(cls._from_dict(as_json(outcome.to_dict())), _outcome=outcome)
+
+    @classmethod
+    def _from_dict(cls, stored: Json) -> Self:
+        return replace(super()._from_dict(stored), _stored=stored)
+
+    @property
+    def outcome(self) -> Outcome:
+        """All that the job measured, with its scenario."""
+        if self._outcome is None:
+            raise InputError(
+                "a loaded result does not hold its network.\n"
+                'For its plan, call scenario.with_plan("FOLDER/plan.add.xml").plan.'
+            )
+        return self._outcome
 
     @property
     def plan(self) -> Plan:
         """The program of every signal, retimed or not."""
-        return MappingProxyType({**self._outcome.scenario.plan, **self._outcome.verdict.plan})
+        return MappingProxyType({**self.outcome.scenario.plan, **self.outcome.verdict.plan})
 
     @property
     def periods(self) -> Mapping[str, Plan]:
-        """With periods, the plan of each by its start. `plan` is then that of the busiest."""
-        plans = self._outcome.plans_by_period().items()
-        return {start: {**self._outcome.scenario.plan, **plan} for start, plan in plans if start}
+        """The plan of each period, by its start. `plan` is that of the busiest."""
+        plans = self.outcome.plans_by_period().items()
+        return {start: {**self.outcome.scenario.plan, **plan} for start, plan in plans if start}
 
-    @property
-    def improved(self) -> bool | None:
-        """If False, `plan` is today's. It is None if SUMO did not run and the engine leaves out
-        some of the traffic: no gain is claimed then, and both delays are NaN."""
-        return self._outcome.improved
+    def __repr__(self) -> str:
+        return "\n".join(self._outcome.summary()) if self._outcome else self.summary
 
-    @property
-    def verified(self) -> bool:
-        """Whether SUMO measured the delays. If not, the exact engine did."""
-        return self._outcome.by_sumo is not None
+    def _draw(self, figure: "Figure") -> None:
+        if self.history:
+            draw_convergence(self.history, figure)
 
-    @property
-    def interrupted(self) -> bool:
-        return self._outcome.interrupted
-
-    @property
-    def delay_before_s(self) -> float:
-        return self._outcome.verdict.before.delay.mean if self._outcome.is_vouched_for else math.nan
-
-    @property
-    def delay_after_s(self) -> float:
-        return self._outcome.verdict.after.delay.mean if self._outcome.is_vouched_for else math.nan
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._outcome.warnings
-
-    def __str__(self) -> str:
-        return "\n".join(self._outcome.summary())
-
-    def to_dict(self) -> dict[str, object]:
-        """Return the contents of result.json."""
-        return self._outcome.to_dict()
+    def to_dict(self) -> dict[str, Any]:
+        return dict(as_json(self._stored))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write plan.add.xml, its tables, result.json and report.html, but never over an input.
 
         A job that was stopped before it measured a better plan leaves an earlier one in place.
         """
-        write_folder(self._outcome, Path(folder))
+        write_folder(self.outcome, Path(folder))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad._base.errors import InputError, SimgradError
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.hazards import hazards_of
 from simgrad.traffic._controllers.limits import SHORTEST_GREEN, Control, Limits
 from simgrad.traffic._controllers.phase_rules import phase_rules
@@ -36,32 +36,32 @@ class Rules:
 
     def __init__(
         self,
-        scenario: Scenario,
+        city: City,
         limits: Limits,
         control: Control = "keep",
         has_periods: bool = False,
     ) -> None:
         for signal in limits.frozen:
-            if signal not in scenario.plan:
-                known = ", ".join(list(scenario.plan)[:20])
+            if signal not in city.plan:
+                known = ", ".join(list(city.plan)[:20])
                 raise InputError(f'there is no signal "{signal}" to freeze.\nIts signals: {known}.')
         self.limits, self.control = limits, control
-        self.today, self._step = scenario.plan, scenario._contents.config.step
+        self.today, self._step = city.plan, city.contents.config.step
         self.walks: dict[str, set[int]] = {signal: set() for signal in self.today}
         self.foes: dict[str, dict[int, set[int]]] = {signal: {} for signal in self.today}
-        network = scenario._contents.network
+        network = city.contents.network
         for signal, link in network.pedestrian_links:
             self.walks.get(signal, set()).add(link)
         for (signal, link), foes in network.link_foes.items():
             self.foes.get(signal, {})[link] = foes
         self.phases, self.hazards = {}, {}
         for signal, program in self.today.items():
-            foes_by_link, links = self.foes[signal], scenario._sites.links_of(signal)
+            foes_by_link, links = self.foes[signal], city.sites.links_of(signal)
             driven = {c.link for c in links if not is_footpath(c.classes)}
             self.phases[signal] = phase_rules(program, foes_by_link, self.walks[signal], limits)
             self.hazards[signal] = hazards_of(program, foes_by_link, driven)
         # A timetable would replace a signal's own schedule, even one that does not switch today.
-        scheduled = scenario._contents.programs.schedules if has_periods else scenario._switched
+        scheduled = city.contents.programs.schedules if has_periods else city.switched
         self.left_alone = {
             signal: reason
             for signal in self.today

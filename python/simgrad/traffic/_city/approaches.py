@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._network.classes import is_footpath
 from simgrad.traffic._network.roads import Connection, Edge, Network
@@ -108,9 +108,9 @@ def heading_of(edge: Edge) -> str:
     return f"{_COMPASS[round(math.atan2(to_y - y, to_x - x) / (math.pi / 2)) % 4]}bound"
 
 
-def survey(scenario: Scenario, plan: Plan, seeds: Sequence[int], threads: int) -> Survey:
-    ready, x = scenario._ready(plan)
-    engine = ready._blueprint.engine()
+def survey(city: City, plan: Plan, seeds: Sequence[int], threads: int) -> Survey:
+    ready, x = city.prepared(plan)
+    engine = ready.blueprint.engine()
     with ThreadPoolExecutor(threads) as pool:
         parts = map(
             np.stack, zip(*pool.map(lambda seed: engine.survey(x, seed), seeds), strict=True)
@@ -118,15 +118,15 @@ def survey(scenario: Scenario, plan: Plan, seeds: Sequence[int], threads: int) -
     return Survey(*({n: runs[n].mean(axis=0) for n in runs.dtype.names or ()} for runs in parts))
 
 
-def movements_of(scenario: Scenario, today: Survey, new: Survey) -> list[Movement]:
-    edges, seconds = scenario._contents.network.edges, scenario._busy_seconds
+def movements_of(city: City, today: Survey, new: Survey) -> list[Movement]:
+    edges, seconds = city.contents.network.edges, city.busy_seconds
     turns: dict[tuple[int, int], list[tuple[int, Connection]]] = defaultdict(list)
-    for number, connection in enumerate(scenario._connections):
+    for number, connection in enumerate(city.connections):
         turns[connection.origin.edge, connection.target.edge].append((number, connection))
     found = []
     for (origin, target), ways in turns.items():
         row, edge = ways[0][0], edges[origin]
-        links = [link for _, link in ways if link.signal in scenario._running]
+        links = [link for _, link in ways if link.signal in city.running]
         if vehicles := max(own.movements["vehicles"][row] for own in (today, new)):
             lanes = len({link.origin for link in links})
             found.append(
@@ -144,17 +144,17 @@ def movements_of(scenario: Scenario, today: Survey, new: Survey) -> list[Movemen
                     after=_service(new.movements, row, lanes, seconds),
                 )
             )
-    order = {signal: i for i, signal in enumerate(scenario.plan)}
+    order = {signal: i for i, signal in enumerate(city.plan)}
     return sorted(found, key=lambda movement: order[movement.signal])
 
 
-def approaches_of(scenario: Scenario, today: Survey, new: Survey) -> list[Approach]:
+def approaches_of(city: City, today: Survey, new: Survey) -> list[Approach]:
     before, after = today.approaches, new.approaches
-    network, seconds = scenario._contents.network, scenario._busy_seconds
+    network, seconds = city.contents.network, city.busy_seconds
     feeders: dict[int, set[int | None]] = defaultdict(set)
     signals = {}
     for link in network.connections:
-        if link.signal is not None and link.signal in scenario._running:
+        if link.signal is not None and link.signal in city.running:
             signals[link.origin.edge] = link.signal
         if link.turn not in "tT" and not is_footpath(link.classes):
             feeders[link.target.edge].add(None if link.signal else link.origin.edge)
@@ -176,7 +176,7 @@ def approaches_of(scenario: Scenario, today: Survey, new: Survey) -> list[Approa
                 _storage(network, feeders, number),
             )
             found.append(Approach(*place, bool(has_real_traffic(vehicles, seconds)), *services))
-    order = {signal: i for i, signal in enumerate(scenario.plan)}
+    order = {signal: i for i, signal in enumerate(city.plan)}
     return sorted(found, key=lambda approach: order[approach.signal])
 
 

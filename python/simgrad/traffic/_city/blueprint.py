@@ -32,7 +32,7 @@ class Blueprint:
     """Negative if no vehicle is ever dropped."""
 
     @cached_property
-    def city(self) -> _core.City:
+    def core(self) -> _core.City:
         tables = _core.CityTables()
         for name, rows in (self.roads.tables | self.demand.tables | self.signals).items():
             setattr(tables, name, rows)
@@ -41,7 +41,7 @@ class Blueprint:
         return _core.City(tables)
 
     def engine(self) -> _core.CityEngine:
-        return _core.CityEngine(self.city)
+        return _core.CityEngine(self.core)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Blueprint, tuple(getattr(self, field.name) for field in fields(self))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from simgrad._base.errors import InputError
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.scenario import Scenario
 from simgrad.traffic._network.roads import Point
 from simgrad.traffic._sumo.scenario import read_scenario
@@ -57,7 +58,7 @@ def grid(rows: int = 3, columns: int = 4) -> Scenario:
     for name, root in files.items():
         ET.indent(root, "    ")
         ET.ElementTree(root).write(Path(folder.name, name), encoding="utf-8", xml_declaration=True)
-    return Scenario(read_scenario(Path(folder.name, "grid.sumocfg")), folder)
+    return Scenario(City(read_scenario(Path(folder.name, "grid.sumocfg")), folder))
 
 
 def _name(node: _Node) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.statistics import Interval, interval
 from simgrad._protocol.simulation import Outputs
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan
 
 SignalLog = dict[str, list[tuple[float, str]]]
@@ -71,9 +71,9 @@ Evaluator = Callable[[Sequence[Plan], Sequence[int]], list[Measurement]]
 """Runs each plan on each seed. An empty plan is today's."""
 
 
-def engine_evaluator(scenario: Scenario, threads: int) -> Evaluator:
+def engine_evaluator(city: City, threads: int) -> Evaluator:
     def judge(plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
-        ready = map(scenario._ready, plans)
+        ready = map(city.prepared, plans)
         return [
             Measurement.of(seeds, own.simulation(threads=threads).run(x, seeds)) for own, x in ready
         ]

@@ -1,273 +1,76 @@
-"""A network with its demand and its signals, ready to run."""
+"""The scenario that users hold, and how they load one."""
 
-import itertools
 import os
-from collections import Counter
-from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from types import MappingProxyType
-from typing import Any, Self
 
-import numpy as np
-
-from simgrad import _core
-from simgrad._backends.native.simulation import NativeSteppedSimulation
-from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import SteppedSimulation
-from simgrad.traffic._city.blueprint import Blueprint, SharedTables
-from simgrad.traffic._city.signal_tables import signal_tables
-from simgrad.traffic._city.tables import demand_tables, road_tables, usable_connections
-from simgrad.traffic._controllers.detectors import Sites
-from simgrad.traffic._controllers.program import (
-    Plan,
-    Program,
-    Timetable,
-    as_run,
-    as_vector,
-    is_actuated,
-    skips_phases,
-)
-from simgrad.traffic._network.roads import Connection
-from simgrad.traffic._sumo.omissions import Omitted
-from simgrad.traffic._sumo.programs import SIGNAL_TAGS
-from simgrad.traffic._sumo.scenario import Contents, read_scenario
-from simgrad.traffic._sumo.vocabulary import count_unknown
-from simgrad.traffic._sumo.xml import read_xml
-
-_SHORTEST_PHASE = 0.001
-_OWN_SWITCHING_RULES = frozenset(("condition", "assignment", "earlyTarget", "finalTarget"))
+from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._sumo.scenario import read_scenario
 
 
 class Scenario:
-    """A road network, its demand and its signals. Get one from `load` or `grid`."""
+    """A road network, its demand and its signals.
 
-    def __init__(
-        self, contents: Contents, generated: TemporaryDirectory[str] | None = None
-    ) -> None:
-        self._contents = contents
-        # Keeps the folder of a generated scenario for as long as the scenario lives.
-        self._generated = generated
+    Args:
+        city: What was read. Call `load` or `grid` to get a scenario.
+    """
+
+    minimize = "mean_delay_s"
+    """The output that is the objective, unless another is named."""
+
+    def __init__(self, city: City) -> None:
+        self._city = city
 
     @property
     def name(self) -> str:
-        return self._contents.config.path.name.removesuffix(".gz").removesuffix(".sumocfg")
+        """The name of the configuration file, without its suffix."""
+        return self._city.name
 
     @property
     def plan(self) -> Plan:
         """The program that each signal runs, by the signal's id."""
-        return MappingProxyType(self._programs)
+        return self._city.plan
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """One warning that counts everything that affects traffic and is not modelled, if any."""
-        listed = "; ".join(f"{what}: {count:,}" for what, count in self._unmodelled.items())
-        warning = f"Not modelled, so the engine may differ from SUMO: {listed}."
-        return (warning, *self._contents.notes) if listed else self._contents.notes
+        return self._city.warnings
 
-    @property
-    def _omitted_traffic(self) -> tuple[str, ...]:
-        """Those of the warning's counts that keep the engine alone from vouching for a gain."""
-        counts = self._unmodelled.items()
-        return tuple(f"{what}: {count:,}" for what, count in counts if isinstance(what, Omitted))
+    def with_plan(self, path: str | os.PathLike[str]) -> "Scenario":
+        """Return this scenario with other signal programs.
 
-    @cached_property
-    def _unmodelled(self) -> Counter[str]:
-        counts, programs = self._contents.unmodelled.copy(), self._contents.programs
-        for signal, program in self.plan.items():
-            shown = [program]
-            if signal in self._switched:
-                schedule = programs.schedules[signal]
-                shown += [programs.named(signal, name) for _, name in schedule.between(*self._span)]
-                how = schedule.procedure, schedule.keeps_offsets
-                if signal not in self._running and any(own.phases for own in shown):
-                    counts[Omitted("signals that are switched on later")] += 1
-                elif schedule.procedure and how != ("GSP", True):
-                    counts["gradual changes of program (taken at once)"] += 1
-            for kind in dict.fromkeys(filter(None, map(_approximation, shown))):
-                counts[kind] += 1
-        return counts
-
-    def with_plan(self, path: str | os.PathLike[str]) -> Self:
-        """Return this scenario with the programs of an additional file loaded last."""
-        root = read_xml(Path(path))
-        logics = (
-            [root] if root.tag == "tlLogic" else [c for c in root.children if c.tag in SIGNAL_TAGS]
-        )
-        if not logics and (root.children or root.tag != "additional"):
-            root.fail("holds no <tlLogic>", "Pass a plan, such as plan.add.xml.")
-        programs = self._contents.programs.copy()
-        programs.load(logics)
-        unmodelled = self._contents.unmodelled.copy()
-        for element in logics:
-            count_unknown(element, unmodelled)
-        config = self._contents.config
-        config = replace(config, additionals=(*config.additionals, Path(path)))
-        return self._changed(config=config, programs=programs, unmodelled=unmodelled)
-
-    def _with(self, plan: Plan) -> Self:
-        if not plan:
-            return self
-        programs = self._contents.programs.copy()
-        programs.add(plan)
-        return self._changed(programs=programs)
-
-    def _changed(self, **changes: Any) -> Self:
-        """Other flows must keep to these routes. The tables that still hold are shared."""
-        twin = type(self)(replace(self._contents, **changes), self._generated)
-        shared = ["_connections", "_sites"] + ["_roads"] * (
-            list(twin._running) == list(self._running)
-        )
-        shared += [] if changes.keys() & {"flows", "weights"} else ["_demand"]
-        vars(twin).update({name: getattr(self, name) for name in shared})
-        return twin
+        Args:
+            path: An additional file of SUMO's, such as plan.add.xml. It is loaded last.
+        """
+        return Scenario(self._city.with_plan(path))
 
     def simulation(self, mode: Mode = exact, *, threads: int | None = None) -> SteppedSimulation:
-        """Return the time-stepped engine on this scenario.
-
-        It has a parameter per signal: its offset from the scenario's begin, and then the duration
-        of each phase. Those of an actuated signal only pick the phase that it starts in.
-        """
-        return NativeSteppedSimulation(
-            self._blueprint.engine, self._parameters, mode=mode, threads=threads
-        )
-
-    def __reduce__(self) -> tuple[type, tuple[Contents]]:
-        """The core's tables are built again, and a generated folder stays with its owner."""
-        return type(self), (self._contents,)
-
-    @cached_property
-    def _running(self) -> Plan:
-        begin = self._contents.config.begin
-        return {
-            name: as_run(program, begin) for name, program in self.plan.items() if program.phases
-        }
-
-    @cached_property
-    def _parameters(self) -> list[Parameter]:
-        return [
-            Parameter(
-                signal,
-                as_vector(program, self._contents.config.begin),
-                [-np.inf, *[_SHORTEST_PHASE] * len(program.phases)],
-            )
-            for signal, program in self._running.items()
-        ]
-
-    @cached_property
-    def _busy_seconds(self) -> float:
-        """How long vehicles keep departing."""
-        last = max(flow.timing.last for flow in self._contents.flows)
-        return max(min(last, self._contents.steps * self._contents.config.step), 1.0)
-
-    @cached_property
-    def _connections(self) -> list[Connection]:
-        return usable_connections(self._contents.network, self._contents.flows)
-
-    @cached_property
-    def _programs(self) -> dict[str, Program]:
-        return self._contents.programs.running
-
-    @property
-    def _span(self) -> tuple[float, float]:
-        config = self._contents.config
-        return config.begin, config.begin + self._contents.steps * config.step
-
-    @cached_property
-    def _switched(self) -> frozenset[str]:
-        """Signals that a schedule switches during the run.
-
-        Even a switch to the program that runs would take the signal away from a new plan.
-        """
-        schedules = self._contents.programs.schedules.items()
-        return frozenset(signal for signal, own in schedules if own.acts_in(*self._span))
-
-    @cached_property
-    def _sites(self) -> Sites:
-        return Sites(self._contents.network)
-
-    @cached_property
-    def _roads(self) -> SharedTables:
-        return SharedTables(road_tables(self._contents.network, self._connections, self._running))
-
-    @cached_property
-    def _demand(self) -> SharedTables:
-        return SharedTables(demand_tables(self._contents.flows, self._contents.weights))
-
-    @cached_property
-    def _blueprint(self) -> Blueprint:
-        contents, patience = self._contents, self._contents.config.max_depart_delay
-        return Blueprint(
-            self._roads,
-            self._demand,
-            signal_tables(self._sites, self._running, contents.programs, *self._span),
-            parameters=len(self._vector({})),
-            dt=contents.config.step,
-            steps=contents.steps,
-            ends_when_empty=contents.config.end is None,
-            teleport_after=contents.config.teleport_after,
-            max_depart_delay=-1.0 if patience is None else patience,
-        )
-
-    @property
-    def _city(self) -> _core.City:
-        return self._blueprint.city
-
-    def _ready(self, plan: Plan) -> tuple["Scenario", Floats]:
-        """A scenario and parameters that run that plan. New fixed times need no new tables."""
-        is_timing = not isinstance(plan, Timetable) and all(
-            program.kind == self.plan[signal].kind == "static" and not skips_phases(program)
-            for signal, program in plan.items()
-        )
-        scenario = self if is_timing else self._with(plan)
-        return scenario, scenario._vector(plan if is_timing else {})
-
-    def _vector(self, changes: Plan) -> Floats:
-        """The engine's parameters, with these programs in place of today's."""
-        begin = self._contents.config.begin
-        rows = [as_vector(changes.get(name, now), begin) for name, now in self._running.items()]
-        return np.concatenate([np.empty(0), *rows])
-
-    def _renamed(self, plan: Plan, suffix: str = "") -> Plan:
-        """Give the programs an id that no file of the scenario uses: SUMO refuses a repeat."""
-        taken = {name for _, name in self._contents.programs.known}
-        names = itertools.chain(["simgrad"], (f"simgrad-{i}" for i in itertools.count(2)))
-        name = next(name for name in names if name + suffix not in taken) + suffix
-        return {signal: replace(program, program_id=name) for signal, program in plan.items()}
-
-    def _generated_files(self) -> dict[str, str]:
-        files = Path(self._generated.name).iterdir() if self._generated else ()
-        return {path.name: path.read_text(encoding="utf-8") for path in files}
-
-
-def _approximation(program: Program) -> str:
-    """Say how the engine runs a program that it does not model, if this is one."""
-    if program.kind in ("static", "off", "actuated") and not program.custom:
-        return ""
-    how = "with SUMO's default actuation" if is_actuated(program) else "as fixed-time"
-    own = f" with {program.custom}" if program.custom else ""
-    name = f"{program.kind} signals{own} (left alone, and simulated {how})"
-    is_close = is_actuated(program) and _OWN_SWITCHING_RULES.isdisjoint(program.custom.split(", "))
-    return name if is_close else Omitted(name)
+        return self._city.simulation(mode, threads=threads)
 
 
 ScenarioLike = Scenario | str | os.PathLike[str]
 
 
-def as_scenario(scenario: ScenarioLike) -> Scenario:
-    return scenario if isinstance(scenario, Scenario) else load(scenario)
+def city_of(scenario: ScenarioLike | City) -> City:
+    """Return the city behind a scenario, or behind the path of one."""
+    if isinstance(scenario, City):
+        return scenario
+    return (scenario if isinstance(scenario, Scenario) else load(scenario))._city
 
 
 def load(path: str | os.PathLike[str]) -> Scenario:
-    """Read a .sumocfg, or the only one in a folder, with all the files that it names."""
+    """Read a SUMO scenario, with all the files that it names.
+
+    Args:
+        path: A .sumocfg, or a folder that holds exactly one.
+    """
     config = Path(path)
     if config.is_dir():
         found = sorted(config.glob("*.sumocfg"))
         if len(found) != 1:
             raise InputError(f"{config}: the folder holds {len(found)} .sumocfg files.\nName one.")
         config = found[0]
-    return Scenario(read_scenario(config))
+    return Scenario(City(read_scenario(config)))

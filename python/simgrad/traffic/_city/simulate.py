@@ -4,7 +4,7 @@ import os
 import time
 from dataclasses import dataclass
 
-from simgrad.traffic._city.scenario import ScenarioLike, as_scenario
+from simgrad.traffic._city.scenario import ScenarioLike, city_of
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ def simulate(
     scenario: ScenarioLike, *, plan: str | os.PathLike[str] | None = None, seed: int = 0
 ) -> Simulated:
     """Run a scenario once, with today's signals or with those of a plan file."""
-    loaded = as_scenario(scenario)
+    city = city_of(scenario)
     if plan is not None:
-        loaded = loaded.with_plan(plan)
-    engine, x = loaded.simulation(threads=1), loaded._vector({})
+        city = city.with_plan(plan)
+    engine, x = city.simulation(threads=1), city.timing({})
     started = time.perf_counter()
     outputs = engine.run(x, [seed])
     seconds = time.perf_counter() - started
@@ -39,5 +39,5 @@ def simulate(
         arrived=int(outputs["arrived"][0]),
         never_inserted=int(outputs["never_inserted"][0]),
         teleports=int(outputs["teleports"][0]),
-        warnings=loaded.warnings,
+        warnings=city.warnings,
     )

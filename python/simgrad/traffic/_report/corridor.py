@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from simgrad import _core
 from simgrad._base.errors import InputError
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._network.classes import BITS
 from simgrad.traffic._network.roads import Connection
@@ -29,21 +29,19 @@ class _Turn:
     is_signalled: bool
 
 
-def busiest_corridor(scenario: Scenario, plan: Plan) -> list[Connection]:
+def busiest_corridor(city: City, plan: Plan) -> list[Connection]:
     """Return the corridor's connections in order: none if no traffic meets a signal."""
-    ready, x = scenario._ready(plan)
-    volumes = _core.ChosenRoutes(ready._city, x, 0).volumes
+    ready, x = city.prepared(plan)
+    volumes = _core.ChosenRoutes(ready.core, x, 0).volumes
     lanes: dict[tuple[int, int], list[tuple[float, Connection]]] = defaultdict(list)
-    for connection, volume in zip(scenario._connections, volumes.tolist(), strict=True):
+    for connection, volume in zip(city.connections, volumes.tolist(), strict=True):
         if volume > 1e-6 and connection.turn not in "tT":
             lanes[connection.origin.edge, connection.target.edge].append((volume, connection))
     leaving: dict[int, list[_Turn]] = defaultdict(list)
     reaching: dict[int, list[_Turn]] = defaultdict(list)
     for (origin, target), used in lanes.items():
         busiest = max(used, key=lambda pair: pair[0])[1]
-        turn = _Turn(
-            busiest, sum(volume for volume, _ in used), busiest.signal in scenario._running
-        )
+        turn = _Turn(busiest, sum(volume for volume, _ in used), busiest.signal in city.running)
         leaving[origin].append(turn)
         reaching[target].append(turn)
 
@@ -56,17 +54,17 @@ def busiest_corridor(scenario: Scenario, plan: Plan) -> list[Connection]:
     return [turn.connection for turn in best]
 
 
-def corridor_through(scenario: Scenario, signals: Sequence[str]) -> list[Connection]:
+def corridor_through(city: City, signals: Sequence[str]) -> list[Connection]:
     """The fastest way from each signal to the next, with one more road at each end."""
     if isinstance(signals, str) or len(set(signals)) < max(len(signals), 2):
         raise InputError("a corridor needs two or more signals, each once.")
     for signal in signals:
-        if signal not in scenario._running:
-            known = ", ".join(list(scenario._running)[:20])
+        if signal not in city.running:
+            known = ", ".join(list(city.running)[:20])
             raise InputError(
                 f'there is no signal "{signal}" for the corridor.\nIts signals: {known}.'
             )
-    chain = way_through(scenario, signals)
+    chain = way_through(city, signals)
     if not chain:
         raise InputError(
             f"no road leads through the signals {', '.join(signals)}.\nList them in order."
@@ -74,12 +72,10 @@ def corridor_through(scenario: Scenario, signals: Sequence[str]) -> list[Connect
     return chain
 
 
-def way_through(scenario: Scenario, signals: Sequence[str]) -> list[Connection]:
+def way_through(city: City, signals: Sequence[str]) -> list[Connection]:
     """Empty if cars have none."""
-    network, car = scenario._contents.network, Traveller(BITS["passenger"], math.inf)
-    links = [
-        [c for c in scenario._sites.links_of(s) if c.classes & car.vehicle_class] for s in signals
-    ]
+    network, car = city.contents.network, Traveller(BITS["passenger"], math.inf)
+    links = [[c for c in city.sites.links_of(s) if c.classes & car.vehicle_class] for s in signals]
     edges: list[int] = []
     for here, there in itertools.pairwise(links):
         origins = tuple(edges[-1:]) or tuple(sorted({c.target.edge for c in here}))

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from simgrad._report.figures import BLUE, MUTED
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import engine_evaluator
-from simgrad.traffic._city.scenario import Scenario
 from simgrad.traffic._controllers.program import Plan, is_actuated, phases_in_use, ranges_of
 from simgrad.traffic._report.outcome import Outcome
 from simgrad.traffic._search.space import Space
@@ -20,12 +20,10 @@ _SEEDS = 2
 
 
 def draw_cycle_curve(outcome: Outcome, figure: "Figure") -> None:
-    scenario = outcome.scenario._with(dict(outcome.verdict.plan))
-    plans = [_stretched(outcome, scenario, cycle) for cycle in _CYCLES]
+    city = outcome.city.with_programs(dict(outcome.verdict.plan))
+    plans = [_stretched(outcome, city, cycle) for cycle in _CYCLES]
     seeds = outcome.by_engine.before.seeds[:_SEEDS]
-    delays = [
-        run.delays.mean() for run in engine_evaluator(scenario, outcome.threads)(plans, seeds)
-    ]
+    delays = [run.delays.mean() for run in engine_evaluator(city, outcome.threads)(plans, seeds)]
     axes = figure.subplots()
     axes.plot(_CYCLES, delays, "o-", color=BLUE, label="stretched to that cycle")
     axes.axhline(
@@ -42,11 +40,11 @@ def draw_cycle_curve(outcome: Outcome, figure: "Figure") -> None:
     figure.legend(loc="outside upper center", ncols=3)
 
 
-def _stretched(outcome: Outcome, scenario: Scenario, cycle: float) -> Plan:
+def _stretched(outcome: Outcome, city: City, cycle: float) -> Plan:
     """Greens keep their shares and their safe ranges. An actuated signal's most greens do."""
     rules, plan = outcome.rules, {}
     for signal in rules.retimable:
-        program, bounds = scenario.plan[signal], rules.actuated_bounds(signal)
+        program, bounds = city.plan[signal], rules.actuated_bounds(signal)
         if is_actuated(program) and bounds:
             ranges, phases = ranges_of(program), list(program.phases)
             rest = sum(ranges[i][1] for i in phases_in_use(program) if i not in bounds)
@@ -58,8 +56,8 @@ def _stretched(outcome: Outcome, scenario: Scenario, cycle: float) -> Plan:
                     max_duration=max(factor * ranges[i][1], ranges[i][0] + 1),
                 )
             plan[signal] = replace(program, phases=tuple(phases))
-    if any(not is_actuated(scenario.plan[signal]) for signal in rules.retimable):
-        space = Space(scenario, rules)
+    if any(not is_actuated(city.plan[signal]) for signal in rules.retimable):
+        space = Space(city, rules)
         space.min_cycles, space.max_cycles = space.low.sum(axis=1), space.high.sum(axis=1)
         timing = space.with_cycles(space.today, np.full(len(space.signals), float(cycle)))
         plan |= space.plan(space.rounded(timing))

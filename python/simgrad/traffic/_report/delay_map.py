@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from simgrad._report.figures import BLUE, FAINT, INK, ORANGE
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._network.roads import Connection
 from simgrad.traffic._report.outcome import Outcome
 
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 _CORRIDOR = "#fbeaa5"
 
 
-def map_height(scenario: Scenario) -> float:
-    lanes = scenario._contents.network.lanes
+def map_height(city: City) -> float:
+    lanes = city.contents.network.lanes
     width, height = np.ptp([point for lane in lanes for point in lane.shape], axis=0)
     return float(np.clip(8 * height / max(width, 1.0), 3.0, 7.5))
 
@@ -25,7 +25,7 @@ def draw_map(outcome: Outcome, corridor: list[Connection], figure: "Figure") -> 
     from matplotlib.collections import LineCollection
     from matplotlib.colors import CenteredNorm, LinearSegmentedColormap
 
-    network = outcome.scenario._contents.network
+    network = outcome.city.contents.network
     before, after = outcome.by_engine.before, outcome.by_engine.after
     assert before.edge_delays is not None and after.edge_delays is not None
     minutes = (after.edge_delays - before.edge_delays).mean(axis=0) * before.vehicles.mean() / 60
@@ -49,7 +49,7 @@ def draw_map(outcome: Outcome, corridor: list[Connection], figure: "Figure") -> 
     axes.add_collection(roads)
     stop_lines: dict[str, list[tuple[float, float]]] = {}
     for connection in network.connections:
-        if connection.signal in outcome.scenario.plan:
+        if connection.signal in outcome.city.plan:
             stop_lines.setdefault(connection.signal or "", []).append(connection.origin.shape[-1])
     centres = np.array([np.mean(points, axis=0) for points in stop_lines.values()]).reshape(-1, 2)
     axes.plot(*centres.T, "o", color=INK, markersize=4)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from simgrad._base.files import check_outputs, csv_text, interrupts_held, json_text, write_result
 from simgrad.traffic._city.approaches import Approach, Movement, Service
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import is_actuated, param_of, ranges_of
 from simgrad.traffic._report.outcome import Outcome
 from simgrad.traffic._report.report import report_html
@@ -35,10 +35,10 @@ _COLUMNS = (
 )
 
 
-def check_folder(scenario: Scenario, folder: Path) -> None:
+def check_folder(city: City, folder: Path) -> None:
     """Fail before the search if its results could not be written there, or would cost a file."""
-    names = [*FILES, *_scenario_files(scenario)]
-    check_outputs(folder, names, kind=_KIND, inputs=scenario._contents.config.input_files())
+    names = [*FILES, *_scenario_files(city)]
+    check_outputs(folder, names, kind=_KIND, inputs=city.contents.config.input_files())
 
 
 def keeps_earlier_plan(outcome: Outcome, folder: Path) -> bool:
@@ -50,10 +50,10 @@ def keeps_earlier_plan(outcome: Outcome, folder: Path) -> bool:
 def write_folder(outcome: Outcome, folder: Path) -> None:
     if keeps_earlier_plan(outcome, folder):
         return
-    scenario, rules = outcome.scenario, outcome.rules
+    city, rules = outcome.city, outcome.rules
     # When today's plan is kept, the file repeats it, so that a script can always load it.
-    plan = outcome.verdict.plan or scenario._renamed(
-        {signal: scenario.plan[signal] for signal in rules.retimable}
+    plan = outcome.verdict.plan or city.renamed(
+        {signal: city.plan[signal] for signal in rules.retimable}
     )
     rules.check(plan)
     with interrupts_held():
@@ -65,12 +65,12 @@ def write_folder(outcome: Outcome, folder: Path) -> None:
             "result.json": json_text(outcome.to_dict()),
             "report.html": report_html(outcome),
         }
-        inputs = scenario._contents.config.input_files()
-        write_result(folder, texts | _scenario_files(scenario), kind=_KIND, inputs=inputs)
+        inputs = city.contents.config.input_files()
+        write_result(folder, texts | _scenario_files(city), kind=_KIND, inputs=inputs)
 
 
-def _scenario_files(scenario: Scenario) -> dict[str, str]:
-    return {f"scenario/{name}": text for name, text in scenario._generated_files().items()}
+def _scenario_files(city: City) -> dict[str, str]:
+    return {f"scenario/{name}": text for name, text in city.generated_files().items()}
 
 
 def _timing_rows(outcome: Outcome) -> Iterator[tuple[str | float, ...]]:

@@ -7,7 +7,7 @@ from functools import cached_property
 from simgrad._base.statistics import Interval, interval
 from simgrad._version import __version__
 from simgrad.traffic._city.approaches import Approach, Movement
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import (
     Plan,
     Program,
@@ -58,7 +58,7 @@ class Period:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
-    scenario: Scenario
+    city: City
     rules: Rules
     by_engine: Verdict
     by_sumo: Verdict | None
@@ -90,7 +90,7 @@ class Outcome:
     @property
     def new_detectors(self) -> list[str]:
         """The signals that become actuated."""
-        plans, today = self.plans_by_period().values(), self.scenario.plan
+        plans, today = self.plans_by_period().values(), self.city.plan
         return [
             s
             for s in today
@@ -111,7 +111,7 @@ class Outcome:
     @property
     def is_vouched_for(self) -> bool:
         """Whether the delays come from a simulator that has all of the scenario's traffic."""
-        return self.by_sumo is not None or not self.scenario._omitted_traffic
+        return self.by_sumo is not None or not self.city.omitted_traffic
 
     @property
     def improved(self) -> bool | None:
@@ -129,13 +129,13 @@ class Outcome:
     @property
     def warnings(self) -> tuple[str, ...]:
         failure = (self.sumo_failure,) if self.sumo_failure else ()
-        return self.rules.warnings + failure + self.scenario.warnings + self._cycle_warnings()
+        return self.rules.warnings + failure + self.city.warnings + self._cycle_warnings()
 
     def _cycle_warnings(self) -> tuple[str, ...]:
         limits, plan = self.rules.limits, self.verdict.plan
         outside = []
         for signal in self.rules.retimable:
-            today = self.scenario.plan[signal]
+            today = self.city.plan[signal]
             if is_actuated(plan.get(signal, today)):
                 continue
             low, high = limits.cycle_range(today.cycle)
@@ -157,7 +157,7 @@ class Outcome:
 
     def changes(self, plan: Plan | None = None) -> list[SignalChange]:
         changes = []
-        for signal, before in self.scenario.plan.items():
+        for signal, before in self.city.plan.items():
             after = (self.verdict.plan if plan is None else plan).get(signal, before)
             is_same = _setting(after) == _setting(before) and (
                 not before.phases or (after.offset - before.offset) % before.cycle == 0
@@ -182,7 +182,7 @@ class Outcome:
                 if verdict.refusal
                 else f"Signals retimed: {retimed} of {len(changes)}.",
                 "No gain is claimed, and the plan may be worse than today's: SUMO has not run it, "
-                f"and the engine leaves out {'; '.join(self.scenario._omitted_traffic)}.",
+                f"and the engine leaves out {'; '.join(self.city.omitted_traffic)}.",
             ]
         elif verdict.refusal:
             lines = [
@@ -196,7 +196,7 @@ class Outcome:
                 f"The saving is {gain.low:.1f} to {gain.high:.1f} s, with 95% confidence. "
                 f"Signals retimed: {retimed} of {len(changes)}.",
             ]
-        if weights := self.scenario._contents.weights:
+        if weights := self.city.contents.weights:
             listed = ", ".join(f"{name} {weight:g}" for name, weight in weights.items())
             lines.append(f"These means weigh vehicles by their class: {listed}.")
         if self.new_detectors:
@@ -232,7 +232,7 @@ class Outcome:
         return {
             "format_version": RESULT_FORMAT,
             "simgrad_version": __version__,
-            "scenario": self.scenario.name,
+            "scenario": self.city.name,
             "improved": self.improved,
             "verified": self.by_sumo is not None,
             "interrupted": self.interrupted,
@@ -244,7 +244,7 @@ class Outcome:
             "signals": {change.signal: _signal(change) for change in self.changes()},
             "control": self.rules.control,
             "new_detectors": self.new_detectors,
-            "weights": dict(self.scenario._contents.weights),
+            "weights": dict(self.city.contents.weights),
             "approaches": [asdict(approach) for approach in self.approaches],
             "movements": [asdict(movement) for movement in self.movements],
             "robustness": [asdict(stress) for stress in self.stresses],

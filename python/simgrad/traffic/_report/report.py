@@ -1,7 +1,7 @@
 """Makes report.html."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -18,6 +18,7 @@ from simgrad.traffic._report.delay_map import draw_map, map_height
 from simgrad.traffic._report.outcome import Outcome
 from simgrad.traffic._report.sheet import sheet_of
 from simgrad.traffic._report.time_space import draw_time_space, travel_time
+from simgrad.traffic._search.search import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,18 +29,18 @@ _COLOURS = {"G": "go", "g": "go", "y": "care", "Y": "care", "u": "care", "r": "h
 
 def report_html(outcome: Outcome) -> str:
     rows = _measurements(outcome)
-    scenario, plan = outcome.scenario, outcome.verdict.plan
+    city, plan = outcome.city, outcome.verdict.plan
     corridor = (
-        corridor_through(scenario, outcome.corridor)
+        corridor_through(city, outcome.corridor)
         if outcome.corridor
-        else busiest_corridor(scenario, plan)
+        else busiest_corridor(city, plan)
     )
     return render(
         "traffic/_report/report.html",
         outcome=outcome,
         summary=outcome.summary(),
         sheets={
-            period: [(c, sheet_of(scenario, c.signal, c.after)) for c in outcome.changes(own)]
+            period: [(c, sheet_of(city, c.signal, c.after)) for c in outcome.changes(own)]
             for period, own in outcome.plans_by_period().items()
         },
         ranges_of=ranges_of,
@@ -53,9 +54,9 @@ def report_html(outcome: Outcome) -> str:
         runs_of=_runs_of,
         delay_figure=svg(partial(_draw_delays, rows), 0.7 + 0.4 * len(rows), "Mean delay by plan"),
         convergence_figure=outcome.history
-        and svg(partial(_draw_convergence, outcome), 3.0, "Delay against search time"),
+        and svg(partial(draw_convergence, outcome.history), 3.0, "Delay against search time"),
         map_figure=svg(
-            partial(draw_map, outcome, corridor), map_height(outcome.scenario), "Map of the network"
+            partial(draw_map, outcome, corridor), map_height(outcome.city), "Map of the network"
         ),
         corridor_figure=corridor
         and svg(partial(draw_time_space, outcome, corridor), 5.0, "Time-space diagram"),
@@ -66,13 +67,13 @@ def _travel_times(
     outcome: Outcome, corridor: list[Connection]
 ) -> Iterator[tuple[str, str, float, float]]:
     """Both ways: the first and the last signal, and the times before and after."""
-    scenario, plan = outcome.scenario, outcome.verdict.plan
-    met = [c.signal for c in corridor if c.signal is not None and c.signal in scenario._running]
+    city, plan = outcome.city, outcome.verdict.plan
+    met = [c.signal for c in corridor if c.signal is not None and c.signal in city.running]
     signals = list(outcome.corridor or dict.fromkeys(met))
     for way in (signals, signals[::-1]) if len(signals) > 1 else ():
-        if chain := way_through(scenario, way):
-            before = travel_time(scenario, {}, chain)
-            yield way[0], way[-1], before, travel_time(scenario, plan, chain) if plan else before
+        if chain := way_through(city, way):
+            before = travel_time(city, {}, chain)
+            yield way[0], way[-1], before, travel_time(city, plan, chain) if plan else before
 
 
 def _measurements(outcome: Outcome) -> list[_Row]:
@@ -109,11 +110,11 @@ def _draw_delays(rows: list[_Row], figure: "Figure") -> None:
     axes.invert_yaxis()
 
 
-def _draw_convergence(outcome: Outcome, figure: "Figure") -> None:
+def draw_convergence(history: Sequence[Trial], figure: "Figure") -> None:
     axes = figure.subplots()
-    times = np.array([trial.seconds for trial in outcome.history])
-    delays = np.array([trial.delay for trial in outcome.history])
-    stages = np.array([trial.stage for trial in outcome.history])
+    times = np.array([trial.seconds for trial in history])
+    delays = np.array([trial.delay for trial in history])
+    stages = np.array([trial.stage for trial in history])
     axes.axhline(delays[0], color=MUTED, linestyle="--", linewidth=1, label="today's plan")
     axes.step(times, np.minimum.accumulate(delays), where="post", color=INK, label="best so far")
     for stage, colour, label in (

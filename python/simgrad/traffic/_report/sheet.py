@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 from simgrad.traffic._city.approaches import heading_of, turn_of
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import (
     Program,
     has_choices,
@@ -49,13 +49,13 @@ class Sheet:
     has_choices: bool
 
 
-def sheet_of(scenario: Scenario, signal: str, program: Program) -> Sheet:
-    network, order, ranges = scenario._contents.network, phases_in_use(program), ranges_of(program)
+def sheet_of(city: City, signal: str, program: Program) -> Sheet:
+    network, order, ranges = city.contents.network, phases_in_use(program), ranges_of(program)
     times = [min(ranges[i][1], max(ranges[i][0], _LONGEST_DRAWN)) for i in order]
     grouped: dict[tuple[str, str], list[int]] = {}
     labels = [
         (_label(network, c), c.link)
-        for c in scenario._sites.links_of(signal)
+        for c in city.sites.links_of(signal)
         if not is_footpath(c.classes)
     ]
     walks = sorted(link for own, link in network.pedestrian_links if own == signal)
@@ -76,7 +76,7 @@ def sheet_of(scenario: Scenario, signal: str, program: Program) -> Sheet:
         )
         for (label, letters), links in grouped.items()
     ]
-    names = (network.edges[c.origin.edge].name for c in scenario._sites.links_of(signal))
+    names = (network.edges[c.origin.edge].name for c in city.sites.links_of(signal))
     return Sheet(
         " / ".join(dict.fromkeys(filter(None, names))),
         (sum(ranges[i][0] for i in order), sum(ranges[i][1] for i in order)),

@@ -37,7 +37,7 @@ class Routes:
 
     def __init__(self, blueprint: Blueprint, x: Floats, seed: int) -> None:
         self._made_of = blueprint, x, seed
-        self.chosen = _core.ChosenRoutes(blueprint.city, x, seed)
+        self.chosen = _core.ChosenRoutes(blueprint.core, x, seed)
 
     def __reduce__(self) -> tuple[type, tuple[Blueprint, Floats, int]]:
         return Routes, self._made_of

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 
 # A platoon has lost most of its shape after this many metres.
 _REACH = 500.0
@@ -16,14 +16,14 @@ _DECISIVE_SHARE = 0.3
 
 
 class Layout:
-    def __init__(self, scenario: Scenario, volumes: Floats, signals: list[str]) -> None:
+    def __init__(self, city: City, volumes: Floats, signals: list[str]) -> None:
         """`volumes` are vehicles a second on each of the scenario's connections."""
-        edges, connections = scenario._contents.network.edges, scenario._connections
+        edges, connections = city.contents.network.edges, city.connections
         size = len(edges)
         origins = np.array([c.origin.edge for c in connections], dtype=np.intp)
         targets = np.array([c.target.edge for c in connections], dtype=np.intp)
         self._flows = csr_matrix((volumes, (origins, targets)), shape=(size, size))
-        has_signal = np.array([c.signal in scenario._running for c in connections], bool)
+        has_signal = np.array([c.signal in city.running for c in connections], bool)
         self._free = csr_matrix((volumes * ~has_signal, (origins, targets)), shape=(size, size))
         self._signalled = np.asarray(np.bincount(origins, volumes * has_signal, size), float)
         both = (np.bincount(ends, volumes, size) for ends in (origins, targets))

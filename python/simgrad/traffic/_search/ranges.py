@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.limits import SHORTEST_GREEN
 from simgrad.traffic._controllers.program import (
     Plan,
@@ -38,11 +38,11 @@ def actuated(rules: Rules, signal: str) -> Program:
 class Ranges:
     """A vector has each signal's gap, then each green's least time, and then each one's most."""
 
-    def __init__(self, scenario: Scenario, rules: Rules) -> None:
+    def __init__(self, city: City, rules: Rules) -> None:
         self.signals = [
-            s for s in rules.retimable if is_actuated(scenario.plan[s]) and rules.actuated_bounds(s)
+            s for s in rules.retimable if is_actuated(city.plan[s]) and rules.actuated_bounds(s)
         ]
-        self._programs = [scenario.plan[signal] for signal in self.signals]
+        self._programs = [city.plan[signal] for signal in self.signals]
         self._greens = [
             (k, i) for k, s in enumerate(self.signals) for i in rules.actuated_bounds(s)
         ]
@@ -79,17 +79,17 @@ class Ranges:
                 [gaps, least, np.minimum(most, self._room[self._owners].clip(_USUAL_MOST_GREEN))]
             )
         )
-        self._places = self._places_in(scenario)
-        self._base = scenario._blueprint.signals["plan"]
+        self._places = self._places_in(city)
+        self._base = city.blueprint.signals["plan"]
 
-    def _places_in(self, scenario: Scenario) -> list[int]:
+    def _places_in(self, city: City) -> list[int]:
         """Of a vector's numbers in the tables' plan."""
-        programs = scenario._blueprint.signals["programs"]
+        programs = city.blueprint.signals["programs"]
         sizes = (1 + 2 * programs["phases"]) * (
             programs["stages"]["end"] > programs["stages"]["begin"]
         )
-        firsts = len(scenario._blueprint.signals["plan"]) - np.cumsum(sizes[::-1])[::-1]
-        first = dict(zip(scenario._running, firsts.tolist(), strict=False))
+        firsts = len(city.blueprint.signals["plan"]) - np.cumsum(sizes[::-1])[::-1]
+        first = dict(zip(city.running, firsts.tolist(), strict=False))
         greens = [first[self.signals[k]] + 1 + 2 * i for k, i in self._greens]
         return [
             *(first[signal] for signal in self.signals),

@@ -16,7 +16,7 @@ from simgrad._base.arrays import Floats
 from simgrad._optim.budget import Budget
 from simgrad._optim.cluster import distribute
 from simgrad._optim.cluster.workers import Workers
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.limits import Cycles
 from simgrad.traffic._search.descent import Routes, Start, descend, descend_within
 from simgrad.traffic._search.guard import Guard
@@ -67,7 +67,7 @@ class _Candidate:
 class Search:
     def __init__(
         self,
-        scenario: Scenario,
+        city: City,
         space: Space,
         guard: Guard,
         budget: Budget,
@@ -76,7 +76,7 @@ class Search:
         progress: Callable[[str, float], None],
     ) -> None:
         self.history: list[Trial] = []
-        self._scenario = scenario
+        self._city = city
         self._space = space
         self._guard = guard
         self._budget = budget
@@ -86,7 +86,7 @@ class Search:
         self._width = max(threads, 2) if budget.is_timed else 2
         self._rng = np.random.default_rng([seed, 0])
         self._seeds = self._rng.integers(2**62, size=64).tolist()
-        self._engine = scenario.simulation(threads=threads)
+        self._engine = city.simulation(threads=threads)
         self._candidates: dict[bytes, _Candidate] = {}
         self._unscored: list[Timing] = []
         self._polished: _Candidate | None = None
@@ -104,7 +104,7 @@ class Search:
         ):
             self._exploring_share = _EXPLORING_SHARES[1]
         routes = self._routes_under(self._space.today)
-        layout = Layout(self._scenario, routes.chosen.volumes, self._space.signals)
+        layout = Layout(self._city, routes.chosen.volumes, self._space.signals)
         self._explore(Starts(self._space, layout.ties(), cycles, self._rng), routes)
         if self._budget.used < 1:
             self._polish(layout)
@@ -122,7 +122,7 @@ class Search:
         return sorted(scored, key=lambda candidate: candidate.score)
 
     def _routes_under(self, timing: Timing) -> Routes:
-        return Routes(self._scenario._blueprint, self._space.vector(timing), self._seeds[0])
+        return Routes(self._city.blueprint, self._space.vector(timing), self._seeds[0])
 
     def _explore(self, starts: Starts, routes: Routes) -> None:
         budget = self._budget
@@ -235,7 +235,7 @@ class Search:
                 candidate.delays.append(float(found["mean_delay_s"][i]))
                 candidate.edge_sums = candidate.edge_sums + found["edge_delay_s"][i]
                 candidate.penalty = self._guard.penalty(candidate.edge_sums / len(candidate.delays))
-                rate = found["vehicles"][i] / self._scenario._busy_seconds
+                rate = found["vehicles"][i] / self._city.busy_seconds
                 candidate.waiting = found["edge_delay_s"][i] * rate
         if stage is not None:
             now = self._budget.seconds, self._budget.iterations

@@ -5,24 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan, is_actuated
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.space import Space, Timing
 
 
-def softened(scenario: Scenario, rules: Rules, plan: Plan, signals: Collection[str]) -> Plan:
+def softened(city: City, rules: Rules, plan: Plan, signals: Collection[str]) -> Plan:
     """New programs for those of the signals that are fixed before and after. Their greens go half
     of the way back to today's shares of the cycle."""
     chosen = {
         signal: plan[signal]
         for signal in signals
-        if signal in plan and not (is_actuated(plan[signal]) or is_actuated(scenario.plan[signal]))
+        if signal in plan and not (is_actuated(plan[signal]) or is_actuated(city.plan[signal]))
     }
     if not chosen:
         return {}
-    space = Space(scenario, rules)
-    new = Timing(*space.split(scenario._vector(chosen)), space.today.groups)
+    space = Space(city, rules)
+    new = Timing(*space.split(city.timing(chosen)), space.today.groups)
     stretched = space.today.durations * (new.cycles / space.today.cycles)[:, None]
     halfway = (new.durations + space.project(stretched, new.cycles)) / 2
     programs = space.plan(space.rounded(replace(new, durations=np.asarray(halfway))))

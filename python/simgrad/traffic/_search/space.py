@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan, is_actuated, retimed
 from simgrad.traffic._safety import Rules
 
@@ -34,16 +34,16 @@ class Timing:
 
 
 class Space:
-    def __init__(self, scenario: Scenario, rules: Rules) -> None:
+    def __init__(self, city: City, rules: Rules) -> None:
         """The scenario may already run another plan than the one that the rules call today's."""
-        signals = self.signals = [s for s in rules.retimable if not is_actuated(scenario.plan[s])]
-        self._programs = [scenario.plan[signal] for signal in signals]
+        signals = self.signals = [s for s in rules.retimable if not is_actuated(city.plan[s])]
+        self._programs = [city.plan[signal] for signal in signals]
         self._parts = np.array([rules.fraction(s, rules.today[s].offset) for s in signals])
         # What is added to one of our offsets to get the whole seconds of a plan's.
-        self._shifts = scenario._contents.config.begin - self._parts
-        self._base = scenario._vector({})
-        sizes = [parameter.start.size for parameter in scenario._parameters]
-        first = dict(zip(scenario._running, np.cumsum([0, *sizes]).tolist(), strict=False))
+        self._shifts = city.contents.config.begin - self._parts
+        self._base = city.timing({})
+        sizes = [parameter.start.size for parameter in city.parameters]
+        first = dict(zip(city.running, np.cumsum([0, *sizes]).tolist(), strict=False))
         self._offset_at = np.array([first[signal] for signal in signals], dtype=np.intp)
         counts = np.array([len(program.phases) for program in self._programs])
         self._real = np.arange(counts.max()) < counts[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 from simgrad import _core
 from simgrad._base.arrays import Floats
 from simgrad._optim.budget import Budget
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan, is_actuated
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.guard import Guard
@@ -29,7 +29,7 @@ _MIN_SHARE = 0.1
 class Strategy:
     def __init__(
         self,
-        scenario: Scenario,
+        city: City,
         rules: Rules,
         budget: Budget,
         seed: int,
@@ -38,7 +38,7 @@ class Strategy:
     ) -> None:
         self._found: list[Plan] = []
         self.history: list[Trial] = []
-        self._scenario, self._rules, self._budget = scenario, rules, budget
+        self._city, self._rules, self._budget = city, rules, budget
         self._seed, self._threads, self._progress = seed, threads, progress
         self._span = 0.0, 1.0
         self._seeds = np.random.default_rng([seed, 3]).integers(2**62, size=_SEEDS).tolist()
@@ -55,22 +55,22 @@ class Strategy:
         converted = self._converted("actuated")
         if not converted:
             return {}
-        ranges = Ranges(self._scenario._with(self._named(converted)), self._rules)
+        ranges = Ranges(self._city.with_programs(self._named(converted)), self._rules)
         return {s: own for s, own in ranges.plan(ranges.start).items() if s in converted}
 
     def run(self) -> None:
-        scenario, rules = self._scenario, self._rules
-        x = scenario._vector({})
+        city, rules = self._city, self._rules
+        x = city.timing({})
         self._layout = Layout(
-            scenario, _core.ChosenRoutes(scenario._city, x, self._seeds[0]).volumes, rules.retimable
+            city, _core.ChosenRoutes(city.core, x, self._seeds[0]).volumes, rules.retimable
         )
-        today = scenario.simulation(threads=self._threads).run(x, self._seeds)
-        self._guard = Guard(self._layout, scenario._busy_seconds, today, rules.limits.max_worsening)
+        today = city.simulation(threads=self._threads).run(x, self._seeds)
+        self._guard = Guard(self._layout, city.busy_seconds, today, rules.limits.max_worsening)
         self.history.append(
             Trial(self._budget.seconds, 0, "today", float(today["mean_delay_s"].mean()))
         )
         if rules.control == "best":
-            self._try_both_kinds(float(today["vehicles"].mean()) / scenario._busy_seconds)
+            self._try_both_kinds(float(today["vehicles"].mean()) / city.busy_seconds)
         else:
             self._improve(self._converted(rules.control), 1.0)
 
@@ -93,15 +93,13 @@ class Strategy:
         )
 
     def _edge_delays(self, plan: Plan) -> Floats:
-        scenario, x = self._scenario._ready(self._named(plan))
+        city, x = self._city.prepared(self._named(plan))
         return np.asarray(
-            scenario.simulation(threads=self._threads)
-            .run(x, self._seeds)["edge_delay_s"]
-            .mean(axis=0)
+            city.simulation(threads=self._threads).run(x, self._seeds)["edge_delay_s"].mean(axis=0)
         )
 
     def _named(self, plan: Plan) -> Plan:
-        return self._scenario._renamed(plan)
+        return self._city.renamed(plan)
 
     def _converted(self, control: str) -> Plan:
         rules, plan = self._rules, {}
@@ -115,15 +113,15 @@ class Strategy:
 
     def _improve(self, plan: Plan, until: float) -> Plan:
         """Each signal keeps the kind that `plan` gives it. The actuated ones go first."""
-        scenario, rules = self._scenario._with(self._named(plan)), self._rules
-        is_fixed = np.array([not is_actuated(scenario.plan[signal]) for signal in rules.retimable])
-        ranges = Ranges(scenario, rules)
+        city, rules = self._city.with_programs(self._named(plan)), self._rules
+        is_fixed = np.array([not is_actuated(city.plan[signal]) for signal in rules.retimable])
+        ranges = Ranges(city, rules)
         if ranges.signals:
             traffic = self._layout.traffic() + 1e-9
             share = np.clip(traffic[~is_fixed].sum() / traffic.sum(), _MIN_SHARE, 1 - _MIN_SHARE)
             budget = self._part(until, float(share) if is_fixed.any() else 1.0)
             tuning = Tuning(
-                scenario, ranges, self._guard, budget, self._seed, self._threads, self._told
+                city, ranges, self._guard, budget, self._seed, self._threads, self._told
             )
             try:
                 tuning.run()
@@ -131,11 +129,9 @@ class Strategy:
                 self._note(plan, [ranges.plan(x) for x in tuning.best(2)], tuning.history, budget)
             plan = self._found[0]
         if is_fixed.any():
-            scenario = self._scenario._with(self._named(plan))
-            space, budget = Space(scenario, rules), self._part(until, 1.0)
-            search = Search(
-                scenario, space, self._guard, budget, self._seed, self._threads, self._told
-            )
+            city = self._city.with_programs(self._named(plan))
+            space, budget = Space(city, rules), self._part(until, 1.0)
+            search = Search(city, space, self._guard, budget, self._seed, self._threads, self._told)
             try:
                 search.run(rules.limits.cycles)
             finally:

@@ -17,7 +17,7 @@ from simgrad._base.arrays import Floats
 from simgrad._optim.adam import Adam
 from simgrad._optim.budget import Budget
 from simgrad._protocol.parameters import Parameter
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._search.guard import Guard, Pressure
 from simgrad.traffic._search.layout import Layout
 from simgrad.traffic._search.ranges import Ranges
@@ -39,7 +39,7 @@ _MAX_SEEDS = 16
 class Tuning:
     def __init__(
         self,
-        scenario: Scenario,
+        city: City,
         ranges: Ranges,
         guard: Guard,
         budget: Budget,
@@ -48,14 +48,14 @@ class Tuning:
         progress: Callable[[str, float], None],
     ) -> None:
         self.history: list[Trial] = []
-        self._scenario, self._ranges, self._guard = scenario, ranges, guard
+        self._city, self._ranges, self._guard = city, ranges, guard
         self._budget, self._progress = budget, progress
         self._width = max(threads // 2 * 2, 2) if budget.is_timed else 2
         self._rng = np.random.default_rng([seed, 2])
         self._seeds = self._rng.integers(2**62, size=_MAX_SEEDS).tolist()
         self._whole = ranges.vector(ranges.start)
-        blueprint = replace(scenario._blueprint, parameters=len(self._whole))
-        self._city = blueprint.city
+        blueprint = replace(city.blueprint, parameters=len(self._whole))
+        self._core = blueprint.core
         self._engine = NativeSimulation(
             blueprint.engine, [Parameter("plan", self._whole)], threads=threads
         )
@@ -72,9 +72,9 @@ class Tuning:
         ranges, budget, started = self._ranges, self._budget, time.perf_counter()
         (waiting,) = self._score([ranges.start], self._width, "start")
         pair_seconds = time.perf_counter() - started
-        volumes = _core.ChosenRoutes(self._city, self._whole, self._seeds[0]).volumes
-        rate = self._vehicles / self._scenario._busy_seconds
-        influence = Layout(self._scenario, volumes, ranges.signals).credit(waiting * rate)
+        volumes = _core.ChosenRoutes(self._core, self._whole, self._seeds[0]).volumes
+        rate = self._vehicles / self._city.busy_seconds
+        influence = Layout(self._city, volumes, ranges.signals).credit(waiting * rate)
 
         def seeds(share: float, plans: int) -> int:
             runs = budget.affords(share, pair_seconds) * self._width

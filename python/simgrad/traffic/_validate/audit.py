@@ -16,8 +16,8 @@ from simgrad.traffic._city.approaches import (
     movements_of,
     survey,
 )
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import engine_evaluator
-from simgrad.traffic._city.scenario import Scenario
 from simgrad.traffic._city.variants import with_demand, with_slower_discharge
 from simgrad.traffic._controllers.program import Plan, Timetable, longest_reds
 from simgrad.traffic._safety import Rules
@@ -39,26 +39,24 @@ class Stress:
 class Audit:
     """All on the exact engine. What it measures of a plan is kept, and is what the report shows."""
 
-    def __init__(
-        self, scenario: Scenario, rules: Rules, seeds: Sequence[int], threads: int
-    ) -> None:
-        self._scenario, self._rules, self._seeds, self._threads = scenario, rules, seeds, threads
-        self._shares = ConflictShares(scenario, rules, seeds[:_STRESS_SEEDS], threads)
+    def __init__(self, city: City, rules: Rules, seeds: Sequence[int], threads: int) -> None:
+        self._city, self._rules, self._seeds, self._threads = city, rules, seeds, threads
+        self._shares = ConflictShares(city, rules, seeds[:_STRESS_SEEDS], threads)
         self._surveys: list[tuple[Plan, Survey]] = []
         self._stresses: list[tuple[Plan, list[float]]] = []
 
     @cached_property
-    def _conditions(self) -> dict[str, Scenario]:
+    def _conditions(self) -> dict[str, City]:
         return {
-            "15% less demand": with_demand(self._scenario, 0.85),
-            "15% more demand": with_demand(self._scenario, 1.15),
-            "slower discharge": with_slower_discharge(self._scenario),
+            "15% less demand": with_demand(self._city, 0.85),
+            "15% more demand": with_demand(self._city, 1.15),
+            "slower discharge": with_slower_discharge(self._city),
         }
 
     def _survey(self, plan: Plan) -> Survey:
         known: Survey | None = _known(self._surveys, plan)
         if known is None:
-            known = survey(self._scenario, plan, self._seeds[:_SURVEY_SEEDS], self._threads)
+            known = survey(self._city, plan, self._seeds[:_SURVEY_SEEDS], self._threads)
             self._surveys.append((plan, known))
         return known
 
@@ -73,10 +71,10 @@ class Audit:
         return list(known)
 
     def approaches(self, plan: Plan) -> list[Approach]:
-        return approaches_of(self._scenario, self._survey({}), self._survey(plan))
+        return approaches_of(self._city, self._survey({}), self._survey(plan))
 
     def movements(self, plan: Plan) -> list[Movement]:
-        return movements_of(self._scenario, self._survey({}), self._survey(plan))
+        return movements_of(self._city, self._survey({}), self._survey(plan))
 
     def stresses(self, plan: Plan) -> list[Stress]:
         return [
@@ -109,7 +107,7 @@ class Audit:
         blamed = {self._to_blame(signal, plan) for signal in faulty} & plan.keys()
         if not blamed:
             return {}
-        softer = softened(self._scenario, self._rules, plan, blamed) if softens else {}
+        softer = softened(self._city, self._rules, plan, blamed) if softens else {}
         return {s: softer.get(s, own) for s, own in plan.items() if s not in blamed or s in softer}
 
     def _long_reds(self, plan: Plan) -> Iterator[tuple[str, str]]:
@@ -140,15 +138,15 @@ class Audit:
         """A signal that is as it is today can only suffer from a neighbour."""
         if signal in plan:
             return signal
-        signals = list(self._scenario._running)
+        signals = list(self._city.running)
         ties = self._ties[signals.index(signal)] * np.isin(signals, list(plan))
         return signals[int(ties.argmax())]
 
     @cached_property
     def _ties(self) -> Any:
-        scenario = self._scenario
-        volumes = _core.ChosenRoutes(scenario._city, scenario._vector({}), 0).volumes
-        return Layout(scenario, volumes, list(scenario._running)).ties()
+        city = self._city
+        volumes = _core.ChosenRoutes(city.core, city.timing({}), 0).volumes
+        return Layout(city, volumes, list(city.running)).ties()
 
 
 def _known(results: Sequence[tuple[Plan, Any]], plan: Plan) -> Any:

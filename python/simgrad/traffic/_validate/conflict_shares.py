@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._city.scenario import Scenario
+from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import (
     Plan,
     Program,
@@ -26,10 +26,8 @@ _MARGIN = 0.95
 
 
 class ConflictShares:
-    def __init__(
-        self, scenario: Scenario, rules: Rules, seeds: Sequence[int], threads: int
-    ) -> None:
-        self._scenario, self._rules, self._seeds, self._threads = scenario, rules, seeds, threads
+    def __init__(self, city: City, rules: Rules, seeds: Sequence[int], threads: int) -> None:
+        self._city, self._rules, self._seeds, self._threads = city, rules, seeds, threads
         self._phases = {
             signal: list(rules.hazards[signal].conflicts)
             for signal in rules.retimable
@@ -58,9 +56,9 @@ class ConflictShares:
 
     def _measured(self, plan: Plan) -> dict[str, Floats]:
         """A share is NaN if the links that have traffic do not tell its phase from a safe one."""
-        ready, x = self._scenario._ready(plan)
-        engine = ready._blueprint.engine()
-        links = {(c.signal, c.link): i for i, c in enumerate(ready._connections)}
+        ready, x = self._city.prepared(plan)
+        engine = ready.blueprint.engine()
+        links = {(c.signal, c.link): i for i, c in enumerate(ready.connections)}
         links = {key: number for key, number in links.items() if key[0] in self._phases}
 
         def run(seed: int) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 
 from simgrad._base.errors import InputError, SumoError
 from simgrad._base.progress import Progress
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import Measurement, engine_evaluator
-from simgrad.traffic._city.scenario import Scenario
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._validate.audit import Audit
@@ -25,15 +25,15 @@ _USUAL_SUMO_RUNS = 2 * _FINALISTS + 2 * _FRESH_SEEDS["sumo"]
 _MIN_UNVERIFIED_GAIN = 0.03
 
 
-def uses_sumo(scenario: Scenario, verify: bool | None) -> bool:
+def uses_sumo(city: City, verify: bool | None) -> bool:
     """Return whether SUMO is to verify. Raise if the user left that open and nothing else can."""
     if verify is not None:
         return verify
     if Sumo.is_installed():
         return True
-    if omitted := scenario._omitted_traffic:
+    if omitted := city.omitted_traffic:
         raise InputError(
-            f"{scenario._contents.config.path}: SUMO is not installed, and the engine cannot "
+            f"{city.contents.config.path}: SUMO is not installed, and the engine cannot "
             f"measure a gain here, as it leaves out {'; '.join(omitted)}.\n"
             "Install SUMO with pip install eclipse-sumo, or pass --no-verify (verify=False) "
             "for a plan that nothing has checked."
@@ -44,7 +44,7 @@ def uses_sumo(scenario: Scenario, verify: bool | None) -> bool:
 class Validation:
     def __init__(
         self,
-        scenario: Scenario,
+        city: City,
         rules: Rules,
         seed: int,
         threads: int,
@@ -54,11 +54,11 @@ class Validation:
         """Fail now, not after the search, if SUMO is wanted and cannot load the scenario."""
         self.interrupted = False
         self.sumo_failure: str | None = None
-        self._scenario, self._rules, self._progress = scenario, rules, progress
-        self._engine = engine_evaluator(scenario, threads)
+        self._city, self._rules, self._progress = city, rules, progress
+        self._engine = engine_evaluator(city, threads)
         # SUMO takes 31 bits. The search draws its seeds from 62, and from another stream.
         self._seeds = np.random.default_rng([seed, 1]).choice(2**31 - 1, 32, False).tolist()
-        self.audit = Audit(scenario, rules, self._seeds[16:24], threads)
+        self.audit = Audit(city, rules, self._seeds[16:24], threads)
         self._sumo_runs = 0
         self._sumo = self._checked_sumo(threads) if with_sumo else None
 
@@ -67,7 +67,7 @@ class Validation:
             self._sumo_runs += 1
             self._progress("Checking in SUMO", min(self._sumo_runs / _USUAL_SUMO_RUNS, 1.0))
 
-        contents, (_, end) = self._scenario._contents, self._scenario._span
+        contents, (_, end) = self._city.contents, self._city.span
         weights = {name: contents.weights.get(own, 1.0) for name, own in contents.classes.items()}
         sumo = SumoJudge(contents.config, threads, on_run, weights, end=end)
         sumo.check()
@@ -95,7 +95,7 @@ class Validation:
 
     def _finalists(self, candidates: list[Plan], *, for_sumo: bool) -> tuple[list[Plan], str]:
         """SUMO sees them all where the engine's ranking is in doubt, or spans kinds of control."""
-        sees_all = self._rules.control == "best" or self._scenario._omitted_traffic
+        sees_all = self._rules.control == "best" or self._city.omitted_traffic
         count = 1 if not for_sumo else len(candidates) if sees_all else _FINALISTS
         return self._shortlist(candidates, count)
 
@@ -127,7 +127,7 @@ class Validation:
 
     @cached_property
     def _state_audits(self) -> dict[str, StateAudit]:
-        rules, step = self._rules, self._scenario._contents.config.step
+        rules, step = self._rules, self._city.contents.config.step
         times_walks = not rules.limits.shorten_pedestrian_greens
         return {
             s: StateAudit(rules.today[s], rules.foes[s], rules.walks[s], step, times_walks)

@@ -1,0 +1,252 @@
+"""A network with its demand and its signals, ready to run."""
+
+import itertools
+import os
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from simgrad import _core
+from simgrad._backends.native.simulation import NativeSteppedSimulation
+from simgrad._base.arrays import Floats
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.simulation import SteppedSimulation
+from simgrad.traffic._city.blueprint import Blueprint, SharedTables
+from simgrad.traffic._city.signal_tables import signal_tables
+from simgrad.traffic._city.tables import demand_tables, road_tables, usable_connections
+from simgrad.traffic._controllers.detectors import Sites
+from simgrad.traffic._controllers.program import (
+    Plan,
+    Program,
+    Timetable,
+    as_run,
+    as_vector,
+    is_actuated,
+    skips_phases,
+)
+from simgrad.traffic._network.roads import Connection
+from simgrad.traffic._sumo.omissions import Omitted
+from simgrad.traffic._sumo.programs import SIGNAL_TAGS
+from simgrad.traffic._sumo.scenario import Contents
+from simgrad.traffic._sumo.vocabulary import count_unknown
+from simgrad.traffic._sumo.xml import read_xml
+
+_SHORTEST_PHASE = 0.001
+_OWN_SWITCHING_RULES = frozenset(("condition", "assignment", "earlyTarget", "finalTarget"))
+
+
+class City:
+    """What the package knows of a scenario. Users hold it through a `Scenario`."""
+
+    def __init__(
+        self, contents: Contents, generated: TemporaryDirectory[str] | None = None
+    ) -> None:
+        self.contents = contents
+        # Keeps the folder of a generated scenario for as long as the scenario lives.
+        self._generated = generated
+
+    @property
+    def name(self) -> str:
+        return self.contents.config.path.name.removesuffix(".gz").removesuffix(".sumocfg")
+
+    @property
+    def plan(self) -> Plan:
+        """The program that each signal runs, by the signal's id."""
+        return MappingProxyType(self._programs)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """One warning that counts everything that affects traffic and is not modelled, if any."""
+        listed = "; ".join(f"{what}: {count:,}" for what, count in self._unmodelled.items())
+        warning = f"Not modelled, so the engine may differ from SUMO: {listed}."
+        return (warning, *self.contents.notes) if listed else self.contents.notes
+
+    @property
+    def omitted_traffic(self) -> tuple[str, ...]:
+        """Those of the warning's counts that keep the engine alone from vouching for a gain."""
+        counts = self._unmodelled.items()
+        return tuple(f"{what}: {count:,}" for what, count in counts if isinstance(what, Omitted))
+
+    @cached_property
+    def _unmodelled(self) -> Counter[str]:
+        counts, programs = self.contents.unmodelled.copy(), self.contents.programs
+        for signal, program in self.plan.items():
+            shown = [program]
+            if signal in self.switched:
+                schedule = programs.schedules[signal]
+                shown += [programs.named(signal, name) for _, name in schedule.between(*self.span)]
+                how = schedule.procedure, schedule.keeps_offsets
+                if signal not in self.running and any(own.phases for own in shown):
+                    counts[Omitted("signals that are switched on later")] += 1
+                elif schedule.procedure and how != ("GSP", True):
+                    counts["gradual changes of program (taken at once)"] += 1
+            for kind in dict.fromkeys(filter(None, map(_approximation, shown))):
+                counts[kind] += 1
+        return counts
+
+    def with_plan(self, path: str | os.PathLike[str]) -> Self:
+        """Return this scenario with the programs of an additional file loaded last."""
+        root = read_xml(Path(path))
+        logics = (
+            [root] if root.tag == "tlLogic" else [c for c in root.children if c.tag in SIGNAL_TAGS]
+        )
+        if not logics and (root.children or root.tag != "additional"):
+            root.fail("holds no <tlLogic>", "Pass a plan, such as plan.add.xml.")
+        programs = self.contents.programs.copy()
+        programs.load(logics)
+        unmodelled = self.contents.unmodelled.copy()
+        for element in logics:
+            count_unknown(element, unmodelled)
+        config = self.contents.config
+        config = replace(config, additionals=(*config.additionals, Path(path)))
+        return self.changed(config=config, programs=programs, unmodelled=unmodelled)
+
+    def with_programs(self, plan: Plan) -> Self:
+        if not plan:
+            return self
+        programs = self.contents.programs.copy()
+        programs.add(plan)
+        return self.changed(programs=programs)
+
+    def changed(self, **changes: Any) -> Self:
+        """Other flows must keep to these routes. The tables that still hold are shared."""
+        twin = type(self)(replace(self.contents, **changes), self._generated)
+        shared = ["connections", "sites"] + ["_roads"] * (list(twin.running) == list(self.running))
+        shared += [] if changes.keys() & {"flows", "weights"} else ["_demand"]
+        vars(twin).update({name: getattr(self, name) for name in shared})
+        return twin
+
+    def simulation(self, mode: Mode = exact, *, threads: int | None = None) -> SteppedSimulation:
+        """Return the time-stepped engine on this scenario.
+
+        It has a parameter per signal: its offset from the scenario's begin, and then the duration
+        of each phase. Those of an actuated signal only pick the phase that it starts in.
+        """
+        return NativeSteppedSimulation(
+            self.blueprint.engine, self.parameters, mode=mode, threads=threads
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[Contents]]:
+        """The core's tables are built again, and a generated folder stays with its owner."""
+        return type(self), (self.contents,)
+
+    @cached_property
+    def running(self) -> Plan:
+        begin = self.contents.config.begin
+        return {
+            name: as_run(program, begin) for name, program in self.plan.items() if program.phases
+        }
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        return [
+            Parameter(
+                signal,
+                as_vector(program, self.contents.config.begin),
+                [-np.inf, *[_SHORTEST_PHASE] * len(program.phases)],
+            )
+            for signal, program in self.running.items()
+        ]
+
+    @cached_property
+    def busy_seconds(self) -> float:
+        """How long vehicles keep departing."""
+        last = max(flow.timing.last for flow in self.contents.flows)
+        return max(min(last, self.contents.steps * self.contents.config.step), 1.0)
+
+    @cached_property
+    def connections(self) -> list[Connection]:
+        return usable_connections(self.contents.network, self.contents.flows)
+
+    @cached_property
+    def _programs(self) -> dict[str, Program]:
+        return self.contents.programs.running
+
+    @property
+    def span(self) -> tuple[float, float]:
+        config = self.contents.config
+        return config.begin, config.begin + self.contents.steps * config.step
+
+    @cached_property
+    def switched(self) -> frozenset[str]:
+        """Signals that a schedule switches during the run.
+
+        Even a switch to the program that runs would take the signal away from a new plan.
+        """
+        schedules = self.contents.programs.schedules.items()
+        return frozenset(signal for signal, own in schedules if own.acts_in(*self.span))
+
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites(self.contents.network)
+
+    @cached_property
+    def _roads(self) -> SharedTables:
+        return SharedTables(road_tables(self.contents.network, self.connections, self.running))
+
+    @cached_property
+    def _demand(self) -> SharedTables:
+        return SharedTables(demand_tables(self.contents.flows, self.contents.weights))
+
+    @cached_property
+    def blueprint(self) -> Blueprint:
+        contents, patience = self.contents, self.contents.config.max_depart_delay
+        return Blueprint(
+            self._roads,
+            self._demand,
+            signal_tables(self.sites, self.running, contents.programs, *self.span),
+            parameters=len(self.timing({})),
+            dt=contents.config.step,
+            steps=contents.steps,
+            ends_when_empty=contents.config.end is None,
+            teleport_after=contents.config.teleport_after,
+            max_depart_delay=-1.0 if patience is None else patience,
+        )
+
+    @property
+    def core(self) -> _core.City:
+        return self.blueprint.core
+
+    def prepared(self, plan: Plan) -> tuple["City", Floats]:
+        """A scenario and parameters that run that plan. New fixed times need no new tables."""
+        is_timing = not isinstance(plan, Timetable) and all(
+            program.kind == self.plan[signal].kind == "static" and not skips_phases(program)
+            for signal, program in plan.items()
+        )
+        scenario = self if is_timing else self.with_programs(plan)
+        return scenario, scenario.timing(plan if is_timing else {})
+
+    def timing(self, changes: Plan) -> Floats:
+        """The engine's parameters, with these programs in place of today's."""
+        begin = self.contents.config.begin
+        rows = [as_vector(changes.get(name, now), begin) for name, now in self.running.items()]
+        return np.concatenate([np.empty(0), *rows])
+
+    def renamed(self, plan: Plan, suffix: str = "") -> Plan:
+        """Give the programs an id that no file of the scenario uses: SUMO refuses a repeat."""
+        taken = {name for _, name in self.contents.programs.known}
+        names = itertools.chain(["simgrad"], (f"simgrad-{i}" for i in itertools.count(2)))
+        name = next(name for name in names if name + suffix not in taken) + suffix
+        return {signal: replace(program, program_id=name) for signal, program in plan.items()}
+
+    def generated_files(self) -> dict[str, str]:
+        files = Path(self._generated.name).iterdir() if self._generated else ()
+        return {path.name: path.read_text(encoding="utf-8") for path in files}
+
+
+def _approximation(program: Program) -> str:
+    """Say how the engine runs a program that it does not model, if this is one."""
+    if program.kind in ("static", "off", "actuated") and not program.custom:
+        return ""
+    how = "with SUMO's default actuation" if is_actuated(program) else "as fixed-time"
+    own = f" with {program.custom}" if program.custom else ""
+    name = f"{program.kind} signals{own} (left alone, and simulated {how})"
+    is_close = is_actuated(program) and _OWN_SWITCHING_RULES.isdisjoint(program.custom.split(", "))
+    return name if is_close else Omitted(name)

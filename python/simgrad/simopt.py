@@ -1,4 +1,4 @@
-"""Hands a `Problem` to SimOpt's solvers and experiments. It needs simoptlib."""
+"""An adapter that hands a `Problem` to SimOpt's solvers and experiments. It needs simoptlib."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -22,10 +22,16 @@ _FEASIBLE_WITHIN = 1e-8
 def as_simopt(
     problem: Problem, *, name: str = "SIMGRAD", budget: int = 10_000, gradients: bool = True
 ) -> Any:
-    """The problem as a `simopt.base.Problem`, with a `budget` of replications.
+    """Return the problem as a `simopt.base.Problem`.
 
-    Values are the exact model's, and gradients those of the problem's mode. A replication's seed
-    comes from SimOpt's stream. Without `gradients`, none are computed.
+    Values come from the exact model, and gradients from the problem's mode. Each replication's seed
+    is drawn from SimOpt's own stream.
+
+    Args:
+        problem: A problem that has parameters.
+        name: The name that SimOpt shows in its results.
+        budget: The number of replications that a solver may take.
+        gradients: Whether each replication also computes a gradient.
     """
     if not isinstance(problem, Problem) or not len(problem.start):
         raise InputError("as_simopt takes an sg.Problem that has parameters.")
@@ -33,14 +39,14 @@ def as_simopt(
     if gradients:
         try:
             problem.value_and_grad(problem.start, [0])
-        except ValueError:  # An exact gradient that would be zero. Any other error comes again.
+        except ValueError:  # The exact gradient would be zero. Any other error is raised again.
             problem = problem.with_mode(smooth())
             problem.value_and_grad(problem.start, [0])
     return _Problem(_Shared(problem), name, budget, gradients)
 
 
 class _Shared:
-    """SimOpt copies a problem often, and pickles it by name, which a lambda has none of."""
+    """The problem, shared between SimOpt's many copies, and pickled even if it has lambdas."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.exact = problem, problem.with_mode(exact)
@@ -142,7 +148,7 @@ class _Problem(_base.Problem):  # type: ignore[misc, name-defined]
         return is_within and self._shared.region.holds(np.array(x), _FEASIBLE_WITHIN)
 
     def get_random_solution(self, rand_sol_rng: Any) -> tuple[float, ...]:
-        """Uniform within the bounds, or on an open side up to a scale from the start."""
+        """Draw uniformly within the bounds. An open side ends one scale from the start."""
         region, start = self._shared.region, self._shared.problem.start
         low = np.where(np.isfinite(region.low), region.low, start - region.scale(start))
         high = np.where(np.isfinite(region.high), region.high, start + region.scale(start))
@@ -154,8 +160,8 @@ class _Problem(_base.Problem):  # type: ignore[misc, name-defined]
         values, gradients = self.model.replicate()
 
         def signed(name: str, sign: float, bound: float) -> tuple[float, Any]:
-            slopes = sign * gradients[name]["x"] if gradients else None
-            return sign * (float(values[name]) - bound), slopes
+            gradient = sign * gradients[name]["x"] if gradients else None
+            return sign * (float(values[name]) - bound), gradient
 
         limits = [_base.StochasticConstraint(*signed(*limit)) for limit in self._limits]
         objective = _base.Objective(*signed(self._shared.problem.objective, 1.0, 0.0))
@@ -163,7 +169,7 @@ class _Problem(_base.Problem):  # type: ignore[misc, name-defined]
 
 
 def _one_sided(problem: Problem) -> Iterator[tuple[str, float, float]]:
-    """Each as an output, a sign and a bound. SimOpt keeps sign * (output - bound) under zero."""
+    """Yield (output, sign, bound) for each constraint sign * (output - bound) <= 0."""
     for constraint in problem.constraints:
         if isinstance(constraint, OutputConstraint):
             for sign, bound in ((1.0, constraint.high), (-1.0, constraint.low)):

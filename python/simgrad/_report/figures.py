@@ -24,7 +24,7 @@ FAINT = "#d9dee4"
 BLUE = "#1f6fb2"
 ORANGE = "#d9730d"
 
-# Control characters, as a cell's line break can be, and the two non-characters, in UTF-8.
+# XML forbids these UTF-8 control characters and non-characters, which a user's names may hold.
 _NOT_IN_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]")
 # A style is set for the whole process, and put back after. Two threads would put back each other's.
 _TURNS = threading.RLock()
@@ -85,7 +85,7 @@ def _styled() -> Iterator[None]:
 
 
 def svg(draw: Callable[["Figure"], None], height: float, description: str) -> Markup:
-    """A figure to place in a page."""
+    """Return a figure as inline SVG for a page. `description` is for screen readers."""
     text = image(figure(draw, height), "svg").decode()
     found = re.search(r'<svg[^>]*(viewBox="[^"]*")[^>]*>(.*)', text, re.DOTALL)
     assert found is not None

@@ -8,7 +8,7 @@ REPORT_FORMAT = 1
 
 
 def render(template: str, **values: object) -> str:
-    """`template` is a path within the package."""
+    """Fill the template at this path within the package."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("simgrad", "."),
         autoescape=True,

@@ -54,6 +54,7 @@ FILES = {
     "schedule-1.json": (shown(sg.Schedule.load), None),
     "exploration-1.json": (shown(sg.Exploration.load), None),
     "structures-1.json": (shown(sg.Structures.load), None),
+    "retiming-1.json": (shown(traffic.Retiming.load), None),
 }
 
 

@@ -96,7 +96,7 @@ def test_a_solution_comes_back_whole_however_it_was_saved_since(tmp_path):
     ("text", "message"),
     [
         ("", "line 1 is not JSON"),
-        ("[]", "not the result of a search"),
+        ("[]", "not a result"),
         ('{"kind": "solution", "format_version": 1}', "damaged"),
         ('{"kind": "solution", "format_version": 99}', "Upgrade"),
         ("[" * 100_000, "not JSON"),

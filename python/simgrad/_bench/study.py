@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._base.files import json_text, without_nan, write_result
+from simgrad._base.files import as_json, json_text, write_result
 from simgrad._base.progress import Progress, silent
 from simgrad._report import figures
 from simgrad._report.page import render
@@ -103,7 +103,7 @@ class Study:
     def to_dict(self, name: str, options: Options) -> dict[str, Any]:
         head = {"format_version": BENCHMARK_FORMAT, "benchmark": name, "full": options.full}
         found = {**head, "effort": options.effort, "size": self.size, **self.keys, **self.tables}
-        return dict(without_nan(found))
+        return dict(as_json(found))
 
     def __str__(self) -> str:
         return "\n\n".join(f"{title}:\n{table(rows)}" for title, rows in self._rows().items())

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import json
 import sys
 import typing
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from simgrad._backends.traced.model import Gradient, Model
 from simgrad._backends.traced.simulation import traced
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._base.files import without_nan
+from simgrad._base.files import as_json
 from simgrad._cli import console
 from simgrad._io.settings import build, check_bounds, defaults_of, flat, plain_name, values_of
 from simgrad._io.settings_file import read_settings
@@ -140,7 +139,7 @@ def settings_from(options: argparse.Namespace, factory: Factory) -> dict[str, An
 
 
 def for_json(settings: dict[str, Any]) -> dict[str, Any]:
-    return dict(json.loads(json.dumps(without_nan(settings), default=str)))
+    return dict(as_json(settings))
 
 
 def _aimed(

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 from simgrad._backends.traced.simulation import TracedSimulation
 from simgrad._base.errors import InputError, check_whole
-from simgrad._base.files import check_outputs, interrupts_held, without_nan
+from simgrad._base.files import as_json, check_outputs, interrupts_held
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import standard_error
 from simgrad._cli import console, model_choice
@@ -145,7 +145,7 @@ def _run(options: argparse.Namespace) -> None:
                 (name, " ".join(map(cell, mean.flat)), "" if mean.ndim else cell(float(error)))
             )
     note = f"{len(seeds)} replications in mode {mode} took {seconds:.3g} s."
-    console.show(options, without_nan(result), f"{table(rows)}\n{note}")
+    console.show(options, as_json(result), f"{table(rows)}\n{note}")
 
 
 def _outputs(choice: model_choice.Choice, mode: Mode, seeds: range, eager: bool) -> Outputs:

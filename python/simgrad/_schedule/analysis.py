@@ -10,7 +10,7 @@ import numpy as np
 from simgrad._backends.native.blocks import BlockSimulation
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_positive, check_whole
-from simgrad._base.files import recording_reads, with_inputs
+from simgrad._base.files import recording_reads
 from simgrad._base.memory import collector_paused
 from simgrad._base.progress import Progress, part_of, reporting
 from simgrad._base.seeds import Purpose, seeds_for
@@ -147,7 +147,7 @@ def schedule(
         ),
         unit=read.unit or None,
     )
-    return with_inputs(result, inputs)
+    return replace(result, inputs=tuple(inputs))
 
 
 def _spread(task: Task, usual: Spread) -> Spread:

@@ -1,34 +1,33 @@
 """What the simulation of a project found, and its files."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import asdict, dataclass, fields
+from typing import TYPE_CHECKING, Any
 
-from simgrad._base.files import csv_text, json_text, read_result, write_result
+from simgrad._base.files import csv_text
 from simgrad._base.statistics import plus_minus
+from simgrad._io.stored import Files, Stored
 from simgrad._report import figures
 from simgrad._report.page import render
+from simgrad._report.plotted import Plotted
 from simgrad._report.text import cell, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SCHEDULE_FORMAT = 1
 _MAX_BARS = 20
 _MAX_ROWS_SHOWN = 200
 _BAR_WIDTH = 20
-_HEIGHT = 4.4
 
 
 @dataclass(frozen=True)
 class TaskRisk:
-    """`sensitivity` is the derivative of the mean makespan by the task's mean duration.
+    """How much a task matters to the makespan.
 
+    `sensitivity` is the derivative of the mean makespan by the task's mean duration.
     It is negative where a longer task must start earlier, and so lets others start earlier too.
-    `criticality` is the chance that the task's start or finish lies on the longest path, and
+    `criticality` is the probability that the task's start or finish lies on the longest path, and
     `critical` says whether one does at mean durations.
     """
 
@@ -47,6 +46,8 @@ class TaskRisk:
 
 @dataclass(frozen=True)
 class Cut:
+    """By how much to shorten one task, and what that costs."""
+
     task: str
     shorten_by: float
     cost: float
@@ -54,7 +55,10 @@ class Cut:
 
 @dataclass(frozen=True)
 class Shortening:
-    """`mean_makespan` and `gain` are from fresh seeds. `gain_error` is half of a 95% interval."""
+    """The tasks to shorten within a budget, which is known as crashing.
+
+    `mean_makespan` and `gain` are from fresh seeds. `gain_error` is half of a 95% interval.
+    """
 
     budget: float
     spent: float
@@ -65,8 +69,31 @@ class Shortening:
 
 
 @dataclass(frozen=True, repr=False)
-class Schedule:
-    """Times are in `unit`, if the file names one. `critical_path_length` is at mean durations."""
+class Schedule(Stored, Plotted):
+    """What `schedule` found. Its chart shows the makespan, and the tasks that matter most.
+
+    `save` writes tasks.csv, chart.svg and report.html too.
+
+    Attributes:
+        source: The name of the project's file.
+        critical_path_length: The makespan at mean durations.
+        mean_makespan: The mean makespan over the replications.
+        stderr: Its standard error.
+        quantiles: The makespan's quantiles, by levels such as "0.9".
+        deadline: The deadline, if one was given.
+        on_time_probability: The probability of ending by the deadline.
+        tasks: Each task's sensitivity and criticality.
+        shortening: The tasks to shorten, if a budget was given.
+        histogram: The `edges` and `counts` of the makespan's histogram.
+        replications: The number of replications.
+        seed: Their seed.
+        seconds: The time that they took.
+        interrupted: Whether Ctrl-C ended them.
+        notes: How the file was read, and what was assumed or ignored.
+        unit: The unit of all times, if the file names one.
+    """
+
+    _kind = "schedule"
 
     source: str
     critical_path_length: float
@@ -84,7 +111,11 @@ class Schedule:
     interrupted: bool
     notes: tuple[str, ...]
     unit: str | None = None
-    _inputs: tuple[Path, ...] = field(default=(), init=False, compare=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The `notes`, since each qualifies the result."""
+        return self.notes
 
     def _ranked(self) -> list[TaskRisk]:
         return sorted(self.tasks, key=lambda task: -abs(task.sensitivity))
@@ -98,8 +129,8 @@ class Schedule:
         ]
         if (share := self.on_time_probability) is not None:
             error = 1.96 * math.sqrt(share * (1 - share) / self.replications)
-            chance = plus_minus(100 * share, 100 * (error or 3 / self.replications))
-            lines.append(f"Chance to end by {self.deadline:g}{unit}: {chance} percent")
+            percent = plus_minus(100 * share, 100 * (error or 3 / self.replications))
+            lines.append(f"Chance to end by {self.deadline:g}{unit}: {percent} percent")
         if plan := self.shortening:
             lines.append(
                 f"Spending {cell(plan.spent)} of {cell(float(plan.budget))} shortens the mean "
@@ -129,10 +160,6 @@ class Schedule:
         parts = ["\n".join(self._headline()), *map(table, tables), table(shown) + more]
         return "\n\n".join([*parts, "\n".join(self.notes)])
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the makespan's distribution, and the tasks that matter most."""
-        return figures.figure(self._draw, _HEIGHT, path)
-
     def _draw(self, figure: "Figure") -> None:
         ends, tasks = figure.subplots(1, 2)
         ends.stairs(
@@ -155,17 +182,14 @@ class Schedule:
         tasks.set_yticks(range(len(top)), [task.label[:32] for task in top])
         tasks.set(title="Sensitivity", xlabel="time saved, per unit that the task saves")
 
-    def to_dict(self) -> dict[str, Any]:
-        stored = {key: value for key, value in asdict(self).items() if key != "_inputs"}
-        return {"format_version": SCHEDULE_FORMAT, "kind": "schedule", **stored}
-
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write result.json, which `load` reads, tasks.csv, chart.svg and report.html."""
+    def _files(self) -> Files:
         report = render(
             "_schedule/report.html",
             result=self,
             headline=self._headline(),
-            chart=figures.svg(self._draw, _HEIGHT, "The makespan, and the tasks' sensitivities"),
+            chart=figures.svg(
+                self._draw, self._inches_high(), "The makespan, and the tasks' sensitivities"
+            ),
             tables=[[[cell(value) for value in row] for row in rows] for rows in self._tables()],
         )
         cuts = (
@@ -173,40 +197,8 @@ class Schedule:
         )
         rows: list[list[Any]] = [[*(own.name for own in fields(TaskRisk)), "shorten_by"]]
         rows += [[*asdict(task).values(), cuts.get(task.task, 0.0)] for task in self.tasks]
-        files = {"result.json": json_text(self.to_dict()), "tasks.csv": csv_text(rows)}
         chart = figures.image(self.plot(), "svg")
-        write_result(
-            Path(folder),
-            {**files, "chart.svg": chart, "report.html": report},
-            kind="schedule",
-            inputs=self._inputs,
-        )
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote: the folder, or its result.json."""
-        return read_result(
-            path,
-            cls._from_dict,
-            kind="schedule",
-            newest_format=SCHEDULE_FORMAT,
-            what="a schedule's result",
-            command="schedule",
-        )
-
-    @classmethod
-    def _from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        stored = {"unit": None, **stored}
-        known = {own.name: stored[own.name] for own in fields(cls) if own.init}
-        known |= {
-            "tasks": tuple(TaskRisk(**t) for t in known["tasks"]),
-            "notes": (*known["notes"],),
-        }
-        if plan := known["shortening"]:
-            known["shortening"] = Shortening(
-                **plan | {"tasks": (*(Cut(**c) for c in plan["tasks"]),)}
-            )
-        return cls(**known)
+        return {"tasks.csv": csv_text(rows), "chart.svg": chart, "report.html": report}
 
 
 def _bar(sensitivity: float) -> str:

@@ -1,7 +1,7 @@
 """`compare`: paired differences between scenarios, on the exact model and on common seeds."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from simgrad._backends.traced.array import lift
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
-from simgrad._base.files import without_nan
+from simgrad._base.files import as_json
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import Interval, interval
 from simgrad._optim.cluster import distribute
@@ -49,7 +49,7 @@ class Comparison:
         return f"{table(rows)}\n95% intervals, from {self.replications} common seeds.{failed}"
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(without_nan(asdict(self)))
+        return dict(as_json(self))
 
 
 def compare(

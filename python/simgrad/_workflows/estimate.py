@@ -12,7 +12,7 @@ from simgrad._backends.event.model import EventModel
 from simgrad._backends.native.blocks import BlockSimulation
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
-from simgrad._base.files import without_nan
+from simgrad._base.files import as_json
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import plus_minus
 from simgrad._gradients.pathwise import Pathwise
@@ -79,7 +79,7 @@ class Estimates(Mapping[str, OutputEstimate]):
             name: {"value": listed(own.value), "gradient": listed(own.gradient)}
             for name, own in self.items()
         }
-        return dict(without_nan(found))
+        return dict(as_json(found))
 
     def __repr__(self) -> str:
         rows = [("output", "derivative by", f"mean, with its {self.level:.0%} interval")]

@@ -1,37 +1,55 @@
 """What a search found, and its files."""
 
-import math
-import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad._base.files import json_text, read_result, without_nan, write_result
 from simgrad._base.statistics import plus_minus
+from simgrad._io.stored import NOT_STORED, Files, Stored
 from simgrad._optim.watch import Milestone
 from simgrad._protocol.problem import Problem
 from simgrad._report import figures
+from simgrad._report.plotted import Plotted
 from simgrad._report.text import cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SOLUTION_FORMAT = 1
-_SCORES = ("value", "stderr", "start_value", "gain", "gain_stderr")
 _MAX_VALUES_SHOWN = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
-    """`value` is the exact model's mean at `parameters`, over `replications` fresh seeds.
+class Solution(Stored, Plotted):
+    """What `optimize` found. Its chart is the search's history, which `save` writes as history.svg.
 
-    `gain` is how much better that is than `start_value`, on the same seeds. `model` names a
-    built-in model and its settings, if the command line made it. A loaded one has no `problem`.
+    Attributes:
+        method: The optimisation method.
+        sense: Whether the objective was minimised or maximised.
+        objective: The name of the objective.
+        value: The exact model's mean at `parameters`, on seeds that the search did not see.
+        stderr: The standard error of `value`.
+        start_value: The mean at the starting point, on the same seeds.
+        gain: How much better `value` is than `start_value`.
+        gain_stderr: The standard error of that paired difference.
+        replications: The number of those seeds.
+        estimator: The gradient estimator, or None if the method uses no gradient.
+        seed: The seed of the search.
+        iterations: The iterations that the search took.
+        runs: The runs that it took. A gradient counts as one.
+        failed_runs: How many of them gave NaN.
+        seconds: The time that it took.
+        interrupted: Whether Ctrl-C ended it.
+        warnings: Diagnostics of the search.
+        history: The exact objective over the course of the search, from its validation runs.
+        parameters: The values that it found, by name.
+        model: The model's name and settings, if the command line made it.
+        problem: The problem that was solved. A loaded solution has none.
     """
+
+    _kind = "solution"
 
     method: str
     sense: Literal["minimize", "maximize"]
@@ -53,7 +71,7 @@ class Solution:
     history: tuple[Milestone, ...]
     parameters: Mapping[str, Floats]
     model: Mapping[str, Any] = field(default_factory=dict)
-    problem: Problem | None = None
+    problem: Problem | None = field(default=None, metadata=NOT_STORED)
 
     @property
     def x(self) -> Floats:
@@ -75,9 +93,8 @@ class Solution:
             lines.append(f"{name}: {shown}")
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the history. With a `path`, such as "search.png", also save the figure."""
-        return figures.figure(self._draw, 3.6, path)
+    def _inches_high(self) -> float:
+        return 3.6
 
     def _draw(self, figure: "Figure") -> None:
         axes = figure.subplots()
@@ -85,7 +102,7 @@ class Solution:
             [milestone.seconds for milestone in self.history],
             [milestone.value for milestone in self.history],
             color=figures.BLUE,
-            label=f"{self.method}, on the watch's seeds",
+            label=f"{self.method}, validation runs",
         )
         axes.errorbar(
             self.seconds,
@@ -98,41 +115,5 @@ class Solution:
         axes.set(xlabel="seconds", ylabel=f"{self.objective}, exact model")
         axes.legend()
 
-    def to_dict(self) -> dict[str, Any]:
-        stored = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "problem"}
-        stored["history"] = [asdict(milestone) for milestone in self.history]
-        stored["parameters"] = {name: v.tolist() for name, v in self.parameters.items()}
-        return {"format_version": SOLUTION_FORMAT, "kind": "solution", **without_nan(stored)}
-
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write result.json, which `load` reads, and history.svg."""
-        history = figures.image(self.plot(), "svg")
-        files: dict[str, str | bytes] = {"result.json": json_text(self.to_dict())}
-        write_result(Path(folder), files | {"history.svg": history}, kind="solution", inputs=())
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote: the folder, or its result.json."""
-        return read_result(
-            path,
-            cls._from_dict,
-            kind="solution",
-            newest_format=SOLUTION_FORMAT,
-            what="the result of a search",
-            command="optimize",
-        )
-
-    @classmethod
-    def _from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        def number(value: float | None) -> float:
-            return math.nan if value is None else float(value)
-
-        known = {f.name: stored[f.name] for f in fields(cls) if f.name != "problem"}
-        known |= {name: number(stored[name]) for name in _SCORES}
-        known["warnings"] = tuple(stored["warnings"])
-        known["model"] = dict(stored["model"])
-        known["history"] = tuple(
-            Milestone(m["seconds"], m["runs"], number(m["value"])) for m in stored["history"]
-        )
-        known["parameters"] = {k: np.array(v, float) for k, v in stored["parameters"].items()}
-        return cls(**known)
+    def _files(self) -> Files:
+        return {"history.svg": figures.image(self.plot(), "svg")}

@@ -1,5 +1,6 @@
 """What a signal search found, as its validation runs measured it."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -60,7 +61,18 @@ class Retiming(Stored, Plotted):
         Args:
             outcome: All that the job measured, with its scenario.
         """
-        return replace(cls._from_dict(as_json(outcome.to_dict())), _outcome=outcome)
+        verdict, has_delays = outcome.verdict, outcome.improved is not None
+        return cls(
+            improved=outcome.improved,
+            verified=outcome.by_sumo is not None,
+            interrupted=outcome.interrupted,
+            delay_before_s=verdict.before.delay.mean if has_delays else math.nan,
+            delay_after_s=verdict.after.delay.mean if has_delays else math.nan,
+            summary="\n".join(outcome.summary()),
+            warnings=outcome.warnings,
+            history=tuple(outcome.history),
+            _outcome=outcome,
+        )
 
     @classmethod
     def _from_dict(cls, stored: Json) -> Self:
@@ -79,23 +91,23 @@ class Retiming(Stored, Plotted):
     @property
     def plan(self) -> Plan:
         """The program of every signal, retimed or not."""
-        return MappingProxyType({**self.outcome.scenario.plan, **self.outcome.verdict.plan})
+        return MappingProxyType({**self.outcome.city.plan, **self.outcome.verdict.plan})
 
     @property
     def periods(self) -> Mapping[str, Plan]:
         """The plan of each period, by its start. `plan` is that of the busiest."""
         plans = self.outcome.plans_by_period().items()
-        return {start: {**self.outcome.scenario.plan, **plan} for start, plan in plans if start}
+        return {start: {**self.outcome.city.plan, **plan} for start, plan in plans if start}
 
     def __repr__(self) -> str:
-        return "\n".join(self._outcome.summary()) if self._outcome else self.summary
+        return self.summary
 
     def _draw(self, figure: "Figure") -> None:
         if self.history:
             draw_convergence(self.history, figure)
 
     def to_dict(self) -> dict[str, Any]:
-        return dict(as_json(self._stored))
+        return dict(as_json(self._outcome.to_dict() if self._outcome else self._stored))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write plan.add.xml, its tables, result.json and report.html, but never over an input.

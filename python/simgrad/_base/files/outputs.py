@@ -8,7 +8,7 @@ from simgrad._base.errors import InputError
 from simgrad._base.files.reading import is_file, read_json
 from simgrad._base.files.writing import check_writable, write_files
 
-_RESULT = "result.json"
+RESULT = "result.json"
 _COMMANDS = {
     "signals": "signals optimize",
     "solution": "optimize",
@@ -20,7 +20,7 @@ _KEYS_OF_SIGNALS = {"signals", "delay_before_s", "delay_after_s"}
 
 
 def check_outputs(folder: Path, names: Iterable[str], *, kind: str, inputs: Iterable[Path]) -> None:
-    """Fail before a job starts if its files cannot be written, or if they would cost a file.
+    """Fail before a job starts if its files cannot be written, or would replace a user's file.
 
     `kind` is that in the job's result.json, and `inputs` are the files that the job reads.
     """
@@ -31,10 +31,10 @@ def check_outputs(folder: Path, names: Iterable[str], *, kind: str, inputs: Iter
 def write_result(
     folder: Path, texts: Mapping[str, str | bytes], *, kind: str, inputs: Iterable[Path]
 ) -> None:
-    """Write a result's files, unless they would cost a file."""
+    """Write a result's files, unless they would replace a user's file."""
     _check_targets(folder, texts, kind, inputs)
     # It marks the others as ours, so it goes first, in case the process is killed in between.
-    write_files(folder, {_RESULT: texts[_RESULT], **texts})
+    write_files(folder, {RESULT: texts[RESULT], **texts})
 
 
 def _check_not_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -50,12 +50,12 @@ def _check_not_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def _check_targets(folder: Path, names: Iterable[str], kind: str, inputs: Iterable[Path]) -> None:
-    targets = [folder / name for name in dict.fromkeys((_RESULT, *names))]
+    targets = [folder / name for name in dict.fromkeys((RESULT, *names))]
     _check_not_inputs(targets, inputs)
-    earlier = _kind_of(folder / _RESULT)
+    earlier = _kind_in(folder / RESULT)
     if earlier not in (None, kind):
         raise InputError(
-            f"{folder}: the folder holds a result of `simgrad {_COMMANDS.get(earlier, earlier)}`, "
+            f"{folder}: the folder holds a result of `{command_of(earlier)}`, "
             "which this job would write over.\nChoose another folder, or move that result."
         )
     for target in targets:
@@ -70,7 +70,7 @@ def _check_targets(folder: Path, names: Iterable[str], kind: str, inputs: Iterab
         if not is_file(target):
             problem = "this is a folder" if target.is_dir() else "this is not a plain file"
         elif earlier is None:
-            problem = f"this is not from an earlier `simgrad {_COMMANDS.get(kind, kind)}`"
+            problem = f"this is not from an earlier `{command_of(kind)}`"
         else:
             continue
         raise InputError(
@@ -84,12 +84,23 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def _kind_of(path: Path) -> str | None:
-    """Return None unless simgrad wrote the file. Two kinds are known by their keys."""
+def _kind_in(path: Path) -> str | None:
     try:
-        stored = read_json(path, is_input=False) if is_file(path) else None
+        return kind_of(read_json(path, is_input=False)) if is_file(path) else None
     except InputError:
         return None
+
+
+def command_of(kind: str) -> str:
+    """Return the command that writes results of this kind."""
+    return f"simgrad {_COMMANDS.get(kind, kind)}"
+
+
+def kind_of(stored: object) -> str | None:
+    """Return the kind of a result.json's contents, or None if simgrad did not write them.
+
+    The results of benchmarks and of signal timing have no key "kind", and are known by other keys.
+    """
     if not isinstance(stored, dict) or "format_version" not in stored:
         return None
     if "benchmark" in stored:

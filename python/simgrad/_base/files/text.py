@@ -5,7 +5,10 @@ import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from typing import Any
+
+import numpy as np
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -14,13 +17,22 @@ def json_text(value: object) -> str:
     return json.dumps(value, indent=2, allow_nan=False) + "\n"
 
 
-def without_nan(value: Any) -> Any:
-    """JSON has no NaN and no infinity, so those become None, at any depth."""
+def as_json(value: Any) -> Any:
+    """Turn dataclasses, arrays and tuples into what JSON holds, at any depth.
+
+    NaN and infinity become None, and an object of any other type becomes its text.
+    """
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, str | int | None):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        return as_json(value.tolist())
+    if is_dataclass(value):
+        return {own.name: as_json(getattr(value, own.name)) for own in fields(value)}
     if isinstance(value, Mapping):
-        return {key: without_nan(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return {key: as_json(item) for key, item in value.items()}
+    return list(map(as_json, value)) if isinstance(value, list | tuple) else str(value)
 
 
 def csv_text(rows: Iterable[Sequence[str | float]]) -> str:

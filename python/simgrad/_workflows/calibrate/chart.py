@@ -1,9 +1,9 @@
 """A fitted series with its band, and its picture."""
 
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,8 +12,6 @@ from simgrad._report import figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_ARRAYS = ("data", "mean", "low", "median", "high")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +32,6 @@ class Curve:
     low: Floats
     median: Floats
     high: Floats
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        arrays: dict[str, Any] = {key: np.array(stored[key], float) for key in _ARRAYS}
-        return cls(**{**stored, **arrays, "times": tuple(stored["times"])})
 
     def part(self, t: int) -> str:
         return "fit" if t < self.fitted else "forecast" if np.isnan(self.data[t]) else "holdout"

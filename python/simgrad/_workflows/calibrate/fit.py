@@ -1,35 +1,31 @@
 """What a calibration found, and its files."""
 
 import math
-import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
-
-import numpy as np
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from simgrad._base.arrays import Floats
-from simgrad._base.files import csv_text, json_text, read_result, without_nan, write_result
+from simgrad._base.files import csv_text
+from simgrad._io.stored import NOT_STORED, Files, Stored
 from simgrad._protocol.simulation import Simulation
 from simgrad._report import figures
 from simgrad._report.page import render
+from simgrad._report.plotted import Plotted
 from simgrad._report.text import cell, table
 from simgrad._workflows.calibrate.chart import Curve, draw_curves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FIT_FORMAT = 1
 _MAX_ROWS_SHOWN = 40
 _MAX_PANELS = 24
-_NOT_STORED = ("simulations", "_inputs")
-_NUMBERS = ("rmse", "mae", "nd")
+_ERRORS = ("rmse", "mae", "nd", "wis")
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """An estimate and its interval."""
+    """An estimate and the ends of its interval."""
 
     estimate: float
     low: float
@@ -37,13 +33,37 @@ class Fitted:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """`parameters` are by names such as "beta", "change[2]" or "Suffolk/beta".
+class Fit(Stored, Plotted):
+    """What `calibrate` found. Its chart shows the data, the fit and the forecast.
 
-    `derived` are the model's summaries. `rmse`, `mae` and `nd` are of the exact model's mean on
-    fresh seeds. `values` has all parameters by region, or under "", and `draws` a row of them for
-    each member of the ensemble. A loaded fit has no `simulations`.
+    `save` writes fit.csv and report.html too. The errors are those of the exact model's mean, on
+    seeds that the search did not see.
+
+    Attributes:
+        parameters: Each fitted value, by a name such as "beta", "change[2]" or "Suffolk/beta".
+        derived: The model's summaries, such as a reproduction number, in the same form.
+        level: The share of the ensemble that each interval holds.
+        rmse: The root mean squared error.
+        mae: The mean absolute error.
+        nd: The normalised deviation: the sum of absolute errors over the sum of the data.
+        points: The number of data points that were fitted.
+        holdout: The errors on the times that were held out, if any were.
+        loss: The loss that was minimised.
+        method: The optimisation method.
+        seed: The seed of the calibration.
+        runs: The runs that it took.
+        seconds: The time that it took.
+        interrupted: Whether Ctrl-C ended it.
+        notes: How the data were read.
+        warnings: Diagnostics of the fit, such as parameters that are not identifiable.
+        curves: The data, the mean and the band, for each region and output.
+        values: All parameters, fixed ones too, by region. Without regions they are under "".
+        draws: The same, with a row for each member of the ensemble.
+        model: The model's name and settings, if the command line made it.
+        simulations: Each region's simulation. A loaded fit has none.
     """
+
+    _kind = "fit"
 
     parameters: Mapping[str, Fitted]
     derived: Mapping[str, Fitted]
@@ -65,8 +85,7 @@ class Fit:
     values: Mapping[str, Mapping[str, Floats]]
     draws: Mapping[str, Mapping[str, Floats]]
     model: Mapping[str, Any] = field(default_factory=dict)
-    simulations: Mapping[str, Simulation] = field(default_factory=dict)
-    _inputs: tuple[Path, ...] = field(default=(), init=False)
+    simulations: Mapping[str, Simulation] = field(default_factory=dict, metadata=NOT_STORED)
 
     def _tables(self) -> list[list[tuple[object, ...]]]:
         head = ("estimate", f"{self.level:.0%} from", "to")
@@ -81,7 +100,7 @@ class Fit:
         scores.append(("fit", self.points, self.rmse, self.mae, self.nd, None))
         if held := self.holdout:
             for name, own in (("held out", held), ("last value", held["last_value"])):
-                scores.append((name, held["points"], *(own[key] for key in (*_NUMBERS, "wis"))))
+                scores.append((name, held["points"], *(own[key] for key in _ERRORS)))
         return [*found, scores]
 
     def __repr__(self) -> str:
@@ -95,33 +114,24 @@ class Fit:
     def _method(self) -> str:
         return f"{self.method} took {self.runs:,} runs and {self.seconds:.1f} s. Loss: {self.loss}."
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the data, the fit and the forecast. With a `path`, also save the figure."""
-        return figures.figure(self._draw, self._height, path)
-
-    @property
-    def _height(self) -> float:
+    def _inches_high(self) -> float:
         return 0.6 + 2.6 * min(len(self.curves), _MAX_PANELS)
 
     def _draw(self, figure: "Figure") -> None:
         shown = sorted(self.curves, key=lambda curve: not curve.column)[:_MAX_PANELS]
         draw_curves(figure, shown, self.level)
 
-    def to_dict(self) -> dict[str, Any]:
-        stored = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_STORED}
-        return {"format_version": FIT_FORMAT, "kind": "fit", **without_nan(_plain(stored))}
-
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write result.json, which `load` reads, fit.csv and report.html."""
+    def _files(self) -> Files:
         report = render(
             "_workflows/calibrate/report.html",
             fit=self,
             method=self._method(),
-            chart=figures.svg(self._draw, self._height, "The data, the fit and the forecast"),
+            chart=figures.svg(
+                self._draw, self._inches_high(), "The data, the fit and the forecast"
+            ),
             tables=[[[cell(value) for value in row] for row in rows] for rows in self._tables()],
         )
-        files = {"result.json": json_text(self.to_dict()), "fit.csv": csv_text(self._rows())}
-        write_result(Path(folder), files | {"report.html": report}, kind="fit", inputs=self._inputs)
+        return {"fit.csv": csv_text(self._rows()), "report.html": report}
 
     def _rows(self) -> Iterator[list[str | float]]:
         yield ["region", "output", "time", "part", "data", "mean", "low", "median", "high"]
@@ -132,42 +142,3 @@ class Fit:
                 ]
                 shown: list[str | float] = ["" if math.isnan(v) else v for v in numbers]
                 yield [curve.region, curve.output, time, curve.part(t), *shown]
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote: the folder, or its result.json."""
-        return read_result(
-            path,
-            cls._from_dict,
-            kind="fit",
-            newest_format=FIT_FORMAT,
-            what="a fit",
-            command="calibrate",
-        )
-
-    @classmethod
-    def _from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        known = {f.name: stored[f.name] for f in fields(cls) if f.name not in _NOT_STORED}
-        known |= {key: float(np.array(stored[key], float)) for key in _NUMBERS}
-        known |= {key: tuple(stored[key]) for key in ("notes", "warnings")}
-        for key in ("parameters", "derived"):
-            known[key] = {
-                name: Fitted(*np.array([e["estimate"], e["low"], e["high"]], float).tolist())
-                for name, e in stored[key].items()
-            }
-        for key in ("values", "draws"):
-            known[key] = {
-                r: {k: np.array(v, float) for k, v in own.items()} for r, own in stored[key].items()
-            }
-        known["curves"] = tuple(map(Curve.from_dict, stored["curves"]))
-        return cls(**known)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Fitted | Curve):
-        value = asdict(value)
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return list(map(_plain, value))
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,6 +1,7 @@
 """`calibrate`: reads the data, fits the model, and says how sure the fit is."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from simgrad._backends.traced.model import Model
 from simgrad._base.errors import InputError, check_whole
-from simgrad._base.files import recording_reads, with_inputs
+from simgrad._base.files import recording_reads
 from simgrad._base.progress import Progress, part_of, reporting
 from simgrad._base.seeds import Purpose
 from simgrad._io.data.series import Reading, read_series
@@ -111,7 +112,7 @@ def calibrate(
     fit = _fit(
         study, list(pairs.values()), outputs, ensemble, level, interrupted, perf_counter() - started
     )
-    return with_inputs(fit, inputs)
+    return replace(fit, inputs=tuple(inputs))
 
 
 def _stage(tell: Progress, name: str, number: int) -> Callable[[float], None]:

@@ -1,9 +1,9 @@
 """What the check found."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
-from simgrad._base.files import without_nan
+from simgrad._base.files import as_json
 from simgrad._base.statistics import Interval
 from simgrad._protocol.modes import Mode
 from simgrad._report.text import table
@@ -52,7 +52,7 @@ class Check:
 
     def to_dict(self) -> dict[str, Any]:
         """An exact mode's slope is infinite, and so is null."""
-        return {"trusted": self.trusted, **without_nan(asdict(self))}
+        return {"trusted": self.trusted, **as_json(self)}
 
     def __repr__(self) -> str:
         own = next(entry for entry in self.gradients if entry.mode == self.mode)

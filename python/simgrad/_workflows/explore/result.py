@@ -1,19 +1,18 @@
 """What an exploration found, and its files."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simgrad._base.errors import InputError
-from simgrad._base.files import json_text, read_result, write_result
+from simgrad._io.stored import Files, Stored
 from simgrad._protocol.simulation import TimedSimulation
 from simgrad._report import figures
+from simgrad._report.plotted import Plotted
 from simgrad._report.text import table
-from simgrad._workflows.explore.outcomes import Example, Outcome
+from simgrad._workflows.explore.outcomes import Outcome
 from simgrad._workflows.explore.stepper import Explorable, Stepper
 from simgrad._workflows.explore.tree import Tree
 from simgrad._workflows.run import Results
@@ -21,12 +20,31 @@ from simgrad._workflows.run import Results
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-EXPLORATION_FORMAT = 1
-
 
 @dataclass(frozen=True, repr=False)
-class Exploration:
-    """`replications` are those of one repeat. `steps` is the length of a run."""
+class Exploration(Stored, Plotted):
+    """What `explore` found. `exploration[name]` is one outcome.
+
+    Its chart shows the tree of clones and the probabilities, and `save` writes it as tree.svg.
+
+    Attributes:
+        outcomes: Each outcome's probability, 95% confidence interval and example, by name.
+        method: "spsc" for multilevel splitting, or "monte-carlo".
+        replications: The runs of one repeat.
+        repeats: The number of independent repeats.
+        stages: The stages into which a run was cut.
+        steps: The length of a run.
+        simulated_steps: The steps of all runs together.
+        parameters: The model's parameters, in one vector.
+        seed: The seed of the exploration.
+        seconds: The time that it took.
+        interrupted: Whether Ctrl-C ended it.
+        warnings: Diagnostics of the estimates.
+        tree: The clones of one repeat. Plain Monte Carlo has none.
+        model: The model's name and settings, if the command line made it.
+    """
+
+    _kind = "exploration"
 
     outcomes: Mapping[str, Outcome]
     method: str
@@ -49,7 +67,12 @@ class Exploration:
         return self.outcomes[name]
 
     def replay(self, outcome: str, model: Explorable) -> Results:
-        """The example of that outcome, at each step, as one replication of `sg.run`."""
+        """Run an outcome's example again, and return it as one replication of `sg.run`.
+
+        Args:
+            outcome: The outcome's name.
+            model: The model that was explored.
+        """
         example = self[outcome].example
         if example is None:
             raise InputError(f'"{outcome}" was not seen, and so has no example.')
@@ -81,56 +104,26 @@ class Exploration:
         notes += ["Interrupted: this is the result so far."] * self.interrupted
         return "\n".join([table(rows), *notes, *(f"warning: {w}" for w in self.warnings)])
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the tree of clones, and the probabilities."""
-        return figures.figure(self._draw, 4.6, path)
+    def _inches_high(self) -> float:
+        return 4.6
 
     def _draw(self, figure: "Figure") -> None:
-        chances = figure.add_subplot(1, 3, 3) if self.tree else figure.subplots()
+        axes = figure.add_subplot(1, 3, 3) if self.tree else figure.subplots()
         if self.tree:
             self.tree.draw(figure.add_subplot(1, 3, (1, 2)), list(self.outcomes))
         for number, (name, own) in enumerate(self.outcomes.items()):
             label = f"{name[:44]}\n{own}"
-            chances.text(
-                0.02, number - 0.1, label, transform=chances.get_yaxis_transform(), va="bottom"
-            )
+            axes.text(0.02, number - 0.1, label, transform=axes.get_yaxis_transform(), va="bottom")
             if own.probability:
                 ends = np.log10([own.low or own.probability, own.high or own.probability])
-                chances.plot(ends, [number] * 2, color=f"C{number % 10}")
-                chances.plot(np.log10(own.probability), number, "o", color=f"C{number % 10}")
-        chances.set(
+                axes.plot(ends, [number] * 2, color=f"C{number % 10}")
+                axes.plot(np.log10(own.probability), number, "o", color=f"C{number % 10}")
+        axes.set(
             title="Probability",
             xlabel="power of ten",
             yticks=[],
             ylim=(len(self.outcomes) - 0.6, -0.9),
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"format_version": EXPLORATION_FORMAT, "kind": "exploration", **asdict(self)}
-
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write result.json, which `load` reads, and tree.svg."""
-        tree = figures.image(self.plot(), "svg")
-        files: dict[str, str | bytes] = {"result.json": json_text(self.to_dict()), "tree.svg": tree}
-        write_result(Path(folder), files, kind="exploration", inputs=())
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote: the folder, or its result.json."""
-        how = {"kind": "exploration", "what": "an exploration", "command": "explore"}
-        return read_result(path, cls._from_dict, newest_format=EXPLORATION_FORMAT, **how)
-
-    @classmethod
-    def _from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        known = {own.name: stored[own.name] for own in fields(cls)}
-        known["outcomes"] = {name: _outcome(own) for name, own in known["outcomes"].items()}
-        tree = known["tree"] and Tree(**known["tree"])
-        known.update(tree=tree, warnings=tuple(known["warnings"]))
-        return cls(**known)
-
-
-def _outcome(stored: dict[str, Any]) -> Outcome:
-    if example := stored["example"]:
-        example = Example(**example | {"clones": tuple(map(tuple, example["clones"]))})
-    stored.update(example=example, estimates=tuple(stored["estimates"]))
-    return Outcome(**stored)
+    def _files(self) -> Files:
+        return {"tree.svg": figures.image(self.plot(), "svg")}

@@ -254,4 +254,5 @@ class _Search:
             seconds=perf_counter() - self._started,
             interrupted=interrupted,
             metamodel=self._metamodel,
+            inputs=self._metamodel.inputs if self._metamodel else (),
         )

@@ -1,10 +1,6 @@
 """A graph network that stands in for a simulator."""
 
-import io
-import json
 import os
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from time import perf_counter
@@ -17,12 +13,12 @@ from simgrad._base.errors import InputError, check_positive, check_whole, import
 from simgrad._base.files import is_file, note_read, write_files
 from simgrad._base.progress import Progress, reporting
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
+from simgrad._io.archive import ArchiveFormat
+from simgrad._io.stored import Json
 from simgrad._workflows.structure.encoding import Graphs, graphs_of
 from simgrad._workflows.structure.leaves import Judge
 from simgrad._workflows.structure.problem import HybridProblem
 from simgrad._workflows.structure.space import Codes
-
-METAMODEL_FORMAT = 1
 
 _WIDTH, _ROUNDS = 32, 4
 _STEPS, _RATE = 800, 0.008
@@ -35,19 +31,13 @@ _DESIGNS_AT_ONCE = 10
 _SHARE_HELD_OUT = 0.1
 _MAX_FILE_BYTES = 64 << 20
 _MAX_VALUES = 200_000_000
+_ADVICE = "Give the metamodel.npz that simgrad wrote."
+_FORMAT = ArchiveFormat("metamodel", 1, "head", _ADVICE, _MAX_FILE_BYTES)
 
 
 def _library() -> Any:
     imported("torch")
     return imported("simgrad._workflows.structure.network")
-
-
-def _is_metamodel(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive, archive.open("head.npy") as head:
-            return b'"kind": "metamodel"' in head.read(1024)
-    except (OSError, KeyError, RuntimeError, zipfile.BadZipFile, zlib.error):
-        return False
 
 
 class Metamodel:
@@ -62,7 +52,7 @@ class Metamodel:
         self.error_percent = error_percent
         self._network, self._features = network, [list(own) for own in features]
         self._examples: list[Any] = []
-        self._inputs: tuple[Path, ...] = ()
+        self.inputs: tuple[Path, ...] = ()
 
     @classmethod
     def train(
@@ -178,72 +168,51 @@ class Metamodel:
         )
         self._examples.append(new)
 
-    def _bytes(self) -> bytes:
-        head = {"format_version": METAMODEL_FORMAT, "kind": "metamodel", "features": self._features}
-        head |= {
+    def __bytes__(self) -> bytes:
+        header = {
+            "features": self._features,
             "error_percent": self.error_percent,
             "width": self._network.last[0].out_features,
             "rounds": len(self._network.updates),
         }
-        arrays = {name: own.numpy() for name, own in self._network.state_dict().items()}
-        data = io.BytesIO()
-        np.savez(data, head=np.frombuffer(json.dumps(head).encode(), np.uint8), **arrays)
-        return data.getvalue()
+        weights = {name: own.numpy() for name, own in self._network.state_dict().items()}
+        return _FORMAT.pack(header, weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As numpy's .npz, with no pickle in it. No file but a metamodel is written over."""
-        if is_file(Path(path)) and not _is_metamodel(Path(path)):
+        """Write the metamodel as numpy's .npz, with no pickle in it.
+
+        Args:
+            path: The file. It replaces only an earlier metamodel.
+        """
+        file = Path(path)
+        if is_file(file) and not _FORMAT.holds(file):
             raise InputError(
                 f"{path}: this is no metamodel, and would be written over.\nChoose another name."
             )
-        write_files(Path(path).parent, {Path(path).name: self._bytes()})
+        write_files(file.parent, {file.name: bytes(self)})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """From that file, or from a folder's metamodel.npz."""
-        file, library = (
-            Path(path) / "metamodel.npz" if Path(path).is_dir() else Path(path),
-            _library(),
-        )
+        """Read what `save` wrote.
+
+        Args:
+            path: The file, or a folder that holds metamodel.npz.
+        """
+        file = Path(path) / "metamodel.npz" if Path(path).is_dir() else Path(path)
+        library = _library()
+
+        def build(header: Json, weights: dict[str, Any]) -> Self:
+            width, rounds = header["width"], header["rounds"]
+            if width**2 * rounds > _MAX_FILE_BYTES // 32:
+                raise ValueError
+            network = library.seeded(0, *map(len, header["features"]), width, rounds)
+            network.load_state_dict({k: library.torch.tensor(v) for k, v in weights.items()})
+            loaded = cls(network, header["features"], float(header["error_percent"]))
+            loaded.inputs = (file.absolute(),)
+            return loaded
+
         note_read(file)
-        try:
-            with zipfile.ZipFile(file) as archive:
-                if sum(member.file_size for member in archive.infolist()) > _MAX_FILE_BYTES:
-                    raise ValueError
-            with np.load(file, allow_pickle=False) as stored:
-                arrays = dict(stored)
-            head = json.loads(arrays.pop("head").tobytes())
-            if head["format_version"] <= METAMODEL_FORMAT:
-                if (
-                    head["kind"] != "metamodel"
-                    or head["width"] ** 2 * head["rounds"] > _MAX_FILE_BYTES // 32
-                ):
-                    raise ValueError
-                network = library.seeded(
-                    0, *map(len, head["features"]), head["width"], head["rounds"]
-                )
-                network.load_state_dict(
-                    {name: library.torch.tensor(own) for name, own in arrays.items()}
-                )
-                loaded = cls(network, head["features"], float(head["error_percent"]))
-                loaded._inputs = (file.absolute(),)
-                return loaded
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            TypeError,
-            RuntimeError,
-            EOFError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
-            reason = getattr(error, "strerror", None) or "this is no metamodel, or it is damaged"
-            raise InputError(
-                f"{file}: {reason}.\nGive the metamodel.npz that simgrad wrote."
-            ) from None
-        raise InputError(f"{file}: a newer simgrad wrote this metamodel.\nUpgrade simgrad.")
+        return _FORMAT.read(file, build)
 
 
 def _rows(count: int, part: int) -> slice:

@@ -91,7 +91,7 @@ class Rounds(sg.Model):
 )
 def test_the_fields_hold_what_tracing_step_by_step_finds(model, monkeypatch):
     def traits():
-        return sg.trace(model)._engines.recording(sg.exact).traits
+        return sg.trace(model).engines.recording(sg.exact).traits
 
     found = traits()
     monkeypatch.setattr(

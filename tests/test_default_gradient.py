@@ -74,19 +74,19 @@ def test_each_estimator_is_named_and_gives_the_closed_form(count, parts, gradien
 )
 def test_an_estimate_costs_thirty_runs_at_most(model, monkeypatch):
     """A backward pass counts as three."""
-    runs, run, pull = [], Engines.run, Engines.pull
+    runs, run, vjp = [], Engines.run, Engines.vjp
 
-    def counted_pull(self, mode, passes, x, seeds, cotangent):
+    def counted_vjp(self, mode, threads, passes, x, seeds, cotangent):
         idle = not self.survey(cotangent).meets_fluid_state
         runs.append(len(seeds) * (1 + 3 * (len(passes) - idle)))
-        return pull(self, mode, passes, x, seeds, cotangent)
+        return vjp(self, mode, threads, passes, x, seeds, cotangent)
 
     monkeypatch.setattr(
         Engines,
         "run",
-        lambda self, mode, x, seeds: runs.append(len(seeds)) or run(self, mode, x, seeds),
+        lambda self, *given: runs.append(len(given[-1])) or run(self, *given),
     )
-    monkeypatch.setattr(Engines, "pull", counted_pull)
+    monkeypatch.setattr(Engines, "vjp", counted_vjp)
     problem = sg.Problem(model, minimize=model.minimize or model.maximize or "y")
     problem.value_and_grad(problem.start, [0])
     assert 25 < sum(runs) <= 30

@@ -179,8 +179,8 @@ is_grid = sys.argv[1] == "grid"
 problem = sg.models.grid(size=200, steps=400) if is_grid else sg.Problem(Decay())
 before = peak_mib()
 problem.value_and_grad(problem.start, [0])
-engines = [problem.simulation] if is_grid else problem.simulation._engines._engines.values()
-print(max(own._core.made.memory(True) for own in engines) / 2**20 / (peak_mib() - before))
+engines = [problem.simulation._core] if is_grid else problem.simulation.engines._engines.values()
+print(max(own.made.memory(True) for own in engines) / 2**20 / (peak_mib() - before))
 """
 
 

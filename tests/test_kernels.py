@@ -9,7 +9,8 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import _core
-from simgrad._backends.native.simulation import NativeSteppedSimulation, core_mode
+from simgrad._backends.common.core import core_mode
+from simgrad._backends.native.simulation import NativeSteppedSimulation
 
 MODES = [sg.smooth(8), sg.smooth(32, threshold=0.05), sg.straight_through(8)]
 

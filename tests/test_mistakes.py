@@ -179,7 +179,7 @@ def test_a_parameter_cannot_be_used_before_the_run():
         ({"minimize": "z"}, 'no scalar output "z", only x, y'),
         ({"minimize": lambda out: out["x"]}, "must be one number"),
         ({"minimize": lambda out: out["z"]}, 'no output "z"'),
-        ({"minimize": "x", "gradient": "best"}, "must be one of auto"),
+        ({"minimize": "x", "gradient": "best"}, "must be one of adjoint, auto"),
         ({"minimize": "x", "steps": 0}, "steps must be"),
         ({}, "either minimize= or maximize="),
     ],

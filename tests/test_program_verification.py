@@ -76,7 +76,7 @@ def laid_out(dtype):
     def deferred(name):
         return lambda *given: Call(name=name, **dict(zip(FIELDS[name].split(), given, strict=True)))
 
-    recording = sg.trace(Everything(dtype))._engines.recording(sg.smooth())
+    recording = sg.trace(Everything(dtype)).engines.recording(sg.smooth())
     with pytest.MonkeyPatch.context() as patch:
         for module in (links, programs, schedule):
             patch.setattr(module, "_core", SimpleNamespace(**{n: deferred(n) for n in FIELDS}))

@@ -255,5 +255,5 @@ def test_a_change_that_slips_past_the_copy_is_an_error(monkeypatch):
 
 def test_a_graph_is_not_copied():
     model = sg.models.Sir(contacts=sg.Graph.random(100, 4))
-    held = sg.trace(model, 2)._engines.calls.model
+    held = sg.trace(model, 2).engines.calls.model
     assert type(held) is not type(model) and held.graph is model.graph

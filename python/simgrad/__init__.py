@@ -1,6 +1,10 @@
 """Differentiable agent-based and discrete-event simulation."""
 
-from simgrad import events, models
+import importlib
+from types import ModuleType
+
+from simgrad import abilities, estimators, events, models
+from simgrad._backends import function as _function  # noqa: F401 - It registers with the adapter.
 from simgrad._backends.functions import (
     exp,
     greater,
@@ -13,17 +17,17 @@ from simgrad._backends.functions import (
     where,
 )
 from simgrad._backends.traced.array import Array
+from simgrad._backends.traced.configure import configure
 from simgrad._backends.traced.contacts import read_contacts
 from simgrad._backends.traced.draws import Random
 from simgrad._backends.traced.graph import Graph
 from simgrad._backends.traced.indexing import mean_by, sum_by, take
+from simgrad._backends.traced.kinds import trace
 from simgrad._backends.traced.model import Model, Param, Part, Substep
 from simgrad._backends.traced.parts import Dense, Timer, Window, births, inherit
-from simgrad._backends.traced.simulation import trace
 from simgrad._backends.traced.state import State
 from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.mistakes import ModelError
-from simgrad._io.settings import configure
 from simgrad._optim.adam import Adam
 from simgrad._protocol.modes import Mode, exact, smooth, straight_through
 from simgrad._protocol.parameters import Parameter
@@ -39,9 +43,9 @@ from simgrad._schedule.analysis import schedule
 from simgrad._schedule.result import Schedule
 from simgrad._version import __version__
 from simgrad._workflows.calibrate.fit import Fit
-from simgrad._workflows.calibrate.job import calibrate
-from simgrad._workflows.check.job import check
+from simgrad._workflows.calibrate.workflow import calibrate
 from simgrad._workflows.check.result import Check
+from simgrad._workflows.check.workflow import check
 from simgrad._workflows.compare import Comparison, compare
 from simgrad._workflows.explore.job import explore
 from simgrad._workflows.explore.result import Exploration
@@ -93,11 +97,13 @@ __all__ = [
     "Value",
     "Window",
     "__version__",
+    "abilities",
     "births",
     "calibrate",
     "check",
     "compare",
     "configure",
+    "estimators",
     "events",
     "exact",
     "exp",
@@ -124,3 +130,10 @@ __all__ = [
     "trace",
     "where",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These are imported when they are first used, as each takes long or needs an extra."""
+    if name in ("traffic", "torch", "simopt"):
+        return importlib.import_module(f"simgrad.{name}")
+    raise AttributeError(f"module 'simgrad' has no attribute {name!r}")

@@ -8,7 +8,8 @@ import numpy as np
 from simgrad._base.errors import InputError, check_whole, imported
 from simgrad._optim.region import Region
 from simgrad._protocol.modes import exact, smooth
-from simgrad._protocol.problem import LinearConstraint, OutputConstraint, Problem, scalar_output
+from simgrad._protocol.problem import LinearConstraint, OutputConstraint, Problem
+from simgrad._protocol.simulation import scalar_output
 
 __all__ = ["as_simopt"]
 

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from simgrad._backends.traced.array import Array, Like, lift
-from simgrad._backends.traced.model import Gradient, Model, Param, Part, attributes_of
+from simgrad._backends.traced.kinds import trace
+from simgrad._backends.traced.model import Model, Param, Part, attributes_of
 from simgrad._backends.traced.operations import Callback
-from simgrad._backends.traced.simulation import trace
 from simgrad._backends.traced.trace import current
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, SimgradError, imported
 from simgrad._base.mistakes import Mistake
 from simgrad._base.seeds import Purpose, seeds_for
-from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.estimator import Gradient
+from simgrad._protocol.modes import Mode
 from simgrad._protocol.simulation import Simulation, as_seeds
 
 if TYPE_CHECKING:
@@ -138,7 +139,7 @@ class Simulator(torch.nn.Module):
 
     def __init__(
         self,
-        model: Model | Simulation,
+        model: Any,
         steps: int | None = None,
         *,
         mode: Mode | None = None,
@@ -146,12 +147,8 @@ class Simulator(torch.nn.Module):
         threads: int | None = None,
     ) -> None:
         super().__init__()
-        inner: dict[str, torch.nn.Parameter] = {}
-        if isinstance(model, Model):
-            inner = dict(_weights_in(model))
-            model = trace(model, steps, mode=mode or exact, gradient=gradient, threads=threads)
-        elif any(option is not None for option in (steps, mode, gradient, threads)):
-            raise InputError("steps, mode, gradient and threads are for a Model.")
+        inner = dict(_weights_in(model))
+        model = trace(model, steps, mode=mode, gradient=gradient, threads=threads)
         self._simulation = model
         self._names = [parameter.name for parameter in model.parameters]
         self.values = torch.nn.ParameterList(

@@ -1,98 +1,102 @@
-"""A plain Python function, behind the `Simulation` protocol."""
+"""A plain Python function of numpy's arrays, behind the `Simulation` protocol."""
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._backends.common.generators import refuse_own_generator
-from simgrad._backends.common.snapshot.replay import Replay, agree
-from simgrad._base.arrays import Floats
-from simgrad._base.mistakes import error_at, first_line_of
-from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.simulation import Outputs, as_rows, as_seeds, check_output_names
+from simgrad._backends.common.snapshot.replay import agree
+from simgrad._backends.common.user_function import UserFunction, check_same_outputs
+from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.errors import InputError
+from simgrad._base.mistakes import Mistake, error_at, explained, first_line_of
+from simgrad._gradients.auto import Auto
+from simgrad._protocol.adapter import Options, PlainFunction, adjusted, built
+from simgrad._protocol.estimator import Estimating
+from simgrad._protocol.parameters import width_of
+from simgrad._protocol.simulation import Cotangent, Outputs, Simulation, as_rows, as_seeds
 
-RandomFunction = Callable[[Floats, np.random.Generator], float]
 
-# The cube root of the machine epsilon balances rounding against curvature.
-_RELATIVE_STEP = 6e-6
+class FunctionSimulation(Estimating, UserFunction):
+    # The cube root of the machine epsilon balances rounding against curvature.
+    difference_step = 6e-6
 
-
-class FunctionSimulation:
-    estimator = "central differences on common random numbers"
-
-    def __init__(self, function: RandomFunction, parameter: Parameter) -> None:
-        self.parameters = (parameter,)
-        self._replay = Replay(function)
-        self._is_snapshot = self._is_checked = False
+    def __init__(self, function: Callable[..., Any], starts: Any) -> None:
+        self.parameters, self.gradient = self._hold(function, starts), Auto()
         self._is_repeatable = True
-
-    @property
-    def _function(self) -> Any:
-        return self._replay.function
-
-    def _snapshot(self, needed: Collection[str]) -> Self:
-        if self._is_snapshot:
-            return self
-        twin = copy.copy(self)
-        twin._replay, twin._is_snapshot = Replay(self._function, needed), True
-        twin._replay.begin(twin._values, self.parameters[0].start.ravel())
-        return twin
+        ends = np.cumsum([p.start.size for p in self.parameters]).tolist()
+        self._places = [
+            (p.name, slice(end - p.start.size, end), p.shape)
+            for p, end in zip(self.parameters, ends, strict=True)
+        ]
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
-        rows = list(self._rows(x, seeds))
-        self._replay.check(self._values, rows[0][0], len(rows))
-        return {"value": np.array([self._call(row, seed) for row, seed in rows])}
+        listed = as_seeds(seeds).tolist()
+        rows = as_rows(x, width_of(self.parameters), len(listed))
+        self._replay.check(self._exact_values, rows[0], len(rows))
+        return self._stacked([self._call(*run) for run in zip(rows, listed, strict=True)])
 
     def vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
+        self, x: ArrayLike, seeds: Iterable[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        check_output_names(cotangent, ["value"])
-        listed = list(seeds)
-        outputs = self.run(x, listed)
+        found = super().vjp(x, seeds, cotangent)
         if not self._is_repeatable:
             raise error_at(
                 first_line_of(self._function),
                 "this function gives another value each time, so its differences are only noise.\n"
                 "Draw from its second argument, or use a method without gradients, such as cma.",
             )
-        slopes = np.array([self._slopes(row, seed) for row, seed in self._rows(x, listed)])
-        return outputs, slopes * np.reshape(cotangent.get("value", 0.0), (-1, 1))
+        return found
 
-    def _rows(self, x: ArrayLike, seeds: Iterable[int]) -> Iterable[tuple[Floats, int]]:
-        numbers = as_seeds(seeds)
-        rows = as_rows(x, self.parameters[0].start.size, len(numbers))
-        return zip(rows, numbers.tolist(), strict=True)
-
-    def _call(self, x: Floats, seed: int) -> float:
-        def call() -> float:
-            return float(self._function(x.reshape(self.parameters[0].shape).copy(), rng))
+    def _call(self, x: Floats, seed: int) -> Any:
+        def call() -> Any:
+            named = {name: x[place].reshape(shape).copy() for name, place, shape in self._places}
+            found = self._function(self._given(named), rng)
+            # The function may fill the same array again in its next call.
+            return found if isinstance(found, float) else copy.deepcopy(found)
 
         rng = np.random.Generator(np.random.Philox(seed))
-        value = call()
+        found = call()
         if not self._is_checked:
             if not _has_been_used(rng):
-                self._is_repeatable = agree(np.array(value), np.array(call()))
+                both = (concatenated(self._stacked([own]).values()) for own in (found, call()))
+                self._is_repeatable = agree(*both)
                 if self._is_repeatable:
                     refuse_own_generator(call, self._function)
             self._is_checked = True
-        return value
+        return found
 
-    def _values(self, x: Floats, seed: int) -> Outputs:
-        return {"value": np.array([self._call(x, seed)])}
+    def _stacked(self, runs: list[Any]) -> Outputs:
+        """A result that is not by name is the output "value"."""
+        if all(isinstance(run, float) for run in runs):
+            return {"value": np.array(runs)}
+        named = [run if isinstance(run, Mapping) else {"value": run} for run in runs]
+        with explained(self._function):
+            if not named[0] or any(own is None for run in named for own in run.values()):
+                raise Mistake("the function gave no outputs.\nReturn a number, or some by name.")
+            shapes = [{name: np.shape(own) for name, own in run.items()} for run in named]
+            for own in shapes:
+                check_same_outputs(shapes[0], own)
+            outputs = {name: np.array([run[name] for run in named], float) for name in shapes[0]}
+        # With one parameter, an expression in `x` gives an array of one number.
+        is_single = not isinstance(runs[0], Mapping) and outputs["value"].size == len(runs)
+        return {"value": outputs["value"].ravel()} if is_single else outputs
 
-    def _slopes(self, x: Floats, seed: int) -> Floats:
-        step = _RELATIVE_STEP * np.maximum(np.abs(x), 1.0)
-        above = np.minimum(x + step, self.parameters[0].high.ravel())
-        below = np.maximum(x - step, self.parameters[0].low.ravel())
-        slopes = np.zeros(len(x))
-        for i in np.flatnonzero(above > below):
-            up, down = x.copy(), x.copy()
-            up[i], down[i] = above[i], below[i]
-            slopes[i] = (self._call(up, seed) - self._call(down, seed)) / (above[i] - below[i])
-        return slopes
+    def _exact_values(self, x: Floats, seed: int) -> Outputs:
+        return self._stacked([self._call(x, seed)])
+
+
+@built.register
+def _(plain: PlainFunction, options: Options) -> Simulation:
+    if options.start is None:
+        raise InputError(
+            "a function does not declare its parameters.\n"
+            "Give their first values, as in sg.Problem(function, start=[1.0, 2.0])."
+        )
+    return adjusted(FunctionSimulation(plain.function, options.start), options)
 
 
 def _has_been_used(rng: np.random.Generator) -> bool:

@@ -3,6 +3,7 @@
 import bdb
 import contextlib
 import linecache
+import signal
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -82,3 +83,16 @@ def explained(function: Callable[..., object]) -> Iterator[None]:
         if cause is not None:
             raise error_at(line, str(cause)) from None
         raise error_at(line, f"{type(error).__name__}: {error}") from error
+
+
+@contextlib.contextmanager
+def failure_ignored() -> Iterator[None]:
+    """For a run that no one asked for. A timeout or a signal is not that run's own failure."""
+    try:
+        yield
+    except Exception as error:
+        handlers = [getattr(signal.getsignal(s), "__code__", None) for s in signal.valid_signals()]
+        for own in filter(None, (error, error.__cause__)):
+            frames = traceback.walk_tb(own.__traceback__)
+            if isinstance(own, TimeoutError) or any(f.f_code in handlers for f, _ in frames):
+                raise own from None

@@ -5,11 +5,12 @@ import pickle
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
 from simgrad._base.errors import InputError, SimgradError, imported
+from simgrad._base.threads import one_thread
 from simgrad._version import __version__
 
 USERS_MODULE = "simgrad_user_"
@@ -32,7 +33,7 @@ class Payload:
     def __sizeof__(self) -> int:
         return len(self._data)
 
-    def opened(self, parts: Sequence["Payload"] = ()) -> Any:
+    def opened(self, parts: Mapping[int, "Payload"]) -> Any:
         if self._version != __version__:
             raise SimgradError(
                 f"a worker has simgrad {__version__}, and this is {self._version}.\n"
@@ -41,7 +42,7 @@ class Payload:
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, number: int) -> Any:
-                return parts[number].opened()
+                return parts[number].opened(parts)
 
         with self._lock:
             if not self._content:
@@ -63,9 +64,9 @@ def _arrived(name: str, data: bytes, version: str) -> Payload:
     return _here.setdefault(name, Payload(name, data, version))
 
 
-def packed(content: object, splits: bool = False) -> tuple[Payload, list[SentOnce]]:
-    """With `splits`, the parts that are `SentOnce` are left out and listed."""
-    parts: list[SentOnce] = []
+def packed(content: object) -> tuple[Payload, list[object]]:
+    """The parts that are `SentOnce` are left out, and listed."""
+    parts: dict[int, object] = {}
     cloudpickle = imported("cloudpickle")
     for name, module in list(sys.modules.items()):
         if name.startswith(USERS_MODULE):
@@ -76,21 +77,24 @@ def packed(content: object, splits: bool = False) -> tuple[Payload, list[SentOnc
         def persistent_id(self, part: object) -> int | None:
             if part is content or not isinstance(part, SentOnce):
                 return None
-            parts.append(part)
-            return len(parts) - 1
+            parts[id(part)] = part
+            return id(part)
 
     data = io.BytesIO()
     try:
-        (Splitter if splits else pickler)(data, pickle.HIGHEST_PROTOCOL).dump(content)
+        Splitter(data, pickle.HIGHEST_PROTOCOL).dump(content)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"the model cannot be sent to the workers: {error}.\n"
             "Keep no open file, lock or connection in it."
         ) from None
-    return Payload(uuid.uuid4().hex, data.getvalue(), __version__), parts
+    return Payload(uuid.uuid4().hex, data.getvalue(), __version__), list(parts.values())
 
 
-def perform(job: Payload, shared: Payload, *parts: Payload) -> Any:
-    """What a worker does."""
-    function: Callable[[Any], Any] = job.opened()
-    return function(shared.opened(parts))
+def perform(job: Payload, shared: Payload | int, ids: Sequence[int], *payloads: Payload) -> Any:
+    """Do a job on a worker. The payloads are known by the `ids` that their contents had."""
+    parts = dict(zip(ids, payloads, strict=True))
+    with one_thread():
+        return job.opened(parts)(
+            (parts[shared] if isinstance(shared, int) else shared).opened(parts)
+        )

@@ -7,19 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
 
 
 def standard_error(samples: Floats) -> Floats:
-    """Of the mean over the first axis. One sample has none, which is NaN."""
+    """Return that of the mean over the first axis. It is NaN for a single sample."""
     if len(samples) < 2:
         return np.full(samples.shape[1:], math.nan)
     return np.asarray(samples.std(axis=0, ddof=1) / math.sqrt(len(samples)))
 
 
 def finite_mean(samples: Floats) -> float:
-    """Of the runs that did not fail."""
-    sound = samples[np.isfinite(samples)]
-    return float(sound.mean()) if len(sound) else math.nan
+    """Return the mean of the runs that did not fail."""
+    finite = samples[np.isfinite(samples)]
+    return float(finite.mean()) if len(finite) else math.nan
 
 
 def finite_stderr(samples: Floats) -> float:
@@ -27,7 +28,7 @@ def finite_stderr(samples: Floats) -> float:
 
 
 def plus_minus(value: float, error: float) -> str:
-    """The error with two digits, and the value with as many places."""
+    """Show the error with two digits, and the value with as many places."""
     if not 1e-6 * abs(value) < error < 1e12 or error < 1e-9:
         return f"{value:.6g} ± {error:.2g}"
     places = max(0, 1 - math.floor(math.log10(error)))
@@ -36,7 +37,13 @@ def plus_minus(value: float, error: float) -> str:
 
 @dataclass(frozen=True)
 class Interval:
-    """A mean and its 95% confidence interval."""
+    """A mean and its confidence interval.
+
+    Attributes:
+        mean: The mean of the samples.
+        low: The interval's lower end.
+        high: Its upper end.
+    """
 
     mean: float
     low: float
@@ -48,18 +55,28 @@ class Interval:
         return plus_minus(self.mean, self.high - self.mean)
 
 
-def interval(samples: ArrayLike) -> Interval:
-    from scipy.special import stdtrit  # Slow to import, and most commands never need it.
+def half_width(stderr: ArrayLike, count: int, level: float = 0.95) -> Floats:
+    """Return that of Student's confidence interval, for a mean of `count` samples."""
+    from scipy.special import stdtrit  # It is slow to import, and most commands never need it.
 
+    return np.asarray(stdtrit(count - 1, (1 + level) / 2) * np.asarray(stderr))
+
+
+def interval(samples: ArrayLike) -> Interval:
+    """Return the mean with its 95% confidence interval."""
     values = np.asarray(samples, dtype=float)
-    mean = float(values.mean())
-    half = float(stdtrit(len(values) - 1, 0.975) * standard_error(values))
+    mean, half = float(values.mean()), float(half_width(standard_error(values), len(values)))
     return Interval(mean, mean - half, mean + half)
 
 
 def finite_interval(samples: Floats) -> Interval:
-    sound = samples[np.isfinite(samples)]
-    if len(sound) < 2:
+    finite = samples[np.isfinite(samples)]
+    if len(finite) < 2:
         return Interval(math.nan, math.nan, math.nan)
     with np.errstate(over="ignore", invalid="ignore"):  # An exploding gradient has no variance.
-        return interval(sound)
+        return interval(finite)
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, not {level}.")

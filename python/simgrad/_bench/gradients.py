@@ -73,8 +73,7 @@ def _gradients(
     for seed in seeds_for(Purpose.CHECK, options.seed, count):
         runs = _Once(simulation)
         for aim, cotangent in cotangents.items():
-            each = Differences(runs, simulation.parameters, x[None], [seed], cotangent).each()
-            truths[aim].append(each[0])
+            truths[aim].append(Differences().vjp(runs, x, [seed], cotangent)[1][0])
     seeds = seeds_for(Purpose.RUN, options.seed + 2, _ESTIMATES)
     plain = simulation.with_mode(sg.straight_through())
     return {
@@ -91,9 +90,10 @@ class _Once:
     """The same runs serve each objective."""
 
     def __init__(self, simulation: sg.Simulation) -> None:
-        self._simulation = simulation
-        self._outputs: dict[str, Floats] = {}
+        self._simulation, self.parameters = simulation, simulation.parameters
+        self._outputs: dict[int, dict[str, Floats]] = {}
 
-    def __call__(self, x: Floats, seeds: Any) -> dict[str, Floats]:
-        self._outputs = self._outputs or self._simulation.run(x, seeds)
-        return self._outputs
+    def run(self, x: Floats, seeds: Any) -> dict[str, Floats]:
+        if len(seeds) not in self._outputs:
+            self._outputs[len(seeds)] = self._simulation.run(x, seeds)
+        return self._outputs[len(seeds)]

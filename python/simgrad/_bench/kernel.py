@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from simgrad import _core
-from simgrad._backends.native.simulation import NativeSimulation, core_mode
+from simgrad._backends.common.core import core_mode
+from simgrad._backends.native.simulation import NativeSimulation
 from simgrad._base.arrays import Floats
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
 from simgrad._bench.study import Options, Study

@@ -14,7 +14,7 @@ from simgrad._base.files import check_outputs, interrupts_held
 from simgrad._cli import console, model_choice
 from simgrad._io.data.regions import Regions, read_regions
 from simgrad._io.settings import build, defaults_of, values_of
-from simgrad._workflows.calibrate.job import calibrate
+from simgrad._workflows.calibrate.workflow import calibrate
 from simgrad.models._catalog import Factory, model_named
 
 if TYPE_CHECKING:

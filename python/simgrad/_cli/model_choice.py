@@ -3,22 +3,21 @@
 import argparse
 import contextlib
 import sys
-import typing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from simgrad._backends.traced.model import Gradient, Model
-from simgrad._backends.traced.simulation import traced
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.files import as_json
 from simgrad._cli import console
 from simgrad._io.settings import build, check_bounds, defaults_of, flat, plain_name, values_of
 from simgrad._io.settings_file import read_settings
+from simgrad._protocol.adapter import as_simulation
+from simgrad._protocol.estimator import Estimator
 from simgrad._protocol.modes import Mode, exact, smooth, straight_through
 from simgrad._protocol.parameters import by_name, point_of
-from simgrad._protocol.problem import Problem
+from simgrad._protocol.problem import Problem, as_problem, has_objective
 from simgrad._protocol.simulation import ModalSimulation, Simulation
 from simgrad._workflows.solution import Solution
 from simgrad.models._catalog import MODELS, Factory, model_named
@@ -86,8 +85,8 @@ def add_to(parser: argparse.ArgumentParser, default_mode: str) -> None:
     add(
         "--gradient",
         type=str.lower,
-        choices=typing.get_args(Gradient),
-        help="for a model in Python; default: its own, which is usually auto",
+        choices=sorted(Estimator.named),
+        help="default: the model's own, which is usually auto",
     )
     add("--warmup", type=int, metavar="STEPS", help="steps that the objective ignores")
     add(
@@ -113,7 +112,7 @@ def chosen(options: argparse.Namespace) -> Choice:
         made, settings, rest = build(
             factory, given, {"threads": options.threads} if is_native else {}
         )
-        simulation, problem = _aimed(made, name, options)
+        simulation, problem = _aimed(made, options)
     if options.warmup:
         if problem is None:
             raise InputError("--warmup needs an objective.\nGive --minimize or --maximize.")
@@ -142,25 +141,13 @@ def for_json(settings: dict[str, Any]) -> dict[str, Any]:
     return dict(as_json(settings))
 
 
-def _aimed(
-    made: object, name: str, options: argparse.Namespace
-) -> tuple[Simulation, Problem | None]:
+def _aimed(made: object, options: argparse.Namespace) -> tuple[Simulation, Problem | None]:
     aim = {"minimize": options.minimize, "maximize": options.maximize}
-    if options.gradient and isinstance(made, Problem | Simulation):
-        raise InputError(f"--gradient is for a class of sg.Model. {name} has its own.")
-    if isinstance(made, Simulation):
-        return made, Problem(made, **aim) if any(aim.values()) else None
-    if isinstance(made, Problem):
-        if any(aim.values()):
-            made = Problem(made.simulation, constraints=made.constraints, **aim)
-        return made.simulation, made
-    if not isinstance(made, Model):
-        raise InputError(f"{name} is no model.\nDerive it from sg.Model.")
     how = {"gradient": options.gradient, "threads": options.threads}
     is_eager = getattr(options, "eager", False)
-    if is_eager or not any([*aim.values(), made.minimize, made.maximize]):
-        return traced(made, None, exact, objective=None, copies=not is_eager, **how), None
-    problem = Problem(made, **aim, **how)
+    if is_eager or not (any(aim.values()) or has_objective(made)):
+        return as_simulation(made, kept=not is_eager, **how), None
+    problem = as_problem(made, **aim, **how)
     return problem.simulation, problem
 
 

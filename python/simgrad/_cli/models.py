@@ -10,8 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
-from simgrad._backends.traced.simulation import TracedSimulation
-from simgrad._base.errors import InputError, check_whole
+from simgrad._base.errors import check_whole
 from simgrad._base.files import as_json, check_outputs, interrupts_held
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import standard_error
@@ -19,10 +18,12 @@ from simgrad._cli import console, model_choice
 from simgrad._io.settings import defaults_of
 from simgrad._optim.cluster import distribute
 from simgrad._optim.methods import METHODS
+from simgrad._protocol.abilities import checked_run
+from simgrad._protocol.adapter import as_simulation
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.simulation import MAX_REPLICATIONS, ModalSimulation, Outputs
+from simgrad._protocol.simulation import MAX_REPLICATIONS, Outputs
 from simgrad._report.text import cell, table
-from simgrad._workflows.check.job import check
+from simgrad._workflows.check.workflow import check
 from simgrad._workflows.optimize import optimize
 from simgrad.models._catalog import MODELS, summary_of
 
@@ -149,14 +150,10 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _outputs(choice: model_choice.Choice, mode: Mode, seeds: range, eager: bool) -> Outputs:
-    simulation = choice.simulation
-    if isinstance(simulation, TracedSimulation):
-        return _quietly(simulation.with_mode(mode)._sound_run, choice.x, seeds, eager)
-    if eager:
-        raise InputError(f"--eager is for a class of sg.Model, and {choice.name} is not one.")
-    if isinstance(simulation, ModalSimulation):
-        simulation = simulation.with_mode(mode)
-    return _quietly(distribute.run, simulation, choice.x, seeds)
+    simulation = as_simulation(choice.simulation, mode=mode, eager=eager)
+    return _quietly(
+        checked_run, simulation if eager else distribute.over(simulation), choice.x, seeds
+    )
 
 
 def _quietly(job: Callable[P, Result], *arguments: P.args, **named: P.kwargs) -> Result:

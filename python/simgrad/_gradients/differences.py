@@ -1,81 +1,138 @@
-"""Differences on common random numbers: each seed's run is repeated at nearby parameters."""
+"""Central differences on common random numbers, for all outputs or for those that jump."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from simgrad._backends.traced.engines import Cotangent
-from simgrad._base.arrays import Floats, concatenated
-from simgrad._protocol.parameters import Parameter, typical_sizes
-from simgrad._protocol.simulation import Outputs
-
-Runs = Callable[[Floats, Sequence[int]], Outputs]
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._gradients.adjoint import weighted
+from simgrad._gradients.refinement import BATCHES, guarded_differences
+from simgrad._gradients.stencil import DirectionalDifferences
+from simgrad._gradients.time_limit import work_clock
+from simgrad._protocol.abilities import Baseline, FindsJumps, HasStep, mode_of
+from simgrad._protocol.estimator import Derivatives, Estimator, Names, Selector
+from simgrad._protocol.modes import exact
+from simgrad._protocol.parameters import width_of
+from simgrad._protocol.simulation import Cotangent, Outputs, as_rows, check_output_names
 
 STEP = 0.1
-_VALUES_PER_CALL = 20_000_000
-_RUNS_PER_CALL = 512
+
+_NAME = "central differences on common random numbers"
 
 
-class Differences:
-    """Of the sum of cotangent times output. `x` has a row per seed.
+@dataclass(frozen=True)
+class Differences(Estimator, names=["differences"]):
+    """Central differences on common random numbers. They take two runs for each parameter.
 
-    Directions are in units of `steps`, the most that a parameter moves. Near a bound, the middle of
-    a difference gives way.
+    Attributes:
+        step: How far a parameter moves, as a share of its typical size. By default it is the
+            model's own, or else a tenth.
+        refines: Whether an event model's step is halved until its bias is below the noise.
     """
 
-    def __init__(
+    step: float | None = None
+    refines: bool = False
+
+    def __post_init__(self) -> None:
+        if self.step is not None and not 0 < self.step <= 1:
+            raise InputError(f"step must be above 0 and at most 1, not {self.step}.")
+
+    def vjp(
+        self, simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
+    ) -> tuple[Outputs, Floats]:
+        width = width_of(simulation.parameters)
+        if isinstance(simulation, FindsJumps):
+            found = self.derivatives(simulation, x, seeds, list(cotangent))
+            for warning in found.warnings:
+                warnings.warn(warning, RuntimeWarning, stacklevel=4)
+            return weighted(found, cotangent, width)
+        outputs, rows = simulation.run(x, seeds), as_rows(x, width, len(seeds))
+        check_output_names(cotangent, outputs)
+        step = self._step(simulation)
+        return outputs, DirectionalDifferences(simulation, rows, seeds, cotangent, step).gradient()
+
+    def derivatives(
+        self, simulation: Any, x: Any, seeds: Sequence[int], names: Names, used: Selector = list
+    ) -> Derivatives:
+        if not isinstance(simulation, FindsJumps):
+            return super().derivatives(simulation, x, seeds, names)
+        started = work_clock()
+        outputs, jacobians = self._first_pass(simulation, x, seeds, names)
+        baseline = Baseline(outputs, work_clock() - started)
+        check_output_names(names or (), outputs)
+        model: Any = simulation
+        rows = as_rows(x, width_of(model.parameters), len(seeds))
+        asked = used({name: outputs[name] for name in (outputs if names is None else names)})
+        if not (measured := self.measured(model, rows[0], asked, seeds, baseline)):
+            return Derivatives(outputs, jacobians, [])
+        run, step = partial(model.run, seeds=seeds), self._step(model)
+        found, diagnostics = guarded_differences(
+            run, model.parameters, rows, baseline, measured, step, self.refines
+        )
+        return Derivatives(outputs, jacobians | found, diagnostics)
+
+    def _first_pass(
+        self, simulation: Any, x: Floats, seeds: Sequence[int], names: Names
+    ) -> tuple[Outputs, Outputs]:
+        return simulation.run(x, seeds), {}
+
+    def _step(self, simulation: object) -> float:
+        return self.step or (
+            simulation.difference_step if isinstance(simulation, HasStep) else STEP
+        )
+
+    def describe(self, simulation: Any, names: Names) -> str:
+        if isinstance(simulation, FindsJumps):
+            return _NAME + of_the_run(simulation)
+        return f"{_NAME} ({self.cost(simulation, names)} runs){of_the_run(simulation)}"
+
+    def cost(self, simulation: Any, names: Names) -> int:
+        return 2 * width_of(simulation.parameters) + 1
+
+    def measured(self, simulation: Any, x: Floats, names: Collection[str], *_: Any) -> set[str]:
+        return set(names)
+
+    def refined(self) -> Self:
+        return replace(self, refines=True)
+
+    def differences(self) -> "Differences":
+        return Differences(self.step, self.refines)
+
+
+class DifferencesAtJumps(Differences):
+    """The pathwise gradient of continuous outputs, and differences for those that jump."""
+
+    def _first_pass(
+        self, simulation: Any, x: Floats, seeds: Sequence[int], names: Names
+    ) -> tuple[Outputs, Outputs]:
+        found: tuple[Outputs, Outputs] = simulation.jacobian(x, seeds, names)
+        return found
+
+    def measured(
         self,
-        run: Runs,
-        parameters: Sequence[Parameter],
+        simulation: FindsJumps,
         x: Floats,
+        names: Collection[str],
         seeds: Sequence[int],
-        cotangent: Cotangent,
-        step: float = STEP,
-    ) -> None:
-        self._run, self._x, self._seeds, self._cotangent = run, x, seeds, cotangent
-        self._low = concatenated(parameter.low for parameter in parameters)
-        self._high = concatenated(parameter.high for parameter in parameters)
-        self.steps = step * typical_sizes(parameters, x)
+        baseline: Baseline | None = None,
+    ) -> set[str]:
+        return simulation.find_jumps(x, names, seeds, baseline)
 
-    def along(self, directions: Floats) -> Floats:
-        """The change for one such step, by seed and direction. Each costs two runs."""
-        changes = np.empty(directions.shape[:2])
-        fit = min(_VALUES_PER_CALL // directions[0].size, _RUNS_PER_CALL // directions.shape[1])
-        at_once = max(1, fit // 2)
-        for first in range(0, len(directions), at_once):
-            rows = slice(first, first + at_once)
-            moves = directions[rows] * self.steps[rows, None]
-            x, room = self._x[rows, None], np.abs(moves)
-            middle = np.clip(x, np.minimum(x, self._low) + room, np.maximum(x, self._high) - room)
-            up, down = np.split(
-                self._values(np.hstack([middle + moves, middle - moves]), rows), 2, 1
-            )
-            changes[rows] = (up - down) / 2
-        return changes
+    def describe(self, simulation: Any, names: Names) -> str:
+        if (jumping := simulation.known_jumps()) is None:
+            return f"pathwise, or {_NAME} for outputs that jump{of_the_run(simulation)}"
+        asked = {name.removesuffix(BATCHES) for name in names or ()}
+        listed = {name.removesuffix(BATCHES) for name in jumping}
+        if not (listed := listed & asked if asked else listed):
+            return str(simulation.adjoint_name)
+        rest = ("" if listed == asked else ", and else pathwise") + of_the_run(simulation)
+        return f"{_NAME} for the jumps in {', '.join(sorted(listed))}{rest}"
 
-    def each(self) -> Floats:
-        """The gradient for each seed, from a difference for each parameter."""
-        count, width = self._x.shape
-        at_once = max(1, _VALUES_PER_CALL // (2 * width))
-        parts = [np.empty((count, 0))]
-        for first in range(0, width, at_once):
-            axes = np.eye(min(at_once, width - first), width, first)
-            parts.append(self.along(np.broadcast_to(axes, (count, *axes.shape))))
-        return self.per_unit(np.hstack(parts))
 
-    def per_unit(self, changes: Floats) -> Floats:
-        """A parameter whose bounds are equal cannot move."""
-        return np.divide(changes, self.steps, out=np.zeros_like(changes), where=self.steps > 0)
-
-    def _values(self, points: Floats, rows: slice) -> Floats:
-        count, each, width = points.shape
-        seeds = [seed for seed in self._seeds[rows] for _ in range(each)]
-        outputs = self._run(points.reshape(-1, width), seeds)
-        values = np.zeros((count, each))
-        for name, given in self._cotangent.items():
-            shape = (len(self._seeds), *outputs[name].shape[1:])
-            weights = np.broadcast_to(np.asarray(given, float), shape)[rows].reshape(count, 1, -1)
-            found = outputs[name].reshape(count, each, -1)
-            with np.errstate(invalid="ignore"):
-                values += np.where(weights == 0, 0.0, weights * found).sum(axis=2)
-        return np.where(np.isfinite(values), values, np.nan)
+def of_the_run(simulation: object) -> str:
+    return "" if mode_of(simulation) == exact else f", of the {mode_of(simulation)} run"

@@ -1,4 +1,4 @@
-"""Central differences on common random numbers, for outputs that jump."""
+"""Differences of a model that may fail nearby, with a step that is refined until it is unbiased."""
 
 import functools
 import math
@@ -10,13 +10,14 @@ import numpy as np
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
 from simgrad._base.statistics import standard_error
+from simgrad._gradients.stencil import stencil
 from simgrad._gradients.time_limit import TimeLimit
+from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.parameters import Parameter, labels_of, typical_sizes
 from simgrad._protocol.simulation import Outputs
 
 BATCHES = "_batches"
 
-_STEP = 0.05
 _MAX_HALVINGS = 32
 _NEGLIGIBLE = 1e-4
 _ROUNDING = 1e-14
@@ -27,56 +28,38 @@ _SPARE_SECONDS = 0.25
 _RETREATS = (1.0, 0.25, 1 / 64)
 
 
-class Baseline(NamedTuple):
-    """The runs at the point that was asked for, and their time on the `work_clock`."""
-
-    outputs: Outputs
-    seconds: float
-
-
 class _Quotient(NamedTuple):
-    """`bend` is half of the forward slope less the backward one."""
+    """`bend` is half of the forward difference quotient less the backward one."""
 
-    slope: Floats
+    derivative: Floats
     bend: Floats
     rounding: Floats
 
 
-def sizes_at(parameters: Sequence[Parameter], x: Floats) -> Floats:
-    """As `typical_sizes`. But a positive number is mostly a rate or a time, with bounds or without,
-    so its size is its value, down to a small share of its start."""
-    is_rate = concatenated(
-        (p.start > 0) & ((p.low >= 0) | np.isinf(p.low)) & (p.scale is None) for p in parameters
-    )
-    least = concatenated(np.full(p.shape, np.abs(p.start).mean() / 16) for p in parameters)
-    width = concatenated(p.high - p.low for p in parameters)
-    own = np.minimum(np.maximum(x, least), width)
-    return np.where((is_rate > 0) & (x > 0), own, typical_sizes(parameters, x))
-
-
-def differences(
+def guarded_differences(
     run: Callable[[Floats], Outputs],
     parameters: Sequence[Parameter],
     x: Floats,
     baseline: Baseline,
     names: Collection[str],
+    step: float,
     refines: bool,
 ) -> tuple[Outputs, list[str]]:
-    """The Jacobians of those outputs by seed, and warnings. `x` has a row for each seed.
+    """Return the Jacobians of those outputs by seed, and warnings. `x` has a row for each seed.
 
     If it `refines`, a step is halved for as long as twice that step has a different mean, so that
     the bias from curvature stays below the noise. That takes four runs per parameter, not two.
     """
     low = np.minimum(x, concatenated(parameter.low for parameter in parameters))
     high = np.maximum(x, concatenated(parameter.high for parameter in parameters))
-    steps, limit = _STEP * sizes_at(parameters, x), TimeLimit()
+    steps, limit = step * typical_sizes(parameters, x), TimeLimit()
     seconds = _MAX_SLOWDOWN * baseline.seconds + _SPARE_SECONDS
 
-    def moved(i: int, move: Floats, bound: Floats) -> tuple[Outputs, Floats]:
-        """The outputs, and how far away they are. Where runs fail, the bound is drawn in."""
+    def moved(i: int, to: Floats, bound: Floats) -> tuple[Outputs, Floats]:
+        """Return the outputs and their distance. Where runs fail, the bound is drawn in."""
         point = x.copy()
         for share in _RETREATS:
-            point[:, i] = np.clip(x[:, i] + share * move, low[:, i], high[:, i])
+            point[:, i] = np.clip(x[:, i] + share * (to - x[:, i]), low[:, i], high[:, i])
             if share < 1:
                 bound[:, i] = point[:, i]
             if np.array_equal(point[:, i], x[:, i]):
@@ -89,8 +72,8 @@ def differences(
         return baseline.outputs, np.zeros(len(x))
 
     def quotients(i: int, halvings: int) -> dict[str, _Quotient]:
-        step = steps[:, i] / 2.0**halvings
-        (above, up), (below, down) = moved(i, step, high), moved(i, -step, low)
+        ends = stencil(x[:, i], steps[:, i] / 2.0**halvings, low[:, i], high[:, i])
+        (above, up), (below, down) = moved(i, ends[0], high), moved(i, ends[1], low)
         if i in failing and not (up + down).any():
             raise InputError(
                 f"the model fails or does not end once {labels_of(parameters)[i]} is moved, so "
@@ -105,12 +88,12 @@ def differences(
         for i, label in enumerate(labels_of(parameters)):
             at, column = functools.cache(functools.partial(quotients, i)), {}
             for name in sorted(names):
-                column[name] = at(0)[name].slope
+                column[name] = at(0)[name].derivative
                 if refines and (len(x) > 1 or name.endswith(BATCHES)):
-                    column[name], doubt = _refined(at, name)
-                    if doubt:
+                    column[name], warning = _refined(at, name)
+                    if warning:
                         output = name.removesuffix(BATCHES)
-                        warnings.append(f'The derivative of "{output}" by {label} {doubt}')
+                        warnings.append(f'The derivative of "{output}" by {label} {warning}')
             columns.append(column)
     return {k: np.stack([column[k] for column in columns], axis=-1) for k in names}, warnings
 
@@ -127,27 +110,27 @@ def _quotient(below: Floats, at: Floats, above: Floats, down: Floats, up: Floats
 
 
 def _refined(at: Callable[[int], dict[str, _Quotient]], name: str) -> tuple[Floats, str | None]:
-    """The slopes of the longest step that is consistent, and what is in doubt about them."""
+    """Return the derivatives of the longest step that is consistent, and a warning or None."""
 
     def samples(halvings: int) -> _Quotient:
         own = at(halvings)[name]
-        return own if len(own.slope) > 1 else _Quotient(*(batches[0] for batches in own))
+        return own if len(own.derivative) > 1 else _Quotient(*(batches[0] for batches in own))
 
     def change(halvings: int) -> Floats:
-        return samples(halvings - 1).slope - samples(halvings).slope
+        return samples(halvings - 1).derivative - samples(halvings).derivative
 
     def agrees(halvings: int) -> bool:
         """A change that is small but certain must also shrink, as a jump's would grow."""
         own, gap = samples(halvings), np.abs(change(halvings).mean(0))
         differs = gap > _noise(change(halvings)) + own.rounding.mean(0)
-        if np.any(differs & (gap > _NEGLIGIBLE * np.abs(own.slope.mean(0)))):
+        if np.any(differs & (gap > _NEGLIGIBLE * np.abs(own.derivative.mean(0)))):
             return False
         return not (differs.any() and np.any(differs & (abs(change(halvings + 1).mean(0)) > gap)))
 
     def is_lopsided(halvings: int) -> bool:
         """Two steps that both span a steep rise on one side may agree by chance."""
         own = samples(halvings)
-        allowed = _noise(own.bend) + np.abs(own.slope.mean(0)) / 4 + own.rounding.mean(0)
+        allowed = _noise(own.bend) + np.abs(own.derivative.mean(0)) / 4 + own.rounding.mean(0)
         return bool(np.any(np.abs(own.bend.mean(0)) > allowed))
 
     with np.errstate(invalid="ignore"):
@@ -155,20 +138,22 @@ def _refined(at: Callable[[int], dict[str, _Quotient]], name: str) -> tuple[Floa
             if agrees(k) and (not is_lopsided(k) or agrees(k + 1)):
                 break
         else:
-            return at(0)[name].slope, (
+            return at(0)[name].derivative, (
                 "did not settle as its step shrank. The mean may jump at this very point."
             )
         # So short a step may meet no jump at all, which is no proof of a zero.
-        k -= not at(k)[name].slope.any()
+        k -= not at(k)[name].derivative.any()
         # Jumps are noisier over a shorter step, unless it has become too short to meet any.
         if (
-            np.any(standard_error(samples(k).slope) < standard_error(samples(0).slope) / 4)
+            np.any(
+                standard_error(samples(k).derivative) < standard_error(samples(0).derivative) / 4
+            )
             and k > 0
         ):
-            return at(k)[name].slope, (
+            return at(k)[name].derivative, (
                 "needed so short a step that it may miss some jumps. Use more replications."
             )
-    return at(k)[name].slope, None
+    return at(k)[name].derivative, None
 
 
 def _noise(samples: Floats) -> Floats:

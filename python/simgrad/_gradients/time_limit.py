@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from typing import Self, TypeVar
 
-from simgrad._backends.common.snapshot.replay import failure_ignored
+from simgrad._base.mistakes import failure_ignored
 
 Result = TypeVar("Result")
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import os
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -11,35 +10,15 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from simgrad._backends.traced.model import Model, parameters_of, params_of
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import explained
-from simgrad._io.settings_file import read_settings
 from simgrad._protocol.parameters import Parameter
 
 Made = TypeVar("Made")
-ModelType = TypeVar("ModelType", bound=Model)
 
 _NO_SETTINGS = ("mode", "threads")
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_MODELS_OWN = {"steps": int, "dt": float, "lead": float, "dtype": Literal["float32", "float64"]}
-
-
-def configure(
-    model: Callable[..., ModelType], path: str | os.PathLike[str], **arguments: Any
-) -> ModelType:
-    """Make a model from a YAML or TOML file, and from `arguments` that a file cannot hold.
-
-    The file may give the class's arguments, first values of parameters, `steps`, `dt` and `dtype`.
-    """
-    settings = read_settings(Path(path))
-    try:
-        made, _, rest = build(model, settings, arguments)
-        made._starts = values_of(parameters_of(made), rest, [*defaults_of(model), *_MODELS_OWN])
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from None
-    return made
 
 
 def defaults_of(factory: Callable[..., object]) -> dict[str, Any]:
@@ -54,7 +33,7 @@ def defaults_of(factory: Callable[..., object]) -> dict[str, Any]:
 def build(
     factory: Callable[..., Made], settings: Mapping[str, Any], arguments: Mapping[str, Any]
 ) -> tuple[Made, dict[str, Any], dict[str, Any]]:
-    """What `factory` makes, the settings that it was made with, and the settings that are left."""
+    """Return what `factory` makes, the settings that it was made with, and those that are left."""
     defaults, hints = defaults_of(factory), _hints_of(factory)
     used, rest = _claimed(settings, defaults)
     used = {key: _typed(key, value, hints.get(key), defaults[key]) for key, value in used.items()}
@@ -66,10 +45,10 @@ def build(
     is_built_in = factory.__module__.startswith("simgrad.")
     with contextlib.nullcontext() if is_built_in else explained(factory):
         made = factory(**(used | dict(arguments)))
-    if isinstance(made, Model):
-        own, rest = _claimed(rest, _MODELS_OWN.keys() - params_of(made).keys())
-        for key, value in own.items():
-            used[key] = vars(made)[key] = _typed(key, value, _MODELS_OWN[key], None)
+    kinds: dict[str, Any] = getattr(made, "plain_settings", dict)()
+    own, rest = _claimed(rest, kinds)
+    for key, value in own.items():
+        used[key] = vars(made)[key] = _typed(key, value, kinds[key], None)
     plain = {k: v for k, v in defaults.items() if isinstance(v, int | float | str | None)}
     return made, plain | used, rest
 
@@ -77,7 +56,7 @@ def build(
 def values_of(
     parameters: Sequence[Parameter], settings: Mapping[str, Any], others: Collection[str]
 ) -> dict[str, Floats]:
-    """Those that `settings` give. A section stands for a part, or may be called "parameters"."""
+    """Return the values that `settings` give. A section is a part, or is called "parameters"."""
     known = {parameter.name: parameter for parameter in parameters}
     given, rest = _claimed(flat(settings), known)
     if rest:
@@ -89,7 +68,7 @@ def values_of(
 def flat(
     settings: Mapping[str, Any], whole: Collection[str] = (), prefix: str = ""
 ) -> dict[str, Any]:
-    """With names such as "part.rate". The sections in `whole` are left as they are."""
+    """Flatten sections to names such as "part.rate". Those in `whole` are left as they are."""
     found: dict[str, Any] = {}
     for key, value in settings.items():
         inner = "" if not prefix and key.lower() == "parameters" else f"{prefix}{key}."
@@ -108,7 +87,7 @@ def plain_name(key: str) -> str:
 def _claimed(
     settings: Mapping[str, Any], names: Collection[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those with one of the `names`, in any letter case, and the rest."""
+    """Return the settings with one of the `names`, in any letter case, and the rest."""
     spellings = {plain_name(name): name for name in names}
     claimed: dict[str, Any] = {}
     rest = {}

@@ -8,7 +8,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._optim.adam import CLIP, clipped, moments
 from simgrad._optim.search import Search
-from simgrad._protocol.simulation import Measuring
+from simgrad._protocol.abilities import FindsJumps
 
 Rule = Literal["sgd", "adam", "nadam"]
 
@@ -53,7 +53,7 @@ def _clipped_mean(search: Search, gradients: Floats, scale: Floats) -> Floats:
     """An event model's rare large gradients are its rare events, without which the mean is biased.
     So it is clipped only where its median run is steep, as near a pole."""
     mean: Floats = gradients.mean(axis=0) * scale
-    if not isinstance(search.trials.problem.simulation, Measuring):
+    if not isinstance(search.trials.problem.simulation, FindsJumps):
         return clipped(search.memory, mean, CLIP)
     median = np.asarray(np.median(np.linalg.norm(gradients * scale, axis=1)))
     return mean * (clipped(search.memory, median, CLIP) / median) if median else mean

@@ -3,9 +3,13 @@
 from dataclasses import dataclass, replace
 
 from simgrad._base.errors import InputError
+from simgrad._gradients.adjoint import Adjoint
+from simgrad._gradients.auto import Auto
+from simgrad._protocol.abilities import HasGuesses
+from simgrad._protocol.estimator import HasEstimator, estimator_of
 from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.problem import Problem
-from simgrad._protocol.simulation import Guiding, ModalSimulation
+from simgrad._protocol.simulation import ModalSimulation
 
 _FIRST_SHARE_OF_SLOPE = 1 / 8
 
@@ -37,12 +41,7 @@ def schedule_for(
         return None
     if asked is None:
         own = problem.simulation.mode
-        simulation = problem.simulation
-        if (
-            own == exact
-            and isinstance(simulation, Guiding)
-            and (not fixes_seeds or simulation._is_continuous())
-        ):
+        if own == exact and _needs_no_smoothing(problem, fixes_seeds):
             return Schedule(exact, exact)
         last = smooth() if own.name == "exact" else own
         return Schedule(replace(last, slope=last.slope * _FIRST_SHARE_OF_SLOPE), last)
@@ -52,3 +51,16 @@ def schedule_for(
     if (modes[0].name, modes[0].threshold) != (modes[1].name, modes[1].threshold):
         raise InputError("the first and the last mode may differ in their slope only.")
     return Schedule(*modes)
+
+
+def _needs_no_smoothing(problem: Problem, fixes_seeds: bool) -> bool:
+    """A solver on fixed seeds needs the gradient to be that of one continuous run."""
+    simulation, estimator = problem.simulation, estimator_of(problem.simulation)
+    if not isinstance(simulation, HasGuesses):
+        return (
+            not fixes_seeds
+            and isinstance(simulation, HasEstimator)
+            and not isinstance(estimator, Auto | Adjoint)
+        )
+    is_continuous = isinstance(estimator, Adjoint) or not simulation.dependence(None).decision
+    return is_continuous or not fixes_seeds

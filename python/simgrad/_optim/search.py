@@ -26,7 +26,8 @@ from simgrad._optim.schedule import Schedule
 from simgrad._optim.trials import Spent, Trials
 from simgrad._optim.watch import Milestone, Watch, is_clear_loss
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.problem import OutputConstraint, Problem, explain_nan, scalar_output
+from simgrad._protocol.problem import OutputConstraint, Problem, explain_nan
+from simgrad._protocol.simulation import scalar_output
 
 _WATCH_SEEDS = 10
 # A search with a checkpoint probes its model after iterations 1, 4, 16 and so on.
@@ -167,7 +168,7 @@ class Search:
         skip = _WATCH_SEEDS + number * _PROBE_SEEDS
         seeds = seeds_for(Purpose.WATCH, self.settings.seed, _PROBE_SEEDS, skip)
         problem = self.trials.problem
-        outputs = distribute.run(problem.with_mode(exact).simulation, x, seeds)
+        outputs = distribute.over(problem.with_mode(exact).simulation).run(x, seeds)
         names = [problem.objective, *(limit.output for limit in self._output_constraints())]
         return np.array([scalar_output(outputs, name) for name in names])
 

@@ -9,13 +9,16 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._optim.budget import Budget
 from simgrad._optim.cluster import distribute
+from simgrad._protocol.estimator import estimator_of, using
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.problem import Problem, scalar_output
-from simgrad._protocol.simulation import Guiding
+from simgrad._protocol.problem import Problem
+from simgrad._protocol.simulation import scalar_output
 
 # Candidates go to the simulation together, so that all cores work, but in parts of this size.
 _SECONDS_PER_CALL = 0.25
 _VALUES_PER_CALL = 4_000_000
+# A search begins with a cheap gradient, and ends with one that can be trusted.
+_SHARE_WITH_CHEAP_GRADIENT = 0.5
 
 
 class Spent(Exception):  # noqa: N818 - It is how a search ends, not an error.
@@ -36,7 +39,7 @@ class Trials:
         """One per seed, outside the budget. A failed run gives NaN."""
         started = time.perf_counter()
         losses = self.sign * scalar_output(
-            distribute.run(self._exact, x, seeds), self.problem.objective
+            distribute.over(self._exact).run(x, seeds), self.problem.objective
         )
         self.seconds_per_run = (time.perf_counter() - started) / len(seeds)
         return np.where(np.isfinite(losses), losses, np.nan)
@@ -67,10 +70,11 @@ class Trials:
         """The weighted sum of scalar outputs and its gradient, for each run that did not fail."""
         self._spend(len(seeds))
         problem = self.problem if mode is None else self.problem.with_mode(mode)
-        simulation = problem.simulation
-        if isinstance(simulation, Guiding):
-            simulation = simulation._for_search(self._budget.used)
-        outputs, gradients = distribute.vjp(simulation, x, seeds, weights)
+        simulation = distribute.over(problem.simulation)
+        if self._budget.used < _SHARE_WITH_CHEAP_GRADIENT:
+            cheap = estimator_of(simulation).for_search(simulation, [problem.objective])
+            simulation = using(simulation, cheap)
+        outputs, gradients = simulation.vjp(x, seeds, weights)
         values = np.sum([w * scalar_output(outputs, name) for name, w in weights.items()], axis=0)
         sound = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
         self.failed += int((~sound).sum())

@@ -9,7 +9,13 @@ from simgrad._base.errors import InputError
 
 @dataclass(frozen=True)
 class Mode:
-    """One of `exact`, `smooth(...)` and `straight_through(...)`."""
+    """How a run takes its decisions: `exact`, `smooth(...)` or `straight_through(...)`.
+
+    Attributes:
+        name: Which of the three it is.
+        slope: The steepness of the logistic that weighs a decision.
+        threshold: The weight below which a smooth run skips a side.
+    """
 
     name: Literal["exact", "smooth", "straight_through"]
     slope: float = math.inf
@@ -27,14 +33,23 @@ exact = Mode("exact")
 
 
 def smooth(slope: float = 32.0, threshold: float = 0.0) -> Mode:
-    """Weigh both sides of a decision by a logistic; skip one that weighs under `threshold`."""
+    """Return the mode that weighs both sides of each decision by a logistic.
+
+    Args:
+        slope: Its steepness. A higher one is closer to the exact model, with a noisier gradient.
+        threshold: A side that weighs less than this is skipped.
+    """
     if not 0 <= threshold <= 0.5:
         raise InputError(f"threshold must be from 0 to 0.5, not {threshold}.")
     return Mode("smooth", _checked_slope(slope), float(threshold))
 
 
 def straight_through(slope: float = 32.0) -> Mode:
-    """Take decisions going forward, and weigh them going back."""
+    """Return the mode that takes decisions going forward, and weighs them going back.
+
+    Args:
+        slope: The steepness of the logistic that weighs them.
+    """
     return Mode("straight_through", _checked_slope(slope))
 
 

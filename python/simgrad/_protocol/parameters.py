@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +16,13 @@ from simgrad._base.errors import InputError
 class Parameter:
     """A named array of parameters. Its shape is that of `start`.
 
-    `scale` is the size of a large change, of which optimisers' steps are a share. By default it
-    is the width of the bounds, or without those the value's own size, and at least 1.
+    Args:
+        name: What results and settings call it.
+        start: Its first values.
+        low: Its lower bounds.
+        high: Its upper bounds.
+        scale: The size of a large change, of which a search's steps are a share. By default it is
+            the width of the bounds, or without those the value's own size, and at least 1.
     """
 
     name: str
@@ -49,14 +55,49 @@ class Parameter:
     def shape(self) -> tuple[int, ...]:
         return self.start.shape
 
+    def named(self, name: str) -> "Parameter":
+        """Return a copy that is called `name`."""
+        return Parameter(name, self.start, self.low, self.high, scale=self.scale)
+
+
+@runtime_checkable
+class Declaration(Protocol):
+    """First values with their bounds, as `sg.Param` states them, which a model gives a name."""
+
+    def named(self, name: str) -> Parameter: ...
+
+
+def declared(starts: Any) -> tuple[Parameter, ...]:
+    """`starts` are first values or declarations by name, or a single one, which is called "x"."""
+    named = starts if isinstance(starts, Mapping) else {"x": starts}
+    return tuple(
+        own.named(name) if isinstance(own, Declaration) else Parameter(name, first_values(own))
+        for name, own in named.items()
+    )
+
+
+def first_values(start: ArrayLike) -> Floats:
+    values = np.array(start, float)
+    if not values.size or not np.isfinite(values).all():
+        raise InputError("a parameter must start with one or more finite numbers.")
+    return values
+
+
+def start_of(parameters: Sequence[Parameter]) -> Floats:
+    return concatenated(parameter.start for parameter in parameters)
+
+
+def width_of(parameters: Sequence[Parameter]) -> int:
+    return sum(parameter.start.size for parameter in parameters)
+
 
 def labels_of(parameters: Sequence[Parameter]) -> list[str]:
-    """Of each place in the vector of all, as in "rate" or "means[2]"."""
+    """Name each entry of the parameter vector, as in "rate" or "means[2]"."""
     return [f"{p.name}{list(i) or ''}" for p in parameters for i in np.ndindex(p.shape)]
 
 
 def by_name(parameters: Sequence[Parameter], x: Floats) -> dict[str, Floats]:
-    """The last axis of `x` is split."""
+    """Split the last axis of `x` into the parameters."""
     parts = np.split(x, np.cumsum([p.start.size for p in parameters], dtype=int), axis=-1)
     pairs = zip(parameters, parts, strict=False)
     return {p.name: part.reshape(x.shape[:-1] + p.shape) for p, part in pairs}
@@ -65,7 +106,7 @@ def by_name(parameters: Sequence[Parameter], x: Floats) -> dict[str, Floats]:
 def point_of(
     parameters: Sequence[Parameter], x: ArrayLike | Mapping[str, ArrayLike] | None
 ) -> Floats:
-    """One finite value per parameter, from a flat vector or by name. None is the start."""
+    """Return the parameter vector, from a flat one or from values by name. None is the start."""
     known = {parameter.name: parameter.start for parameter in parameters}
     start = concatenated(known.values())
     if x is None:
@@ -74,6 +115,7 @@ def point_of(
         for name, values in x.items():
             if name not in known:
                 raise InputError(f'the model has no parameter "{name}", only {", ".join(known)}.')
+            values = _values_of(values)
             if np.shape(values) not in ((), known[name].shape):
                 raise InputError(
                     f'parameter "{name}" must have shape {known[name].shape}, '
@@ -82,7 +124,9 @@ def point_of(
             known[name] = np.broadcast_to(np.asarray(values, float), known[name].shape)
         point = concatenated(known.values())
     else:
-        point = np.array(x, dtype=float)
+        point = np.array(_values_of(x), dtype=float)
+        if len(known) == 1 and point.shape == parameters[0].shape:
+            point = point.ravel()
     if point.shape != start.shape:
         raise InputError(f"x must have shape {start.shape}, not {point.shape}.")
     if not np.all(np.isfinite(point)):
@@ -90,19 +134,28 @@ def point_of(
     return point
 
 
-def typical_sizes(parameters: Sequence[Parameter], x: Floats) -> Floats:
-    """Of which a difference moves a small share. Bounds are often far wider than a rate itself.
+def _values_of(given: Any) -> Any:
+    return given.named("").start if isinstance(given, Declaration) else given
 
-    It is half of a stated scale. Else it is the value's size, but no less than is usual for that
-    parameter: all of that if it may be negative, and else a quarter.
+
+def typical_sizes(parameters: Sequence[Parameter], x: Floats) -> Floats:
+    """Return each parameter's typical size, from which finite-difference steps are taken.
+
+    Bounds are often far wider than a rate itself. So it is half of a stated scale, and else the
+    value's own size. That has a floor, which is the start's size if the value may change its sign.
+    A rate or a time, which is positive with bounds or without, may go down to a share of that.
     """
     sizes = [np.empty((*x.shape[:-1], 0))]
     for parameter, shaped in zip(parameters, by_name(parameters, x).values(), strict=True):
-        values = np.abs(shaped).reshape(*x.shape[:-1], -1)
+        values, start = shaped.reshape(*x.shape[:-1], -1), parameter.start.ravel()
         low, width = parameter.low.ravel(), (parameter.high - parameter.low).ravel()
-        first = math.sqrt(np.mean(parameter.start**2)) or np.minimum(width, 1.0)
+        first = math.sqrt(np.mean(start**2)) or np.minimum(width, 1.0)
         now = np.sqrt(np.mean(values**2, axis=-1, keepdims=True))
-        size = np.maximum(values, np.where(low < 0, first, 0.25 * np.maximum(now, 0.25 * first)))
+        floor = 0.25 * np.maximum(now, 0.25 * first)
+        is_rate = low >= 0
+        if np.all(start > 0):  # Entries of very different sizes each keep their own.
+            floor, is_rate = floor * start / first, is_rate | (np.isinf(low) & (values > 0))
+        size = np.maximum(np.abs(values), np.where(is_rate, floor, first))
         if parameter.scale is not None:
             size = np.broadcast_to(parameter.scale.ravel() / 2, values.shape)
         sizes.append(np.minimum(size, width / 2))

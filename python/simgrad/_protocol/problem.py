@@ -2,36 +2,33 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.function import FunctionSimulation, RandomFunction
-from simgrad._backends.traced.calls import Objective
-from simgrad._backends.traced.model import Gradient, Model
-from simgrad._backends.traced.simulation import traced
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
 from simgrad._base.statistics import standard_error
+from simgrad._protocol.abilities import ExplainsNaN, HasShapes, NoticesChanges, in_mode
+from simgrad._protocol.adapter import AnyModel, Options, Start, as_simulation, built, is_function
+from simgrad._protocol.estimator import Gradient, estimator_of, using
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.parameters import Parameter, by_name, point_of
-from simgrad._protocol.simulation import (
-    Changeable,
-    Guiding,
-    Measuring,
-    ModalSimulation,
-    Outputs,
-    Simulation,
-    TimedSimulation,
-)
+from simgrad._protocol.objective import OBJECTIVE, Objective
+from simgrad._protocol.parameters import Parameter, by_name, point_of, start_of
+from simgrad._protocol.simulation import Simulation, TimedSimulation, scalar_output, twin_of
 
 
 @dataclass(frozen=True)
 class Value:
-    """The mean of the objective over replications. With one seed, `stderr` is NaN."""
+    """The objective at one point.
+
+    Attributes:
+        value: Its mean over the replications.
+        stderr: The standard error of that mean, which is NaN for one seed.
+    """
 
     value: float
     stderr: float
@@ -39,7 +36,15 @@ class Value:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The mean of the objective and of its gradient, and the name of the gradient's estimator."""
+    """The objective and its gradient at one point.
+
+    Attributes:
+        value: The objective's mean over the replications.
+        stderr: The standard error of that mean.
+        grad: The mean gradient.
+        grad_stderr: The standard error of each of its entries.
+        estimator: How the gradient was estimated, in words.
+    """
 
     value: float
     stderr: float
@@ -50,7 +55,13 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class LinearConstraint:
-    """`low <= weights @ x <= high`."""
+    """The constraint `low <= weights @ x <= high`.
+
+    Attributes:
+        weights: One for each entry of the parameter vector.
+        low: The least that the weighted sum may be.
+        high: The most that it may be.
+    """
 
     weights: ArrayLike
     low: float = -math.inf
@@ -59,102 +70,147 @@ class LinearConstraint:
 
 @dataclass(frozen=True)
 class OutputConstraint:
-    """The expected value of a scalar output lies from `low` to `high`."""
+    """A constraint on the expected value of an output.
+
+    Attributes:
+        output: The name of a scalar output.
+        low: The least that its mean may be.
+        high: The most that it may be.
+    """
 
     output: str
     low: float = -math.inf
     high: float = math.inf
 
 
+Constraints = Sequence[LinearConstraint | OutputConstraint]
+
+
 class Problem:
-    """Minimise or maximise the expected value of one scalar output of a simulation.
+    """Minimise or maximise the expected value of one number that a model gives.
 
-    For a `Model`, the objective may also be a function of one replication's outputs, and the name
-    of an observed output means its last value. `steps`, `mode`, `gradient` and `threads` are for a
-    `Model` only: see `trace`.
+    It holds a snapshot of an `sg.Model`, which later changes do not reach. It keeps a function
+    itself, and refuses to run once that is seen to have changed.
 
-    It holds a snapshot of a model, which a later change to that does not reach. It keeps a
-    function itself, and refuses to run once that is seen to have changed.
+    Args:
+        simulation: Any model: an `sg.Model`, an event model, a built-in one, a city, a function
+            `f(x, rng)`, another `Problem`, or a `Simulation` of your own.
+        minimize: The name of an output, or a function of one replication's outputs. The name of a
+            time series means its last value. The default is the model's own objective.
+        maximize: The same, to be maximised.
+        constraints: Limits on the parameters, or on the means of other outputs.
+        steps: The length of a run, for a model that has one to set.
+        mode: How a run takes its decisions. The default is the model's own.
+        gradient: An estimator or its name. The default is the model's own, mostly "auto".
+        threads: The most threads to use. The default is all cores.
+        start: The first parameters of a plain function: an array, an `sg.Param`, or some by name.
     """
 
     def __init__(
         self,
-        simulation: Simulation | Model,
+        simulation: AnyModel,
         *,
         minimize: str | Objective | None = None,
         maximize: str | Objective | None = None,
-        constraints: Sequence[LinearConstraint | OutputConstraint] = (),
+        constraints: Constraints = (),
         steps: int | None = None,
         mode: Mode | None = None,
         gradient: Gradient | None = None,
         threads: int | None = None,
+        start: Start | None = None,
     ) -> None:
-        if isinstance(simulation, Model) and minimize is None and maximize is None:
-            minimize, maximize = simulation.minimize, simulation.maximize
-        named = [name for name in (minimize, maximize) if name is not None]
-        if len(named) != 1:
+        model = simulation
+        if start is not None and not is_function(model):
+            raise InputError("this model declares its parameters.\nLeave start out.")
+        if minimize is None and maximize is None:
+            minimize, maximize = _own_objective(model)
+        if (minimize is None) == (maximize is None):
+            if minimize is None:  # A model that is none at all should be told so first.
+                as_simulation(model, steps=steps, start=start, kept=False)
             raise InputError("give the name of one output, as either minimize= or maximize=.")
-        objective = named[0]
-        self.constraints = tuple(copy.deepcopy(list(constraints)))
-        if isinstance(simulation, Model | type):
-            simulation = traced(simulation, steps, mode or exact, gradient, threads, objective)
-            objective = simulation._aim[0]
-        elif not isinstance(objective, str) or any(
-            option is not None for option in (steps, mode, gradient, threads)
-        ):
-            raise InputError(
-                "steps, mode, gradient, threads and a function as the objective are for a Model.\n"
-                "This is a simulation already: name one of its outputs."
-            )
-        elif isinstance(simulation, Changeable):
-            limited = (c.output for c in self.constraints if isinstance(c, OutputConstraint))
-            simulation = simulation._snapshot({objective, *limited})
-        self.simulation = simulation
-        self.sense: Literal["minimize", "maximize"] = "minimize" if minimize else "maximize"
-        self.start = concatenated(parameter.start for parameter in simulation.parameters)
-        self.low = concatenated(parameter.low for parameter in simulation.parameters)
-        self.high = concatenated(parameter.high for parameter in simulation.parameters)
-        self.objective: str = objective
+        objective = maximize if minimize is None else minimize
+        if not (isinstance(objective, str) or callable(objective)):
+            raise InputError(f"an objective is an output's name or a function, not {objective!r}.")
+        inherited: Constraints = model.constraints if isinstance(model, Problem) else ()
+        self.constraints: Constraints = tuple(copy.deepcopy(list(constraints) or list(inherited)))
+        options = {"steps": steps, "mode": mode, "gradient": gradient, "threads": threads}
+        made = as_simulation(model, objective=objective, start=start, **options)
+        self.objective: str = _output_of(objective, made)
+        if isinstance(made, NoticesChanges):
+            limited = (constraint.output for constraint in self.output_constraints)
+            made = made.as_it_is_now({self.objective, *limited})
+        self.simulation: Simulation = made
+        self.sense: Literal["minimize", "maximize"] = "maximize" if minimize is None else "minimize"
+        self.start = start_of(made.parameters)
+        self.low = concatenated(parameter.low for parameter in made.parameters)
+        self.high = concatenated(parameter.high for parameter in made.parameters)
 
     @classmethod
     def from_function(
         cls,
-        function: RandomFunction,
+        function: Callable[[Floats, np.random.Generator], Any],
         start: ArrayLike,
         *,
         low: ArrayLike = -math.inf,
         high: ArrayLike = math.inf,
-        constraints: Sequence[LinearConstraint | OutputConstraint] = (),
+        constraints: Constraints = (),
+        gradient: Gradient | None = None,
     ) -> Self:
-        """Minimise the mean of `function(x, rng)`, which must be continuous in x."""
-        simulation = FunctionSimulation(function, Parameter("x", start, low, high))
-        return cls(simulation, minimize="value", constraints=constraints)
+        """Return the problem of minimising the mean of a plain function.
+
+        Args:
+            function: `function(x, rng)` is one replication, and must be continuous in `x`.
+            start: The first `x`.
+            low: The lower bounds of `x`.
+            high: Its upper bounds.
+            constraints: Further limits on `x`.
+            gradient: An estimator or its name. The default is central differences.
+        """
+        declared: Any = Parameter("x", start, low, high)
+        return cls(function, start=declared, constraints=constraints, gradient=gradient)
+
+    @property
+    def output_constraints(self) -> list[OutputConstraint]:
+        """Those of the constraints that only a run can tell."""
+        return [own for own in self.constraints if isinstance(own, OutputConstraint)]
 
     def with_mode(self, mode: Mode) -> Self:
-        """The same problem in another mode. A simulation that has no modes stays as it is."""
-        if not isinstance(self.simulation, ModalSimulation):
-            return self
-        return self._with(self.simulation.with_mode(mode))
+        """Return the same problem in another mode. A model that has no modes stays as it is.
+
+        Args:
+            mode: How a run takes its decisions.
+        """
+        return twin_of(self, simulation=in_mode(self.simulation, mode))
 
     def with_warmup(self, steps: int) -> Self:
-        """The same problem, with an objective that ignores the first `steps` steps."""
+        """Return the same problem with a warm-up.
+
+        Args:
+            steps: How many steps at the start of a run the objective ignores.
+        """
         if not isinstance(self.simulation, TimedSimulation):
             raise InputError("this simulation has no length to set, so it cannot have a warm-up.")
-        return self._with(self.simulation.with_steps(self.simulation.steps, steps))
-
-    def _with(self, simulation: Simulation) -> Self:
-        twin = copy.copy(self)
-        twin.simulation = simulation
-        return twin
+        return twin_of(self, simulation=self.simulation.with_steps(self.simulation.steps, steps))
 
     def value(self, x: ArrayLike, seeds: Iterable[int]) -> Value:
+        """Return the objective's mean.
+
+        Args:
+            x: All parameters in one vector.
+            seeds: One for each replication.
+        """
         values = scalar_output(self.simulation.run(x, seeds), self.objective)
         return Value(float(values.mean()), float(standard_error(values)))
 
     def value_and_grad(self, x: ArrayLike, seeds: Iterable[int]) -> Estimate:
-        simulation = self.simulation
-        vjp = simulation._refined_vjp if isinstance(simulation, Measuring) else simulation.vjp
-        outputs, gradients = vjp(x, seeds, {self.objective: 1.0})
+        """Return the objective's mean, and the mean of its gradient.
+
+        Args:
+            x: All parameters in one vector.
+            seeds: One for each replication.
+        """
+        simulation = using(self.simulation, estimator_of(self.simulation).refined())
+        outputs, gradients = simulation.vjp(x, seeds, {self.objective: 1.0})
         values = scalar_output(outputs, self.objective)
         return Estimate(
             float(values.mean()),
@@ -165,9 +221,13 @@ class Problem:
         )
 
     def violations(self, x: ArrayLike, seeds: Iterable[int]) -> Floats:
-        """Return how far `x` is outside each constraint: 0 where it holds."""
-        needs_run = any(isinstance(c, OutputConstraint) for c in self.constraints)
-        outputs = self.simulation.run(x, seeds) if needs_run else {}
+        """Return how far a point is outside each constraint: 0 where it holds.
+
+        Args:
+            x: All parameters in one vector.
+            seeds: One for each replication, over which a constrained output is averaged.
+        """
+        outputs = self.simulation.run(x, seeds) if self.output_constraints else {}
         levels = [
             scalar_output(outputs, c.output).mean()
             if isinstance(c, OutputConstraint)
@@ -178,11 +238,37 @@ class Problem:
         return np.array([max(level - c.high, c.low - level, 0.0) for c, level in pairs])
 
 
-def scalar_output(outputs: Outputs, name: str) -> Floats:
-    scalars = [key for key, rows in outputs.items() if rows.ndim == 1]
-    if name not in scalars:
-        raise InputError(f'there is no scalar output "{name}", only {", ".join(scalars)}.')
-    return outputs[name]
+@built.register
+def _(problem: Problem, options: Options) -> Simulation:
+    return built(problem.simulation, options)
+
+
+def as_problem(model: AnyModel, start: Start | None = None, **options: Any) -> Problem:
+    """`options` are those of `Problem`. `start` counts only for a plain function."""
+    if isinstance(model, Problem) and all(option is None for option in options.values()):
+        return model
+    return Problem(model, start=start if is_function(model) else None, **options)
+
+
+def has_objective(model: AnyModel) -> bool:
+    return _own_objective(model) != (None, None)
+
+
+def _own_objective(model: AnyModel) -> tuple[Any, Any]:
+    """Return what the model would minimise, and what it would maximise."""
+    if isinstance(model, Problem):
+        return (model.objective, None) if model.sense == "minimize" else (None, model.objective)
+    if is_function(model):
+        return "value", None
+    return getattr(model, "minimize", None), getattr(model, "maximize", None)
+
+
+def _output_of(objective: str | Objective, simulation: Simulation) -> str:
+    if callable(objective):
+        return OBJECTIVE
+    shapes = simulation.output_shapes() if isinstance(simulation, HasShapes) else {}
+    final = f"final_{objective}"
+    return final if shapes.get(objective) and final in shapes else objective
 
 
 def named_parameters(problem: Problem, x: Floats) -> dict[str, Floats]:
@@ -194,13 +280,13 @@ def as_point(problem: Problem, x: ArrayLike | Mapping[str, ArrayLike] | None) ->
 
 
 def explain_nan(problem: Problem, x: Floats, seed: int) -> None:
-    simulation = problem.with_mode(exact).simulation
-    if isinstance(simulation, Guiding):
-        simulation._explain_nan(x, seed)
+    simulation = in_mode(problem.simulation, exact)
+    if isinstance(simulation, ExplainsNaN):
+        simulation.explain_nan(x, seed)
 
 
 def stated_scales(problem: Problem) -> Floats:
-    """Each parameter's own scale or the width of its bounds, and infinity where it has neither."""
+    """Return each parameter's scale or the width of its bounds, and infinity if it has neither."""
     stated = concatenated(
         p.high - p.low if p.scale is None else p.scale for p in problem.simulation.parameters
     )

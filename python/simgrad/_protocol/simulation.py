@@ -1,8 +1,9 @@
-"""What optimisers, checks and benchmarks know of a model."""
+"""What every workflow knows of a model: parameters and seeds go in, and outputs come out."""
 
+import copy
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Protocol, Self, runtime_checkable
+from typing import Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,50 +14,77 @@ from simgrad._protocol.modes import Mode
 from simgrad._protocol.parameters import Parameter
 
 Outputs = dict[str, Floats]
+Cotangent = Mapping[str, ArrayLike]
+Shapes = Mapping[str, tuple[int, ...]]
+Thing = TypeVar("Thing")
 
 MAX_REPLICATIONS = 10_000_000
 
 
 @runtime_checkable
 class Simulation(Protocol):
-    """A model, ready to run. Each seed is one replication, and each output has a row per seed.
-
-    `x` is all parameters, flattened and joined in order. It may also have one such row per seed.
-    """
+    """A model, ready to run. Each seed is one replication, and each output has a row per seed."""
 
     @property
-    def parameters(self) -> Sequence[Parameter]: ...
+    def parameters(self) -> Sequence[Parameter]:
+        """The parameters, in the order in which the vector `x` holds them."""
 
     @property
     def estimator(self) -> str:
-        """How `vjp` estimates derivatives."""
+        """How `vjp` estimates derivatives, in words."""
 
-    def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs: ...
+    def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
+        """Return the outputs by name.
+
+        Args:
+            x: All parameters in one vector, or one such row per seed.
+            seeds: One for each replication.
+        """
 
     def vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
+        self, x: ArrayLike, seeds: Iterable[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        """Return the outputs and, per seed, the gradient of the sum of cotangent times output."""
+        """Return the outputs and, per seed, the gradient of their weighted sum.
+
+        Args:
+            x: All parameters in one vector, or one such row per seed.
+            seeds: One for each replication.
+            cotangent: The weights by output. Each is broadcast to that output's rows.
+        """
 
 
 class Run(Protocol):
     """One replication of a time-stepped simulation, part of the way through."""
 
     def advance(self, steps: int) -> int:
-        """Take up to `steps` steps, and return how many were taken before the end."""
+        """Go on, and return how many steps were taken before the end.
+
+        Args:
+            steps: The most steps to take.
+        """
 
     def observe(self) -> Outputs:
         """Return the outputs as they would be if the run ended here."""
 
     def clone(self, number: int) -> Self:
-        """Return a copy whose random numbers from here on depend on `number`."""
+        """Return an independent copy.
+
+        Args:
+            number: Decides the copy's random numbers from here on.
+        """
 
 
 @runtime_checkable
 class SteppedSimulation(Simulation, Protocol):
-    """A simulation that can be run a few steps at a time."""
+    """A simulation that can be run a few steps at a time, and cloned."""
 
-    def start(self, x: ArrayLike, seed: int) -> Run: ...
+    def start(self, x: ArrayLike, seed: int) -> Run:
+        """Return a replication before its first step.
+
+        Args:
+            x: All parameters in one vector.
+            seed: The replication's seed.
+        """
 
 
 @runtime_checkable
@@ -64,61 +92,43 @@ class ModalSimulation(Simulation, Protocol):
     """A simulation that can take its decisions in any mode."""
 
     @property
-    def mode(self) -> Mode: ...
+    def mode(self) -> Mode:
+        """How it takes them now."""
 
-    def with_mode(self, mode: Mode) -> Self: ...
+    def with_mode(self, mode: Mode) -> Self:
+        """Return a copy in another mode.
+
+        Args:
+            mode: How the copy takes its decisions.
+        """
 
 
 @runtime_checkable
 class TimedSimulation(Simulation, Protocol):
-    """A simulation whose length can be set. Sums over time leave out the first `warmup` steps."""
+    """A simulation whose length can be set."""
 
     @property
-    def steps(self) -> int: ...
+    def steps(self) -> int:
+        """The length of a run."""
 
     @property
-    def warmup(self) -> int: ...
+    def warmup(self) -> int:
+        """How many steps at the start are left out of sums over time."""
 
-    def with_steps(self, steps: int, warmup: int = 0) -> Self: ...
+    def with_steps(self, steps: int, warmup: int = 0) -> Self:
+        """Return a copy of another length.
 
-
-@runtime_checkable
-class Guiding(Simulation, Protocol):
-    """A simulation with gradients of its own for the exact mode, which it tells a search about."""
-
-    def _gradient_runs(self) -> int: ...
-
-    def _for_search(self, share: float) -> Simulation:
-        """The one to take gradients of, once that share of the budget is spent."""
-
-    def _is_continuous(self) -> bool:
-        """Whether its gradient is that of one run, as a solver on fixed seeds needs."""
-
-    def _explain_nan(self, x: Floats, seed: int) -> None:
-        """Raises an error that names the cause, if that run gives NaN."""
+        Args:
+            steps: The length of a run.
+            warmup: How many steps at the start are left out of sums over time.
+        """
 
 
-@runtime_checkable
-class Changeable(Simulation, Protocol):
-    """A simulation that runs a user's function, whose data may be changed after it is built."""
-
-    def _snapshot(self, needed: Collection[str]) -> Self:
-        """A twin that refuses to run after such a change. A problem has `needed` those outputs."""
-
-
-@runtime_checkable
-class Measuring(Simulation, Protocol):
-    """A simulation that takes differences where its pathwise gradient would miss a jump."""
-
-    def _refined_vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
-    ) -> tuple[Outputs, Floats]:
-        """As `vjp`, with steps that are chosen from all these seeds together."""
-
-    def _measured(self, x: Floats, names: Collection[str], seeds: Sequence[int]) -> set[str]:
-        """Those of the outputs that need differences at `x`. What it finds, it remembers."""
-
-    def _with_pathwise_gradient(self) -> Self: ...
+def twin_of(thing: Thing, **changes: object) -> Thing:
+    """Return a shallow copy with other attributes, as simulations are never changed in place."""
+    twin = copy.copy(thing)
+    vars(twin).update(changes)
+    return twin
 
 
 def as_seeds(seeds: Iterable[int]) -> NDArray[np.uint64]:
@@ -133,10 +143,22 @@ def as_seeds(seeds: Iterable[int]) -> NDArray[np.uint64]:
     return np.array(listed, dtype=np.uint64)
 
 
+def listed_seeds(seeds: Iterable[int]) -> Sequence[int]:
+    """A range is kept, as a million seeds would take longer to list than to run."""
+    return seeds if isinstance(seeds, range) and seeds else as_seeds(seeds).tolist()
+
+
 def check_output_names(names: Iterable[str], outputs: Collection[str]) -> None:
     for name in names:
         if name not in outputs:
             raise InputError(f'there is no output "{name}", only {", ".join(outputs)}.')
+
+
+def scalar_output(outputs: Outputs, name: str) -> Floats:
+    scalars = [key for key, rows in outputs.items() if rows.ndim == 1]
+    if name not in scalars:
+        raise InputError(f'there is no scalar output "{name}", only {", ".join(scalars)}.')
+    return outputs[name]
 
 
 def as_rows(x: ArrayLike, width: int, seeds: int) -> Floats:

@@ -7,32 +7,40 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.traced.array import lift
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.files import as_json
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import Interval, interval
 from simgrad._optim.cluster import distribute
+from simgrad._protocol.abilities import DefinesObjective, HasFingerprint, HasTimes
+from simgrad._protocol.adapter import AnyModel, is_model
 from simgrad._protocol.modes import exact
+from simgrad._protocol.objective import Objective, values_of
 from simgrad._protocol.parameters import labels_of
-from simgrad._protocol.problem import Problem, as_point, named_parameters, scalar_output
-from simgrad._protocol.simulation import MAX_REPLICATIONS, Outputs
+from simgrad._protocol.problem import Problem, as_point, as_problem, has_objective, named_parameters
+from simgrad._protocol.simulation import MAX_REPLICATIONS, Outputs, scalar_output
 from simgrad._report.text import table
 from simgrad._workflows.calibrate.fit import Fit
 from simgrad._workflows.solution import Solution
 
 Change = Callable[[dict[str, Floats]], Mapping[str, ArrayLike]]
-Scenario = Problem | Solution | Mapping[str, ArrayLike] | ArrayLike | Change
+Alternative = AnyModel | Solution | Mapping[str, ArrayLike] | ArrayLike | Change
 
 _MAX_RUNS_TO_TRY_OBJECTIVES = 100
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Means and, for all but the `baseline`, differences from it, with 95% intervals.
+    """Scenarios side by side, with 95% confidence intervals.
 
-    A seed on which any scenario failed is left out of all, and counted in `failed_seeds`.
+    Attributes:
+        output: The name of what was compared.
+        baseline: The name of the first scenario.
+        replications: How many common seeds were used.
+        failed_seeds: How many more were left out of all, as some scenario failed on them.
+        means: Each scenario's mean.
+        differences: Each other scenario's paired difference from the baseline.
     """
 
     output: str
@@ -49,37 +57,51 @@ class Comparison:
         return f"{table(rows)}\n95% intervals, from {self.replications} common seeds.{failed}"
 
     def to_dict(self) -> dict[str, Any]:
+        """Return it in a form that JSON can hold."""
         return dict(as_json(self))
 
 
 def compare(
-    scenarios: Mapping[str, Scenario],
-    problem: Problem | None = None,
+    scenarios: Mapping[str, Alternative],
+    problem: AnyModel = None,
     *,
     fit: Fit | None = None,
     region: str | None = None,
-    output: str | None = None,
+    output: str | Objective | None = None,
     replications: int = 100,
     seed: int = 0,
     executor: Any = None,
 ) -> Comparison:
-    """Compare each scenario with the first, on `output`, which by default is the objective.
+    """Compare scenarios with the first, by paired runs of the exact model on common seeds.
 
-    A scenario is a `Problem` at its start, a `Solution`, or parameters of `problem`: a vector, or
-    some of them by name.
-
-    With a `fit`, each replication takes a member of its ensemble, and the intervals hold 95% of the
-    members, not of the mean. A scenario may then be a function that takes a member's parameters by
-    name, and gives those to change. Without a problem, the fit's own model is run. Parameters that
-    the fit held fixed keep those values.
+    Args:
+        scenarios: By name. Each is a model or a `Problem` at its start, a `Solution`, or parameters
+            of `problem`: a vector, or some by name. With a `fit`, it may also be a function that
+            takes a member's parameters by name, and returns those to change.
+        problem: The model or `Problem` of the scenarios that are only parameters. With a `fit`, the
+            default is the model that was fitted.
+        fit: A calibration. Each replication then takes a member of its ensemble, and the intervals
+            hold 95% of the members, not of the mean. What the fit held fixed keeps its value.
+        region: Which of the fit's regions to take, if it has several.
+        output: An output's name, or a function of the outputs. The default is the objective.
+        replications: How many runs each scenario gets.
+        seed: Calls with one seed have common random numbers.
+        executor: A `Client` of Dask, whose workers then take the runs.
     """
     if not isinstance(scenarios, Mapping) or len(scenarios) < 2:
         raise InputError('give two or more scenarios by name, as in {"today": ..., "new": ...}.')
     check_whole("replications", replications, 2, MAX_REPLICATIONS)
+    scenarios = {k: _aimed(v, output) if is_model(v) else v for k, v in scenarios.items()}
+    if fit is not None:
+        region = _region_of(fit, region)
+        if problem is None and (output or not all(map(is_model, scenarios.values()))):
+            problem = fit.simulations.get(region)
+    if problem is not None:
+        problem = _aimed(problem, output, _first_values(scenarios))
     if fit is None:
-        points = {name: _point(name, scenario, problem) for name, scenario in scenarios.items()}
+        points = {k: _point(k, scenario, problem, output) for k, scenario in scenarios.items()}
     else:
-        points = _members(scenarios, problem, fit, region, output, replications)
+        points = _members(scenarios, problem, fit, region or "", output, replications)
     summary = interval if fit is None else _spread
     for name, (own, x) in points.items():
         _check_bounds(name, own, x)
@@ -89,34 +111,63 @@ def compare(
         raise InputError(f"the objectives differ: {', '.join(aims)}.\nName one as output=.")
     seeds = seeds_for(Purpose.COMPARE, seed, replications)
     first, columns = next(iter(problems)), []
+    named = output if isinstance(output, str) else None
     with distribute.using(executor):
         for name, (own, x) in points.items():
-            outputs = distribute.run(own.with_mode(exact).simulation, x, seeds)
+            outputs = distribute.over(own.with_mode(exact).simulation).run(x, seeds)
             if output is None and not _have_one_objective(problems[first], own, outputs):
                 raise InputError(
                     f'the objectives differ: "{first}" and "{name}" each define their own.\n'
                     "Give both the same one, or name an output of both as output=."
                 )
-            columns.append(scalar_output(outputs, output or own.objective))
-    values, output = np.array(columns), output or problems[first].objective
-    sound = np.isfinite(values).all(axis=0)
-    if sound.sum() < 2:
+            if (
+                named in outputs
+                and outputs[named].ndim == 2
+                and isinstance(own.simulation, HasTimes)
+            ):
+                outputs[named] = outputs[named][:, -1]
+            columns.append(scalar_output(outputs, named or own.objective))
+    values = np.array(columns)
+    finite = np.isfinite(values).all(axis=0)
+    if finite.sum() < 2:
         worst = list(points)[np.argmin(np.isfinite(values).sum(axis=1))]
         raise InputError(f'scenario "{worst}" gives NaN or infinity on nearly all seeds.')
-    rows = dict(zip(points, values[:, sound], strict=True))
+    rows = dict(zip(points, values[:, finite], strict=True))
     baseline, *others = rows
     return Comparison(
-        output,
+        named or problems[first].objective,
         baseline,
-        int(sound.sum()),
-        int((~sound).sum()),
+        int(finite.sum()),
+        int((~finite).sum()),
         {name: summary(row) for name, row in rows.items()},
         {name: summary(rows[name] - rows[baseline]) for name in others},
     )
 
 
+def _aimed(model: AnyModel, output: str | Objective | None, start: Any = None) -> Problem:
+    """A `Problem` stays as it is, unless a function is to be compared."""
+    if output is None and not has_objective(model):
+        raise InputError("the model has no objective.\nName one of its outputs as output=.")
+    is_whole = isinstance(model, Problem) and not callable(output)
+    return model if is_whole else as_problem(model, start, minimize=output)
+
+
+def _first_values(scenarios: Mapping[str, Alternative]) -> Any:
+    """A plain function takes its parameters from the first scenario that gives some."""
+    first = next((v for v in scenarios.values() if not (is_model(v) or callable(v))), None)
+    if isinstance(first, Solution):
+        return first.parameters["x"] if list(first.parameters) == ["x"] else first.parameters
+    return first
+
+
+def _region_of(fit: Fit, region: str | None) -> str:
+    region = next(iter(fit.draws)) if region is None and len(fit.draws) == 1 else region
+    if region is None or region not in fit.draws:
+        raise InputError(f"name one of the fit's regions as region=: {', '.join(fit.draws)}.")
+    return region
+
+
 def _check_bounds(name: str, problem: Problem, x: Floats) -> None:
-    """`x` may have rows."""
     rows = np.atleast_2d(x)
     for row, i in np.argwhere((rows < problem.low) | (rows > problem.high))[:1]:
         raise InputError(
@@ -128,16 +179,17 @@ def _check_bounds(name: str, problem: Problem, x: Floats) -> None:
 
 def _have_one_objective(first: Problem, other: Problem, outputs: Outputs) -> bool:
     """Objectives of one name may be defined differently. Functions are tried on `outputs`."""
-    a, b = (getattr(own.simulation, "_objective_definition", None) for own in (first, other))
+    both = first.simulation, other.simulation
+    a, b = (own.objective_definition if isinstance(own, DefinesObjective) else None for own in both)
     if a is b or not (callable(a) and callable(b)):
-        return bool(a == b)
+        return a == b
     count = min(len(outputs[other.objective]), _MAX_RUNS_TO_TRY_OBJECTIVES)
-    runs = [{name: lift(rows[i]) for name, rows in outputs.items()} for i in range(count)]
     try:
-        found = [[np.asarray(lift(function(run))) for run in runs] for function in (a, b)]
-    except (InputError, LookupError):  # It uses a parameter, or an output that this model lacks.
-        traced: list[Any] = [first.simulation, other.simulation]
-        return bool(traced[0]._objective_fingerprint().matches(traced[1]._objective_fingerprint()))
+        with np.errstate(all="ignore"):
+            found = [values_of(function, outputs, count) for function in (a, b)]
+    except InputError:  # It uses a parameter, or an output that this model lacks.
+        prints = [own.objective_fingerprint() for own in both if isinstance(own, HasFingerprint)]
+        return len(prints) == 2 and bool(prints[0].matches(prints[1]))
     return np.allclose(found[0], found[1], 1e-9, 0, equal_nan=True)
 
 
@@ -147,26 +199,19 @@ def _spread(samples: Floats) -> Interval:
 
 
 def _members(
-    scenarios: Mapping[str, Scenario],
+    scenarios: Mapping[str, Alternative],
     problem: Problem | None,
     fit: Fit,
-    region: str | None,
-    output: str | None,
+    region: str,
+    output: str | Objective | None,
     count: int,
 ) -> dict[str, tuple[Problem, Floats]]:
     """Each scenario's parameters have a row per replication."""
-    region = next(iter(fit.draws)) if region is None and len(fit.draws) == 1 else region
-    if region is None or region not in fit.draws:
-        raise InputError(f"name one of the fit's regions as region=: {', '.join(fit.draws)}.")
-    if problem is None and region in fit.simulations:
-        if output is None and not all(isinstance(s, Problem) for s in scenarios.values()):
-            raise InputError("name one of the model's summaries as output=.")
-        problem = Problem(fit.simulations[region], minimize=output or "none")
     draws, points = fit.draws[region], {}
     fitted = {name.rpartition("/")[2].partition("[")[0] for name in fit.parameters}
     held = {name: rows[0] for name, rows in draws.items() if name not in fitted}
     problems = {
-        name: _point(name, {} if callable(scenario) else scenario, problem)[0]
+        name: _point(name, {} if callable(scenario) else scenario, problem, output)[0]
         for name, scenario in scenarios.items()
     }
     starts = {name: named_parameters(own, own.start) for name, own in problems.items()}
@@ -205,7 +250,7 @@ def _usual_starts(starts: Mapping[str, Outputs], held: Outputs) -> Outputs:
     return usual
 
 
-def _changed(name: str, scenario: Scenario, problem: Problem, member: Outputs) -> Floats:
+def _changed(name: str, scenario: Alternative, problem: Problem, member: Outputs) -> Floats:
     if isinstance(scenario, Problem) or scenario is None:
         return as_point(problem, member)
     changes = scenario.parameters if isinstance(scenario, Solution) else scenario
@@ -220,13 +265,16 @@ def _changed(name: str, scenario: Scenario, problem: Problem, member: Outputs) -
     return as_point(problem, {**member, **changes} if isinstance(changes, Mapping) else changes)
 
 
-def _point(name: str, scenario: Scenario, problem: Problem | None) -> tuple[Problem, Floats]:
+def _point(
+    name: str, scenario: Alternative, problem: Problem | None, output: str | Objective | None
+) -> tuple[Problem, Floats]:
     if isinstance(scenario, Problem):
         return scenario, scenario.start
     if callable(scenario):
         raise InputError(f'scenario "{name}" is a function.\nPass the fit= that it changes.')
     if isinstance(scenario, Solution):
-        problem, scenario = problem or scenario.problem, scenario.parameters
+        problem = problem or (scenario.problem and _aimed(scenario.problem, output))
+        scenario = scenario.parameters
     if problem is None:
         raise InputError(f'scenario "{name}" holds only parameters.\nPass their problem=.')
     return problem, as_point(problem, scenario)

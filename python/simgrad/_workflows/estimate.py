@@ -1,38 +1,59 @@
 """`estimate`: means of outputs and of their gradients, with variances and intervals."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.event.model import EventModel
-from simgrad._backends.native.blocks import BlockSimulation
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.files import as_json
 from simgrad._base.seeds import Purpose, seeds_for
-from simgrad._base.statistics import plus_minus
-from simgrad._gradients.pathwise import Pathwise
+from simgrad._base.statistics import check_level, half_width, plus_minus
 from simgrad._gradients.refinement import BATCHES
+from simgrad._protocol.abilities import (
+    FindsJumps,
+    HasJacobian,
+    HasMoments,
+    NoticesChanges,
+    in_mode,
+    shapes_of,
+)
+from simgrad._protocol.adapter import AnyModel, as_simulation
+from simgrad._protocol.estimator import Gradient, estimator_of
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.parameters import labels_of, point_of
-from simgrad._protocol.problem import Problem
-from simgrad._protocol.simulation import ModalSimulation, Outputs, Simulation, check_output_names
+from simgrad._protocol.simulation import (
+    Outputs,
+    Shapes,
+    Simulation,
+    check_output_names,
+)
 from simgrad._report.text import table
 
 _MAX_REPLICATIONS = 10**10
 _MAX_KEPT_VALUES = 500_000_000
+_MAX_PASSES = 1000
 _MAX_LINES_SHOWN = 40
-# Of neighbouring batch means, in standard errors of a correlation of zero.
+# This is the correlation of neighbouring batch means, in standard errors of a correlation of zero.
 _MAX_CORRELATION = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A mean, the `variance` of one sample, and the mean's interval. `samples` has a row each."""
+    """The mean of an array over replications, with its confidence interval.
+
+    Attributes:
+        mean: The mean of the samples.
+        variance: The variance of one sample.
+        stderr: The standard error of the mean.
+        low: The lower end of Student's interval for the mean.
+        high: Its upper end.
+        samples: A row for each replication or batch, or None if they were not kept.
+    """
 
     mean: Floats
     variance: Floats
@@ -44,7 +65,12 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class OutputEstimate:
-    """The gradient has the output's shape, and then an axis for all parameters in one vector."""
+    """What is known of one output.
+
+    Attributes:
+        value: The output itself.
+        gradient: It has the output's shape, and then an axis for the parameter vector.
+    """
 
     value: Summary
     gradient: Summary
@@ -52,7 +78,15 @@ class OutputEstimate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Mapping[str, OutputEstimate]):
-    """By output. `parameters` names the places of a gradient."""
+    """An `OutputEstimate` for each output, by name.
+
+    Attributes:
+        parameters: The name of each entry of a gradient.
+        replications: How many runs were averaged.
+        level: The confidence level of the intervals.
+        estimator: How the gradients were estimated, in words.
+        warnings: Reasons to distrust an estimate.
+    """
 
     _outputs: Mapping[str, OutputEstimate]
     parameters: tuple[str, ...]
@@ -71,6 +105,8 @@ class Estimates(Mapping[str, OutputEstimate]):
         return len(self._outputs)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return all but the samples, in a form that JSON can hold."""
+
         def listed(summary: Summary) -> dict[str, Any]:
             return {k: v.tolist() for k, v in vars(summary).items() if k != "samples"}
 
@@ -102,7 +138,7 @@ def _shown(summary: Summary, place: tuple[int, ...]) -> str:
 
 
 def estimate(
-    model: Simulation | Problem,
+    model: AnyModel,
     x: ArrayLike | Mapping[str, ArrayLike] | None = None,
     *,
     replications: int = 1000,
@@ -111,38 +147,45 @@ def estimate(
     level: float = 0.95,
     seed: int = 0,
     keep: bool = True,
+    gradient: Gradient | None = None,
 ) -> Estimates:
-    """Estimate `outputs`, by default all, and their gradients at `x`, by default the start.
+    """Estimate the means of a model's outputs and of their gradients, with confidence intervals.
 
-    Calls with one `seed` have common random numbers. With one replication, the samples of a tally
-    are its batch means. Without `keep` there are no `samples`, and a built-in model then needs no
-    memory for them.
+    Args:
+        model: Any model. See `sg.Problem`.
+        x: The parameters, all in one vector or some by name. The default is the start.
+        replications: How many runs to average. With one, a tally's samples are its batch means.
+        outputs: The names of those to estimate. The default is all that have a gradient, but no
+            arrays beside single numbers if each entry would take a pass of its own.
+        mode: How a run takes its decisions, if the model has modes. The default is its own.
+        level: The confidence level of the intervals.
+        seed: Calls with one seed have common random numbers.
+        keep: Whether to keep the `samples`. Without them, a built-in model needs little memory.
+        gradient: An estimator or its name. The default is the model's own.
     """
     check_whole("replications", replications, 1, _MAX_REPLICATIONS)
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, not {level}.")
-    simulation = model.simulation if isinstance(model, Problem) else model
-    if not isinstance(simulation, Simulation):
-        raise InputError("give an EventModel, a Problem, or another Simulation.")
-    if mode is not None and isinstance(simulation, ModalSimulation):
-        simulation = simulation.with_mode(mode)
-    if isinstance(simulation, EventModel):
-        simulation = simulation._as_it_is_now()
+    check_level(level)
+    simulation = as_simulation(model, gradient=gradient, start=x)
+    simulation = simulation if mode is None else in_mode(simulation, mode)
+    if isinstance(simulation, NoticesChanges):
+        simulation = simulation.as_it_is_now(None)
     point = point_of(simulation.parameters, x)
     seeds = seeds_for(Purpose.RUN, seed, replications)
     asked = [outputs] if isinstance(outputs, str) else outputs
     if replications == 1:
-        found, doubts = _from_batches(simulation, point, seeds, asked, level)
+        found, warnings = _from_batches(simulation, point, seeds, asked, level)
     else:
-        found, doubts = _from_replications(simulation, point, seeds, asked, level, keep)
-    doubts += [w for name, own in found.items() for w in _doubts(name, own, replications)]
+        found, warnings = _from_replications(simulation, point, seeds, asked, level, keep)
+    warnings += [w for name, own in found.items() for w in _diagnostics(name, own, replications)]
     labels = tuple(labels_of(simulation.parameters))
-    estimator = (
-        simulation._estimator_of([*found, *(name + BATCHES for name in found)])
-        if isinstance(simulation, Pathwise)
-        else simulation.estimator
-    )
-    return Estimates(found, labels, replications, level, estimator, tuple(doubts))
+    estimator = simulation.estimator
+    if _has_jacobians(simulation):
+        estimator = estimator_of(simulation).describe(simulation, list(found))
+    return Estimates(found, labels, replications, level, estimator, tuple(warnings))
+
+
+def _has_jacobians(simulation: Simulation) -> bool:
+    return isinstance(simulation, HasJacobian) and isinstance(simulation, FindsJumps)
 
 
 def _from_replications(
@@ -153,65 +196,81 @@ def _from_replications(
     level: float,
     keep: bool,
 ) -> tuple[dict[str, OutputEstimate], list[str]]:
-    if isinstance(simulation, BlockSimulation):
-        shapes = simulation._shapes
+    shapes, estimator = shapes_of(simulation, x, seeds[0]), estimator_of(simulation).refined()
+    if _has_jacobians(simulation):
+        names, warnings = _chosen(shapes, asked), list[str]()
     else:
-        shapes = {name: rows.shape[1:] for name, rows in simulation.run(x, seeds[:1]).items()}
-    names = _chosen(shapes, asked, isinstance(simulation, Pathwise))
-    if isinstance(simulation, BlockSimulation) and simulation._is_pathwise and not keep:
-        (means, slopes), (variances, spreads) = simulation.moments(x, seeds, names)
-        return {
-            name: OutputEstimate(
-                _summary(means[name], variances[name], len(seeds), level, None),
-                _summary(slopes[name], spreads[name], len(seeds), level, None),
-            )
-            for name in names
-        }, []
+        names, warnings = _differentiable(simulation, x, seeds[0], shapes, asked)
+    if (
+        not keep
+        and isinstance(simulation, HasMoments)
+        and not estimator.measured(simulation, x, names, seeds)
+    ):
+        moments = zip(*simulation.moments(x, seeds, names), strict=True)
+        both = [
+            {name: _summary(means[name], variances[name], len(seeds), level) for name in names}
+            for means, variances in moments
+        ]
+        return {name: OutputEstimate(both[0][name], both[1][name]) for name in names}, []
     if len(seeds) * (len(x) + 1) * sum(math.prod(shapes[k]) for k in names) > _MAX_KEPT_VALUES:
         raise InputError(
             f"the Jacobians would hold over {_MAX_KEPT_VALUES:,} values.\n"
             "Use fewer replications or outputs, or keep=False for a built-in model."
         )
-    *both, doubts = _jacobians(simulation, x, seeds, names)
-    found = {k: OutputEstimate(*(_of_rows(rows[k], level, keep) for rows in both)) for k in names}
-    return found, doubts
+    found = estimator.derivatives(simulation, x, seeds, names)
+    return {
+        name: OutputEstimate(*(_of_rows(rows[name], level, keep) for rows in found[:2]))
+        for name in names
+    }, warnings + found.warnings
+
+
+def _differentiable(
+    simulation: Simulation, x: Floats, seed: int, shapes: Shapes, asked: Sequence[str] | None
+) -> tuple[list[str], list[str]]:
+    """Return the outputs to estimate, and a warning for each that refuses a gradient.
+
+    Each entry takes a pass of its own, so arrays are left out unless they are asked for.
+    """
+    scalars = [name for name, shape in shapes.items() if not shape]
+    names, refusals = _chosen(shapes if asked else scalars or shapes, asked), {}
+    if (entries := sum(math.prod(shapes[name]) for name in names)) > _MAX_PASSES:
+        raise InputError(
+            f"the outputs have {entries:,} entries, and each would take a gradient of its own.\n"
+            f"Name at most {_MAX_PASSES:,}, or give a Problem with a function as its objective."
+        )
+    for name in () if asked else names:
+        try:
+            simulation.vjp(x, [seed], {name: 1.0})
+        except ValueError as error:  # A count of a C++ model has no adjoint, for one.
+            refusals[name] = error
+    if len(refusals) == len(names):
+        raise refusals[names[0]]
+    left_out = [f'"{name}" is left out: {error}' for name, error in refusals.items()]
+    return [name for name in names if name not in refusals], left_out
 
 
 def _from_batches(
     simulation: Simulation, x: Floats, seeds: range, asked: Sequence[str] | None, level: float
 ) -> tuple[dict[str, OutputEstimate], list[str]]:
-    if not isinstance(simulation, Pathwise):
+    if not _has_jacobians(simulation):
         raise InputError("this simulation has no batch means.\nUse two or more replications.")
 
     def sampled(rows: Outputs) -> list[str]:
-        names = _chosen(dict.fromkeys(rows, ()), asked, True)
-        return [name + BATCHES if name + BATCHES in rows else name for name in names]
-
-    *both, doubts = simulation._derivatives(x, seeds, None, True, sampled)
+        return [k + BATCHES if k + BATCHES in rows else k for k in _chosen(rows, asked)]
 
     def summary(rows: Outputs, name: str) -> Summary:
         return _of_rows(rows[name + BATCHES][0] if name + BATCHES in rows else rows[name], level)
 
-    names = _chosen({name: rows.shape[1:] for name, rows in both[0].items()}, asked, True)
-    return {name: OutputEstimate(*(summary(rows, name) for rows in both)) for name in names}, doubts
+    found = estimator_of(simulation).refined().derivatives(simulation, x, seeds, None, sampled)
+    return {
+        name: OutputEstimate(summary(found.outputs, name), summary(found.jacobians, name))
+        for name in _chosen(found.outputs, asked)
+    }, found.warnings
 
 
-def _chosen(
-    shapes: Mapping[str, tuple[int, ...]], asked: Sequence[str] | None, has_jacobians: bool
-) -> list[str]:
-    usable = [name for name, shape in shapes.items() if has_jacobians or not shape]
+def _chosen(usable: Collection[str], asked: Sequence[str] | None) -> list[str]:
     check_output_names(asked or (), usable)
     return list(asked or (name for name in usable if not name.endswith(BATCHES)))
-
-
-def _jacobians(
-    simulation: Simulation, x: Floats, seeds: range, names: list[str]
-) -> tuple[Outputs, Outputs, list[str]]:
-    if isinstance(simulation, Pathwise):
-        return simulation._derivatives(x, seeds, names, True)
-    pulled = {name: simulation.vjp(x, seeds, {name: 1.0}) for name in names}
-    values = {k: own[0][k] for k, own in pulled.items()}
-    return values, {k: own[1] for k, own in pulled.items()}, []
 
 
 def _of_rows(rows: Floats, level: float, keep: bool = True) -> Summary:
@@ -221,16 +280,14 @@ def _of_rows(rows: Floats, level: float, keep: bool = True) -> Summary:
 
 
 def _summary(
-    mean: Floats, variance: Floats, count: int, level: float, samples: Floats | None
+    mean: Floats, variance: Floats, count: int, level: float, samples: Floats | None = None
 ) -> Summary:
-    from scipy.special import stdtrit  # Slow to import.
-
     stderr = np.sqrt(np.maximum(variance, 0) / count)
-    half = stdtrit(count - 1, (1 + level) / 2) * stderr
+    half = half_width(stderr, count, level)
     return Summary(mean[()], variance[()], stderr, mean - half, mean + half, samples)
 
 
-def _doubts(name: str, own: OutputEstimate, replications: int) -> Iterator[str]:
+def _diagnostics(name: str, own: OutputEstimate, replications: int) -> Iterator[str]:
     value, gradient = own.value, own.gradient
     if not (np.isfinite(value.mean).all() and np.isfinite(gradient.mean).all()):
         yield f'"{name}" or its gradient is NaN or infinite in some replications.'

@@ -24,9 +24,19 @@ from simgrad._optim.schedule import Schedule, schedule_for
 from simgrad._optim.search import Iteration, Search, Settings
 from simgrad._optim.trials import Spent
 from simgrad._optim.watch import is_clear_loss
+from simgrad._protocol.abilities import FindsJumps, HasGuesses
+from simgrad._protocol.adapter import AnyModel
+from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.problem import OutputConstraint, Problem, as_point, named_parameters
-from simgrad._protocol.simulation import MAX_REPLICATIONS, Guiding, Measuring, TimedSimulation
+from simgrad._protocol.objective import Objective
+from simgrad._protocol.problem import (
+    OutputConstraint,
+    Problem,
+    as_point,
+    as_problem,
+    named_parameters,
+)
+from simgrad._protocol.simulation import MAX_REPLICATIONS, TimedSimulation
 from simgrad._workflows.solution import Solution
 
 _SECONDS = 10.0
@@ -41,7 +51,7 @@ _MAX_POPULATION_VALUES = 200_000_000
 
 
 def optimize(
-    problem: Problem,
+    problem: AnyModel,
     method: str = "adam",
     *,
     seconds: float | None = None,
@@ -58,6 +68,9 @@ def optimize(
     checkpoint: str | os.PathLike[str] | None = None,
     score_replications: int | None = None,
     executor: Any = None,
+    minimize: str | Objective | None = None,
+    maximize: str | Objective | None = None,
+    gradient: Gradient | None = None,
 ) -> Solution:
     """Search for `seconds` (10 by default) or `runs`, and score the result on the exact model.
 
@@ -70,6 +83,7 @@ def optimize(
     in the file `checkpoint`, and resumes from that file if it exists. `executor` is a
     `Client` of Dask, whose workers then take the runs.
     """
+    problem = as_problem(problem, start, minimize=minimize, maximize=maximize, gradient=gradient)
     name = method_named(method)
     chosen = METHODS[name]
     _check(problem, name, step_size, replications, population, score_replications)
@@ -112,7 +126,7 @@ def _usual_replications(problem: Problem, schedule: Schedule | None, fixes_seeds
     if fixes_seeds:
         return _FIXED_REPLICATIONS
     simulation = problem.with_mode(schedule.last).simulation if schedule else None
-    return _GUIDED_REPLICATIONS if isinstance(simulation, Guiding) else _REPLICATIONS
+    return _GUIDED_REPLICATIONS if isinstance(simulation, HasGuesses) else _REPLICATIONS
 
 
 def _budget(seconds: float | None, runs: int | None) -> Budget:
@@ -159,7 +173,7 @@ def _score(search: Search, replications: int | None, interrupted: bool) -> Solut
     watch = search.watched(state.x) if state.iteration else state.watch
     # The watch knows the objective only, and would prefer a point that breaks such a constraint.
     x = state.x if _limits_outputs(problem) else watch.x
-    if isinstance(problem.simulation, Measuring) and not interrupted:
+    if isinstance(problem.simulation, FindsJumps) and not interrupted:
         x = search.rechecked(x)
     if replications is None:
         replications = _SCORE_REPLICATIONS

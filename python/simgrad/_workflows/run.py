@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.traced.model import Model
-from simgrad._backends.traced.simulation import traced
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole, imported
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import plus_minus, standard_error
 from simgrad._optim.cluster import distribute
+from simgrad._protocol.abilities import HasTimes, checked_run
+from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import point_of
 from simgrad._protocol.simulation import MAX_REPLICATIONS, Outputs, check_output_names
@@ -31,11 +31,14 @@ _MAX_PANELS = 12
 class Results(Mapping[str, Floats]):
     """Outputs by name, each with a row per replication.
 
-    What was observed has a column for each of `times`, and column 0 is the start.
+    Args:
+        outputs: The arrays by name.
+        times: The time of each column of an output that is not a single number, where column 0 is
+            the start. It is empty for a model that records no time series.
     """
 
     def __init__(self, outputs: Outputs, times: Floats) -> None:
-        self._outputs = outputs
+        self._outputs = {name: np.asarray(rows) for name, rows in outputs.items()}
         self.times = times
 
     def __getitem__(self, name: str) -> Floats:
@@ -50,17 +53,22 @@ class Results(Mapping[str, Floats]):
         return len(self._outputs)
 
     def frame(self) -> Any:
-        """A pandas frame with a row per replication and time, and columns such as "ill[2]"."""
+        """Return a pandas frame with a row per replication and time, and columns like "ill[2]"."""
         pandas = imported("pandas")
-        count = len(next(iter(self.values())))
+        replications = pandas.RangeIndex(len(next(iter(self.values()))), name="replication")
         columns: dict[str, ArrayLike] = {}
         for name, rows in self.items():
-            if rows.ndim == 1:
+            if not self.times.size:
+                columns |= {k: own.ravel() for k, own in _series(name, rows[:, None])}
+            elif rows.ndim == 1:
                 columns[name] = np.repeat(rows, len(self.times))
             else:
                 columns |= {label: series.ravel() for label, series in _series(name, rows)}
-        levels = [range(count), self.times]
-        index = pandas.MultiIndex.from_product(levels, names=["replication", "time"])
+        if not self.times.size:
+            return pandas.DataFrame(columns, index=replications)
+        index = pandas.MultiIndex.from_product(
+            [replications, pandas.Index(self.times, name="time")]
+        )
         return pandas.DataFrame(columns, index=index)
 
     def plot(
@@ -70,24 +78,36 @@ class Results(Mapping[str, Floats]):
         outputs: list[str] | None = None,
         band: float = 0.9,
     ) -> "Figure":
-        """Each output's mean over time, in a band that holds that share of the replications."""
-        check_output_names(outputs or [], [name for name, rows in self.items() if rows.ndim > 1])
+        """Draw each array's mean in a band, and a histogram of each single number.
+
+        Args:
+            path: A file to save the figure in, such as "runs.png".
+            outputs: The names of those to draw. The default is the time series, or else all.
+            band: The share of the replications that a band holds.
+        """
+        check_output_names(outputs or [], self)
         if not 0 <= band <= 1:
             raise InputError(f"band must be from 0 to 1, not {band}.")
-        names = outputs or [name for name, rows in self.items() if rows.ndim > 1][:_MAX_PANELS]
+        usual = [name for name, rows in self.items() if rows.ndim > 1 or not self.times.size]
+        names = outputs or usual[:_MAX_PANELS]
         columns = min(len(names), 3)
         panels = (math.ceil(len(names) / columns), columns)
 
         def draw(figure: "Figure") -> None:
             for number, name in enumerate(names, 1):
-                _draw_band(figure.add_subplot(*panels, number), self.times, name, self[name], band)
+                axes, rows = figure.add_subplot(*panels, number), self[name]
+                if rows.ndim == 1:
+                    axes.hist(rows[np.isfinite(rows)], bins="sqrt")
+                    axes.set(title=name, ylabel="replications")
+                else:
+                    _draw_band(axes, self.times, name, rows, band)
 
         return figures.figure(draw, 3.0 * panels[0], path)
 
     def __repr__(self) -> str:
-        rows = [("output", "shape", "mean at the end")]
+        rows = [("output", "shape", "mean" if not self.times.size else "mean at the end")]
         for name, values in self.items():
-            last = values if values.ndim == 1 else values[:, -1]
+            last = values if values.ndim == 1 or not self.times.size else values[:, -1]
             mean = "" if last.ndim > 1 else f"{last[0]:.6g}"
             if last.ndim == 1 and len(last) > 1 and np.isfinite(last).all():
                 mean = plus_minus(float(last.mean()), float(standard_error(last)))
@@ -101,6 +121,9 @@ def _series(name: str, rows: Floats) -> Iterator[tuple[str, Floats]]:
 
 
 def _draw_band(axes: Any, times: Floats, name: str, rows: Floats, band: float) -> None:
+    along, times = (
+        ("entry", np.arange(rows.shape[1], dtype=float)) if not times.size else ("time", times)
+    )
     if rows[0, 0].size > _MAX_LINES:
         name, rows = (
             f"{name}, mean of {rows[0, 0].size:,}",
@@ -110,13 +133,13 @@ def _draw_band(axes: Any, times: Floats, name: str, rows: Floats, band: float) -
         (line,) = axes.plot(times, series.mean(axis=0), label=label)
         low, high = np.quantile(series, [(1 - band) / 2, (1 + band) / 2], axis=0)
         axes.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    axes.set(title=name, xlabel="time")
+    axes.set(title=name, xlabel=along)
     if rows.ndim > 2:
         axes.legend()
 
 
 def run(
-    model: Model,
+    model: AnyModel,
     steps: int | None = None,
     *,
     replications: int = 1,
@@ -127,16 +150,28 @@ def run(
     threads: int | None = None,
     executor: Any = None,
 ) -> Results:
-    """Run a model. `parameters` are all in one vector, or some by name.
+    """Run a model. For an `sg.Model`, a NaN in an output is an error that names its line.
 
-    With `eager`, the model's own code runs at each step, on arrays that can be printed. A NaN in an
-    output is an error that names the line which made it.
+    Args:
+        model: Any model. See `sg.Problem`.
+        steps: The length of a run, for a model that has one to set. The default is its own.
+        replications: How many independent runs to make.
+        parameters: All in one vector, or some by name. A plain function needs them all.
+        seed: Calls with one seed have common random numbers.
+        mode: How a run takes its decisions.
+        eager: Whether an `sg.Model`'s own code runs at each step, on arrays that can be printed.
+        threads: The most threads to use. The default is all cores.
+        executor: A `Client` of Dask, whose workers then take the runs.
     """
     check_whole("replications", replications, 1, MAX_REPLICATIONS)
-    # A worker would import the model's module anew, without what has been set in it since.
-    is_sent = not eager and (executor is not None or distribute.workers() is not None)
-    simulation = traced(model, steps, mode, None, threads, None, copies=is_sent)
-    x = point_of(simulation.parameters, parameters)
+    seeds = seeds_for(Purpose.RUN, seed, replications)
     with distribute.using(executor):
-        outputs = simulation._sound_run(x, seeds_for(Purpose.RUN, seed, replications), eager)
-    return Results(outputs, np.asarray(model.dt * np.arange(simulation.steps + 1), float))
+        # A worker would import the model's module anew, without what has been set in it since.
+        is_sent = not eager and distribute.workers() is not None
+        options = {"steps": steps, "mode": mode, "threads": threads, "start": parameters}
+        simulation = as_simulation(model, **options, kept=is_sent, eager=eager)
+        x = point_of(simulation.parameters, parameters)
+        outputs = checked_run(distribute.over(simulation) if is_sent else simulation, x, seeds)
+    return Results(
+        outputs, simulation.output_times() if isinstance(simulation, HasTimes) else np.empty(0)
+    )

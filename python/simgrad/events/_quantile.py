@@ -1,29 +1,28 @@
 """A quantile across replications, as an objective."""
 
-import copy
-import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import partial
-from typing import Self
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
-from simgrad._gradients.pathwise import Pathwise
-from simgrad._gradients.refinement import Baseline, differences
+from simgrad._base.statistics import check_level
 from simgrad._gradients.time_limit import work_clock
-from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.problem import Problem, scalar_output
+from simgrad._protocol.abilities import Baseline, FindsJumps
+from simgrad._protocol.estimator import estimator_of
+from simgrad._protocol.problem import Problem, as_problem
 from simgrad._protocol.simulation import (
-    ModalSimulation,
+    Cotangent,
     Outputs,
     Simulation,
     as_rows,
     as_seeds,
     check_output_names,
+    listed_seeds,
+    scalar_output,
 )
+from simgrad._protocol.wrappers import Derived
 
 _MAX_REPLICATIONS = 1_000_000
 
@@ -33,8 +32,8 @@ def quantile_of(problem: Problem, level: float, *, replications: int = 200) -> P
 
     Each of its runs takes `replications` of the model. Other scalar outputs are their means.
     """
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, not {level}.")
+    check_level(level)
+    problem = as_problem(problem)
     check_whole("replications", replications, 2, _MAX_REPLICATIONS)
     if replications * min(level, 1 - level) < 2:
         raise InputError(
@@ -55,73 +54,44 @@ def quantile_weights(level: float, count: int) -> Floats:
     return np.diff(betainc(level * (count + 1), (1 - level) * (count + 1), ends))
 
 
-class _Quantile:
+class _Quantile(Derived):
+    name = "quantile"
+    # One of its runs is many of the model's, so it has no steps and no time.
+    KEPT = ("mode", "gradient", "difference_step")
+    COPYING = ("with_mode", "with_threads", "with_gradient")
+
     def __init__(self, inner: Simulation, output: str, level: float, count: int) -> None:
-        self._inner, self._output, self._weights = inner, output, quantile_weights(level, count)
-        self.parameters = inner.parameters
-        self._objective_definition = (output, level)
-        self.mode = inner.mode if isinstance(inner, ModalSimulation) else exact
+        super().__init__(inner)
+        self._output, self._weights = output, quantile_weights(level, count)
+        self.sources, self.objective_definition = [output], (output, level)
 
     @property
     def estimator(self) -> str:
-        return f"{self._inner.estimator}, weighted by rank among {len(self._weights):,} runs"
-
-    def with_mode(self, mode: Mode) -> Self:
-        twin = copy.copy(self)
-        if isinstance(self._inner, ModalSimulation):
-            twin._inner, twin.mode = self._inner.with_mode(mode), mode
-        return twin
+        return f"{self.inner.estimator}, weighted by rank among {len(self._weights):,} runs"
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
-        return self._summed(self._inner.run(*self._widened(x, seeds)))[0]
+        return self._summed(self.inner.run(*self._widened(x, seeds)))[0]
 
     def vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
+        self, x: ArrayLike, seeds: Iterable[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        return self._vjp(x, seeds, cotangent, False)
-
-    def _refined_vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
-    ) -> tuple[Outputs, Floats]:
-        return self._vjp(x, seeds, cotangent, True)
-
-    def _measured(self, x: Floats, names: Collection[str], seeds: Sequence[int]) -> set[str]:
-        inner = self._inner
-        jumps = isinstance(inner, Pathwise) and inner._measured(x, [self._output], seeds)
-        return set(names if jumps else ())
-
-    def _with_pathwise_gradient(self) -> Self:
-        twin = copy.copy(self)
-        if isinstance(self._inner, Pathwise):
-            twin._inner = self._inner._with_pathwise_gradient()
-        return twin
-
-    def _vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike], refines: bool
-    ) -> tuple[Outputs, Floats]:
-        listed = as_seeds(seeds).tolist()
+        listed = listed_seeds(seeds)
         rows, inner_seeds = self._widened(x, listed)
         size, started = len(self._weights), work_clock()
-        runs = Baseline(self._inner.run(rows, inner_seeds), work_clock() - started)
+        runs = Baseline(self.inner.run(rows, inner_seeds), work_clock() - started)
         outputs, weights = self._summed(runs.outputs)
         check_output_names(cotangent, outputs)
-        inner, point = self._inner, np.atleast_2d(rows)[0]
-        if isinstance(inner, Pathwise) and inner._measured(
-            point, [self._output], inner_seeds, runs
+        if isinstance(self.inner, FindsJumps) and estimator_of(self.inner).measured(
+            self.inner, np.atleast_2d(rows)[0], self.sources, inner_seeds, runs
         ):
             # A run that jumps changes its rank, so the quantile itself is what must be moved.
-            run, each = partial(self.run, seeds=listed), as_rows(x, len(point), len(listed))
-            baseline = Baseline(outputs, runs.seconds)
-            slopes, doubts = differences(run, self.parameters, each, baseline, cotangent, refines)
-            for doubt in doubts:
-                warnings.warn(doubt, RuntimeWarning, stacklevel=4)
-            return inner._weighted(outputs, slopes, cotangent)
-        bars: Outputs = {}
-        for name, bar in cotangent.items():
+            return self.differences(x, listed, cotangent)
+        weighed: Outputs = {}
+        for name, given in cotangent.items():
             own, shares = (self._output, weights) if name == "quantile" else (name, 1 / size)
-            each = np.broadcast_to(np.reshape(bar, (-1, 1)) * shares, weights.shape)
-            bars[own] = bars.get(own, 0.0) + each.ravel()
-        gradients = self._inner.vjp(rows, inner_seeds, bars)[1]
+            each = np.broadcast_to(np.reshape(given, (-1, 1)) * shares, weights.shape)
+            weighed[own] = weighed.get(own, 0.0) + each.ravel()
+        gradients = self.inner.vjp(rows, inner_seeds, weighed)[1]
         return outputs, gradients.reshape(len(weights), size, -1).sum(axis=1)
 
     def _widened(self, x: ArrayLike, seeds: Iterable[int]) -> tuple[Floats, list[int]]:

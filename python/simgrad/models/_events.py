@@ -9,7 +9,7 @@ import numpy as np
 from simgrad import _core
 from simgrad._backends.native.blocks import BlockSimulation
 from simgrad._base.errors import InputError, check_positive, check_whole
-from simgrad._gradients.pathwise import Gradient
+from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem

@@ -17,6 +17,8 @@ _GRID_ESTIMATORS = {
     "straight_through": "adjoint of the {mode} run, with greens just made or missed"
 }
 _NEURAL_ESTIMATORS = {"straight_through": "{mode} decisions, priced by the vehicles that meet them"}
+# The seconds that a step takes in the core.
+_DT = 0.1
 _ROAD_PERIOD = 10.0
 _INPUTS_PER_CROSSING = 60
 _MAX_SIZE = 2000
@@ -33,6 +35,7 @@ def single_road(
         lambda steps, warmup: _core.single_road(vehicles, steps, warmup),
         [Parameter("offset", 2.5, 0.0, _ROAD_PERIOD)],
         steps=steps,
+        dt=_DT,
         mode=mode,
         threads=threads,
     )
@@ -76,6 +79,7 @@ def grid(
         ),
         [Parameter("offsets", offsets, scale=period)],
         steps=steps,
+        dt=_DT,
         mode=mode,
         threads=threads,
         estimators=_GRID_ESTIMATORS,
@@ -131,6 +135,7 @@ def neural_signals(
         ),
         [Parameter(name, random.normal(size=shape), scale=1.0) for name, shape in shapes.items()],
         steps=steps,
+        dt=_DT,
         mode=mode,
         threads=threads,
         estimators=_NEURAL_ESTIMATORS,

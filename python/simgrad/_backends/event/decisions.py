@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from simgrad import _core
+from simgrad._backends.common.core import core_mode
 from simgrad._backends.event.derivatives import FUNCTIONS, chained, plain
 from simgrad._backends.event.scalar import Scalar, array
-from simgrad._backends.native.simulation import core_mode
 from simgrad._protocol.modes import Mode, exact
 
 RUNNING: contextvars.ContextVar[Mode | None] = contextvars.ContextVar("event_mode", default=None)

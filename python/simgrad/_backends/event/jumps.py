@@ -21,9 +21,9 @@ import numpy as np
 from simgrad._backends.event.watch import Watch
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
-from simgrad._gradients.refinement import Baseline, sizes_at
 from simgrad._gradients.time_limit import TimeLimit, work_clock
-from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.abilities import Baseline
+from simgrad._protocol.parameters import Parameter, typical_sizes
 from simgrad._protocol.simulation import Outputs
 
 # Lengths are in units of each parameter's size.
@@ -128,7 +128,7 @@ class _Survey:
         self._sample, self._aligns = sample, aligns
         self._started, self._seconds, self._decisions = work_clock(), seconds, 0
         self._random = generator_for(Purpose.SETUP, 0)
-        self._size = sizes_at(parameters, x)
+        self._size = typical_sizes(parameters, x)
         # A model may fail at a bound itself.
         below = x - np.minimum(x, concatenated(parameter.low for parameter in parameters))
         above = np.maximum(x, concatenated(parameter.high for parameter in parameters)) - x
@@ -333,4 +333,4 @@ class Verdicts:
                 unusual = unusual_seeds(baseline.outputs, unknown, asked)
                 self.jumping |= jumping(sampler, parameters, x, unknown, seeds, unusual, seconds)
             for name in unknown:
-                self.smooth[name].append((x.copy(), REACH * sizes_at(parameters, x), seeds))
+                self.smooth[name].append((x.copy(), REACH * typical_sizes(parameters, x), seeds))

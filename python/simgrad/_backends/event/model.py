@@ -1,19 +1,19 @@
 """A plain Python function behind the `Simulation` protocol, on numbers that carry derivatives."""
 
 import contextlib
-import copy
 import numbers
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad import _core
 from simgrad._backends.common.generators import refuse_own_generator, run_watched
-from simgrad._backends.common.snapshot.replay import Replay, agree
+from simgrad._backends.common.pathwise import Pathwise
+from simgrad._backends.common.snapshot.replay import agree
+from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._backends.event.decisions import RUNNING, Condition
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.jumps import Sample, Verdicts
@@ -21,17 +21,15 @@ from simgrad._backends.event.random import Random
 from simgrad._backends.event.scalar import Scalar, array
 from simgrad._backends.event.tools import Tally
 from simgrad._backends.event.watch import WATCH, Watch, WatchedScalar
-from simgrad._backends.traced.model import Param
-from simgrad._base.arrays import Floats, concatenated, split
+from simgrad._base.arrays import Floats, split
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake, explained
-from simgrad._gradients.pathwise import Gradient, Pathwise
-from simgrad._gradients.refinement import BATCHES, Baseline
+from simgrad._gradients.refinement import BATCHES
+from simgrad._protocol.abilities import Baseline
+from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact, smooth
-from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import Outputs, as_rows, as_seeds, check_output_names
 
-Start = ArrayLike | Param
 Shapes = dict[str, tuple[int, ...]]
 
 _NOT_REPEATABLE = (
@@ -40,98 +38,73 @@ _NOT_REPEATABLE = (
 )
 
 
-class _Named(SimpleNamespace):
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
+class EventModel(Pathwise, UserFunction):
+    """A discrete-event model in plain Python, on numbers that carry derivatives.
 
-
-class EventModel(Pathwise):
-    """`function(p, rng)` runs one replication. It returns a number, or outputs by name.
-
-    `parameters` are first values or `Param`s by name, which `p` then has as attributes; or one
-    array or `Param`, which is then `p` itself, and is called "x". A number is the output "value".
-
-    By default the `gradient` of an output is pathwise if that output is found to be continuous in
-    the parameters, and by differences if it jumps. "pathwise" and "differences" ask for one.
+    Args:
+        function: `function(p, rng)` runs one replication. It returns outputs by name, or a number,
+            which is the output "value".
+        parameters: First values or `sg.Param`s by name, which `p` then has as attributes; or a
+            single array or `sg.Param`, which is then `p` itself, and is called "x".
+        mode: How `sg.where` and its kin take their decisions.
+        gradient: An estimator or its name. By default an output's gradient is pathwise if it is
+            found to be continuous in the parameters, and by differences if it jumps.
     """
 
     def __init__(
         self,
         function: Callable[[Any, Random], Any],
-        parameters: Mapping[str, Start] | Start,
+        parameters: Any,
         *,
         mode: Mode = exact,
         gradient: Gradient = "auto",
     ) -> None:
-        if not callable(function):
-            raise InputError("an event model needs a function of the parameters and `rng`.")
-        self._replay, self._is_named = Replay(function), isinstance(parameters, Mapping)
-        starts = parameters if isinstance(parameters, Mapping) else {"x": parameters}
-        if not starts:
-            raise InputError("an event model needs at least one parameter.")
-        super().__init__(
-            [_parameter(name, start) for name, start in starts.items()], mode, gradient
-        )
-        self._is_snapshot = self._is_checked = False
-        # By the name of the mode. Twins in other modes share them.
+        super().__init__(self._hold(function, parameters), mode, gradient)
+
+    def _forget(self) -> None:
+        super()._forget()
+        # These are by the name of the mode, so copies in other modes share them.
         self._verdicts: dict[str, Verdicts] = defaultdict(Verdicts)
-
-    @property
-    def _function(self) -> Any:
-        return self._replay.function
-
-    def _as_it_is_now(self) -> Self:
-        """Outside a `Problem` the function may change, so what was found may no longer hold."""
-        if self._is_snapshot:
-            return self
-        twin = copy.copy(self)
-        twin._is_checked, twin._verdicts = False, defaultdict(Verdicts)
-        return twin
-
-    def _snapshot(self, needed: Collection[str]) -> Self:
-        twin = self._as_it_is_now()
-        if not twin._is_snapshot:
-            twin._replay, twin._is_snapshot = Replay(self._function, needed), True
-            twin._replay.begin(twin._exact_values, concatenated(p.start for p in self.parameters))
-        return twin
 
     def jacobian(
         self, x: ArrayLike, seeds: Iterable[int], outputs: Collection[str] | None = None
     ) -> tuple[Outputs, Outputs]:
+        """Return all outputs, and pathwise derivatives by seed, entry and parameter.
+
+        Args:
+            x: All parameters in one vector, or one such row per seed.
+            seeds: One for each replication.
+            outputs: The names of those to differentiate. The default is all.
+        """
         listed = as_seeds(seeds).tolist()
         rows = as_rows(x, self._width, len(listed))
         if not np.isfinite(rows).all():
             raise InputError("the parameters must hold no NaN and no infinity.")
         self._replay.check(self._exact_values, rows[0], len(listed))
-        shapes, values, slopes = self._explained(rows, listed, outputs)
+        shapes, values, slopes = self._explained(self.mode, rows, listed, outputs)
         check_output_names(outputs or (), shapes)
         wanted = {k: (*shapes[k], self._width) for k in shapes if outputs is None or k in outputs}
         return split(np.array(values, float), shapes), split(np.array(slopes), wanted)
 
     def _explained(
-        self, rows: Floats, seeds: list[int], outputs: Collection[str] | None
+        self, mode: Mode, rows: Floats, seeds: list[int], outputs: Collection[str] | None
     ) -> tuple[Shapes, list[list[float]], list[Floats]]:
-        with _running(self.mode), explained(self._function):
-            return self._replicate(rows, seeds, outputs)
+        with _running(mode), explained(self._function):
+            return self._replicate(mode == exact, rows, seeds, outputs)
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
-        twin = self if self.mode == exact else self.with_mode(exact)
-        shapes, values, _ = twin._explained(x[None], [seed], ())
+        shapes, values, _ = self._explained(exact, x[None], [seed], ())
         return split(np.array(values, float), shapes)
 
-    def _known_to_jump(self, names: Collection[str] | None) -> set[str] | None:
-        if not self._verdicts[self.mode.name].smooth:
-            return None
-        jumping = self._verdicts[self.mode.name].jumping
-        return jumping if names is None else jumping.intersection(names)
+    def known_jumps(self) -> set[str] | None:
+        """See `FindsJumps`."""
+        verdicts = self._verdicts[self.mode.name]
+        return set(verdicts.jumping) if verdicts.smooth else None
 
-    def _jumping(
-        self,
-        x: Floats,
-        names: Collection[str],
-        seeds: Sequence[int],
-        baseline: Baseline | None,
+    def find_jumps(
+        self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:
+        """See `FindsJumps` for `x`, `names`, `seeds` and `baseline`."""
         verdicts = self._verdicts[self.mode.name]
         verdicts.update(self.run, self._sample, self.parameters, x, names, seeds, baseline)
         return verdicts.jumping.intersection(names)
@@ -160,9 +133,9 @@ class EventModel(Pathwise):
         return Sample(values, slopes, ties)
 
     def _replicate(
-        self, rows: Floats, seeds: list[int], outputs: Collection[str] | None
+        self, is_exact: bool, rows: Floats, seeds: list[int], outputs: Collection[str] | None
     ) -> tuple[Shapes, list[list[float]], list[Floats]]:
-        is_exact, differentiates = self.mode.name == "exact", outputs is None or bool(outputs)
+        differentiates = outputs is None or bool(outputs)
         recording = None
         if differentiates or not is_exact:
             recording = _core.Recording(None if is_exact else Condition.comparing)
@@ -175,11 +148,7 @@ class EventModel(Pathwise):
 
             point = row.tolist()
             own, flat = recording.record(Scalar, point, call) if recording else call(point)
-            if own != (shapes := shapes or own):
-                raise Mistake(
-                    f"the outputs were {shapes}, and are now {own}.\nGive the same names and "
-                    "shapes in each replication. For a list of any length, use events.Tally."
-                )
+            check_same_outputs(shapes := shapes or own, own)
             values.append([plain(v) for name in shapes for v in flat[name]])
             if recording and differentiates:
                 names = [name for name in shapes if outputs is None or name in outputs]
@@ -214,12 +183,7 @@ class EventModel(Pathwise):
                 array(numbers[first:end]).reshape(shape) if shape else numbers[first]
             )
             first = end
-        return _Named(**named) if self._is_named else named["x"]
-
-
-def _parameter(name: str, start: Start) -> Parameter:
-    own = (start if isinstance(start, Param) else Param(start))._parameter
-    return Parameter(name, own.start, own.low, own.high, scale=own.scale)
+        return self._given(named)
 
 
 @contextlib.contextmanager

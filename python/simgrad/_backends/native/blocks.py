@@ -2,20 +2,29 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad import _core
-from simgrad._backends.native.simulation import Rebuilt, core_mode, shapes_of
+from simgrad._backends.common.core import Rebuilt, core_mode
+from simgrad._backends.common.pathwise import Pathwise
 from simgrad._base.arrays import Floats, split
 from simgrad._base.errors import InputError
-from simgrad._base.threads import thread_count
-from simgrad._gradients.pathwise import Gradient, Pathwise
-from simgrad._gradients.refinement import Baseline
+from simgrad._base.threads import thread_count, usable_threads
+from simgrad._protocol.abilities import Baseline
+from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.simulation import Outputs, as_rows, as_seeds, check_output_names
+from simgrad._protocol.simulation import (
+    Outputs,
+    Shapes,
+    as_rows,
+    as_seeds,
+    check_output_names,
+    twin_of,
+)
 
 Both = tuple[Outputs, Outputs]
 
@@ -33,33 +42,30 @@ class BlockSimulation(Pathwise):
         """A model `jumps` if a change in the order of its events can change all that follows."""
         super().__init__(parameters, mode, gradient)
         self._jumps = jumps
-        self._core = Rebuilt(build)
+        self._core = Rebuilt(build, self._width)
         self._threads = thread_count(threads)
-        self._shapes = shapes_of(self._core.made)
+        self._shapes = self._core.shapes
+
+    def with_threads(self, threads: int) -> Self:
+        return twin_of(self, _threads=threads)
+
+    def output_shapes(self) -> Shapes:
+        return self._shapes
 
     def jacobian(
         self, x: ArrayLike, seeds: Iterable[int], outputs: Collection[str] | None = None
     ) -> Both:
         return self._split(self._replicate(x, seeds, outputs, True)[2], outputs)
 
-    def _known_to_jump(self, names: Collection[str] | None) -> set[str]:
-        return set(self._shapes if names is None else names) if self._jumps else set()
+    def known_jumps(self) -> set[str]:
+        return set(self._shapes if self._jumps else ())
 
-    def _jumping(
-        self,
-        x: Floats,
-        names: Collection[str],
-        seeds: Sequence[int],
-        baseline: Baseline | None,
+    def find_jumps(
+        self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:
-        return self._known_to_jump(names)
-
-    @property
-    def _is_pathwise(self) -> bool:
-        return self._method == "pathwise" or (self._method == "auto" and not self._jumps)
+        return set(names if self._jumps else ())
 
     def moments(self, x: ArrayLike, seeds: range, outputs: Collection[str]) -> tuple[Both, Both]:
-        """The means and the variances of what `jacobian` gives, in memory that does not grow."""
         means, squares, _ = self._replicate(x, seeds, outputs, False)
         variances = squares / (len(seeds) - 1) if len(seeds) > 1 else squares * np.nan
         return self._split(means, outputs), self._split(variances, outputs)
@@ -77,7 +83,7 @@ class BlockSimulation(Pathwise):
         rows = as_rows(x, self._width, count)
         owners = [name for name, shape in self._shapes.items() for _ in range(math.prod(shape))]
         wanted = [k for k, name in enumerate(owners) if outputs is None or name in outputs]
-        how = (wanted, core_mode(self.mode), self._threads, keeps_rows)
+        how = (wanted, core_mode(self.mode), usable_threads(self._threads), keeps_rows)
         try:
             return self._core.made.replicate(
                 rows[0] if np.ndim(x) == 1 else rows, listed, first, count, *how

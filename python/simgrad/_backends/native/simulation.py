@@ -1,48 +1,30 @@
 """A simulation of the C++ core, behind the `Simulation` protocol."""
 
-import copy
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Generic, Self, TypeVar, cast
+from typing import Any, Self
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from simgrad import _core
-from simgrad._base.arrays import Floats, split
+from simgrad._backends.common.core import CoreRun, CoreRunner, advance_all
+from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
-from simgrad._base.memory import runs_that_fit
 from simgrad._base.threads import thread_count
-from simgrad._optim.cluster import distribute
+from simgrad._gradients.auto import Auto
+from simgrad._protocol.estimator import Estimating
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.simulation import Outputs, as_rows, as_seeds, check_output_names
-
-Core = TypeVar("Core")
+from simgrad._protocol.parameters import Parameter, width_of
+from simgrad._protocol.simulation import Cotangent, Outputs, Shapes, twin_of
 
 _MAX_STEPS = 10_000_000
 
 
-def core_mode(mode: Mode) -> _core.Exact | _core.Smooth | _core.StraightThrough:
-    if mode.name == "smooth":
-        return _core.Smooth(mode.slope, mode.threshold)
-    return _core.Exact() if mode.name == "exact" else _core.StraightThrough(mode.slope)
+class NativeSimulation(Estimating):
+    """`estimators` names the adjoint in those modes where it is more than that.
 
-
-class Rebuilt(Generic[Core]):
-    """An object of the core. It cannot be pickled, so a copy is built as the first one was."""
-
-    def __init__(self, build: Callable[[], Core]) -> None:
-        self._build = build
-        self.made = build()
-
-    def __reduce__(self) -> tuple[type, tuple[object]]:
-        return Rebuilt, (self._build,)
-
-
-class NativeSimulation:
-    _spreads_itself = True
+    `dt` is the time that a step takes, if the model has one.
+    """
 
     def __init__(
         self,
@@ -52,107 +34,41 @@ class NativeSimulation:
         mode: Mode = exact,
         threads: int | None = None,
         estimators: Mapping[str, str] | None = None,
+        dt: float | None = None,
     ) -> None:
-        """`estimators` names the gradient in those modes where it is not just the adjoint."""
-        self.parameters = tuple(parameters)
-        self.mode = mode
+        self.parameters, self.mode, self.gradient, self.dt = tuple(parameters), mode, Auto(), dt
         self._estimators = estimators or {}
-        self._core = Rebuilt(build)
+        self._core = CoreRunner(build, width_of(parameters))
         self._threads = thread_count(threads)
-        self._width = sum(parameter.start.size for parameter in parameters)
-        self._shapes = shapes_of(self._core.made)
 
     @property
-    def estimator(self) -> str:
-        return self._estimators.get(self.mode.name, "adjoint of the {mode} run").format(
-            mode=self.mode
-        )
+    def adjoint_name(self) -> str:
+        name = self._estimators.get(self.mode.name, "adjoint of the {mode} run")
+        return name.format(mode=self.mode)
 
     def with_mode(self, mode: Mode) -> Self:
-        twin = copy.copy(self)
-        twin.mode = mode
-        return twin
+        return twin_of(self, mode=mode)
+
+    def with_threads(self, threads: int) -> Self:
+        return twin_of(self, _threads=threads)
+
+    def output_shapes(self) -> Shapes:
+        return self._core.shapes
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
-        listed = list(seeds)
-        self._check_room(len(listed), self._outputs)
-        return self._run(x, listed, np.empty(0))[0]
+        return self._core.run(self.mode, self._threads, x, seeds)[0]
 
-    def vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
+    def adjoint_vjp(
+        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        listed = list(seeds)
-        check_output_names(cotangent, self._shapes)
-        self._check_room(len(listed), 2 * self._outputs + self._width)
-        weights = [
-            np.broadcast_to(np.asarray(cotangent.get(name, 0), float), (len(listed), *shape))
-            for name, shape in self._shapes.items()
-        ]
-        flat = np.hstack([w.reshape(len(w), math.prod(w.shape[1:])) for w in weights])
-        outputs, gradients = self._run(x, listed, flat)
-        return outputs, gradients.reshape(len(listed), self._width)
-
-    @property
-    def _outputs(self) -> int:
-        return sum(map(math.prod, self._shapes.values()))
-
-    @staticmethod
-    def _check_room(seeds: int, values: int) -> None:
-        """The core and numpy each hold a copy of the results."""
-        runs_that_fit(1, 0.0, 2 * 8.0 * seeds * values)
-
-    def _run(self, x: ArrayLike, seeds: list[int], cotangent: Floats) -> tuple[Outputs, Floats]:
-        numbers = as_seeds(seeds)
-        rows = as_rows(x, self._width, len(seeds))
-        batch = numbers, rows[0] if np.ndim(x) == 1 else rows, cotangent
-        if workers := distribute.workers():
-            parts = distribute.shared_out(
-                workers, self._core, partial(_run_batch, self.mode, 1), *batch
-            )
-            outputs, gradients = (np.concatenate(own) for own in zip(*parts, strict=True))
-        else:
-            outputs, gradients = _run_batch(self.mode, self._threads, *batch, self._core)
-        return split(outputs.reshape(len(seeds), -1), self._shapes), gradients
-
-
-def _run_batch(
-    mode: Mode,
-    threads: int,
-    seeds: NDArray[np.uint64],
-    x: Floats,
-    cotangent: Floats,
-    core: Rebuilt[_core.Simulation],
-) -> tuple[Floats, Floats]:
-    wanted = min(threads, len(seeds))
-    fit = runs_that_fit(wanted, core.made.memory(bool(cotangent.size)), 0.0)
-    return core.made.run_batch(
-        x, seeds, cotangent, core_mode(mode), threads if fit == wanted else fit
-    )
-
-
-class NativeRun:
-    def __init__(self, core: _core.Run, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self._core = core
-        self._shapes = shapes
-
-    def advance(self, steps: int) -> int:
-        if steps < 0:
-            raise InputError(f"a run cannot go back: steps is {steps}.")
-        return self._core.advance(min(steps, 2**31 - 1))
-
-    def observe(self) -> Outputs:
-        return split(self._core.observe(), self._shapes)
-
-    def clone(self, number: int) -> Self:
-        return type(self)(self._core.clone(int(as_seeds([number])[0])), self._shapes)
+        return self._core.run(self.mode, self._threads, x, seeds, cotangent)
 
 
 class NativeSteppedSimulation(NativeSimulation):
-    def start(self, x: ArrayLike, seed: int) -> NativeRun:
-        row = as_rows(x, self._width, 1)[0]
-        core = cast(_core.SteppedSimulation, self._core.made)
-        run = core.start(row, int(as_seeds([seed])[0]), core_mode(self.mode))
-        return NativeRun(run, self._shapes)
+    advance_all = staticmethod(advance_all)
+
+    def start(self, x: ArrayLike, seed: int) -> CoreRun:
+        return self._core.start(self.mode, x, seed)
 
 
 class NativeTimedSimulation(NativeSteppedSimulation):
@@ -164,22 +80,14 @@ class NativeTimedSimulation(NativeSteppedSimulation):
         parameters: Sequence[Parameter],
         *,
         steps: int,
-        mode: Mode,
-        threads: int | None,
-        estimators: Mapping[str, str] | None = None,
+        **options: Any,
     ) -> None:
-        self.steps = steps
-        self.warmup = 0
-        self._build = build
-        first = partial(_built, build, steps, 0)
-        super().__init__(first, parameters, mode=mode, threads=threads, estimators=estimators)
+        self.steps, self.warmup, self._build = steps, 0, build
+        super().__init__(partial(_built, build, steps, 0), parameters, **options)
 
     def with_steps(self, steps: int, warmup: int = 0) -> Self:
-        twin = copy.copy(self)
-        twin.steps, twin.warmup = steps, warmup
-        twin._core = Rebuilt(partial(_built, self._build, steps, warmup))
-        twin._shapes = shapes_of(twin._core.made)
-        return twin
+        core = CoreRunner(partial(_built, self._build, steps, warmup), self._core.width)
+        return twin_of(self, steps=steps, warmup=warmup, _core=core)
 
 
 def _built(
@@ -191,7 +99,3 @@ def _built(
         return build(steps, warmup)
     except ValueError as error:
         raise InputError(f"{str(error).rstrip('.')}.") from None
-
-
-def shapes_of(core: _core.Simulation | _core.BlockModel) -> dict[str, tuple[int, ...]]:
-    return {output.name: tuple(output.shape) for output in core.outputs}

@@ -1,7 +1,7 @@
 """Calls a model's methods, and checks what they return. Traced and eager runs share this."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,9 @@ from simgrad._backends.traced.state import State, fields_of, with_fields
 from simgrad._backends.traced.trace import MAX_VALUES, Trace, current
 from simgrad._base.errors import InputError, check_positive, check_whole
 from simgrad._base.mistakes import Line, Mistake, error_at, explained
+from simgrad._protocol.objective import OBJECTIVE, Objective
 
 Arrays = dict[str, Array]
-Objective = Callable[[Mapping[str, Array]], Any]
 
 _MAX_STEPS = 10_000_000
 
@@ -36,10 +36,6 @@ class Calls:
     def __init__(
         self, model: Model, steps: int | None, warmup: int, objective: Objective | str | None
     ) -> None:
-        if not isinstance(model, Model):
-            hint = f", as in {model.__name__}()" if isinstance(model, type) else ""
-            other = "\nRun an event model with events.estimate." * hasattr(model, "jacobian")
-            raise InputError(f"give an instance of a subclass of sg.Model{hint}.{other}")
         length = model.steps if steps is None else steps
         if length is None:
             raise InputError(
@@ -131,7 +127,7 @@ class Calls:
     def objective_name(self, shapes: Mapping[str, Shape]) -> str:
         """An output that is observed stands for its last value."""
         if not isinstance(self.objective, str):
-            return "objective"
+            return OBJECTIVE
         return f"final_{self.objective}" if shapes[self.objective] else self.objective
 
     def summarize(self, history: Arrays) -> Arrays:
@@ -141,7 +137,7 @@ class Calls:
             _check_summaries(found, history)
         if callable(self.objective):
             with explained(self.objective):
-                wanted = _lifted({"objective": self.objective(_Outputs(out | found))}, "output")
+                wanted = _lifted({OBJECTIVE: self.objective(_Outputs(out | found))}, "output")
                 _check_summaries(wanted, history)
                 return found | wanted
         if self.objective in history and history[self.objective].ndim == 1:

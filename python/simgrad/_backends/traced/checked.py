@@ -31,15 +31,17 @@ class CheckedEngines(Engines):
         snapshot: Snapshot,
         steps: int | None,
         warmup: int,
-        threads: int | None,
         first: Recording | None = None,
         expected: Fingerprint | None = None,
     ) -> None:
         model, objective = snapshot.content
-        super().__init__(Calls(model, steps, warmup, objective), threads)
+        super().__init__(Calls(model, steps, warmup, objective))
         self.snapshot, self.first = snapshot, first
         self._expected = expected
         self._checked: set[Recording] = set()
+
+    def with_steps(self, steps: int, warmup: int) -> "CheckedEngines":
+        return CheckedEngines(self.snapshot, steps, warmup, self.first)
 
     def on_a_copy(self, mode: Mode) -> "CheckedEngines":
         """Return engines of the fullest copy of the model that traces as the model itself does.
@@ -49,7 +51,7 @@ class CheckedEngines(Engines):
         original = fingerprint_of(_results(self.recording(mode)))
         for snapshot in copies_of(*self.snapshot.content):
             with contextlib.suppress(Exception):  # The user's code may raise anything on a copy.
-                twin = CheckedEngines(snapshot, self.calls.steps, self.calls.warmup, self.threads)
+                twin = CheckedEngines(snapshot, self.calls.steps, self.calls.warmup)
                 if fingerprint_of(_results(twin.recording(mode))).matches(original):
                     return twin
         return self
@@ -87,7 +89,7 @@ class CheckedEngines(Engines):
             expected = fingerprint_of(_results(self.recording(exact)))
             self._check_unchanged()
         steps, warmup = self.calls.steps, self.calls.warmup
-        return CheckedEngines, (self.snapshot, steps, warmup, self.threads, None, expected)
+        return CheckedEngines, (self.snapshot, steps, warmup, None, expected)
 
 
 def _results(recording: Recording) -> list[Node]:

@@ -3,14 +3,14 @@
 import contextlib
 import math
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad import _core
-from simgrad._backends.native.simulation import NativeRun, NativeSteppedSimulation
+from simgrad._backends.common.core import CoreRun, CoreRunner
 from simgrad._backends.traced.adjoint import Puller, Rule
 from simgrad._backends.traced.calls import Calls
 from simgrad._backends.traced.programs import Backward, engine
@@ -21,21 +21,18 @@ from simgrad._base.errors import InputError
 from simgrad._base.mistakes import ModelError
 from simgrad._base.payload import SentOnce
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.simulation import Outputs, as_rows, check_output_names
+from simgrad._protocol.simulation import Cotangent, Outputs, as_rows, check_output_names
 
-Cotangent = Mapping[str, ArrayLike]
 _Passes = tuple[frozenset[str], tuple[Rule, ...]]
 
 
 class Engines(SentOnce):
-    def __init__(self, calls: Calls, threads: int | None) -> None:
+    def __init__(self, calls: Calls) -> None:
         self.calls = calls
-        self.threads = threads
         self._constants: Constants = {}
         self._recordings: dict[object, Recording] = {}
         self._backwards: dict[object, Backward] = {}
-        self._engines: dict[object, NativeSteppedSimulation] = {}
+        self._engines: dict[object, CoreRunner] = {}
         self._lock = threading.RLock()
 
     def recording(self, mode: Mode) -> Recording:
@@ -46,20 +43,23 @@ class Engines(SentOnce):
             return self._recordings[key]
 
     def survey(self, names: Iterable[str]) -> Puller:
-        """It tells what lies between the parameters and those outputs of the exact model."""
+        """Return a backward pass, which tells what lies between parameters and those outputs."""
         return self._backward(self.recording(exact), frozenset(names), ("expected",)).pullers[0]
 
-    def run(self, mode: Mode, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
+    def run(self, mode: Mode, threads: int, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
         listed = list(seeds)
         with _refusals():
-            return self._engine(mode).run(self._extended(x, mode, listed), listed)
+            return self._engine(mode).run(exact, threads, self._extended(x, mode, listed), listed)[
+                0
+            ]
 
-    def start(self, mode: Mode, x: ArrayLike, seed: int) -> NativeRun:
-        return self._engine(mode).start(self._extended(x, mode, [seed]), seed)
+    def start(self, mode: Mode, x: ArrayLike, seed: int) -> CoreRun:
+        return self._engine(mode).start(exact, self._extended(x, mode, [seed]), seed)
 
-    def pull(
+    def vjp(
         self,
         mode: Mode,
+        threads: int,
         passes: Sequence[tuple[Rule, float]],
         x: ArrayLike,
         seeds: Sequence[int],
@@ -69,10 +69,10 @@ class Engines(SentOnce):
         rules, dampings = zip(*passes, strict=True)
         recording, width = self.recording(mode), self.calls.width
         check_output_names(cotangent, recording.shapes)
-        back = frozenset(cotangent), rules
         with _refusals():
+            engine = self._engine(mode, (frozenset(cotangent), rules))
             extended = self._extended(x, mode, seeds, dampings)
-            outputs, flat = self._engine(mode, back).vjp(extended, seeds, cotangent)
+            outputs, flat = engine.run(exact, threads, extended, seeds, cotangent)
         return outputs, flat[:, : len(dampings) * width].reshape(len(seeds), len(dampings), width)
 
     def _backward(self, *key: *tuple[Recording, frozenset[str], tuple[Rule, ...]]) -> Backward:
@@ -81,15 +81,12 @@ class Engines(SentOnce):
                 self._backwards[key] = Backward(*key)
             return self._backwards[key]
 
-    def _engine(self, mode: Mode, back: _Passes | None = None) -> NativeSteppedSimulation:
+    def _engine(self, mode: Mode, back: _Passes | None = None) -> CoreRunner:
         recording = self.recording(mode)
         with self._lock:
             if (recording, back) not in self._engines:
-                self._engines[recording, back] = NativeSteppedSimulation(
-                    partial(self._built, mode, back),
-                    [Parameter("x", np.zeros(recording.x.size))],
-                    threads=self.threads,
-                )
+                build = partial(self._built, mode, back)
+                self._engines[recording, back] = CoreRunner(build, recording.x.size)
             return self._engines[recording, back]
 
     def _built(self, mode: Mode, back: _Passes | None) -> _core.SteppedSimulation:
@@ -106,9 +103,6 @@ class Engines(SentOnce):
         extended[..., :width] = rows[0] if np.ndim(x) == 1 else rows
         extended[..., width : width + len(knobs)] = knobs
         return extended
-
-    def __reduce__(self) -> tuple[type, tuple[Calls, int | None]]:
-        return Engines, (self.calls, self.threads)
 
 
 @contextlib.contextmanager

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Literal, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from simgrad._backends.common.snapshot.code import HoldsUsersData
 from simgrad._backends.traced.array import Array, Like, lift
 from simgrad._backends.traced.draws import Random
 from simgrad._backends.traced.nodes import Node
@@ -15,9 +15,11 @@ from simgrad._backends.traced.state import State, fields_of
 from simgrad._backends.traced.trace import current, is_tracing
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake
-from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.estimator import Gradient
+from simgrad._protocol.parameters import Parameter, first_values
 
-Gradient = Literal["auto", "adjoint", "differences", "corrected", "damped"]
+# A settings file's first values are kept under this name, as a `Param` may belong to the class.
+STARTS = "_starts"
 
 _MAX_MEMBERS_SEARCHED = 1000
 
@@ -25,7 +27,11 @@ _MAX_MEMBERS_SEARCHED = 1000
 class Param(Array):
     """A number or an array to be chosen or fitted. It is an attribute of a model, or of a part.
 
-    `scale` is the size of a large change: see `Parameter`.
+    Args:
+        start: Its first values.
+        bounds: The least and the most that it may be. None leaves that side open.
+        scale: The size of a large change, of which a search's steps are a share. By default it is
+            the width of the bounds, or without those the value's own size, and at least 1.
     """
 
     __slots__ = ("_parameter",)
@@ -37,16 +43,19 @@ class Param(Array):
         *,
         scale: ArrayLike | None = None,
     ) -> None:
-        values, (low, high) = np.array(start, float), bounds
-        if not values.size or not np.isfinite(values).all():
-            raise InputError("a parameter must start with one or more finite numbers.")
+        values, (low, high) = first_values(start), bounds
         ends = (-math.inf if low is None else low, math.inf if high is None else high)
         self._parameter = Parameter("Param", values, *ends, scale=scale)
         self._own_shape, self._is_mask = values.shape, False
 
     @property
     def start(self) -> Any:
+        """Its first values."""
         return self._parameter.start
+
+    def named(self, name: str) -> Parameter:
+        """Return the `Parameter` that it declares, which is called `name`."""
+        return self._parameter.named(name)
 
     @property
     def _node(self) -> Node:
@@ -72,7 +81,7 @@ class Param(Array):
         return super().__repr__() if is_tracing() else f"Param({self.start})"
 
 
-class Part:
+class Part(HoldsUsersData):
     """A piece of a model whose `Param` attributes count as the model's."""
 
 
@@ -80,12 +89,15 @@ class Substep(Part):
     """A named part of a step: agents observe, choose an action, and the state changes."""
 
     def observe(self, s: State, t: Array) -> Any:
+        """Return what the agents see of the state `s` in step `t`. The default is all of it."""
         return s
 
     def choose(self, seen: Any, t: Array, rng: Random) -> Any:
+        """Return the agents' action in step `t`, from what they have `seen` and from `rng`."""
         return seen
 
     def transition(self, s: State, action: Any, t: Array, rng: Random) -> State:
+        """Return the state that follows `s` by the `action` in step `t`, drawing from `rng`."""
         raise Mistake(f"{type(self).__name__} has no transition.\nAdd one that returns the state.")
 
     def __call__(self, s: State, t: Array, rng: Random) -> State:
@@ -98,8 +110,20 @@ Step = Callable[[State, Array, Random], State]
 class Model(Part):
     """A simulation in steps. Write `start`, and `step` or `substeps`.
 
-    The attributes are defaults: the number of `steps`, the time `dt` that each takes, the `dtype`
-    to compute in, the `gradient`, and the name of an output to `minimize` or to `maximize`.
+    Below, `s` is the state, `t` the number of the step, from 0, and `rng` its random numbers.
+
+    Attributes:
+        steps: The length of a run, unless a workflow is given another.
+        dt: The time that a step takes.
+        dtype: "float64", or "float32" for speed.
+        gradient: An estimator or its name.
+        minimize: The name of the output to minimise by default.
+        maximize: The name of the output to maximise by default.
+        substeps: The parts of a step by name, which run in turn.
+        flows: The outputs that count a step's events, which a calibration sums over its intervals.
+        fixed: The parameters that a calibration leaves alone by default.
+        priors: A calibration's default priors: a mean and a deviation by parameter.
+        lead: How long before the first row of the data a calibrated run starts.
     """
 
     steps: int | None = None
@@ -109,19 +133,17 @@ class Model(Part):
     minimize: str | None = None
     maximize: str | None = None
     substeps: Mapping[str, Step] = {}
-    # For calibration: see docs/calibrate.md.
     flows: Collection[str] = ()
     fixed: Collection[str] = ()
     priors: Mapping[str, tuple[float, float]] = {}
     lead: float | None = None
-    # From a settings file. A `Param` may belong to the class, and so cannot be changed.
-    _starts: Mapping[str, ArrayLike] = {}
 
     def start(self, rng: Random) -> State:
+        """Return the first state, which may be drawn from `rng`."""
         raise Mistake(f"{type(self).__name__} has no start.\nAdd one that returns an sg.State.")
 
     def step(self, s: State, t: Array, rng: Random) -> State:
-        """The state after step `t`, which counts from 0. By default, the `substeps` in turn."""
+        """Return the state that follows `s` in step `t`, drawing from `rng`."""
         if not self.substeps:
             raise Mistake(f"{type(self).__name__} has no step.\nAdd one, or give it substeps.")
         for name, substep in self.substeps.items():
@@ -131,19 +153,19 @@ class Model(Part):
         return s
 
     def observe(self, s: State) -> Mapping[str, Like]:
-        """What to record at the start and after each step. By default, each field's sum."""
+        """Return what to record of each state `s`. The default is each field's sum."""
         return {name: lift(value).sum() for name, value in fields_of(s)}
 
     def summarize(self, out: Mapping[str, Array]) -> Mapping[str, Like]:
-        """Single numbers for one whole run, from what it observed, which has a row per time."""
+        """Return single numbers for a whole run. `out` is what it observed, with a row per time."""
         return {}
 
     def for_data(self, duration: float, weekday: int) -> Self:
-        """The model for data of that length. It starts at the end of `weekday`, 0 for Monday."""
+        """Return the model for data of this `duration`, from the end of `weekday`, 0 for Monday."""
         return self
 
     def swap(self, **substeps: Step) -> Self:
-        """A copy with other substeps under these names. The rest keep their random numbers."""
+        """Return a copy with these `substeps` replaced. The rest keep their random numbers."""
         for name in substeps:
             if name not in self.substeps:
                 raise InputError(f'there is no substep "{name}", only {", ".join(self.substeps)}.')
@@ -151,9 +173,14 @@ class Model(Part):
         twin.substeps = {**self.substeps, **substeps}
         return twin
 
+    def plain_settings(self) -> dict[str, Any]:
+        """Return the type of each attribute that a settings file may give."""
+        kinds = {"steps": int, "dt": float, "lead": float, "dtype": Literal["float32", "float64"]}
+        return {name: kind for name, kind in kinds.items() if name not in params_of(self)}
+
 
 def attributes_of(model: Part) -> Iterator[tuple[str, object]]:
-    """Those of the model and of its parts, also in lists and dictionaries, each once."""
+    """Yield each attribute of the model and its parts once, also from lists and dictionaries."""
     seen: set[int] = set()
 
     def walk(name: str, value: object) -> Iterator[tuple[str, object]]:
@@ -191,8 +218,9 @@ def params_of(model: Part) -> dict[str, Param]:
 
 
 def parameters_of(model: Model) -> tuple[Parameter, ...]:
-    declared = {name: param._parameter for name, param in params_of(model).items()}
+    declared = (param.named(name) for name, param in params_of(model).items())
+    starts = vars(model).get(STARTS, {})
     return tuple(
-        Parameter(name, model._starts.get(name, own.start), own.low, own.high, scale=own.scale)
-        for name, own in declared.items()
+        Parameter(p.name, starts.get(p.name, p.start), p.low, p.high, scale=p.scale)
+        for p in declared
     )

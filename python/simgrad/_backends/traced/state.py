@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+from simgrad._backends.common.snapshot.code import HoldsUsersData
 from simgrad._base.mistakes import Mistake
 
 
-class State:
+class State(HoldsUsersData):
     """Named arrays, as in `State(ill=..., price=...)`. It never changes: `replace` makes another.
 
     A field may be a `State` itself, one for each type of agent or object, a `Timer` or a `Window`.

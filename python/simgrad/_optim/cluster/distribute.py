@@ -1,23 +1,25 @@
-"""Which workers a job has, if any, and how replications are shared out among them.
+"""Which workers a job has, if any, and a simulation whose replications they share.
 
 A replication depends on its seed alone, so how they are shared out changes no bit.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import SimgradError, imported
 from simgrad._optim.cluster.workers import Workers
-from simgrad._protocol.simulation import Measuring, Outputs, Simulation
-
-Shared = TypeVar("Shared")
-Result = TypeVar("Result")
+from simgrad._protocol.abilities import FindsJumps, HasShapes, shapes_of
+from simgrad._protocol.estimator import Estimating, estimator_of
+from simgrad._protocol.simulation import Cotangent
+from simgrad._protocol.wrappers import Wrapper
 
 _SECONDS_TO_CONNECT = 10
 
@@ -55,47 +57,63 @@ def connected(address: str | None) -> Iterator[None]:
         yield
 
 
-def shared_out(
-    workers: Workers, shared: Shared, job: Callable[..., Result], seeds: Any, *rows: Floats
-) -> list[Result]:
-    """Calls `job(seeds, *rows, shared)` for equal parts. An array of one dimension is for all."""
-    count = min(workers.width, len(seeds))
-    parts = [slice(len(seeds) * i // count, len(seeds) * (i + 1) // count) for i in range(count)]
-    jobs = [partial(job, seeds[p], *(r[p] if r.ndim > 1 else r for r in rows)) for p in parts]
-    return workers.map(shared, jobs)
+def over(simulation: Any) -> Any:
+    """Return the simulation with its runs on the job's workers, or itself if there are none."""
+    return simulation if workers() is None else _Distributed(simulation)
 
 
-def run(simulation: Simulation, x: Floats, seeds: Sequence[int]) -> Outputs:
-    if not (workers := _workers_for(simulation)):
-        return simulation.run(x, seeds)
-    return _joined(shared_out(workers, simulation, _run, seeds, x))
+class _Distributed(Wrapper):
+    KEPT = (
+        *Wrapper.KEPT,
+        *("adjoint_name", "dependence", "find_jumps", "known_jumps", "output_shapes"),
+    )
+
+    def members(self) -> dict[str, Any]:
+        by_seed = [name for name in ("run", "adjoint_vjp", "guesses") if hasattr(self.inner, name)]
+        return super().members() | {name: partial(self._shared_out, name) for name in by_seed}
+
+    @property
+    def estimator(self) -> str:
+        return str(self.inner.estimator)
+
+    def vjp(self, x: Floats, seeds: Sequence[int], cotangent: Cotangent) -> Any:
+        estimator = estimator_of(self.inner)
+        if isinstance(self.inner, FindsJumps):  # Else each worker would look at each call.
+            estimator.measured(self.inner, np.atleast_2d(x)[0], list(cotangent), seeds)
+        elif isinstance(self.inner, Estimating) and isinstance(self.inner, HasShapes):
+            # Even the many runs of one seed's gradient are then shared out.
+            return estimator.vjp(self, x, seeds, cotangent)
+        return self._shared_out("vjp", x, seeds, cotangent)
+
+    def _shared_out(self, method: str, x: ArrayLike, seeds: Sequence[int], *rest: Any) -> Any:
+        """Call a method of the simulation for equal parts of the seeds, and join the results."""
+        pool, point = workers(), np.asarray(x, float)
+        assert pool is not None
+        count = min(pool.width, len(seeds))
+        parts = [
+            slice(len(seeds) * i // count, len(seeds) * (i + 1) // count) for i in range(count)
+        ]
+        cotangent = rest[0] if rest else {}
+        shapes = shapes_of(self.inner) if any(map(np.ndim, cotangent.values())) else {}
+
+        def arguments(part: slice) -> tuple[Any, ...]:
+            weights = {
+                name: np.broadcast_to(own, (len(seeds), *shapes[name]))[part]
+                for name, own in cotangent.items()
+                if np.ndim(own) > len(shapes.get(name, ()))
+            }
+            more = ({**cotangent, **weights}, *rest[1:]) if rest else ()
+            return (point[part] if point.ndim > 1 else point, seeds[part], *more)
+
+        # All that is large in a back end's simulation is sent once, so it can go with each job.
+        is_light = isinstance(self.inner, Estimating) and not isinstance(self.inner, Wrapper)
+        calls = [operator.methodcaller(method, *arguments(part)) for part in parts]
+        return _joined(pool.map(self.inner, calls, is_light=is_light))
 
 
-def vjp(
-    simulation: Simulation, x: Floats, seeds: Sequence[int], weights: Mapping[str, float]
-) -> tuple[Outputs, Floats]:
-    if not (workers := _workers_for(simulation)):
-        return simulation.vjp(x, seeds, weights)
-    if isinstance(simulation, Measuring):  # Else each worker would look for jumps at each call.
-        simulation._measured(x if x.ndim == 1 else x[0], list(weights), seeds)
-    parts = shared_out(workers, simulation, partial(_vjp, weights), seeds, x)
-    return _joined([own for own, _ in parts]), np.concatenate([own for _, own in parts])
-
-
-def _workers_for(simulation: Simulation) -> Workers | None:
-    """The core's simulations spread their own runs, even the many of a single gradient."""
-    return None if getattr(simulation, "_spreads_itself", False) else workers()
-
-
-def _run(seeds: Sequence[int], x: Floats, simulation: Simulation) -> Outputs:
-    return simulation.run(x, seeds)
-
-
-def _vjp(
-    weights: Mapping[str, float], seeds: Sequence[int], x: Floats, simulation: Simulation
-) -> tuple[Outputs, Floats]:
-    return simulation.vjp(x, seeds, weights)
-
-
-def _joined(parts: Sequence[Outputs]) -> Outputs:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def _joined(parts: Sequence[Any]) -> Any:
+    if isinstance(parts[0], tuple):
+        return tuple(map(_joined, zip(*parts, strict=True)))
+    if isinstance(parts[0], Mapping):
+        return {name: _joined([part[name] for part in parts]) for name in parts[0]}
+    return np.concatenate(parts)

@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError
 from typing import Any, NamedTuple, TypeVar
 
 from simgrad._base.errors import InputError, SimgradError, imported
-from simgrad._base.payload import Payload, SentOnce, packed, perform
+from simgrad._base.payload import Payload, packed, perform
 
 Shared = TypeVar("Shared")
 Result = TypeVar("Result")
@@ -21,7 +21,7 @@ _SECONDS_BETWEEN_LOOKS = 0.5
 
 class _Sent(NamedTuple):
     content: object
-    parts: list[SentOnce]
+    parts: list[object]
     first: Any
     held: dict[str, Any]
 
@@ -41,16 +41,22 @@ class Workers:
         return len(self._slots())
 
     def map(
-        self,
-        shared: Shared,
-        jobs: Sequence[Callable[[Shared], Result]],
+        self, shared: Shared, jobs: Sequence[Callable[[Shared], Result]], *, is_light: bool = False
     ) -> list[Result]:
-        """Calls each job with `shared`, which a worker gets once. A lost job is repeated."""
+        """Call each job with `shared`, and repeat a job that is lost.
+
+        A worker gets `shared` once. If it `is_light`, that holds only for its `SentOnce` parts.
+        """
+        light, parts = packed(shared) if is_light else (None, [shared])
+        futures = []
         # Left to itself, Dask would queue all jobs on the worker that has the payload.
-        futures = [
-            self._submit(perform, packed(job)[0], *self._send(shared, worker), workers=[worker])
-            for job, worker in zip(jobs, itertools.cycle(self._slots()))
-        ]
+        for job, worker in zip(jobs, itertools.cycle(self._slots())):
+            own, more = packed(job)
+            held = {k: v for part in (*parts, *more) for k, v in self._send(part, worker).items()}
+            arguments = own, light or id(shared), list(held), *held.values()
+            futures.append(self._submit(perform, *arguments, workers=[worker]))
+        while len(self._sent) > _MAX_KEPT:
+            self._sent.popitem(last=False)
         try:
             for future in futures:
                 self._wait_for(future)
@@ -77,20 +83,18 @@ class Workers:
                 function, *arguments, pure=False, allow_other_workers=bool(where), **where
             )
 
-    def _send(self, content: object, worker: str, splits: bool = True) -> list[Any]:
-        """The futures of its payload on that worker, and of its parts."""
+    def _send(self, content: object, worker: str) -> dict[int, Any]:
+        """Return the futures of its payload on that worker, and of its parts', by their ids."""
         if id(content) not in self._sent:
-            payload, parts = packed(content, splits)
+            payload, parts = packed(content)
             self._sent[id(content)] = _Sent(content, parts, self._submit(_same, payload), {})
         self._sent.move_to_end(id(content))
         sent = self._sent[id(content)]
         if worker not in sent.held:
             # Dask drops an idle copy of a result, but not a worker's own result.
             sent.held[worker] = self._submit(_same, sent.first, workers=[worker])
-        futures = [sent.held[worker], *(self._send(p, worker, False)[0] for p in sent.parts)]
-        while len(self._sent) > _MAX_KEPT:
-            self._sent.popitem(last=False)
-        return futures
+        inner = {k: v for part in sent.parts for k, v in self._send(part, worker).items()}
+        return {id(content): sent.held[worker], **inner}
 
     def _slots(self) -> list[str]:
         """An address for each thread, with the workers in turn."""

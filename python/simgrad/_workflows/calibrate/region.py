@@ -8,14 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simgrad._backends.traced.model import Model
-from simgrad._backends.traced.simulation import traced
-from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._io.data.reports import MAX_POINTS
 from simgrad._io.data.series import Series
+from simgrad._optim.cluster import distribute
+from simgrad._protocol.abilities import HasTimes, shapes_of
+from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.modes import exact
-from simgrad._protocol.simulation import Outputs
+from simgrad._protocol.parameters import start_of
+from simgrad._protocol.simulation import (
+    Outputs,
+    SteppedSimulation,
+    TimedSimulation,
+    check_output_names,
+)
+from simgrad._workflows.calibrate.timeline import Hints, Observed, no_time_series
 
 _SHARE_OF_DYING_RUN = 0.1
 _VALUES_PER_CALL = 20_000_000
@@ -31,26 +39,41 @@ class Region:
     The times are the data's and then the forecast's. `y` is NaN where nothing is to be fitted.
     """
 
+    hints: Hints
+    origin: float
+    times: Floats
+    _ends: NDArray[np.int_]
+
     def __init__(
         self,
         name: str,
-        model: Model,
+        model: AnyModel,
         series: Series,
         targets: Sequence[str],
         holdout: int,
         forecast: int | None,
-        threads: int | None,
+        options: Mapping[str, Any],
     ) -> None:
+        """`options` are those of `as_simulation`."""
         self.name, self.series, self.targets = name, series, list(targets)
-        self.flows = np.array([output_of(target) in model.flows for target in targets])
+        self.notes, self.runs, self.drops_dying = list(series.notes), 0, False
         self.fitted = len(series.times) - holdout
         if len(series.times) > MAX_POINTS:
             raise InputError(f"a series may have {MAX_POINTS:,} points.\nUse --since and --until.")
-        if forecast is None:
-            forecast = 0 if holdout else min(max(4, len(series.times) // 4), 28)
-        ahead = series.times[-1] + series.interval * np.arange(1, forecast + 1)
-        self.times = np.concatenate([series.times, ahead])
-        self.data = np.pad(series.values, [(0, 0), (0, forecast)], constant_values=np.nan)
+        usual = 0 if holdout else min(max(4, len(series.times) // 4), 28)
+        count = usual if forecast is None else forecast
+        if hasattr(model, "for_data"):
+            steps = self._lay_out(Hints.of(model), count)
+            weekday = (int(self.origin) - 1) % 7 if series.is_dated else 0
+            model = model.for_data(steps * self.hints.dt, weekday)
+            self.hints = Hints.of(model)
+            self.model = self.simulation = as_simulation(model, steps=steps, mode=exact, **options)
+        else:
+            self.model = self.simulation = as_simulation(model, mode=exact, **options)
+            self._lay_out(Hints.of(model, self.model), count)
+            self._find_series(forecast is None, options["threads"])
+        self.data = np.full((len(targets), len(self.times)), np.nan)
+        self.data[:, : len(series.times)] = series.values
         self.y = np.where(np.arange(len(self.times)) < self.fitted, self.data, np.nan)
         self.known = ~np.isnan(self.y)
         if self.known.sum(axis=1).min() < 3:
@@ -58,37 +81,76 @@ class Region:
                 f"{name or 'the data'}: a series has fewer than 3 values to fit.\n"
                 "Hold fewer out, or check the columns."
             )
-        self.origin = self._origin(model)
-        begins = np.hstack([series.begins, np.tile(ahead - series.interval, (len(targets), 1))])
-        self._ends, self._begins = (
-            np.rint(np.maximum(moments - self.origin, 0) / model.dt).astype(int)
-            for moments in (self.times, begins)
-        )
         if np.any(np.diff(self._ends) == 0):
             raise InputError(
-                f"the data's times are closer than the model's step of {model.dt:g}.\nLower its dt."
+                f"the data's times are closer than the model's step of {self.hints.dt:g}.\n"
+                "Lower its dt."
             )
-        steps, weekday = int(self._ends[-1]), (int(self.origin) - 1) % 7 if series.is_dated else 0
-        self.model = model.for_data(steps * model.dt, weekday)
-        self.simulation = traced(self.model, steps, exact, None, threads, None)
         self.parameters = self.simulation.parameters
-        self.start = concatenated(parameter.start for parameter in self.parameters)
-        self._shapes = self.simulation._engines.recording(exact).shapes
+        self.start = start_of(self.parameters)
+        self._shapes = shapes_of(self.simulation)
         self._places = [self._place(target) for target in targets]
-        self.runs = 0
-        self.drops_dying = False
 
-    def _origin(self, model: Model) -> float:
-        """The data's time at the model's start."""
-        series, first = self.series, float(self.series.times[0])
-        if model.lead is None and not series.is_dated and 0 <= first <= series.first_interval:
+    def _lay_out(self, hints: Hints, forecast: int) -> int:
+        """Find the step at which each interval begins and ends, and return the last."""
+        series, self.hints = self.series, hints
+        self.flows = np.array([output_of(target) in hints.flows for target in self.targets])
+        ahead = series.times[-1] + series.interval * np.arange(1, forecast + 1)
+        self.times, self.origin = np.concatenate([series.times, ahead]), self._origin()
+        begins = np.hstack([series.begins, np.tile(ahead - series.interval, (len(self.flows), 1))])
+        self._ends, self._begins = (
+            np.rint(np.maximum(moments - self.origin, 0) / hints.dt).astype(int)
+            for moments in (self.times, begins)
+        )
+        return int(self._ends[-1])
+
+    def _find_series(self, may_cut_forecast: bool, threads: int | None) -> None:
+        """Set the simulation to one whose arrays have time as their first axis."""
+        model, rows = self.model, len(self.series.times)
+        if not self.hints.states_dt:
+            self.notes.append("The model has no `dt`, so one step or entry is one unit of time.")
+        if isinstance(model, TimedSimulation):
+            self.model = self.simulation = model = model.with_steps(max(int(self._ends[-1]), 1))
+        if isinstance(model, SteppedSimulation) and not isinstance(model, HasTimes):
+            last = model.start(start_of(model.parameters), 0).advance(int(self._ends[-1]))
+            self._keep_up_to(last, may_cut_forecast)
+            ends = np.arange(self._ends[-1] + 1) if self.flows.any() else np.unique(self._ends)
+            self._ends = np.searchsorted(ends, self._ends)
+            self.simulation = as_simulation(Observed(model, ends.tolist(), threads))
+            return
+        shapes = shapes_of(model)
+        names = list(map(output_of, self.targets))
+        check_output_names(names, shapes)
+        for name in (name for name in names if not shapes[name]):
+            raise no_time_series(name)
+        length = min(shapes[name][0] for name in names)
+        if length == rows and not self.hints.states_dt and not self.flows.any():
+            self.notes[-1] = "The model gives one entry for each row of the data."
+            self._ends = np.arange(len(self._ends))
+        self._keep_up_to(length - 1, may_cut_forecast)
+
+    def _keep_up_to(self, last: int, may_cut_forecast: bool) -> None:
+        count = int(np.sum(self._ends <= last))
+        if count < (len(self.series.times) if may_cut_forecast else len(self.times)):
+            raise InputError(
+                f"a run of the model ends at step {last}, where its start is step 0, but the data "
+                f"and the forecast go on to step {self._ends[-1]}.\n"
+                "Let the model run for longer, set its `dt`, or use less of the data."
+            )
+        self.times, self._ends = self.times[:count], self._ends[:count]
+        self._begins = self._begins[:, :count]
+
+    def _origin(self) -> float:
+        """Return the data's time at the model's start."""
+        series, lead, first = self.series, self.hints.lead, float(self.series.times[0])
+        if lead is None and not series.is_dated and 0 <= first <= series.first_interval:
             is_start = first == 0 and not np.any(series.values[self.flows, 0] > 0)
             if first > 0 or is_start:
                 return 0.0
-        return first - max(model.lead or 0.0, series.first_interval * bool(self.flows.any()))
+        return first - max(lead or 0.0, series.first_interval * bool(self.flows.any()))
 
     def _place(self, target: str) -> Any:
-        """The index of its values, for all seeds and steps."""
+        """Return the index of its values, for all seeds and steps."""
         series = {name: shape[1:] for name, shape in self._shapes.items() if shape}
         if output_of(target) not in series:
             raise InputError(f'the model has no output "{target}", only {", ".join(series)}.')
@@ -102,25 +164,26 @@ class Region:
         return (slice(None), slice(None), *place)
 
     def curves(self, x: Floats, seeds: Sequence[int]) -> Floats:
-        """By seed, target and time. `x` has a row per seed."""
+        """Return the curves by seed, target and time. `x` has a row per seed."""
         size = sum(map(math.prod, self._shapes.values()))
         count = max(1, _VALUES_PER_CALL // size)
         parts = [slice(first, first + count) for first in range(0, len(seeds), count)]
         return np.concatenate([self.curves_of(self.outputs(x[p], seeds[p])) for p in parts])
 
     def survive(self, curves: Floats) -> NDArray[np.bool_]:
-        """Which runs did not die out, as the data did not. Seeds are the last axis but one."""
+        """Say which runs did not die out, as the data did not. Seeds are the last axis but two."""
         sizes = np.abs(np.where(self.known, curves, 0)).sum(axis=(-2, -1))
         usual = np.minimum(sizes.mean(axis=-1, keepdims=True), np.nansum(np.abs(self.y)))
         return np.asarray(~(sizes < _SHARE_OF_DYING_RUN * usual))
 
     def counted(self, curves: Floats) -> NDArray[np.bool_]:
-        """The runs of which the mean is taken."""
+        """Say of which runs the mean is taken."""
         return self.survive(curves) | (not self.drops_dying)
 
     def outputs(self, x: Floats, seeds: Sequence[int]) -> Outputs:
         self.runs += len(seeds)
-        return self.simulation.run(x, seeds)
+        outputs: Outputs = distribute.over(self.simulation).run(x, seeds)
+        return outputs
 
     def curves_of(self, outputs: Outputs) -> Floats:
         rows = []
@@ -134,25 +197,26 @@ class Region:
         return np.stack(rows, axis=1)
 
     def others(self, outputs: Outputs) -> Outputs:
-        """The summaries, and the single values that were observed and not matched, at the times."""
-        skipped = {*map(output_of, self.targets), *self.model.flows}
+        """Return the summaries, and at the curves' times the series that were not matched."""
+        length = self._shapes[output_of(self.targets[0])][:1]
+        skipped = {*map(output_of, self.targets), *self.hints.flows}
         return {
             name: rows if rows.ndim == 1 else rows[:, self._ends]
             for name, rows in outputs.items()
-            if rows.ndim <= 2 and name not in skipped
+            if name not in skipped and (rows.ndim == 1 or rows.shape[1:] == length)
         }
 
-    def cotangent(self, bars: Floats) -> Mapping[str, Floats]:
-        """The adjoint of `curves_of`."""
+    def cotangent(self, weights: Floats) -> Mapping[str, Floats]:
+        """Return the vector-Jacobian product of `curves_of`."""
         found = {
-            name: np.zeros((len(bars), *self._shapes[name]))
+            name: np.zeros((len(weights), *self._shapes[name]))
             for name in map(output_of, self.targets)
         }
         for number, (target, place) in enumerate(zip(self.targets, self._places, strict=True)):
-            rows = np.zeros((self._ends[-1] + 1, len(bars)))
-            np.add.at(rows, self._ends, bars[:, number].T)
+            rows = np.zeros((self._shapes[output_of(target)][0], len(weights)))
+            np.add.at(rows, self._ends, weights[:, number].T)
             if self.flows[number]:
-                np.subtract.at(rows, self._begins[number], bars[:, number].T)
+                np.subtract.at(rows, self._begins[number], weights[:, number].T)
                 rows = np.cumsum(rows[::-1], axis=0)[::-1]
             found[output_of(target)][place] += rows.T
         return found

@@ -1,14 +1,18 @@
 """Finds the unknowns whose mean curve fits best. Every run is of the exact model."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from simgrad._backends.traced.simulation import TracedSimulation
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, generator_for
+from simgrad._gradients.auto import Auto
+from simgrad._gradients.damped import RUNS_TO_FIT, Damped
 from simgrad._optim.adam import CLIP, Memory, clipped, moments
-from simgrad._protocol.modes import exact
+from simgrad._optim.cluster import distribute
+from simgrad._protocol.abilities import HasGuesses
+from simgrad._protocol.estimator import estimator_of, using
 from simgrad._workflows.calibrate.region import Region
 from simgrad._workflows.calibrate.study import Study
 
@@ -23,7 +27,6 @@ _MAX_DYING = 0.2
 _ADAM_RUNS = 3000
 _ADAM_STEP = 0.12
 _ADAM_BETAS = (0.8, 0.95)
-_RUNS_TO_FIT_DAMPING = 120
 _MIN_RUNS_TO_CORRECT = 2000
 
 
@@ -128,14 +131,15 @@ def _descend(study: Study, starts: int, runs: int) -> None:
     points = _candidates(study, max(starts, runs // 100))
     u = study.best = points[np.argmin(study.costs(points, study.seeds(1)))]
     spent, seeds_used = len(points), 1
-    cheap = [_cheapest(region) for region in study.regions]
-    spent += _RUNS_TO_FIT_DAMPING * (cheap[0] is not study.regions[0].simulation)
+    trusted = [distribute.over(region.simulation) for region in study.regions]
+    cheap = list(map(_cheapest, study.regions, trusted))
+    spent += RUNS_TO_FIT * (cheap[0] is not trusted[0])
     first = spent
     while True:
         share = (spent - first) / max(runs - first, 1)
         corrects = runs >= _MIN_RUNS_TO_CORRECT and share > 0.6
-        simulations = [region.simulation for region in study.regions] if corrects else cheap
-        cost = 2 * (1 + simulations[0]._gradient_runs())
+        simulations = trusted if corrects else cheap
+        cost = 2 * (1 + estimator_of(simulations[0]).cost(simulations[0], None))
         if spent + cost > runs:
             return
         study.tell(share)
@@ -145,8 +149,8 @@ def _descend(study: Study, starts: int, runs: int) -> None:
             z = unknowns.z(u, number)
             x = unknowns.scales[number].x_of(np.tile(z, (2, 1)))
             others = region.curves(x, seeds)[::-1]
-            bars = np.nan_to_num(loss.weights(others.mean(axis=0)) * (others - loss.y))
-            by_x = simulations[number].vjp(x, seeds, region.cotangent(bars))[1].mean(axis=0)
+            residuals = np.nan_to_num(loss.weights(others.mean(axis=0)) * (others - loss.y))
+            by_x = simulations[number].vjp(x, seeds, region.cotangent(residuals))[1].mean(axis=0)
             by_z = by_x[unknowns.scales[number].free] * unknowns.scales[number].slope(z)
             slope += np.nan_to_num(by_z, posinf=0, neginf=0) @ unknowns.z_by_u(u, number)
             region.runs += cost - 2
@@ -155,9 +159,10 @@ def _descend(study: Study, starts: int, runs: int) -> None:
         spent, seeds_used = spent + cost, seeds_used + 2
 
 
-def _cheapest(region: Region) -> TracedSimulation:
-    simulation = region.simulation
-    if region.model.gradient != "auto" or simulation._gradient_runs() < 10:
+def _cheapest(region: Region, simulation: Any) -> Any:
+    estimator = estimator_of(simulation)
+    is_costly = isinstance(estimator, Auto) and estimator.cost(simulation, None) >= 10
+    if not (is_costly and isinstance(simulation, HasGuesses)):
         return simulation
-    region.runs += _RUNS_TO_FIT_DAMPING
-    return TracedSimulation(simulation._engines, exact, "damped")
+    region.runs += RUNS_TO_FIT
+    return using(simulation, Damped())

@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._gradients.stencil import central_differences
 from simgrad._workflows.calibrate.losses import Loss
 from simgrad._workflows.calibrate.region import Region
 from simgrad._workflows.calibrate.unknowns import Choices, Unknowns
@@ -77,9 +79,7 @@ class Study:
         """Of the mean curve by u, from differences on common random numbers. Unknowns come last."""
         scale, z = self.unknowns.scales[region], self.unknowns.z(u, region)
         step = np.minimum(_DIFFERENCE, (scale.high - scale.low) / 2)
-        middle = np.tile(z, (len(z), 1))
-        np.fill_diagonal(middle, np.clip(z, scale.low + step, scale.high - step))
-        points = np.vstack([middle + np.diag(step), middle - np.diag(step)])
-        up, down = np.split(self.mean(region, points, seeds), 2)
-        by_z = np.nan_to_num(np.moveaxis(up - down, 0, -1) / (2 * step), posinf=0, neginf=0)
+        mean = partial(self.mean, region, seeds=seeds)
+        changes = central_differences(mean, z, np.diag(step), scale.low, scale.high)
+        by_z = np.nan_to_num(np.moveaxis(changes, 0, -1) / step, posinf=0, neginf=0)
         return np.asarray(by_z @ self.unknowns.z_by_u(u, region))

@@ -5,12 +5,14 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
+from simgrad._gradients.stencil import central_differences
 from simgrad._io.data.table import plain
 from simgrad._io.settings import check_bounds
 from simgrad._protocol.parameters import by_name, labels_of, point_of, typical_sizes
@@ -20,6 +22,7 @@ from simgrad._workflows.calibrate.region import Region
 WIDE = 3.0
 _LOWEST_LOGARITHM = 15.0
 _HIDDEN = 4
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Scale:
     """One region's free parameters, with their bounds and priors in the units of z."""
 
     def __init__(self, region: Region, choices: Choices) -> None:
-        parameters, model = region.parameters, region.model
+        parameters, model = region.parameters, region.hints
         priors = {**model.priors, **choices.priors}
         asked = [*choices.free, *choices.bounds, *priors, *choices.shared, *choices.predicted]
         point_of(parameters, dict.fromkeys(asked, 0.0))
@@ -173,8 +176,8 @@ class Unknowns:
     def z_by_u(self, u: Floats, region: int) -> Floats:
         if self._features is None:
             return np.eye(len(u))[self._places[region]]
-        moves = 1e-5 * np.eye(len(u))
-        return np.asarray((self.z(u + moves, region) - self.z(u - moves, region)).T / 2e-5)
+        free, z = np.full(len(u), np.inf), partial(self.z, region=region)
+        return central_differences(z, u, _STEP * np.eye(len(u)), -free, free).T / _STEP
 
     def penalty(self, u: Floats) -> float:
         return float(0.5 * np.sum(((u - self.centre) / self.spread) ** 2))

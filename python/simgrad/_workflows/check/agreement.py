@@ -76,10 +76,10 @@ def agreement(mode: Mode | None, gradients: Floats, directions: Sequence[Directi
         ):
             verdict = "agrees"
         slopes.append(Slope(direction.name, finite_interval(along), truth, verdict))
-        sound = along[~np.isnan(along)]
+        finite = along[~np.isnan(along)]
         with np.errstate(over="ignore"):
             squared_error += (
-                np.square(miss.mean) + (sound.var() if len(sound) else 0) / _RUNS_PER_STEP
+                np.square(miss.mean) + (finite.var() if len(finite) else 0) / _RUNS_PER_STEP
             )
     leading = max(slopes, key=lambda slope: abs(slope.differences.mean))
     wrong = any(slope.verdict == "disagrees" for slope in slopes)

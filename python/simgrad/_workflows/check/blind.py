@@ -32,5 +32,5 @@ def blind_parameters(
         if len(group) > 1:
             groups += reversed(np.array_split(group, 2))
         elif (slope := finite_interval(slopes)).low > 0 or slope.high < 0:
-            names.append(probe.name_of(int(group[0])))
+            names.append(probe.labels[group[0]])
     return names, sum(map(len, groups))

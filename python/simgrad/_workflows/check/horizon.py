@@ -69,8 +69,8 @@ def explodes(found: Sequence[Horizon], parameters: int) -> bool:
 
 
 def _size(rows: Floats) -> float:
-    sound = rows[~np.isnan(rows).any(axis=1)]
-    largest = float(np.abs(sound).max(initial=0.0))
+    finite = rows[~np.isnan(rows).any(axis=1)]
+    largest = float(np.abs(finite).max(initial=0.0))
     if not largest:
         return 0.0
-    return largest * float(np.sqrt(np.mean(np.sum((sound / largest) ** 2, axis=1))))
+    return largest * float(np.sqrt(np.mean(np.sum((finite / largest) ** 2, axis=1))))

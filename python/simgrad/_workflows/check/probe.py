@@ -1,13 +1,17 @@
 """A problem at one point, on one set of seeds: what every part of the check measures with."""
 
+import functools
+
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._gradients.stencil import stencil
 from simgrad._optim.cluster import distribute
+from simgrad._protocol.abilities import HasGuesses
 from simgrad._protocol.modes import Mode, exact
-from simgrad._protocol.parameters import typical_sizes
-from simgrad._protocol.problem import Problem, scalar_output, scales_at, stated_scales
-from simgrad._protocol.simulation import Guiding
+from simgrad._protocol.parameters import labels_of, typical_sizes
+from simgrad._protocol.problem import Problem, scales_at, stated_scales
+from simgrad._protocol.simulation import scalar_output
 
 
 class Probe:
@@ -21,42 +25,32 @@ class Probe:
         local = 2 * typical_sizes(problem.simulation.parameters, x)
         self.scale = scales_at(stated_scales(problem), x)
         # Such a model's bounds say what is valid, not what is usual.
-        if isinstance(problem.simulation, Guiding):
+        if isinstance(problem.simulation, HasGuesses):
             self.scale = np.where(local > 0, local, 1.0)
 
-    def values(self, x: Floats, mode: Mode = exact) -> Floats:
-        outputs = distribute.run(self.problem.with_mode(mode).simulation, x, self.seeds)
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        return labels_of(self.problem.simulation.parameters)
+
+    def values(self, x: Floats) -> Floats:
+        outputs = distribute.over(self.problem.with_mode(exact).simulation).run(x, self.seeds)
         return _nan_if_failed(scalar_output(outputs, self.problem.objective))
 
     def gradients(self, mode: Mode | None) -> tuple[Floats, Floats]:
-        """The objective and its gradient per unit of scale, for each seed."""
+        """Return the objective and its gradient per unit of scale, for each seed."""
         problem = self.problem if mode is None else self.problem.with_mode(mode)
-        outputs, gradients = distribute.vjp(
-            problem.simulation, self.x, self.seeds, {problem.objective: 1.0}
-        )
+        simulation = distribute.over(problem.simulation)
+        outputs, gradients = simulation.vjp(self.x, self.seeds, {problem.objective: 1.0})
         values = scalar_output(outputs, problem.objective)
         return _nan_if_failed(values), _nan_if_failed(gradients) * self.scale
 
     def differences(self, direction: Floats, share: float = 1.0) -> tuple[Floats, Floats]:
-        """Per seed, the exact model's slope along `direction`; and that as the bounds left it."""
+        """Return each seed's derivative along `direction`, and that as the bounds allowed it."""
         step = share * self.step
-        up, down = (
-            np.clip(
-                self.x + side * step * self.scale * direction, self.problem.low, self.problem.high
-            )
-            for side in (1, -1)
-        )
-        return (self.values(up) - self.values(down)) / (2 * step), (up - down) / (
-            2 * step * self.scale
-        )
-
-    def name_of(self, index: int) -> str:
-        for parameter in self.problem.simulation.parameters:
-            if index < parameter.start.size:
-                place = ", ".join(map(str, np.unravel_index(index, parameter.shape)))
-                return f"{parameter.name}[{place}]" if place else parameter.name
-            index -= parameter.start.size
-        raise IndexError(index)
+        moves = step * self.scale * direction
+        up, down = stencil(self.x, moves, self.problem.low, self.problem.high)
+        taken = (up - down) / (2 * step * self.scale)
+        return (self.values(up) - self.values(down)) / (2 * step), taken
 
 
 def _nan_if_failed(values: Floats) -> Floats:

@@ -28,9 +28,21 @@ class Smoothing:
 
 @dataclass(frozen=True, repr=False)
 class Check:
-    """`verdict`, `blind`, `horizons` and `explodes` are of the gradient in `mode`.
+    """How a gradient compares with differences of the exact model.
 
-    `gradients` has that mode and all others that were tried, and `recommended` is their best.
+    Attributes:
+        estimator: How the gradient was estimated, in words.
+        mode: The mode that was judged, or None for a model that has no modes.
+        verdict: "agrees", "disagrees" or "unclear".
+        recommended: The mode whose gradient had the least error.
+        findings: What is wrong, and what to do.
+        replications: How many common seeds each figure is from.
+        value: The exact objective's mean, with its 95% confidence interval.
+        smoothing: How far each slope moves the objective.
+        gradients: The comparison for each mode that was tried.
+        blind: The parameters whose gradient is zero, though they matter.
+        horizons: The gradient's length in runs of several lengths.
+        explodes: Whether that grows far faster than any real effect.
     """
 
     estimator: str
@@ -48,10 +60,11 @@ class Check:
 
     @property
     def trusted(self) -> bool:
+        """Whether the gradient agrees, is blind to no parameter, and does not explode."""
         return self.verdict == "agrees" and not self.blind and not self.explodes
 
     def to_dict(self) -> dict[str, Any]:
-        """An exact mode's slope is infinite, and so is null."""
+        """Return it in a form that JSON can hold, where an exact mode's slope is null."""
         return {"trusted": self.trusted, **as_json(self)}
 
     def __repr__(self) -> str:

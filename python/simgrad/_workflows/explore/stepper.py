@@ -6,26 +6,20 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simgrad import _core
-from simgrad._backends.native.simulation import NativeRun
-from simgrad._backends.traced.model import Model
-from simgrad._backends.traced.simulation import TracedSimulation, traced
-from simgrad._base.arrays import split
 from simgrad._base.errors import InputError
 from simgrad._base.threads import thread_count
+from simgrad._protocol.abilities import HasTimes, advance_all
+from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import point_of
-from simgrad._protocol.problem import Problem
 from simgrad._protocol.simulation import (
-    ModalSimulation,
     Outputs,
     Run,
-    Simulation,
     SteppedSimulation,
     TimedSimulation,
 )
 
-Explorable = Model | Problem | Simulation
+Explorable = AnyModel
 
 TO_THE_END = 2**31 - 1
 
@@ -41,22 +35,17 @@ class Stepper:
         threads: int | None,
     ) -> None:
         self.threads, self.taken = thread_count(threads), 0
-        simulation = model.simulation if isinstance(model, Problem) else model
-        if isinstance(simulation, Model | type):
-            simulation = traced(simulation, steps, exact, None, threads, None)
+        simulation = as_simulation(
+            model, steps=steps, mode=exact, threads=threads, start=parameters
+        )
         if not isinstance(simulation, SteppedSimulation):
             raise InputError(
                 "this model does not run in steps, so its runs cannot be cloned.\n"
-                "Give an sg.Model, or another SteppedSimulation."
+                "Give an sg.Model, a built-in one that has steps, a city, or a SteppedSimulation."
             )
-        if steps is not None and not isinstance(simulation, TimedSimulation):
-            raise InputError("this simulation has no length to set.\nLeave steps out.")
-        if isinstance(simulation, TimedSimulation) and steps not in (None, simulation.steps):
-            simulation = simulation.with_steps(steps or 0)
-        is_modal = isinstance(simulation, ModalSimulation)
-        self.simulation: SteppedSimulation = simulation.with_mode(exact) if is_modal else simulation  # type: ignore[attr-defined]
+        self.simulation = simulation
         self.x = point_of(simulation.parameters, parameters)
-        self.has_histories = isinstance(simulation, TracedSimulation)
+        self.has_histories = isinstance(simulation, HasTimes)
 
     @cached_property
     def steps(self) -> int:
@@ -69,20 +58,10 @@ class Stepper:
         return self.simulation.start(self.x, seed)
 
     def advance(self, runs: Sequence[Run], steps: int) -> tuple[NDArray[np.int64], Outputs]:
-        """The steps that each took, and their outputs."""
-        native = [run for run in runs if isinstance(run, NativeRun)]
-        if len(native) == len(runs):
-            try:
-                taken, rows = _core.advance_all([run._core for run in native], steps, self.threads)
-            except ValueError as error:
-                raise InputError(str(error)) from None
-            outputs = split(rows.reshape(len(runs), -1), native[0]._shapes)
-        else:
-            taken = np.array([run.advance(steps) for run in runs])
-            each = [run.observe() for run in runs]
-            outputs = {name: np.array([own[name] for own in each], float) for name in each[0]}
+        """Return the steps that each took, and their outputs."""
+        taken, outputs = advance_all(self.simulation, runs, steps, self.threads)
         self.taken += int(taken.sum())
-        return taken.astype(np.int64), outputs
+        return taken, outputs
 
     def present(self, outputs: Outputs) -> Outputs:
         """Without their histories, whose rows to come repeat the present one."""

@@ -198,7 +198,7 @@ def _each(name: str, values: ArrayLike, count: int, kind: str) -> Floats:
 def _parameters(given: Mapping[str, Param], count: int, kind: str) -> list[Parameter]:
     found = []
     for name, param in given.items():
-        own = (param if isinstance(param, Param) else Param(param))._parameter
+        own = (param if isinstance(param, Param) else Param(param)).named("")
         found.append(
             Parameter(name, _each(name, own.start, count, kind), own.low, own.high, scale=own.scale)
         )

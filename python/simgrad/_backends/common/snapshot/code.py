@@ -14,6 +14,10 @@ _INSTALLED = {"site-packages", "dist-packages"}
 _COMPILED = (BuiltinFunctionType, MethodDescriptorType, WrapperDescriptorType)
 
 
+class HoldsUsersData:
+    """A class of simgrad whose instances a snapshot copies. All others never change."""
+
+
 class Uses(NamedTuple):
     """The names from outside a function that it uses."""
 

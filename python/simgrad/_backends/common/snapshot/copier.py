@@ -22,9 +22,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simgrad._backends.common.snapshot.code import Uses, is_library, module_of, uses_of
-from simgrad._backends.traced.model import Part
-from simgrad._backends.traced.state import State
+from simgrad._backends.common.snapshot.code import (
+    HoldsUsersData,
+    Uses,
+    is_library,
+    module_of,
+    uses_of,
+)
 
 IsOwn = Callable[[str], bool]
 Recipe = tuple[Any, ...]
@@ -137,7 +141,7 @@ class _Writer(pickle.Pickler):
 
     def _instance(self, thing: Any) -> Recipe:
         kind = type(thing)
-        is_ours = kind.__module__.startswith("simgrad.") and not isinstance(thing, Part | State)
+        is_ours = kind.__module__.startswith("simgrad.") and not isinstance(thing, HoldsUsersData)
         if is_ours or kind is object or isinstance(thing, _UNCHANGING):
             return self._share(thing)
         if kind.__module__ in sys.modules and (named := self._by_name(thing, kind.__module__)):

@@ -1,18 +1,16 @@
 """Notices a change to a user's function, by repeating a few of its runs."""
 
-import contextlib
 import functools
 import math
-import signal
 import time
-import traceback
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._base.mistakes import failure_ignored
 from simgrad._base.payload import SentOnce
 from simgrad._protocol.simulation import Outputs
 
@@ -104,16 +102,3 @@ def _has_changed(run: Callable[[], Outputs], before: Outputs) -> bool:
 def agree(a: Floats, b: Floats) -> bool:
     """But for rounding, which may differ on a worker."""
     return a.shape == b.shape and np.allclose(a, b, 1e-9, 0, equal_nan=True)
-
-
-@contextlib.contextmanager
-def failure_ignored() -> Iterator[None]:
-    """For a run that no one asked for. A timeout or a signal is not that run's own failure."""
-    try:
-        yield
-    except Exception as error:
-        handlers = [getattr(signal.getsignal(s), "__code__", None) for s in signal.valid_signals()]
-        for own in filter(None, (error, error.__cause__)):
-            frames = traceback.walk_tb(own.__traceback__)
-            if isinstance(own, TimeoutError) or any(f.f_code in handlers for f, _ in frames):
-                raise own from None

@@ -1,4 +1,4 @@
-"""Warnings about a fit."""
+"""Diagnostics of a fit: bounds, lack of fit, and identifiability."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _MIN_SHARE_EXPLAINED = 0.5
 _RUN_OF_ERRORS = 0.8
 
 
-def doubts(study: Study, means: list[Floats], ensemble: Ensemble | None) -> list[str]:
+def diagnostics(study: Study, means: list[Floats], ensemble: Ensemble | None) -> list[str]:
     unknowns, u = study.unknowns, study.best
     found = [
         f"{label} sits on its {side} bound, so its interval means little. Widen or fix it."
@@ -39,12 +39,12 @@ def doubts(study: Study, means: list[Floats], ensemble: Ensemble | None) -> list
                     f"The model cannot fit {name}: it misses the data's shape. Check its settings "
                     "and the column, or free more parameters. The intervals assume that it fits."
                 )
-            is_coarse = region.series.interval > region.model.dt
+            is_coarse = region.series.interval > region.hints.dt
             if is_coarse and not region.flows[k] and output_of(target).startswith("new"):
                 found.append(
                     f"{target} was not summed over time. If it counts events, list it in `flows`."
                 )
-    return found + (_confusions(study, ensemble.covariance) if ensemble else [])
+    return found + (_unidentifiable(study, ensemble.covariance) if ensemble else [])
 
 
 def _cannot_fit(y: Floats, mean: Floats, correlation: float) -> bool:
@@ -56,7 +56,7 @@ def _cannot_fit(y: Floats, mean: Floats, correlation: float) -> bool:
     return is_far or (left > 0.1 and in_runs > 0.6 and correlation >= _RUN_OF_ERRORS)
 
 
-def _confusions(study: Study, covariance: Floats) -> list[str]:
+def _unidentifiable(study: Study, covariance: Floats) -> list[str]:
     """Those with a stated prior are left out: that prior is the user's answer."""
     unknowns, deviations = study.unknowns, np.sqrt(np.diag(covariance))
     open_ = [

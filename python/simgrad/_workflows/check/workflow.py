@@ -11,10 +11,16 @@ from simgrad._base.errors import InputError, check_positive, check_whole
 from simgrad._base.progress import Progress, reporting
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._base.statistics import finite_interval
+from simgrad._gradients.adjoint import Adjoint
+from simgrad._gradients.auto import Auto
 from simgrad._optim.cluster import distribute
+from simgrad._protocol.abilities import FindsJumps
+from simgrad._protocol.adapter import AnyModel
+from simgrad._protocol.estimator import Gradient, estimator_of, using
 from simgrad._protocol.modes import Mode, exact, smooth, straight_through
-from simgrad._protocol.problem import Problem, as_point, explain_nan
-from simgrad._protocol.simulation import Measuring, ModalSimulation
+from simgrad._protocol.objective import Objective
+from simgrad._protocol.problem import as_point, as_problem, explain_nan
+from simgrad._protocol.simulation import ModalSimulation, twin_of
 from simgrad._workflows.check.agreement import Agreement, Direction, agreement, measure
 from simgrad._workflows.check.blind import blind_parameters
 from simgrad._workflows.check.horizon import explodes, horizons
@@ -29,7 +35,7 @@ _FAIR_SMOOTHING_PERCENT = 5.0
 
 
 def check(
-    problem: Problem,
+    problem: AnyModel,
     x: ArrayLike | Mapping[str, ArrayLike] | None = None,
     *,
     replications: int = 64,
@@ -38,12 +44,26 @@ def check(
     seed: int = 0,
     progress: Progress | bool = True,
     executor: Any = None,
+    minimize: str | Objective | None = None,
+    maximize: str | Objective | None = None,
+    gradient: Gradient | None = None,
 ) -> Check:
-    """Say whether the gradient at `x`, by default the start, can be trusted, and in which mode.
+    """Say whether a gradient can be trusted, and in which mode, by differences of the exact model.
 
-    The problem's own mode is tried, and `smooth` and `straight_through` at each of the `slopes`.
-    Differences of the exact model move each parameter by up to `step` times its scale.
+    Args:
+        problem: A `Problem`, or any model that it takes.
+        x: The parameters, all in one vector or some by name. The default is the start.
+        replications: How many common seeds each figure is from.
+        slopes: `smooth` and `straight_through` are tried at each, beside the problem's own mode.
+        step: How far a difference moves each parameter, as a share of its scale.
+        seed: Calls with one seed have common random numbers.
+        progress: Whether to draw a bar, or a function of the stage and the share that is done.
+        executor: A `Client` of Dask, whose workers then take the runs.
+        minimize: The objective, if it is not the model's own. See `Problem`.
+        maximize: The same, to be maximised.
+        gradient: The estimator to check, or its name. The default is the model's own.
     """
+    problem = as_problem(problem, x, minimize=minimize, maximize=maximize, gradient=gradient)
     point = as_point(problem, x)
     if not len(point):
         raise InputError("the problem has no parameters, and so no gradient.")
@@ -51,8 +71,10 @@ def check(
     check_positive("step", step)
     if not np.all((problem.low <= point) & (point <= problem.high)):
         raise InputError("the parameters to check must be within their bounds.")
-    if isinstance(problem.simulation, Measuring):  # Differences would only agree with themselves.
-        problem = problem._with(problem.simulation._with_pathwise_gradient())
+    simulation = problem.simulation
+    if isinstance(simulation, FindsJumps) and isinstance(estimator_of(simulation), Auto):
+        # Differences would only agree with themselves.
+        problem = twin_of(problem, simulation=using(simulation, Adjoint()))
     probe = Probe(problem, point, seeds_for(Purpose.CHECK, seed, replications), step)
     with distribute.using(executor), reporting(progress) as tell:
         return _check(probe, slopes, seed, tell)
@@ -105,7 +127,7 @@ def _check(probe: Probe, slopes: Sequence[float], seed: int, tell: Progress) -> 
 
 
 def _modes_to_try(probe: Probe, slopes: Sequence[float]) -> tuple[list[Mode | None], list[str]]:
-    """The first is the one to judge."""
+    """Return the modes, of which the first gets the verdict, and findings about them."""
     simulation = probe.problem.simulation
     if not isinstance(simulation, ModalSimulation):
         return [None], []
@@ -130,10 +152,10 @@ def _modes_to_try(probe: Probe, slopes: Sequence[float]) -> tuple[list[Mode | No
 def _directions(
     probe: Probe, modes: Sequence[Mode | None], random: np.random.Generator
 ) -> list[Direction]:
-    """Each parameter, if there are few. Else the ways that a search would go, and random ones."""
+    """Take each parameter if there are few, and else a search's directions and random ones."""
     count = len(probe.x)
     if count <= _MAX_AXES:
-        return [measure(probe, probe.name_of(i), np.eye(count)[i]) for i in range(count)]
+        return [measure(probe, probe.labels[i], np.eye(count)[i]) for i in range(count)]
     # Other seeds, or a gradient's noise would count as its slope.
     seeds = range(probe.seeds.stop, probe.seeds.stop + _PILOT_REPLICATIONS)
     pilot = Probe(probe.problem, probe.x, seeds, probe.step)

@@ -8,24 +8,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.traced.model import Model
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.files import recording_reads
 from simgrad._base.progress import Progress, part_of, reporting
 from simgrad._base.seeds import Purpose
+from simgrad._base.statistics import check_level
 from simgrad._io.data.series import Reading, read_series
 from simgrad._io.data.table import plain
 from simgrad._optim.cluster import distribute
+from simgrad._protocol.abilities import checked_run
+from simgrad._protocol.adapter import AnyModel
+from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.parameters import by_name
 from simgrad._protocol.simulation import Outputs
 from simgrad._workflows.calibrate import findings, scores
-from simgrad._workflows.calibrate.doubts import doubts
+from simgrad._workflows.calibrate.diagnostics import diagnostics
 from simgrad._workflows.calibrate.ensemble import Ensemble, ensemble_of
 from simgrad._workflows.calibrate.fit import Fit
 from simgrad._workflows.calibrate.losses import LossName
 from simgrad._workflows.calibrate.region import Region, output_of
 from simgrad._workflows.calibrate.search import search
 from simgrad._workflows.calibrate.study import Study
+from simgrad._workflows.calibrate.timeline import Hints
 from simgrad._workflows.calibrate.unknowns import Choices
 
 _SCORE_REPLICATIONS = 200
@@ -33,7 +37,7 @@ _MIN_SCORE_REPLICATIONS = 10
 
 
 def calibrate(
-    model: Model | Mapping[str, Model],
+    model: AnyModel | Mapping[str, AnyModel],
     data: Any,
     match: Mapping[str, str | Sequence[str]],
     *,
@@ -65,11 +69,44 @@ def calibrate(
     threads: int | None = None,
     progress: Progress | bool = True,
     executor: Any = None,
+    gradient: Gradient | None = None,
 ) -> Fit:
-    """Fit a model's parameters to `data`: a file's path, a frame, or columns by name.
+    """Fit a model's parameters to time series, with intervals and a forecast.
 
-    `match` gives the column for each output, or a list of them for an output with several values.
-    With `by`, `model` may be one for each region. docs/calibrate.md describes the other arguments.
+    Args:
+        model: Any model that gives a time series, or runs in steps. With `by`, it may be a
+            dictionary with one for each region.
+        data: A file's path, a frame, or columns by name.
+        match: The column for each output, or a list of them for an output with several values.
+        time: The column of times, or several such as "YEAR,WEEK". By default it is found.
+        where: Only rows with these values, by column, are read.
+        by: The column that names each row's region. All regions are then fitted.
+        since: The first time to read.
+        until: The last time to read.
+        totals: Whether counts of events are running totals. By default a column's name tells.
+        missing: Further texts or numbers that stand for no value.
+        dates: The order of day, month and year, such as "dmy", where the table leaves a doubt.
+        decimal: The decimal mark, "." or ",", where the table leaves a doubt.
+        fixed: Values of parameters that are not fitted.
+        free: Parameters to fit although the model holds them fixed.
+        start: First values of parameters, which are then fitted. A plain function needs them all.
+        bounds: Narrower bounds, as the least and the most by parameter.
+        priors: A mean and a deviation by parameter. A positive one's prior is log-normal.
+        shared: Parameters that all regions have in common.
+        predicted: Parameters that a small network gives from each region's `features`.
+        features: Numbers that describe each region.
+        loss: "squared", "poisson" or "negative_binomial". By default it is Poisson for events.
+        holdout: How many of the last times are kept out of the fit, to score its forecast.
+        forecast: How many intervals to go on beyond the data. The default is a quarter of them.
+        level: The share that the intervals hold.
+        starts: From how many of the best random points Gauss-Newton steps begin.
+        runs: A budget for each region, which makes the search use Adam on gradients.
+        members: The size of the ensemble that gives the intervals. With 0 there are none.
+        seed: Calls with one seed give the same fit.
+        threads: The most threads to use. The default is all cores.
+        progress: Whether to draw a bar, or a function of the stage and the share that is done.
+        executor: A `Client` of Dask, whose workers then take the runs.
+        gradient: The estimator that Adam follows, or its name. The default is the model's own.
     """
     started = perf_counter()
     check_whole("holdout", holdout, 0)
@@ -77,20 +114,22 @@ def calibrate(
     check_whole("starts", starts, 1, 96)
     check_whole("runs", 200 if runs is None else runs, 200)
     check_whole("members", members, 0, 100_000)
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, not {level}.")
+    check_level(level)
     pairs = _pairs(match)
     models = list(model.values()) if isinstance(model, Mapping) else [model]
-    if not models or not all(isinstance(one, Model) for one in models):
-        raise InputError("calibrate takes an instance of sg.Model, such as sg.models.Sir(763).")
-    counts = {column for target, column in pairs.items() if output_of(target) in models[0].flows}
+    if not models:
+        raise InputError("give a model, such as sg.models.Sir(763), or one for each region.")
+    flows = Hints.of(models[0]).flows
+    counts = {column for target, column in pairs.items() if output_of(target) in flows}
+    first = {**(start or {}), **(fixed or {})}
+    options = {"threads": threads, "gradient": gradient, "start": first or None}
     how = Reading(
         time, where or {}, by, since, until, totals, missing, dates=dates, decimal=decimal
     )
     with recording_reads() as inputs:
         tables = read_series(data, list(pairs.values()), counts, how)
     regions = [
-        Region(name, _model_for(model, name), series, list(pairs), holdout, forecast, threads)
+        Region(name, _model_for(model, name), series, list(pairs), holdout, forecast, options)
         for name, series in tables.items()
     ]
     names = [[given] if isinstance(given, str) else given for given in (free, shared, predicted)]
@@ -131,7 +170,7 @@ def _pairs(match: Mapping[str, str | Sequence[str]]) -> dict[str, str]:
     return pairs
 
 
-def _model_for(model: Model | Mapping[str, Model], region: str) -> Model:
+def _model_for(model: AnyModel | Mapping[str, AnyModel], region: str) -> AnyModel:
     if not isinstance(model, Mapping):
         return model
     found = {plain(name): one for name, one in model.items()}.get(plain(region))
@@ -147,7 +186,8 @@ def _work(
         seeds, found = study.seeds(count, 0, Purpose.SCORE), []
         for number, region in enumerate(study.regions):
             region.runs += count
-            runs = region.simulation._sound_run(study.unknowns.x(study.best, number), seeds)
+            x = study.unknowns.x(study.best, number)
+            runs = checked_run(distribute.over(region.simulation), x, seeds)
             alive = region.counted(region.curves_of(runs))
             found.append({name: rows[alive] for name, rows in runs.items()})
         return found
@@ -198,10 +238,8 @@ def _fit(
         runs=sum(region.runs for region in regions),
         seconds=seconds,
         interrupted=interrupted,
-        notes=tuple(
-            f"{r.name}: {note}".removeprefix(": ") for r in regions for note in r.series.notes
-        ),
-        warnings=(*stopped, *doubts(study, means, ensemble)),
+        notes=tuple(f"{r.name}: {note}".removeprefix(": ") for r in regions for note in r.notes),
+        warnings=(*stopped, *diagnostics(study, means, ensemble)),
         curves=tuple(findings.curves_of(study, columns, means, others, ensemble, level)),
         values={
             r.name: by_name(r.parameters, unknowns.x(study.best, n)) for n, r in enumerate(regions)
@@ -209,5 +247,5 @@ def _fit(
         draws={
             r.name: by_name(r.parameters, unknowns.x(members, n)) for n, r in enumerate(regions)
         },
-        simulations={region.name: region.simulation for region in regions},
+        simulations={region.name: region.model for region in regions},
     )

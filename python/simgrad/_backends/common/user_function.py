@@ -1,0 +1,68 @@
+"""What the back ends share that call a user's function for each replication."""
+
+import abc
+from collections.abc import Callable, Collection, Mapping
+from types import SimpleNamespace
+from typing import Any, Self
+
+from simgrad._backends.common.snapshot.replay import Replay
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._base.mistakes import Mistake
+from simgrad._protocol.parameters import Parameter, declared, start_of
+from simgrad._protocol.simulation import Outputs, Shapes, twin_of
+
+
+class _Named(SimpleNamespace):
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+class UserFunction(abc.ABC):
+    """The function is never copied, so a change to its data can only be noticed."""
+
+    parameters: tuple[Parameter, ...]
+
+    def _hold(self, function: Callable[..., Any], starts: Any) -> tuple[Parameter, ...]:
+        if not callable(function):
+            raise InputError("this model needs a function of the parameters and `rng`.")
+        if not (parameters := declared(starts)):
+            raise InputError("this model needs at least one parameter.")
+        self._replay, self._is_named = Replay(function), isinstance(starts, Mapping)
+        self._is_snapshot = False
+        self._forget()
+        return parameters
+
+    @property
+    def _function(self) -> Any:
+        return self._replay.function
+
+    def _forget(self) -> None:
+        """Drop all that was found out about the function."""
+        self._is_checked = False
+
+    @abc.abstractmethod
+    def _exact_values(self, x: Floats, seed: int) -> Outputs: ...
+
+    def as_it_is_now(self, needed: Collection[str] | None) -> Self:
+        """See `NoticesChanges` for `needed`."""
+        return self if self._is_snapshot else twin_of(self)._begun(needed)
+
+    def _begun(self, needed: Collection[str] | None) -> Self:
+        self._forget()
+        if needed is not None:
+            self._replay, self._is_snapshot = Replay(self._function, needed), True
+            self._replay.begin(self._exact_values, start_of(self.parameters))
+        return self
+
+    def _given(self, values: Mapping[str, Any]) -> Any:
+        """Return the function's first argument."""
+        return _Named(**values) if self._is_named else values["x"]
+
+
+def check_same_outputs(first: Shapes, now: Shapes) -> None:
+    if now != first:
+        raise Mistake(
+            f"the outputs were {first}, and are now {now}.\nGive the same names and "
+            "shapes in each replication. For a list of any length, use events.Tally."
+        )

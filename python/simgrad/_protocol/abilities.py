@@ -1,0 +1,222 @@
+"""What a simulation may be able to do beyond `run` and `vjp`.
+
+Estimators and workflows ask for one of these, never for a model's kind, so a simulation of your own
+can have them too. The arguments `x`, `seeds` and `cotangent` are those of `Simulation.vjp`.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from simgrad._base.arrays import Floats
+from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.parameters import start_of
+from simgrad._protocol.simulation import Cotangent, Outputs, Shapes, Simulation
+
+
+class Baseline(NamedTuple):
+    """The `outputs` of the runs at the point that was asked for, and the `seconds` they took."""
+
+    outputs: Outputs
+    seconds: float
+
+
+class Dependence(NamedTuple):
+    """What lies between the parameters and some outputs of the exact model.
+
+    Attributes:
+        decision: A comparison or a discrete draw, which a pathwise gradient misses.
+        coupling: A sum over neighbours or a group, through which an adjoint must be damped.
+        pathwise_state: State that also has a pathwise gradient.
+    """
+
+    decision: bool
+    coupling: bool
+    pathwise_state: bool
+
+
+@runtime_checkable
+class HasAdjoint(Protocol):
+    """It can differentiate a run as it was taken, in its mode."""
+
+    @property
+    def adjoint_name(self) -> str:
+        """What that derivative is, in words."""
+
+    def adjoint_vjp(
+        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
+    ) -> tuple[Outputs, Floats]:
+        """Return what `vjp` does, from that derivative."""
+
+
+@runtime_checkable
+class HasJacobian(HasAdjoint, Protocol):
+    """It gives the pathwise derivatives of many outputs in one pass."""
+
+    def jacobian(
+        self, x: ArrayLike, seeds: Iterable[int], outputs: Collection[str] | None = None
+    ) -> tuple[Outputs, Outputs]:
+        """Return all outputs, and the derivatives of `outputs` by seed, entry and parameter."""
+
+
+@runtime_checkable
+class HasMoments(HasJacobian, Protocol):
+    """It can sum up many replications without keeping them."""
+
+    def moments(
+        self, x: ArrayLike, seeds: range, outputs: Collection[str]
+    ) -> tuple[tuple[Outputs, Outputs], tuple[Outputs, Outputs]]:
+        """Return the means, and then the variances, of what `jacobian` gives for `outputs`."""
+
+
+@runtime_checkable
+class HasGuesses(Protocol):
+    """It gives cheap, biased guesses at the exact model's gradient through its decisions."""
+
+    def dependence(self, names: Collection[str] | None) -> Dependence:
+        """Say how the outputs in `names` depend on the parameters. None is its objective."""
+
+    def guesses(
+        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, dampings: Sequence[float]
+    ) -> tuple[Outputs, Floats]:
+        """Return the outputs, and gradients by seed, pass and parameter.
+
+        There is one pass for each of the `dampings`, and then the pathwise one.
+        """
+
+
+@runtime_checkable
+class FindsJumps(Protocol):
+    """It can tell which outputs jump as the parameters move, as an event model's counts do.
+
+    Such a model may also fail or never end at other parameters, so differences guard its runs.
+    """
+
+    def find_jumps(
+        self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
+    ) -> set[str]:
+        """Return those of `names` that jump near `x`. `baseline` is of `seeds`, if they ran."""
+
+    def known_jumps(self) -> set[str] | None:
+        """Return the outputs that were found to jump so far, or None before any look."""
+
+
+@runtime_checkable
+class HasStep(Protocol):
+    """It knows how long a finite difference should be."""
+
+    @property
+    def difference_step(self) -> float:
+        """The step, as a share of each parameter's typical size."""
+
+
+@runtime_checkable
+class HasShapes(Protocol):
+    """It knows its outputs without a run."""
+
+    def output_shapes(self) -> Shapes:
+        """Return each output's shape in one replication."""
+
+
+@runtime_checkable
+class HasTimes(Protocol):
+    """The first axis of each output that is not a single number is time."""
+
+    def output_times(self) -> Floats:
+        """Return the time of each entry. The first is the start."""
+
+
+@runtime_checkable
+class HasThreads(Protocol):
+    """It runs its replications side by side."""
+
+    def with_threads(self, threads: int) -> Self:
+        """Return a copy that uses this many `threads`."""
+
+
+@runtime_checkable
+class AdvancesMany(Protocol):
+    """It steps many of the runs that it started at once."""
+
+    def advance_all(
+        self, runs: Sequence[Any], steps: int, threads: int
+    ) -> tuple[NDArray[np.int64], Outputs]:
+        """Advance `runs` by `steps` on `threads`. Return the steps that each took, and outputs."""
+
+
+@runtime_checkable
+class ExplainsNaN(Protocol):
+    """It can name the line of the model that made a NaN."""
+
+    def explain_nan(self, x: Floats, seed: int) -> None:
+        """Raise an error that names the cause, if the run with this `seed` gives NaN."""
+
+
+@runtime_checkable
+class NoticesChanges(Protocol):
+    """It runs a user's function, whose data may change after it is built."""
+
+    def as_it_is_now(self, needed: Collection[str] | None) -> Self:
+        """Return a copy that knows nothing of earlier runs.
+
+        Unless `needed` is None, it refuses to run once those outputs are seen to have changed.
+        """
+
+
+@runtime_checkable
+class DefinesObjective(Protocol):
+    """It adds the objective to a model's outputs, so two objectives of one name may differ."""
+
+    @property
+    def objective_definition(self) -> object:
+        """The function of the outputs, or a value that is equal for equal objectives."""
+
+
+@runtime_checkable
+class HasFingerprint(Protocol):
+    """It can tell what its objective computes."""
+
+    def objective_fingerprint(self) -> Any:
+        """Return an object whose `matches(other)` says whether two compute the same."""
+
+
+def mode_of(simulation: object) -> Mode:
+    """A simulation that has no modes is exact."""
+    return getattr(simulation, "mode", exact) if hasattr(simulation, "with_mode") else exact
+
+
+def in_mode(simulation: Simulation, mode: Mode) -> Simulation:
+    """A simulation that has no modes stays as it is."""
+    with_mode = getattr(simulation, "with_mode", None)
+    return with_mode(mode) if with_mode and hasattr(simulation, "mode") else simulation
+
+
+def shapes_of(simulation: Simulation, x: Floats | None = None, seed: int = 0) -> Shapes:
+    """A simulation that does not state its outputs' shapes is run once."""
+    if isinstance(simulation, HasShapes):
+        return simulation.output_shapes()
+    outputs = simulation.run(start_of(simulation.parameters) if x is None else x, [seed])
+    return {name: np.shape(rows)[1:] for name, rows in outputs.items()}
+
+
+def checked_run(simulation: Simulation, x: Floats, seeds: Sequence[int]) -> Outputs:
+    """Run it. A NaN in an output is an error, if the simulation can name its cause."""
+    outputs = simulation.run(x, seeds)
+    if isinstance(simulation, ExplainsNaN):
+        failed = [np.isnan(rows).reshape(len(seeds), -1).any(axis=1) for rows in outputs.values()]
+        for number in np.flatnonzero(np.any(failed, axis=0))[:1]:
+            simulation.explain_nan(x, seeds[number])
+    return outputs
+
+
+def advance_all(
+    simulation: object, runs: Sequence[Any], steps: int, threads: int
+) -> tuple[NDArray[np.int64], Outputs]:
+    """Return the steps that each of the simulation's runs took, and their outputs after that."""
+    if isinstance(simulation, AdvancesMany):
+        return simulation.advance_all(runs, steps, threads)
+    taken = np.array([run.advance(steps) for run in runs], np.int64)
+    each = [run.observe() for run in runs]
+    return taken, {name: np.array([own[name] for own in each], float) for name in each[0]}

@@ -1,0 +1,111 @@
+"""Simulations that hold another one, and keep its abilities."""
+
+from collections.abc import Collection, Iterable, Sequence
+from functools import partial
+from typing import Any, ClassVar, Self
+
+from numpy.typing import ArrayLike
+
+from simgrad._base.arrays import Floats
+from simgrad._protocol.abilities import Baseline, FindsJumps, HasAdjoint
+from simgrad._protocol.estimator import Estimating, Gradient, as_estimator, estimator_of
+from simgrad._protocol.simulation import Cotangent, Outputs, twin_of
+
+
+class Wrapper:
+    """It has an ability only if `inner` has, so the members are set on each instance.
+
+    `KEPT` are passed on as they are. `COPYING` return a copy of `inner`, which is wrapped again.
+    """
+
+    KEPT: ClassVar[tuple[str, ...]] = (
+        *("mode", "steps", "warmup", "dt", "gradient", "difference_step"),
+        *("start", "advance_all", "output_times", "explain_nan"),
+    )
+    COPYING: ClassVar[tuple[str, ...]] = (
+        *("with_mode", "with_steps", "with_threads", "with_gradient", "as_it_is_now"),
+    )
+
+    def __init__(self, inner: Any) -> None:
+        self.inner, self.parameters = inner, inner.parameters
+        self._passed_on = self.members()
+        vars(self).update(self._passed_on)
+
+    def members(self) -> dict[str, Any]:
+        """Return what it has from `inner`, by name."""
+        kept = {name: getattr(self.inner, name) for name in self.KEPT if hasattr(self.inner, name)}
+        return kept | {k: partial(self._copied, k) for k in self.COPYING if hasattr(self.inner, k)}
+
+    def _copied(self, method: str, *arguments: Any, **named: Any) -> Self:
+        twin = twin_of(self)
+        Wrapper.__init__(twin, getattr(self.inner, method)(*arguments, **named))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The members are bound to this very object, so a copy sets its own."""
+        return {k: v for k, v in vars(self).items() if k not in {*self._passed_on, "_passed_on"}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Wrapper.__init__(self, self.inner)
+
+
+class WithEstimator(Estimating, Wrapper):
+    """A user's own simulation, with an estimator. Its own `vjp`, if it has one, is its adjoint."""
+
+    KEPT = (
+        *(name for name in Wrapper.KEPT if name != "gradient"),
+        *("adjoint_name", "adjoint_vjp", "jacobian", "moments", "dependence", "guesses"),
+        *("find_jumps", "known_jumps", "output_shapes", "objective_definition"),
+    )
+    COPYING = tuple(name for name in Wrapper.COPYING if name != "with_gradient")
+
+    def __init__(self, inner: Any, gradient: Gradient) -> None:
+        super().__init__(inner)
+        self.gradient = as_estimator(gradient).for_simulation(self)
+
+    def members(self) -> dict[str, Any]:
+        found, inner = super().members(), self.inner
+        if hasattr(inner, "vjp") and not isinstance(inner, HasAdjoint):
+            name = getattr(inner, "estimator", "the simulation's own")
+            found |= {"adjoint_vjp": inner.vjp, "adjoint_name": name}
+        return found
+
+    def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
+        outputs: Outputs = self.inner.run(x, seeds)
+        return outputs
+
+
+class Derived(Wrapper):
+    """It adds the output `name`, which is computed from the outputs `sources` of `inner`.
+
+    The chain rule holds only for a pathwise gradient. Where a source jumps, the new output is
+    itself measured by differences.
+    """
+
+    name: str
+    sources: Collection[str]
+
+    def members(self) -> dict[str, Any]:
+        found = super().members()
+        if isinstance(self.inner, FindsJumps):
+            found |= {"find_jumps": self._find_jumps, "known_jumps": self.inner.known_jumps}
+        if "as_it_is_now" in found:
+            found["as_it_is_now"] = lambda needed: self._copied(
+                "as_it_is_now", None if needed is None else self.needs(needed)
+            )
+        return found
+
+    def needs(self, names: Iterable[str]) -> list[str]:
+        """Return the outputs of `inner` that these are computed from."""
+        return sorted({own for k in names for own in (self.sources if k == self.name else [k])})
+
+    def _find_jumps(
+        self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
+    ) -> set[str]:
+        return set(names if self.inner.find_jumps(x, self.needs(names), seeds, None) else ())
+
+    def differences(
+        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
+    ) -> tuple[Outputs, Floats]:
+        return estimator_of(self.inner).differences().vjp(self, x, seeds, cotangent)

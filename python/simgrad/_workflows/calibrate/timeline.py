@@ -1,0 +1,76 @@
+"""Gets time series out of any model, however it keeps time."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, check_positive
+from simgrad._base.threads import thread_count, usable_threads
+from simgrad._protocol.abilities import advance_all
+from simgrad._protocol.parameters import width_of
+from simgrad._protocol.problem import Problem
+from simgrad._protocol.simulation import Outputs, SteppedSimulation, as_rows
+
+# A run holds all its state, so only this many for each thread are under way at once.
+_RUNS_PER_THREAD = 4
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a model of any kind may say of itself, in the attributes that `sg.Model` describes."""
+
+    dt: float = 1.0
+    flows: Collection[str] = ()
+    fixed: Collection[str] = ()
+    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    lead: float | None = None
+    states_dt: bool = False
+
+    @classmethod
+    def of(cls, model: Any, simulation: Any = None) -> Self:
+        model = model.simulation if isinstance(model, Problem) else model
+        stated = {
+            own.name: getattr(model, own.name, getattr(simulation, own.name, None))
+            for own in fields(cls)
+        }
+        if stated["dt"] is not None:
+            check_positive("dt", stated["dt"])
+        stated["states_dt"] = stated["dt"] is not None
+        return cls(**{name: value for name, value in stated.items() if value is not None})
+
+
+class Observed:
+    """A stepped simulation whose outputs are observed after each of the steps in `ends`."""
+
+    def __init__(self, inner: SteppedSimulation, ends: Sequence[int], threads: int | None) -> None:
+        self.parameters = inner.parameters
+        self._inner, self._ends, self._threads = inner, ends, thread_count(threads)
+
+    def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
+        listed, threads = list(seeds), usable_threads(self._threads)
+        rows, count = as_rows(x, width_of(self.parameters), len(listed)), _RUNS_PER_THREAD * threads
+        parts = [
+            self._observed(rows[first : first + count], listed[first : first + count], threads)
+            for first in range(0, len(listed), count)
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _observed(self, rows: Floats, seeds: list[int], threads: int) -> Outputs:
+        """A run that ends early keeps its last values."""
+        runs = [self._inner.start(x, seed) for x, seed in zip(rows, seeds, strict=True)]
+        seen = [
+            advance_all(self._inner, runs, steps, threads)[1]
+            for steps in np.diff(self._ends, prepend=0).tolist()
+        ]
+        return {name: np.stack([own[name] for own in seen], axis=1) for name in seen[0]}
+
+
+def no_time_series(target: str) -> InputError:
+    return InputError(
+        f'"{target}" is one number for a whole run, and the data are a time series.\n'
+        "Let the model return its value at each time, as a list, and match that."
+    )

@@ -12,9 +12,10 @@ from pytest import approx
 import simgrad as sg
 from simgrad import traffic
 from simgrad.traffic._city.scenario import city_of
-from simgrad.traffic._controllers.program import longest_cycle, ranges_of, with_param
+from simgrad.traffic._controllers.kinds import controller_of
+from simgrad.traffic._controllers.program import with_param
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.ranges import Ranges, actuated
+from simgrad.traffic._search.ranges import Ranges
 from support.scenarios import (
     flow,
     grid_network,
@@ -135,10 +136,7 @@ def test_whatever_the_tuning_tries_is_safe_and_is_what_gets_written(
     folder = tmp_path_factory.getbasetemp() / "ranges"
     today = city_of(write(folder, road(program(*phases, kind=kind)), flow("f", "a", "b", 99)))
     rules = Rules(today, traffic.Limits(**limits), "actuated")
-    converts = today.plan["J"].kind == "static" and rules.actuated_bounds("J")
-    scenario = (
-        today.with_programs(today.renamed({"J": actuated(rules, "J")})) if converts else today
-    )
+    scenario = today.with_programs(today.renamed(rules.converted("actuated")))
     ranges = Ranges(scenario, rules)
     if ranges.signals:
         x = ranges.projected(
@@ -146,7 +144,7 @@ def test_whatever_the_tuning_tries_is_safe_and_is_what_gets_written(
         )
         rules.check(ranges.plan(x))
         assert today.with_programs(today.renamed(ranges.plan(x))).blueprint.signals[
-            "plan"
+            "settings"
         ] == approx(ranges.vector(x))
 
 
@@ -154,7 +152,11 @@ def test_a_road_with_nothing_across_gets_a_long_green_within_the_cycle_range(tmp
     config = write(tmp_path, road(ONE_ROAD), flow("f", "a", "b", 400), end=1800)
     result = retime(config, iterations=150)
     tuned = result.plan["J"]
-    assert tuned.kind == "actuated" and ranges_of(tuned)[0][0] > 50 and longest_cycle(tuned) <= 120
+    assert (
+        tuned.kind == "actuated"
+        and controller_of(tuned).ranges[0][0] > 50
+        and controller_of(tuned).longest_cycle <= 120
+    )
     result.save(tmp_path / "out")
     assert city_of(config).with_plan(tmp_path / "out/plan.add.xml").plan == result.plan
 
@@ -182,7 +184,10 @@ def test_a_walk_gets_no_range_where_the_cycle_has_no_room_for_one(tmp_path):
     net = road(program((90, "Gr"), (3, "yr"), (30, "rG"), (7, "rr"))) + crossing
     config = write(tmp_path, net, flow("f", "a", "b", 400), end=900)
     result = retime(config, iterations=20, control="actuated")
-    assert ranges_of(result.plan["J"])[2] == (30, 30) and longest_cycle(result.plan["J"]) <= 130
+    assert (
+        controller_of(result.plan["J"]).ranges[2] == (30, 30)
+        and controller_of(result.plan["J"]).longest_cycle <= 130
+    )
 
 
 def test_actuated_signals_can_be_made_fixed(tmp_path):

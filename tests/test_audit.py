@@ -10,7 +10,7 @@ from pytest import approx
 import simgrad as sg
 from simgrad import traffic
 from simgrad.traffic._city.scenario import city_of
-from simgrad.traffic._city.variants import between, with_demand, with_weights
+from simgrad.traffic._city.variants import between, with_weights
 from simgrad.traffic._controllers.program import retimed
 from simgrad.traffic._report.corridor import busiest_corridor
 from simgrad.traffic._report.sheet import sheet_of
@@ -112,9 +112,10 @@ def test_a_plan_is_mended_or_passed_over_with_the_reason(tmp_path):
 def test_demand_is_scaled_for_flows_and_for_single_vehicles(factor, tmp_path):
     trips = "".join(f'<trip id="{i}" from="a" to="b" depart="{9 * i}"/>' for i in range(100))
     routes = '<flow id="f" from="a" to="b" period="9" end="900"/>' + trips
-    scenario = with_demand(city_of(write(tmp_path, road(), routes)), factor)
-    assert traffic.simulate(scenario).vehicles == approx(200 * factor, abs=1)
-    assert traffic.simulate(between(scenario, 450, 900)).vehicles == approx(100 * factor, abs=2)
+    city = city_of(write(tmp_path, road(), routes))
+    for own, vehicles in ((city, 200), (between(city, 450, 900), 100)):
+        outputs = own.simulation(blocks=["demand"]).run([factor], [0])
+        assert outputs["vehicles"] == approx(vehicles * factor, abs=1.5)
 
 
 BUSES = '<vType id="bus" vClass="bus"/>' + flow("bus", "B0B1", "B1B2", 40, 1800, 'type="bus"')
@@ -142,7 +143,7 @@ def test_the_sheet_has_each_movement_with_its_green(tmp_path):
         'id="a" ', 'id="a" name="High St" '
     )
     scenario = city_of(write(tmp_path, net, flow("f", "a", "b", 99)))
-    (movement,) = sheet_of(scenario, "J", scenario.plan["J"]).movements
+    (movement,) = sheet_of(scenario, "J", *[scenario.plan["J"]] * 2).movements
     assert movement.label.startswith("High St") and movement.label.endswith("straight to b")
     assert movement.greens == [(33, 10)]
 

@@ -6,7 +6,8 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import _core, traffic
-from simgrad._backends.native.simulation import NativeSimulation, core_mode
+from simgrad._backends.common.core import core_mode
+from simgrad._backends.native.simulation import NativeSimulation
 from simgrad.traffic._city.scenario import city_of
 from support.scenarios import flow, grid_network, program, road, write
 
@@ -22,7 +23,9 @@ def differences(simulation, x, seed, step):
 def queue_problem(scenario, **settings):
     routes = _core.ChosenRoutes(scenario.core, scenario.timing({}), 0)
     settings = {"window": 4.0, "jitter": 2.0, "storage": 1.0, "drift_free": False} | settings
-    simulation = NativeSimulation(lambda: _core.QueueModel(routes, **settings), scenario.parameters)
+    simulation = NativeSimulation(
+        lambda: _core.QueueModel(routes, **settings), scenario.parameters()
+    )
     return sg.Problem(simulation, minimize="mean_delay_s")
 
 
@@ -38,7 +41,7 @@ def test_the_engines_adjoint_agrees_with_the_plain_tape(tmp_path, mode, fleet, i
     )
     scenario = city_of(write(tmp_path, grid_network(1, 2), types + routes))
     engine, x = _core.CityEngine(scenario.core, isa), scenario.timing({})
-    simulation = NativeSimulation(lambda: engine, scenario.parameters, mode=mode)
+    simulation = NativeSimulation(lambda: engine, scenario.parameters(), mode=mode)
     estimate = sg.Problem(simulation, minimize="mean_delay_s").value_and_grad(x, [1])
     value, gradient = engine.plain_tape_gradient(x, 1, core_mode(mode), _core.Tape())
     assert estimate.value == approx(value, rel=1e-9)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import simgrad as sg
 from simgrad import traffic
 from simgrad.traffic._city.scenario import city_of
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.phase_rules import phase_rules
 from simgrad.traffic._controllers.program import retimed, with_param
 from simgrad.traffic._safety import Rules
@@ -62,7 +63,7 @@ def with_phase(scenario, index, seconds):
 
 def test_each_phase_is_told_by_what_it_shows(tmp_path):
     _, rules = rules_for(tmp_path)
-    assert [rule.kind for rule in rules.phases["J"]] == [
+    assert [rule.role for rule in rules["J"].phases] == [
         *("green", "yellow", "green", "clearance", "all-red"),
         *("pedestrian green", "red-yellow", "green", "green", "green"),
     ]
@@ -177,7 +178,10 @@ def ranges(*phases, foes, walks=(), kind="static", **limits):
     rows = tuple(traffic.Phase(duration=d, state=s, **(more[0] if more else {})) for d, s, *more in phases)  # fmt: skip
     conflicts = {a: {b for pair in foes if a in pair for b in pair} - {a} for a in range(9)}
     today = traffic.Program(phases=rows, kind=kind)
-    return [(r.low, r.high) for r in phase_rules(today, conflicts, walks, traffic.Limits(**limits))]
+    return [
+        (r.low, r.high)
+        for r in phase_rules(controller_of(today), conflicts, walks, traffic.Limits(**limits))
+    ]
 
 
 @pytest.mark.parametrize("clearance", [4, 18, 45])
@@ -210,7 +214,7 @@ def test_a_program_that_is_made_fixed_keeps_the_times_that_sumo_runs(tmp_path):
     phases = (6, "G", 'minDur="20" maxDur="60"'), (3, "y", 'minDur="5" maxDur="5"'), (9, "r")
     scenario = city_of(write(tmp_path, road(program(*phases, kind="actuated")), TRIP))
     rules = Rules(scenario, traffic.Limits(), "fixed")
-    assert [phase.duration for phase in rules.as_fixed("J").phases] == [20, 5, 9]
+    assert [phase.duration for phase in rules.converted("fixed")["J"].phases] == [20, 5, 9]
     with pytest.raises(sg.SimgradError, match="6 s of green in phase 0"):
         rules.check({"J": replace(scenario.plan["J"], kind="static")})
 

@@ -13,10 +13,10 @@ import pytest
 
 from simgrad import traffic
 from simgrad.traffic._city.scenario import city_of
-from simgrad.traffic._controllers.program import is_actuated
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._periods import timetable
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.ranges import Ranges, actuated
+from simgrad.traffic._search.ranges import Ranges
 from simgrad.traffic._search.space import Space
 from simgrad.traffic._sumo.plan_file import plan_xml
 from support.random_junctions import (
@@ -42,7 +42,7 @@ def assert_offsets_are_reached(scenario, plan, log):
     for signal, program in plan.periods[max(plan.periods)].items():
         starts = [time for time, _, name, i in log[signal] if (name, i) == (program.program_id, 0)]
         assert program.program_id == log[signal][-1][2]
-        if not is_actuated(program):
+        if not controller_of(program).uses_detectors:
             error = (starts[-1] - program.offset + 2) % program.cycle - 2
             assert abs(error) < (1e-6 if all(p.duration % 1 == 0 for p in program.phases) else 2)
 
@@ -67,18 +67,16 @@ def test_a_retimed_random_scenario_passes_the_audit(seed, tmp_path):
 
 def harshest_plan(scenario, rules, rng):
     """Each signal gets any kind, and most of its times the least that the rules allow."""
-    kinds = {}
+    kinds, fixed, actuated = {}, rules.converted("fixed"), rules.converted("actuated")
     for signal in rules.retimable:
-        if rng.random() < 0.5 and is_actuated(scenario.plan[signal]):
-            kinds[signal] = rules.as_fixed(signal)
-        elif rng.random() < 0.4 and rules.actuated_bounds(signal):
-            kinds[signal] = scenario.plan[signal]
-            if not is_actuated(kinds[signal]):
-                kinds[signal] = actuated(rules, signal)
+        if rng.random() < 0.5 and signal in fixed:
+            kinds[signal] = fixed[signal]
+        elif rng.random() < 0.4 and rules.range_bounds(signal):
+            kinds[signal] = actuated.get(signal, scenario.plan[signal])
     changed = scenario.with_programs(scenario.renamed(kinds))
     if (ranges := Ranges(changed, rules)).signals:
         kinds |= ranges.plan(ranges.projected(ranges.start * rng.uniform(0, 1, len(ranges.start))))
-    if any(not is_actuated(changed.plan[signal]) for signal in rules.retimable):
+    if any(not controller_of(changed.plan[signal]).uses_detectors for signal in rules.retimable):
         space = Space(changed, rules)
         timing = space.with_cycles(space.today, rng.choice([1.0, 80.0], len(space.signals)))
         kinds |= space.plan(space.rounded(replace(timing, offsets=rng.uniform(0, 99, len(space.signals)))))  # fmt: skip

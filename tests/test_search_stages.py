@@ -10,7 +10,7 @@ from simgrad._optim.budget import Budget
 from simgrad.traffic._city.measurement import engine_evaluator
 from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._city.variants import with_weights
-from simgrad.traffic._controllers.program import is_actuated, ranges_of
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.descent import Routes
 from simgrad.traffic._search.guard import Guard
@@ -129,7 +129,7 @@ def test_the_sweep_shortens_a_gap_that_wastes_green(tmp_path):
 def test_the_tuning_gives_each_green_its_own_range_which_the_sweep_cannot(tmp_path):
     scenario = actuated_crossing(tmp_path, (600, 30), gap=3)
     swept, tuned = (searched(scenario, iterations).plans[0] for iterations in (1, 200))
-    main, _, side, _ = ranges_of(tuned["B1"])
+    main, _, side, _ = controller_of(tuned["B1"]).ranges
     assert main[0] > 3 * side[0] and delay(scenario, tuned) < 0.9 * delay(scenario, swept)
 
 
@@ -142,5 +142,9 @@ def test_plain_actuation_is_always_a_candidate_of_the_best_control(stops_at, tmp
     plain = actuated_crossing(tmp_path, (300, 300), gap=3)
     fixed = plain.with_programs({"B1": replace(plain.plan["B1"], kind="static", program_id="f")})
     plans = searched(fixed, 60, control="best", progress=progress).plans
-    ranges = [ranges_of(plan["B1"]) for plan in plans if plan and is_actuated(plan["B1"])]
+    ranges = [
+        controller_of(plan["B1"]).ranges
+        for plan in plans
+        if plan and controller_of(plan["B1"]).uses_detectors
+    ]
     assert [(5, 50), (3, 3), (5, 50), (3, 3)] in ranges

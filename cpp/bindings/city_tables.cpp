@@ -1,5 +1,9 @@
+#include <pybind11/native_enum.h>
+
 #include "bindings.hpp"
+#include "traffic/city/actuated.hpp"
 #include "traffic/city/city.hpp"
+#include "traffic/city/fixed_time.hpp"
 
 namespace simgrad::bindings {
 namespace {
@@ -24,11 +28,7 @@ void register_rows() {
   PYBIND11_NUMPY_DTYPE(Connection, from, to, via, second_via, junction, program, link, yields_to,
                        conflicts, classes, visibility, bridged, penalty, aspect, keep_clear);
   PYBIND11_NUMPY_DTYPE(Conflict, foe, meeting, at, foe_at, width);
-  PYBIND11_NUMPY_DTYPE(Program, phases, links, signal, stages, detector_gap, passing_time,
-                       inactive_after, jammed_after);
-  PYBIND11_NUMPY_DTYPE(Stage, choices, detectors, is_green);
-  PYBIND11_NUMPY_DTYPE(Choice, phase, leads_to);
-  PYBIND11_NUMPY_DTYPE(Detector, program, lanes, phases, speed, spacing);
+  PYBIND11_NUMPY_DTYPE(Program, phases, links, signal);
   PYBIND11_NUMPY_DTYPE(Handover, time, program, held);
   PYBIND11_NUMPY_DTYPE(VehicleType, length, min_gap, accel, decel, tau, sigma, max_speed,
                        desired_max_speed, factor_mean, factor_deviation, factor_low, factor_high,
@@ -43,10 +43,53 @@ void register_rows() {
 }
 // NOLINTEND
 
+/// Python gives an actuated controller's phases and detectors as tuples of their members.
+Actuated make_actuated(
+    const std::vector<std::tuple<std::vector<std::pair<int, std::vector<int>>>, std::vector<int>,
+                                 bool, bool, double>>& phase_rows,
+    const std::vector<std::tuple<std::vector<int>, std::vector<int>, double, double>>&
+        detector_rows,
+    double detector_gap, double passing_time, double inactive_after, double jammed_after) {
+  std::vector<Actuated::Phase> phases;
+  for (const auto& [choices, asked, is_green, is_ranged, duration] : phase_rows) {
+    phases.push_back({{}, asked, is_green, is_ranged, duration});
+    for (const auto& [next, leads_to] : choices) phases.back().choices.push_back({next, leads_to});
+  }
+  std::vector<Actuated::Detector> detectors;
+  detectors.reserve(detector_rows.size());
+  for (const auto& [lanes, timing, speed, spacing] : detector_rows) {
+    detectors.push_back({lanes, timing, speed, spacing});
+  }
+  return {std::move(phases),
+          std::move(detectors),
+          {detector_gap, passing_time, inactive_after, jammed_after}};
+}
+
+void bind_controllers(py::module_& module) {
+  const py::classh<Controller> base(module, "Controller");
+  py::classh<FixedTime, Controller>(module, "FixedTime").def(py::init<>());
+  py::classh<Off, Controller>(module, "Off").def(py::init<>());
+  py::classh<Actuated, Controller>(module, "Actuated")
+      .def(py::init(&make_actuated), py::arg("phases"), py::arg("detectors"), py::kw_only(),
+           py::arg("detector_gap"), py::arg("passing_time"), py::arg("inactive_after"),
+           py::arg("jammed_after"));
+}
+
+void bind_blocks(py::module_& module) {
+  py::native_enum<Block>(module, "Block", "enum.Enum")
+      .value("timing", Block::kTiming)
+      .value("controller", Block::kController)
+      .value("demand", Block::kDemand)
+      .value("driving", Block::kDriving)
+      .finalize();
+}
+
 }  // namespace
 
 void bind_city_tables(py::module_& module) {
   register_rows();
+  bind_controllers(module);
+  bind_blocks(module);
   py::classh<CityTables> tables(module, "CityTables");
   tables.def(py::init<>())
       .def_readwrite("dt", &CityTables::dt)
@@ -54,7 +97,14 @@ void bind_city_tables(py::module_& module) {
       .def_readwrite("ends_when_empty", &CityTables::ends_when_empty)
       .def_readwrite("teleport_after", &CityTables::teleport_after)
       .def_readwrite("max_depart_delay", &CityTables::max_depart_delay)
-      .def_readwrite("parameters", &CityTables::parameters)
+      .def_readwrite("controllers", &CityTables::controllers)
+      .def_property(
+          "timing", [](const CityTables& self) { return self.defaults.timing; },
+          [](CityTables& self, const std::vector<double>& all) { self.defaults.timing = all; })
+      .def_property(
+          "settings", [](const CityTables& self) { return self.defaults.controller; },
+          [](CityTables& self, const std::vector<double>& all) { self.defaults.controller = all; })
+      .def_readwrite("blocks", &CityTables::blocks)
       .def_readwrite("states", &CityTables::states);
   const py::dict dtypes;
   bind_table(tables, dtypes, "lanes", &CityTables::lanes);
@@ -63,12 +113,7 @@ void bind_city_tables(py::module_& module) {
   bind_table(tables, dtypes, "yields", &CityTables::yields);
   bind_table(tables, dtypes, "conflicts", &CityTables::conflicts);
   bind_table(tables, dtypes, "programs", &CityTables::programs);
-  bind_table(tables, dtypes, "stages", &CityTables::stages);
-  bind_table(tables, dtypes, "choices", &CityTables::choices);
-  bind_table(tables, dtypes, "detectors", &CityTables::detectors);
-  bind_table(tables, dtypes, "lists", &CityTables::lists);
   bind_table(tables, dtypes, "handovers", &CityTables::handovers);
-  bind_table(tables, dtypes, "plan", &CityTables::plan);
   bind_table(tables, dtypes, "types", &CityTables::types);
   bind_table(tables, dtypes, "routes", &CityTables::routes);
   bind_table(tables, dtypes, "route_edges", &CityTables::route_edges);

@@ -1,3 +1,4 @@
+import enum
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -54,6 +55,28 @@ def advance_all(
 class SteppedSimulation(Simulation):
     def start(self, x: _Floats, seed: int, mode: _Mode, /) -> Run: ...
 
+class Controller: ...
+class FixedTime(Controller): ...
+class Off(Controller): ...
+
+class Actuated(Controller):
+    def __init__(
+        self,
+        phases: Sequence[tuple[list[tuple[int, list[int]]], list[int], bool, bool, float]],
+        detectors: Sequence[tuple[list[int], list[int], float, float]],
+        *,
+        detector_gap: float,
+        passing_time: float,
+        inactive_after: float,
+        jammed_after: float,
+    ) -> None: ...
+
+class Block(enum.Enum):
+    timing = 0
+    controller = 1
+    demand = 2
+    driving = 3
+
 class CityTables:
     dt: float
     steps: int
@@ -67,13 +90,11 @@ class CityTables:
     yields: _Rows
     conflicts: _Rows
     programs: _Rows
-    stages: _Rows
-    choices: _Rows
-    detectors: _Rows
-    lists: _Rows
+    controllers: list[Controller]
     handovers: _Rows
-    plan: _Rows
-    parameters: int
+    timing: list[float]
+    settings: list[float]
+    blocks: list[Block]
     types: _Rows
     routes: _Rows
     route_edges: _Rows

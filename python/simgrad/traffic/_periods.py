@@ -9,13 +9,12 @@ import numpy as np
 from simgrad._base.errors import InputError
 from simgrad.traffic._city.city import City
 from simgrad.traffic._city.variants import departures_by
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import (
     Plan,
     Program,
     Timetable,
     clock_text,
-    is_actuated,
-    ranges_of,
     retimed,
     with_param,
     without_stale_params,
@@ -76,7 +75,7 @@ def timetable(city: City, rules: Rules, plans: Mapping[float, Plan], main: float
     config, periods = city.contents.config, {start: dict[str, Program]() for start in plans}
     for signal in signals:
         programs = [plan.get(signal, city.plan[signal]) for plan in plans.values()]
-        green = rules.switching_phase(signal)
+        green = rules[signal].switching_phase()
         assert green is not None, "the rules leave such a signal alone"
         for start, own in zip(plans, _switching_in(green, programs, config.step), strict=True):
             periods[start][signal] = own
@@ -93,11 +92,15 @@ def _switching_in(green: int, programs: Sequence[Program], step: float) -> Itera
     SUMO holds a fixed program in the green until its offset comes round. It may end an actuated
     one's green after a single step, so there the old program first serves the least time.
     """
-    least = min(ranges_of(program)[green][0] for program in programs)
-    wait = max(math.floor(least / step + 1e-6) - 1, 0) * step * any(map(is_actuated, programs))
+    least = min(controller_of(program).ranges[green][0] for program in programs)
+    is_held = all(controller_of(program).has_offset for program in programs)
+    wait = 0 if is_held else max(math.floor(least / step + 1e-6) - 1, 0) * step
     for program in programs:
         # SUMO finds the point by the `duration`s, so no earlier phase may outlast its own.
-        times, ranges = np.array([p.duration for p in program.phases]), np.array(ranges_of(program))
+        times, ranges = (
+            np.array([p.duration for p in program.phases]),
+            np.array(controller_of(program).ranges),
+        )
         times[:green] = np.maximum(times[:green], ranges[:green, 1])
         times[green] = max(times[green], ranges[green, 0])
         own = retimed(without_stale_params(program), program.offset, times)

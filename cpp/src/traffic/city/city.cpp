@@ -5,6 +5,9 @@
 #include <stdexcept>
 #include <utility>
 
+#include "core/require.hpp"
+#include "traffic/city/controller.hpp"
+
 namespace simgrad::traffic {
 
 City::City(CityTables tables) : CityTables(std::move(tables)) {
@@ -29,31 +32,77 @@ City::City(CityTables tables) : CityTables(std::move(tables)) {
 }
 
 void City::place_programs() {
-  int letters = 0;
-  int numbers = 0;
-  for (const Program& program : programs) {
-    const bool is_first = program.signal == std::ssize(program_places);
-    program_places.push_back({numbers, letters, static_cast<int>(signal_count_), kNone,
-                              is_first && program.stages.size() == 0});
-    numbers += 1 + program.phases;
-    letters += program.phases * program.links;
-    signal_count_ += program.links;
-    if (is_first && numbers > parameters) throw std::invalid_argument("a signal has no parameters");
+  ProgramPlace next{0, 0, 0, kAlwaysRed + 1};
+  for (int i = 0; i < std::ssize(programs); ++i) {
+    const Program& program = programs[i];
+    next.is_clocked = program.signal == i && controllers[i]->follows_clock();
+    program_places.push_back(next);
+    next.timing += 1 + program.phases;
+    next.settings += controllers[i]->setting_count();
+    next.state += program.phases * program.links;
+    next.signal += program.links;
+    if (program.signal != i) continue;
+    ++signals;
+    timing_size_ = next.timing;
+    controller_size_ = next.settings;
   }
-  for (std::size_t i = 0; i < programs.size(); ++i) {
-    if (programs[i].stages.size() == 0) continue;
-    program_places[i].actuation = numbers;
-    numbers += 1 + 2 * programs[i].phases;
-  }
+  signal_count_ = next.signal;
   for (const Handover& handover : handovers) {
     program_places[programs[handover.program].signal].is_clocked = false;
   }
 }
 
-std::vector<double> City::whole_plan(std::span<const double> x) const {
-  std::vector<double> whole = plan;
-  std::copy_n(x.begin(), std::min(x.size(), whole.size()), whole.begin());
-  return whole;
+std::size_t City::size_of(Block block) const {
+  switch (block) {
+    case Block::kTiming:
+      return timing_size_;
+    case Block::kController:
+      return controller_size_;
+    case Block::kDemand:
+      return 1;
+    case Block::kDriving:
+      return 2;
+  }
+  throw std::invalid_argument("there is no such block of parameters");
+}
+
+std::size_t City::parameter_count() const {
+  std::size_t count = 0;
+  for (const Block block : blocks) count += size_of(block);
+  return count;
+}
+
+Parameters City::parameters(std::span<const double> x) const {
+  require(x.size() == parameter_count(), "x must hold the city's blocks of parameters");
+  Parameters all = defaults;
+  for (const Block block : blocks) {
+    const std::span<const double> own = x.first(size_of(block));
+    x = x.subspan(own.size());
+    switch (block) {
+      case Block::kTiming:
+        std::ranges::copy(own, all.timing.begin());
+        break;
+      case Block::kController:
+        std::ranges::copy(own, all.controller.begin());
+        break;
+      case Block::kDemand:
+        all.demand = own[0];
+        break;
+      case Block::kDriving:
+        all.driving = {own[0], own[1]};
+        break;
+    }
+  }
+  // The upper limit keeps the departures of a scenario that was read within memory.
+  for (const double factor : {all.demand, all.driving.headway, all.driving.acceleration}) {
+    require(factor >= 0.01 && factor <= 10.0,
+            "a factor on the demand or the driving must be from 0.01 to 10");
+  }
+  return all;
+}
+
+void City::require_timing_alone() const {
+  require(blocks == std::vector{Block::kTiming}, "only the block \"timing\" has an adjoint");
 }
 
 void City::link_lanes() {

@@ -26,12 +26,12 @@ struct LaneLinks {
   std::int16_t siblings = 1;  // lanes on its edge, itself included
 };
 
-/// Where a program's numbers are, in the parameters, the states and the kernel's signals.
+/// Where a program's numbers start: in the two blocks, the states and the kernel's signals.
 struct ProgramPlace {
-  int parameter;
+  int timing;
+  int settings;
   int state;
   int signal;
-  int actuation = kNone;
   /// Whether the signal follows this program's clock all the time.
   bool is_clocked = false;
 };
@@ -43,7 +43,7 @@ class City : public CityTables {
 
   explicit City(CityTables tables);
 
-  [[nodiscard]] std::size_t parameter_count() const { return parameters; }
+  [[nodiscard]] std::size_t parameter_count() const;
   [[nodiscard]] std::size_t signal_count() const { return signal_count_; }
   [[nodiscard]] std::vector<Output> outputs() const;
   [[nodiscard]] int max_steps() const { return steps; }
@@ -67,12 +67,11 @@ class City : public CityTables {
     return {route_edges.data() + route.edges.begin, route_edges.data() + route.edges.end};
   }
 
-  [[nodiscard]] std::span<const std::int32_t> listed(Range range) const {
-    return {lists.data() + range.begin, lists.data() + range.end};
-  }
-
-  /// `x`, and the rest of the plan.
-  [[nodiscard]] std::vector<double> whole_plan(std::span<const double> x) const;
+  /// Returns the defaults, with `x` in place of the `blocks`. Throws `std::invalid_argument` if a
+  /// factor on the demand or the driving is out of range.
+  [[nodiscard]] Parameters parameters(std::span<const double> x) const;
+  /// Throws `std::invalid_argument` unless `x` is the timing alone: no other block has an adjoint.
+  void require_timing_alone() const;
 
   [[nodiscard]] int first_edge(int route) const { return edges_of(routes[route]).front(); }
 
@@ -80,6 +79,7 @@ class City : public CityTables {
   std::vector<std::int32_t> entries;
   std::vector<ProgramPlace> program_places;
   std::vector<Courses> courses;  // by route
+  int signals = 0;               // how many programs are the first of their signal
   RoadMap map;
   Law law = Law::kKrauss;
   std::size_t parking_areas = 0;
@@ -89,8 +89,11 @@ class City : public CityTables {
  private:
   void link_lanes();
   void place_programs();
+  [[nodiscard]] std::size_t size_of(Block block) const;
 
-  std::size_t signal_count_ = kAlwaysRed + 1;
+  std::size_t timing_size_ = 0;
+  std::size_t controller_size_ = 0;
+  std::size_t signal_count_ = 0;
 };
 
 }  // namespace simgrad::traffic

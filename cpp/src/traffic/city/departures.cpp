@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <span>
 
 #include "simgrad/draws.hpp"
@@ -31,16 +32,32 @@ double draw_time(const Flow& flow, int number, double previous, const Stream& st
   return previous + failures + (number > 0 ? std::min(flow.period, 1.0) : 0.0);
 }
 
+/// As in SUMO, a flow gets denser, and single vehicles are dropped or doubled at even steps.
+/// `owed` is the part of a vehicle that is carried from one single vehicle to the next.
+Flow scaled(Flow flow, double scale, double& owed) {
+  constexpr double kMaxCount = std::numeric_limits<std::int32_t>::max();
+  double count = scale * flow.count;
+  if (flow.period < kInstant) {
+    owed = std::modf(owed + count, &count);
+  } else {
+    flow.period /= scale;
+    count = std::nearbyint(count);
+  }
+  flow.count = static_cast<std::int32_t>(std::min(count, kMaxCount));
+  return flow;
+}
+
 }  // namespace
 
-std::vector<Departure> draw_departures(const City& city, const Random& random) {
+std::vector<Departure> draw_departures(const City& city, const Random& random, double scale) {
   const Stream spacing = random.stream("spacing");
   const Stream choice = random.stream("option");
   const Stream factor = random.stream("speed factor");
   std::vector<Departure> departures;
   departures.reserve(city.flows.size());
+  double owed = 0.5;
   for (int i = 0; i < std::ssize(city.flows); ++i) {
-    const Flow& flow = city.flows[i];
+    const Flow flow = scaled(city.flows[i], scale, owed);
     const std::span options(city.options.data() + flow.options.begin, flow.options.size());
     // SUMO loads single vehicles ahead, so it also counts one that is due just as the run ends.
     const bool is_single = flow.period < kInstant;

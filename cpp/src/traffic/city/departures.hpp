@@ -21,8 +21,8 @@ struct Departure {
   std::int32_t type;
 };
 
-/// In order of time.
-std::vector<Departure> draw_departures(const City& city, const Random& random);
+/// Returns them in order of time, with `scale` times as many vehicles as the flows have.
+std::vector<Departure> draw_departures(const City& city, const Random& random, double scale = 1.0);
 
 /// The speed that a driver wants on a lane.
 inline double desired_speed(const VehicleType& type, double speed_factor, const Lane& lane) {

@@ -128,7 +128,9 @@ Slot dress_free_slot(const Street& street, int index) {
   vehicle.sigma = type.sigma;
   vehicle.per_decel = 1.0 / type.decel;
   vehicle.type = &type;
-  state.fleet.set_habits(slot, {type.accel, type.decel, type.tau, type.min_gap, type.idm});
+  const Driving& factors = state.driving_factors;
+  state.fleet.set_habits(slot, {factors.acceleration * type.accel, type.decel,
+                                factors.headway * type.tau, type.min_gap, type.idm});
   return slot;
 }
 

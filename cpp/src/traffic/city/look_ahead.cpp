@@ -179,7 +179,7 @@ bool LookAhead::pass_line(const Street& street, Outlook& outlook, const Course* 
 bool LookAhead::pass_signal(const Street& street, Outlook& outlook, int connection,
                             double distance) const {
   const char aspect = street.aspects[connection];
-  if (!halts(aspect) && !soft_signals_) return true;
+  if (!halts(aspect) && !smooth_signals_) return true;
   const double decel = std::max(street.fleet.decel[outlook.slot], kYellowDecel);
   const double brake_gap = braking_distance(outlook.speed, decel, street.dt);
   if (!is_red(aspect) && distance < brake_gap) return true;
@@ -189,7 +189,7 @@ bool LookAhead::pass_signal(const Street& street, Outlook& outlook, int connecti
       std::min(std::max(distance - kSignalMargin, brake_gap), distance - kYieldMargin);
   if (halts(aspect)) outlook.give_up(distance - kYieldMargin);
   const int signal = street.city.signal_of(street.city.connections[connection]);
-  if ((soft_signals_ && outlook.heed_signal(signal, stop)) || !halts(aspect)) return true;
+  if ((smooth_signals_ && outlook.heed_signal(signal, stop)) || !halts(aspect)) return true;
   outlook.stop_within(stop);
   return false;
 }

@@ -9,8 +9,10 @@ namespace simgrad::traffic {
 
 class LookAhead {
  public:
-  /// With `soft_signals`, the next signal is left to the kernel, which weighs it by how red it is.
-  LookAhead(const City& city, bool soft_signals) : junctions_(city), soft_signals_(soft_signals) {}
+  /// With `smooth_signals`, the next signal is left to the kernel, which weighs it by how red it
+  /// is.
+  LookAhead(const City& city, bool smooth_signals)
+      : junctions_(city), smooth_signals_(smooth_signals) {}
 
   void run(const Street& street);
 
@@ -30,7 +32,7 @@ class LookAhead {
   Junctions junctions_;
   std::vector<Sight> sights_;
   std::vector<Yield> yields_;
-  bool soft_signals_;
+  bool smooth_signals_;
 };
 
 }  // namespace simgrad::traffic

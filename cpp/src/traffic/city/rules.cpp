@@ -25,18 +25,23 @@ Tangent red_weight(const AnyMode& any_mode, double seconds_into_red) {
 
 }  // namespace
 
-CityRules::CityRules(const City& city, const Kernels& /*kernels*/, std::span<const double> plan,
+CityRules::CityRules(const City& city, const Kernels& /*kernels*/, std::span<const double> x,
                      const AnyMode& mode)
     : city_(city),
       mode_(mode),
-      plan_(city.whole_plan(plan)),
-      clock_(city, plan_),
-      actuation_(city, plan_),
+      parameters_(city.parameters(x)),
+      clock_(city, parameters_.timing),
       look_ahead_(city, !std::holds_alternative<Exact>(mode)),
       router_(city),
-      showing_(city.programs.size()),
+      showing_(city.signals),
       red_(city.signal_count()) {
   red_[kAlwaysRed] = 1.0;
+  for (int program = 0; program < std::ssize(city.programs); ++program) {
+    const auto settings = std::span(parameters_.controller)
+                              .subspan(city.program_places[program].settings,
+                                       city.controllers[program]->setting_count());
+    runs_.push_back({city, clock_, program, settings});
+  }
   for (const Handover& handover : city.handovers) {
     showing_[city.programs[handover.program].signal].handovers.push_back(handover);
   }
@@ -54,8 +59,13 @@ CityState CityRules::start(const Random& random) const {
   state.vehicles.resize(kWall + 1);
   state.fleet.grow(state.vehicles.size());
   state.dawdling = random.stream("dawdle");
-  state.departures = std::make_shared<std::vector<Departure>>(draw_departures(city_, random));
-  actuation_.start(state, clock_);
+  state.departures =
+      std::make_shared<std::vector<Departure>>(draw_departures(city_, random, parameters_.demand));
+  state.driving_factors = parameters_.driving;
+  for (int program = 0; program < std::ssize(city_.programs); ++program) {
+    state.memories.push_back(city_.controllers[program]->start(runs_[program]));
+    if (state.memories.back().has_value()) state.remembering.push_back(program);
+  }
   return state;
 }
 
@@ -67,7 +77,7 @@ void CityRules::reseed(State& state, int t, const Random& random) const {
   const double later = t * city_.dt + kInstant;
   auto departures = std::make_shared<std::vector<Departure>>(*state.departures);
   std::erase_if(*departures, [&](const Departure& old) { return old.time >= later; });
-  for (const Departure& departure : draw_departures(city_, random)) {
+  for (const Departure& departure : draw_departures(city_, random, parameters_.demand)) {
     if (departure.time >= later) departures->push_back(departure);
   }
   state.departures = std::move(departures);
@@ -80,17 +90,13 @@ void CityRules::show_aspects(const State& state, double time) {
     const auto next = std::ranges::upper_bound(showing.handovers, time, {}, &Handover::time);
     const Handover now =
         next == showing.handovers.begin() ? Handover{-kFar, signal, kNone} : *(next - 1);
-    std::pair shown(now.program, now.held);
-    showing.from = showing.until = time;
-    if (now.held == kNone && city_.program_places[now.program].actuation != kNone) {
-      shown.second = state.controllers[now.program].phase;
-    } else if (now.held == kNone) {
-      const Switch last = clock_.last_switch(now.program, time);
-      shown.second = last.phase;
-      showing.from = std::max(last.time, now.time);
-      showing.until = std::min(clock_.after(now.program, last).time,
-                               next == showing.handovers.end() ? kFar : next->time);
-    }
+    const Shown own = now.held != kNone
+                          ? Shown{now.held, -kFar, kFar}
+                          : city_.controllers[now.program]->shown(
+                                runs_[now.program], state.memories[now.program], time);
+    showing.from = std::max(own.from, now.time);
+    showing.until = std::min(own.until, next == showing.handovers.end() ? kFar : next->time);
+    const std::pair shown(now.program, own.phase);
     if (std::exchange(showing.shown, shown) == shown) continue;
     for (const int i : showing.connections) {
       aspects_[i] = clock_.aspect(shown.first, shown.second, city_.connections[i].link);
@@ -100,7 +106,9 @@ void CityRules::show_aspects(const State& state, double time) {
 }
 
 std::span<const double> CityRules::prepare(State& state, int t) {
-  actuation_.decide(state, t * city_.dt);
+  for (const int program : state.remembering) {
+    city_.controllers[program]->decide(state.memories[program], t * city_.dt);
+  }
   show_aspects(state, time_of(t));
   if (std::holds_alternative<Smooth>(mode_)) {
     for_each_change(t, [&](int /*program*/, int signal, const Switch& change, double sign) {
@@ -122,7 +130,9 @@ void CityRules::settle(State& state, int t, std::span<const Slot> /*passed*/) {
   return_to_road(street);
   state.congestion.observe(street);
   admit_departures(street, router_);
-  actuation_.detect(street);
+  for (const int program : state.remembering) {
+    city_.controllers[program]->detect(state.memories[program], street);
+  }
 }
 
 void CityRules::pull_back(int t, FleetAdjoint& adjoint) const {

@@ -2,8 +2,8 @@
 //
 // The objective is the mean delay of all vehicles that are due: the time that each loses against
 // its own desired speed, plus its wait to enter. In the smooth modes, a driver's next signal
-// turns red along a logistic of the time from the switch, in seconds. A signal that is actuated, or
-// that changes its program, switches sharply in every mode.
+// turns red along a logistic of the time from the switch, in seconds. A signal whose controller
+// does not follow the clock, or that changes its program, switches sharply in every mode.
 #pragma once
 
 #include <optional>
@@ -11,7 +11,7 @@
 #include <vector>
 
 #include "simgrad/tape.hpp"
-#include "traffic/city/actuation.hpp"
+#include "traffic/city/controller.hpp"
 #include "traffic/city/look_ahead.hpp"
 #include "traffic/mover.hpp"
 
@@ -22,12 +22,17 @@ class CityRules {
   using World = City;
   using State = CityState;
 
-  CityRules(const City& city, const Kernels& kernels, std::span<const double> plan,
+  CityRules(const City& city, const Kernels& kernels, std::span<const double> x,
             const AnyMode& mode);
+  CityRules(const CityRules&) = delete;
+  CityRules& operator=(const CityRules&) = delete;
 
   /// By connection, in the last step.
   [[nodiscard]] std::span<const char> aspects() const { return aspects_; }
-  [[nodiscard]] static bool expect_gradient() { return true; }
+  [[nodiscard]] bool expect_gradient() const {
+    city_.require_timing_alone();
+    return true;
+  }
   [[nodiscard]] State start(const Random& random) const;
   void reseed(State& state, int t, const Random& random) const;
   [[nodiscard]] bool finished(const State& state) const {
@@ -44,12 +49,13 @@ class CityRules {
   }
 
   template <class Mode>
-  [[nodiscard]] std::vector<Active> taped_red(const Mode& mode, std::span<const Active> plan,
+  [[nodiscard]] std::vector<Active> taped_red(const Mode& mode, std::span<const Active> timing,
                                               int t) const {
+    city_.require_timing_alone();
     std::vector<Active> red = make_active(red_);
     for_each_change(t, [&](int program, int signal, const Switch& change, double sign) {
       Active time = 0.0;
-      clock_.differentiate(program, change, [&](int i, double by) { time += by * plan[i]; });
+      clock_.differentiate(program, change, [&](int i, double by) { time += by * timing[i]; });
       red[signal] = mode.greater(sign * (time_of(t) - time), 0.0);
     });
     return red;
@@ -90,9 +96,9 @@ class CityRules {
 
   const City& city_;
   AnyMode mode_;
-  std::vector<double> plan_;
+  Parameters parameters_;
   SignalClock clock_;
-  Actuation actuation_;
+  std::vector<ProgramRun> runs_;  // They refer to the two members above.
   LookAhead look_ahead_;
   Router router_;
   std::vector<Showing> showing_;

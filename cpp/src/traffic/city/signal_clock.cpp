@@ -5,21 +5,20 @@
 
 namespace simgrad::traffic {
 
-SignalClock::SignalClock(const City& city, std::span<const double> plan)
-    : city_(city), starts_(plan.size()) {
+SignalClock::SignalClock(const City& city, std::span<const double> timing)
+    : city_(city), starts_(timing.size()) {
   constexpr double kShortest = 1e-3;
   constexpr double kLongest = 1e9;
   for (int program = 0; program < std::ssize(city.programs); ++program) {
-    const int first = city.program_places[program].parameter;
-    if (first + city.programs[program].phases >= std::ssize(plan)) break;  // It only stands in.
-    if (std::abs(plan[first]) > kLongest) throw std::invalid_argument("an offset is too large");
+    const int first = city.program_places[program].timing;
+    if (std::abs(timing[first]) > kLongest) throw std::invalid_argument("an offset is too large");
     double cycle = 0.0;
     for (int phase = 0; phase < city.programs[program].phases; ++phase) {
-      const double duration = plan[first + 1 + phase];
+      const double duration = timing[first + 1 + phase];
       if (duration < kShortest || duration > kLongest) {
         throw std::invalid_argument("every phase must last a positive time");
       }
-      starts_[first + phase] = plan[first] + cycle;
+      starts_[first + phase] = timing[first] + cycle;
       cycle += duration;
     }
     cycles_.push_back(cycle);
@@ -28,7 +27,7 @@ SignalClock::SignalClock(const City& city, std::span<const double> plan)
 
 Switch SignalClock::at(int program, double cycle, int phase) const {
   return {cycle, phase,
-          starts_[city_.program_places[program].parameter + phase] + cycle * cycles_[program]};
+          starts_[city_.program_places[program].timing + phase] + cycle * cycles_[program]};
 }
 
 Switch SignalClock::last_switch(int program, double time) const {

@@ -1,7 +1,7 @@
-// Where each fixed-time signal is in its cycle, under one plan.
+// Where each fixed-time signal is in its cycle, under one timing.
 //
-// A plan holds, for each program, an offset and then the durations of its phases. Phase 0 starts
-// `offset` seconds after the run does, and every cycle before and after that.
+// The timing holds, for each program, an offset and then the durations of its phases. Phase 0
+// starts `offset` seconds after the run does, and every cycle before and after that.
 #pragma once
 
 #include <optional>
@@ -27,7 +27,7 @@ struct Switch {
 class SignalClock {
  public:
   /// Throws `std::invalid_argument` unless every phase lasts a millisecond or more.
-  SignalClock(const City& city, std::span<const double> plan);
+  SignalClock(const City& city, std::span<const double> timing);
 
   [[nodiscard]] double cycle(int program) const { return cycles_[program]; }
   [[nodiscard]] Switch at(int program, double cycle, int phase) const;
@@ -47,7 +47,7 @@ class SignalClock {
   /// Calls `add(parameter, derivative)` for each parameter that a switch's time depends on.
   template <class Add>
   void differentiate(int program, const Switch& at, const Add& add) const {
-    const int first = city_.program_places[program].parameter;
+    const int first = city_.program_places[program].timing;
     add(first, 1.0);
     for (int phase = 0; phase < city_.programs[program].phases; ++phase) {
       add(first + 1 + phase, at.cycle + (phase < at.phase ? 1.0 : 0.0));
@@ -56,7 +56,7 @@ class SignalClock {
 
  private:
   const City& city_;
-  std::vector<double> starts_;  // laid out like the plan: when each phase starts in cycle 0
+  std::vector<double> starts_;  // laid out like the timing: when each phase starts in cycle 0
   std::vector<double> cycles_;
 };
 

@@ -1,6 +1,7 @@
 // Everything that changes in a run on a city's roads.
 #pragma once
 
+#include <any>
 #include <array>
 #include <bit>
 #include <cstddef>
@@ -87,21 +88,6 @@ struct Detour {
   std::shared_ptr<const Courses> courses;
 };
 
-/// Where an actuated program is.
-struct Controller {
-  std::int32_t phase = 0;
-  double since = 0.0;
-  double tries_at = 0.0;
-};
-
-/// When a detector was last covered, and when it last had a green.
-struct Loop {
-  double left_at = -kFar;
-  double served_at = 0.0;
-  double entered_at = 0.0;
-  std::int32_t occupant = kNone;  // its departure
-};
-
 struct CityState {
   CityState(const City& city, const Random& random)
       : fleet(city.law, city.dt, false),
@@ -139,8 +125,8 @@ struct CityState {
   std::vector<Slot> off_road;  // parked, or jumping out of a jam
   LaneOrder order;
   std::vector<Tail> tails;
-  std::vector<Controller> controllers;  // by program
-  std::vector<Loop> loops;
+  std::vector<std::any> memories;  // by program: what its controller remembers
+  std::vector<int> remembering;    // the programs for which that is anything
   Parking parking;
 
   std::shared_ptr<const std::vector<Departure>> departures;
@@ -154,6 +140,7 @@ struct CityState {
   std::size_t teleports = 0;
   std::size_t dropped = 0;  // after waiting too long to enter
   double dropped_weight = 0.0;
+  Driving driving_factors;
   Random random;
   Stream dawdling;
 };

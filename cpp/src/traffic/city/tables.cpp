@@ -6,6 +6,8 @@
 #include <initializer_list>
 #include <stdexcept>
 
+#include "traffic/city/controller.hpp"
+
 namespace simgrad::traffic {
 namespace {
 
@@ -45,8 +47,9 @@ void check_connection(const CityTables& tables, const Connection& connection) {
   require(connection.penalty >= 0.0, "penalty");
   require(spans(connection.conflicts, tables.conflicts), "conflict");
   require(connection.program == kNone ||
-              (indexes(connection.program, tables.programs) && connection.link >= 0 &&
-               connection.link < tables.programs[connection.program].links),
+              (indexes(connection.program, tables.programs) &&
+               tables.programs[connection.program].signal == connection.program &&
+               connection.link >= 0 && connection.link < tables.programs[connection.program].links),
           "signal link");
 }
 
@@ -69,50 +72,26 @@ void check_network(const CityTables& tables) {
   }
 }
 
-template <class Test>
-bool all_listed(const CityTables& tables, Range range, const Test& test) {
-  return spans(range, tables.lists) &&
-         std::all_of(tables.lists.begin() + range.begin, tables.lists.begin() + range.end, test);
-}
-
-void check_stage(const CityTables& tables, const Stage& stage, int phases) {
-  const auto is_phase = [&](std::int32_t phase) { return phase >= 0 && phase < phases; };
-  require(
-      spans(stage.choices, tables.choices) && stage.choices.size() > 0 &&
-          all_listed(tables, stage.detectors, [&](int d) { return indexes(d, tables.detectors); }),
-      "phase");
-  for (int i = stage.choices.begin; i < stage.choices.end; ++i) {
-    const Choice& choice = tables.choices[i];
-    require(is_phase(choice.phase) && all_listed(tables, choice.leads_to, is_phase), "next phase");
-  }
-}
-
 void check_signals(const CityTables& tables) {
+  require(tables.controllers.size() == tables.programs.size(), "list of controllers");
   std::size_t letters = 0;
-  std::size_t numbers = 0;
-  for (const Program& program : tables.programs) {
-    require(program.phases > 0 && program.links >= 0 && indexes(program.signal, tables.programs) &&
-                program.links >= tables.programs[program.signal].links &&
-                spans(program.stages, tables.stages) &&
-                (program.stages.size() == 0 || program.stages.size() == program.phases),
+  std::size_t times = 0;
+  std::size_t settings = 0;
+  int signals = 0;
+  for (int i = 0; i < std::ssize(tables.programs); ++i) {
+    const Program& program = tables.programs[i];
+    if (i == signals && program.signal == i) ++signals;
+    require(program.phases > 0 && program.links >= 0 && program.signal >= 0 &&
+                program.signal < signals && program.links >= tables.programs[program.signal].links,
             "signal");
+    require(tables.controllers[i] && tables.controllers[i]->fits(tables, program), "controller");
     letters += static_cast<std::size_t>(program.phases) * static_cast<std::size_t>(program.links);
-    numbers += 1 + program.phases + (program.stages.size() > 0 ? 1 + 2 * program.phases : 0);
-    for (int i = program.stages.begin; i < program.stages.end; ++i) {
-      check_stage(tables, tables.stages[i], program.phases);
-    }
+    times += 1 + program.phases;
+    settings += tables.controllers[i]->setting_count();
   }
   require(letters == tables.states.size(), "signal state");
-  require(numbers == tables.plan.size() && spans({0, tables.parameters}, tables.plan), "plan");
-  for (const Detector& detector : tables.detectors) {
-    require(indexes(detector.program, tables.programs) && detector.lanes.size() > 0, "detector");
-    const int phases = tables.programs[detector.program].stages.size();
-    require(
-        all_listed(tables, detector.lanes, [&](int lane) { return indexes(lane, tables.lanes); }) &&
-            all_listed(tables, detector.phases, [&](int p) { return p >= kNone && p < phases; }) &&
-            phases > 0,
-        "detector");
-  }
+  require(times == tables.defaults.timing.size(), "timing");
+  require(settings == tables.defaults.controller.size(), "controller setting");
   for (const Handover& handover : tables.handovers) {
     require(indexes(handover.program, tables.programs) && handover.held >= kNone &&
                 handover.held < tables.programs[handover.program].phases,

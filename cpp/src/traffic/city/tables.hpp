@@ -3,10 +3,15 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <string>
 #include <vector>
 
+#include "traffic/city/parameters.hpp"
+
 namespace simgrad::traffic {
+
+class Controller;
 
 inline constexpr std::int32_t kNone = -1;
 
@@ -62,34 +67,12 @@ struct Conflict {
   double width;
 };
 
-/// Connections name the first program of their signal. Others stand in for it by a schedule.
+/// Connections name the first program of their signal. Others stand in for it by a schedule,
+/// and come after all first ones in the table.
 struct Program {
   std::int32_t phases;
   std::int32_t links;
   std::int32_t signal;  // that first program
-  Range stages;         // one per phase if it is actuated, and else none
-  double detector_gap, passing_time, inactive_after, jammed_after;  // SUMO's parameters
-};
-
-/// A phase of an actuated program.
-struct Stage {
-  Range choices;    // of the next phase
-  Range detectors;  // in `lists`
-  bool is_green;
-};
-
-struct Choice {
-  std::int32_t phase;
-  Range leads_to;  // in `lists`: the green phases that come soonest this way
-};
-
-/// Its distance from the stop line depends on the least of the minimum times of its `phases`.
-struct Detector {
-  std::int32_t program;
-  Range lanes;   // in `lists`: its own, and those before it on which it may come to lie
-  Range phases;  // in `lists`; -1 counts as no time
-  double speed;
-  double spacing;  // of vehicles in a queue
 };
 
 /// From `time` on a signal shows `program`; or with a `held` phase, only that one of it.
@@ -134,7 +117,7 @@ struct Route {
 struct Option {
   std::int32_t route;
   std::int32_t type;
-  double cumulative;  // the chance of this option or an earlier one
+  double cumulative;  // the probability of this option or an earlier one
 };
 
 enum class Spacing : std::int8_t { kEven, kPoisson, kBernoulli };
@@ -172,15 +155,8 @@ struct CityTables {
   std::vector<Conflict> conflicts;
   std::vector<Program> programs;
   std::string states;  // of each program's phases, one after another
-  std::vector<Stage> stages;
-  std::vector<Choice> choices;
-  std::vector<Detector> detectors;
-  std::vector<std::int32_t> lists;
-  std::vector<Handover> handovers;  // in order of time
-  /// Of each program the offset and the durations. Then of each actuated one the largest gap, and
-  /// the least and the most time of each phase. A run's parameters replace the first `parameters`.
-  std::vector<double> plan;
-  std::int32_t parameters = 0;
+  std::vector<std::shared_ptr<const Controller>> controllers;  // by program
+  std::vector<Handover> handovers;                             // in order of time
 
   std::vector<VehicleType> types;
   std::vector<Route> routes;
@@ -188,6 +164,10 @@ struct CityTables {
   std::vector<Stop> stops;
   std::vector<Option> options;
   std::vector<Flow> flows;
+
+  Parameters defaults;
+  /// The blocks whose defaults a run's `x` replaces, in the order in which it holds them.
+  std::vector<Block> blocks{Block::kTiming};
 };
 
 /// Throws `std::invalid_argument` if an index or a quantity is out of range.

@@ -19,7 +19,8 @@ ChosenRoutes::ChosenRoutes(std::shared_ptr<const City> city, const Replication& 
     for (const Detour& detour : run.state().detours) detours_.emplace(detour.id, detour);
   }
   constexpr double kShortestPeriod = 60.0;
-  const std::vector<Departure> departures = draw_departures(*city_, replication.random);
+  const std::vector<Departure> departures =
+      draw_departures(*city_, replication.random, city_->parameters(replication.x).demand);
   for (const Departure& departure : departures) {
     add_volume(of(departure),
                1.0 / std::max(departures.back().time - departures.front().time, kShortestPeriod));

@@ -66,6 +66,7 @@ Delays<Real> simulate(const QueueModel& model, const SignalClock& clock,
 
 QueueModel::QueueModel(std::shared_ptr<const ChosenRoutes> routes, const QueueSettings& settings)
     : routes_(std::move(routes)), settings_(settings), queues_on_(find_queues(*routes_)) {
+  routes_->city().require_timing_alone();
   constexpr double kLongest = 600.0;
   if (!(settings.window > 0.0 && settings.window <= kLongest && settings.jitter >= 0.0 &&
         settings.jitter <= kLongest && settings.storage >= 1.0)) {
@@ -75,13 +76,13 @@ QueueModel::QueueModel(std::shared_ptr<const ChosenRoutes> routes, const QueueSe
 }
 
 void QueueModel::run(const Replication& replication, std::span<double> outputs) const {
-  const SignalClock clock(routes_->city(), replication.x);
+  const SignalClock clock(routes_->city(), routes_->city().parameters(replication.x).timing);
   outputs[0] = simulate(*this, clock, replication, replication.x).mean;
 }
 
 void QueueModel::vjp(const Replication& replication, std::span<const double> cotangent,
                      std::span<double> outputs, std::span<double> gradient) const {
-  const SignalClock clock(routes_->city(), replication.x);
+  const SignalClock clock(routes_->city(), routes_->city().parameters(replication.x).timing);
   adept::Stack stack(false);
   const TapeScope scope(stack);
   const std::vector<Active> plan = make_active(replication.x);
@@ -97,9 +98,8 @@ void QueueModel::vjp(const Replication& replication, std::span<const double> cot
   stack.clear_gradients();
   delays.moment.set_gradient(cotangent[0]);
   stack.compute_adjoint();
-  for (int program = 0; program < std::ssize(routes_->city().programs); ++program) {
-    const int offset = routes_->city().program_places[program].parameter;
-    if (offset >= std::ssize(plan)) break;  // The others only stand in.
+  for (int program = 0; program < routes_->city().signals; ++program) {
+    const int offset = routes_->city().program_places[program].timing;
     const double drift = plan[offset].get_gradient() / clock.cycle(program);
     for (int phase = 0; phase < routes_->city().programs[program].phases; ++phase) {
       gradient[offset + 1 + phase] -= drift;

@@ -49,7 +49,7 @@ class Service {
   Service(const City& city, std::span<const Real> plan, const SignalClock& clock,
           std::span<const double> volumes)
       : city_(city), plan_(plan), clock_(clock), volumes_(volumes) {
-    for (int program = 0; program < std::ssize(city.programs); ++program) {
+    for (int program = 0; program < city.signals; ++program) {
       cycles_.push_back(time_of(program, {1.0, 0, 0.0}) - time_of(program, {0.0, 0, 0.0}));
     }
     for (const Connection& connection : city.connections) {

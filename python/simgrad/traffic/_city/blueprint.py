@@ -6,13 +6,14 @@ from functools import cached_property
 from simgrad import _core
 from simgrad._base.payload import SentOnce
 from simgrad.traffic._city.tables import Tables
+from simgrad.traffic._controllers.controller import Block
 
-_SETTINGS = ("parameters", "dt", "steps", "ends_when_empty", "teleport_after", "max_depart_delay")
+_SETTINGS = ("dt", "steps", "ends_when_empty", "teleport_after", "max_depart_delay")
 
 
 @dataclass(frozen=True, eq=False)
 class SharedTables(SentOnce):
-    """Those that many plans have in common."""
+    """Tables that many plans have in common, and that a worker needs only once."""
 
     tables: Tables
 
@@ -22,19 +23,23 @@ class Blueprint:
     roads: SharedTables
     demand: SharedTables
     signals: Tables
-    parameters: int
-    """A run is given that many of the numbers of the tables' plan."""
     dt: float
     steps: int
     ends_when_empty: bool
     teleport_after: float
     max_depart_delay: float
     """Negative if no vehicle is ever dropped."""
+    blocks: tuple[Block, ...] = ("timing",)
+    """The blocks of parameters that a run is given."""
 
     @cached_property
     def core(self) -> _core.City:
         tables = _core.CityTables()
-        for name, rows in (self.roads.tables | self.demand.tables | self.signals).items():
+        built = {
+            "controllers": [build() for build in self.signals["controllers"]],
+            "blocks": [_core.Block[name] for name in self.blocks],
+        }
+        for name, rows in (self.roads.tables | self.demand.tables | self.signals | built).items():
             setattr(tables, name, rows)
         for name in _SETTINGS:
             setattr(tables, name, getattr(self, name))

@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,26 +11,21 @@ from tempfile import TemporaryDirectory
 from types import MappingProxyType
 from typing import Any, Self
 
-import numpy as np
-
 from simgrad import _core
-from simgrad._backends.native.simulation import NativeSteppedSimulation
-from simgrad._base.arrays import Floats
+from simgrad._base.arrays import Floats, concatenated
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.simulation import SteppedSimulation
+from simgrad.traffic._city.blocks import CitySimulation, checked_blocks, parameters_of
 from simgrad.traffic._city.blueprint import Blueprint, SharedTables
 from simgrad.traffic._city.signal_tables import signal_tables
 from simgrad.traffic._city.tables import demand_tables, road_tables, usable_connections
+from simgrad.traffic._controllers.controller import Block
 from simgrad.traffic._controllers.detectors import Sites
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import (
     Plan,
     Program,
     Timetable,
-    as_run,
-    as_vector,
-    is_actuated,
-    skips_phases,
 )
 from simgrad.traffic._network.roads import Connection
 from simgrad.traffic._sumo.omissions import Omitted
@@ -38,8 +34,7 @@ from simgrad.traffic._sumo.scenario import Contents
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import read_xml
 
-_SHORTEST_PHASE = 0.001
-_OWN_SWITCHING_RULES = frozenset(("condition", "assignment", "earlyTarget", "finalTarget"))
+_TIMING: tuple[Block, ...] = ("timing",)
 
 
 class City:
@@ -87,8 +82,9 @@ class City:
                     counts[Omitted("signals that are switched on later")] += 1
                 elif schedule.procedure and how != ("GSP", True):
                     counts["gradual changes of program (taken at once)"] += 1
-            for kind in dict.fromkeys(filter(None, map(_approximation, shown))):
-                counts[kind] += 1
+            found = (controller_of(own).approximation() for own in shown)
+            for what, is_close in dict.fromkeys(filter(None, found)):
+                counts[what if is_close else Omitted(what)] += 1
         return counts
 
     def with_plan(self, path: str | os.PathLike[str]) -> Self:
@@ -116,22 +112,18 @@ class City:
         return self.changed(programs=programs)
 
     def changed(self, **changes: Any) -> Self:
-        """Other flows must keep to these routes. The tables that still hold are shared."""
+        """Return a copy that shares the tables which still hold. New flows need the same routes."""
         twin = type(self)(replace(self.contents, **changes), self._generated)
         shared = ["connections", "sites"] + ["_roads"] * (list(twin.running) == list(self.running))
         shared += [] if changes.keys() & {"flows", "weights"} else ["_demand"]
         vars(twin).update({name: getattr(self, name) for name in shared})
         return twin
 
-    def simulation(self, mode: Mode = exact, *, threads: int | None = None) -> SteppedSimulation:
-        """Return the time-stepped engine on this scenario.
-
-        It has a parameter per signal: its offset from the scenario's begin, and then the duration
-        of each phase. Those of an actuated signal only pick the phase that it starts in.
-        """
-        return NativeSteppedSimulation(
-            self.blueprint.engine, self.parameters, mode=mode, threads=threads
-        )
+    def simulation(
+        self, mode: Mode = exact, *, threads: int | None = None, blocks: Sequence[Block] = _TIMING
+    ) -> CitySimulation:
+        blocks = checked_blocks(blocks)
+        return CitySimulation(self.blueprint_for(blocks), self.parameters(blocks), mode, threads)
 
     def __reduce__(self) -> tuple[type, tuple[Contents]]:
         """The core's tables are built again, and a generated folder stays with its owner."""
@@ -139,21 +131,12 @@ class City:
 
     @cached_property
     def running(self) -> Plan:
+        """The programs that the engine starts with. A signal that is off has none."""
         begin = self.contents.config.begin
-        return {
-            name: as_run(program, begin) for name, program in self.plan.items() if program.phases
-        }
+        return {s: controller_of(own).as_run(begin) for s, own in self.plan.items() if own.phases}
 
-    @cached_property
-    def parameters(self) -> list[Parameter]:
-        return [
-            Parameter(
-                signal,
-                as_vector(program, self.contents.config.begin),
-                [-np.inf, *[_SHORTEST_PHASE] * len(program.phases)],
-            )
-            for signal, program in self.running.items()
-        ]
+    def parameters(self, blocks: Sequence[Block] = _TIMING) -> list[Parameter]:
+        return parameters_of(blocks, self.running, self.contents.config.begin)
 
     @cached_property
     def busy_seconds(self) -> float:
@@ -202,7 +185,6 @@ class City:
             self._roads,
             self._demand,
             signal_tables(self.sites, self.running, contents.programs, *self.span),
-            parameters=len(self.timing({})),
             dt=contents.config.step,
             steps=contents.steps,
             ends_when_empty=contents.config.end is None,
@@ -214,20 +196,29 @@ class City:
     def core(self) -> _core.City:
         return self.blueprint.core
 
+    def blueprint_for(self, blocks: tuple[Block, ...]) -> Blueprint:
+        if blocks not in self._blueprints:
+            self._blueprints[blocks] = replace(self.blueprint, blocks=blocks)
+        return self._blueprints[blocks]
+
+    @cached_property
+    def _blueprints(self) -> dict[tuple[Block, ...], Blueprint]:
+        return {_TIMING: self.blueprint}
+
     def prepared(self, plan: Plan) -> tuple["City", Floats]:
-        """A scenario and parameters that run that plan. New fixed times need no new tables."""
-        is_timing = not isinstance(plan, Timetable) and all(
-            program.kind == self.plan[signal].kind == "static" and not skips_phases(program)
+        """Return a city and a timing that run the plan. New fixed times need no new tables."""
+        if not isinstance(plan, Timetable) and all(
+            controller_of(program).differs_only_in_timing(controller_of(self.plan[signal]))
             for signal, program in plan.items()
-        )
-        scenario = self if is_timing else self.with_programs(plan)
-        return scenario, scenario.timing(plan if is_timing else {})
+        ):
+            return self, self.timing(plan)
+        city = self.with_programs(plan)
+        return city, city.timing({})
 
     def timing(self, changes: Plan) -> Floats:
-        """The engine's parameters, with these programs in place of today's."""
-        begin = self.contents.config.begin
-        rows = [as_vector(changes.get(name, now), begin) for name, now in self.running.items()]
-        return np.concatenate([np.empty(0), *rows])
+        """Return the block "timing", with these programs in place of today's."""
+        programs = (changes.get(signal, now) for signal, now in self.running.items())
+        return concatenated(controller_of(p).timing(self.contents.config.begin) for p in programs)
 
     def renamed(self, plan: Plan, suffix: str = "") -> Plan:
         """Give the programs an id that no file of the scenario uses: SUMO refuses a repeat."""
@@ -239,14 +230,3 @@ class City:
     def generated_files(self) -> dict[str, str]:
         files = Path(self._generated.name).iterdir() if self._generated else ()
         return {path.name: path.read_text(encoding="utf-8") for path in files}
-
-
-def _approximation(program: Program) -> str:
-    """Say how the engine runs a program that it does not model, if this is one."""
-    if program.kind in ("static", "off", "actuated") and not program.custom:
-        return ""
-    how = "with SUMO's default actuation" if is_actuated(program) else "as fixed-time"
-    own = f" with {program.custom}" if program.custom else ""
-    name = f"{program.kind} signals{own} (left alone, and simulated {how})"
-    is_close = is_actuated(program) and _OWN_SWITCHING_RULES.isdisjoint(program.custom.split(", "))
-    return name if is_close else Omitted(name)

@@ -1,12 +1,14 @@
 """The scenario that users hold, and how they load one."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from simgrad._base.errors import InputError
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.simulation import SteppedSimulation
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.controller import Block
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._sumo.scenario import read_scenario
 
@@ -47,8 +49,24 @@ class Scenario:
         """
         return Scenario(self._city.with_plan(path))
 
-    def simulation(self, mode: Mode = exact, *, threads: int | None = None) -> SteppedSimulation:
-        return self._city.simulation(mode, threads=threads)
+    def simulation(
+        self,
+        mode: Mode = exact,
+        *,
+        threads: int | None = None,
+        blocks: Sequence[Block] = ("timing",),
+    ) -> SteppedSimulation:
+        """Return the time-stepped engine on this scenario.
+
+        Args:
+            mode: How fixed-time signals switch: exactly, or smoothly for the adjoint.
+            threads: How many replications run at once. The default is all cores.
+            blocks: The blocks of parameters, in order. "timing" has a parameter per signal: its
+                offset from the scenario's begin, and then its phases' durations. "controller" has
+                the gaps and ranges of actuated signals, "demand" a factor on the traffic, and
+                "driving" factors on headway and acceleration. Only "timing" has an adjoint.
+        """
+        return self._city.simulation(mode, threads=threads, blocks=blocks)
 
 
 ScenarioLike = Scenario | str | os.PathLike[str]

@@ -45,7 +45,7 @@ def usable_connections(network: Network, flows: Sequence[Flow]) -> list[Connecti
     ]
 
 
-def appended(table: list[Any], rows: Iterable[Any]) -> tuple[int, int]:
+def _appended(table: list[Any], rows: Iterable[Any]) -> tuple[int, int]:
     begin = len(table)
     table.extend(rows)
     return begin, len(table)
@@ -64,13 +64,13 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
             for o, total in zip(flow.options, totals, strict=True)
         ]
         *times, spacing = flow.timing
-        rows.append((*times, appended(options, choices), spacing, *flow.entry))
+        rows.append((*times, _appended(options, choices), spacing, *flow.entry))
     edges: list[int] = []
     stops: list[Stop] = []
     spans = [
         (
-            appended(edges, r.edges),
-            appended(stops, r.stops),
+            _appended(edges, r.edges),
+            _appended(stops, r.stops),
             r.vehicle_class,
             by_bit.get(r.vehicle_class, 1.0),
             r.adapts,
@@ -124,8 +124,8 @@ def _junction_rows(
                 number[junction[0]],
                 programs.get(connection.signal or "", _NONE),
                 connection.link,
-                appended(yields, (number[foe] for foe in connection.yields_to if foe in number)),
-                appended(conflicts, touching),
+                _appended(yields, (number[foe] for foe in connection.yields_to if foe in number)),
+                _appended(conflicts, touching),
                 connection.classes,
                 connection.visibility,
                 0.0

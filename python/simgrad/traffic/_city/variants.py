@@ -1,4 +1,4 @@
-"""The same scenario with other demand, other drivers, other weights, or for other hours."""
+"""The same scenario with other weights, with no vehicle dropped, or for other hours."""
 
 import math
 from collections.abc import Mapping
@@ -9,43 +9,9 @@ import numpy as np
 from simgrad._base.errors import InputError
 from simgrad.traffic._city.city import City
 from simgrad.traffic._network.classes import BITS
-from simgrad.traffic._network.demand import Flow, Option
+from simgrad.traffic._network.demand import Flow
 
-# Together they take about a tenth off the saturation flow.
-_SLOWER_REACTION, _SLOWER_ACCELERATION = 1.15, 0.9
 _MAX_WEIGHT = 10_000.0
-
-
-def with_demand(city: City, factor: float) -> City:
-    """As in SUMO, flows get denser, and single vehicles are dropped or doubled at even steps."""
-    flows, due = [], 0.5
-    for flow in city.contents.flows:
-        timing = flow.timing
-        if timing.period < 1e-6:
-            count, due = divmod(due + factor * timing.most, 1)
-            timing = timing._replace(most=int(count))
-        else:
-            timing = timing._replace(
-                period=timing.period / factor, most=min(round(timing.most * factor), 2**31 - 1)
-            )
-        flows.append(replace(flow, timing=timing))
-    return city.changed(flows=flows)
-
-
-def with_slower_discharge(city: City) -> City:
-    def slower(option: Option) -> Option:
-        own = option.type
-        return option._replace(
-            type=own._replace(
-                tau=_SLOWER_REACTION * own.tau, accel=_SLOWER_ACCELERATION * own.accel
-            )
-        )
-
-    return city.changed(
-        flows=[
-            replace(flow, options=tuple(map(slower, flow.options))) for flow in city.contents.flows
-        ]
-    )
 
 
 def with_weights(city: City, weights: Mapping[str, float]) -> City:
@@ -93,9 +59,11 @@ def between(city: City, begin: float, end: float) -> City:
         ]
         return Flow(timing, flow.entry, tuple(options))
 
+    programs = contents.programs.copy()
+    programs.skip_to(begin)
     return city.changed(
         config=replace(contents.config, begin=begin, end=end),
-        programs=contents.programs.copy(begin),
+        programs=programs,
         flows=[
             shifted(f)
             for f in contents.flows

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from simgrad.traffic._controllers.program import Phase, Program, following, has_choices, ranges_of
+from simgrad.traffic._controllers.program import Phase
+from simgrad.traffic._controllers.sequence import PhaseSequence
 from simgrad.traffic._network.classes import BITS, is_footpath
 from simgrad.traffic._network.roads import Connection, Lane, Network
 
@@ -33,14 +34,14 @@ def is_green(phase: Phase) -> bool:
     return bool(set(phase.state) & set("Gg")) and not set(phase.state) & set("yY")
 
 
-def green_after(program: Program, index: int) -> tuple[int, float]:
+def green_after(sequence: PhaseSequence, index: int) -> tuple[int, float]:
     """The first green phase from that one on, and the time until it."""
     time = 0.0
-    for _ in program.phases:
-        if is_green(program.phases[index]):
+    for _ in sequence.phases:
+        if is_green(sequence.phases[index]):
             return index, time
-        time += program.phases[index].duration
-        index = next((i for i in following(program, index) if i != index), index)
+        time += sequence.phases[index].duration
+        index = next((i for i in sequence.following(index) if i != index), index)
     return 0, 0.0
 
 
@@ -56,12 +57,12 @@ class Sites:
     def links_of(self, signal: str) -> list[Connection]:
         return self._links.get(signal, [])
 
-    def detectors(self, signal: str, program: Program, *, sees_jams: bool) -> list[Detector]:
-        ranged = [i for i, (least, most) in enumerate(ranges_of(program)) if least < most]
+    def detectors(self, signal: str, sequence: PhaseSequence, *, sees_jams: bool) -> list[Detector]:
+        ranged = sequence.ranged
         asked = set(ranged)
-        if has_choices(program):
-            phases = range(len(program.phases))
-            asked |= {green_after(program, n)[0] for i in phases for n in following(program, i)}
+        if sequence.has_choices:
+            phases = range(len(sequence.phases))
+            asked |= {green_after(sequence, n)[0] for i in phases for n in sequence.following(i)}
         by_lane: dict[Lane, list[Connection]] = defaultdict(list)
         for link in self.links_of(signal):
             if link.origin.classes & ~_ON_FOOT and not is_footpath(link.origin.classes):
@@ -70,12 +71,12 @@ class Sites:
             lane: [
                 i
                 for i in sorted(asked)
-                if any(program.phases[i].state[c.link] in "Gg" for c in links)
+                if any(sequence.phases[i].state[c.link] in "Gg" for c in links)
             ]
             for lane, links in by_lane.items()
         }
         watched = {lane: links for lane, links in by_lane.items() if greens[lane]}
-        flowing = {i: self._flowing(signal, program, i) for i in sorted(asked)}
+        flowing = {i: self._flowing(signal, sequence, i) for i in sorted(asked)}
         found = []
         for lane, links in watched.items():
             # A vehicle that cannot go would hold the green for nothing, here or just beyond.
@@ -95,14 +96,14 @@ class Sites:
             found.append(Detector(self._upstream(lane), timing, serves, *sizes))
         return found
 
-    def _flowing(self, signal: str, program: Program, index: int) -> set[int]:
+    def _flowing(self, signal: str, sequence: PhaseSequence, index: int) -> set[int]:
         """The links that count as green. One that yields does if it seldom blocks its lane."""
-        links, state = self.links_of(signal), program.phases[index].state
+        links, state = self.links_of(signal), sequence.phases[index].state
         free = {c.link for c in links if state[c.link] == "G"}
         major_lanes = {c.origin for c in links if c.link in free}
         for number in {c.link for c in links if state[c.link] == "g"}:
             own = [c for c in links if c.link == number]
-            is_slight = all(p.state[number] != "G" for p in program.phases) or all(
+            is_slight = all(p.state[number] != "G" for p in sequence.phases) or all(
                 c.turn in "tT" for c in own
             )
             has_rival = any(

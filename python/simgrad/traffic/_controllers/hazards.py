@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from simgrad.traffic._controllers.program import Program, following, phases_in_use
+from simgrad.traffic._controllers.sequence import PhaseSequence
 
 
 @dataclass(frozen=True)
@@ -32,16 +32,16 @@ class Hazards:
 
 
 def hazards_of(
-    program: Program, foes: Mapping[int, Collection[int]], driven: Collection[int]
+    sequence: PhaseSequence, foes: Mapping[int, Collection[int]], driven: Collection[int]
 ) -> Hazards:
     """`driven` are the links for vehicles."""
     conflicts, missing_yellows = {}, {}
-    for index in sorted(phases_in_use(program)):
-        state = program.phases[index].state
+    for index in sorted(sequence.in_use):
+        state = sequence.phases[index].state
         priority = [link for link, letter in enumerate(state) if letter == "G"]
         if pairs := [(a, b) for a in priority for b in priority if a < b and b in foes.get(a, ())]:
             conflicts[index] = pairs
-        later = [program.phases[i].state for i in following(program, index)]
+        later = [sequence.phases[i].state for i in sequence.following(index)]
         green = (link for link in sorted(driven) if state[link] in "Gg")
         if cut := [link for link in green if any(own[link] in "ru" for own in later)]:
             missing_yellows[index] = cut

@@ -3,7 +3,7 @@ next green that conflicts with it."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 
-from simgrad.traffic._controllers.program import Program, following, phases_in_use
+from simgrad.traffic._controllers.sequence import PhaseSequence
 
 _RANKS = {"g": 1, "G": 2}
 
@@ -12,14 +12,14 @@ _NO_LINKS: _Links = frozenset()
 
 
 def intergreen_phases(
-    program: Program, foes: Mapping[int, Collection[int]], walks: Collection[int]
+    sequence: PhaseSequence, foes: Mapping[int, Collection[int]], walks: Collection[int]
 ) -> set[int]:
     """Return the phases that lie in some link's intergreen, and are no whole stage there.
 
     A whole stage follows the end of a green for vehicles, and gives some link green, or priority,
     that both starts and ends within the intergreen. `walks` are the links for pedestrians.
     """
-    cycle, found = _Cycle(program, walks), set[int]()
+    cycle, found = _Cycle(sequence, walks), set[int]()
     for (before, after), ending in cycle.falls.items():
         for link in ending:
             rivals = frozenset(foes.get(link) or cycle.never_green_with(link))
@@ -29,20 +29,20 @@ def intergreen_phases(
     return found
 
 
-def starts_a_green(program: Program) -> list[bool]:
+def starts_a_green(sequence: PhaseSequence) -> list[bool]:
     """For each phase: whether some link gains green or priority in it, however it is reached."""
-    rises = _Cycle(program, ()).rises
+    rises = _Cycle(sequence, ()).rises
     lacking = {after for (_, after), links in rises.items() if not links}
-    return [index not in lacking for index in range(len(program.phases))]
+    return [index not in lacking for index in range(len(sequence.phases))]
 
 
 class _Cycle:
     """What changes at each step from one phase to another."""
 
-    def __init__(self, program: Program, walks: Collection[int]) -> None:
+    def __init__(self, sequence: PhaseSequence, walks: Collection[int]) -> None:
         self.walks = frozenset(walks)
-        self.onward = {i: set(following(program, i)) - {i} for i in phases_in_use(program)}
-        self._ranks = {i: [_RANKS.get(c, 0) for c in program.phases[i].state] for i in self.onward}
+        self.onward = {i: set(sequence.following(i)) - {i} for i in sequence.in_use}
+        self._ranks = {i: [_RANKS.get(c, 0) for c in sequence.phases[i].state] for i in self.onward}
         self.falls = self._links_where(lambda then, now: now < then)
         self.rises = self._links_where(lambda then, now: now > then)
         self.starts = self._links_where(lambda then, now: now > then == 0)

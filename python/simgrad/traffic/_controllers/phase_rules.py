@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from simgrad.traffic._controllers.intergreens import intergreen_phases, starts_a_green
 from simgrad.traffic._controllers.limits import Limits
-from simgrad.traffic._controllers.program import Program, ranges_of
+from simgrad.traffic._controllers.sequence import PhaseSequence
 
 # A phase this short that starts no green may clear something that the network does not have.
 _SHORT_PHASE = 10.0
@@ -14,7 +14,7 @@ _SHORT_PHASE = 10.0
 
 @dataclass(frozen=True)
 class PhaseRule:
-    kind: str
+    role: str
     """One of green, pedestrian green, yellow, red-yellow, all-red and clearance."""
     today: float
     """Its duration, brought into the range in which SUMO runs it."""
@@ -23,18 +23,19 @@ class PhaseRule:
 
 
 def phase_rules(
-    program: Program, foes: Mapping[int, Collection[int]], walks: Collection[int], limits: Limits
+    sequence: PhaseSequence,
+    foes: Mapping[int, Collection[int]],
+    walks: Collection[int],
+    limits: Limits,
 ) -> list[PhaseRule]:
     """`walks` holds the links of the signal that are for pedestrians."""
-    intergreens, starts = intergreen_phases(program, foes, walks), starts_a_green(program)
+    intergreens, starts = intergreen_phases(sequence, foes, walks), starts_a_green(sequence)
     for_vehicles = [
         [letter for link, letter in enumerate(phase.state) if link not in walks]
-        for phase in program.phases
+        for phase in sequence.phases
     ]
     rules = []
-    for i, (phase, (least, most)) in enumerate(
-        zip(program.phases, ranges_of(program), strict=True)
-    ):
+    for i, (phase, (least, most)) in enumerate(zip(sequence.phases, sequence.ranges, strict=True)):
         today = min(max(phase.duration, least), most)
         low = min(max(limits.min_green, phase.min_duration or 0.0), today)
         high = (
@@ -43,17 +44,17 @@ def phase_rules(
             else max(phase.max_duration, phase.duration, today)
         )
         has_walk = any(letter in "Gg" for link, letter in enumerate(phase.state) if link in walks)
-        if kind := _change_interval(phase.state):
+        if role := _change_interval(phase.state):
             low = high = today
         elif not starts[i] and (i in intergreens or today <= _SHORT_PHASE):
             # Where only a walk has ended, more time belongs to the phase that has the walk.
             may_grow = today > _SHORT_PHASE and for_vehicles[i] != for_vehicles[i - 1]
-            kind, low, high = "clearance", today, high if may_grow else today
+            role, low, high = "clearance", today, high if may_grow else today
         else:
-            kind = "pedestrian green" if has_walk else "green"
+            role = "pedestrian green" if has_walk else "green"
             if i in intergreens or (has_walk and not limits.shorten_pedestrian_greens):
                 low = today
-        rules.append(PhaseRule(kind, today, low, high))
+        rules.append(PhaseRule(role, today, low, high))
     return rules
 
 

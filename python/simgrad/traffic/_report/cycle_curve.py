@@ -8,7 +8,8 @@ import numpy as np
 from simgrad._report.figures import BLUE, MUTED
 from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import engine_evaluator
-from simgrad.traffic._controllers.program import Plan, is_actuated, phases_in_use, ranges_of
+from simgrad.traffic._controllers.kinds import controller_of
+from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._report.outcome import Outcome
 from simgrad.traffic._search.space import Space
 
@@ -43,11 +44,11 @@ def draw_cycle_curve(outcome: Outcome, figure: "Figure") -> None:
 def _stretched(outcome: Outcome, city: City, cycle: float) -> Plan:
     """Greens keep their shares and their safe ranges. An actuated signal's most greens do."""
     rules, plan = outcome.rules, {}
-    for signal in rules.retimable:
-        program, bounds = city.plan[signal], rules.actuated_bounds(signal)
-        if is_actuated(program) and bounds:
-            ranges, phases = ranges_of(program), list(program.phases)
-            rest = sum(ranges[i][1] for i in phases_in_use(program) if i not in bounds)
+    for signal in rules.tuned(city.plan, "controller"):
+        if bounds := rules.range_bounds(signal):
+            own = controller_of(city.plan[signal])
+            ranges, phases = own.ranges, list(own.phases)
+            rest = sum(ranges[i][1] for i in own.in_use if i not in bounds)
             factor = (cycle - rest) / sum(ranges[i][1] for i in bounds)
             for i in bounds:
                 phases[i] = replace(
@@ -55,8 +56,8 @@ def _stretched(outcome: Outcome, city: City, cycle: float) -> Plan:
                     min_duration=ranges[i][0],
                     max_duration=max(factor * ranges[i][1], ranges[i][0] + 1),
                 )
-            plan[signal] = replace(program, phases=tuple(phases))
-    if any(not is_actuated(city.plan[signal]) for signal in rules.retimable):
+            plan[signal] = replace(own.program, phases=tuple(phases))
+    if rules.tuned(city.plan, "timing"):
         space = Space(city, rules)
         space.min_cycles, space.max_cycles = space.low.sum(axis=1), space.high.sum(axis=1)
         timing = space.with_cycles(space.today, np.full(len(space.signals), float(cycle)))

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from simgrad._base.files import check_outputs, csv_text, interrupts_held, json_text, write_result
 from simgrad.traffic._city.approaches import Approach, Movement, Service
 from simgrad.traffic._city.city import City
-from simgrad.traffic._controllers.program import is_actuated, param_of, ranges_of
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._report.outcome import Outcome
 from simgrad.traffic._report.report import report_html
 from simgrad.traffic._sumo.plan_file import plan_xml
@@ -77,31 +78,27 @@ def _timing_rows(outcome: Outcome) -> Iterator[tuple[str | float, ...]]:
     for period, plan in outcome.plans_by_period().items():
         for change in outcome.changes(plan):
             before, after = change.before, change.after
-            shared = (before.cycle, after.cycle, before.offset, after.offset, change.why_unchanged)
-            gaps = [param_of(own, "max-gap") if is_actuated(own) else "" for own in (before, after)]
-            later = (TIMINGS_FORMAT, period, before.kind, after.kind, *gaps)
+            shared: tuple[Any, ...] = (
+                before.cycle,
+                after.cycle,
+                before.offset,
+                after.offset,
+                change.why_unchanged,
+            )
+            old, new, rules = (
+                controller_of(before),
+                controller_of(after),
+                outcome.rules[change.signal],
+            )
+            gaps = [own.reported_settings().get("max_gap_s", "") for own in (old, new)]
+            shared += (TIMINGS_FORMAT, period, before.kind, after.kind, *gaps)
             if not before.phases:
-                yield (change.signal, *[""] * 5, *shared, *later, *[""] * 5)
-            ranges = zip(ranges_of(before), ranges_of(after), strict=True)
-            for i, (old_range, new_range) in enumerate(ranges):
-                old, new, kind = (
-                    before.phases[i],
-                    after.phases[i],
-                    outcome.rules.phases[change.signal][i].kind,
-                )
-                yield (
-                    change.signal,
-                    i,
-                    old.state,
-                    kind,
-                    old.duration,
-                    new.duration,
-                    *shared,
-                    *later,
-                    *old_range,
-                    *new_range,
-                    "; ".join(outcome.rules.hazards[change.signal].descriptions(i)),
-                )
+                yield (change.signal, *[""] * 5, *shared, *[""] * 5)
+            for i, rule in enumerate(rules.phases):
+                phase = change.signal, i, old.phases[i].state, rule.role
+                times = old.phases[i].duration, new.phases[i].duration
+                hazards = "; ".join(rules.hazards.descriptions(i))
+                yield (*phase, *times, *shared, *old.ranges[i], *new.ranges[i], hazards)
 
 
 def _service_rows(

@@ -8,14 +8,12 @@ from simgrad._base.statistics import Interval, interval
 from simgrad._version import __version__
 from simgrad.traffic._city.approaches import Approach, Movement
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import (
     Plan,
     Program,
     Timetable,
     clock_text,
-    is_actuated,
-    param_of,
-    ranges_of,
 )
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.search import Trial
@@ -90,12 +88,9 @@ class Outcome:
     @property
     def new_detectors(self) -> list[str]:
         """The signals that become actuated."""
-        plans, today = self.plans_by_period().values(), self.city.plan
-        return [
-            s
-            for s in today
-            if not is_actuated(today[s]) and any(s in own and is_actuated(own[s]) for own in plans)
-        ]
+        plans = self.plans_by_period().values()
+        new = {s for plan in plans for s in plan if controller_of(plan[s]).uses_detectors}
+        return [s for s, today in self.rules.today.items() if s in new and not today.uses_detectors]
 
     def plans_by_period(self) -> dict[str, Plan]:
         """Without periods there is one, whose name is empty."""
@@ -136,7 +131,7 @@ class Outcome:
         outside = []
         for signal in self.rules.retimable:
             today = self.city.plan[signal]
-            if is_actuated(plan.get(signal, today)):
+            if not controller_of(plan.get(signal, today)).has_offset:
                 continue
             low, high = limits.cycle_range(today.cycle)
             if not low - 1e-6 <= plan.get(signal, today).cycle <= high + 1e-6:
@@ -147,9 +142,7 @@ class Outcome:
             if outside
             else []
         )
-        cycles = sorted(
-            {round(program.cycle, 3) for program in plan.values() if not is_actuated(program)}
-        )
+        cycles = sorted({round(p.cycle, 3) for p in plan.values() if controller_of(p).has_offset})
         if limits.cycles == "shared" and len(cycles) > 1:
             listed = ", ".join(f"{cycle:g}" for cycle in cycles)
             warnings.append(f"No one cycle suits every signal's limits, so they run {listed} s.")
@@ -159,9 +152,7 @@ class Outcome:
         changes = []
         for signal, before in self.city.plan.items():
             after = (self.verdict.plan if plan is None else plan).get(signal, before)
-            is_same = _setting(after) == _setting(before) and (
-                not before.phases or (after.offset - before.offset) % before.cycle == 0
-            )
+            is_same = controller_of(after).is_same_as(self.rules.today[signal])
             why = self.rules.left_alone.get(signal) or (
                 "today's plan is kept" if self.verdict.refusal else "no better timing was found"
             )
@@ -261,10 +252,6 @@ class Outcome:
         }
 
 
-def _setting(program: Program) -> object:
-    return program.kind, ranges_of(program), is_actuated(program) and param_of(program, "max-gap")
-
-
 def _measurements(verdict: Verdict) -> dict[str, object]:
     return {"before": verdict.before.to_dict(), "after": verdict.after.to_dict()}
 
@@ -272,16 +259,13 @@ def _measurements(verdict: Verdict) -> dict[str, object]:
 def _signal(change: SignalChange) -> dict[str, object]:
     def timing(program: Program) -> dict[str, object]:
         durations = [phase.duration for phase in program.phases]
-        found = {"offset_s": program.offset, "cycle_s": program.cycle, "durations_s": durations}
-        actuation = {
-            "max_gap_s": param_of(program, "max-gap"),
-            "ranges_s": list(map(list, ranges_of(program))),
+        found: dict[str, object] = {
+            "offset_s": program.offset,
+            "cycle_s": program.cycle,
+            "durations_s": durations,
         }
-        return (
-            found
-            | {"kind": program.kind}
-            | (actuation if is_actuated(program) else dict.fromkeys(actuation))
-        )
+        found |= {"kind": program.kind, "max_gap_s": None, "ranges_s": None}
+        return found | controller_of(program).reported_settings()
 
     return {
         "before": timing(change.before),

@@ -10,7 +10,7 @@ import numpy as np
 from simgrad._report.figures import BLUE, INK, MUTED, ORANGE, svg
 from simgrad._report.page import render
 from simgrad.traffic._city.measurement import Measurement
-from simgrad.traffic._controllers.program import NO_LIMIT, is_actuated, param_of, ranges_of
+from simgrad.traffic._controllers.sequence import range_text
 from simgrad.traffic._network.roads import Connection
 from simgrad.traffic._report.corridor import busiest_corridor, corridor_through, way_through
 from simgrad.traffic._report.cycle_curve import draw_cycle_curve
@@ -40,13 +40,10 @@ def report_html(outcome: Outcome) -> str:
         outcome=outcome,
         summary=outcome.summary(),
         sheets={
-            period: [(c, sheet_of(city, c.signal, c.after)) for c in outcome.changes(own)]
+            period: [(c, sheet_of(city, c.signal, c.before, c.after)) for c in outcome.changes(own)]
             for period, own in outcome.plans_by_period().items()
         },
-        ranges_of=ranges_of,
-        gap_of=lambda program: param_of(program, "max-gap"),
-        is_actuated=is_actuated,
-        no_limit=NO_LIMIT,
+        range_text=range_text,
         travel_times=list(_travel_times(outcome, corridor)),
         cycle_figure=outcome.rules.retimable
         and svg(partial(draw_cycle_curve, outcome), 3.0, "Delay against cycle length"),

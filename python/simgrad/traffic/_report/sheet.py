@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 from simgrad.traffic._city.approaches import heading_of, turn_of
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.controller import Controller
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import (
     Program,
-    has_choices,
-    is_actuated,
-    phases_in_use,
-    ranges_of,
 )
 from simgrad.traffic._network.classes import is_footpath
 from simgrad.traffic._network.roads import Connection, Network
@@ -28,8 +26,8 @@ _LONGEST_DRAWN = 120.0
 
 
 @dataclass(frozen=True)
-class Movement:
-    """`bars` are lights with their shares of the cycle. `greens` are starts and ends in seconds."""
+class Band:
+    """A movement's row: its lights with their shares of the cycle, and its greens in seconds."""
 
     label: str
     links: list[int]
@@ -38,19 +36,20 @@ class Movement:
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """An actuated signal is drawn with each green at its most, and `cycles` is its range."""
+class TimingSheet:
+    """Each phase is drawn at its most time. `rows` are the times before and after, by label."""
 
     streets: str
-    cycles: tuple[float, float]
+    before: Controller
+    after: Controller
+    rows: dict[str, list[float | None]]
     phases: list[tuple[int, float]]
-    movements: list[Movement]
-    is_actuated: bool
-    has_choices: bool
+    movements: list[Band]
 
 
-def sheet_of(city: City, signal: str, program: Program) -> Sheet:
-    network, order, ranges = city.contents.network, phases_in_use(program), ranges_of(program)
+def sheet_of(city: City, signal: str, today: Program, program: Program) -> TimingSheet:
+    before, after = controller_of(today), controller_of(program)
+    network, order, ranges = city.contents.network, after.in_use, after.ranges
     times = [min(ranges[i][1], max(ranges[i][0], _LONGEST_DRAWN)) for i in order]
     grouped: dict[tuple[str, str], list[int]] = {}
     labels = [
@@ -65,7 +64,7 @@ def sheet_of(city: City, signal: str, program: Program) -> Sheet:
             grouped.setdefault((label, letters), []).append(link)
     total = sum(times) or 1.0
     movements = [
-        Movement(
+        Band(
             label,
             sorted(set(links)),
             [
@@ -77,13 +76,14 @@ def sheet_of(city: City, signal: str, program: Program) -> Sheet:
         for (label, letters), links in grouped.items()
     ]
     names = (network.edges[c.origin.edge].name for c in city.sites.links_of(signal))
-    return Sheet(
+    old, new = before.sheet_rows(), after.sheet_rows()
+    return TimingSheet(
         " / ".join(dict.fromkeys(filter(None, names))),
-        (sum(ranges[i][0] for i in order), sum(ranges[i][1] for i in order)),
+        before,
+        after,
+        {label: [old.get(label), new.get(label)] for label in old | new},
         [(i, time / total) for i, time in zip(order, times, strict=True)],
         movements,
-        is_actuated(program),
-        has_choices(program),
     )
 
 

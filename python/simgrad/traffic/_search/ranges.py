@@ -6,46 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._protocol.parameters import labels_of, point_of
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.actuated import GAPS, USUAL_MOST_GREEN, Actuated
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.limits import SHORTEST_GREEN
 from simgrad.traffic._controllers.program import (
     Plan,
-    Program,
-    is_actuated,
-    longest_cycle,
-    param_of,
-    ranges_of,
     with_param,
 )
-from simgrad.traffic._safety import GAPS, Rules
-
-# As netconvert sets it.
-_USUAL_MOST_GREEN = 50.0
-
-
-def actuated(rules: Rules, signal: str) -> Program:
-    """A fixed signal with SUMO's usual actuation. `Ranges` then fits that into the cycle range."""
-    today, bounds = rules.today[signal], rules.actuated_bounds(signal)
-    phases = [replace(p, min_duration=None, max_duration=None) for p in today.phases]
-    for i, (low, high) in bounds.items():
-        least = math.ceil(low)
-        most = math.floor(min(high, max(_USUAL_MOST_GREEN, least + 1)))
-        phases[i] = replace(phases[i], min_duration=least, max_duration=most)
-    # A fixed program ignores params, such as `coordinated`, that would now take effect.
-    return replace(today, kind="actuated", phases=tuple(phases), params=())
+from simgrad.traffic._safety import Rules
 
 
 class Ranges:
     """A vector has each signal's gap, then each green's least time, and then each one's most."""
 
     def __init__(self, city: City, rules: Rules) -> None:
-        self.signals = [
-            s for s in rules.retimable if is_actuated(city.plan[s]) and rules.actuated_bounds(s)
-        ]
+        self.signals = [s for s in rules.tuned(city.plan, "controller") if rules.range_bounds(s)]
         self._programs = [city.plan[signal] for signal in self.signals]
-        self._greens = [
-            (k, i) for k, s in enumerate(self.signals) for i in rules.actuated_bounds(s)
-        ]
+        self._greens = [(k, i) for k, s in enumerate(self.signals) for i in rules.range_bounds(s)]
         self._owners = np.array([k for k, _ in self._greens], np.intp)
         self.owners = np.concatenate([np.arange(len(self.signals)), self._owners, self._owners])
         self.kinds = np.repeat([0, 1, 2], [len(self.signals), *[len(self._greens)] * 2])
@@ -55,13 +34,11 @@ class Ranges:
         ) -> Floats:
             return np.array([rows[k][i] for k, i in self._greens]).reshape(-1, 2).T
 
-        least, most = of_greens([ranges_of(program) for program in self._programs])
-        self._todays_most = np.floor(
-            of_greens([ranges_of(rules.today[s]) for s in self.signals])[1]
-        )
-        floors, ceilings = of_greens([rules.actuated_bounds(s) for s in self.signals])
-        others = [longest_cycle(p) for p in self._programs] - self._sums(most)
-        self._room = np.floor([rules.cycle_range(s)[1] for s in self.signals] - others + 1e-6)
+        least, most = of_greens([controller_of(program).ranges for program in self._programs])
+        self._todays_most = np.floor(of_greens([rules.today[s].ranges for s in self.signals])[1])
+        floors, ceilings = of_greens([rules.range_bounds(s) for s in self.signals])
+        others = [controller_of(p).longest_cycle for p in self._programs] - self._sums(most)
+        self._room = np.floor([rules[s].cycle_range()[1] for s in self.signals] - others + 1e-6)
         self._must_fit = rules.limits.max_cycle is not None
         self._ceilings = np.minimum(
             np.floor(ceilings), np.maximum(self._room[self._owners], self._todays_most)
@@ -71,31 +48,27 @@ class Ranges:
         self._floors = np.maximum(
             np.ceil(floors).clip(1), np.minimum(math.ceil(wished), self._todays_most - 1)
         )
-        unsafe = [i in rules.hazards[self.signals[k]].conflicts for k, i in self._greens]
+        unsafe = [i in rules[self.signals[k]].hazards.conflicts for k, i in self._greens]
         self._highest_least = np.where(unsafe, self._floors, np.inf)
-        gaps = [param_of(program, "max-gap") for program in self._programs]
+        gaps = [Actuated(program).max_gap for program in self._programs]
         self.start = self.projected(
             np.concatenate(
-                [gaps, least, np.minimum(most, self._room[self._owners].clip(_USUAL_MOST_GREEN))]
+                [gaps, least, np.minimum(most, self._room[self._owners].clip(USUAL_MOST_GREEN))]
             )
         )
-        self._places = self._places_in(city)
-        self._base = city.blueprint.signals["plan"]
+        settings = city.parameters(["controller"])
+        self._base, self._places = point_of(settings, None), self._places_in(labels_of(settings))
 
-    def _places_in(self, city: City) -> list[int]:
-        """Of a vector's numbers in the tables' plan."""
-        programs = city.blueprint.signals["programs"]
-        sizes = (1 + 2 * programs["phases"]) * (
-            programs["stages"]["end"] > programs["stages"]["begin"]
-        )
-        firsts = len(city.blueprint.signals["plan"]) - np.cumsum(sizes[::-1])[::-1]
-        first = dict(zip(city.running, firsts.tolist(), strict=False))
-        greens = [first[self.signals[k]] + 1 + 2 * i for k, i in self._greens]
-        return [
-            *(first[signal] for signal in self.signals),
-            *greens,
-            *(place + 1 for place in greens),
+    def _places_in(self, labels: list[str]) -> list[int]:
+        """Return where each of a vector's numbers lies in the block "controller"."""
+        greens = [
+            (self.signals[k], controller_of(self._programs[k]).ranged.index(i))
+            for k, i in self._greens
         ]
+        wanted = [f"{signal}.max_gap" for signal in self.signals]
+        wanted += [f"{s}.{end}_duration[{n}]" for end in ("min", "max") for s, n in greens]
+        places = {label: place for place, label in enumerate(labels)}
+        return [places[label] for label in wanted]
 
     def _sums(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self._owners, values, len(self.signals)), float)
@@ -122,7 +95,7 @@ class Ranges:
         return np.concatenate([gaps.round(1), np.minimum(least.round(), most - 1), most])
 
     def vector(self, x: Floats) -> Floats:
-        """All of the engine's parameters."""
+        """Return the city's block "controller"."""
         whole = np.array(self._base)
         whole[self._places] = self.rounded(x)
         return whole

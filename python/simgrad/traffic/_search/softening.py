@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from simgrad.traffic._city.city import City
-from simgrad.traffic._controllers.program import Plan, is_actuated
+from simgrad.traffic._controllers.kinds import controller_of
+from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.space import Space, Timing
 
@@ -17,7 +18,8 @@ def softened(city: City, rules: Rules, plan: Plan, signals: Collection[str]) -> 
     chosen = {
         signal: plan[signal]
         for signal in signals
-        if signal in plan and not (is_actuated(plan[signal]) or is_actuated(city.plan[signal]))
+        if signal in plan
+        and controller_of(plan[signal]).block == rules.today[signal].block == "timing"
     }
     if not chosen:
         return {}

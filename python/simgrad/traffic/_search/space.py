@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad.traffic._city.city import City
-from simgrad.traffic._controllers.program import Plan, is_actuated, retimed
+from simgrad.traffic._controllers.program import Plan, retimed
 from simgrad.traffic._safety import Rules
 
 Indices = NDArray[np.intp]
@@ -36,22 +36,22 @@ class Timing:
 class Space:
     def __init__(self, city: City, rules: Rules) -> None:
         """The scenario may already run another plan than the one that the rules call today's."""
-        signals = self.signals = [s for s in rules.retimable if not is_actuated(city.plan[s])]
+        signals = self.signals = rules.tuned(city.plan, "timing")
         self._programs = [city.plan[signal] for signal in signals]
-        self._parts = np.array([rules.fraction(s, rules.today[s].offset) for s in signals])
+        self._parts = np.array([rules[s].fraction(rules.today[s].program.offset) for s in signals])
         # What is added to one of our offsets to get the whole seconds of a plan's.
         self._shifts = city.contents.config.begin - self._parts
         self._base = city.timing({})
-        sizes = [parameter.start.size for parameter in city.parameters]
+        sizes = [parameter.start.size for parameter in city.parameters()]
         first = dict(zip(city.running, np.cumsum([0, *sizes]).tolist(), strict=False))
         self._offset_at = np.array([first[signal] for signal in signals], dtype=np.intp)
         counts = np.array([len(program.phases) for program in self._programs])
         self._real = np.arange(counts.max()) < counts[:, None]
         self._duration_at = (self._offset_at[:, None] + 1 + np.arange(counts.max()))[self._real]
 
-        ranges = np.array([pair for signal in signals for pair in rules.whole_seconds(signal)])
+        ranges = np.array([pair for signal in signals for pair in rules[signal].whole_seconds()])
         self.low, self.high = self._padded(ranges[:, 0]), self._padded(ranges[:, 1])
-        self._max_shares = self._padded(np.concatenate([rules.max_shares(s) for s in signals]))
+        self._max_shares = self._padded(np.concatenate([rules[s].max_shares() for s in signals]))
         self._capped = self._real & (self._max_shares < 1)
         self.today = Timing(*self.split(self._base), np.arange(len(signals)))
 
@@ -59,7 +59,7 @@ class Space:
         self.free = self.low < self.high
         # A cycle is its least times plus whole seconds, so it keeps their fraction of a second.
         self.fractions = least.round(3) % 1
-        wanted = np.array([rules.cycle_range(signal) for signal in signals])
+        wanted = np.array([rules[signal].cycle_range() for signal in signals])
         shortest = least + np.ceil(wanted[:, 0] - least - 1e-6)
         longest = least + np.floor(wanted[:, 1] - least + 1e-6)
         self.min_cycles = np.clip(np.minimum(shortest, longest), least, most)

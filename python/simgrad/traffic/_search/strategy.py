@@ -9,11 +9,11 @@ from simgrad import _core
 from simgrad._base.arrays import Floats
 from simgrad._optim.budget import Budget
 from simgrad.traffic._city.city import City
-from simgrad.traffic._controllers.program import Plan, is_actuated
+from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.guard import Guard
 from simgrad.traffic._search.layout import Layout
-from simgrad.traffic._search.ranges import Ranges, actuated
+from simgrad.traffic._search.ranges import Ranges
 from simgrad.traffic._search.search import Search, Trial
 from simgrad.traffic._search.space import Space
 from simgrad.traffic._search.tuning import Tuning
@@ -52,7 +52,7 @@ class Strategy:
 
     def _plain_actuation(self) -> Plan:
         """SUMO's usual actuation with no search, fitted into the cycle range."""
-        converted = self._converted("actuated")
+        converted = self._rules.converted("actuated")
         if not converted:
             return {}
         ranges = Ranges(self._city.with_programs(self._named(converted)), self._rules)
@@ -72,12 +72,12 @@ class Strategy:
         if rules.control == "best":
             self._try_both_kinds(float(today["vehicles"].mean()) / city.busy_seconds)
         else:
-            self._improve(self._converted(rules.control), 1.0)
+            self._improve(self._rules.converted(rules.control), 1.0)
 
     def _try_both_kinds(self, vehicles_per_second: float) -> None:
         rules = self._rules
         probes = [
-            self._improve(self._converted(kind), until * _SHARE_OF_A_PROBE)
+            self._improve(self._rules.converted(kind), until * _SHARE_OF_A_PROBE)
             for until, kind in enumerate(("actuated", "fixed"), 1)
         ]
         delays = [self._edge_delays(plan) for plan in probes]
@@ -101,20 +101,10 @@ class Strategy:
     def _named(self, plan: Plan) -> Plan:
         return self._city.renamed(plan)
 
-    def _converted(self, control: str) -> Plan:
-        rules, plan = self._rules, {}
-        for signal in rules.retimable:
-            today = rules.today[signal]
-            if control == "fixed" and is_actuated(today) and (fixed := rules.as_fixed(signal)):
-                plan[signal] = fixed
-            elif control == "actuated" and not is_actuated(today) and rules.actuated_bounds(signal):
-                plan[signal] = actuated(rules, signal)
-        return plan
-
     def _improve(self, plan: Plan, until: float) -> Plan:
         """Each signal keeps the kind that `plan` gives it. The actuated ones go first."""
         city, rules = self._city.with_programs(self._named(plan)), self._rules
-        is_fixed = np.array([not is_actuated(city.plan[signal]) for signal in rules.retimable])
+        is_fixed = np.isin(rules.retimable, rules.tuned(city.plan, "timing"))
         ranges = Ranges(city, rules)
         if ranges.signals:
             traffic = self._layout.traffic() + 1e-9

@@ -7,16 +7,13 @@ polish does.
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from simgrad import _core
-from simgrad._backends.native.simulation import NativeSimulation
 from simgrad._base.arrays import Floats
 from simgrad._optim.adam import Adam
 from simgrad._optim.budget import Budget
-from simgrad._protocol.parameters import Parameter
 from simgrad.traffic._city.city import City
 from simgrad.traffic._search.guard import Guard, Pressure
 from simgrad.traffic._search.layout import Layout
@@ -54,11 +51,8 @@ class Tuning:
         self._rng = np.random.default_rng([seed, 2])
         self._seeds = self._rng.integers(2**62, size=_MAX_SEEDS).tolist()
         self._whole = ranges.vector(ranges.start)
-        blueprint = replace(city.blueprint, parameters=len(self._whole))
-        self._core = blueprint.core
-        self._engine = NativeSimulation(
-            blueprint.engine, [Parameter("plan", self._whole)], threads=threads
-        )
+        self._core = city.blueprint_for(("controller",)).core
+        self._engine = city.simulation(threads=threads, blocks=["controller"])
         self._scored: list[tuple[float, Floats]] = []
         self._under_way: Floats | None = None
         self._vehicles = 0.0

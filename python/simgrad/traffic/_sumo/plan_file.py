@@ -2,7 +2,7 @@
 
 import xml.etree.ElementTree as ET
 
-from simgrad.traffic._controllers.program import Plan, Program, Timetable
+from simgrad.traffic._controllers.program import Plan, Program, Timetable, plans_in
 from simgrad.traffic._sumo.schedules import schedule_of
 
 PLAN_FORMAT = 1
@@ -16,7 +16,7 @@ def seconds_text(seconds: float) -> str:
 def plan_xml(plan: Plan) -> str:
     """Return an additional file that holds these programs, and any schedule of them."""
     root = ET.Element("additional")
-    for own in plan.periods.values() if isinstance(plan, Timetable) else [plan]:
+    for own in plans_in(plan):
         root.extend(_logic(signal, program) for signal, program in own.items())
     if isinstance(plan, Timetable):
         _add_schedule(root, plan)

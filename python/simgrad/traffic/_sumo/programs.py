@@ -5,7 +5,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Self
 
-from simgrad.traffic._controllers.program import Phase, Plan, Program, Timetable, fixed_if_rigid
+from simgrad.traffic._controllers.kinds import controller_class, controller_of
+from simgrad.traffic._controllers.program import (
+    Phase,
+    Plan,
+    Program,
+    Timetable,
+    plans_in,
+)
 from simgrad.traffic._network.roads import Network
 from simgrad.traffic._sumo.schedules import Schedule, read_schedule, schedule_of
 from simgrad.traffic._sumo.xml import Element
@@ -13,7 +20,7 @@ from simgrad.traffic._sumo.xml import Element
 _LETTERS = "GgrsuyYoO"
 _SHORTEST_PHASE = 0.001
 _LONGEST_PHASE = 1e9
-_OFF = Program(phases=(), kind="off", program_id="off")
+OFF = Program(phases=(), kind="off", program_id="off")
 # With their least values.
 _NUMERIC_PARAMS = {
     "max-gap": 0,
@@ -37,7 +44,7 @@ class Programs:
         self.schedules: dict[str, Schedule] = {}
         self._names: dict[str, str] = {}
         self._wauts: dict[str, Element] = {}
-        self._begin, self._jam_threshold = begin, jam_threshold
+        self._begin, self.jam_threshold = begin, jam_threshold
         self._lanes = frozenset(network.lane_by_id)
         self._links: dict[str, int] = {}
         for connection in network.connections:
@@ -50,32 +57,26 @@ class Programs:
         return {signal: self.named(signal, name) for signal, name in self._names.items()}
 
     def named(self, signal: str, name: str) -> Program:
-        return fixed_if_rigid(self.known.get((signal, name), _OFF), self._begin)
+        return controller_of(self.known.get((signal, name), OFF)).as_loaded(self._begin)
 
-    def jam_threshold(self, program: Program) -> float:
-        """Its own, or else the configuration's. Only one above 0 has an effect."""
-        return float(dict(program.params).get("jam-threshold", self._jam_threshold))
-
-    def copy(self, begin: float | None = None) -> Self:
-        """With a later `begin`, the schedules have switched by then."""
+    def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.known, twin.schedules = dict(self.known), dict(self.schedules)
-        twin._names, twin._wauts = dict(self._names), dict(self._wauts)
-        if begin is not None:
-            twin._begin = begin
-            for signal, schedule in self.schedules.items():
-                for _, name in schedule.between(self._begin, begin):
-                    twin._names[signal] = name
+        vars(twin).update({name: copy.copy(own) for name, own in vars(self).items()})
         return twin
 
+    def skip_to(self, begin: float) -> None:
+        """Begin at a later time, by which the schedules have switched."""
+        for signal, schedule in self.schedules.items():
+            for _, name in schedule.between(self._begin, begin):
+                self._names[signal] = name
+        self._begin = begin
+
     def add(self, plan: Plan) -> None:
-        """As loading its file would."""
-        for own in plan.periods.values() if isinstance(plan, Timetable) else [plan]:
+        """Add a plan as if its file were loaded."""
+        for own in plans_in(plan):
             for signal, program in own.items():
-                self.known[signal, program.program_id], self._names[signal] = (
-                    program,
-                    program.program_id,
-                )
+                self.known[signal, program.program_id] = program
+                self._names[signal] = program.program_id
         if isinstance(plan, Timetable):
             for signal in plan:
                 self._follow(signal, schedule_of(plan, signal))
@@ -133,7 +134,7 @@ class Programs:
 
     def _read(self, element: Element, name: str) -> Program:
         if name == "off":
-            return _OFF
+            return OFF
         kind = element.text("type", "static")
         children = element.all("phase")
         phases = tuple(_read_phase(child, kind, len(children)) for child in children)
@@ -175,7 +176,7 @@ def _custom(element: Element, kind: str, lanes: frozenset[str]) -> str:
             or (key in _CUSTOM_PARAMS and value.lower() not in ("false", "-1"))
         ):
             found.append("its own detectors" if key in lanes else key.partition(":")[0])
-    return ", ".join(dict.fromkeys(found)) if kind == "actuated" else ""
+    return ", ".join(dict.fromkeys(found)) if controller_class(kind).heeds_custom_logic else ""
 
 
 def _read_phase(element: Element, kind: str, phases: int) -> Phase:
@@ -187,7 +188,7 @@ def _read_phase(element: Element, kind: str, phases: int) -> Phase:
         element.refuse("duration", "a positive time")
     following = element.words("next")
     if not all(word.isdecimal() and float(word) < phases for word in following):
-        if kind == "static" and following != ["-1"]:
+        if controller_class(kind).checks_next and following != ["-1"]:
             element.refuse("next", f"the number of a phase, from 0 to {phases - 1}")
         following = []
     least, most = (element.time(name, -1.0) for name in ("minDur", "maxDur"))

@@ -5,7 +5,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from simgrad.traffic._controllers.program import Timetable, is_actuated
+from simgrad.traffic._controllers.kinds import controller_of
+from simgrad.traffic._controllers.program import Timetable
 from simgrad.traffic._sumo.xml import Element
 
 DAY = 86_400.0
@@ -87,5 +88,5 @@ def schedule_of(plan: Timetable, signal: str) -> Schedule:
     switches = [
         (day * DAY + start, p.program_id) for day in plan.days for start, p in programs.items()
     ]
-    has_offsets = not all(map(is_actuated, programs.values()))
+    has_offsets = any(controller_of(program).has_offset for program in programs.values())
     return Schedule(switches[-1][1], tuple(switches), 0.0, "GSP", has_offsets)

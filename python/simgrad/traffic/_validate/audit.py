@@ -17,9 +17,8 @@ from simgrad.traffic._city.approaches import (
     survey,
 )
 from simgrad.traffic._city.city import City
-from simgrad.traffic._city.measurement import engine_evaluator
-from simgrad.traffic._city.variants import with_demand, with_slower_discharge
-from simgrad.traffic._controllers.program import Plan, Timetable, longest_reds
+from simgrad.traffic._controllers.kinds import controller_of
+from simgrad.traffic._controllers.program import Plan, Timetable
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.layout import Layout
 from simgrad.traffic._search.softening import softened
@@ -27,6 +26,12 @@ from simgrad.traffic._validate.conflict_shares import ConflictShares
 
 _SURVEY_SEEDS, _STRESS_SEEDS = 6, 4
 _MAX_REPAIRS, _MAX_SOFTENINGS = 6, 3
+# Factors on demand, headway and acceleration. The last two take a tenth off the saturation flow.
+_CONDITIONS = {
+    "15% less demand": (0.85, 1.0, 1.0),
+    "15% more demand": (1.15, 1.0, 1.0),
+    "slower discharge": (1.0, 1.15, 0.9),
+}
 
 
 @dataclass(frozen=True)
@@ -45,14 +50,6 @@ class Audit:
         self._surveys: list[tuple[Plan, Survey]] = []
         self._stresses: list[tuple[Plan, list[float]]] = []
 
-    @cached_property
-    def _conditions(self) -> dict[str, City]:
-        return {
-            "15% less demand": with_demand(self._city, 0.85),
-            "15% more demand": with_demand(self._city, 1.15),
-            "slower discharge": with_slower_discharge(self._city),
-        }
-
     def _survey(self, plan: Plan) -> Survey:
         known: Survey | None = _known(self._surveys, plan)
         if known is None:
@@ -62,11 +59,11 @@ class Audit:
 
     def _stressed(self, plan: Plan) -> list[float]:
         if (known := _known(self._stresses, plan)) is None:
-            judges = (engine_evaluator(own, self._threads) for own in self._conditions.values())
-            known = [
-                float(judge([plan], self._seeds[:_STRESS_SEEDS])[0].delays.mean())
-                for judge in judges
-            ]
+            city, timing = self._city.prepared(plan)
+            engine = city.simulation(threads=self._threads, blocks=("timing", "demand", "driving"))
+            seeds = self._seeds[:_STRESS_SEEDS]
+            runs = (engine.run([*timing, *factors], seeds) for factors in _CONDITIONS.values())
+            known = [float(run["mean_delay_s"].mean()) for run in runs]
             self._stresses.append((plan, known))
         return list(known)
 
@@ -79,7 +76,7 @@ class Audit:
     def stresses(self, plan: Plan) -> list[Stress]:
         return [
             Stress(*row)
-            for row in zip(self._conditions, self._stressed({}), self._stressed(plan), strict=True)
+            for row in zip(_CONDITIONS, self._stressed({}), self._stressed(plan), strict=True)
         ]
 
     def passed(self, plan: Plan) -> Plan | str:
@@ -113,8 +110,8 @@ class Audit:
     def _long_reds(self, plan: Plan) -> Iterator[tuple[str, str]]:
         limit = self._rules.limits.max_red
         for signal, program in plan.items() if limit is not None else ():
-            today = longest_reds(self._rules.today[signal])
-            for link, red in longest_reds(program).items():
+            today = self._rules.today[signal].longest_reds()
+            for link, red in controller_of(program).longest_reds().items():
                 if red > max(limit or 0.0, today.get(link, 0.0)) + 1e-6:
                     yield signal, f'has a red of {red:g} s at signal "{signal}"'
 

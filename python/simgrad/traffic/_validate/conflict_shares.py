@@ -12,12 +12,10 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import (
     Plan,
     Program,
-    is_actuated,
-    phases_in_use,
-    ranges_of,
 )
 from simgrad.traffic._safety import Rules
 
@@ -29,9 +27,9 @@ class ConflictShares:
     def __init__(self, city: City, rules: Rules, seeds: Sequence[int], threads: int) -> None:
         self._city, self._rules, self._seeds, self._threads = city, rules, seeds, threads
         self._phases = {
-            signal: list(rules.hazards[signal].conflicts)
+            signal: list(rules[signal].hazards.conflicts)
             for signal in rules.retimable
-            if is_actuated(rules.today[signal]) and rules.hazards[signal].conflicts
+            if rules.today[signal].uses_detectors and rules[signal].hazards.conflicts
         }
 
     def larger_under(self, plan: Plan) -> Iterator[str]:
@@ -39,15 +37,16 @@ class ConflictShares:
         signals = [signal for signal in self._phases if signal in plan]
         measured = self._measured(plan) if signals else {}
         for signal in signals:
-            new, old = (self._at_the_ends(signal, own[signal]) for own in (plan, self._rules.today))
+            new, old = (self._at_the_ends(signal, own[signal]) for own in (plan, self._city.plan))
             is_lower = measured[signal] <= _MARGIN * self._todays[signal]
             if not (is_lower.all() and (new <= old + 1e-9).all()):
                 yield signal
 
     def _at_the_ends(self, signal: str, program: Program) -> Floats:
         """The shares with every phase at its least time, and with every one at its most."""
-        ranges = np.array(ranges_of(program))
-        cycles = ranges[phases_in_use(program)].sum(axis=0)
+        controller = controller_of(program)
+        ranges = np.array(controller.ranges)
+        cycles = ranges[controller.in_use].sum(axis=0)
         return np.asarray(ranges[self._phases[signal]] / np.maximum(cycles, 1e-9))
 
     @cached_property

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Program
 
 Record = Sequence[tuple[float, str]]
@@ -57,7 +58,7 @@ class StateAudit:
 
     def _played(self) -> Iterator[tuple[float, str]]:
         """Where demand picks the next phase, chance does, for long enough to try every way."""
-        phases, is_fixed = self.today.phases, self.today.kind == "static"
+        phases, is_fixed = self.today.phases, not controller_of(self.today).uses_detectors
         times = [
             p.duration if is_fixed or p.min_duration is None else p.min_duration for p in phases
         ]

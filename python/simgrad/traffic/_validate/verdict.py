@@ -130,7 +130,7 @@ class Validation:
         rules, step = self._rules, self._city.contents.config.step
         times_walks = not rules.limits.shorten_pedestrian_greens
         return {
-            s: StateAudit(rules.today[s], rules.foes[s], rules.walks[s], step, times_walks)
+            s: StateAudit(self._city.plan[s], rules[s].foes, rules[s].walks, step, times_walks)
             for s in rules.retimable
         }
 

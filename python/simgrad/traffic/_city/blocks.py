@@ -1,0 +1,63 @@
+"""A city as a `Simulation`, whose parameters come in named blocks."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import get_args
+
+from numpy.typing import ArrayLike
+
+from simgrad._backends.native.simulation import NativeSteppedSimulation
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._protocol.modes import Mode
+from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.simulation import Outputs
+from simgrad.traffic._city.blueprint import Blueprint
+from simgrad.traffic._controllers.controller import Block
+from simgrad.traffic._controllers.kinds import controller_of
+from simgrad.traffic._controllers.program import Plan
+
+_SHORTEST_PHASE = 0.001
+
+
+def checked_blocks(blocks: Sequence[Block]) -> tuple[Block, ...]:
+    listed = (blocks,) if isinstance(blocks, str) else tuple(blocks)
+    if not listed or len(set(listed) & set(get_args(Block))) < len(listed):
+        raise InputError(
+            f"blocks must name one or more of {', '.join(get_args(Block))}, each once, "
+            f"not {blocks!r}."
+        )
+    return listed
+
+
+def parameters_of(blocks: Sequence[Block], running: Plan, begin: float) -> list[Parameter]:
+    """Return the parameters of these blocks, in the order in which the core reads them."""
+    controllers = [(signal, controller_of(program)) for signal, program in running.items()]
+    by_block = {
+        "timing": (
+            Parameter(s, own.timing(begin), [-math.inf, *[_SHORTEST_PHASE] * len(own.phases)])
+            for s, own in controllers
+        ),
+        "controller": (parameter for s, own in controllers for parameter in own.settings(s)),
+        "demand": [Parameter("demand.scale", 1.0, 0.1, 5.0)],
+        "driving": [Parameter(f"driving.{n}", 1.0, 0.5, 2.0) for n in ("headway", "acceleration")],
+    }
+    return [parameter for block in blocks for parameter in by_block[block]]
+
+
+class CitySimulation(NativeSteppedSimulation):
+    def __init__(
+        self, blueprint: Blueprint, parameters: Sequence[Parameter], mode: Mode, threads: int | None
+    ) -> None:
+        super().__init__(blueprint.engine, parameters, mode=mode, threads=threads)
+        self._without_adjoint = [block for block in blueprint.blocks if block != "timing"]
+
+    def vjp(
+        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
+    ) -> tuple[Outputs, Floats]:
+        if self._without_adjoint:
+            raise InputError(
+                f'the block "{self._without_adjoint[0]}" has no adjoint; only "timing" has one.\n'
+                'Pass gradient="differences".'
+            )
+        return super().vjp(x, seeds, cotangent)

@@ -1,0 +1,16 @@
+"""The one table from SUMO's `type` of a signal to the class of its controller."""
+
+from simgrad.traffic._controllers.actuated import Actuated, DelayBased
+from simgrad.traffic._controllers.controller import Controller
+from simgrad.traffic._controllers.fixed_time import FixedTime, Off, Unmodelled
+from simgrad.traffic._controllers.program import Program
+
+CONTROLLERS = {kind.sumo_type: kind for kind in (FixedTime, Actuated, DelayBased, Off)}
+
+
+def controller_class(sumo_type: str) -> type[Controller]:
+    return CONTROLLERS.get(sumo_type, Unmodelled)
+
+
+def controller_of(program: Program) -> Controller:
+    return controller_class(program.kind)(program)

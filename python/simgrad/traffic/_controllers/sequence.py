@@ -1,0 +1,70 @@
+"""The order and the times in which a controller may run the phases of a program."""
+
+from functools import cached_property
+
+from simgrad.traffic._controllers.program import Program
+
+NO_LIMIT = 1e6
+"""The most time of a phase for which only a least time is given."""
+
+
+class PhaseSequence:
+    """Each phase has one time and one successor, unless a controller overrides that."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.phases = program, program.phases
+
+    @cached_property
+    def ranges(self) -> list[tuple[float, float]]:
+        """The least and the most time of each phase."""
+        return [(phase.duration, phase.duration) for phase in self.phases]
+
+    @property
+    def ranged(self) -> list[int]:
+        """The phases whose time may vary."""
+        return [i for i, (least, most) in enumerate(self.ranges) if least < most]
+
+    def following(self, index: int) -> tuple[int, ...]:
+        """Return the phases that may come after this one."""
+        return self.phases[index].next[:1] or ((index + 1) % len(self.phases),)
+
+    @cached_property
+    def in_use(self) -> list[int]:
+        """The phases that phase 0 leads to, in the order in which they first come."""
+        found, waiting = {}, [0] if self.phases else []
+        while waiting:
+            if (index := waiting.pop()) not in found:
+                found[index] = True
+                waiting += self.following(index)[::-1]
+        return list(found)
+
+    @property
+    def has_choices(self) -> bool:
+        return any(len(self.following(i)) > 1 for i in range(len(self.phases)))
+
+    @property
+    def skips_phases(self) -> bool:
+        count = len(self.phases)
+        return any(self.following(i)[0] != (i + 1) % count for i in range(count))
+
+    @property
+    def longest_cycle(self) -> float:
+        return sum(self.ranges[i][1] for i in self.in_use)
+
+    def longest_reds(self) -> dict[int, float]:
+        """Return the longest red of each link that is ever green, with each phase at its most."""
+        found = {}
+        for link in range(len(self.phases[0].state) if self.phases else 0):
+            red = longest = 0.0
+            for i in self.in_use * 2:
+                red = red + self.ranges[i][1] if self.phases[i].state[link] in "ru" else 0.0
+                longest = max(longest, red)
+            if any(self.phases[i].state[link] in "Gg" for i in self.in_use):
+                found[link] = longest
+        return found
+
+
+def range_text(least: float, most: float) -> str:
+    """Return a range of seconds as a sheet shows it: "5", "5 to 30" or "5 or more"."""
+    end = " or more" if most >= NO_LIMIT else f" to {round(most, 3):g}" if most > least else ""
+    return f"{round(least, 3):g}{end}"

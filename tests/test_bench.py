@@ -55,7 +55,8 @@ def test_the_list_names_every_benchmark():
 
 @pytest.mark.parametrize("name", KEYS)
 def test_a_benchmark_gives_its_keys_its_size_and_its_report(name, tmp_path, capsys):
-    assert main(["bench", name, "--effort", "0.01", "--out", str(tmp_path), "--json"]) == 0
+    flags = ["--effort", "0.01", "--threads", "1", "--out", str(tmp_path), "--json"]
+    assert main(["bench", name, *flags]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result == json.loads((tmp_path / "result.json").read_text())
     assert set(KEYS[name].split()) <= set(result) and result["size"]

@@ -12,11 +12,11 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import traffic
-from simgrad._bench.birth_death import BirthDeath, chances_of_at_least
+from simgrad._bench.birth_death import BirthDeath, tail_probabilities
 from simgrad._workflows.explore import selection
 from support.commands import command
 
-EXACT = chances_of_at_least(40)
+EXACT = tail_probabilities(40)
 
 
 def chain(outcomes, **settings):

@@ -180,7 +180,7 @@ def test_a_metamodel_takes_choices_orders_and_edge_parameters():
 
 @pytest.mark.xdist_group("metamodel")
 def test_a_damaged_or_pickled_metamodel_is_refused(metamodel, tmp_path):
-    whole = metamodel._bytes()
+    whole = bytes(metamodel)
     np.savez(tmp_path / "pickled.npz", head=np.array([{}]))
     for data in (b"", whole[:9000], (tmp_path / "pickled.npz").read_bytes()):
         (tmp_path / "net.npz").write_bytes(data)

@@ -22,7 +22,7 @@ _MORE_IN_CPP = 100
 
 
 def _run(rng: Random, travel: Callable[..., Any], send: Callable[..., Any], bases: int) -> None:
-    """The event list. `send(unit, call, now, has_waited)` gives the time of the unit's return."""
+    """Run the event list. `send(unit, call, now, has_waited)` returns when the unit is back."""
     events: list[tuple[Any, int]] = [(rng.exponential(_GAP), _CALL)]
     free, waiting = list(range(bases)), deque[tuple[float, ...]]()
     while events[0][0] <= _HORIZON:
@@ -56,7 +56,7 @@ def automatic(x: Any, rng: Random) -> Any:
 
 
 def by_hand(bases: list[list[float]], rng: Random) -> list[float]:
-    """The summed responses, and their gradient. A unit's times depend on its own base alone."""
+    """Return the summed responses and their gradient. A unit's times depend on its base alone."""
     found, back = [0.0] * (1 + 2 * len(bases)), [[0.0, 0.0] for _ in bases]
 
     def travel(unit: int, call: tuple[float, ...]) -> float:
@@ -77,10 +77,8 @@ def by_hand(bases: list[list[float]], rng: Random) -> list[float]:
 
 
 def study(options: Options) -> Study:
-    count, native = (
-        options.count(2000, 10_000),
-        sg.models.ambulances(gradient="pathwise", threads=options.threads),
-    )
+    count = options.count(2000, 10_000)
+    native = sg.models.ambulances(gradient="pathwise", threads=options.threads)
     serial = sg.models.ambulances(gradient="pathwise", threads=1).simulation
     x, bases = native.start, native.start.reshape(-1, 2)
     eager = EventModel(automatic, bases, gradient="pathwise")

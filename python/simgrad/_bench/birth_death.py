@@ -1,4 +1,4 @@
-"""A chain whose chances are known exactly."""
+"""A birth-death chain, whose probabilities are known exactly."""
 
 import numpy as np
 
@@ -22,8 +22,8 @@ class BirthDeath(sg.Model):
         return sg.State(count=sg.maximum(s.count + change, 0))
 
 
-def chances_of_at_least(steps: int) -> Floats:
-    """Of each count, at the end."""
+def tail_probabilities(steps: int) -> Floats:
+    """Return the probability of at least each count after these steps."""
     moves = _BIRTH * np.eye(steps + 1, k=1) + _DEATH * np.eye(steps + 1, k=-1)
     moves += np.diag(1 - moves.sum(axis=1))
     return np.cumsum(np.linalg.matrix_power(moves, steps)[0, ::-1])[::-1]

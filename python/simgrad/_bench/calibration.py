@@ -1,7 +1,11 @@
 """Calibration on synthetic data: do its intervals hold the truth, and how fast is it?"""
 
+import itertools
 import time
+from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +13,11 @@ from numpy.typing import ArrayLike
 
 import simgrad as sg
 from simgrad._base.arrays import Floats
+from simgrad._base.progress import silent
 from simgrad._base.seeds import Purpose, generator_for
-from simgrad._bench.race import search
+from simgrad._bench.contest import searches
 from simgrad._bench.seir import GROUPS, NETWORKS, PERIOD, GroupedSeir
-from simgrad._bench.study import Chart, Options, Study
+from simgrad._bench.study import Chart, Options, Row, Study, column
 
 _DAYS = 40
 _MIN_ATTACK_RATE = 0.1
@@ -22,50 +27,39 @@ _CMA_STEPS = (0.03, 0.07, 0.15)
 _SCORE_RUNS = 100
 
 
+def _calibrate(options: Options, *arguments: Any, **settings: Any) -> sg.Fit:
+    fit = sg.calibrate(*arguments, threads=options.threads, progress=False, **settings)
+    if fit.interrupted:
+        raise KeyboardInterrupt
+    return fit
+
+
 def coverage(options: Options) -> Study:
-    """Outbreaks of the exact SIR, of which the ill are counted with Poisson noise."""
+    """Fit outbreaks of the exact SIR, in which the ill are counted with Poisson noise."""
     count, random = options.count(100, 400), generator_for(Purpose.SETUP, options.seed)
-    held: dict[str, list[bool]] = {}
-    widths: dict[str, list[float]] = {}
-    for number in range(count):
-        options.progress("Fitting", number / count)
+    held, widths = defaultdict(list), defaultdict(list)
+    for number in options.each(range(count), "Fitting"):
         model, truth, ill = _outbreak(random)
         data = {"day": np.arange(_DAYS + 1), "ill": random.poisson(ill)}
-        fit = sg.calibrate(
-            model,
-            data,
-            {"ill": "ill"},
-            loss="poisson",
-            holdout=5,
-            seed=number,
-            threads=options.threads,
-            progress=False,
-        )
-        if fit.interrupted:
-            raise KeyboardInterrupt
+        how = {"loss": "poisson", "holdout": 5, "members": 20 if options.is_trial else 200}
+        fit = _calibrate(options, model, data, {"ill": "ill"}, seed=number, **how)
         for name, value in (truth | {"reproduction": truth["beta"] / truth["gamma"]}).items():
             found = {**fit.parameters, **fit.derived}[name]
-            held.setdefault(name, []).append(found.low <= value <= found.high)
-            widths.setdefault(name, []).append(100 * (found.high - found.low) / value)
+            held[name].append(found.low <= value <= found.high)
+            widths[name].append(100 * (found.high - found.low) / value)
         curve = fit.curves[0]
-        held.setdefault("last day", []).append(curve.low[-1] <= curve.data[-1] <= curve.high[-1])
+        held["last day"].append(curve.low[-1] <= curve.data[-1] <= curve.high[-1])
     shares = {name: 100 * float(np.mean(hits)) for name, hits in held.items()}
     rows = [
-        {
-            "of": name,
-            "coverage_percent": share,
-            "width_percent": np.median(widths.get(name, np.nan)),
-        }
+        {"of": name, "coverage_percent": share, "width_percent": np.median(widths[name] or np.nan)}
         for name, share in shares.items()
     ]
-    worst = max((shares[name] for name in truth), key=lambda share: abs(share - 90))
-    return Study(
-        {"outbreaks": count, "days": _DAYS}, {"coverage_percent": worst}, {"intervals": rows}
-    )
+    keys = {"coverage_percent": max((shares[name] for name in truth), key=lambda s: abs(s - 90))}
+    return Study({"outbreaks": count, "days": _DAYS}, keys, {"intervals": rows})
 
 
 def _outbreak(random: np.random.Generator) -> tuple[sg.Model, dict[str, float], Floats]:
-    """One that dies out at once would never be reported, and is drawn again."""
+    """Draw an outbreak. One that dies out at once would never be reported, and is drawn again."""
     while True:
         population, gamma = round(10 ** random.uniform(2.7, 4)), random.uniform(0.2, 0.5)
         truth = {"beta": gamma * random.uniform(1.8, 4), "gamma": gamma}
@@ -97,31 +91,27 @@ def _by_period(cases: Any) -> Any:
     return cases[..., 1:, :].reshape(*cases.shape[:-2], -1, PERIOD, GROUPS).sum(axis=-2)
 
 
-def race(options: Options) -> Study:
-    agents, sets = max(1, round(20 * min(options.effort, 1))) * 1000, 3 if options.full else 1
+def against_cma(options: Options) -> Study:
+    agents, sets = options.size(20_000), 3 if options.full else 1
     rows, charts = [], []
-    for number, (network, instance) in enumerate((n, i) for n in NETWORKS for i in range(sets)):
-        options.progress(f"Fitting: {network}", number / (2 * sets))
-        row, chart = _race(_Cases(network, agents), options.seed + instance + 1, options)
+    for network, number in options.each([*itertools.product(NETWORKS, range(sets))], "{0[0]}"):
+        row, lines = _compared(_Cases(network, agents), options.seed + number + 1, options)
         rows.append({"network": network, **row})
-        charts.append(Chart(network, "seconds", "error of the mean curve", chart, "log"))
-    speedups = [row["speedup_vs_cma"] for row in rows]
-    return Study(
-        {"agents": agents, "parameters": 51, "data_sets": sets, "cma_runs": _cma_runs(options)},
-        {
-            "error_vs_true_parameters": max(row["error"] / row["true_error"] for row in rows),
-            "speedup_vs_cma": None if None in speedups else min(speedups),
-        },
-        {"fits": rows},
-        charts,
-    )
+        charts.append(Chart(network, "seconds", "error of the mean curve", lines, "log"))
+    speedups = column(rows, "speedup_vs_cma")
+    keys = {
+        "error_vs_true_parameters": max(row["error"] / row["true_error"] for row in rows),
+        "speedup_vs_cma": None if None in speedups else min(speedups),
+    }
+    size = {"agents": agents, "parameters": 51, "data_sets": sets, "cma_runs": _cma_runs(options)}
+    return Study(size, keys, {"fits": rows}, charts)
 
 
 def _cma_runs(options: Options) -> int:
-    return max(200, round(_CMA_RUNS * options.effort))
+    return max(200, options.count(_CMA_RUNS))
 
 
-def _race(model: _Cases, instance: int, options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
+def _compared(model: _Cases, instance: int, options: Options) -> tuple[Row, Row]:
     hidden = np.random.default_rng(instance).normal(0, 0.3, 51)
     data = _by_period(sg.run(model, parameters=hidden, seed=instance)["cases"][0])
 
@@ -134,24 +124,11 @@ def _race(model: _Cases, instance: int, options: Options) -> tuple[dict[str, Any
 
     columns = {f"group {g}": data[:, g] for g in range(GROUPS)}
     table = {"day": PERIOD * np.arange(1, len(data) + 1), **columns}
+    how = {"totals": False, "loss": "squared", "forecast": 0, "members": 0, "seed": options.seed}
     ours = []
     for runs in _BUDGETS:
         started = time.perf_counter()
-        fit = sg.calibrate(
-            model,
-            table,
-            {"cases": list(columns)},
-            totals=False,
-            loss="squared",
-            runs=runs,
-            forecast=0,
-            members=0,
-            seed=options.seed,
-            threads=options.threads,
-            progress=False,
-        )
-        if fit.interrupted:
-            raise KeyboardInterrupt
+        fit = _calibrate(options, model, table, {"cases": list(columns)}, runs=runs, **how)
         ours.append((time.perf_counter() - started, error(fit.values[""]), fit.runs))
 
     problem = sg.Problem(
@@ -159,23 +136,13 @@ def _race(model: _Cases, instance: int, options: Options) -> tuple[dict[str, Any
         minimize=lambda out: ((_by_period(out["cases"]) - data) ** 2).sum(),
         threads=options.threads,
     )
-    shared: dict[str, Any] = {"replications": 1, "seed": options.seed, "progress": False}
-    # Its step size is chosen on short heats, which are not counted.
-    heats = {
-        s: search(
-            problem,
-            "cma",
-            runs=_cma_runs(options) // 10,
-            step_size=s,
-            score_replications=10,
-            **shared,
-        )
-        for s in _CMA_STEPS
-    }
-    step = min(heats, key=lambda size: heats[size].value)
-    cma = search(
-        problem, "cma", runs=_cma_runs(options), step_size=step, score_replications=2, **shared
-    )
+    runs, quiet = _cma_runs(options), replace(options, progress=silent)
+    search = partial(searches, quiet, problem=problem, method="cma", replications=1)
+    # The step size is chosen in short heats, which are not counted.
+    steps = {step: {"step_size": step} for step in _CMA_STEPS}
+    heats = search(steps, runs=runs // 10, score_replications=10)
+    best = min(heats, key=lambda step: heats[step].value)
+    cma = search({best: steps[best]}, runs=runs, score_replications=2)[best]
     theirs = error(cma.x)
     reached = [seconds for seconds, own, _ in ours if own <= theirs]
     row = {

@@ -1,24 +1,21 @@
-"""What a gradient costs, against an exact run of the same model. All on one thread."""
+"""What a gradient costs, against an exact run of the same model, on one thread."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from simgrad import models
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
-from simgrad._bench.study import Chart, Options, Study
-from simgrad._protocol.modes import Mode, exact, smooth
+from simgrad._bench.study import Chart, Options, Row, Study, column
+from simgrad._protocol.modes import Mode, exact, smooth, straight_through
 from simgrad._protocol.problem import Problem
 
 _THRESHOLDS = (0.0, 1e-4, 1e-3, 1e-2, 0.1)
 _EPIDEMICS = 3
-_GRID_STEPS = 1800
 
 
 def _job(problem: Problem, mode: Mode, runs: int = 1) -> Callable[[], object]:
-    """An exact run, or the gradient in another mode."""
+    """Return a job that makes exact runs, or gradients in any other mode."""
     chosen = problem.with_mode(mode)
     function = chosen.value if mode == exact else chosen.value_and_grad
     return lambda: function(problem.start, range(runs))
@@ -29,8 +26,7 @@ def epidemic(options: Options) -> Study:
     modes = [exact, *(smooth(128, threshold) for threshold in _THRESHOLDS)]
     rows = []
     ratios: list[list[float]] = []
-    for instance in range(options.seed, options.seed + _EPIDEMICS):
-        options.progress("Timing", len(ratios) / _EPIDEMICS)
+    for instance in options.each(range(options.seed, options.seed + _EPIDEMICS), "Timing"):
         problem = models.moving_sir(instance=instance, threads=1)
         seconds = least_seconds({m: _job(problem, m, 10) for m in modes}, options.count(5, 20))
         ratios.append([seconds[mode] / seconds[exact] for mode in modes[1:]])
@@ -39,32 +35,24 @@ def epidemic(options: Options) -> Study:
             | {f"threshold {t:g}": r for t, r in zip(_THRESHOLDS, ratios[-1], strict=True)}
         )
     worst = np.max(ratios, axis=0)
-    lines = {
-        "gradient": (_THRESHOLDS[1:], worst[1:]),
-        "no threshold": ((1e-4, 0.1), [worst[0]] * 2),
-    }
-    return Study(
-        {"agents": 10_000, "nodes": 5000, "steps": 10, "epidemics": _EPIDEMICS},
-        {
-            "gradient_vs_exact": worst[0],
-            "guarded_vs_exact": worst[-1],
-            "gradient_mib": in_new_process(first_gradient, model="moving_sir")["mib"],
-        },
-        {"costs": rows},
-        [Chart("Section 5.5", "branch threshold", "cost in exact runs", lines, "log")],
-    )
+    keys = {"gradient_vs_exact": worst[0], "guarded_vs_exact": worst[-1]}
+    keys["gradient_mib"] = in_new_process(first_gradient, model="moving_sir")["mib"]
+    size = {"agents": 10_000, "nodes": 5000, "steps": 10, "epidemics": _EPIDEMICS}
+    lines = {"gradient": (_THRESHOLDS[1:], worst[1:]), "no threshold": ((1e-4, 0.1), worst[[0, 0]])}
+    chart = Chart("Section 5.5", "branch threshold", "cost in exact runs", lines, "log")
+    return Study(size, keys, {"costs": rows}, [chart])
 
 
 def single_road(options: Options) -> Study:
-    mode, counts = smooth(32), (2, 4, 8, 16, 32)
+    mode, counts = smooth(32), (2, 4) if options.is_trial else (2, 4, 8, 16, 32)
     offsets = np.linspace(0, 10, 401)[:, None]
     problem = models.single_road(mode=mode)
     seeds = [0] * len(offsets)
-    outputs, slopes = problem.simulation.vjp(offsets, seeds, {"progress": 1.0})
+    outputs, derivatives = problem.simulation.vjp(offsets, seeds, {"progress": 1.0})
     stepped = problem.with_mode(exact).simulation.run(offsets, seeds)["progress"]
     rows = []
-    for number, vehicles in enumerate(counts):
-        options.progress("Timing", number / len(counts))
+    for vehicles in options.each(counts, "{} vehicles"):
+        first = in_new_process(first_gradient, model="single_road", vehicles=vehicles)
         road = models.single_road(vehicles=vehicles, mode=mode, threads=1)
         seconds = least_seconds({m: _job(road, m, 4) for m in (exact, mode)}, options.count(3, 10))
         rows.append(
@@ -72,85 +60,69 @@ def single_road(options: Options) -> Study:
                 "vehicles": vehicles,
                 "gradient_seconds": seconds[mode] / 4,
                 "gradient_vs_exact": seconds[mode] / seconds[exact],
-                "gradient_mib": in_new_process(
-                    first_gradient, model="single_road", vehicles=vehicles
-                )["mib"],
-                "gradient_difference": _difference_from_differences(road, options.count(10, 40)),
+                "gradient_mib": first["mib"],
+                "gradient_difference": _error_against_differences(road, options.count(10, 40)),
             }
         )
     curves = {"exact": (offsets, stepped), "slope 32": (offsets, outputs["progress"])}
-    costs = {"gradient": (counts, [row["gradient_vs_exact"] for row in rows])}
-    return Study(
-        {"vehicles": list(counts), "steps": 100},
-        {key: max(row[key] for row in rows) for key in list(rows[0])[1:]},
-        {"costs": rows},
-        [
-            Chart("Figure 6a: two vehicles", "offset (s)", "progress (m)", curves),
-            Chart(
-                "Figure 6b: the derivative", "offset (s)", "m/s", {"slope 32": (offsets, slopes)}
-            ),
-            Chart("Figure 7", "vehicles", "cost in exact runs", costs, "log"),
-        ],
-    )
+    costs = {"gradient": (counts, column(rows, "gradient_vs_exact"))}
+    charts = [
+        Chart("Figure 6a: two vehicles", "offset (s)", "progress (m)", curves),
+        Chart(
+            "Figure 6b: the derivative", "offset (s)", "m/s", {"slope 32": (offsets, derivatives)}
+        ),
+        Chart("Figure 7", "vehicles", "cost in exact runs", costs, "log"),
+    ]
+    keys = {key: max(column(rows, key)) for key in list(rows[0])[1:]}
+    return Study({"vehicles": counts, "steps": 100}, keys, {"costs": rows}, charts)
 
 
-def _difference_from_differences(road: Problem, points: int) -> float:
-    """The largest over offsets, relative to the derivative there or to its usual size."""
+def _error_against_differences(road: Problem, points: int) -> float:
+    """Return the largest error over the offsets, relative to the derivative or its median."""
     step, offsets, seeds = 1e-7, np.linspace(0.13, 9.87, points)[:, None], [0] * points
-    slopes = road.simulation.vjp(offsets, seeds, {"progress": 1.0})[1][:, 0]
+    derivatives = road.simulation.vjp(offsets, seeds, {"progress": 1.0})[1][:, 0]
     up, down = (road.simulation.run(offsets + side, seeds)["progress"] for side in (step, -step))
-    size = np.maximum(np.abs(slopes), np.median(np.abs(slopes)))
-    return float(np.max(np.abs((up - down) / (2 * step) - slopes) / size))
+    size = np.maximum(np.abs(derivatives), np.median(np.abs(derivatives)))
+    return float(np.max(np.abs((up - down) / (2 * step) - derivatives) / size))
 
 
 def grid(options: Options) -> Study:
     """The large grid has the small one's vehicle per crossing, so that only the size differs."""
     large = 1000 if options.full else round(300 * min(options.effort, 1.0) ** 0.5) + 16
     cases = [(50, 1024), (50, 4096), (50, 16_384), (100, 10_000), (large, large**2)]
-    rows: list[dict[str, Any]] = []
-    for size, vehicles in cases:
-        options.progress(f"{vehicles:,} vehicles", len(rows) / len(cases))
-        problem = models.grid(size=size, vehicles=vehicles, threads=1)
-        first = in_new_process(first_gradient, model="grid", size=size, vehicles=vehicles)
-        seconds = {exact: seconds_of(_job(problem, exact)), "gradient": first["seconds"]}
-        if (size, vehicles) != cases[-1]:
-            jobs: dict[object, Callable[[], object]] = {
-                exact: _job(problem, exact),
-                "gradient": partial(problem.value_and_grad, problem.start, [0]),
-            }
+    steps, rows = 100 if options.is_trial else 1800, list[Row]()
+    for size, vehicles in options.each(cases, "{0[1]:,} vehicles"):
+        settings = {"size": size, "vehicles": vehicles, "steps": steps}
+        problem = models.grid(size=size, vehicles=vehicles, steps=steps, threads=1)
+        first = in_new_process(first_gradient, model="grid", **settings)
+        jobs = {"exact": _job(problem, exact), "gradient": _job(problem, straight_through(8))}
+        if (size, vehicles) == cases[-1]:  # It takes too long to repeat.
+            seconds = {"exact": seconds_of(jobs["exact"]), "gradient": first["seconds"]}
+        else:
             seconds = least_seconds(jobs, options.count(3, 5))
         rows.append(
             {
                 "crossings": size**2,
                 "vehicles": vehicles,
                 "gradient_seconds": seconds["gradient"],
-                "gradient_vs_exact": seconds["gradient"] / seconds[exact],
-                "ns_per_vehicle_step": 1e9 * seconds["gradient"] / (vehicles * _GRID_STEPS),
+                "gradient_vs_exact": seconds["gradient"] / seconds["exact"],
+                "ns_per_vehicle_step": 1e9 * seconds["gradient"] / (vehicles * steps),
                 "gradient_mib": first["mib"],
                 "peak_gib": first["peak_mib"] / 2**10,
             }
         )
-
-    def line(key: str, part: slice) -> dict[str, tuple[list[float], list[float]]]:
-        return {"gradient": ([r["vehicles"] for r in rows[part]], [r[key] for r in rows[part]])}
-
-    return Study(
-        {"crossings": large**2, "vehicles": large**2, "steps": _GRID_STEPS},
-        {
-            "peak_gib": rows[-1]["peak_gib"],
-            "cost_ratio": rows[-1]["ns_per_vehicle_step"] / rows[-2]["ns_per_vehicle_step"],
-        },
-        {"costs": rows},
-        [
-            Chart(
-                "Figure 8a: 50 by 50",
-                "vehicles",
-                "cost in exact runs",
-                line("gradient_vs_exact", slice(3)),
-            ),
-            Chart("Figure 8b", "vehicles", "memory (MiB)", line("gradient_mib", slice(3))),
-        ],
+    ratio = rows[-1]["ns_per_vehicle_step"] / rows[-2]["ns_per_vehicle_step"]
+    keys = {"peak_gib": rows[-1]["peak_gib"], "cost_ratio": ratio}
+    cost, memory = (
+        {"gradient": (column(rows[:3], "vehicles"), column(rows[:3], key))}
+        for key in ("gradient_vs_exact", "gradient_mib")
     )
+    charts = [
+        Chart("Figure 8a: 50 by 50", "vehicles", "cost in exact runs", cost),
+        Chart("Figure 8b", "vehicles", "memory (MiB)", memory),
+    ]
+    largest = {"crossings": large**2, "vehicles": large**2, "steps": steps}
+    return Study(largest, keys, {"costs": rows}, charts)
 
 
 def first_gradient(model: str, **settings: object) -> dict[str, float]:

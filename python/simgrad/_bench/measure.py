@@ -1,8 +1,8 @@
 """Times and peaks of memory."""
 
-import importlib
 import json
 import math
+import pkgutil
 import subprocess
 import sys
 import time
@@ -22,7 +22,7 @@ def seconds_of(job: Callable[[], object]) -> float:
 
 
 def least_seconds(jobs: Mapping[Key, Callable[[], object]], repeats: int) -> dict[Key, float]:
-    """Taking turns spreads the machine's slow moments over all jobs. The least time drops them."""
+    """Return each job's least time. The jobs take turns, so that slow spells hit all alike."""
     seconds = dict.fromkeys(jobs, math.inf)
     for _ in range(repeats):
         for name, job in jobs.items():
@@ -39,31 +39,28 @@ def peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def in_new_process(
-    function: Callable[..., Mapping[str, Any]], **arguments: object
-) -> dict[str, Any]:
-    """Only a new process shows a peak of memory, and what a first call costs."""
-    command = [sys.executable, "-m", __name__, function.__module__, function.__name__]
-    return dict(json.loads(output_of([*command, json.dumps(arguments)])))
+def in_new_process(function: Callable[..., object], **arguments: object) -> Any:
+    """Call a function in a new process, which alone shows its peak memory and its first cost."""
+    name = f"{function.__module__}:{function.__name__}"
+    return printed_by("-m", __name__, name, json.dumps(arguments))
 
 
-def run_peer(script: str, *arguments: object) -> dict[str, Any]:
-    # An installed package has a copy of the folder.
+def run_peer(script: str, *arguments: object) -> Any:
+    """Run a script of bench/peers. An installed package has a copy of that folder."""
     folders = (Path(__file__).parent / "peers", Path(__file__).parents[3] / "bench/peers")
-    path = next(folder for folder in folders if folder.exists()) / script
-    return dict(json.loads(output_of([sys.executable, *map(str, (path, *arguments))])))
+    return printed_by(next(folder for folder in folders if folder.exists()) / script, *arguments)
 
 
-def output_of(command: list[str]) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+def printed_by(*arguments: object) -> Any:
+    """Run Python with these arguments, and return the JSON that it prints."""
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
     if done.returncode:
         raise SimgradError(
             f"a run of the benchmark failed. {done.stderr.strip()[-500:]}\n"
             "It may need more free memory: the manual says how much."
         )
-    return done.stdout
+    return json.loads(done.stdout)
 
 
 if __name__ == "__main__":
-    _module, _name, _arguments = sys.argv[1:]
-    print(json.dumps(getattr(importlib.import_module(_module), _name)(**json.loads(_arguments))))
+    print(json.dumps(pkgutil.resolve_name(sys.argv[1])(**json.loads(sys.argv[2]))))

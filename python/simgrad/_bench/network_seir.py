@@ -1,7 +1,6 @@
 """A traced model against JAX and PyTorch, and its default gradient against differences."""
 
 import importlib.util
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import simgrad as sg
 from simgrad._base.threads import thread_count
 from simgrad._bench import gradients
-from simgrad._bench.measure import in_new_process, least_seconds, output_of, peak_mib, run_peer
+from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, printed_by, run_peer
 from simgrad._bench.seir import NetworkSeir, contacts
 from simgrad._bench.study import Options, Study
 
@@ -31,25 +30,22 @@ print(time.perf_counter() - started)
 
 
 def study(options: Options) -> Study:
-    """Each side has a process of its own."""
-    agents = 100_000 if options.effort >= 1 else max(1000, round(100 * options.effort) * 1000)
+    """Time each side in a process of its own."""
+    agents = options.size(100_000)
     threads, repeats = thread_count(options.threads), options.count(3, 10)
     options.progress("simgrad", 0.0)
     ours = in_new_process(timed, agents=agents, threads=threads, repeats=repeats)
-    firsts = [float(output_of([sys.executable, "-c", _FIRST_GRADIENT])) for _ in range(repeats)]
+    firsts = [printed_by("-c", _FIRST_GRADIENT) for _ in range(repeats)]
     timings = ("seconds_value", "seconds_gradient", "seconds_default_gradient", "peak_mib")
     keys = {key: ours[key] for key in timings}
     keys["seconds_to_first_gradient"] = min(firsts)
     sides = {"simgrad": ours}
-    for number, peer in enumerate(_PEERS):
-        if importlib.util.find_spec(peer) is None:
-            continue
-        options.progress(peer, 0.1 + 0.2 * number)
+    for peer in filter(importlib.util.find_spec, _PEERS):
+        options.progress(peer, 0.15 * len(sides))
         sides[peer] = theirs = _peer(peer, agents, threads, repeats)
-        keys[f"speedup_vs_{peer}"] = theirs["seconds_gradient"] / ours["seconds_gradient"]
-        keys[f"default_speedup_vs_{peer}"] = (
-            theirs["seconds_gradient"] / ours["seconds_default_gradient"]
-        )
+        seconds = theirs["seconds_gradient"]
+        keys[f"speedup_vs_{peer}"] = seconds / ours["seconds_gradient"]
+        keys[f"default_speedup_vs_{peer}"] = seconds / ours["seconds_default_gradient"]
         keys[f"memory_vs_{peer}"] = ours["peak_mib"] / theirs["peak_mib"]
     if "jax" in sides:
         slow = min(_peer("jax", _SMALL_AGENTS, threads, 0)["seconds_to_first"] for _ in range(2))
@@ -83,7 +79,7 @@ def timed(agents: int, threads: int, repeats: int) -> dict[str, Any]:
     return measured | least_seconds(jobs, repeats)
 
 
-def _peer(name: str, agents: int, threads: int, repeats: int) -> dict[str, Any]:
+def _peer(name: str, agents: int, threads: int, repeats: int) -> Any:
     pairs, seeded = contacts(agents, _DEGREE)
     graph = sg.Graph(pairs, agents)
     first = np.searchsorted(graph.targets, np.arange(agents + 1)).astype(np.int32)

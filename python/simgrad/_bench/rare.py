@@ -1,4 +1,4 @@
-"""Rare outcomes: a chain with exact chances, and the three studies of Huang and others."""
+"""Rare outcomes: a chain with exact probabilities, and the three studies of Huang and others."""
 
 import itertools
 import time
@@ -10,11 +10,9 @@ import numpy as np
 import simgrad as sg
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, seeds_for
-from simgrad._bench.birth_death import BirthDeath, chances_of_at_least
-from simgrad._bench.study import Options, Study
+from simgrad._bench.birth_death import BirthDeath, tail_probabilities
+from simgrad._bench.study import Options, Row, Study, column
 from simgrad._workflows.explore.formulas import numbers_of
-
-Row = dict[str, Any]
 
 _POWERS = (2, 4, 6, 8)
 _RUNS = 50
@@ -29,43 +27,38 @@ _PARTITIONS = [
     ("dbscan", 15),
 ]
 _STAGES = (2, 3, 5, 20)
+_GAINS = ("detection_gain", "precision_gain", "precision_gain_when_found")
 
 
 def study(options: Options) -> Study:
     options.progress("birth and death", 0.0)
     chain = list(_chain(options))
-    studies, clustered, tables = [], [], {}
-    for number, (name, factory) in enumerate(_STUDIES.items(), 1):
-        options.progress(name, number / (len(_STUDIES) + 1))
-        contest = _Contest(factory(threads=options.threads), options)
-        repeats, reduce = options.count(100, 1000), "autoencoder" if name == "motorway" else None
-        studies.append({"study": name, **contest.against_plain(repeats)})
-        by_clusters = contest.against_plain(repeats, partition="kmeans", reduce=reduce)
-        clustered.append({"study": name, **by_clusters})
-        tables[f"{name}_by_partition"] = list(contest.table(reduce))
+    repeats, studies, clustered, tables = options.count(100, 1000), [], [], {}
+    for name in options.each(_STUDIES):
+        plain = _PlainMonteCarlo(_STUDIES[name](threads=options.threads), options)
+        reduce = "autoencoder" if name == "motorway" else None
+        studies.append({"study": name, **plain.compare(repeats)})
+        clustered.append(
+            {"study": name, **plain.compare(repeats, partition="kmeans", reduce=reduce)}
+        )
+        tables[f"{name}_by_partition"] = list(plain.table(reduce))
     scored = next(row for row in chain if row["way"] == "score" and row["power"] == 6)
     keys = {
         "max_z": max(abs(row["z"]) for row in chain if row["way"] == "default"),
         "variance_gain": scored["variance_gain"],
         "variance_gain_in_equal_time": scored["in_equal_time"],
     }
-    for key in ("detection_gain", "precision_gain", "precision_gain_when_found"):
-        keys[key] = float(np.min([row[key] for row in studies]))
-    size = {
-        "replications": _RUNS,
-        "repeats": options.count(100, 1000),
-        "table_repeats": options.count(10, 100),
-    }
-    return Study(
-        size, keys, {"chain": chain, "studies": studies, "studies_by_kmeans": clustered, **tables}
-    )
+    keys |= {key: np.min(column(studies, key)) for key in _GAINS}
+    size = {"replications": _RUNS, "repeats": repeats, "table_repeats": options.count(10, 100)}
+    tables = {"chain": chain, "studies": studies, "studies_by_kmeans": clustered, **tables}
+    return Study(size, keys, tables)
 
 
 def _chain(options: Options) -> Iterator[Row]:
-    """A variance is over that of as many plain runs, which is known."""
+    """The gain is the known variance of as many plain runs, over ours."""
     model, repeats = BirthDeath(), options.count(100, 400)
-    chances = chances_of_at_least(model.steps or 0)
-    counts = [int(np.abs(np.log10(chances) + power).argmin()) for power in _POWERS]
+    tails = tail_probabilities(model.steps or 0)
+    counts = [int(np.abs(np.log10(tails) + power).argmin()) for power in _POWERS]
     started = time.perf_counter()
     sg.run(model, replications=repeats * _CHAIN_RUNS, threads=options.threads)
     plain_seconds = time.perf_counter() - started
@@ -81,37 +74,34 @@ def _chain(options: Options) -> Iterator[Row]:
             model, outcomes, replications=_CHAIN_RUNS, repeats=repeats, seed=seed,
             threads=options.threads, progress=False, **settings,
         )  # fmt: skip
-        for power, chance, own in zip(
-            _POWERS, chances[counts], found.outcomes.values(), strict=True
-        ):
+        for power, exact, own in zip(_POWERS, tails[counts], found.outcomes.values(), strict=True):
             mean, error = own.probability or 0.0, own.stderr or np.nan
-            gain = chance * (1 - chance) / (_CHAIN_RUNS * repeats * error**2)
+            gain = exact * (1 - exact) / (_CHAIN_RUNS * repeats * error**2)
             yield {
-                "way": way, "power": power, "exact": chance, "mean": mean,
-                "z": (mean - chance) / error, "variance_gain": gain,
+                "way": way, "power": power, "exact": exact, "mean": mean,
+                "z": (mean - exact) / error, "variance_gain": gain,
                 "in_equal_time": gain * plain_seconds / found.seconds,
             }  # fmt: skip
 
 
-class _Contest:
-    """The long plain run gives the reference, and in batches also the opponent."""
+class _PlainMonteCarlo:
+    """A long plain run. It gives the reference value, and its batches are the baseline."""
 
     def __init__(self, model: Any, options: Options) -> None:
         self._model, self._options = model, options
         self._rare, batches = next(iter(model._outcomes)), options.count(1000, 6000)
         started, hits = time.perf_counter(), []
         for first in range(0, batches, 100):
-            seeds = seeds_for(
-                Purpose.SCORE, options.seed, min(100, batches - first) * _RUNS, first * _RUNS
-            )
+            count = min(100, batches - first) * _RUNS
+            seeds = seeds_for(Purpose.SCORE, options.seed, count, first * _RUNS)
             outputs = model.run([p.start for p in model.parameters], seeds)
             hits.append(numbers_of(model._outcomes[self._rare], outputs, outputs))
         self._plain = np.concatenate(hits).reshape(batches, _RUNS).mean(axis=1)
         self._plain_seconds = (time.perf_counter() - started) / batches
         self._reference = self._plain.mean()
 
-    def against_plain(self, repeats: int, **settings: Any) -> Row:
-        """Gains are ratios: of the shares of batches that find it, and of equation 13's errors."""
+    def compare(self, repeats: int, **settings: Any) -> Row:
+        """Run `sg.explore`. The gains are ratios of detection rates, and of relative errors."""
         how: Row = {"seed": self._options.seed, "threads": self._options.threads, "progress": False}
         found = sg.explore(self._model, replications=_RUNS, repeats=repeats, **how, **settings)
         with np.errstate(all="ignore"):
@@ -121,33 +111,22 @@ class _Contest:
             "reference": self._reference,
             "mean": found[self._rare].probability or 0.0,
             "found_percent": 100 * ours[0],
-            **dict(
-                zip(
-                    ("detection_gain", "precision_gain", "precision_gain_when_found"),
-                    gains,
-                    strict=True,
-                )
-            ),
+            **dict(zip(_GAINS, gains, strict=True)),
             "steps_vs_plain": found.simulated_steps / (repeats * _RUNS * found.steps),
             "time_vs_plain": found.seconds / repeats / self._plain_seconds,
         }
 
     def _scores(self, estimates: Floats) -> Floats:
         # The other outcome is the rest, and is off by as much.
-        errors = (
-            np.abs(estimates - self._reference)
-            * (1 / self._reference + 1 / (1 - self._reference))
-            / 2
-        )
+        weight = (1 / self._reference + 1 / (1 - self._reference)) / 2
+        errors = weight * np.abs(estimates - self._reference)
         is_found = estimates > 0
         return np.array([is_found.mean(), errors.mean(), errors[is_found].sum() / is_found.sum()])
 
     def table(self, reduce: str | None) -> Iterator[Row]:
         repeats = self._options.count(10, 100)
-        is_trial = self._options.effort < 0.1
-        for (partition, clusters), stages in itertools.product(
-            _PARTITIONS[:: 3 if is_trial else 1], _STAGES[: 1 if is_trial else None]
-        ):
+        cases = list(itertools.product(_PARTITIONS, _STAGES))
+        for (partition, clusters), stages in cases[:: 12 if self._options.is_trial else 1]:
             settings = {"partition": partition, "clusters": clusters, "stages": stages}
-            row = self.against_plain(repeats, reduce=reduce, **settings)
-            yield settings | {key: gain for key, gain in row.items() if "gain" in key}
+            row = self.compare(repeats, reduce=reduce, **settings)
+            yield settings | {key: row[key] for key in _GAINS}

@@ -12,7 +12,6 @@ import numpy as np
 import simgrad as sg
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import imported
-from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.threads import thread_count
 from simgrad._bench.measure import least_seconds, run_peer
 from simgrad._bench.study import Options, Study
@@ -26,10 +25,7 @@ _REFERENCE_REPLICATIONS = 200_000
 
 
 def speed(options: Options) -> Study:
-    replications, repeats = (
-        10_000 * max(1, round(100 * min(options.effort, 1))),
-        options.count(9, 30),
-    )
+    replications, repeats = options.size(1_000_000, 10_000), options.count(9, 30)
     threads = thread_count(options.threads)
     problem = sg.models.activity_network(_ARCS, start=1.0, threads=threads)
 
@@ -57,16 +53,22 @@ def speed(options: Options) -> Study:
 
 
 def solvers(options: Options) -> Study:
-    """All results are scored on the same fresh seeds as the optimum."""
+    """Score each solver's results on the same fresh seeds as the optimum."""
     problem = sg.models.activity_network(threads=options.threads)
-    repeats, budget = options.count(5, 20), max(500, round(_BUDGET * min(options.effort, 1)))
-    scores = max(1000, round(_SCORE_REPLICATIONS * min(options.effort, 1)))
+    repeats, budget = options.count(5, 20), options.size(_BUDGET, 500)
+    scores = options.size(_SCORE_REPLICATIONS)
 
     def cost(x: Floats) -> float:
         found = sg.events.estimate(problem, x, replications=scores, seed=options.seed, keep=False)
         return float(found["cost"].value.mean)
 
-    optimum = cost(_optimum(problem, options))
+    # The cost is convex, so the sample average approximation is solved to the end.
+    sample = options.size(_REFERENCE_REPLICATIONS)
+    how: dict[str, Any] = {"replications": sample, "runs": 200 * sample, "score_replications": 2}
+    start = np.ones(len(problem.start))
+    optimum = cost(
+        sg.optimize(problem, "lbfgs", start=start, seed=options.seed, progress=False, **how).x
+    )
 
     def row(name: str, points: list[Floats], started: float) -> dict[str, Any]:
         seconds = (time.perf_counter() - started) / len(points)
@@ -77,29 +79,13 @@ def solvers(options: Options) -> Study:
     started, seeds = time.perf_counter(), range(options.seed, options.seed + repeats)
     found = [sg.optimize(problem, runs=budget, seed=seed, progress=False).x for seed in seeds]
     rows = [row("sg.optimize", found, started)]
-    for number, name in enumerate(_SOLVERS if importlib.util.find_spec("simopt") else ()):
-        options.progress(name, number / len(_SOLVERS))
+    for name in options.each(_SOLVERS if importlib.util.find_spec("simopt") else ()):
         started = time.perf_counter()
         rows.append(row(name, _solved(problem, name, budget, repeats), started))
     keys = {"optimum": optimum} | {key: rows[0][key] for key in ("gap_percent", "worst_percent")}
     return Study(
         {"arcs": len(problem.start), "budget": budget, "repeats": repeats}, keys, {"solvers": rows}
     )
-
-
-def _optimum(problem: sg.Problem, options: Options) -> Floats:
-    """The cost is convex, so that of many fixed replications is solved to the end."""
-    from scipy.optimize import minimize  # Slow to import.
-
-    count = max(1000, round(_REFERENCE_REPLICATIONS * min(options.effort, 1)))
-    seeds = seeds_for(Purpose.SETUP, options.seed, count)
-
-    def cost(x: Floats) -> tuple[float, Floats]:
-        found = problem.value_and_grad(x, seeds)
-        return found.value, found.grad
-
-    bounds = [(low, None) for low in problem.low]
-    return np.asarray(minimize(cost, np.ones(len(bounds)), jac=True, bounds=bounds).x)
 
 
 def _solved(problem: sg.Problem, solver: str, budget: int, repeats: int) -> list[Floats]:

@@ -17,6 +17,7 @@ from simgrad._bench.study import Options, Study
 from simgrad._io.data.series import Reading, read_series
 from simgrad._io.settings_file import read_settings
 from simgrad._schedule.reader import read_project
+from simgrad.traffic._city.scenario import city_of
 
 Job = Callable[[], object]
 
@@ -33,8 +34,7 @@ def _table(folder: Path, header: str, rows: Any) -> Path:
 
 def _series(size: int, folder: Path) -> Job:
     path = _table(folder, "day,cases", (f"{day},{day % 97}" for day in range(size)))
-    how = Reading()
-    return partial(read_series, path, ["cases"], set(), how)
+    return partial(read_series, path, ["cases"], set(), Reading())
 
 
 def _contacts(size: int, folder: Path) -> Job:
@@ -53,9 +53,9 @@ def _settings(size: int, folder: Path) -> Job:
 
 
 def _town(size: int, folder: Path) -> Path:
-    """A town of that many signals, all of whose trips are short."""
+    """Write a town of that many signals, in which all trips are short."""
     rows, columns = (4, max(size // 4, 1)) if size < 80 else (10, size // 10)
-    for name, text in traffic.grid(rows, columns)._city.generated_files().items():
+    for name, text in city_of(traffic.grid(rows, columns)).generated_files().items():
         (folder / name).write_text(text, encoding="utf-8")
     return folder
 
@@ -121,10 +121,8 @@ def cost_of(name: str, size: int) -> dict[str, float]:
 
 def study(options: Options) -> Study:
     rows = []
-    names = list(_JOBS)[: None if options.effort >= 1 else 1]
-    for number, name in enumerate(names):
-        options.progress(name, number / len(names))
-        size = _JOBS[name][0]
+    for name in options.each(list(_JOBS)[: None if options.effort >= 1 else 1]):
+        size = options.size(_JOBS[name][0], 20)
         usual, large = (in_new_process(cost_of, name=name, size=n) for n in (size, 10 * size))
         time, memory = (large[key] / usual[key] for key in ("seconds", "peak_mib"))
         rows.append(
@@ -137,7 +135,7 @@ def study(options: Options) -> Study:
 
 
 def _on_dask() -> dict[str, float]:
-    """A search whose every run takes about 100 ms, on one worker and on two."""
+    """Time a search whose runs take about 100 ms each, on one worker and on two."""
     dask, probe = imported("distributed"), sg.models.grid(threads=1)
     each = seconds_of(partial(probe.value_and_grad, probe.start, [0]))
     problem = sg.models.grid(steps=round(1800 * _RUN_SECONDS / each), threads=1)

@@ -1,15 +1,15 @@
 """What a benchmark is given, what it returns, and its files."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._base.files import as_json, json_text, write_result
-from simgrad._base.progress import Progress, silent
+from simgrad._base.files import as_json
+from simgrad._base.progress import Progress, part_of, silent
+from simgrad._io.stored import NOT_STORED, Files, Stored
 from simgrad._report import figures
 from simgrad._report.page import render
 from simgrad._report.text import cell, table
@@ -17,12 +17,15 @@ from simgrad._report.text import cell, table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BENCHMARK_FORMAT = 1
+Row = dict[str, Any]
+Case = TypeVar("Case")
+
+_CHART_INCHES = 3.6
 
 
 @dataclass(frozen=True)
 class Options:
-    """`effort` multiplies the budgets of searches and the numbers of repeats."""
+    """The command's options. `effort` multiplies the budgets of searches and the repeats."""
 
     full: bool = False
     effort: float = 1.0
@@ -30,16 +33,40 @@ class Options:
     threads: int | None = None
     progress: Progress = silent
 
-    def count(self, usual: int, full: int) -> int:
-        return max(2, round(self.effort * (full if self.full else usual)))
+    @property
+    def is_trial(self) -> bool:
+        """Whether the run is too short to measure anything, so that its models may be tiny."""
+        return self.effort < 0.1
+
+    def count(self, usual: int, full: int | None = None) -> int:
+        return max(2, round(self.effort * (full if self.full and full else usual)))
 
     def seconds(self, usual: float, full: float) -> float:
         return self.effort * (full if self.full else usual)
 
+    def size(self, usual: int, unit: int = 1000) -> int:
+        """Return a multiple of `unit`, which shrinks with a low effort but never grows."""
+        return unit * max(1, round(usual / unit * min(self.effort, 1)))
+
+    def parts(self, cases: Collection[Case], title: str = "{}") -> Iterator[tuple[Case, Self]]:
+        """Yield each case, with options that report progress within its share of the bar."""
+        for number, case in enumerate(cases):
+            progress = part_of(self.progress, title.format(case), number, len(cases))
+            progress("", 0.0)
+            yield case, replace(self, progress=progress)
+
+    def each(self, cases: Collection[Case], title: str = "{}") -> Iterator[Case]:
+        """Yield each case, and move the progress bar."""
+        return (case for case, _ in self.parts(cases, title))
+
+
+def column(rows: Sequence[Row], key: str) -> list[Any]:
+    return [row[key] for row in rows]
+
 
 @dataclass(frozen=True)
 class Chart:
-    """Each line is a name with its x and y. For steps, x has the borders, and so one more value."""
+    """Named lines, each with its x and y. For steps, x holds the borders, and so one more value."""
 
     title: str
     x: str
@@ -62,7 +89,7 @@ class Chart:
 
 
 def _plain_ticks(axes: Any) -> None:
-    """The usual labels are formulas, which the reports' style leaves as text."""
+    """Label the axes with plain numbers, as the reports' style does not typeset formulas."""
     from matplotlib.ticker import LogLocator, NullFormatter
 
     for axis in (axes.xaxis, axes.yaxis):
@@ -74,7 +101,7 @@ def _plain_ticks(axes: Any) -> None:
 
 @dataclass(frozen=True)
 class Pictures:
-    """Named rows of pictures: red, green and blue, each times the opacity, and the opacity."""
+    """Named rows of pictures, in RGBA with premultiplied alpha."""
 
     title: str
     columns: Sequence[str]
@@ -91,43 +118,43 @@ class Pictures:
             axes.set_title(title)
 
 
-@dataclass(frozen=True)
-class Study:
-    """`keys` are the headline figures. Each table is a list of rows with the same columns."""
+@dataclass(frozen=True, repr=False)
+class Study(Stored):
+    """A benchmark's result. The command fills in the fields from `benchmark` on.
+
+    `keys` are the headline figures, and each table is a list of rows with the same columns. Both
+    stand at the top level of result.json.
+    """
+
+    _kind = "bench"
 
     size: Mapping[str, object]
-    keys: Mapping[str, object]
-    tables: Mapping[str, Sequence[Mapping[str, object]]] = field(default_factory=dict)
-    charts: Sequence[Chart | Pictures] = ()
+    keys: Mapping[str, object] = field(metadata=NOT_STORED)
+    tables: Mapping[str, Sequence[Row]] = field(default_factory=dict, metadata=NOT_STORED)
+    charts: Sequence[Chart | Pictures] = field(default=(), metadata=NOT_STORED)
+    benchmark: str = ""
+    summary: str = field(default="", metadata=NOT_STORED)
+    full: bool = False
+    effort: float = 1.0
 
-    def to_dict(self, name: str, options: Options) -> dict[str, Any]:
-        head = {"format_version": BENCHMARK_FORMAT, "benchmark": name, "full": options.full}
-        found = {**head, "effort": options.effort, "size": self.size, **self.keys, **self.tables}
-        return dict(as_json(found))
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), **as_json(self.keys), **as_json(self.tables)}
 
-    def __str__(self) -> str:
-        return "\n\n".join(f"{title}:\n{table(rows)}" for title, rows in self._rows().items())
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{title}:\n{table(rows)}" for title, rows in self._cells().items())
 
-    def save(self, folder: Path, name: str, summary: str, options: Options) -> None:
-        """Write result.json, report.html, and each chart as a PNG file."""
-        files: dict[str, str | bytes] = {"result.json": json_text(self.to_dict(name, options))}
-        files["report.html"] = render(
-            "_bench/report.html",
-            name=name,
-            summary=summary,
-            tables={
-                k: [[cell(v) for v in row] for row in rows] for k, rows in self._rows().items()
-            },
-            charts=[figures.svg(chart.draw, 3.6, chart.title) for chart in self.charts],
-        )
-        for number, chart in enumerate(self.charts, 1):
-            files[f"chart-{number}.png"] = figures.image(figures.figure(chart.draw, 3.6), "png")
-        write_result(folder, files, kind=f"bench {name}", inputs=())
-
-    def _rows(self) -> dict[str, list[Sequence[object]]]:
-        found: dict[str, list[Sequence[object]]] = {
-            title: [list(rows[0]), *(list(row.values()) for row in rows)]
-            for title, rows in self.tables.items()
+    def _files(self) -> Files:
+        charts = [figures.svg(chart.draw, _CHART_INCHES, chart.title) for chart in self.charts]
+        page = render("_bench/report.html", study=self, tables=self._cells(), charts=charts)
+        return {"report.html": page} | {
+            f"chart-{number}.png": figures.image(figures.figure(chart.draw, _CHART_INCHES), "png")
+            for number, chart in enumerate(self.charts, 1)
         }
-        pairs = {"size": self.size, "results": self.keys}
-        return found | {title: [("key", "value"), *kept.items()] for title, kept in pairs.items()}
+
+    def _cells(self) -> dict[str, list[list[str]]]:
+        found: dict[str, list[Any]] = {
+            title: [rows[0], *(row.values() for row in rows)] for title, rows in self.tables.items()
+        }
+        for title, pairs in (("size", self.size), ("results", self.keys)):
+            found[title] = [("key", "value"), *pairs.items()]
+        return {title: [list(map(cell, row)) for row in rows] for title, rows in found.items()}

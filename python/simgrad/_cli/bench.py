@@ -1,6 +1,8 @@
 """`simgrad bench`."""
 
 import argparse
+import pkgutil
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,30 +22,19 @@ _SIGNALS = "Compare the search with SUMO's own tools and with CMA-ES, all scored
 def add_to(commands: "Commands") -> None:
     group = console.add_group(commands, "bench", "Measure simgrad against its baselines.")
     console.add_command(group, "list", _list, "List the benchmarks.", "simgrad bench list")
-    for name, benchmark in BENCHMARKS.items():
+    for name, (_, summary) in BENCHMARKS.items():
         parser = console.add_command(
-            group, name, _study, benchmark.summary, f"simgrad bench {name} --out {name}"
+            group, name, _study, summary, f"simgrad bench {name} --out {name}"
         )
         parser.set_defaults(name=name)
         add = parser.add_argument
         add("--full", action="store_true", help="the full size; most defaults take about a minute")
         add("--out", type=Path, metavar="DIR", help="write result.json, report.html and the charts")
-        add(
-            "--effort",
-            type=float,
-            default=1.0,
-            metavar="X",
-            help="multiplies search times and repeats",
-        )
+        add("--effort", type=float, default=1.0, metavar="X", help="multiplies times and repeats")
         console.add_seed(parser)
         console.add_threads(parser)
-    parser = console.add_command(
-        group,
-        "signals",
-        _signals,
-        _SIGNALS,
-        "simgrad bench signals city.sumocfg",
-    )
+    example = "simgrad bench signals city.sumocfg"
+    parser = console.add_command(group, "signals", _signals, _SIGNALS, example)
     parser.add_argument("scenario", type=Path, metavar="SCENARIO", help="a .sumocfg file")
     parser.add_argument(
         "--seconds",
@@ -57,7 +48,7 @@ def add_to(commands: "Commands") -> None:
 
 
 def _list(options: argparse.Namespace) -> None:
-    summaries = {name: entry.summary for name, entry in BENCHMARKS.items()} | {"signals": _SIGNALS}
+    summaries = {name: summary for name, (_, summary) in BENCHMARKS.items()} | {"signals": _SIGNALS}
     listed = [{"name": name, "summary": summary} for name, summary in summaries.items()]
     console.show(options, {"benchmarks": listed}, table(list(summaries.items())))
 
@@ -71,13 +62,16 @@ def _study(options: argparse.Namespace) -> None:
         charts = [path.name for path in options.out.glob("chart-*.png")]
         names = ["result.json", "report.html", *charts]
         check_outputs(options.out, names, kind=f"bench {options.name}", inputs=())
-    benchmark = BENCHMARKS[options.name]
+    function, summary = BENCHMARKS[options.name]
     with progress_bar() as progress:
         given = Options(options.full, options.effort, options.seed, options.threads, progress)
-        study = benchmark.run(given)
+        study = pkgutil.resolve_name(f"simgrad._bench.{function}")(given)
+    study = replace(
+        study, benchmark=options.name, summary=summary, full=given.full, effort=given.effort
+    )
     if options.out:
-        study.save(options.out, options.name, benchmark.summary, given)
-    console.show(options, study.to_dict(options.name, given), str(study))
+        study.save(options.out)
+    console.show(options, study.to_dict(), str(study))
 
 
 def _signals(options: argparse.Namespace) -> None:

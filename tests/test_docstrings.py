@@ -10,11 +10,32 @@ import re
 
 import pytest
 
-SUBMODULES = ["events", "models", "traffic", "torch"]
+import simgrad as sg
+
+SUBMODULES = ["abilities", "estimators", "events", "models", "traffic", "torch"]
 # SimOpt does not install beside the oldest numpy.
 SUBMODULES += ["simopt"] if importlib.util.find_spec("simopt") else []
 SECTION = re.compile(r"^(Args|Attributes):\n((?: +.*\n?|\n)+)", re.MULTILINE)
 ENTRY = re.compile(r"^ {4}\*{0,2}(\w+):(?: +|\n {5,})\S", re.MULTILINE)
+
+
+def named_in(*docstrings):
+    return {name for text in docstrings for name in re.findall(r"`(\w+)`", text or "")}
+
+
+def shared_methods():
+    """The methods of abilities and estimators share their arguments, which are explained once:
+    in the docstring of the method, of its class, or of the module."""
+    interfaces = [getattr(sg.abilities, name) for name in sg.abilities.__all__]
+    return {
+        name: named_in(member.__doc__, kind.__doc__, sg.abilities.__doc__)
+        for kind in (*interfaces, sg.estimators.Estimator, sg.estimators.Auto, sg.estimators.Damped)
+        for name, member in vars(kind).items()
+        if inspect.isfunction(member) and member.__doc__
+    }
+
+
+SHARED_METHODS = shared_methods()
 
 
 def is_ours(thing):
@@ -41,6 +62,8 @@ def faults_of(function, docstrings, is_bound):
         return ["has no docstring"]
     arguments = arguments_of(function, is_bound) if function else set()
     missing = arguments.difference(*map(explained, docstrings))
+    if function and function.__name__ in SHARED_METHODS:
+        missing -= SHARED_METHODS[function.__name__]
     takes_any = function and inspect.isfunction(function) and inspect.getfullargspec(function).varkw
     stale = set() if takes_any else explained(docstrings[0], ["Args"]) - arguments
     return [f"does not explain {name}" for name in sorted(missing)] + [

@@ -1,4 +1,8 @@
-"""The abilities that a `Simulation` may have, which estimators and workflows ask for."""
+"""What a simulation may be able to do beyond `run` and `vjp`.
+
+Estimators and workflows ask for one of these, never for a model's kind, so a simulation of your own
+can have them too. The arguments `x`, `seed`, `seeds` and `cotangent` are those of a `Simulation`.
+"""
 
 from simgrad._protocol.abilities import (
     AdvancesMany,

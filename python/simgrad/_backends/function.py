@@ -1,6 +1,5 @@
 """A plain Python function of numpy's arrays, behind the `Simulation` protocol."""
 
-import copy
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -54,9 +53,8 @@ class FunctionSimulation(Estimating, UserFunction):
     def _call(self, x: Floats, seed: int) -> Any:
         def call() -> Any:
             named = {name: x[place].reshape(shape).copy() for name, place, shape in self._places}
-            found = self._function(self._given(named), rng)
-            # The function may fill the same array again in its next call.
-            return found if isinstance(found, float) else copy.deepcopy(found)
+            found = self._replay.function(self._given(named), rng)
+            return found if isinstance(found, float) else self._converted(found)
 
         rng = np.random.Generator(np.random.Philox(seed))
         found = call()
@@ -69,21 +67,26 @@ class FunctionSimulation(Estimating, UserFunction):
             self._is_checked = True
         return found
 
+    def _converted(self, found: Any) -> float | dict[str, Any]:
+        """Arrays are copied, as the function may fill the same ones in its next call."""
+        with explained(self._function):
+            named = found if isinstance(found, Mapping) else {"value": found}
+            if not named or any(own is None for own in named.values()):
+                raise Mistake("the function gave no outputs.\nReturn a number, or some by name.")
+            outputs = {k: np.array(v, float) if np.ndim(v) else float(v) for k, v in named.items()}
+        # With one parameter, an expression in `x` gives an array of one number.
+        is_single = named is not found and np.size(outputs["value"]) == 1
+        return float(np.sum(outputs["value"])) if is_single else outputs
+
     def _stacked(self, runs: list[Any]) -> Outputs:
-        """A result that is not by name is the output "value"."""
         if all(isinstance(run, float) for run in runs):
             return {"value": np.array(runs)}
-        named = [run if isinstance(run, Mapping) else {"value": run} for run in runs]
+        named = [run if isinstance(run, dict) else {"value": run} for run in runs]
+        shapes = [{name: np.shape(own) for name, own in run.items()} for run in named]
         with explained(self._function):
-            if not named[0] or any(own is None for run in named for own in run.values()):
-                raise Mistake("the function gave no outputs.\nReturn a number, or some by name.")
-            shapes = [{name: np.shape(own) for name, own in run.items()} for run in named]
             for own in shapes:
                 check_same_outputs(shapes[0], own)
-            outputs = {name: np.array([run[name] for run in named], float) for name in shapes[0]}
-        # With one parameter, an expression in `x` gives an array of one number.
-        is_single = not isinstance(runs[0], Mapping) and outputs["value"].size == len(runs)
-        return {"value": outputs["value"].ravel()} if is_single else outputs
+        return {name: np.array([run[name] for run in named]) for name in shapes[0]}
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
         return self._stacked([self._call(x, seed)])

@@ -14,7 +14,7 @@ def concatenated(arrays: Iterable[Floats]) -> Floats:
 
 
 def split(flat: Floats, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Floats]:
-    """The last axis holds each of them in turn."""
+    """Split the last axis of `flat` into arrays of these shapes."""
     found, first = {}, 0
     for name, shape in shapes.items():
         end = first + math.prod(shape)

@@ -14,7 +14,7 @@ _REQUIREMENTS = {
 
 
 class SimgradError(Exception):
-    """Something that the user can mend. The message says where, what, and what to do."""
+    """Something that the user can correct. The message says where, what, and what to do."""
 
 
 class InputError(SimgradError, ValueError):
@@ -47,7 +47,7 @@ def imported(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         library = module.partition(".")[0]
-        # A library that is there but broken is not mended by installing it.
+        # A library that is there but broken is not repaired by installing it.
         if error.name not in (library, module):
             raise SimgradError(
                 f"this needs {library}, which fails to load: {error}.\nRepair its installation."

@@ -15,7 +15,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def memory_limit() -> float:
-    """The machine's, the container's or the process's, in bytes, whichever is least."""
+    """Return the least of the machine's, the container's and the process's limits, in bytes."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
         if (own := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
@@ -35,7 +35,7 @@ def check_fits(what: str, needed: float, advice: str) -> None:
 
 
 def runs_that_fit(wanted: int, each: float, results: float) -> int:
-    """How many runs of `each` bytes may go side by side, beside the bytes of all `results`."""
+    """Return how many runs of `each` bytes fit at once, beside the bytes of all `results`."""
     if wanted * each + results <= _SURE_TO_FIT:
         return wanted
     fewer = "replications" if results > each else "agents or steps"

@@ -87,7 +87,7 @@ def explained(function: Callable[..., object]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def failure_ignored() -> Iterator[None]:
-    """For a run that no one asked for. A timeout or a signal is not that run's own failure."""
+    """Let a run that no one asked for fail. A timeout or a signal is not its own failure."""
     try:
         yield
     except Exception as error:

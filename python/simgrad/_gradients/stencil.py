@@ -20,16 +20,18 @@ def stencil(x: Floats, moves: Floats, low: Floats, high: Floats) -> tuple[Floats
     """
     low, high = np.minimum(x, low), np.maximum(x, high)
     room = np.minimum(np.abs(moves), (high - low) / 2)
-    middle, moves = np.clip(x, low + room, high - room), np.copysign(room, moves)
-    return np.clip(middle + moves, low, high), np.clip(middle - moves, low, high)
+    middle, moves = np.minimum(np.maximum(x, low + room), high - room), np.copysign(room, moves)
+    # Rounding could take a point a little past its bound.
+    up, down = np.minimum(np.maximum([middle + moves, middle - moves], low), high)
+    return up, down
 
 
 def central_differences(
     function: Callable[[Floats], Floats], x: Floats, moves: Floats, low: Floats, high: Floats
 ) -> Floats:
     """Return the change in `function` for each row of `moves`. It takes a row for each point."""
-    above, below = np.split(function(np.concatenate(stencil(x, moves, low, high))), 2)
-    return np.asarray((above - below) / 2)
+    values = function(np.concatenate(stencil(x, moves, low, high)))
+    return np.asarray((values[: len(moves)] - values[len(moves) :]) / 2)
 
 
 class DirectionalDifferences:

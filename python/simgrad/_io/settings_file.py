@@ -14,7 +14,7 @@ _MAX_VALUES = 2_000_000
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """In any Unicode encoding, and gzipped or not."""
+    """Read a file in any Unicode encoding, gzipped or not."""
     kind = Path(path.name.lower().removesuffix(".gz")).suffix
     if kind not in (".toml", ".yaml", ".yml"):
         raise InputError(f"{path}: the name of a settings file must end in .yaml, .yml or .toml.")

@@ -1,11 +1,7 @@
-"""What a simulation may be able to do beyond `run` and `vjp`.
-
-Estimators and workflows ask for one of these, never for a model's kind, so a simulation of your own
-can have them too. The arguments `x`, `seeds` and `cotangent` are those of `Simulation.vjp`.
-"""
+"""What a simulation may be able to do beyond `run` and `vjp`."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,11 +9,23 @@ from numpy.typing import ArrayLike, NDArray
 from simgrad._base.arrays import Floats
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import start_of
-from simgrad._protocol.simulation import Cotangent, Outputs, Shapes, Simulation
+from simgrad._protocol.simulation import (
+    Ability,
+    Cotangent,
+    ModalSimulation,
+    Outputs,
+    Shapes,
+    Simulation,
+)
 
 
 class Baseline(NamedTuple):
-    """The `outputs` of the runs at the point that was asked for, and the `seconds` they took."""
+    """The runs at the point that was asked for.
+
+    Attributes:
+        outputs: What they gave.
+        seconds: How long they took.
+    """
 
     outputs: Outputs
     seconds: float
@@ -38,7 +46,7 @@ class Dependence(NamedTuple):
 
 
 @runtime_checkable
-class HasAdjoint(Protocol):
+class HasAdjoint(Protocol, metaclass=Ability):
     """It can differentiate a run as it was taken, in its mode."""
 
     @property
@@ -72,7 +80,7 @@ class HasMoments(HasJacobian, Protocol):
 
 
 @runtime_checkable
-class HasGuesses(Protocol):
+class HasGuesses(Protocol, metaclass=Ability):
     """It gives cheap, biased guesses at the exact model's gradient through its decisions."""
 
     def dependence(self, names: Collection[str] | None) -> Dependence:
@@ -88,7 +96,7 @@ class HasGuesses(Protocol):
 
 
 @runtime_checkable
-class FindsJumps(Protocol):
+class FindsJumps(Protocol, metaclass=Ability):
     """It can tell which outputs jump as the parameters move, as an event model's counts do.
 
     Such a model may also fail or never end at other parameters, so differences guard its runs.
@@ -104,7 +112,7 @@ class FindsJumps(Protocol):
 
 
 @runtime_checkable
-class HasStep(Protocol):
+class HasStep(Protocol, metaclass=Ability):
     """It knows how long a finite difference should be."""
 
     @property
@@ -113,7 +121,7 @@ class HasStep(Protocol):
 
 
 @runtime_checkable
-class HasShapes(Protocol):
+class HasShapes(Protocol, metaclass=Ability):
     """It knows its outputs without a run."""
 
     def output_shapes(self) -> Shapes:
@@ -121,7 +129,7 @@ class HasShapes(Protocol):
 
 
 @runtime_checkable
-class HasTimes(Protocol):
+class HasTimes(Protocol, metaclass=Ability):
     """The first axis of each output that is not a single number is time."""
 
     def output_times(self) -> Floats:
@@ -129,7 +137,7 @@ class HasTimes(Protocol):
 
 
 @runtime_checkable
-class HasThreads(Protocol):
+class HasThreads(Protocol, metaclass=Ability):
     """It runs its replications side by side."""
 
     def with_threads(self, threads: int) -> Self:
@@ -137,7 +145,7 @@ class HasThreads(Protocol):
 
 
 @runtime_checkable
-class AdvancesMany(Protocol):
+class AdvancesMany(Protocol, metaclass=Ability):
     """It steps many of the runs that it started at once."""
 
     def advance_all(
@@ -147,7 +155,7 @@ class AdvancesMany(Protocol):
 
 
 @runtime_checkable
-class ExplainsNaN(Protocol):
+class ExplainsNaN(Protocol, metaclass=Ability):
     """It can name the line of the model that made a NaN."""
 
     def explain_nan(self, x: Floats, seed: int) -> None:
@@ -155,7 +163,7 @@ class ExplainsNaN(Protocol):
 
 
 @runtime_checkable
-class NoticesChanges(Protocol):
+class NoticesChanges(Protocol, metaclass=Ability):
     """It runs a user's function, whose data may change after it is built."""
 
     def as_it_is_now(self, needed: Collection[str] | None) -> Self:
@@ -166,7 +174,7 @@ class NoticesChanges(Protocol):
 
 
 @runtime_checkable
-class DefinesObjective(Protocol):
+class DefinesObjective(Protocol, metaclass=Ability):
     """It adds the objective to a model's outputs, so two objectives of one name may differ."""
 
     @property
@@ -175,7 +183,7 @@ class DefinesObjective(Protocol):
 
 
 @runtime_checkable
-class HasFingerprint(Protocol):
+class HasFingerprint(Protocol, metaclass=Ability):
     """It can tell what its objective computes."""
 
     def objective_fingerprint(self) -> Any:
@@ -184,13 +192,13 @@ class HasFingerprint(Protocol):
 
 def mode_of(simulation: object) -> Mode:
     """A simulation that has no modes is exact."""
-    return getattr(simulation, "mode", exact) if hasattr(simulation, "with_mode") else exact
+    return simulation.mode if isinstance(simulation, ModalSimulation) else exact
 
 
 def in_mode(simulation: Simulation, mode: Mode) -> Simulation:
     """A simulation that has no modes stays as it is."""
-    with_mode = getattr(simulation, "with_mode", None)
-    return with_mode(mode) if with_mode and hasattr(simulation, "mode") else simulation
+    is_other = isinstance(simulation, ModalSimulation) and simulation.mode != mode
+    return cast(ModalSimulation, simulation).with_mode(mode) if is_other else simulation
 
 
 def shapes_of(simulation: Simulation, x: Floats | None = None, seed: int = 0) -> Shapes:

@@ -18,7 +18,7 @@ from simgrad._protocol.abilities import HasThreads, in_mode
 from simgrad._protocol.estimator import Gradient, HasEstimator
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.objective import Objective, OutputFunction, WithObjective
-from simgrad._protocol.simulation import Simulation, TimedSimulation
+from simgrad._protocol.simulation import ModalSimulation, Simulation, TimedSimulation
 from simgrad._protocol.wrappers import WithEstimator
 
 AnyModel = Any
@@ -97,9 +97,7 @@ def adjusted(simulation: Any, options: Options) -> Simulation:
         threads = thread_count(options.threads)
         if isinstance(simulation, HasThreads):
             simulation = simulation.with_threads(threads)
-    is_whole = hasattr(simulation, "vjp") and (
-        hasattr(type(simulation), "estimator") or hasattr(simulation, "estimator")
-    )
+    is_whole = isinstance(simulation, Simulation)
     if isinstance(simulation, HasEstimator):
         if options.gradient is not None:
             simulation = simulation.with_gradient(options.gradient)
@@ -111,7 +109,7 @@ def adjusted(simulation: Any, options: Options) -> Simulation:
         if options.steps != simulation.steps:
             simulation = simulation.with_steps(options.steps)
     if options.mode is not None:
-        if options.mode != exact and not hasattr(simulation, "with_mode"):
+        if options.mode != exact and not isinstance(simulation, ModalSimulation):
             raise InputError("this model has no modes, so it can only run exactly.")
         simulation = in_mode(simulation, options.mode)
     if callable(options.objective):

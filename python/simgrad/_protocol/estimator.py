@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import check_choice
 from simgrad._protocol.abilities import Baseline
-from simgrad._protocol.simulation import Cotangent, Outputs, listed_seeds, twin_of
+from simgrad._protocol.simulation import Ability, Cotangent, Outputs, listed_seeds, twin_of
 
 Names = Collection[str] | None
 Selector = Callable[[Outputs], list[str]]
@@ -107,7 +107,7 @@ def as_estimator(gradient: Gradient) -> Estimator:
 
 
 @runtime_checkable
-class HasEstimator(Protocol):
+class HasEstimator(Protocol, metaclass=Ability):
     """Its `vjp` is that of an `Estimator`, which can be exchanged."""
 
     @property

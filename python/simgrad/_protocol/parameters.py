@@ -56,7 +56,11 @@ class Parameter:
         return self.start.shape
 
     def named(self, name: str) -> "Parameter":
-        """Return a copy that is called `name`."""
+        """Return a copy under another name.
+
+        Args:
+            name: What the copy is called.
+        """
         return Parameter(name, self.start, self.low, self.high, scale=self.scale)
 
 

@@ -1,9 +1,11 @@
 """What every workflow knows of a model: parameters and seeds go in, and outputs come out."""
 
+import abc
 import copy
+import functools
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Protocol, Self, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,9 +22,27 @@ Thing = TypeVar("Thing")
 
 MAX_REPLICATIONS = 10_000_000
 
+if TYPE_CHECKING:
+    Ability = abc.ABCMeta
+else:
+
+    class Ability(type(Protocol)):
+        """The type of protocols. Python's own `isinstance` would take longer than a short run."""
+
+        def __instancecheck__(cls, thing):
+            if not cls._is_protocol:  # A user's class may derive from a protocol.
+                return super().__instancecheck__(thing)
+            kind = type(thing)
+            return all(hasattr(kind, name) or hasattr(thing, name) for name in _members(cls))
+
+
+@functools.cache
+def _members(protocol: type) -> set[str]:
+    return {name for base in protocol.__mro__ for name in vars(base) if not name.startswith("_")}
+
 
 @runtime_checkable
-class Simulation(Protocol):
+class Simulation(Protocol, metaclass=Ability):
     """A model, ready to run. Each seed is one replication, and each output has a row per seed."""
 
     @property

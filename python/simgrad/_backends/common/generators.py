@@ -113,7 +113,7 @@ def _seeds_a_generator(frame: FrameType, event: str, called: Any) -> bool:
 
 
 def _blamed(innermost: FrameType) -> list[Line]:
-    """The user's line, unless a library made the generator for ends of its own."""
+    """Return the user's line, unless a library made the generator for ends of its own."""
     frames: list[FrameType] = []
     for frame, _ in traceback.walk_stack(innermost):
         if frame.f_code.co_filename == __file__:

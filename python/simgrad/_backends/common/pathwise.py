@@ -40,9 +40,18 @@ class Pathwise(Estimating, abc.ABC):
         return weighted(found, cotangent, self._width)
 
     def with_mode(self, mode: Mode) -> Self:
-        """Return a copy that takes its decisions in `mode`."""
+        """Return a copy in another mode.
+
+        Args:
+            mode: How the copy takes its decisions.
+        """
         return twin_of(self, mode=mode)
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
-        """See `Simulation.run` for `x` and `seeds`."""
+        """Return the outputs by name, each with a row per seed.
+
+        Args:
+            x: All parameters in one vector, or one such row per seed.
+            seeds: One for each replication.
+        """
         return self.jacobian(x, seeds, ())[0]

@@ -3,7 +3,7 @@
 Infinitesimal perturbation analysis, the pathwise gradient, is unbiased if each replication's output
 is continuous in the parameters. A `max` that is written with `if` is; a count is not. The code does
 not tell them apart, so a few replications are moved along segments: some at random, and some across
-the nearest tie of each comparison in the code. Where an output changes by more than its slopes
+the nearest tie of each comparison in the code. Where an output changes by more than its derivatives
 explain, bisection shows whether that is a bend or a jump.
 
 A survey whose time is spent keeps to the least that crosses a tie of each comparison. Long
@@ -57,7 +57,7 @@ class Sample(NamedTuple):
     """One replication. `ties` has a comparison's site, its margin and that margin's gradient."""
 
     values: Outputs
-    slopes: Outputs
+    derivatives: Outputs
     ties: list[tuple[Hashable, float, Floats]]
 
 
@@ -67,7 +67,7 @@ Sampler = Callable[[Floats, Watch, bool], Sample | None]
 
 class _Point(NamedTuple):
     values: Outputs
-    slopes: Outputs
+    derivatives: Outputs
 
 
 class _Segment(NamedTuple):
@@ -110,7 +110,7 @@ def jumping(
 
 
 def unusual_seeds(outputs: Outputs, names: Collection[str], seeds: Sequence[int]) -> list[int]:
-    """Those with an output's extremes. A path that is rare and matters tends to be among them."""
+    """Return the seeds of an output's extremes, which tend to take the rare paths that matter."""
     totals = (outputs[name].reshape(len(seeds), -1).sum(axis=1) for name in names)
     places = [int(place) for own in totals for place in (own.argmax(), own.argmin())]
     return [seeds[place] for place in dict.fromkeys(places)][:_MAX_UNUSUAL_SEEDS]
@@ -141,7 +141,7 @@ class _Survey:
         self._bases: dict[int, _Point] = {}
 
     def jumps(self, names: Collection[str], count: int, unusual: Sequence[int]) -> dict[str, bool]:
-        """For each output that jumps, whether the draws changed their order there."""
+        """Say, for each output that jumps, whether the draws changed their order there."""
         found: dict[str, bool] = {}
         for segment in self._segments(count, unusual):
             at = functools.cache(functools.partial(self._point, segment))
@@ -189,7 +189,7 @@ class _Survey:
     def _ties(
         self, count: int, unusual: Sequence[int], effort: int
     ) -> tuple[list[list[_Tie]], bool]:
-        """Each site's, from the nearest on; and whether the model may also decide unseen."""
+        """Return each site's ties, nearest first, and whether the model may also decide unseen."""
         ties: dict[Hashable, list[_Tie]] = defaultdict(list)
         reads_values = False
         seeds = seeds_for(Purpose.SETUP, 0, max(count, _MAX_SEEDS_TO_LOOK_FURTHER))
@@ -199,7 +199,7 @@ class _Survey:
                 self._x = self._asked
                 base = self._sample(self._x, watch := Watch(seed, self._aligns), True)
             if base:
-                self._bases[seed] = _Point(base.values, base.slopes)
+                self._bases[seed] = _Point(base.values, base.derivatives)
                 for site, margin, gradient in base.ties:
                     moves = self._to(margin, gradient)
                     ties[site] += [_Tie(seed, margin, gradient, move) for move in moves]
@@ -216,21 +216,23 @@ class _Survey:
         return [sorted(own, key=lambda tie: self._length(tie.move)) for own in near], reads_values
 
     def _to(self, margin: float, gradient: Floats) -> list[Floats]:
-        """A move somewhat past the tie, by Newton's step, if that is within reach."""
+        """Return a move somewhat past the tie, by Newton's step, if that is within reach."""
         signs = -np.sign(margin * np.nan_to_num(gradient))
         room = np.where(signs > 0, self._high - self._x, self._x - self._low) * signs
         change = abs(float(room @ gradient))
         return [room * min(_OVERSHOOT * abs(margin) / change, 1.0)] if change > abs(margin) else []
 
     def _point(self, segment: _Segment, share: float) -> _Point | None:
-        """Its slopes are along the segment."""
+        """Its derivatives are along the segment."""
         point, move = self._bases[segment.seed], segment.last - segment.first
         if share or segment.first is not self._x:
             watch = Watch(segment.seed, self._aligns)
             if (found := self._sample(segment.first + share * move, watch, False)) is None:
                 return None
-            point = _Point(found.values, found.slopes)
-        return point._replace(slopes={name: own @ move for name, own in point.slopes.items()})
+            point = _Point(found.values, found.derivatives)
+        return point._replace(
+            derivatives={name: own @ move for name, own in point.derivatives.items()}
+        )
 
     def _draws(self, segment: _Segment, share: float) -> list[str]:
         watch = Watch(segment.seed, False, lists=True)
@@ -247,16 +249,16 @@ class _Survey:
 def _jump_in(
     at: Callable[[float], _Point | None], name: str, length: float, is_spent: Callable[[], bool]
 ) -> tuple[float, float] | None:
-    """The two sides of a jump. What the slopes leave unexplained shrinks with a bend's interval,
+    """The two sides of a jump. What the derivatives leave unexplained shrinks with a bend's interval,
     grows at a pole, and stays the same across a jump. In haste it is enough that it keeps about
     half, as with many jumps: differences are right for a bend too."""
 
     def misses(begin: float, end: float) -> tuple[float, bool]:
-        """By how much the trapezoid rule misses, and whether a bend alone may be the cause."""
+        """Return how far the trapezoid rule misses, and whether a kink alone may be the cause."""
         a, b = at(begin), at(end)
         if a is None or b is None or a.values[name].shape != b.values[name].shape:
             return 0.0, True
-        first, last, width = a.slopes[name], b.slopes[name], end - begin
+        first, last, width = a.derivatives[name], b.derivatives[name], end - begin
         miss = np.abs(b.values[name] - a.values[name] - width * (first + last) / 2)
         rounding = 1e-12 * np.abs(a.values[name]) + 1e-8 * (np.abs(first) + np.abs(last)) / length
         miss = np.where(miss > rounding, miss, 0.0)

@@ -81,10 +81,10 @@ class EventModel(Pathwise, UserFunction):
         if not np.isfinite(rows).all():
             raise InputError("the parameters must hold no NaN and no infinity.")
         self._replay.check(self._exact_values, rows[0], len(listed))
-        shapes, values, slopes = self._explained(self.mode, rows, listed, outputs)
+        shapes, values, derivatives = self._explained(self.mode, rows, listed, outputs)
         check_output_names(outputs or (), shapes)
         wanted = {k: (*shapes[k], self._width) for k in shapes if outputs is None or k in outputs}
-        return split(np.array(values, float), shapes), split(np.array(slopes), wanted)
+        return split(np.array(values, float), shapes), split(np.array(derivatives), wanted)
 
     def _explained(
         self, mode: Mode, rows: Floats, seeds: list[int], outputs: Collection[str] | None
@@ -124,13 +124,15 @@ class EventModel(Pathwise, UserFunction):
         with _running(mode, watch if finds_ties else None):
             _, flat = recording.record(WatchedScalar if finds_ties else Scalar, x.tolist(), call)
         values = {name: np.array(list(map(plain, flat[name])), float) for name in names}
-        slopes = {name: recording.jacobian(flat[name]).reshape(-1, self._width) for name in names}
+        derivatives = {
+            name: recording.jacobian(flat[name]).reshape(-1, self._width) for name in names
+        }
         ties = []
         if closest := watch.closest():
             sides = recording.jacobian([side for _, *both in closest for side in both])
             for (site, a, b), own in zip(closest, sides.reshape(-1, 2, self._width), strict=True):
                 ties.append((site, plain(a) - plain(b), own[0] - own[1]))
-        return Sample(values, slopes, ties)
+        return Sample(values, derivatives, ties)
 
     def _replicate(
         self, is_exact: bool, rows: Floats, seeds: list[int], outputs: Collection[str] | None
@@ -140,7 +142,7 @@ class EventModel(Pathwise, UserFunction):
         if differentiates or not is_exact:
             recording = _core.Recording(None if is_exact else Condition.comparing)
         shapes: Shapes = {}
-        values, slopes = [], []
+        values, derivatives = [], []
         for row, seed in zip(rows, seeds, strict=True):
 
             def call(numbers: list[Any], seed: int = seed) -> Any:
@@ -152,8 +154,8 @@ class EventModel(Pathwise, UserFunction):
             values.append([plain(v) for name in shapes for v in flat[name]])
             if recording and differentiates:
                 names = [name for name in shapes if outputs is None or name in outputs]
-                slopes.append(recording.jacobian([v for name in names for v in flat[name]]))
-        return shapes, values, slopes
+                derivatives.append(recording.jacobian([v for name in names for v in flat[name]]))
+        return shapes, values, derivatives
 
     def _call(self, numbers: list[Any], seed: int) -> Any:
         if self._is_checked:

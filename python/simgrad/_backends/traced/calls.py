@@ -186,7 +186,7 @@ def _lifted(values: Mapping[str, Any], what: str) -> Arrays:
 
 
 def _single_draws(fields: Mapping[str, Any], arrays: Arrays) -> dict[str, Line]:
-    """The fields that start as a draw with no size. Beside agents, that is surely a slip."""
+    """Find the fields that start as a draw with no size. Beside agents, that is a mistake."""
     lines = {
         name: value._line
         for name, value in fields.items()

@@ -54,7 +54,11 @@ class Param(Array):
         return self._parameter.start
 
     def named(self, name: str) -> Parameter:
-        """Return the `Parameter` that it declares, which is called `name`."""
+        """Return the `Parameter` that it declares.
+
+        Args:
+            name: What that is called.
+        """
         return self._parameter.named(name)
 
     @property
@@ -89,18 +93,43 @@ class Substep(Part):
     """A named part of a step: agents observe, choose an action, and the state changes."""
 
     def observe(self, s: State, t: Array) -> Any:
-        """Return what the agents see of the state `s` in step `t`. The default is all of it."""
+        """Return what the agents see. The default is the whole state.
+
+        Args:
+            s: The state before the step.
+            t: The number of the step, from 0.
+        """
         return s
 
     def choose(self, seen: Any, t: Array, rng: Random) -> Any:
-        """Return the agents' action in step `t`, from what they have `seen` and from `rng`."""
+        """Return the agents' action.
+
+        Args:
+            seen: What `observe` returned.
+            t: The number of the step, from 0.
+            rng: The step's random numbers.
+        """
         return seen
 
     def transition(self, s: State, action: Any, t: Array, rng: Random) -> State:
-        """Return the state that follows `s` by the `action` in step `t`, drawing from `rng`."""
+        """Return the next state.
+
+        Args:
+            s: The state before the step.
+            action: What `choose` returned.
+            t: The number of the step, from 0.
+            rng: The step's random numbers.
+        """
         raise Mistake(f"{type(self).__name__} has no transition.\nAdd one that returns the state.")
 
     def __call__(self, s: State, t: Array, rng: Random) -> State:
+        """Observe, choose, and return the next state.
+
+        Args:
+            s: The state before the step.
+            t: The number of the step, from 0.
+            rng: The step's random numbers.
+        """
         return self.transition(s, self.choose(self.observe(s, t), t, rng), t, rng)
 
 
@@ -109,8 +138,6 @@ Step = Callable[[State, Array, Random], State]
 
 class Model(Part):
     """A simulation in steps. Write `start`, and `step` or `substeps`.
-
-    Below, `s` is the state, `t` the number of the step, from 0, and `rng` its random numbers.
 
     Attributes:
         steps: The length of a run, unless a workflow is given another.
@@ -139,11 +166,21 @@ class Model(Part):
     lead: float | None = None
 
     def start(self, rng: Random) -> State:
-        """Return the first state, which may be drawn from `rng`."""
+        """Return the first state.
+
+        Args:
+            rng: The random numbers of the start.
+        """
         raise Mistake(f"{type(self).__name__} has no start.\nAdd one that returns an sg.State.")
 
     def step(self, s: State, t: Array, rng: Random) -> State:
-        """Return the state that follows `s` in step `t`, drawing from `rng`."""
+        """Return the next state. By default the `substeps` run in turn.
+
+        Args:
+            s: The state before the step.
+            t: The number of the step, from 0.
+            rng: The step's random numbers.
+        """
         if not self.substeps:
             raise Mistake(f"{type(self).__name__} has no step.\nAdd one, or give it substeps.")
         for name, substep in self.substeps.items():
@@ -153,19 +190,36 @@ class Model(Part):
         return s
 
     def observe(self, s: State) -> Mapping[str, Like]:
-        """Return what to record of each state `s`. The default is each field's sum."""
+        """Return what to record, by name. The default is each field's sum.
+
+        Args:
+            s: The state at the start, or after a step.
+        """
         return {name: lift(value).sum() for name, value in fields_of(s)}
 
     def summarize(self, out: Mapping[str, Array]) -> Mapping[str, Like]:
-        """Return single numbers for a whole run. `out` is what it observed, with a row per time."""
+        """Return single numbers for a whole run, by name.
+
+        Args:
+            out: What was observed, with a row per time.
+        """
         return {}
 
     def for_data(self, duration: float, weekday: int) -> Self:
-        """Return the model for data of this `duration`, from the end of `weekday`, 0 for Monday."""
+        """Return the model that a calibration is to fit. The default is this one.
+
+        Args:
+            duration: The time that the data and the forecast span.
+            weekday: The day at whose end a run starts, 0 for Monday.
+        """
         return self
 
     def swap(self, **substeps: Step) -> Self:
-        """Return a copy with these `substeps` replaced. The rest keep their random numbers."""
+        """Return a copy with some substeps replaced. The rest keep their random numbers.
+
+        Args:
+            **substeps: The new ones, by name.
+        """
         for name in substeps:
             if name not in self.substeps:
                 raise InputError(f'there is no substep "{name}", only {", ".join(self.substeps)}.')

@@ -97,7 +97,7 @@ class Workers:
         return {id(content): sent.held[worker], **inner}
 
     def _slots(self) -> list[str]:
-        """An address for each thread, with the workers in turn."""
+        """Return an address for each thread, with the workers in turn."""
         deadline = time.monotonic() + _SECONDS_WITHOUT_WORKERS
         while not (threads := self._threads()):
             if time.monotonic() > deadline:

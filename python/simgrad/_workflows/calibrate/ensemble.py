@@ -56,32 +56,32 @@ def ensemble_of(study: Study, runs: list[Floats], size: int) -> Ensemble:
     centres = unknowns.centre + unknowns.spread * random.normal(size=(size, len(u)))
     seeds = [study.surviving_seeds(number, size, (1 + number) << 32) for number in range(len(runs))]
 
-    def judged(members: Floats) -> tuple[Floats, Floats, Floats]:
-        """Their misfits, their whole costs, and minus half the costs' slopes."""
-        misfits, pulls = np.zeros(size), (centres - members) * precision
+    def evaluated(members: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return their misfits, their whole costs, and minus half the costs' gradients."""
+        misfits, descents = np.zeros(size), (centres - members) * precision
         for number, region in enumerate(study.regions):
             misses = targets[number] - region.curves(unknowns.x(members, number), seeds[number])
             misses = np.where(
                 region.known, np.clip(np.nan_to_num(misses, nan=1e50), -1e50, 1e50), 0
             )
             misfits += np.einsum("mkt,kt->m", misses**2, weights[number])
-            pulls += np.einsum("mkt,ktu->mu", misses, gains[number], optimize=True)
-        return misfits, misfits + (members - centres) ** 2 @ precision, pulls
+            descents += np.einsum("mkt,ktu->mu", misses, gains[number], optimize=True)
+        return misfits, misfits + (members - centres) ** 2 @ precision, descents
 
-    members, reaches = np.tile(u, (size, 1)), np.full(size, _LONGEST_STEP)
-    misfits, costs, pulls = judged(members)
-    stiffness, axes = np.linalg.eigh(curvature)
+    members, radii = np.tile(u, (size, 1)), np.full(size, _LONGEST_STEP)
+    misfits, costs, descents = evaluated(members)
+    eigenvalues, axes = np.linalg.eigh(curvature)
     for refit in range(_REFITS):
         study.tell(refit / _REFITS)
-        steps = _steps_within(reaches, pulls @ axes, stiffness) @ axes.T
+        steps = _steps_within(radii, descents @ axes, eigenvalues) @ axes.T
         tried = unknowns.within(members + steps)
-        new_misfits, new_costs, new_pulls = judged(tried)
+        new_misfits, new_costs, new_descents = evaluated(tried)
         # A run's cost is rough, so taking gains alone would leave members where they began.
         won = new_costs < np.maximum(costs, _AS_GOOD * np.median(costs))
         members[won], misfits[won], costs[won] = tried[won], new_misfits[won], new_costs[won]
-        pulls[won] = new_pulls[won]
-        reaches = np.where(
-            won, np.minimum(1.5 * reaches, _LONGEST_STEP), np.linalg.norm(steps, axis=1) / 2
+        descents[won] = new_descents[won]
+        radii = np.where(
+            won, np.minimum(1.5 * radii, _LONGEST_STEP), np.linalg.norm(steps, axis=1) / 2
         )
 
     kept = np.flatnonzero(misfits <= _ASTRAY * np.median(misfits))
@@ -97,18 +97,18 @@ def ensemble_of(study: Study, runs: list[Floats], size: int) -> Ensemble:
     return Ensemble(members[kept], bands, others, noises, covariance)
 
 
-def _steps_within(reaches: Floats, pulls: Floats, stiffness: Floats) -> Floats:
-    """Levenberg's, on the curvature's axes. A short one still goes all the way on stiff axes."""
-    stiffness = np.maximum(stiffness, 1e-9)
-    dampings = np.zeros((len(pulls), 1))
+def _steps_within(radii: Floats, descents: Floats, eigenvalues: Floats) -> Floats:
+    """Return Levenberg's steps within a trust region, on the eigenvectors of the curvature."""
+    eigenvalues = np.maximum(eigenvalues, 1e-9)
+    dampings = np.zeros((len(descents), 1))
     for _ in range(8):  # Newton's method on the inverse of the length, which is nearly linear.
-        steps = pulls / (stiffness + dampings)
+        steps = descents / (eigenvalues + dampings)
         lengths = np.linalg.norm(steps, axis=1)
-        slopes = np.sum(steps**2 / (stiffness + dampings), axis=1) + 1e-300
+        derivatives = np.sum(steps**2 / (eigenvalues + dampings), axis=1) + 1e-300
         dampings[:, 0] += (
-            np.maximum(lengths / np.maximum(reaches, 1e-9) - 1, 0) * lengths**2 / slopes
+            np.maximum(lengths / np.maximum(radii, 1e-9) - 1, 0) * lengths**2 / derivatives
         )
-    return np.asarray(pulls / (stiffness + dampings))
+    return np.asarray(descents / (eigenvalues + dampings))
 
 
 def _noise(study: Study, region: int, target: int, curves: Floats, jacobian: Floats) -> Noise:

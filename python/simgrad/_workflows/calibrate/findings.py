@@ -14,7 +14,7 @@ from simgrad._workflows.calibrate.study import Study
 
 
 def _ends(samples: Floats | None, level: float, shape: tuple[int, ...] = ()) -> Floats:
-    """The low end, the median and the high end."""
+    """Return the low end, the median and the high end."""
     if samples is None:
         return np.full((3, *shape), np.nan)
     return np.asarray(np.quantile(samples, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0))

@@ -41,12 +41,12 @@ class Loss:
         return cls(name, region.y, is_count[:, None], excess)
 
     def variance(self, mean: Floats) -> Floats:
-        """Up to the dispersion."""
+        """Return the variance function, which the dispersion multiplies."""
         counts = np.maximum(mean, 0) + _FLOOR
         return np.where(self.is_count, counts + self.excess * counts**2, 1.0)
 
     def deviance(self, mean: Floats) -> Floats:
-        """Of each series."""
+        """Return the deviance of each series."""
         y, counts = np.maximum(self.y, 0) + _FLOOR, np.maximum(mean, 0) + _FLOOR
         size = 1 / np.maximum(self.excess, 1e-12)
         rest = (y + size) * np.log1p((y - counts) / (counts + size))
@@ -55,18 +55,18 @@ class Loss:
         return np.asarray(np.maximum(np.where(np.isnan(self.y), 0, terms).sum(axis=-1), least))
 
     def value(self, mean: Floats) -> Floats:
-        """Minus the log-likelihood, at the best dispersions. `mean` may have more axes first."""
+        """Return the negative log-likelihood at the best dispersions. `mean` may have rows."""
         with np.errstate(all="ignore"):
             total = 0.5 * np.sum(self._points * np.log(self.deviance(mean)), axis=-1)
         return np.where(np.isfinite(total), total, np.inf)
 
     def weights(self, mean: Floats) -> Floats:
-        """The slope of `value` is these times mean minus data. They are 0 where there are none."""
+        """The gradient of `value` is these times mean minus data. They are 0 without data."""
         dispersion = (self.deviance(mean) / self._points)[..., None]
         return np.where(np.isnan(self.y), 0.0, 1 / (dispersion * self.variance(mean)))
 
     def refined(self, mean: Floats) -> Self:
-        """With the negative binomial's size from the residuals, by their second moments."""
+        """Return it with the negative binomial's size estimated by the method of moments."""
         if not self.excess.any():
             return self
         counts = np.where(np.isnan(self.y), np.nan, mean + _FLOOR)

@@ -29,7 +29,7 @@ class Noise:
 
 
 def noise_of(residuals: Floats, variance: Floats, explained: Floats, times: Floats) -> Noise:
-    """By restricted likelihood. `explained` is a root of the covariance that has other causes."""
+    """Fit it by restricted likelihood. `explained` is a root of the covariance of other causes."""
     scaled, others = residuals / np.sqrt(variance), explained / np.sqrt(variance)[:, None]
     dispersions = _DISPERSIONS * max(float(np.mean(scaled**2)), 1e-30)
     fits = []

@@ -25,7 +25,7 @@ def errors(y: Floats, predicted: Floats) -> dict[str, float]:
 
 
 def interval_score(y: Floats, quantiles: Floats) -> float:
-    """The weighted one, as twice the mean pinball loss. `quantiles` has a row for each of ours."""
+    """Return the weighted interval score, which is twice the mean pinball loss."""
     misses = y - quantiles
     return float(2 * np.mean(misses * (QUANTILES[:, None] - (misses < 0))))
 
@@ -33,7 +33,7 @@ def interval_score(y: Floats, quantiles: Floats) -> float:
 def held_out(
     regions: Sequence[Region], bands: Sequence[Floats], level: float
 ) -> dict[str, Any] | None:
-    """Beside the last value, whose intervals come from its own past errors as many steps ahead."""
+    """Score the forecast, and one of no change, whose intervals come from its past errors."""
     y, ours, naive, inside = [], [], [], []
     for region, band in zip(regions, bands, strict=True):
         spans = region.times - np.maximum(

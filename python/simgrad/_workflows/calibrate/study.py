@@ -39,11 +39,11 @@ class Study:
         return list(seeds_for(purpose, self.seed, count, skip))
 
     def mean(self, region: int, z: Floats, seeds: list[int]) -> Floats:
-        """For each row of `z`, on the same seeds."""
+        """Return the mean curve for each row of `z`, on common seeds."""
         return self._counted(region, z, seeds)[0]
 
     def _counted(self, region: int, z: Floats, seeds: list[int]) -> tuple[Floats, Floats]:
-        """The mean of the runs that count, and their share."""
+        """Return the mean of the runs that count, and their share."""
         x = np.repeat(self.unknowns.scales[region].x_of(z), len(seeds), axis=0)
         curves = self.regions[region].curves(x, seeds * len(z))
         curves = curves.reshape(len(z), len(seeds), *curves.shape[1:])
@@ -51,7 +51,7 @@ class Study:
         return curves.mean(axis=1, where=alive[..., None, None]), alive.mean(axis=1)
 
     def costs(self, points: Floats, seeds: list[int]) -> Floats:
-        """Of each row."""
+        """Return the negative log-posterior of each row."""
         total = np.array([self.unknowns.penalty(u) for u in points])
         for number, loss in enumerate(self.losses):
             mean, share = self._counted(number, self.unknowns.z(points, number), seeds)
@@ -59,7 +59,7 @@ class Study:
         return total
 
     def dying_share(self, region: int, seeds: list[int]) -> float:
-        """At the best fit."""
+        """Return the share of runs that die out at the best fit."""
         return 1 - float(self._survive(region, seeds).mean())
 
     def _survive(self, region: int, seeds: list[int]) -> NDArray[np.bool_]:
@@ -67,7 +67,7 @@ class Study:
         return own.survive(own.curves(np.tile(x, (len(seeds), 1)), seeds))
 
     def surviving_seeds(self, region: int, count: int, skip: int) -> list[int]:
-        """Fresh ones, on which the run at the best fit does not die out."""
+        """Return fresh seeds on which the run at the best fit does not die out."""
         found: list[int] = []
         while len(found) < count:  # The largest run of each batch survives.
             seeds = self.seeds(count, skip, Purpose.SCORE)
@@ -76,7 +76,7 @@ class Study:
         return found[:count]
 
     def jacobian(self, region: int, u: Floats, seeds: list[int]) -> Floats:
-        """Of the mean curve by u, from differences on common random numbers. Unknowns come last."""
+        """Return that of the mean curve by `u`, from central differences. Unknowns come last."""
         scale, z = self.unknowns.scales[region], self.unknowns.z(u, region)
         step = np.minimum(_DIFFERENCE, (scale.high - scale.low) / 2)
         mean = partial(self.mean, region, seeds=seeds)

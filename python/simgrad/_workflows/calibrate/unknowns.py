@@ -18,7 +18,7 @@ from simgrad._io.settings import check_bounds
 from simgrad._protocol.parameters import by_name, labels_of, point_of, typical_sizes
 from simgrad._workflows.calibrate.region import Region
 
-# Of the prior that every unknown has, so that one which the data say nothing about stays finite.
+# Every unknown has a prior of this deviation, so that one which is not identifiable stays finite.
 WIDE = 3.0
 _LOWEST_LOGARITHM = 15.0
 _HIDDEN = 4
@@ -27,7 +27,7 @@ _STEP = 1e-5
 
 @dataclass(frozen=True)
 class Choices:
-    """By the parameters' names. Each field is described in docs/calibrate.md."""
+    """The arguments of `calibrate` that say what is fitted, by the parameters' names."""
 
     fixed: Mapping[str, ArrayLike] = field(default_factory=dict)
     free: Collection[str] = ()
@@ -105,7 +105,7 @@ class Scale:
             return np.where(self.is_log, np.log(values), values / self._unit)
 
     def x_of(self, z: Floats) -> Floats:
-        """All of the model's parameters. `z` may have rows."""
+        """Return all of the model's parameters. `z` may have rows."""
         x = np.tile(self._x, (*z.shape[:-1], 1))
         values = np.where(self.is_log, np.exp(np.minimum(z, 700)), z * self._unit)
         x[..., self.free] = np.clip(values, self._low, self._high)
@@ -187,7 +187,7 @@ class Unknowns:
 
 
 def _standardised(features: Mapping[str, ArrayLike], regions: Iterable[str]) -> Floats:
-    """With a 1 after them, for the biases."""
+    """A column of ones follows the features, for the biases."""
     try:
         by_region = {plain(name): own for name, own in features.items()}
         rows = np.array([np.ravel(by_region[plain(name)]) for name in regions], float)

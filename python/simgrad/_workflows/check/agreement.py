@@ -21,7 +21,7 @@ _RUNS_PER_STEP = 10
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    """`slopes` has the exact model's slope for each seed. `bend` is what the step's length adds."""
+    """`slopes` has each seed's finite difference. `bend` is the bias that curvature gives it."""
 
     name: str
     vector: Floats
@@ -31,7 +31,7 @@ class Direction:
 
 @dataclass(frozen=True)
 class Slope:
-    """The objective's slope along one direction, per unit of scale, with 95% intervals."""
+    """A directional derivative of the objective, per unit of scale, with 95% intervals."""
 
     direction: str
     gradient: Interval

@@ -14,7 +14,7 @@ _MAX_NAMES = 10
 def blind_parameters(
     probe: Probe, values: Floats, gradients: Floats, random: np.random.Generator
 ) -> tuple[list[str], int]:
-    """Their names, and how many more with a zero gradient were left untested."""
+    """Return their names, and how many more with a zero gradient were left untested."""
     noise = _NEGLIGIBLE * float(np.nanmax(np.abs(values)))
     zero = np.flatnonzero(np.all(np.nan_to_num(np.abs(gradients)) <= noise, axis=0))
     groups = [zero] if len(zero) else []

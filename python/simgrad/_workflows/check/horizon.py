@@ -34,7 +34,7 @@ class Horizon:
 def horizons(
     probe: Probe, mode: Mode | None, gradients: Floats, directions: Sequence[Direction]
 ) -> list[Horizon]:
-    """From the shortest run to the whole one, whose `gradients` are given."""
+    """Go from the shortest run to the whole one, whose `gradients` are given."""
     simulation = probe.problem.simulation
     steepest = max(directions, key=lambda direction: _size(direction.slopes[:, None]))
     length = float(np.linalg.norm(steepest.vector)) or 1.0

@@ -85,7 +85,7 @@ def _check(probe: Probe, slopes: Sequence[float], seed: int, tell: Progress) -> 
     values = probe.values(probe.x)
     if np.sum(~np.isnan(values)) < 2:
         explain_nan(probe.problem, probe.x, probe.seeds[int(np.argmax(np.isnan(values)))])
-        raise InputError("nearly every run gives NaN or infinity.\nMend the model first.")
+        raise InputError("nearly every run gives NaN or infinity.\nCorrect the model first.")
     random = generator_for(Purpose.CHECK, seed)
     modes, findings = _modes_to_try(probe, slopes)
     directions = _directions(probe, modes, random)

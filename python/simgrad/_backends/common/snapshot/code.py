@@ -28,7 +28,7 @@ class Uses(NamedTuple):
 
 
 def is_library(module: str) -> bool:
-    """Whether that module is Python's own, or installed, and so is taken not to change."""
+    """Say whether a module is Python's own or installed, and so is taken not to change."""
     package = module.partition(".")[0]
     file = getattr(sys.modules.get(package), "__file__", None)
     file = getattr(sys.modules.get(module), "__file__", file)

@@ -132,7 +132,7 @@ class _Writer(pickle.Pickler):
         return _shared, (len(self.shared) - 1,)
 
     def _by_name(self, thing: object, module: str) -> Recipe | None:
-        """For one of a library's own objects, such as the generator of `random`."""
+        """Refer by name to one of a library's own objects, such as the generator of `random`."""
         if module not in self._names:
             members = vars(sys.modules[module]) if is_library(module) else {}
             self._names[module] = {id(value): name for name, value in members.items()}

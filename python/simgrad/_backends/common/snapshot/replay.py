@@ -60,7 +60,7 @@ class Replay(SentOnce):
         self._checked_at = time.perf_counter()
 
     def check(self, run: RunOnce, x: Floats, count: int) -> None:
-        """Comes before `count` replications at `x`. It is put off while it would cost too much."""
+        """Check before `count` replications at `x`, unless that would cost too much."""
         started = time.perf_counter()
         credit = self._credit + _SHARE_OF_TIME * (started - self._checked_at)
         cost = (len(self._runs) - _SHARE_OF_TIME * count) * self._seconds_per_run
@@ -100,5 +100,5 @@ def _has_changed(run: Callable[[], Outputs], before: Outputs) -> bool:
 
 
 def agree(a: Floats, b: Floats) -> bool:
-    """But for rounding, which may differ on a worker."""
+    """Compare up to rounding, which may differ on a worker."""
     return a.shape == b.shape and np.allclose(a, b, 1e-9, 0, equal_nan=True)

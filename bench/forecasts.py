@@ -8,26 +8,32 @@ columns county and population_2019.
 
 import csv
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import simgrad as sg
 from simgrad._report.text import table
 
+Ways = dict[str, dict[str, Any]]
+
 SEASONS = range(2013, 2018)
 
 
-def row(case: str, fit: sg.Fit) -> list[list[object]]:
-    held = fit.holdout or {}
+def rows_of(
+    case: str, ways: Ways, model: Any, data: Any, match: Any, **shared: Any
+) -> Iterator[list[object]]:
+    """Calibrate in each way, and yield its errors and those of a forecast of no change."""
     keys = ("nd", "rmse", "mae", "wis")
-    return [
-        [case, *(held[key] for key in keys), held["coverage_percent"], fit.seconds],
-        ["  last value", *(held["last_value"][key] for key in keys), None, None],
-    ]
+    for way, settings in ways.items():
+        fit = sg.calibrate(model, data, match, **shared | settings)
+        held = fit.holdout or {}
+        yield [f"{case}, {way}", *(held[key] for key in (*keys, "coverage_percent")), fit.seconds]
+        yield ["  last value", *(held["last_value"][key] for key in keys), None, None]
 
 
-def counties(data: str, populations: str) -> list[list[object]]:
-    """Deaths by day. The last two weeks are held out."""
+def counties(data: str, populations: str) -> Iterator[list[object]]:
+    """Fit deaths by day, and hold out the last two weeks."""
     with Path(populations).open(encoding="utf-8") as file:
         models = {
             line["county"]: sg.models.Seirm(int(line["population_2019"]), change_every=14)
@@ -36,8 +42,7 @@ def counties(data: str, populations: str) -> list[list[object]]:
     for model in models.values():
         model.dt, model.lead = 0.5, 14.0
     how: dict[str, Any] = {"by": "county", "holdout": 14, "fixed": {"gamma": 0.2, "sigma": 1 / 3}}
-    how["totals"] = True
-    ways: dict[str, dict[str, Any]] = {
+    ways: Ways = {
         "separate": {},
         "shared beta": {"shared": ["beta"]},
         "beta from a network": {
@@ -45,33 +50,25 @@ def counties(data: str, populations: str) -> list[list[object]]:
             "features": {name: [model.population**0.25] for name, model in models.items()},
         },
     }
-    fits = {
-        k: sg.calibrate(models, data, {"deaths": "deaths"}, **how, **v) for k, v in ways.items()
-    }
-    return [line for way, fit in fits.items() for line in row(f"counties, {way}", fit)]
+    return rows_of("counties", ways, models, data, {"deaths": "deaths"}, totals=True, **how)
 
 
-def influenza(path: str) -> list[list[object]]:
-    """Visits by week. Each season is fitted from week 40 to week 8, and four more are held out."""
+def influenza(path: str) -> Iterator[list[object]]:
+    """Fit each season's visits from week 40 to week 8, and hold out four more weeks."""
     with Path(path).open(encoding="utf-8") as file:
         weeks = list(csv.DictReader(list(file)[1:]))
-    data: dict[str, list[object]] = {"season": [], "year": [], "week": [], "visits": []}
+    rows = []
     for line in weeks:
         year, week = int(line["YEAR"]), int(line["WEEK"])
         if (season := year - (week < 40)) in SEASONS and not 12 < week < 40:
-            for column, value in zip(
-                data.values(), (season, year, week, line["ILITOTAL"]), strict=True
-            ):
-                column.append(value)
+            rows.append((season, year, week, line["ILITOTAL"]))
+    data = dict(zip(("season", "year", "week", "visits"), zip(*rows, strict=True), strict=True))
     model = sg.models.Sir(320_000_000, change_every=28)
     model.dt = 0.5
     how: dict[str, Any] = {"by": "season", "holdout": 4, "totals": False, "fixed": {"gamma": 1 / 3}}
     how["start"] = {"reporting": 0.005, "initial": 500_000, "beta": 0.36}
-    ways: dict[str, dict[str, Any]] = {"separate": {}, "shared": {"shared": ["beta", "reporting"]}}
-    fits = {
-        k: sg.calibrate(model, data, {"new_cases": "visits"}, **how, **v) for k, v in ways.items()
-    }
-    return [line for way, fit in fits.items() for line in row(f"ILINet, {way}", fit)]
+    ways: Ways = {"separate": {}, "shared": {"shared": ["beta", "reporting"]}}
+    return rows_of("ILINet", ways, model, data, {"new_cases": "visits"}, **how)
 
 
 if __name__ == "__main__":

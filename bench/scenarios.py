@@ -39,8 +39,8 @@ def score(scenario: City, plan: Plan, seeds: int) -> dict[str, Any]:
 
 def search(scenario: City, seeds: int, **settings: Any) -> dict[str, Any]:
     """Run the whole job once. Its result.json gains `job_seconds` and `score`."""
-    started = time.perf_counter()
-    result = traffic.optimize(scenario, **settings)
+    loaded, started = traffic.load(scenario.contents.config.path), time.perf_counter()
+    result = traffic.optimize(loaded, **settings)
     found = result.to_dict() | {"job_seconds": time.perf_counter() - started}
     return found | {"score": score(scenario, result.outcome.verdict.plan, seeds)}
 

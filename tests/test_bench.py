@@ -3,13 +3,13 @@ import json
 import pytest
 
 from simgrad import _core
-from simgrad._bench.kernel import Grid, bench_kernel
 from simgrad._cli import main
 from support.commands import command
 
 
-def test_bench_kernel_reports_each_figure():
-    result = bench_kernel(Grid(size=10, vehicles=1000, steps=200, tape_steps=200))
+def test_bench_kernel_reports_each_figure(capsys):
+    assert main(["bench", "kernel", "--effort", "0.01", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
     ratios = ("speedup_vs_tape", "gradient_vs_exact", "speedup_vs_scalar", "speedup_2_threads")
     assert all(result[key] > 0 for key in (*ratios, "ns_per_vehicle_step"))
     assert 0 <= result["memory_vs_tape"] < 0.1
@@ -17,7 +17,7 @@ def test_bench_kernel_reports_each_figure():
     assert result["isa"] == _core.supported_isas()[-1]
 
 
-# With the keys that each must give. The kernels have their own test, as they have no small size.
+# The keys that each benchmark must give.
 KEYS = {
     "cellular": "max_error",
     "sir-fidelity": "median_wrong_percent",
@@ -53,6 +53,7 @@ def test_the_list_names_every_benchmark():
     assert {entry["name"] for entry in listed} == {*KEYS, "kernel", "signals"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KEYS)
 def test_a_benchmark_gives_its_keys_its_size_and_its_report(name, tmp_path, capsys):
     flags = ["--effort", "0.01", "--threads", "1", "--out", str(tmp_path), "--json"]

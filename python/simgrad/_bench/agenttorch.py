@@ -8,7 +8,7 @@ import simgrad as sg
 from simgrad._base.statistics import interval
 from simgrad._bench.contest import chart_of, rows_of, searches
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib
-from simgrad._bench.study import Chart, Options, Pictures, Study, column
+from simgrad._bench.study import Chart, Options, Pictures, Row, Study, column
 from simgrad._protocol.problem import as_point
 
 _DISTURBANCE = 0.2
@@ -106,7 +106,7 @@ def costs(agents: int, threads: int | None, full: bool) -> dict[str, float]:
 def opinion(options: Options) -> Study:
     seconds = options.seconds(5, 60)
     side = 16 if options.is_trial else 80
-    cases = {}
+    cases: dict[str, Row] = {}
     for case, groups in (("by group", 64), ("by consumer", side**2)):
         problem = sg.Problem(sg.models.Opinion(side, groups), threads=options.threads)
         cases |= {f"{m}, {case}": {"problem": problem, "method": m} for m in ("adam", "cma")}

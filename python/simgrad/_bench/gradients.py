@@ -6,46 +6,50 @@ from typing import Any
 import numpy as np
 
 import simgrad as sg
-from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import standard_error
 from simgrad._bench.seir import NETWORKS, PERIOD, GroupedSeir
-from simgrad._bench.study import Chart, Options
-from simgrad._gradients.differences import Differences
+from simgrad._bench.study import Chart, Options, Row
+from simgrad._protocol.parameters import start_of
 
 _ESTIMATES = 12
 _Cotangents = Mapping[str, Mapping[str, Any]]
 
 
-def errors(options: Options) -> tuple[list[dict[str, Any]], list[Chart]]:
-    scale = min(options.effort, 1.0)
-    cases: dict[str, tuple[sg.Model, _Cotangents]] = {}
-    for network in NETWORKS:
-        seir = GroupedSeir(network, max(1, round(20 * scale)) * 1000)
-        cases[network] = seir, {"attack rate": {"attack_rate": 1.0}, "loss": _loss(seir)}
-    opinion = sg.models.Opinion(max(8, round(80 * scale**0.5)))
-    cases["opinion"] = opinion, {"utility": {"mean_utility": 1.0}}
-    rows, charts = [], []
-    for number, (case, (model, cotangents)) in enumerate(cases.items()):
-        options.progress(f"Gradients: {case}", 0.5 + 0.5 * number / len(cases))
-        count = options.count(6, 24) if case == "opinion" else options.count(50, 200)
-        for row, chart in compared(case, model, cotangents, count, options):
-            rows.append(row)
-            charts.append(chart)
-    return rows, charts
+def errors(options: Options) -> list[tuple[Row, Chart]]:
+    found: list[tuple[Row, Chart]] = []
+    for network in options.each(NETWORKS, "Gradients: {}"):
+        seir = GroupedSeir(network, options.size(20_000))
+        aims: _Cotangents = {"attack rate": {"attack_rate": 1.0}, "loss": _loss(seir)}
+        found += compared(network, seir, aims, options.count(50, 200), options)
+    opinion = sg.models.Opinion(max(8, round(80 * min(options.effort, 1) ** 0.5)))
+    aims = {"utility": {"mean_utility": 1.0}}
+    return [*found, *compared("opinion", opinion, aims, options.count(6, 24), options)]
 
 
 def compared(
     case: str, model: sg.Model, cotangents: _Cotangents, count: int, options: Options
-) -> Iterator[tuple[dict[str, Any], Chart]]:
-    """For each objective, against differences on `count` seeds."""
-    for aim, (truths, default, plain) in _gradients(model, cotangents, count, options).items():
-        truth = truths.mean(axis=0)
+) -> Iterator[tuple[Row, Chart]]:
+    """Yield each objective's errors, against central differences on `count` seeds."""
+    simulation = sg.trace(model, threads=options.threads)
+    x, through = start_of(simulation.parameters), simulation.with_mode(sg.straight_through())
+    references: dict[str, list[Floats]] = {aim: [] for aim in cotangents}
+    for seed in seeds_for(Purpose.CHECK, options.seed, count):
+        runs = _SharedRuns(simulation)
+        for aim, cotangent in cotangents.items():
+            references[aim].append(
+                sg.estimators.Differences().vjp(runs, x, [seed], cotangent)[1][0]
+            )
+    seeds = seeds_for(Purpose.RUN, options.seed + 2, _ESTIMATES)
+    for aim, cotangent in cotangents.items():
+        truth = np.mean(references[aim], axis=0)
+        default, plain = (own.vjp(x, seeds, cotangent)[1] for own in (simulation, through))
         misses = {
             "error_percent": np.linalg.norm(default.mean(axis=0) - truth),
             "of_one_percent": np.median(np.linalg.norm(default - truth, axis=1)),
-            "straight_through_percent": np.linalg.norm(plain - truth),
-            "truths_own_percent": np.linalg.norm(standard_error(truths)),
+            "straight_through_percent": np.linalg.norm(plain.mean(axis=0) - truth),
+            "truths_own_percent": np.linalg.norm(standard_error(np.array(references[aim]))),
         }
         row = {key: 100 * miss / np.linalg.norm(truth) for key, miss in misses.items()}
         along, title = np.arange(len(truth)), f"{case}, {aim}"
@@ -54,7 +58,7 @@ def compared(
 
 
 def _loss(model: GroupedSeir) -> dict[str, Floats]:
-    """Of squares, against one run at hidden parameters: by cases in each period and group."""
+    """Return the cotangent of the squared error in cases, against a run at hidden parameters."""
     hidden = np.random.default_rng(1).normal(0, 0.3, 51)
     usual, data = sg.run(model, replications=40), sg.run(model, parameters=hidden, seed=1)
     residual = -np.diff((usual["well"].mean(axis=0) - data["well"][0])[::PERIOD], axis=0)
@@ -63,31 +67,8 @@ def _loss(model: GroupedSeir) -> dict[str, Floats]:
     return {"well": weights}
 
 
-def _gradients(
-    model: sg.Model, cotangents: _Cotangents, count: int, options: Options
-) -> dict[str, tuple[Floats, Floats, Floats]]:
-    """Differences for each of `count` seeds, default estimates, and the straight-through mean."""
-    simulation = sg.trace(model, threads=options.threads)
-    x = concatenated(parameter.start for parameter in simulation.parameters)
-    truths: dict[str, list[Floats]] = {aim: [] for aim in cotangents}
-    for seed in seeds_for(Purpose.CHECK, options.seed, count):
-        runs = _Once(simulation)
-        for aim, cotangent in cotangents.items():
-            truths[aim].append(Differences().vjp(runs, x, [seed], cotangent)[1][0])
-    seeds = seeds_for(Purpose.RUN, options.seed + 2, _ESTIMATES)
-    plain = simulation.with_mode(sg.straight_through())
-    return {
-        aim: (
-            np.array(truths[aim]),
-            simulation.vjp(x, seeds, cotangent)[1],
-            plain.vjp(x, seeds, cotangent)[1].mean(axis=0),
-        )
-        for aim, cotangent in cotangents.items()
-    }
-
-
-class _Once:
-    """The same runs serve each objective."""
+class _SharedRuns:
+    """Remembers the runs of one seed's differences, so that they serve each objective."""
 
     def __init__(self, simulation: sg.Simulation) -> None:
         self._simulation, self.parameters = simulation, simulation.parameters

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
+import simgrad as sg
 from simgrad import _core
 from simgrad._backends.common.core import core_mode
 from simgrad._backends.native.simulation import NativeSimulation
 from simgrad._base.arrays import Floats
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
 from simgrad._bench.study import Options, Study
-from simgrad._protocol.modes import Mode, exact, smooth
-from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.problem import Problem
 
-_MODE = smooth(32)
+_MODE = sg.smooth(32)
 _CYCLE = 20.0
 _REPEATS = 5
 _AGREEMENT_STEPS = 100
@@ -26,8 +25,7 @@ class Grid:
     size: int = 50
     vehicles: int = 16_384
     steps: int = 1800
-    tape_steps: int = 200
-    """The plain tape of the whole run would need over 20 GiB."""
+    tape_steps: int = 200  # The plain tape of the whole run would need over 20 GiB.
 
     def engine(self, isa: str = "") -> _core.TorusEngine:
         return _core.TorusEngine(size=self.size, vehicles=self.vehicles, steps=self.steps, isa=isa)
@@ -35,12 +33,10 @@ class Grid:
     def offsets(self) -> Floats:
         return np.random.default_rng(0).uniform(0, _CYCLE, self.size**2)
 
-    def problem(self, mode: Mode = _MODE, threads: int = 1, isa: str = "") -> Problem:
-        parameters = [Parameter("offsets", self.offsets())]
-        simulation = NativeSimulation(
-            lambda: self.engine(isa), parameters, mode=mode, threads=threads
-        )
-        return Problem(simulation, maximize="progress")
+    def problem(self, mode: sg.Mode = _MODE, threads: int = 1, isa: str = "") -> sg.Problem:
+        build, parameters = partial(self.engine, isa), [sg.Parameter("offsets", self.offsets())]
+        simulation = NativeSimulation(build, parameters, mode=mode, threads=threads)
+        return sg.Problem(simulation, maximize="progress")
 
     def gradient(self, threads: int = 1, isa: str = "", seeds: int = 1) -> Callable[[], Floats]:
         problem = self.problem(threads=threads, isa=isa)
@@ -50,11 +46,9 @@ class Grid:
         return self.engine().plain_tape_gradient(self.offsets(), 0, core_mode(_MODE), tape)[1]
 
 
-def bench_kernel(
-    grid: Grid | None = None, progress: Callable[[str, float], None] = lambda stage, share: None
-) -> dict[str, object]:
-    grid = grid or Grid()
-    exact_run = grid.problem(exact)
+def study(options: Options) -> Study:
+    grid = Grid(10, 1000, 200) if options.is_trial else Grid()
+    exact_run = grid.problem(sg.exact)
     jobs: dict[str, Callable[[], object]] = {
         "exact": lambda: exact_run.value(exact_run.start, [0]),
         "gradient": grid.gradient(),
@@ -63,9 +57,9 @@ def bench_kernel(
         "batch": grid.gradient(seeds=2),
         "batch on two": grid.gradient(threads=2, seeds=2),
     }
-    progress("Timing the kernels", 0.0)
+    options.progress("Timing the kernels", 0.0)
     seconds = least_seconds(jobs, _REPEATS)
-    progress("Timing the plain tape", 0.6)
+    options.progress("Timing the plain tape", 0.6)
     short = replace(grid, steps=grid.tape_steps)
     ours, tape = (
         in_new_process(measure_alone, grid=asdict(short), method=method)
@@ -73,7 +67,8 @@ def bench_kernel(
     )
     brief = replace(grid, steps=min(_AGREEMENT_STEPS, grid.steps))
     reference = brief.taped_gradient(_core.Tape())
-    return {
+    difference = np.abs(brief.gradient()() - reference).max() / np.abs(reference).max()
+    keys = {
         "speedup_vs_tape": tape["first"] / ours["first"],
         "speedup_vs_warm_tape": tape["again"] / ours["again"],
         "memory_vs_tape": ours["mib"] / tape["mib"],
@@ -83,27 +78,18 @@ def bench_kernel(
         "speedup_2_threads_one_run": seconds["gradient"] / seconds["split"],
         "ns_per_vehicle_step": 1e9 * seconds["gradient"] / (grid.vehicles * grid.steps),
         "exact_ns_per_vehicle_step": 1e9 * seconds["exact"] / (grid.vehicles * grid.steps),
-        "gradient_difference": float(
-            np.abs(brief.gradient()() - reference).max() / np.abs(reference).max()
-        ),
+        "gradient_difference": difference,
         "peak_mib": ours["mib"],
         "tape_peak_mib": tape["mib"],
         "isa": grid.engine().isa,
         **asdict(grid),
     }
-
-
-def study(options: Options) -> Study:
-    return Study(asdict(Grid()), bench_kernel(progress=options.progress))
+    return Study(asdict(grid), keys)
 
 
 def measure_alone(grid: dict[str, int], method: str) -> dict[str, float]:
     chosen = Grid(**grid)
     kernels, before = chosen.gradient(), peak_mib()
-    tape = _core.Tape()
-
-    def job() -> Floats:
-        return chosen.taped_gradient(tape) if method == "tape" else kernels()
-
+    job = partial(chosen.taped_gradient, _core.Tape()) if method == "tape" else kernels
     first, mib = seconds_of(job), peak_mib() - before
     return {"first": first, "again": min(seconds_of(job) for _ in range(2)), "mib": mib}

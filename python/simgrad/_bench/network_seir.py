@@ -18,6 +18,8 @@ _STEPS = 100
 _DEGREE = 10
 _SMALL_AGENTS = 1000
 _PEERS = ("jax", "torch")
+_COLUMNS = ("seconds_value", "seconds_gradient", "peak_mib")
+_MEANS = ("attack_rate", "by_infection", "by_incubation", "by_recovery")
 _FIRST_GRADIENT = f"""
 import time
 started = time.perf_counter()
@@ -36,8 +38,7 @@ def study(options: Options) -> Study:
     options.progress("simgrad", 0.0)
     ours = in_new_process(timed, agents=agents, threads=threads, repeats=repeats)
     firsts = [printed_by("-c", _FIRST_GRADIENT) for _ in range(repeats)]
-    timings = ("seconds_value", "seconds_gradient", "seconds_default_gradient", "peak_mib")
-    keys = {key: ours[key] for key in timings}
+    keys = {key: ours[key] for key in (*_COLUMNS, "seconds_default_gradient")}
     keys["seconds_to_first_gradient"] = min(firsts)
     sides = {"simgrad": ours}
     for peer in filter(importlib.util.find_spec, _PEERS):
@@ -50,16 +51,11 @@ def study(options: Options) -> Study:
     if "jax" in sides:
         slow = min(_peer("jax", _SMALL_AGENTS, threads, 0)["seconds_to_first"] for _ in range(2))
         keys["first_gradient_vs_jax"] = min(firsts) / slow
-    errors, charts = gradients.errors(options)
+    errors, charts = zip(*gradients.errors(options), strict=True)
     keys["gradient_error_percent"] = max(row["error_percent"] for row in errors)
-    columns = ("seconds_value", "seconds_gradient", "peak_mib")
-    means = ("attack_rate", "by_infection", "by_incubation", "by_recovery")
-    rows = [
-        {"side": name}
-        | {key: side[key] for key in columns}
-        | dict(zip(means, side["mean"], strict=True))
-        for name, side in sides.items()
-    ]
+    rows = [{"side": name} | {key: own[key] for key in _COLUMNS} for name, own in sides.items()]
+    for row, own in zip(rows, sides.values(), strict=True):
+        row.update(zip(_MEANS, own["mean"], strict=True))
     size = {"agents": agents, "steps": _STEPS, "dtype": "float32", "threads": threads}
     return Study(size, keys, {"straight_through": rows, "default_gradient": errors}, charts)
 

@@ -14,7 +14,7 @@ _SEEDED_SHARE = 0.01
 
 
 def contacts(agents: int, degree: int) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """Random pairs, each once, with agents in the order of falling degree; and who starts ill."""
+    """Return random pairs of agents, numbered by falling degree, and who is ill at the start."""
     random = np.random.default_rng(0)
     low, high = np.sort(random.integers(agents, size=(agents * degree // 2, 2)), axis=1).T
     keys = np.sort((low * agents + high)[low != high])
@@ -62,7 +62,7 @@ class NetworkSeir(sg.Model):
 
 
 class GroupedSeir(NetworkSeir):
-    """With 51 logarithms of multipliers: by group of degree, by period, and for the two stages."""
+    """Its 51 parameters are log multipliers: by group of degree, by period, and for two stages."""
 
     def __init__(self, network: str = "dense", agents: int = 20_000) -> None:
         degree, self.infection = NETWORKS[network]

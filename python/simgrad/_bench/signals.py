@@ -1,11 +1,10 @@
 """The search against SUMO's own tools and against CMA-ES. SUMO scores every plan."""
 
-import subprocess
-import sys
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.progress import Progress
 from simgrad._base.threads import thread_count
+from simgrad._bench.measure import printed_by, seconds_of
 from simgrad._bench.sumo_tools import plain_actuation, tool_plans
-from simgrad._optim.budget import Budget
 from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import engine_evaluator
 from simgrad.traffic._city.simulate import simulate
@@ -23,7 +22,7 @@ from simgrad.traffic._controllers.limits import Limits
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._optimize import optimize
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.space import Space, Timing
+from simgrad.traffic._search.space import Space
 from simgrad.traffic._validate.sumo_evaluator import SumoJudge
 
 SCORING_SEEDS = (1, 2, 3, 4, 5)
@@ -40,7 +39,8 @@ def bench_signals(
     scenario: City, seconds: float, seed: int, threads: int | None, progress: Progress
 ) -> dict[str, Any]:
     threads = thread_count(threads)
-    sumo = SumoJudge(scenario.contents.config, threads)
+    config = scenario.contents.config
+    sumo = SumoJudge(config, threads)
     cma = _Cma(scenario, seed, progress)
     engine = scenario.simulation(threads=threads)
 
@@ -50,7 +50,7 @@ def bench_signals(
     def in_sumo(plans: list[Plan], seed: int) -> Floats:
         return np.array([run.delays[0] for run in sumo(plans, [seed])])
 
-    ours = optimize(scenario, seconds=seconds, seed=seed, threads=threads, progress=progress)
+    ours = optimize(config.path, seconds=seconds, seed=seed, threads=threads, progress=progress)
     plans: dict[str, Plan | str] = {"today": {}, "simgrad": ours.outcome.verdict.plan}
     plans["cma_engine"] = cma.search("CMA-ES over the exact engine", on_engine, seconds)
     plans["cma_sumo"] = cma.search("CMA-ES over SUMO", in_sumo, _SUMO_TIME_FACTOR * seconds)
@@ -77,13 +77,12 @@ def describe(result: dict[str, Any]) -> str:
     lines = [f"Mean delay in SUMO on {result['scenario']}, with 95% intervals:"]
     for name, score in result["methods"].items():
         if "error" in score:
-            lines.append(f"{name:<20} failed: {score['error']}")
-            continue
-        engine = (
-            f"   exact engine: {score['engine_delay_s']:.1f} s" if "engine_delay_s" in score else ""
-        )
-        spread = f"({score['low_s']:.1f} to {score['high_s']:.1f})"
-        lines.append(f"{name:<20} {score['mean_delay_s']:7.1f} s  {spread}{engine}")
+            text = f"failed: {score['error']}"
+        else:
+            text = "{mean_delay_s:7.1f} s  ({low_s:.1f} to {high_s:.1f})".format_map(score)
+        if "engine_delay_s" in score:
+            text += f"   exact engine: {score['engine_delay_s']:.1f} s"
+        lines.append(f"{name:<20} {text}")
     lines.append(
         f"simgrad signals simulate is {result['command_speedup_vs_sumo']:.1f} times as fast as "
         f"SUMO, and its run alone, without the start, {result['engine_speedup_vs_sumo']:.0f} times."
@@ -105,25 +104,21 @@ def _score(sumo: SumoJudge, plan: Plan | str) -> dict[str, object]:
 
 
 def speedups(scenario: City, sumo: SumoJudge) -> dict[str, float]:
-    """SUMO's whole process against our run alone and our whole command, each at its best of 3."""
-    times = [
-        (sumo.run({}, s)["seconds"], simulate(scenario, seed=s).seconds, _command_s(scenario, s))
-        for s in range(3)
-    ]
-    theirs, run, command = np.min(times, axis=0).tolist()
-    return {"engine_speedup_vs_sumo": theirs / run, "command_speedup_vs_sumo": theirs / command}
-
-
-def _command_s(scenario: City, seed: int) -> float:
-    config = str(scenario.contents.config.path)
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "simgrad", "signals", "simulate", config, f"--seed={seed}"]
-    subprocess.run(command, capture_output=True, check=True)
-    return time.perf_counter() - started
+    """Set SUMO's whole process against our run alone and our whole command, at their best of 3."""
+    config, times = scenario.contents.config.path, []
+    for seed in range(3):
+        command = ("-m", "simgrad", "signals", "simulate", config, f"--seed={seed}", "--json")
+        ours = simulate(config, seed=seed).seconds, seconds_of(partial(printed_by, *command))
+        times.append((sumo.run({}, seed)["seconds"], *ours))
+    theirs, run, whole = np.min(times, axis=0).tolist()
+    return {"engine_speedup_vs_sumo": theirs / run, "command_speedup_vs_sumo": theirs / whole}
 
 
 class _Cma:
-    """CMA-ES from today's plan, under the same rules, over greens, offsets and a shared cycle."""
+    """CMA-ES from today's plan, under the same rules, over greens, offsets and a shared cycle.
+
+    It does not use `sg.optimize`, whose validation runs would take much of its few runs in SUMO.
+    """
 
     def __init__(self, scenario: City, seed: int, progress: Progress) -> None:
         with warnings.catch_warnings(action="ignore"):
@@ -132,24 +127,21 @@ class _Cma:
         if not rules.retimable:
             raise InputError(f"{scenario.name} has no fixed-time signal to retime.")
         self._strategy = cma.CMAEvolutionStrategy
-        self._scenario = scenario
-        self._space = Space(scenario, rules)
-        self._seed = seed
-        self._progress = progress
+        self._scenario, self._space = scenario, Space(scenario, rules)
+        self._seed, self._progress = seed, progress
 
     def search(self, stage: str, delays: _Delays, seconds: float) -> Plan:
-        budget = Budget(seconds=seconds)
-        rng = np.random.default_rng([self._seed, 2])
+        started, rng = time.perf_counter(), np.random.default_rng([self._seed, 2])
         size = int(self._space.free.sum()) + len(self._space.signals) + 1
         options = {"verbose": -9, "seed": np.nan, "randn": lambda *shape: rng.normal(size=shape)}
         strategy = self._strategy(np.zeros(size), 1.0, options)
         best = (np.inf, np.zeros(size))
-        while budget.used < 1 and not strategy.stop():
+        while (used := (time.perf_counter() - started) / seconds) < 1 and not strategy.stop():
             points = strategy.ask()
             values = delays([self._plan(point) for point in points], int(rng.integers(100, 2**31)))
             strategy.tell(points, values.tolist())
             best = min(best, (values.min(), points[values.argmin()]), key=lambda pair: pair[0])
-            self._progress(stage, budget.used)
+            self._progress(stage, used)
         # Early on its best sample is better, and later its mean, which averages the noise out.
         finalists = [self._plan(point) for point in (best[1], strategy.mean)]
         totals = sum(delays(finalists, int(seed)) for seed in rng.integers(100, 2**31, size=3))
@@ -158,7 +150,7 @@ class _Cma:
     def _plan(self, point: Floats) -> Plan:
         space, today = self._space, self._space.today
         greens, offsets, cycle = np.split(point, [int(space.free.sum()), len(point) - 1])
-        timing: Timing = space.with_cycles(today, today.cycles + _CYCLE_SCALE * cycle)
+        timing = space.with_cycles(today, today.cycles + _CYCLE_SCALE * cycle)
         durations = timing.durations.copy()
         durations[space.free] += _GREEN_SCALE * greens
         timing = replace(

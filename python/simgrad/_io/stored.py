@@ -1,12 +1,11 @@
 """Stored results. A dataclass's own types say how it is written to JSON and read back."""
 
-import functools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, ClassVar, Self, get_args, get_origin
+from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from simgrad._base.files import (
 
 Json = Mapping[str, Any]
 Files = Mapping[str, str | bytes]
+Reader = Callable[[Any, type], Any]
 
 NOT_STORED = {"stored": False}
 """The metadata of a field that lives in memory only. A loaded result has the field's default."""
@@ -44,7 +44,7 @@ class Stored:
     _kind: ClassVar[str]
     _migrations: ClassVar[tuple[Callable[[Json], Json], ...]] = ()
     # These read the types whose annotations do not say enough.
-    _readers: ClassVar[Mapping[type, Callable[[Any], Any]]] = {}
+    _readers: ClassVar[Mapping[type, Reader]] = {}
 
     inputs: tuple[Path, ...] = field(default=(), kw_only=True, compare=False, metadata=NOT_STORED)
 
@@ -101,7 +101,7 @@ class Stored:
 
     @classmethod
     def _from_dict(cls, stored: Json) -> Self:
-        result: Self = _reader(cls, *cls._readers.items())(stored, cls)
+        result: Self = _reader(cls, cls._readers)(stored, cls)
         return result
 
 
@@ -117,25 +117,21 @@ def _stored_names(kind: type[Stored]) -> list[str]:
     return [own.name for own in fields(kind) if own.metadata.get("stored", True)]
 
 
-@functools.cache
-def _reader(result: type[Stored], *readers: tuple[type, Callable[[Any], Any]]) -> Any:
+def _reader(result: type[Stored], readers: Mapping[type, Reader]) -> Any:
     """Return the function that builds such a result from JSON, and checks its types."""
     from cattrs import Converter, gen  # Slow to import, and most jobs load nothing.
 
     converter = Converter()
-    for kind in (bool, int, str):
-        converter.register_structure_hook(kind, _checked)
-    converter.register_structure_hook(float, _number)
+    hooks = {bool: _checked, int: _checked, str: _checked, float: _number, **readers}
+    for kind, hook in hooks.items():
+        converter.register_structure_hook(kind, hook)
     converter.register_structure_hook_func(
-        lambda kind: kind == Floats or get_origin(kind) is np.ndarray,
-        lambda value, _: np.array(value, float),
+        lambda kind: kind == Floats, lambda value, _: np.array(value, float)
     )
     converter.register_structure_hook_func(
-        lambda kind: get_origin(kind) is Sequence,
+        lambda kind: getattr(kind, "__origin__", None) is Sequence,
         lambda values, kind: [converter.structure(value, *get_args(kind)) for value in values],
     )
-    for own, read in readers:
-        converter.register_structure_hook(own, lambda value, _, read=read: read(value))
     names = {own.name for own in fields(result)}.difference(_stored_names(result))
     omitted: dict[str, Any] = dict.fromkeys(names, gen.override(omit=True))
     return gen.make_dict_structure_fn(result, converter, **omitted)

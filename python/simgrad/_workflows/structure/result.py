@@ -38,7 +38,7 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _read_design(stored: Json) -> Design:
+def _read_design(stored: Json, _: type) -> Design:
     """Nodes and options are the user's own hashable values, so their lists were tuples."""
     choices = {name: _tuples(option) for name, option in stored["choices"].items()}
     parameters = {name: np.array(values, float) for name, values in stored["parameters"].items()}

@@ -85,6 +85,7 @@ def worst(result):
     return max(row["after"]["delay_s"] - row["before"]["delay_s"] for row in rows)
 
 
+@pytest.mark.slow
 def test_no_approach_gets_worse_than_the_limit_allows(tmp_path):
     scenario = busy_and_quiet(tmp_path)
     free, limited = (

@@ -103,6 +103,7 @@ def test_a_model_that_cannot_fit_says_so():
 
 
 @pytest.mark.parametrize("loss", ["auto", "negative_binomial"])
+@pytest.mark.slow
 def test_weekly_totals_with_a_gap_are_matched_to_sums_of_the_finer_steps(loss):
     model = sg.models.Sir(200_000)
     totals = sg.run(model, 8 * 84, parameters={"beta": 0.5, "initial": 200})["new_cases"][
@@ -172,6 +173,7 @@ def test_the_command_predicts_a_parameter_from_features(tmp_path, capsys):
     assert found["a/level"] == found["c/level"] != found["b/level"]
 
 
+@pytest.mark.slow
 def test_runs_that_die_out_do_not_make_up_for_runs_that_are_too_large():
     # From one case, half of these outbreaks die out at once.
     truth, days = {"beta": 0.6, "gamma": 0.3, "initial": 1}, np.arange(61)

@@ -11,6 +11,7 @@ from support.commands import command
 from support.scenarios import lopsided
 
 
+@pytest.mark.slow
 def test_with_no_scenario_and_no_sumo_the_grid_is_retimed(tmp_path):
     hide_sumo = "import sys, runpy; sys.modules['sumo'] = None; runpy.run_module('simgrad', run_name='__main__')"
 
@@ -106,6 +107,7 @@ def test_a_mistake_gets_one_error_and_no_output(tmp_path, arguments, message):
     assert not (tmp_path / "plan").exists()
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_and_ctrl_c_writes_the_best_so_far(tmp_path):
     ours, theirs = pty.openpty()
     arguments = [sys.executable, "-m", "simgrad", "signals", "optimize", "--iterations", "2000"]

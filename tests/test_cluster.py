@@ -116,6 +116,7 @@ def test_runs_comparisons_and_fits_have_the_same_bits(client):
     assert results(executor=client) == results()
 
 
+@pytest.mark.slow
 def test_signals_get_the_same_plan_and_the_same_verdict_from_sumo(client, tmp_path):
     pytest.importorskip("sumo")
     config = lopsided(tmp_path, end=400)
@@ -174,6 +175,7 @@ def test_a_cluster_with_no_workers_is_an_error_and_no_hang(monkeypatch):
         searched(noisy_bowl(), executor=empty)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_the_middle_of_a_run_changes_nothing(client, tmp_path):
     flag, here = tmp_path / "alive", os.getpid()
     flag.touch()

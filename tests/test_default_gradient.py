@@ -31,6 +31,7 @@ def test_the_mean_of_twelve_is_near_differences(model, seeds):
 
 
 @pytest.mark.parametrize("network", ["dense", "sparse"])
+@pytest.mark.slow
 def test_the_check_trusts_the_default_and_flags_straight_through(network):
     problem = sg.Problem(GroupedSeir(network, 10_000))
     found = sg.check(problem, replications=16, slopes=[32], progress=False)

@@ -45,6 +45,7 @@ EXAMPLES = TODAY | changed_since_the_release(TODAY)
 
 
 @pytest.mark.parametrize(("language", "code"), EXAMPLES.values(), ids=EXAMPLES)
+@pytest.mark.slow
 def test_an_example_runs(language, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if "simopt" in code:

@@ -51,6 +51,7 @@ def test_the_papers_selection_is_biased_and_says_so():
     assert "biased" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_exact_chance():
     found = [
         chain("count >= 15", repeats=10, replications=60, seed=seed)["count >= 15"]

@@ -49,6 +49,7 @@ def test_the_extension_needs_only_what_manylinux_allows():
 
 
 @pytest.mark.parametrize("isa", _core.supported_isas())
+@pytest.mark.slow
 def test_the_main_job_runs_on_each_instruction_set(isa, tmp_path):
     job = [
         "signals",

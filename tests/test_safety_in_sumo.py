@@ -155,6 +155,7 @@ def crossing_street(folder):
     return write(folder, (folder / "t.net.xml").read_text(), routes, "<!-- -->", end=600)
 
 
+@pytest.mark.slow
 def test_shortening_pedestrian_greens_touches_the_walk_and_not_its_clearance(tmp_path):
     limits = traffic.Limits(shorten_pedestrian_greens=True)
     result = traffic.optimize(crossing_street(tmp_path), iterations=60, limits=limits)
@@ -163,6 +164,7 @@ def test_shortening_pedestrian_greens_touches_the_walk_and_not_its_clearance(tmp
     assert durations[1::3] == [18, 18] and min(durations[::3]) < 20
 
 
+@pytest.mark.slow
 def test_a_plan_that_fails_the_audit_is_never_written(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "simgrad.traffic._controllers.phase_rules.intergreen_phases", lambda *_: set()

@@ -38,6 +38,7 @@ def test_a_resumed_search_ends_where_an_unbroken_one_does(method, tmp_path):
         assert (resumed.x.tolist(), resumed.runs) == (whole.x.tolist(), whole.runs)
 
 
+@pytest.mark.slow
 def test_the_command_resumes_after_a_kill(tmp_path):
     arguments = [
         "optimize",

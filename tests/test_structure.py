@@ -143,6 +143,7 @@ def metamodel():
 
 
 @pytest.mark.xdist_group("metamodel")
+@pytest.mark.slow
 def test_a_metamodel_learns_and_its_slopes_are_its_own(metamodel):
     problem = sg.models.activities()
     assert metamodel.error_percent < 8 and metamodel.error_on(problem) < 8
@@ -153,6 +154,7 @@ def test_a_metamodel_learns_and_its_slopes_are_its_own(metamodel):
 
 
 @pytest.mark.xdist_group("metamodel")
+@pytest.mark.slow
 def test_a_search_on_a_stored_metamodel_is_scored_by_the_simulator(
     metamodel, tmp_path, monkeypatch, capsys
 ):

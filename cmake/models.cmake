@@ -1,7 +1,13 @@
-# The engines and the built-in models, which only the extension uses.
+# The engines and the built-in models, which only the extension and the C++ tests use.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/src/*.cpp)
 file(GLOB_RECURSE kernels CONFIGURE_DEPENDS cpp/src/*.isa.cpp)
 list(REMOVE_ITEM sources ${kernels} ${core})
+if(NOT SIMGRAD_PYTHON)
+  # Sanitizers make the build slow, so it leaves out what the C++ tests do not run.
+  foreach(files sources kernels)
+    list(FILTER ${files} INCLUDE REGEX "/cpp/src/(traffic|vector)/")
+  endforeach()
+endif()
 add_library(simgrad_models STATIC ${sources})
 target_include_directories(simgrad_models PUBLIC cpp/src)
 # One unit lets the rules of the road inline into each other, and parses Adept once.
@@ -30,7 +36,7 @@ endfunction()
 
 simgrad_add_kernels(scalar -DSIMGRAD_SCALAR -fno-tree-vectorize)
 simgrad_add_kernels(baseline)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(SIMGRAD_PYTHON AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(simgrad_models PRIVATE SIMGRAD_X86)
   simgrad_add_kernels(avx2 -mavx2 -mfma)
   # GCC 12 warns about its own intrinsics.

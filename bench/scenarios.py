@@ -19,7 +19,7 @@ from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import Evaluator, engine_evaluator
 from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._controllers.program import Plan
-from simgrad.traffic._validate.sumo_evaluator import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 
 COLUMNS = (
     *("scenario", "signals", "today", "plain actuation", "median", "worst", "job (s)"),
@@ -31,7 +31,7 @@ def score(scenario: City, plan: Plan, seeds: int) -> dict[str, Any]:
     """Measure a plan on the seeds from 1 on, which no job uses."""
     threads = thread_count(None)
     judges: dict[str, Evaluator] = {
-        "sumo": SumoJudge(scenario.contents.config, threads),
+        "sumo": SumoEvaluator(scenario.contents.config, threads),
         "engine": engine_evaluator(scenario, threads),
     }
     return {name: own([plan], range(1, seeds + 1))[0].to_dict() for name, own in judges.items()}
@@ -49,7 +49,7 @@ def baselines(scenario: City, seeds: int) -> dict[str, Any]:
     """Measure what needs no search."""
     today = score(scenario, {}, seeds)
     actuated = score(scenario, plan, seeds) if (plan := plain_actuation(scenario)) else today
-    sumo = SumoJudge(scenario.contents.config, 1)
+    sumo = SumoEvaluator(scenario.contents.config, 1)
     return {"today": today, "actuated": actuated} | speedups(scenario, sumo)
 
 

@@ -143,7 +143,7 @@ def test_whatever_the_tuning_tries_is_safe_and_is_what_gets_written(
             ranges.start * np.exp(np.random.default_rng(seed).normal(size=len(ranges.start)))
         )
         rules.check(ranges.plan(x))
-        assert today.with_programs(today.renamed(ranges.plan(x))).blueprint.signals[
+        assert today.with_programs(today.renamed(ranges.plan(x))).blueprint.own[
             "settings"
         ] == approx(ranges.vector(x))
 

@@ -12,7 +12,7 @@ from pytest import approx
 from simgrad import InputError, traffic
 from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._city.variants import between, without_dropping
-from simgrad.traffic._validate.sumo_evaluator import Sumo
+from simgrad.traffic._sumo.installation import Sumo
 from support.scenarios import connection, edge, needs_sumo, outputs, program, road, shown, write
 
 LOGIC = program((42, "G"), (3, "y"), (45, "r"))

@@ -11,7 +11,8 @@ from simgrad import traffic
 from simgrad._base.errors import SumoError
 from simgrad._cli import main
 from simgrad.traffic._city.scenario import city_of
-from simgrad.traffic._validate.sumo_evaluator import Sumo, SumoJudge
+from simgrad.traffic._sumo.installation import Sumo
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 from support.scenarios import flow, grid_network, lopsided, needs_sumo, write
 
 
@@ -62,7 +63,7 @@ def test_if_sumo_fails_after_the_search_the_plan_is_kept(tmp_path, monkeypatch, 
     def full_disk(*_):
         raise SumoError("the disk is full.")
 
-    monkeypatch.setattr(SumoJudge, "__call__", full_disk)
+    monkeypatch.setattr(SumoEvaluator, "__call__", full_disk)
     flags = ["--iterations", "100", "--out", str(tmp_path / "out")]
     assert main(["signals", "optimize", str(lopsided(tmp_path)), *flags]) == 1
     assert capsys.readouterr().err.count("the disk is full") == 1
@@ -73,14 +74,14 @@ def test_if_sumo_fails_after_the_search_the_plan_is_kept(tmp_path, monkeypatch, 
 @pytest.fixture
 def three_gridlocks(monkeypatch):
     """SUMO finds that the first three plans it sees teleport vehicles. Gives those plans."""
-    locked, measure = [], SumoJudge.__call__
+    locked, measure = [], SumoEvaluator.__call__
 
     def with_gridlocks(judge, plans, seeds):
         locked.extend([plan for plan in plans if plan and plan not in locked][: 3 - len(locked)])
         runs = zip(plans, measure(judge, plans, seeds), strict=True)
         return [replace(run, teleports=run.teleports + 50 * (plan in locked)) for plan, run in runs]
 
-    monkeypatch.setattr(SumoJudge, "__call__", with_gridlocks)
+    monkeypatch.setattr(SumoEvaluator, "__call__", with_gridlocks)
     return locked
 
 

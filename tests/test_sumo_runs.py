@@ -20,7 +20,8 @@ from pytest import approx
 
 from simgrad._base.errors import SumoError
 from simgrad.traffic._city.scenario import city_of
-from simgrad.traffic._validate.sumo_evaluator import Sumo, SumoJudge
+from simgrad.traffic._sumo.installation import Sumo
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 from support.scenarios import flow, grid_network, needs_sumo, program, write
 
 pytestmark = needs_sumo
@@ -33,7 +34,7 @@ SCHEMA = (
 
 
 def evaluator(path):
-    return SumoJudge(city_of(path).contents.config, 1)
+    return SumoEvaluator(city_of(path).contents.config, 1)
 
 
 def contents(folder):
@@ -185,8 +186,8 @@ def test_a_full_scratch_disk_gives_one_message(tmp_path, monkeypatch):
 RUNS = """
 import sys
 from simgrad import traffic
-from simgrad.traffic._validate.sumo_evaluator import SumoJudge
-SumoJudge(city_of(sys.argv[1]).contents.config, 1)([{}], [1])
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
+SumoEvaluator(city_of(sys.argv[1]).contents.config, 1)([{}], [1])
 """
 
 

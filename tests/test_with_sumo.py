@@ -11,7 +11,7 @@ from pytest import approx
 import simgrad as sg
 from simgrad import traffic
 from simgrad.traffic._city.scenario import city_of
-from simgrad.traffic._validate.sumo_evaluator import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 from support.commands import command
 from support.paths import SHARED
 from support.random_junctions import sumo_program, xml
@@ -239,7 +239,7 @@ def test_turns_across_a_steady_stream_find_as_many_gaps_as_in_sumo(tmp_path, tur
     )
     green = program((999, "rrrrGGggrrrrGGgg"), signal="A0", name="green")
     config = write(tmp_path, network, routes, green, end=900)
-    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [1, 2])
+    (in_sumo,) = SumoEvaluator(city_of(config).contents.config, 2)([{}], [1, 2])
     arrived = (in_sumo.vehicles - in_sumo.stranded).mean()
     assert outputs(config, range(4))["arrived"].mean() == approx(arrived, rel=0.12)
 
@@ -260,7 +260,7 @@ def test_a_yield_beyond_a_short_road_slows_the_discharge_as_in_sumo(tmp_path, la
         f'<flow id="f" type="slow" from="AJ" to="{last_edge}" period="1" end="900"/>'
     )
     config = write(tmp_path, (tmp_path / "net.xml").read_text(), routes, end=900)
-    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [1, 2])
+    (in_sumo,) = SumoEvaluator(city_of(config).contents.config, 2)([{}], [1, 2])
     arrived = (in_sumo.vehicles - in_sumo.stranded).mean()
     assert outputs(config, range(4))["arrived"].mean() == approx(arrived, rel=0.12)
 
@@ -278,7 +278,7 @@ def test_two_close_signals_can_gridlock_as_they_do_in_sumo(tmp_path):
     trips = [("WJ0", "J1N1"), ("EJ1", "J0S0"), ("N0J0", "J1N1"), ("S1J1", "J0S0")]
     routes = "".join(flow(str(i), *trip, 200, 900) for i, trip in enumerate(trips))
     config = write(tmp_path, (tmp_path / "t.net.xml").read_text(), routes, end=900)
-    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [0, 1])
+    (in_sumo,) = SumoEvaluator(city_of(config).contents.config, 2)([{}], [0, 1])
     # A gridlock lasts until everyone at its head has been teleported.
     assert in_sumo.teleports.max() >= 7 and sum(outputs(config, range(24))["teleports"] >= 7) >= 3
 
@@ -343,7 +343,7 @@ def test_bench_signals_scores_every_method(tmp_path):
 )
 def test_the_engine_is_near_sumo_on_a_real_city(name):
     config = SHARED / "data/sumo" / name / f"{name}.sumocfg"
-    (in_sumo,) = SumoJudge(city_of(config).contents.config, 2)([{}], [1, 2])
+    (in_sumo,) = SumoEvaluator(city_of(config).contents.config, 2)([{}], [1, 2])
     ours = outputs(config, range(4))
     assert ours["vehicles"].mean() == in_sumo.vehicles.mean()
     assert ours["mean_delay_s"].mean() == approx(in_sumo.delays.mean(), rel=0.2)

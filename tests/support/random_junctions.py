@@ -5,8 +5,8 @@ import subprocess
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
+from simgrad.traffic._sumo.installation import Sumo
 from simgrad.traffic._validate.state_audit import StateAudit
-from simgrad.traffic._validate.sumo_evaluator import Sumo
 
 SIGNALS = ("J0", "J1")
 SECONDS = 900

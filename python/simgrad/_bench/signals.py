@@ -23,7 +23,7 @@ from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._optimize import optimize
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.space import Space
-from simgrad.traffic._validate.sumo_evaluator import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 
 SCORING_SEEDS = (1, 2, 3, 4, 5)
 _SUMO_TIME_FACTOR = 10
@@ -40,7 +40,7 @@ def bench_signals(
 ) -> dict[str, Any]:
     threads = thread_count(threads)
     config = scenario.contents.config
-    sumo = SumoJudge(config, threads)
+    sumo = SumoEvaluator(config, threads)
     cma = _Cma(scenario, seed, progress)
     engine = scenario.simulation(threads=threads)
 
@@ -96,14 +96,14 @@ def _plan(plan: Plan | str) -> Plan:
     return plan
 
 
-def _score(sumo: SumoJudge, plan: Plan | str) -> dict[str, object]:
+def _score(sumo: SumoEvaluator, plan: Plan | str) -> dict[str, object]:
     try:
         return sumo([_plan(plan)], SCORING_SEEDS)[0].to_dict()
     except SimgradError as error:
         return {"error": " ".join(str(error).split())}
 
 
-def speedups(scenario: City, sumo: SumoJudge) -> dict[str, float]:
+def speedups(scenario: City, sumo: SumoEvaluator) -> dict[str, float]:
     """Set SUMO's whole process against our run alone and our whole command, at their best of 3."""
     config, times = scenario.contents.config.path, []
     for seed in range(3):

@@ -12,7 +12,7 @@ from simgrad._base.errors import SimgradError
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Phase, Plan
 from simgrad.traffic._sumo.plan_file import plan_xml
-from simgrad.traffic._validate.sumo_evaluator import SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 
 TOOLS = ("tlsCycleAdaptation.py", "tlsCoordinator.py")
 
@@ -35,7 +35,7 @@ def plain_actuation(scenario: City) -> Plan:
     )
 
 
-def tool_plans(scenario: City, judge: SumoJudge) -> Iterator[tuple[str, Plan | str]]:
+def tool_plans(scenario: City, judge: SumoEvaluator) -> Iterator[tuple[str, Plan | str]]:
     """Yield each tool's plan, with its default settings, or why it has none."""
     config = scenario.contents.config
     with tempfile.TemporaryDirectory(prefix="simgrad-") as name:

@@ -20,7 +20,7 @@ from simgrad.traffic._controllers.program import (
     without_stale_params,
 )
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._sumo.schedules import DAY
+from simgrad.traffic._sumo.xml import DAY
 
 _MAX_PERIODS = 24
 _HOUR, _STRIDE = 3600.0, 300.0
@@ -28,7 +28,7 @@ _MIN_VEHICLES = 10
 
 
 def starts_of(periods: Sequence[str]) -> list[float]:
-    """Seconds after midnight, in order."""
+    """Return the starts as seconds after midnight, in order."""
     starts = []
     for text in periods.split(",") if isinstance(periods, str) else periods:
         found = re.fullmatch(r"([01]?\d|2[0-4])(?::([0-5]\d))?(?::([0-5]\d))?", str(text).strip())
@@ -36,10 +36,8 @@ def starts_of(periods: Sequence[str]) -> list[float]:
             raise InputError(
                 f'"{text}" is no time of day.\nWrite each period\'s start as in 6:00 or 15:30.'
             )
-        starts.append(
-            sum(int(n or 0) * unit for n, unit in zip(found.groups(), (3600, 60, 1), strict=True))
-            % DAY
-        )
+        hours, minutes, seconds = (int(part or 0) for part in found.groups())
+        starts.append((3600 * hours + 60 * minutes + seconds) % DAY)
     if not 2 <= len(set(starts)) == len(starts) <= _MAX_PERIODS:
         raise InputError(f"give 2 to {_MAX_PERIODS} different times, at which the periods start.")
     return sorted(starts)
@@ -51,7 +49,7 @@ def days_of(city: City) -> range:
 
 
 def busiest_hours(city: City, starts: Sequence[float]) -> dict[float, tuple[float, float, float]]:
-    """For each period with traffic: its busiest hour's vehicles, begin and end."""
+    """Return the vehicles, begin and end of the busiest hour of each period with traffic."""
     first, last = city.span
     days, found = days_of(city), {}
     for start, end in zip(starts, [*starts[1:], starts[0] + DAY], strict=True):
@@ -70,7 +68,7 @@ def busiest_hours(city: City, starts: Sequence[float]) -> dict[float, tuple[floa
 
 
 def timetable(city: City, rules: Rules, plans: Mapping[float, Plan], main: float) -> Plan:
-    """Each signal that changes gets a program for each period, be it today's."""
+    """Each signal that changes gets a program for every period, even if that is today's."""
     signals = [signal for signal in city.plan if any(signal in own for own in plans.values())]
     config, periods = city.contents.config, {start: dict[str, Program]() for start in plans}
     for signal in signals:

@@ -19,11 +19,7 @@ class Rules:
     """The rules for a whole city. `rules[signal]` are those of one signal."""
 
     def __init__(
-        self,
-        city: City,
-        limits: Limits,
-        control: Control = "keep",
-        has_periods: bool = False,
+        self, city: City, limits: Limits, control: Control = "keep", has_periods: bool = False
     ) -> None:
         for signal in limits.frozen:
             if signal not in city.plan:

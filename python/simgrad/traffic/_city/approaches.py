@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,35 +16,25 @@ from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._network.classes import is_footpath
 from simgrad.traffic._network.roads import Connection, Edge, Network
 
-# The Highway Capacity Manual's, for signals: the most seconds of delay at levels A to E.
+# The Highway Capacity Manual allows these delays at a signal, for the levels of service A to E.
 _LEVELS = (10.0, 20.0, 35.0, 55.0, 80.0)
 _REAL_PER_HOUR, _REAL_VEHICLES = 30.0, 10.0
 _MIN_HEADWAYS = 10
 _LONGEST_STORAGE = 2000.0
 _COMPASS = ("east", "north", "west", "south")
-_TURNS = {
-    "s": "straight",
-    "l": "left",
-    "L": "half left",
-    "r": "right",
-    "R": "half right",
-    "t": "U-turn",
-    "T": "U-turn",
-}
+_TURNS = {"s": "straight", "l": "left", "L": "half left", "r": "right", "R": "half right"}
 
 
 class Survey(NamedTuple):
-    """The fields of the core's survey, as means over the seeds."""
+    """The core's sums as means over seeds: by edge, and by each movement's first connection."""
 
     approaches: dict[str, Any]
-    """By edge."""
     movements: dict[str, Any]
-    """By the first of each movement's connections."""
 
 
 @dataclass(frozen=True)
 class Service:
-    """Means over seeds. `saturation_flow` is per lane and hour of green, if queues showed it."""
+    """These are means over seeds. `saturation_flow` is per lane and hour of green, if known."""
 
     volume_per_hour: float
     delay_s: float
@@ -53,8 +44,17 @@ class Service:
     saturation_flow: float | None
 
 
+class _Compared:
+    before: Service
+    after: Service
+
+    @property
+    def worsening(self) -> float:
+        return self.after.delay_s - self.before.delay_s
+
+
 @dataclass(frozen=True)
-class Approach:
+class Approach(_Compared):
     signal: str
     edge: str
     street: str
@@ -65,13 +65,9 @@ class Approach:
     before: Service
     after: Service
 
-    @property
-    def worsening(self) -> float:
-        return self.after.delay_s - self.before.delay_s
-
 
 @dataclass(frozen=True)
-class Movement:
+class Movement(_Compared):
     """The traffic from one approach to one road. Its `lanes` may serve other movements too."""
 
     signal: str
@@ -86,13 +82,9 @@ class Movement:
     before: Service
     after: Service
 
-    @property
-    def worsening(self) -> float:
-        return self.after.delay_s - self.before.delay_s
-
 
 def turn_of(connection: Connection) -> str:
-    return _TURNS.get(connection.turn, "on")
+    return "U-turn" if connection.turn in ("t", "T") else _TURNS.get(connection.turn, "on")
 
 
 def has_real_traffic(vehicles: Any, seconds: float) -> Any:
@@ -100,11 +92,7 @@ def has_real_traffic(vehicles: Any, seconds: float) -> Any:
 
 
 def heading_of(edge: Edge) -> str:
-    (x, y), (to_x, to_y) = (
-        (edge.lanes[-1].shape * 2)[-2:]
-        if len(edge.lanes[-1].shape) < 2
-        else edge.lanes[-1].shape[-2:]
-    )
+    (x, y), (to_x, to_y) = (edge.lanes[-1].shape * 2)[-2:]
     return f"{_COMPASS[round(math.atan2(to_y - y, to_x - x) / (math.pi / 2)) % 4]}bound"
 
 
@@ -112,9 +100,7 @@ def survey(city: City, plan: Plan, seeds: Sequence[int], threads: int) -> Survey
     ready, x = city.prepared(plan)
     engine = ready.blueprint.engine()
     with ThreadPoolExecutor(threads) as pool:
-        parts = map(
-            np.stack, zip(*pool.map(lambda seed: engine.survey(x, seed), seeds), strict=True)
-        )
+        parts = map(np.stack, zip(*pool.map(partial(engine.survey, x), seeds), strict=True))
     return Survey(*({n: runs[n].mean(axis=0) for n in runs.dtype.names or ()} for runs in parts))
 
 
@@ -160,28 +146,22 @@ def approaches_of(city: City, today: Survey, new: Survey) -> list[Approach]:
             feeders[link.target.edge].add(None if link.signal else link.origin.edge)
     found = []
     for number, signal in signals.items():
-        edge, vehicles = (
-            network.edges[number],
-            max(before["vehicles"][number], after["vehicles"][number]),
-        )
+        edge = network.edges[number]
         lanes = max(sum(not is_footpath(lane.classes) for lane in edge.lanes), 1)
-        if vehicles:
+        if vehicles := max(before["vehicles"][number], after["vehicles"][number]):
             services = (_service(own, number, lanes, seconds) for own in (before, after))
-            place = (
-                signal,
-                edge.id,
-                edge.name,
-                heading_of(edge),
-                lanes,
+            place = signal, edge.id, edge.name, heading_of(edge), lanes
+            storage, is_real = (
                 _storage(network, feeders, number),
+                has_real_traffic(vehicles, seconds),
             )
-            found.append(Approach(*place, bool(has_real_traffic(vehicles, seconds)), *services))
+            found.append(Approach(*place, storage, bool(is_real), *services))
     order = {signal: i for i, signal in enumerate(city.plan)}
     return sorted(found, key=lambda approach: order[approach.signal])
 
 
 def _storage(network: Network, feeders: dict[int, set[int | None]], edge: int) -> float:
-    """Back to the first junction at which a queue would block other traffic."""
+    """Return the length back to the first junction at which a queue would block other traffic."""
     length, before = 0.0, {edge} | set[int | None]()
     while (
         len(before) == 1 and (last := next(iter(before))) is not None and length < _LONGEST_STORAGE

@@ -1,17 +1,18 @@
 """A city as a `Simulation`, whose parameters come in named blocks."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import get_args
+from collections.abc import Sequence
+from typing import Any, get_args
 
 from numpy.typing import ArrayLike
 
 from simgrad._backends.native.simulation import NativeSteppedSimulation
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._gradients.differences import Differences
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.simulation import Outputs
+from simgrad._protocol.simulation import Cotangent, Outputs
 from simgrad.traffic._city.blueprint import Blueprint
 from simgrad.traffic._controllers.controller import Block
 from simgrad.traffic._controllers.kinds import controller_of
@@ -21,7 +22,7 @@ _SHORTEST_PHASE = 0.001
 
 
 def checked_blocks(blocks: Sequence[Block]) -> tuple[Block, ...]:
-    listed = (blocks,) if isinstance(blocks, str) else tuple(blocks)
+    listed: tuple[Any, ...] = (blocks,) if isinstance(blocks, str) else tuple(blocks)
     if not listed or len(set(listed) & set(get_args(Block))) < len(listed):
         raise InputError(
             f"blocks must name one or more of {', '.join(get_args(Block))}, each once, "
@@ -46,18 +47,23 @@ def parameters_of(blocks: Sequence[Block], running: Plan, begin: float) -> list[
 
 
 class CitySimulation(NativeSteppedSimulation):
+    """Only the timing has an adjoint, so with any other block it takes differences."""
+
     def __init__(
         self, blueprint: Blueprint, parameters: Sequence[Parameter], mode: Mode, threads: int | None
     ) -> None:
-        super().__init__(blueprint.engine, parameters, mode=mode, threads=threads)
+        step = blueprint.own["dt"]
+        super().__init__(blueprint.engine, parameters, mode=mode, threads=threads, dt=step)
         self._without_adjoint = [block for block in blueprint.blocks if block != "timing"]
+        if self._without_adjoint:
+            self.gradient = Differences()
 
-    def vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Mapping[str, ArrayLike]
+    def adjoint_vjp(
+        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
         if self._without_adjoint:
             raise InputError(
                 f'the block "{self._without_adjoint[0]}" has no adjoint; only "timing" has one.\n'
                 'Pass gradient="differences".'
             )
-        return super().vjp(x, seeds, cotangent)
+        return super().adjoint_vjp(x, seeds, cotangent)

@@ -8,8 +8,6 @@ from simgrad._base.payload import SentOnce
 from simgrad.traffic._city.tables import Tables
 from simgrad.traffic._controllers.controller import Block
 
-_SETTINGS = ("dt", "steps", "ends_when_empty", "teleport_after", "max_depart_delay")
-
 
 @dataclass(frozen=True, eq=False)
 class SharedTables(SentOnce):
@@ -22,13 +20,8 @@ class SharedTables(SentOnce):
 class Blueprint:
     roads: SharedTables
     demand: SharedTables
-    signals: Tables
-    dt: float
-    steps: int
-    ends_when_empty: bool
-    teleport_after: float
-    max_depart_delay: float
-    """Negative if no vehicle is ever dropped."""
+    own: Tables
+    """The signals, and the settings of a run."""
     blocks: tuple[Block, ...] = ("timing",)
     """The blocks of parameters that a run is given."""
 
@@ -36,13 +29,11 @@ class Blueprint:
     def core(self) -> _core.City:
         tables = _core.CityTables()
         built = {
-            "controllers": [build() for build in self.signals["controllers"]],
+            "controllers": [build() for build in self.own["controllers"]],
             "blocks": [_core.Block[name] for name in self.blocks],
         }
-        for name, rows in (self.roads.tables | self.demand.tables | self.signals | built).items():
+        for name, rows in (self.roads.tables | self.demand.tables | self.own | built).items():
             setattr(tables, name, rows)
-        for name in _SETTINGS:
-            setattr(tables, name, getattr(self, name))
         return _core.City(tables)
 
     def engine(self) -> _core.CityEngine:

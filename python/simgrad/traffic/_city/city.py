@@ -22,11 +22,7 @@ from simgrad.traffic._city.tables import demand_tables, road_tables, usable_conn
 from simgrad.traffic._controllers.controller import Block
 from simgrad.traffic._controllers.detectors import Sites
 from simgrad.traffic._controllers.kinds import controller_of
-from simgrad.traffic._controllers.program import (
-    Plan,
-    Program,
-    Timetable,
-)
+from simgrad.traffic._controllers.program import Plan, Timetable
 from simgrad.traffic._network.roads import Connection
 from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.programs import SIGNAL_TAGS
@@ -43,29 +39,23 @@ class City:
     def __init__(
         self, contents: Contents, generated: TemporaryDirectory[str] | None = None
     ) -> None:
-        self.contents = contents
-        # Keeps the folder of a generated scenario for as long as the scenario lives.
+        self.contents, config = contents, contents.config
+        self.name = config.path.name.removesuffix(".gz").removesuffix(".sumocfg")
+        self.span = config.begin, config.begin + contents.steps * config.step
+        self.plan: Plan = MappingProxyType(contents.programs.running)
+        self._blueprints: dict[tuple[Block, ...], Blueprint] = {}
+        # The folder of a generated scenario must last as long as the city.
         self._generated = generated
 
     @property
-    def name(self) -> str:
-        return self.contents.config.path.name.removesuffix(".gz").removesuffix(".sumocfg")
-
-    @property
-    def plan(self) -> Plan:
-        """The program that each signal runs, by the signal's id."""
-        return MappingProxyType(self._programs)
-
-    @property
     def warnings(self) -> tuple[str, ...]:
-        """One warning that counts everything that affects traffic and is not modelled, if any."""
         listed = "; ".join(f"{what}: {count:,}" for what, count in self._unmodelled.items())
         warning = f"Not modelled, so the engine may differ from SUMO: {listed}."
         return (warning, *self.contents.notes) if listed else self.contents.notes
 
     @property
     def omitted_traffic(self) -> tuple[str, ...]:
-        """Those of the warning's counts that keep the engine alone from vouching for a gain."""
+        """What the engine leaves out that keeps it from measuring a gain without SUMO."""
         counts = self._unmodelled.items()
         return tuple(f"{what}: {count:,}" for what, count in counts if isinstance(what, Omitted))
 
@@ -132,11 +122,11 @@ class City:
     @cached_property
     def running(self) -> Plan:
         """The programs that the engine starts with. A signal that is off has none."""
-        begin = self.contents.config.begin
+        begin = self.span[0]
         return {s: controller_of(own).as_run(begin) for s, own in self.plan.items() if own.phases}
 
     def parameters(self, blocks: Sequence[Block] = _TIMING) -> list[Parameter]:
-        return parameters_of(blocks, self.running, self.contents.config.begin)
+        return parameters_of(blocks, self.running, self.span[0])
 
     @cached_property
     def busy_seconds(self) -> float:
@@ -147,15 +137,6 @@ class City:
     @cached_property
     def connections(self) -> list[Connection]:
         return usable_connections(self.contents.network, self.contents.flows)
-
-    @cached_property
-    def _programs(self) -> dict[str, Program]:
-        return self.contents.programs.running
-
-    @property
-    def span(self) -> tuple[float, float]:
-        config = self.contents.config
-        return config.begin, config.begin + self.contents.steps * config.step
 
     @cached_property
     def switched(self) -> frozenset[str]:
@@ -181,29 +162,23 @@ class City:
     @cached_property
     def blueprint(self) -> Blueprint:
         contents, patience = self.contents, self.contents.config.max_depart_delay
-        return Blueprint(
-            self._roads,
-            self._demand,
-            signal_tables(self.sites, self.running, contents.programs, *self.span),
-            dt=contents.config.step,
-            steps=contents.steps,
-            ends_when_empty=contents.config.end is None,
-            teleport_after=contents.config.teleport_after,
-            max_depart_delay=-1.0 if patience is None else patience,
-        )
+        own = signal_tables(self.sites, self.running, contents.programs, *self.span) | {
+            "dt": contents.config.step,
+            "steps": contents.steps,
+            "ends_when_empty": contents.config.end is None,
+            "teleport_after": contents.config.teleport_after,
+            "max_depart_delay": -1.0 if patience is None else patience,
+        }
+        return Blueprint(self._roads, self._demand, own)
 
     @property
     def core(self) -> _core.City:
         return self.blueprint.core
 
     def blueprint_for(self, blocks: tuple[Block, ...]) -> Blueprint:
-        if blocks not in self._blueprints:
+        if blocks != _TIMING and blocks not in self._blueprints:
             self._blueprints[blocks] = replace(self.blueprint, blocks=blocks)
-        return self._blueprints[blocks]
-
-    @cached_property
-    def _blueprints(self) -> dict[tuple[Block, ...], Blueprint]:
-        return {_TIMING: self.blueprint}
+        return self._blueprints.get(blocks, self.blueprint)
 
     def prepared(self, plan: Plan) -> tuple["City", Floats]:
         """Return a city and a timing that run the plan. New fixed times need no new tables."""
@@ -218,7 +193,7 @@ class City:
     def timing(self, changes: Plan) -> Floats:
         """Return the block "timing", with these programs in place of today's."""
         programs = (changes.get(signal, now) for signal, now in self.running.items())
-        return concatenated(controller_of(p).timing(self.contents.config.begin) for p in programs)
+        return concatenated(controller_of(p).timing(self.span[0]) for p in programs)
 
     def renamed(self, plan: Plan, suffix: str = "") -> Plan:
         """Give the programs an id that no file of the scenario uses: SUMO refuses a repeat."""

@@ -29,19 +29,24 @@ _TURNING_SHARE = 0.12
 _Node = tuple[int, int]
 
 
-class _Turn(NamedTuple):
+class _GridTurn(NamedTuple):
     letter: str
     quarters: int
     lane: int
     speed: float
 
 
-_TURNS = (_Turn("r", -1, 0, 6.5), _Turn("s", 0, 0, _SPEED), _Turn("l", 1, 1, 8.0))
+_TURNS = (_GridTurn("r", -1, 0, 6.5), _GridTurn("s", 0, 0, _SPEED), _GridTurn("l", 1, 1, 8.0))
 _LINKS = list(itertools.product(range(4), _TURNS))
 
 
 def grid(rows: int = 3, columns: int = 4) -> Scenario:
-    """Return a grid of crossings 200 m apart, each on the same 90 s plan with even greens."""
+    """Return a grid of crossings 200 m apart, each on the same 90 s plan with even greens.
+
+    Args:
+        rows: The number of crossings from south to north, at most 20.
+        columns: The number of crossings from west to east, at most 20.
+    """
     if not (1 <= rows <= _MAX_ROWS and 1 <= columns <= _MAX_ROWS):
         raise InputError(f"a grid has from 1 to {_MAX_ROWS} rows and columns.")
     crossings = list(itertools.product(range(1, columns + 1), range(1, rows + 1)))
@@ -81,22 +86,15 @@ def _out_of(node: _Node, heading: int) -> str:
 def _point(node: _Node, heading: int, lane: int, along: float) -> Point:
     east, north = _HEADINGS[heading % 4]
     right = (1.5 - lane) * _LANE_WIDTH
-    return node[0] * _BLOCK + east * along + north * right, node[
-        1
-    ] * _BLOCK + north * along - east * right
+    x, y = node[0] * _BLOCK, node[1] * _BLOCK
+    return x + east * along + north * right, y + north * along - east * right
 
 
 def _add_lane(edge: ET.Element, speed: float, shape: list[Point]) -> None:
     length = sum(itertools.starmap(math.dist, itertools.pairwise(shape)))
-    _add(
-        edge,
-        "lane",
-        id=f"{edge.get('id')}_{len(edge)}",
-        index=len(edge),
-        speed=speed,
-        length=round(length, 2),
-        shape=" ".join(f"{x:.2f},{y:.2f}" for x, y in shape),
-    )
+    points = " ".join(f"{x:.2f},{y:.2f}" for x, y in shape)
+    name, index = f"{edge.get('id')}_{len(edge)}", len(edge)
+    _add(edge, "lane", id=name, index=index, speed=speed, length=round(length, 2), shape=points)
 
 
 def _add(parent: ET.Element, tag: str, **attributes: object) -> ET.Element:
@@ -129,7 +127,7 @@ def _network(crossings: list[_Node]) -> ET.Element:
     return net
 
 
-def _curve(node: _Node, heading: int, turn: _Turn) -> list[Point]:
+def _curve(node: _Node, heading: int, turn: _GridTurn) -> list[Point]:
     start = _point(node, heading, turn.lane, -_SETBACK)
     end = _point(node, heading + turn.quarters, turn.lane, _SETBACK)
     corner = (end[0], start[1]) if heading % 2 == 0 else (start[0], end[1])
@@ -159,13 +157,11 @@ def _add_junction(net: ET.Element, node: _Node, headings: list[int]) -> None:
     )
     for i, link in enumerate(_LINKS * is_crossing):
         foes = [_meet(link, other) for other in _LINKS]
-        yields = [
-            meets and _rank(other) > _rank(link) for meets, other in zip(foes, _LINKS, strict=True)
-        ]
+        yields = [_meet(link, other) and _rank(other) > _rank(link) for other in _LINKS]
         _add(junction, "request", index=i, response=_bits(yields), foes=_bits(foes), cont=0)
 
 
-def _meet(link: tuple[int, _Turn], other: tuple[int, _Turn]) -> bool:
+def _meet(link: tuple[int, _GridTurn], other: tuple[int, _GridTurn]) -> bool:
     """Whether two ways through a crossing cross or merge."""
     # Where the other comes from: 1 is the right, 2 ahead and 3 the left.
     side = (other[0] - link[0]) % 4
@@ -173,7 +169,7 @@ def _meet(link: tuple[int, _Turn], other: tuple[int, _Turn]) -> bool:
     return side in meetings.get(link[1].letter + other[1].letter, ())
 
 
-def _rank(link: tuple[int, _Turn]) -> tuple[bool, bool]:
+def _rank(link: tuple[int, _GridTurn]) -> tuple[bool, bool]:
     return link[0] % 2 == 0, link[1].letter != "l"
 
 
@@ -184,15 +180,10 @@ def _bits(flags: Iterable[bool]) -> str:
 def _add_connections(net: ET.Element, node: _Node) -> None:
     for i, (heading, turn) in enumerate(_LINKS):
         inside = f":{_name(node)}_{i}"
-        onward = {
-            "to": _out_of(node, heading + turn.quarters),
-            "toLane": turn.lane,
-            "dir": turn.letter,
-        }
+        start, end = _into(node, heading), _out_of(node, heading + turn.quarters)
+        onward = {"to": end, "toLane": turn.lane, "dir": turn.letter}
         signalled = {"via": f"{inside}_0", "tl": _name(node), "linkIndex": i, "state": "o"}
-        _add(
-            net, "connection", from_=_into(node, heading), fromLane=turn.lane, **onward, **signalled
-        )
+        _add(net, "connection", from_=start, fromLane=turn.lane, **onward, **signalled)
         _add(net, "connection", from_=inside, fromLane=0, **onward, state="M")
 
 
@@ -207,26 +198,16 @@ def _demand(crossings: list[_Node]) -> ET.Element:
     for node, heading in itertools.product(crossings, range(4)):
         if _beyond(node, heading + 2) in inside:
             continue
-        rate = _INFLOWS[heading] / 3600
-        flow = _add(
-            routes,
-            "flow",
-            id=_into(node, heading),
-            begin=0,
-            end=_SECONDS,
-            period=f"exp({rate:.5f})",
-        )
+        period = f"exp({_INFLOWS[heading] / 3600:.5f})"
+        flow = _add(routes, "flow", id=_into(node, heading), begin=0, end=_SECONDS, period=period)
         choices = _add(flow, "routeDistribution")
         road = straight_on(node, heading)
         ways = [(len(road) - 1, 0, 1 - 2 * _TURNING_SHARE)]
-        ways += [
-            (i, side, _TURNING_SHARE / len(road)) for i in range(len(road)) for side in (-1, 1)
-        ]
-        for turns_at, side, chance in ways:
+        share = _TURNING_SHARE / len(road)
+        ways += [(i, side, share) for i in range(len(road)) for side in (-1, 1)]
+        for turns_at, side, probability in ways:
+            after = straight_on(road[turns_at], heading + side)
             edges = [_into(passed, heading) for passed in road[: turns_at + 1]]
-            edges += [
-                _out_of(passed, heading + side)
-                for passed in straight_on(road[turns_at], heading + side)
-            ]
-            _add(choices, "route", edges=" ".join(edges), probability=round(chance, 4))
+            edges += [_out_of(passed, heading + side) for passed in after]
+            _add(choices, "route", edges=" ".join(edges), probability=round(probability, 4))
     return routes

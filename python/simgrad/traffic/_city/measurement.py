@@ -13,7 +13,7 @@ from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan
 
 SignalLog = dict[str, list[tuple[float, str]]]
-"""By signal: each time at which it switched, and the state that it showed from then on."""
+"""For each signal, it lists the times of its switches with the states that followed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +32,9 @@ class Measurement:
 
     @classmethod
     def of(cls, seeds: Sequence[int], outputs: Outputs, logs: Sequence[SignalLog] = ()) -> Self:
-        stranded = outputs["vehicles"] - outputs["arrived"]
-        return cls(
-            tuple(seeds),
-            outputs["mean_delay_s"],
-            outputs["vehicles"],
-            stranded,
-            outputs["teleports"],
-            outputs.get("edge_delay_s"),
-            tuple(logs),
-        )
+        vehicles, edge_delays = outputs["vehicles"], outputs.get("edge_delay_s")
+        counts = vehicles, vehicles - outputs["arrived"], outputs["teleports"]
+        return cls(tuple(seeds), outputs["mean_delay_s"], *counts, edge_delays, tuple(logs))
 
     def joined(self, other: Self) -> Self:
         """Return the runs of both, without the delays by edge."""
@@ -72,10 +65,10 @@ Evaluator = Callable[[Sequence[Plan], Sequence[int]], list[Measurement]]
 
 
 def engine_evaluator(city: City, threads: int) -> Evaluator:
-    def judge(plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
+    def evaluator(plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
         ready = map(city.prepared, plans)
         return [
             Measurement.of(seeds, own.simulation(threads=threads).run(x, seeds)) for own, x in ready
         ]
 
-    return judge
+    return evaluator

@@ -64,15 +64,16 @@ class Scenario:
             blocks: The blocks of parameters, in order. "timing" has a parameter per signal: its
                 offset from the scenario's begin, and then its phases' durations. "controller" has
                 the gaps and ranges of actuated signals, "demand" a factor on the traffic, and
-                "driving" factors on headway and acceleration. Only "timing" has an adjoint.
+                "driving" factors on headway and acceleration. Only "timing" has an adjoint; with
+                any other block, gradients are finite differences.
         """
         return self._city.simulation(mode, threads=threads, blocks=blocks)
 
 
-ScenarioLike = Scenario | str | os.PathLike[str]
+ScenarioLike = Scenario | City | str | os.PathLike[str]
 
 
-def city_of(scenario: ScenarioLike | City) -> City:
+def city_of(scenario: ScenarioLike) -> City:
     """Return the city behind a scenario, or behind the path of one."""
     if isinstance(scenario, City):
         return scenario

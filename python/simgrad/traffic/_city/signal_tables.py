@@ -11,7 +11,7 @@ from simgrad.traffic._controllers.detectors import Sites
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Phase, Plan, Program, param_of
 from simgrad.traffic._sumo.programs import OFF, Programs
-from simgrad.traffic._sumo.schedules import Schedule
+from simgrad.traffic._sumo.schedules import ProgramSchedule
 
 
 def signal_tables(
@@ -40,7 +40,7 @@ def signal_tables(
             handovers += [(at - begin, places[name], held) for at, held in steps]
     width = {signal: len(program.phases[0].state) for signal, program in running.items()}
     controllers = [(signal, controller_of(program)) for signal, program in listed]
-    rows = {
+    rows: Tables = {
         "programs": [(len(own.phases), width[s], numbers[s]) for s, own in listed],
         "handovers": sorted(handovers, key=lambda row: row[0]),
     }
@@ -62,7 +62,9 @@ def _dark(sites: Sites, signal: str, program: Program) -> Program:
     return replace(OFF, phases=(Phase(duration=1e6, state="".join(letters)),))
 
 
-def _switching_time(schedule: Schedule, time: float, old: Program, new: Program) -> float | None:
+def _switching_time(
+    schedule: ProgramSchedule, time: float, old: Program, new: Program
+) -> float | None:
     """Return None unless the old program waits for its switching point, and the new is held."""
     is_synchronised = schedule.procedure == "GSP" and schedule.keeps_offsets
     if not is_synchronised or not all(controller_of(own).has_offset for own in (old, new)):
@@ -70,7 +72,7 @@ def _switching_time(schedule: Schedule, time: float, old: Program, new: Program)
     return time + (old.offset + param_of(old, "GSP") - time) % old.cycle
 
 
-def _drift(schedule: Schedule, time: float, old: Program, new: Program) -> float:
+def _drift(schedule: ProgramSchedule, time: float, old: Program, new: Program) -> float:
     """By how much SUMO misses the new offset: it reckons with the param `cycleTime`, even one
     that is not the sum of the phases."""
     switch, stated = _switching_time(schedule, time, old, new), param_of(new, "cycleTime")
@@ -80,7 +82,7 @@ def _drift(schedule: Schedule, time: float, old: Program, new: Program) -> float
 
 
 def _handover(
-    schedule: Schedule, time: float, old: Program, new: Program
+    schedule: ProgramSchedule, time: float, old: Program, new: Program
 ) -> Iterator[tuple[float, int]]:
     """Times, each with the phase that is held from then on, or -1.
 

@@ -9,12 +9,21 @@ from simgrad.traffic._city.scenario import ScenarioLike, city_of
 
 @dataclass(frozen=True)
 class Simulated:
+    """What one run of the exact engine measured.
+
+    Attributes:
+        vehicles: All that were due to depart, but for those that `max-depart-delay` drops.
+        mean_delay_s: The time lost against each driver's desired speed, plus the wait to enter.
+        seconds: How long the run alone took, on one thread.
+        arrived: The vehicles that reached their destination.
+        never_inserted: The vehicles that were still waiting to enter at the end.
+        teleports: How often a vehicle was moved out of a jam, as SUMO does.
+        warnings: What the scenario has that the engine does not model.
+    """
+
     vehicles: int
-    """All that were due to depart, but for those that `max-depart-delay` drops."""
     mean_delay_s: float
-    """Time lost against each driver's desired speed, plus the wait to enter."""
     seconds: float
-    """The run alone, on one thread."""
     arrived: int
     never_inserted: int
     teleports: int
@@ -24,7 +33,13 @@ class Simulated:
 def simulate(
     scenario: ScenarioLike, *, plan: str | os.PathLike[str] | None = None, seed: int = 0
 ) -> Simulated:
-    """Run a scenario once, with today's signals or with those of a plan file."""
+    """Run a scenario once, with today's signals or with those of a plan file.
+
+    Args:
+        scenario: A scenario, or the path of its .sumocfg.
+        plan: An additional file with other signal programs, such as plan.add.xml.
+        seed: The seed of all random numbers.
+    """
     city = city_of(scenario)
     if plan is not None:
         city = city.with_plan(plan)
@@ -32,12 +47,6 @@ def simulate(
     started = time.perf_counter()
     outputs = engine.run(x, [seed])
     seconds = time.perf_counter() - started
-    return Simulated(
-        vehicles=int(outputs["vehicles"][0]),
-        mean_delay_s=float(outputs["mean_delay_s"][0]),
-        seconds=seconds,
-        arrived=int(outputs["arrived"][0]),
-        never_inserted=int(outputs["never_inserted"][0]),
-        teleports=int(outputs["teleports"][0]),
-        warnings=city.warnings,
-    )
+    counts = {n: int(outputs[n][0]) for n in ("vehicles", "arrived", "never_inserted", "teleports")}
+    delay = float(outputs["mean_delay_s"][0])
+    return Simulated(mean_delay_s=delay, seconds=seconds, warnings=city.warnings, **counts)

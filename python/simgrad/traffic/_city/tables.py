@@ -33,7 +33,7 @@ def road_tables(network: Network, connections: list[Connection], signals: Iterab
 
 
 def usable_connections(network: Network, flows: Sequence[Flow]) -> list[Connection]:
-    """The engine's connections. Leaving out the others saves their geometry and their foes."""
+    """Return the connections that some vehicle may use. The others need no geometry or foes."""
     routes = {option.route for flow in flows for option in flow.options}
     driven = {turn for route in routes for turn in itertools.pairwise(route.edges)}
     roaming = sum({route.vehicle_class for route in routes if route.adapts})
@@ -58,7 +58,7 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
     options: list[tuple[int, int, float]] = []
     rows = []
     for flow in flows:
-        totals = itertools.accumulate(option.chance for option in flow.options)
+        totals = itertools.accumulate(option.probability for option in flow.options)
         choices = [
             (routes.setdefault(o.route, len(routes)), types.setdefault(o.type, len(types)), total)
             for o, total in zip(flow.options, totals, strict=True)
@@ -68,14 +68,8 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
     edges: list[int] = []
     stops: list[Stop] = []
     spans = [
-        (
-            _appended(edges, r.edges),
-            _appended(stops, r.stops),
-            r.vehicle_class,
-            by_bit.get(r.vehicle_class, 1.0),
-            r.adapts,
-        )
-        for r in routes
+        (_appended(edges, own), _appended(stops, halts), bit, by_bit.get(bit, 1.0), adapts)
+        for own, halts, bit, adapts in routes
     ]
     areas = {area: i for i, area in enumerate(sorted({s.area for s in stops} - {NO_AREA}))}
     return packed(
@@ -115,6 +109,7 @@ def _junction_rows(
         via, second_via, *_ = [*(lane.number for lane in connection.inside), _NONE, _NONE]
         # A rail crossing has a signal but no program. Without trains, the road is open.
         is_open = connection.signal is not None and not connection.yields_to
+        across = math.dist(connection.origin.shape[-1], connection.target.shape[0])
         rows.append(
             (
                 connection.origin.number,
@@ -128,9 +123,7 @@ def _junction_rows(
                 _appended(conflicts, touching),
                 connection.classes,
                 connection.visibility,
-                0.0
-                if connection.inside
-                else math.dist(connection.origin.shape[-1], connection.target.shape[0]),
+                0.0 if connection.inside else across,
                 penalty(connection),
                 ord("M" if is_open else connection.aspect),
                 # SUMO keeps no junction clear where there are no lanes inside it.

@@ -40,14 +40,14 @@ def without_dropping(city: City) -> City:
 
 
 def departures_by(city: City, times: np.ndarray) -> np.ndarray:
-    """How many vehicles are due by each of these times of the scenario's clock."""
+    """Return how many vehicles are due by each of these times of the scenario's clock."""
     begin, end, period, most, _ = np.array([flow.timing for flow in city.contents.flows]).T
     since = times - city.contents.config.begin
     return np.array([((np.minimum(end, t) - begin) / period).clip(0, most).sum() for t in since])
 
 
 def between(city: City, begin: float, end: float) -> City:
-    """It starts with empty roads."""
+    """Return the city from `begin` to `end`. It starts with empty roads."""
     contents = city.contents
     shift = begin - contents.config.begin
 
@@ -59,15 +59,12 @@ def between(city: City, begin: float, end: float) -> City:
         ]
         return Flow(timing, flow.entry, tuple(options))
 
+    later = (flow for flow in contents.flows if flow.timing.last >= shift)
     programs = contents.programs.copy()
     programs.skip_to(begin)
     return city.changed(
         config=replace(contents.config, begin=begin, end=end),
         programs=programs,
-        flows=[
-            shifted(f)
-            for f in contents.flows
-            if f.timing.last >= shift and f.timing.begin < shift + end - begin
-        ],
+        flows=[shifted(flow) for flow in later if flow.timing.begin < shift + end - begin],
         steps=math.ceil((end - begin) / contents.config.step - 1e-9),
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from simgrad import _core
 from simgrad._protocol.parameters import Parameter
-from simgrad.traffic._controllers.controller import Bounds, Controller, Step
+from simgrad.traffic._controllers.controller import Bounds, Controller, CoreFactory
 from simgrad.traffic._controllers.detectors import Sites, green_after, is_green
 from simgrad.traffic._controllers.fixed_time import FixedTime
 from simgrad.traffic._controllers.program import Program, param_of, retimed
@@ -77,7 +77,7 @@ class Actuated(Controller):
             found.append(Parameter(f"{signal}.max_duration", most, 0.0))
         return found
 
-    def step(self, signal: str, sites: Sites, jam_threshold: float) -> Step:
+    def step(self, signal: str, sites: Sites, jam_threshold: float) -> CoreFactory:
         jammed_after = param_of(self.program, "jam-threshold", jam_threshold)
         detectors, phases = sites.detectors(signal, self, sees_jams=jammed_after > 0), []
         for i, (least, most) in enumerate(self.ranges):

@@ -21,7 +21,7 @@ from simgrad.traffic._controllers.signal_rules import SignalRules
 Block = Literal["timing", "controller", "demand", "driving"]
 Bounds = dict[int, tuple[float, float]]
 """For each phase that may get a range: the floor of its least time and the ceiling of its most."""
-Step = Callable[[], _core.Controller]
+CoreFactory = Callable[[], _core.Controller]
 """Builds the engine's side of a controller. Unlike that, it can be sent to a worker."""
 
 
@@ -67,7 +67,7 @@ class Controller(PhaseSequence, ABC):
         return False
 
     @abstractmethod
-    def step(self, signal: str, sites: Sites, jam_threshold: float) -> Step:
+    def step(self, signal: str, sites: Sites, jam_threshold: float) -> CoreFactory:
         """Return what switches the phases in the engine. The threshold is the scenario's."""
 
     def why_left_alone(self) -> str:

@@ -9,7 +9,7 @@ from simgrad.traffic._network.classes import BITS, is_footpath
 from simgrad.traffic._network.roads import Connection, Lane, Network
 
 _SPACING = 7.5
-_BICYCLE_SPACING, _BICYCLE_SPEED = 2.1, 20 / 3.6
+_BICYCLES = 20 / 3.6, 2.1  # These are their speed and their spacing.
 _FARTHEST = 500.0
 _ON_FOOT = BITS["pedestrian"] | BITS["ignoring"]
 _UNMOTORISED = _ON_FOOT | BITS["bicycle"]
@@ -35,7 +35,7 @@ def is_green(phase: Phase) -> bool:
 
 
 def green_after(sequence: PhaseSequence, index: int) -> tuple[int, float]:
-    """The first green phase from that one on, and the time until it."""
+    """Return the first green phase from that one on, and the time until it."""
     time = 0.0
     for _ in sequence.phases:
         if is_green(sequence.phases[index]):
@@ -59,7 +59,7 @@ class Sites:
 
     def detectors(self, signal: str, sequence: PhaseSequence, *, sees_jams: bool) -> list[Detector]:
         ranged = sequence.ranged
-        asked = set(ranged)
+        asked, states = set(ranged), [phase.state for phase in sequence.phases]
         if sequence.has_choices:
             phases = range(len(sequence.phases))
             asked |= {green_after(sequence, n)[0] for i in phases for n in sequence.following(i)}
@@ -68,36 +68,25 @@ class Sites:
             if link.origin.classes & ~_ON_FOOT and not is_footpath(link.origin.classes):
                 by_lane[link.origin].append(link)
         greens = {
-            lane: [
-                i
-                for i in sorted(asked)
-                if any(sequence.phases[i].state[c.link] in "Gg" for c in links)
-            ]
+            lane: [i for i in sorted(asked) if any(states[i][c.link] in "Gg" for c in links)]
             for lane, links in by_lane.items()
         }
-        watched = {lane: links for lane, links in by_lane.items() if greens[lane]}
+        detected = {lane: links for lane, links in by_lane.items() if greens[lane]}
         flowing = {i: self._flowing(signal, sequence, i) for i in sorted(asked)}
         found = []
-        for lane, links in watched.items():
+        for lane, links in detected.items():
             # A vehicle that cannot go would hold the green for nothing, here or just beyond.
-            beyond = [
-                c for link in links if link.turn not in "tT" for c in watched.get(link.target, [])
-            ]
-            serves = [
-                i for i, free in flowing.items() if all(c.link in free for c in links + beyond)
-            ]
-            if sees_jams:
-                serves = greens[lane]
+            beyond = (detected.get(link.target, []) for link in links if link.turn not in "tT")
+            needed = {c.link for own in (links, *beyond) for c in own}
+            serves = greens[lane] if sees_jams else [i for i in flowing if needed <= flowing[i]]
             is_for_bicycles = lane.classes & ~_ON_FOOT == BITS["bicycle"]
-            sizes = (
-                (_BICYCLE_SPEED, _BICYCLE_SPACING) if is_for_bicycles else (lane.speed, _SPACING)
-            )
+            sizes = _BICYCLES if is_for_bicycles else (lane.speed, _SPACING)
             timing = [i if i in ranged else -1 for i in greens[lane]]
             found.append(Detector(self._upstream(lane), timing, serves, *sizes))
         return found
 
     def _flowing(self, signal: str, sequence: PhaseSequence, index: int) -> set[int]:
-        """The links that count as green. One that yields does if it seldom blocks its lane."""
+        """Return the links that count as green. One that yields does if it seldom blocks others."""
         links, state = self.links_of(signal), sequence.phases[index].state
         free = {c.link for c in links if state[c.link] == "G"}
         major_lanes = {c.origin for c in links if c.link in free}
@@ -121,11 +110,10 @@ class Sites:
         return sum(bool(lane.classes & ~_UNMOTORISED) for lane in lanes) == 1
 
     def _upstream(self, lane: Lane) -> list[Lane]:
-        """As far as there is one way in, and no other signal."""
+        """Return the lanes before this one, as far as there is one way in and no other signal."""
         lanes, entries = [lane], self._entries[lane]
         while len(entries) == 1 and entries[0].signal is None and entries[0].origin not in lanes:
             lanes += [*entries[0].inside[::-1], entries[0].origin]
-            entries = (
-                self._entries[lanes[-1]] if sum(own.length for own in lanes) < _FARTHEST else []
-            )
+            is_near = sum(own.length for own in lanes) < _FARTHEST
+            entries = self._entries[lanes[-1]] if is_near else []
         return lanes

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from simgrad import _core
-from simgrad.traffic._controllers.controller import Bounds, Controller, Step
+from simgrad.traffic._controllers.controller import Bounds, Controller, CoreFactory
 from simgrad.traffic._controllers.detectors import Sites
 from simgrad.traffic._controllers.program import Program, retimed
 from simgrad.traffic._controllers.signal_rules import SignalRules
@@ -40,7 +40,7 @@ class FixedTime(Controller):
     def differs_only_in_timing(self, other: Controller) -> bool:
         return type(other) is type(self) and not (self.skips_phases or other.skips_phases)
 
-    def step(self, signal: str, sites: Sites, jam_threshold: float) -> Step:
+    def step(self, signal: str, sites: Sites, jam_threshold: float) -> CoreFactory:
         return _core.FixedTime
 
     def why_left_alone(self) -> str:
@@ -88,7 +88,7 @@ class Off(FixedTime):
         """SUMO ignores any phases."""
         return replace(self.program, phases=())
 
-    def step(self, signal: str, sites: Sites, jam_threshold: float) -> Step:
+    def step(self, signal: str, sites: Sites, jam_threshold: float) -> CoreFactory:
         return _core.Off
 
     def why_left_alone(self) -> str:

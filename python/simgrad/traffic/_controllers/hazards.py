@@ -16,7 +16,7 @@ class Hazards:
     """Links for vehicles that go from green straight to red as the phase ends."""
 
     def descriptions(self, only: int | None = None) -> list[str]:
-        """Of all phases, or of `only` that one."""
+        """Describe the hazards of all phases, or of `only` that one."""
         found = [
             f"phase {phase} gives priority green to links that conflict "
             f"({', '.join(f'{a} and {b}' for a, b in pairs)})"

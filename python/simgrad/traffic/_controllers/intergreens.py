@@ -30,7 +30,7 @@ def intergreen_phases(
 
 
 def starts_a_green(sequence: PhaseSequence) -> list[bool]:
-    """For each phase: whether some link gains green or priority in it, however it is reached."""
+    """Return whether some link gains green or priority in each phase, however it is reached."""
     rises = _Cycle(sequence, ()).rises
     lacking = {after for (_, after), links in rises.items() if not links}
     return [index not in lacking for index in range(len(sequence.phases))]

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from simgrad._base.errors import InputError
+from simgrad._base.errors import InputError, check_choice
 
 Cycles = Literal["best", "shared", "own", "keep"]
 Control = Literal["keep", "fixed", "actuated", "best"]
@@ -17,24 +17,29 @@ _LONGEST_CYCLE = 600.0
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Limits on a plan, beside the safety rules. Times are in seconds."""
+    """Limits on a plan, beside the safety rules. Times are in seconds.
+
+    Attributes:
+        min_green: The shortest green, of at least 5.
+        min_cycle: The shortest cycle. The default is 30, or a signal's cycle if that is shorter.
+        max_cycle: The longest cycle. The default is 120, or a signal's cycle if that is longer.
+        cycles: One cycle for all ("shared"), one each ("own"), today's ("keep"), or the "best" mix.
+        frozen: The ids of signals to leave as they are.
+        shorten_pedestrian_greens: Whether a walk may fall to the minimum green.
+        max_worsening: How far the delay of an approach or movement may rise. None is no limit.
+        max_red: No red may grow past this. None is no limit.
+        robust: Whether a plan must also win with less and more demand, and with slower discharge.
+    """
 
     min_green: float = SHORTEST_GREEN
     min_cycle: float | None = None
-    """By default 30, or a signal's cycle today if that is shorter."""
     max_cycle: float | None = None
-    """By default 120, or a signal's cycle today if that is longer."""
     cycles: Cycles = "best"
-    """One cycle for all (shared), one each (own), today's (keep), or whichever mix is best."""
     frozen: Collection[str] = ()
-    """The ids of signals to leave as they are."""
     shorten_pedestrian_greens: bool = False
     max_worsening: float | None = 30.0
-    """Of the delay of any approach or movement with real traffic. None lifts this limit."""
     max_red: float | None = 120.0
-    """No red grows past this. None lifts this limit."""
     robust: bool = True
-    """Whether a plan must also beat today's with less and more demand, and slower discharge."""
 
     def __post_init__(self) -> None:
         if not SHORTEST_GREEN <= self.min_green <= _LONGEST_CYCLE:
@@ -56,12 +61,16 @@ class Limits:
             raise InputError(f"the most worsening must be 0 s or more, not {self.max_worsening:g}.")
         if self.max_red is not None and not 0 < self.max_red < math.inf:
             raise InputError(f"the longest red must be above 0 s, not {self.max_red:g}.")
-        if self.cycles not in get_args(Cycles):
-            raise InputError(f"cycles must be one of {', '.join(get_args(Cycles))}.")
+        check_choice("cycles", self.cycles, get_args(Cycles))
         if isinstance(self.frozen, str):
             raise InputError(f'frozen must be a list of ids, such as ["{self.frozen}"].')
 
     def cycle_range(self, today: float) -> tuple[float, float]:
+        """Return the shortest and the longest cycle of one signal.
+
+        Args:
+            today: The cycle that it runs today.
+        """
         if self.cycles == "keep":
             return today, today
         low = self.min_cycle or min(USUAL_CYCLES[0], today, self.max_cycle or math.inf)

@@ -38,11 +38,8 @@ def phase_rules(
     for i, (phase, (least, most)) in enumerate(zip(sequence.phases, sequence.ranges, strict=True)):
         today = min(max(phase.duration, least), most)
         low = min(max(limits.min_green, phase.min_duration or 0.0), today)
-        high = (
-            math.inf
-            if phase.max_duration is None
-            else max(phase.max_duration, phase.duration, today)
-        )
+        ceiling = math.inf if phase.max_duration is None else phase.max_duration
+        high = max(ceiling, phase.duration, today)
         has_walk = any(letter in "Gg" for link, letter in enumerate(phase.state) if link in walks)
         if role := _change_interval(phase.state):
             low = high = today

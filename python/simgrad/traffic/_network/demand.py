@@ -39,7 +39,7 @@ class Stop(NamedTuple):
     end: float
     duration: float
     until: float
-    """For an even flow's first vehicle, and later for the others. Minus infinity if none."""
+    """The earliest time to leave, or minus infinity. It is later for a flow's later vehicles."""
     first_space: float
     """Where the first space of its parking area ends."""
     area: int
@@ -51,7 +51,7 @@ class Stop(NamedTuple):
     """Whether a vehicle that would come after `until` drives past."""
 
     def shifted(self, seconds: float) -> "Stop":
-        """On a clock that starts that much later."""
+        """Return it on a clock that starts that much later."""
         return self if self.from_departure else self._replace(until=self.until - seconds)
 
 
@@ -63,10 +63,10 @@ class Route(NamedTuple):
     """Whether any way between its ends will do that is faster when the vehicle sets off."""
 
 
-class Option(NamedTuple):
+class RouteOption(NamedTuple):
     route: Route
     type: VehicleType
-    chance: float
+    probability: float
 
 
 Spacing = IntEnum("Spacing", ["EVEN", "POISSON", "BERNOULLI"], start=0)
@@ -79,7 +79,7 @@ SpeedRule = IntEnum(
 PlaceRule = IntEnum("PlaceRule", ["GIVEN", "BASE", "RANDOM"], start=0)
 
 
-class Timing(NamedTuple):
+class FlowTiming(NamedTuple):
     """Up to `most` vehicles in [begin, end), `period` apart on average."""
 
     begin: float
@@ -89,7 +89,7 @@ class Timing(NamedTuple):
     spacing: Spacing
 
     def expected(self, horizon: float = math.inf) -> float:
-        """How many leave before `horizon`, those before the scenario's begin included."""
+        """Return how many leave before `horizon`, including those before the scenario's begin."""
         fitting = (min(self.end, horizon) - self.begin) / self.period
         return max(0, math.ceil(min(self.most, fitting)))
 
@@ -116,6 +116,6 @@ class Entry(NamedTuple):
 class Flow:
     """A single vehicle is a flow of one."""
 
-    timing: Timing
+    timing: FlowTiming
     entry: Entry
-    options: tuple[Option, ...]
+    options: tuple[RouteOption, ...]

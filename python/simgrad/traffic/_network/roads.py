@@ -12,7 +12,7 @@ class Lane:
     number: int
     """Its place in `Network.lanes`."""
     edge: int
-    """Inside a junction: the edge that it comes from."""
+    """A lane inside a junction has the edge that it comes from."""
     length: float
     speed: float
     width: float
@@ -28,7 +28,7 @@ class Edge:
     start: str
     end: str
     lanes: list[Lane]
-    """From the rightmost."""
+    """The rightmost comes first."""
     in_roundabout: bool = False
 
 
@@ -39,7 +39,7 @@ class Connection:
     origin: Lane
     target: Lane
     inside: list[Lane]
-    """None, one, or two with a place to wait between them."""
+    """It has up to two lanes inside the junction, with a place to wait between them."""
     classes: int
     aspect: str
     """SUMO's letter for its right of way, when no signal gives one."""
@@ -63,9 +63,9 @@ class Link(NamedTuple):
 class Network:
     edges: list[Edge]
     lanes: list[Lane]
-    """Those of the edges, in order, and then those inside junctions."""
+    """The edges' lanes come first, in order, and then those inside junctions."""
     connections: list[Connection]
-    """In the order of their origins."""
+    """They are sorted by their origins."""
     pedestrian_links: set[Link]
     link_foes: dict[Link, set[int]]
     """For each link, the links of the same signal whose paths cross or merge with its own."""

@@ -21,7 +21,7 @@ class Traveller(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """From any of some edges to any of others."""
+    """A trip from any of the `origins` to any of the `targets`."""
 
     traveller: Traveller
     origins: tuple[int, ...]
@@ -30,11 +30,9 @@ class Leg(NamedTuple):
 
 def fastest_routes(network: Network, legs: Iterable[Leg]) -> dict[Leg, tuple[int, ...]]:
     """Return the edges of each leg that has a way. Legs with one origin share one search."""
-    grouped: dict[Traveller, dict[tuple[int, ...], set[Leg]]] = defaultdict(
-        lambda: defaultdict(set)
-    )
+    grouped: dict[Traveller, dict[tuple[int, ...], set[Leg]]] = defaultdict(dict)
     for leg in legs:
-        grouped[leg.traveller][leg.origins].add(leg)
+        grouped[leg.traveller].setdefault(leg.origins, set()).add(leg)
     routes = {}
     for traveller, by_origins in grouped.items():
         graph = _graph(network, traveller)
@@ -78,7 +76,7 @@ def _cost(connection: Connection, top_speed: float) -> float:
 
 
 def penalty(connection: Connection) -> float:
-    """Seconds for each place where a driver must yield, other than at a signal."""
+    """Return the seconds for each place where a driver must yield, other than at a signal."""
     yields = connection.signal is None and not connection.aspect.isupper()
     places = yields + (len(connection.inside) == 2)
     return places * (_U_TURN_PENALTY if connection.turn in "tT" else _YIELD_PENALTY)

@@ -55,7 +55,7 @@ def busiest_corridor(city: City, plan: Plan) -> list[Connection]:
 
 
 def corridor_through(city: City, signals: Sequence[str]) -> list[Connection]:
-    """The fastest way from each signal to the next, with one more road at each end."""
+    """Return the fastest way from each signal to the next, with one more road at each end."""
     if isinstance(signals, str) or len(set(signals)) < max(len(signals), 2):
         raise InputError("a corridor needs two or more signals, each once.")
     for signal in signals:
@@ -73,15 +73,13 @@ def corridor_through(city: City, signals: Sequence[str]) -> list[Connection]:
 
 
 def way_through(city: City, signals: Sequence[str]) -> list[Connection]:
-    """Empty if cars have none."""
+    """Return a car's way through the signals, which is empty if there is none."""
     network, car = city.contents.network, Traveller(BITS["passenger"], math.inf)
     links = [[c for c in city.sites.links_of(s) if c.classes & car.vehicle_class] for s in signals]
     edges: list[int] = []
     for here, there in itertools.pairwise(links):
         origins = tuple(edges[-1:]) or tuple(sorted({c.target.edge for c in here}))
-        leg = Leg(
-            origins=origins, targets=tuple(sorted({c.origin.edge for c in there})), traveller=car
-        )
+        leg = Leg(car, origins, tuple(sorted({c.origin.edge for c in there})))
         if (route := fastest_routes(network, [leg]).get(leg)) is None:
             return []
         edges = [*edges[:-1], *route]
@@ -91,17 +89,14 @@ def way_through(city: City, signals: Sequence[str]) -> list[Connection]:
 
     middle = [c for pair in itertools.pairwise(edges) for c in straightest(network.turns[pair])]
     first = straightest([c for c in links[0] if edges and c.target.edge == edges[0]])
-    return (
-        first + middle + straightest([c for c in links[-1] if edges and c.origin.edge == edges[-1]])
-    )
+    last = straightest([c for c in links[-1] if edges and c.origin.edge == edges[-1]])
+    return first + middle + last
 
 
 def _extend(chain: list[_Turn], turns: dict[int, list[_Turn]], *, forwards: bool) -> list[_Turn]:
     """Follow the main stream from the chain's last turn, and stop shortly after its last signal."""
     chain = list(chain)
-    seen = {
-        lane.edge for turn in chain for lane in (turn.connection.origin, turn.connection.target)
-    }
+    seen = {lane.edge for own in chain for lane in (own.connection.origin, own.connection.target)}
     least = _MIN_SHARE * chain[-1].volume
     kept, gap = len(chain), 0.0
     while gap < _LONGEST_GAP and sum(turn.is_signalled for turn in chain) < _MAX_SIGNALS:

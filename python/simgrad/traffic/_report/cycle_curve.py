@@ -25,24 +25,18 @@ def draw_cycle_curve(outcome: Outcome, figure: "Figure") -> None:
     plans = [_stretched(outcome, city, cycle) for cycle in _CYCLES]
     seeds = outcome.by_engine.before.seeds[:_SEEDS]
     delays = [run.delays.mean() for run in engine_evaluator(city, outcome.threads)(plans, seeds)]
+    before, after = outcome.by_engine.before, outcome.by_engine.after
     axes = figure.subplots()
     axes.plot(_CYCLES, delays, "o-", color=BLUE, label="stretched to that cycle")
-    axes.axhline(
-        outcome.by_engine.before.delays[:_SEEDS].mean(), color=MUTED, linestyle="--", label="today"
-    )
+    axes.axhline(before.delays[:_SEEDS].mean(), color=MUTED, linestyle="--", label="today")
     if outcome.verdict.plan:
-        axes.axhline(
-            outcome.by_engine.after.delays[:_SEEDS].mean(),
-            color=BLUE,
-            linestyle=":",
-            label="new plan",
-        )
+        axes.axhline(after.delays[:_SEEDS].mean(), color=BLUE, linestyle=":", label="new plan")
     axes.set(xlabel="cycle (s)", ylabel="mean delay (s)", ylim=0)
     figure.legend(loc="outside upper center", ncols=3)
 
 
 def _stretched(outcome: Outcome, city: City, cycle: float) -> Plan:
-    """Greens keep their shares and their safe ranges. An actuated signal's most greens do."""
+    """Greens keep their shares, within their safe ranges. Under actuation the most times do."""
     rules, plan = outcome.rules, {}
     for signal in rules.tuned(city.plan, "controller"):
         if bounds := rules.range_bounds(signal):
@@ -51,11 +45,8 @@ def _stretched(outcome: Outcome, city: City, cycle: float) -> Plan:
             rest = sum(ranges[i][1] for i in own.in_use if i not in bounds)
             factor = (cycle - rest) / sum(ranges[i][1] for i in bounds)
             for i in bounds:
-                phases[i] = replace(
-                    phases[i],
-                    min_duration=ranges[i][0],
-                    max_duration=max(factor * ranges[i][1], ranges[i][0] + 1),
-                )
+                least, most = ranges[i][0], max(factor * ranges[i][1], ranges[i][0] + 1)
+                phases[i] = replace(phases[i], min_duration=least, max_duration=most)
             plan[signal] = replace(own.program, phases=tuple(phases))
     if rules.tuned(city.plan, "timing"):
         space = Space(city, rules)

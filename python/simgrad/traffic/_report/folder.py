@@ -43,7 +43,7 @@ def check_folder(city: City, folder: Path) -> None:
 
 
 def keeps_earlier_plan(outcome: Outcome, folder: Path) -> bool:
-    """A job that was stopped with nothing to show must not replace one that ran to its end."""
+    """A search that was stopped with nothing to show must not replace one that ran to its end."""
     was_stopped = outcome.interrupted or outcome.sumo_failure is not None
     return was_stopped and not outcome.verdict.plan and (folder / FILES[0]).exists()
 

@@ -1,5 +1,6 @@
 """All that is known after a search, and how it is put in words and in JSON."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -9,18 +10,14 @@ from simgrad._version import __version__
 from simgrad.traffic._city.approaches import Approach, Movement
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.kinds import controller_of
-from simgrad.traffic._controllers.program import (
-    Plan,
-    Program,
-    Timetable,
-    clock_text,
-)
+from simgrad.traffic._controllers.program import Plan, Program, Timetable, clock_text
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.search import Trial
 from simgrad.traffic._validate.audit import Audit, Stress
 from simgrad.traffic._validate.comparison import Verdict
 
 RESULT_FORMAT = 1
+_NOT_SEARCHED = "it has no traffic, or the search ended before it"
 
 
 @dataclass(frozen=True)
@@ -29,12 +26,12 @@ class SignalChange:
     before: Program
     after: Program
     why_unchanged: str
-    """Empty for a signal that was retimed."""
+    """It is empty for a signal that was retimed."""
 
 
 @dataclass(frozen=True)
 class Period:
-    """One with no traffic has no `hour`, and keeps today's plan."""
+    """A period with no traffic has no `hour`, and keeps today's plan."""
 
     start: float
     hour: tuple[float, float] | None
@@ -48,9 +45,7 @@ class Period:
             "busiest_hour_s": self.hour and list(self.hour),
             "delay_before_s": measured and measured.before.delay.mean,
             "delay_after_s": measured and measured.after.delay.mean,
-            "why_unchanged": verdict.refusal
-            if verdict
-            else "it has no traffic, or the job ended before it",
+            "why_unchanged": verdict.refusal if verdict else _NOT_SEARCHED,
         }
 
 
@@ -75,15 +70,15 @@ class Outcome:
     # Where no gain is claimed, these tables are empty: their delays would be such a claim.
     @cached_property
     def approaches(self) -> list[Approach]:
-        return self.audit.approaches(self.verdict.plan) if self.is_vouched_for else []
+        return self.audit.approaches(self.verdict.plan) if self.has_all_traffic else []
 
     @cached_property
     def movements(self) -> list[Movement]:
-        return self.audit.movements(self.verdict.plan) if self.is_vouched_for else []
+        return self.audit.movements(self.verdict.plan) if self.has_all_traffic else []
 
     @cached_property
     def stresses(self) -> list[Stress]:
-        return self.audit.stresses(self.verdict.plan) if self.is_vouched_for else []
+        return self.audit.stresses(self.verdict.plan) if self.has_all_traffic else []
 
     @property
     def new_detectors(self) -> list[str]:
@@ -93,7 +88,7 @@ class Outcome:
         return [s for s, today in self.rules.today.items() if s in new and not today.uses_detectors]
 
     def plans_by_period(self) -> dict[str, Plan]:
-        """Without periods there is one, whose name is empty."""
+        """Return each period's plan by its start. Without periods, the one name is empty."""
         plan = self.verdict.plan
         if isinstance(plan, Timetable):
             return {clock_text(start): own for start, own in plan.periods.items()}
@@ -104,13 +99,13 @@ class Outcome:
         return self.by_sumo or self.by_engine
 
     @property
-    def is_vouched_for(self) -> bool:
+    def has_all_traffic(self) -> bool:
         """Whether the delays come from a simulator that has all of the scenario's traffic."""
         return self.by_sumo is not None or not self.city.omitted_traffic
 
     @property
     def improved(self) -> bool | None:
-        return self.verdict.refusal is None if self.is_vouched_for else None
+        return self.verdict.refusal is None if self.has_all_traffic else None
 
     @property
     def gain(self) -> Interval:
@@ -128,20 +123,15 @@ class Outcome:
 
     def _cycle_warnings(self) -> tuple[str, ...]:
         limits, plan = self.rules.limits, self.verdict.plan
-        outside = []
+        outside, warnings = [], []
         for signal in self.rules.retimable:
-            today = self.city.plan[signal]
-            if not controller_of(plan.get(signal, today)).has_offset:
-                continue
+            program = plan.get(signal, today := self.city.plan[signal])
             low, high = limits.cycle_range(today.cycle)
-            if not low - 1e-6 <= plan.get(signal, today).cycle <= high + 1e-6:
+            if controller_of(program).has_offset and not low - 1e-6 <= program.cycle <= high + 1e-6:
                 outside.append(signal)
         cause = "Keeping today's plan leaves" if self.verdict.refusal else "The safety rules keep"
-        warnings = (
-            [f"{cause} these signals outside the cycle range: {', '.join(outside)}."]
-            if outside
-            else []
-        )
+        if outside:
+            warnings.append(f"{cause} these signals outside the cycle range: {', '.join(outside)}.")
         cycles = sorted({round(p.cycle, 3) for p in plan.values() if controller_of(p).has_offset})
         if limits.cycles == "shared" and len(cycles) > 1:
             listed = ", ".join(f"{cycle:g}" for cycle in cycles)
@@ -163,11 +153,9 @@ class Outcome:
         verdict, gain = self.verdict, self.gain
         before, after = verdict.before.delay.mean, verdict.after.delay.mean
         changes = self.changes()
-        every = (
-            change for plan in self.plans_by_period().values() for change in self.changes(plan)
-        )
+        every = itertools.chain(*map(self.changes, self.plans_by_period().values()))
         retimed = len({change.signal for change in every if not change.why_unchanged})
-        if not self.is_vouched_for:
+        if not self.has_all_traffic:
             lines = [
                 f"Today's plan is kept: {self._refusal(with_figures=False)}."
                 if verdict.refusal
@@ -197,13 +185,13 @@ class Outcome:
             lines.append(f"Measured in SUMO, on {seeds} fresh seeds.")
             if verdict.plan:
                 lines.append("The states that SUMO showed pass the safety audit.")
-        elif self.is_vouched_for:
+        elif self.has_all_traffic:
             lines.append(
                 f"Measured on simgrad's exact engine, on {seeds} fresh seeds. "
                 "SUMO has not checked this."
             )
         if self.interrupted:
-            lines.append("The job was interrupted. This is the best that it had found by then.")
+            lines.append("The search was interrupted. This is the best that it had found by then.")
         return lines
 
     def _refusal(self, with_figures: bool = True) -> str | None:
@@ -227,7 +215,7 @@ class Outcome:
             "improved": self.improved,
             "verified": self.by_sumo is not None,
             "interrupted": self.interrupted,
-            **(claim if self.is_vouched_for else dict.fromkeys(claim)),
+            **(claim if self.has_all_traffic else dict.fromkeys(claim)),
             "summary": " ".join(self.summary()),
             "warnings": list(self.warnings),
             "engine": _measurements(self.by_engine),
@@ -240,7 +228,7 @@ class Outcome:
             "movements": [asdict(movement) for movement in self.movements],
             "robustness": [asdict(stress) for stress in self.stresses],
             "periods": [
-                period.to_dict(self.is_vouched_for)
+                period.to_dict(self.has_all_traffic)
                 | {"signals": {c.signal: _signal(c) for c in self.changes(plan)}}
                 for period, plan in zip(self.periods, self.plans_by_period().values(), strict=False)
             ],

@@ -63,7 +63,7 @@ def report_html(outcome: Outcome) -> str:
 def _travel_times(
     outcome: Outcome, corridor: list[Connection]
 ) -> Iterator[tuple[str, str, float, float]]:
-    """Both ways: the first and the last signal, and the times before and after."""
+    """Yield, for each direction, the first and the last signal and the times before and after."""
     city, plan = outcome.city, outcome.verdict.plan
     met = [c.signal for c in corridor if c.signal is not None and c.signal in city.running]
     signals = list(outcome.corridor or dict.fromkeys(met))
@@ -75,11 +75,11 @@ def _travel_times(
 
 def _measurements(outcome: Outcome) -> list[_Row]:
     rows = []
-    for judge, verdict in (("SUMO", outcome.by_sumo), ("exact engine", outcome.by_engine)):
+    for evaluator, verdict in (("SUMO", outcome.by_sumo), ("exact engine", outcome.by_engine)):
         if verdict is not None:
-            rows.append((judge, "today", verdict.before))
+            rows.append((evaluator, "today", verdict.before))
             if verdict.refusal is None:
-                rows.append((judge, "new", verdict.after))
+                rows.append((evaluator, "new", verdict.after))
     return rows
 
 
@@ -94,14 +94,9 @@ def _draw_delays(rows: list[_Row], figure: "Figure") -> None:
         delay = run.delay
         axes.barh(place, delay.mean, 0.65, color=BLUE if plan == "new" else MUTED)
         axes.errorbar(delay.mean, place, xerr=delay.high - delay.mean, color=INK, capsize=4)
-        axes.annotate(
-            f"{delay.mean:.1f} s",
-            (delay.high, place),
-            (6, 0),
-            textcoords="offset points",
-            va="center",
-        )
-    axes.set_yticks(range(len(rows)), [f"{plan}, {judge}" for judge, plan, _ in rows])
+        label, end = f"{delay.mean:.1f} s", (delay.high, place)
+        axes.annotate(label, end, (6, 0), textcoords="offset points", va="center")
+    axes.set_yticks(range(len(rows)), [f"{plan}, {evaluator}" for evaluator, plan, _ in rows])
     axes.set_xlabel("mean delay per vehicle (s)")
     axes.margins(x=0.1)
     axes.invert_yaxis()
@@ -117,16 +112,11 @@ def draw_convergence(history: Sequence[Trial], figure: "Figure") -> None:
     for stage, colour, label in (
         ("descent", BLUE, "after a descent"),
         ("sweep", MUTED, "one setting for all"),
-        ("polish", ORANGE, "polished"),
+        ("polish", ORANGE, "after SPSA refinement"),
     ):
-        if stage in stages:
-            axes.plot(
-                times[stages == stage], delays[stages == stage], ".", color=colour, label=label
-            )
+        if (own := stages == stage).any():
+            axes.plot(times[own], delays[own], ".", color=colour, label=label)
     # A start that jams would flatten everything else.
-    axes.set_ylim(
-        0.9 * delays.min(), max(min(1.05 * delays.max(), 1.5 * delays[0]), delays.min() + 1)
-    )
-    axes.set_xlabel("search time (s)")
-    axes.set_ylabel("mean delay (s)")
+    top = max(min(1.05 * delays.max(), 1.5 * delays[0]), delays.min() + 1)
+    axes.set(xlabel="search time (s)", ylabel="mean delay (s)", ylim=(0.9 * delays.min(), top))
     figure.legend(loc="outside upper center", ncols=5)

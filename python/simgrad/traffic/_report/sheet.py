@@ -7,21 +7,12 @@ from simgrad.traffic._city.approaches import heading_of, turn_of
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.controller import Controller
 from simgrad.traffic._controllers.kinds import controller_of
-from simgrad.traffic._controllers.program import (
-    Program,
-)
+from simgrad.traffic._controllers.program import Program
 from simgrad.traffic._network.classes import is_footpath
 from simgrad.traffic._network.roads import Connection, Network
 
-_LIGHTS = {
-    "G": "go",
-    "g": "yield",
-    "s": "yield",
-    "y": "care",
-    "Y": "care",
-    "r": "halt",
-    "u": "halt",
-}
+_LETTERS = {"go": "G", "yield": "gs", "care": "yY", "halt": "ru"}
+_LIGHTS = {letter: light for light, letters in _LETTERS.items() for letter in letters}
 _LONGEST_DRAWN = 120.0
 
 
@@ -52,39 +43,22 @@ def sheet_of(city: City, signal: str, today: Program, program: Program) -> Timin
     network, order, ranges = city.contents.network, after.in_use, after.ranges
     times = [min(ranges[i][1], max(ranges[i][0], _LONGEST_DRAWN)) for i in order]
     grouped: dict[tuple[str, str], list[int]] = {}
-    labels = [
-        (_label(network, c), c.link)
-        for c in city.sites.links_of(signal)
-        if not is_footpath(c.classes)
-    ]
+    links = city.sites.links_of(signal)
+    labels = [(_label(network, c), c.link) for c in links if not is_footpath(c.classes)]
     walks = sorted(link for own, link in network.pedestrian_links if own == signal)
     for label, link in labels + [("pedestrian crossing", link) for link in walks]:
         if order and link < len(program.phases[0].state):
             letters = "".join(program.phases[i].state[link] for i in order)
             grouped.setdefault((label, letters), []).append(link)
-    total = sum(times) or 1.0
-    movements = [
-        Band(
-            label,
-            sorted(set(links)),
-            [
-                (_LIGHTS.get(letter, "dark"), time / total)
-                for letter, time in zip(letters, times, strict=True)
-            ],
-            _greens(letters, times),
-        )
-        for (label, letters), links in grouped.items()
-    ]
-    names = (network.edges[c.origin.edge].name for c in city.sites.links_of(signal))
+    shares, movements = [time / (sum(times) or 1.0) for time in times], []
+    for (label, letters), numbers in grouped.items():
+        bars = list(zip((_LIGHTS.get(letter, "dark") for letter in letters), shares, strict=True))
+        movements.append(Band(label, sorted(set(numbers)), bars, _greens(letters, times)))
+    names = dict.fromkeys(filter(None, (network.edges[c.origin.edge].name for c in links)))
     old, new = before.sheet_rows(), after.sheet_rows()
-    return TimingSheet(
-        " / ".join(dict.fromkeys(filter(None, names))),
-        before,
-        after,
-        {label: [old.get(label), new.get(label)] for label in old | new},
-        [(i, time / total) for i, time in zip(order, times, strict=True)],
-        movements,
-    )
+    rows = {label: [old.get(label), new.get(label)] for label in old | new}
+    phases = list(zip(order, shares, strict=True))
+    return TimingSheet(" / ".join(names), before, after, rows, phases, movements)
 
 
 def _label(network: Network, link: Connection) -> str:
@@ -94,7 +68,7 @@ def _label(network: Network, link: Connection) -> str:
 
 
 def _greens(letters: str, times: list[float]) -> list[tuple[float, float]]:
-    """One that runs over the end of the cycle ends before it starts."""
+    """A green that runs into the next cycle ends before it starts."""
     found: list[tuple[float, float]] = []
     spans = itertools.pairwise(itertools.accumulate(times, initial=0.0))
     for letter, (start, end) in zip(letters, spans, strict=True):

@@ -20,14 +20,8 @@ if TYPE_CHECKING:
 _WINDOW = 300.0
 _LONGEST_TIMED = 86_400.0
 _LONGEST_LABEL = 16
-_COLOURS = {
-    "G": "#2e9e5b",
-    "g": "#8fd0a6",
-    "y": "#f2b705",
-    "Y": "#f2b705",
-    "r": "#d1352b",
-    "u": "#d1352b",
-}
+_LETTERS = {"#2e9e5b": "G", "#8fd0a6": "g", "#f2b705": "yY", "#d1352b": "ru"}
+_COLOURS = {letter: colour for colour, letters in _LETTERS.items() for letter in letters}
 
 
 def draw_time_space(outcome: Outcome, corridor: list[Connection], figure: "Figure") -> None:
@@ -65,16 +59,13 @@ def _draw_panel(
             shown, time = aspects.get(connection, ""), 0.0
             for letter, run in itertools.groupby(shown):
                 since, time = time, time + len(list(run)) * _stride(city)
-                axes.hlines(
-                    line, since, time, _COLOURS.get(letter, "#8793a1"), linewidth=4, zorder=3
-                )
+                colour = _COLOURS.get(letter, "#8793a1")
+                axes.hlines(line, since, time, colour, linewidth=4, zorder=3)
             name = signal if len(signal) <= _LONGEST_LABEL else f"{signal[:_LONGEST_LABEL]}…"
             ticks[line] = f"{name}, {line:.0f} m"
     axes.set_yticks(list(ticks), list(ticks.values()))
-    axes.set_xlim(0, _WINDOW)
-    axes.set_ylim(
-        max(0.0, min(ticks) - 250), min(starts[-1] + corridor[-1].target.length, max(ticks) + 120)
-    )
+    top = min(starts[-1] + corridor[-1].target.length, max(ticks) + 120)
+    axes.set(xlim=(0, _WINDOW), ylim=(max(0.0, min(ticks) - 250), top))
     minutes, seconds = divmod(int(clock), 60)
     axes.set_xlabel(f"seconds after {minutes // 60}:{minutes % 60:02}:{seconds:02}")
 
@@ -92,7 +83,7 @@ def _recorded(
     begin: float,
     end: float,
 ) -> tuple[Any, dict[Connection, str]]:
-    """One run's sightings on these edges, and the letters that these links showed."""
+    """Return one run's sightings on these edges, and the letters that these links showed."""
     ready, x = city.prepared(plan)
     # The engine leaves out connections that no one drives, but another may show the same letter.
     numbers = {(c.signal, c.link): i for i, c in enumerate(city.connections)}
@@ -103,12 +94,10 @@ def _recorded(
 
 
 def travel_time(city: City, plan: Plan, corridor: list[Connection]) -> float:
-    """Its roads' mean times, summed up to the last stop line. An empty road is driven freely."""
+    """Sum its roads' mean times, up to the last stop line. An empty road is driven freely."""
     edges = [c.origin.edge for c in corridor]
-    seen, total = (
-        _recorded(city, plan, edges, [], 0.0, min(city.busy_seconds, _LONGEST_TIMED))[0],
-        0.0,
-    )
+    seen, _ = _recorded(city, plan, edges, [], 0.0, min(city.busy_seconds, _LONGEST_TIMED))
+    total = 0.0
     for link in corridor:
         own = seen["vehicle"][seen["edge"] == link.origin.edge]
         free = sum(lane.length / lane.speed for lane in (link.origin, *link.inside))

@@ -24,7 +24,7 @@ def class_name(element: Element, name: str) -> str:
 
 
 def permissions(element: Element) -> int:
-    """The classes that may use a lane or a connection. "ignoring" may use all."""
+    """Return the classes that may use a lane or a connection. "ignoring" may use all."""
     names = element.words("allow") or element.words("disallow")
     listed = _ALL if "all" in names else sum({BITS[class_name(element, n)] for n in names})
     return (listed if element.words("allow") else _ALL & ~listed) | BITS["ignoring"]

@@ -141,11 +141,7 @@ class _Options:
         }
 
     def for_traffic(self) -> dict[str, str]:
-        return {
-            name: option.text("value")
-            for name, option in self._options.items()
-            if is_passed_on(name)
-        }
+        return {n: own.text("value") for n, own in self._options.items() if is_passed_on(n)}
 
     def unread(self) -> list[str]:
         return [

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from simgrad._base.errors import InputError
 from simgrad.traffic._network.classes import ROAD_CLASSES
-from simgrad.traffic._network.demand import Entry, Flow, LaneRule, Option, Route, Timing
+from simgrad.traffic._network.demand import Entry, Flow, FlowTiming, LaneRule, Route, RouteOption
 from simgrad.traffic._network.roads import Network
 from simgrad.traffic._network.routing import Leg, Traveller, fastest_routes
 from simgrad.traffic._sumo.census import MAX_VEHICLES, refuse_past_limit
@@ -20,12 +20,7 @@ from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.places import Places, Way
 from simgrad.traffic._sumo.scaling import scaled_flow, scaled_vehicle
 from simgrad.traffic._sumo.stops import Stops, WrittenStop
-from simgrad.traffic._sumo.vehicle_types import (
-    DEFAULT_TYPE,
-    TypeChoice,
-    VehicleTypes,
-    devices,
-)
+from simgrad.traffic._sumo.vehicle_types import DEFAULT_TYPE, TypeChoice, VehicleTypes, devices
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element
 
@@ -41,7 +36,7 @@ class _Request:
     """A flow that may still need routing."""
 
     element: Element
-    timing: Timing
+    timing: FlowTiming
     entry: Entry
     types: list[TypeChoice]
     stops: tuple[WrittenStop, ...]
@@ -59,12 +54,8 @@ class DemandReader:
         stops: Stops,
         unmodelled: Counter[str],
     ) -> None:
-        self._config = config
-        self._network = network
-        self._types = types
-        self._places = places
-        self._stops = stops
-        self._unmodelled = unmodelled
+        self._config, self._network, self._unmodelled = config, network, unmodelled
+        self._types, self._places, self._stops = types, places, stops
         self._requests: list[_Request] = []
         self._ids: set[tuple[bool, str]] = set()
         self._scaled = 0.0
@@ -92,12 +83,7 @@ class DemandReader:
         return any(request.ways for request in self._requests)
 
     def flows(self) -> list[Flow]:
-        legs = (
-            leg
-            for request in self._requests
-            for choice in request.types
-            for leg in self._legs(request, choice)
-        )
+        legs = (leg for own in self._requests for c in own.types for leg in self._legs(own, c))
         routes = fastest_routes(self._network, legs)
         flows = []
         for request in self._requests:
@@ -108,9 +94,8 @@ class DemandReader:
                     raise
                 # SUMO drops a trip with no way too, but drives a broken route as far as it leads.
                 broken = Omitted("vehicles with a broken route (left out)")
-                self._unmodelled[
-                    broken if request.ways else "vehicles with no route (left out)"
-                ] += 1
+                what = broken if request.ways else "vehicles with no route (left out)"
+                self._unmodelled[what] += 1
             else:
                 flows.append(Flow(request.timing, request.entry, options))
         return flows
@@ -133,9 +118,7 @@ class DemandReader:
             return
         count_unknown(element, self._unmodelled)
         stops, ways = self._stops.read(element), self._places.ways(element)
-        for kind in dict.fromkeys(
-            itertools.chain(devices(element), *(c.unmodelled for c in types))
-        ):
+        for kind in dict.fromkeys([*devices(element), *(k for c in types for k in c.unmodelled)]):
             # The engine routes a trip when it departs, which is all that this device does for it.
             if ways or kind != "rerouting devices":
                 self._unmodelled[kind] += round(expected)
@@ -159,7 +142,7 @@ class DemandReader:
 
     def _timing(
         self, element: Element, start: float, types: list[TypeChoice]
-    ) -> tuple[Timing, list[TypeChoice]]:
+    ) -> tuple[FlowTiming, list[TypeChoice]]:
         if element.tag == "flow":
             return scaled_flow(element, start, self._config, types, self._unmodelled)
         scale, types = scaled_vehicle(types)
@@ -194,13 +177,15 @@ class DemandReader:
             legs += [Leg(traveller, start, targets) for start in starts]
         return legs
 
-    def _options(self, request: _Request, routes: dict[Leg, tuple[int, ...]]) -> Iterator[Option]:
+    def _options(
+        self, request: _Request, routes: dict[Leg, tuple[int, ...]]
+    ) -> Iterator[RouteOption]:
         for choice, type_share in zip(request.types, _shares(request.types), strict=True):
             ways = request.ways or [Way(self._join(request, choice, routes), (), 1.0)]
             for way, way_share in zip(ways, _shares(ways), strict=True):
                 for stretch, share in self._stretches(request, way).items() if way_share else ():
                     route = self._route(request, choice, way, *stretch)
-                    yield Option(route, choice.type, type_share * way_share * share)
+                    yield RouteOption(route, choice.type, type_share * way_share * share)
 
     def _join(
         self, request: _Request, choice: TypeChoice, routes: dict[Leg, tuple[int, ...]]

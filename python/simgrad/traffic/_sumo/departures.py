@@ -7,14 +7,20 @@ from collections import Counter
 from enum import IntEnum
 from typing import TypeVar
 
-from simgrad.traffic._network.demand import Entry, LaneRule, PlaceRule, Spacing, SpeedRule, Timing
+from simgrad.traffic._network.demand import (
+    Entry,
+    FlowTiming,
+    LaneRule,
+    PlaceRule,
+    Spacing,
+    SpeedRule,
+)
 from simgrad.traffic._sumo.config import Config
-from simgrad.traffic._sumo.xml import Element, parse_number
+from simgrad.traffic._sumo.xml import DAY, Element, parse_number
 
 WAITS_FOR_LOAD = ("triggered", "containerTriggered", "split")
 
 _UNLIMITED = 2**31 - 1
-_DAY = 86_400.0
 # The copies that `scale` makes of one vehicle leave together.
 _AT_ONCE = 1e-12
 _RATES = ("period", "vehsPerHour", "perHour", "probability")
@@ -39,17 +45,17 @@ def start_time(element: Element, config: Config) -> float | None:
     return time
 
 
-def vehicle_timing(depart: float, copies: int) -> Timing:
-    return Timing(depart, depart + 1, _AT_ONCE, min(copies, _UNLIMITED), Spacing.EVEN)
+def vehicle_timing(depart: float, copies: int) -> FlowTiming:
+    return FlowTiming(depart, depart + 1, _AT_ONCE, min(copies, _UNLIMITED), Spacing.EVEN)
 
 
-def flow_timing(element: Element, begin: float, config: Config, scale: float) -> Timing:
+def flow_timing(element: Element, begin: float, config: Config, scale: float) -> FlowTiming:
     rates = [name for name in _RATES if name in element]
     if len(rates) > 1 or not (rates or "number" in element):
         element.fail("does not have one rate", f"Give it number, or one of {', '.join(_RATES)}.")
     number = element.integer("number", _UNLIMITED)
     open_ended = bool(rates) and "number" in element
-    usual_end = math.inf if open_ended else config.end or begin + _DAY
+    usual_end = math.inf if open_ended else config.end or begin + DAY
     end = element.time("end", max(usual_end, begin))
     if end < begin:
         element.fail("ends before it begins")
@@ -61,7 +67,7 @@ def flow_timing(element: Element, begin: float, config: Config, scale: float) ->
     most = min(round(number * scale), _UNLIMITED) if "number" in element else _UNLIMITED
     if rate * scale < _AT_ONCE:
         rate, scale, most = 1.0, 1.0, 0
-    return Timing(begin - config.begin, end - config.begin, 1 / (rate * scale), most, spacing)
+    return FlowTiming(begin - config.begin, end - config.begin, 1 / (rate * scale), most, spacing)
 
 
 def _rate(element: Element, name: str) -> tuple[float, Spacing]:
@@ -103,11 +109,9 @@ def read_entry(element: Element, config: Config, unmodelled: Counter[str]) -> En
 
 
 def read_stretches(element: Element, edges: int, vehicles: float) -> dict[tuple[int, int], float]:
-    """The first and the last leg of a route that a vehicle may drive, with their probability."""
-    firsts, arrival = (
-        _legs(element, "departEdge", edges, 0),
-        _legs(element, "arrivalEdge", edges, -1),
-    )
+    """Return each first and last leg that a vehicle may drive, with their probability."""
+    firsts = _legs(element, "departEdge", edges, 0)
+    arrival = _legs(element, "arrivalEdge", edges, -1)
 
     def lasts(first: int) -> range:
         return range(max(arrival.start, first), arrival.stop) or range(edges - 1, edges)
@@ -134,7 +138,7 @@ def _legs(element: Element, name: str, edges: int, default: int) -> range:
 
 
 def _rule(element: Element, name: str, default: _Rule) -> tuple[_Rule, float]:
-    """An attribute that is either a keyword or a number."""
+    """Read an attribute that is either a keyword or a number."""
     rules = type(default)
     text = element.text(name, default.name).strip()
     if text.upper() in rules.__members__ and text.upper() != "GIVEN":

@@ -24,10 +24,10 @@ def read_network(root: Element, unmodelled: Counter[str]) -> Network:
     if root.tag != "net":
         root.fail("is not a SUMO network", "Name a .net.xml, as netconvert writes it.")
     count_unknown(root, unmodelled)
-    return _Reader(root, unmodelled).network()
+    return _NetworkReader(root, unmodelled).network()
 
 
-class _Reader:
+class _NetworkReader:
     def __init__(self, root: Element, unmodelled: Counter[str]) -> None:
         self._root = root
         self._unmodelled = unmodelled
@@ -90,12 +90,9 @@ class _Reader:
         self._lanes.append(lane)
 
     def _lane(self, connection: Element, end: str) -> Lane:
-        lanes = self._lanes_of.get(connection.text(end))
-        index = connection.integer(f"{end}Lane")
-        if lanes is None or index >= len(lanes):
-            connection.fail(
-                f'names lane {index} of edge "{connection.text(end)}", which is missing'
-            )
+        edge, index = connection.text(end), connection.integer(f"{end}Lane")
+        if index >= len(lanes := self._lanes_of.get(edge, [])):
+            connection.fail(f'names lane {index} of edge "{edge}", which is missing')
         return lanes[index]
 
     def _read_connections(self) -> list[Connection]:
@@ -186,11 +183,11 @@ class _Reader:
                     self._link_foes[foe].add(link.position)
 
     def _narrow_to_oncoming(self, connections: list[Connection]) -> None:
-        """A place to wait inside a junction lists the lanes that are watched from there."""
+        """A place to wait inside a junction lists the lanes to which it yields."""
         junctions = self._root.all("junction")
-        watched = {j.text("id"): set(j.words("incLanes")) for j in junctions}
+        oncoming = {j.text("id"): set(j.words("incLanes")) for j in junctions}
         for connection in connections:
-            if len(connection.inside) == 2 and (lanes := watched.get(connection.inside[1].id)):
+            if len(connection.inside) == 2 and (lanes := oncoming.get(connection.inside[1].id)):
                 connection.yields_to = [c for c in connection.yields_to if c.origin.id in lanes]
 
 
@@ -223,9 +220,8 @@ def _read_lane(element: Element, edge: int) -> Lane:
 
 def _read_shape(element: Element) -> list[Point]:
     try:
-        points = [
-            (float(x), float(y)) for x, y, *_ in (p.split(",") for p in element.words("shape"))
-        ]
+        written = (point.split(",") for point in element.words("shape"))
+        points = [(float(x), float(y)) for x, y, *_ in written]
     except ValueError:
         points = []
     if not points or not all(math.isfinite(x + y) for x, y in points):

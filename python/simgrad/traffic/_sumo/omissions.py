@@ -1,6 +1,6 @@
 """Which of the things that are not modelled add, move or hold vehicles.
 
-With any of them the engine runs other traffic than SUMO does, so it cannot vouch for a gain.
+With any of them the engine runs other traffic than SUMO does, so it cannot measure a gain.
 """
 
 import re
@@ -64,9 +64,8 @@ def has_riders(elements: Iterable[Element]) -> bool:
 def mark_options(unmodelled: Counter[str], config: Config, *, has_given_routes: bool) -> None:
     counted = [key.removeprefix(_OPTION) for key in unmodelled if key.startswith(_OPTION)]
     for name in dict.fromkeys((*counted, *config.traffic_options)):
-        matters = _OPTIONS.fullmatch(name) or (
-            has_given_routes and _ROUTING_OPTIONS.fullmatch(name)
-        )
+        reroutes = has_given_routes and _ROUTING_OPTIONS.fullmatch(name)
+        matters = reroutes or _OPTIONS.fullmatch(name)
         if matters and not _is_off(name, config.traffic_options.get(name, "")):
             unmodelled[Omitted(_OPTION + name)] = unmodelled.pop(_OPTION + name, 1)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from simgrad.traffic._network.roads import Network
 from simgrad.traffic._sumo.stops import Stops, WrittenStop
-from simgrad.traffic._sumo.vehicle_types import listed_weights
+from simgrad.traffic._sumo.vehicle_types import listed_weights, weighted
 from simgrad.traffic._sumo.xml import Element
 
 MAX_ROUTE_EDGES = 100_000
@@ -56,7 +56,7 @@ class Places:
                     self._named_routes.setdefault(child.text("id"), child)
 
     def ways(self, vehicle: Element) -> list[Way] | None:
-        """The routes that a vehicle may take, or None if it must be routed."""
+        """Return the routes that a vehicle may take, or None if it must be routed."""
         if "route" in vehicle:
             return self._named(vehicle, vehicle.text("route"))
         for child in vehicle.children:
@@ -65,7 +65,7 @@ class Places:
         return None
 
     def waypoints(self, trip: Element, stops: tuple[WrittenStop, ...]) -> list[tuple[int, ...]]:
-        """The places that a trip passes, in order. Each is any one of some edges."""
+        """Return the places that a trip passes, in order. Each is any one of some edges."""
         via = self._edges(trip, trip.words("via"))
         passed = via or self._stops.edges(stops)
         between: list[tuple[int, ...]] = [(edge,) for edge in passed]
@@ -120,27 +120,18 @@ class Places:
         if element.tag == "routeDistribution":
             ways = [way for child in element.all("route") for way in self._read_ways(child)]
             for name, weight in listed_weights(element, "routes"):
-                ways += self._referred(element, name, 1.0 if weight is None else weight)
+                ways += weighted(self._named(element, name), 1.0 if weight is None else weight)
             if not sum(way.weight for way in ways) > 0:
                 element.fail("has no route with a probability above 0")
             return ways
         weight = element.number("probability", 1.0, low=0)
         if "refId" in element:
-            return self._referred(element, element.text("refId"), weight)
-        edges, stops = (
-            self._edges(element, element.text("edges").split()),
-            self._stops.read(element),
-        )
+            return weighted(self._named(element, element.text("refId")), weight)
+        edges = self._edges(element, element.text("edges").split())
+        stops = self._stops.read(element)
         rounds = 1 + element.integer("repeat", 0)
         if not 0 < len(edges) * rounds <= MAX_ROUTE_EDGES:
             element.fail(f"must have from 1 to {MAX_ROUTE_EDGES:,} edges")
         cycle = element.time("cycleTime", 0.0)
         repeated = [stop.later(i * cycle) for i in range(1, rounds) for stop in stops]
         return [Way(edges * rounds, (*stops, *repeated), weight)]
-
-    def _referred(self, user: Element, name: str, weight: float) -> list[Way]:
-        ways = self._named(user, name)
-        if len(ways) == 1:
-            return [ways[0]._replace(weight=weight)]
-        total = sum(way.weight for way in ways)
-        return [way._replace(weight=weight * way.weight / total) for way in ways]

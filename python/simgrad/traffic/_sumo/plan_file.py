@@ -31,9 +31,8 @@ def _logic(signal: str, program: Program) -> ET.Element:
     for key, value in program.params:
         ET.SubElement(logic, "param", key=key, value=value)
     for phase in program.phases:
-        row = ET.SubElement(
-            logic, "phase", duration=seconds_text(phase.duration), state=phase.state
-        )
+        duration = seconds_text(phase.duration)
+        row = ET.SubElement(logic, "phase", duration=duration, state=phase.state)
         for name, limit in (("minDur", phase.min_duration), ("maxDur", phase.max_duration)):
             if limit is not None:
                 row.set(name, seconds_text(limit))

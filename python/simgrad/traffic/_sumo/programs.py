@@ -6,22 +6,16 @@ from dataclasses import replace
 from typing import Self
 
 from simgrad.traffic._controllers.kinds import controller_class, controller_of
-from simgrad.traffic._controllers.program import (
-    Phase,
-    Plan,
-    Program,
-    Timetable,
-    plans_in,
-)
+from simgrad.traffic._controllers.program import Phase, Plan, Program, Timetable, plans_in
 from simgrad.traffic._network.roads import Network
-from simgrad.traffic._sumo.schedules import Schedule, read_schedule, schedule_of
+from simgrad.traffic._sumo.schedules import ProgramSchedule, read_schedule, schedule_of
 from simgrad.traffic._sumo.xml import Element
 
 _LETTERS = "GgrsuyYoO"
 _SHORTEST_PHASE = 0.001
 _LONGEST_PHASE = 1e9
 OFF = Program(phases=(), kind="off", program_id="off")
-# With their least values.
+# Each of these params must be a number, of at least this value.
 _NUMERIC_PARAMS = {
     "max-gap": 0,
     "detector-gap": 0,
@@ -41,7 +35,7 @@ class Programs:
 
     def __init__(self, network: Network, begin: float, jam_threshold: float) -> None:
         self.known: dict[tuple[str, str], Program] = {}
-        self.schedules: dict[str, Schedule] = {}
+        self.schedules: dict[str, ProgramSchedule] = {}
         self._names: dict[str, str] = {}
         self._wauts: dict[str, Element] = {}
         self._begin, self.jam_threshold = begin, jam_threshold
@@ -81,7 +75,7 @@ class Programs:
             for signal in plan:
                 self._follow(signal, schedule_of(plan, signal))
 
-    def _follow(self, signal: str, schedule: Schedule) -> None:
+    def _follow(self, signal: str, schedule: ProgramSchedule) -> None:
         self.schedules[signal], self._names[signal] = schedule, schedule.program_at(self._begin)
 
     def load(self, elements: Iterable[Element], *, defines_signals: bool = False) -> None:
@@ -170,11 +164,8 @@ def _custom(element: Element, kind: str, lanes: frozenset[str]) -> str:
     found = [child.tag for child in element.children if child.tag not in ("phase", "param")]
     found += [name for phase in element.all("phase") for name in _CUSTOM_TIMES if name in phase]
     for key, value in _read_params(element).items():
-        if (
-            key in lanes
-            or ":" in key
-            or (key in _CUSTOM_PARAMS and value.lower() not in ("false", "-1"))
-        ):
+        is_set = key in _CUSTOM_PARAMS and value.lower() not in ("false", "-1")
+        if is_set or key in lanes or ":" in key:
             found.append("its own detectors" if key in lanes else key.partition(":")[0])
     return ", ".join(dict.fromkeys(found)) if controller_class(kind).heeds_custom_logic else ""
 

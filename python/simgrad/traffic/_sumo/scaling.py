@@ -7,7 +7,7 @@ mean scale and its own mix of types.
 import math
 from collections import Counter
 
-from simgrad.traffic._network.demand import Spacing, Timing
+from simgrad.traffic._network.demand import FlowTiming, Spacing
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.departures import flow_timing
 from simgrad.traffic._sumo.vehicle_types import TypeChoice
@@ -15,7 +15,7 @@ from simgrad.traffic._sumo.xml import Element
 
 
 def scaled_vehicle(types: list[TypeChoice]) -> tuple[float, list[TypeChoice]]:
-    """The mean number of copies, and their types. Each copy but the first draws its type anew."""
+    """Return the mean number of copies, and their types. Each but the first draws its type anew."""
     if (common := _common_scale(types)) is not None:
         return common, types
     redrawn = _mean(types, [max(c.scale - 1, 0.0) for c in types])
@@ -29,8 +29,8 @@ def scaled_flow(
     config: Config,
     types: list[TypeChoice],
     unmodelled: Counter[str],
-) -> tuple[Timing, list[TypeChoice]]:
-    def timing(scale: float) -> Timing:
+) -> tuple[FlowTiming, list[TypeChoice]]:
+    def timing(scale: float) -> FlowTiming:
         return flow_timing(element, begin, config, config.scale * scale)
 
     if (common := _common_scale(types)) is not None:

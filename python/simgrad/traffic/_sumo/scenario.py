@@ -48,9 +48,9 @@ class Contents:
     steps: int
     unmodelled: Counter[str]
     classes: Mapping[str, str]
-    """Of each vehicle type, by its id."""
+    """The vehicle class of each type, by the type's id."""
     weights: Mapping[str, float] = field(default_factory=dict)
-    """Of each class whose delay does not count once."""
+    """The weight of each class whose delay does not count once."""
     notes: tuple[str, ...] = ()
     """Warnings about how this differs from what its files say."""
 

@@ -7,9 +7,7 @@ from dataclasses import dataclass, replace
 
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Timetable
-from simgrad.traffic._sumo.xml import Element
-
-DAY = 86_400.0
+from simgrad.traffic._sumo.xml import DAY, Element
 
 _SHORTEST_PERIOD = 60.0
 # Half of the millisecond in which SUMO counts time.
@@ -17,7 +15,7 @@ _INSTANT = 0.0005
 
 
 @dataclass(frozen=True)
-class Schedule:
+class ProgramSchedule:
     """With the `procedure` GSP, a switch waits for the point in each program's GSP param."""
 
     first: str
@@ -27,12 +25,10 @@ class Schedule:
     keeps_offsets: bool
 
     def between(self, begin: float, end: float) -> Iterator[tuple[float, str]]:
-        """After `begin`, and up to `end`."""
-        rounds = (
-            range(int(max(begin, 0) // self.period), math.floor(end / self.period) + 1)
-            if self.period
-            else [0]
-        )
+        """Yield the switches after `begin`, and up to `end`."""
+        rounds = range(1)
+        if self.period:
+            rounds = range(int(max(begin, 0) // self.period), math.floor(end / self.period) + 1)
         for number in rounds:
             later = ((time + number * self.period, name) for time, name in self.switches)
             yield from (switch for switch in later if begin < switch[0] <= end)
@@ -44,7 +40,7 @@ class Schedule:
     def acts_at(self, time: float) -> bool:
         return any(self.between(time - _INSTANT, time))
 
-    def joined(self, earlier: "Schedule", begin: float) -> "Schedule":
+    def joined(self, earlier: "ProgramSchedule", begin: float) -> "ProgramSchedule":
         """Both schedules of a signal go on switching it. Repeats are written out for a week."""
         if not earlier.acts_in(begin, begin + 7 * DAY):
             return self
@@ -57,7 +53,7 @@ class Schedule:
         return [self.first, *(name for _, name in self.between(earliest, time))][-1]
 
 
-def read_schedule(waut: Element, junction: Element, begin: float) -> Schedule:
+def read_schedule(waut: Element, junction: Element, begin: float) -> ProgramSchedule:
     """Return what SUMO does from `begin` on, which is not always what the WAUT seems to say."""
     start, period = waut.time("refTime", 0.0), waut.time("period", 0.0)
     if period and period < _SHORTEST_PERIOD:
@@ -68,7 +64,7 @@ def read_schedule(waut: Element, junction: Element, begin: float) -> Schedule:
     in_order = all(a[0] < b[0] for a, b in itertools.pairwise(switches))
     to_come = [i for i, (time, _) in enumerate(switches) if time >= begin]
     if in_order and (to_come or not period):
-        return Schedule(first, tuple(switches), period, *how)
+        return ProgramSchedule(first, tuple(switches), period, *how)
 
     # SUMO starts at the soonest switch, and follows the list for as long as the times rise. So one
     # that repeats never switches if the run begins after its first round.
@@ -79,14 +75,14 @@ def read_schedule(waut: Element, junction: Element, begin: float) -> Schedule:
         if taken and switch[0] <= taken[-1][0]:
             break
         taken.append(switch)
-    return Schedule(switches[soonest - 1][1] if soonest else first, tuple(taken), 0.0, *how)
+    return ProgramSchedule(switches[soonest - 1][1] if soonest else first, tuple(taken), 0.0, *how)
 
 
-def schedule_of(plan: Timetable, signal: str) -> Schedule:
+def schedule_of(plan: Timetable, signal: str) -> ProgramSchedule:
     """The last period lasts until the first one of the next day."""
     programs = {start: own[signal] for start, own in sorted(plan.periods.items())}
     switches = [
         (day * DAY + start, p.program_id) for day in plan.days for start, p in programs.items()
     ]
     has_offsets = any(controller_of(program).has_offset for program in programs.values())
-    return Schedule(switches[-1][1], tuple(switches), 0.0, "GSP", has_offsets)
+    return ProgramSchedule(switches[-1][1], tuple(switches), 0.0, "GSP", has_offsets)

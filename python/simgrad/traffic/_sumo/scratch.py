@@ -36,8 +36,10 @@ class Scratch:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def close(self, *_: object) -> None:
         self._close()
+
+    __exit__ = close
 
     def run(
         self, command: Sequence[str], environment: Mapping[str, str], stop: threading.Event

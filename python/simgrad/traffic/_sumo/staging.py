@@ -17,14 +17,13 @@ from simgrad.traffic._sumo.references import (
     with_references,
 )
 from simgrad.traffic._sumo.scratch import Scratch
-from simgrad.traffic._sumo.xml import Element, feed
+from simgrad.traffic._sumo.xml import DAY, Element, feed
 
 STAGED = "inputs"
 """The name under which a run must link the staged folder into its own."""
 
 # SUMO splits its lists of files at commas, and expands ${NAME} and %20 in them.
 _PLAIN_PATH = re.compile(r"[^,;%$]*")
-_DAY = 86400.0
 
 
 class StagedFiles:
@@ -84,7 +83,7 @@ class StagedFiles:
         if self._config.end is None and is_endless_flow(tag, attributes, parent.tag):
             is_timed = attributes.get("begin", "0").lstrip()[:1].isdigit()
             begin = element.time("begin", self._config.begin) if is_timed else self._config.begin
-            attributes["end"] = str(begin + _DAY)
+            attributes["end"] = str(begin + DAY)
 
 
 def copy_xml(source: Path, target: Path, edit: Callable[[Element, Element], None]) -> None:

@@ -21,7 +21,7 @@ class WrittenStop(NamedTuple):
     """SUMO's `index`: its place among the stops that were read before it."""
 
     def later(self, seconds: float) -> "WrittenStop":
-        """The same stop in a later round of a route that repeats."""
+        """Return the same stop in a later round of a route that repeats."""
         return WrittenStop(self.stop._replace(until=self.stop.until + seconds), _AT_END)
 
     def from_departure(self) -> "WrittenStop":
@@ -42,7 +42,7 @@ class Stops:
         return tuple(WrittenStop(self._read(own), _position(own)) for own in owner.all("stop"))
 
     def edges(self, stops: Sequence[WrittenStop]) -> list[int]:
-        """The edges that a trip passes for its stops, in order."""
+        """Return the edges that a trip passes for its stops, in order."""
         edges: list[int] = []
         for stop, position in stops:
             edge = self._network.lanes[stop.lane].edge
@@ -84,9 +84,8 @@ class Stops:
         end = _on_lane(place.number("endPos", lane.length), lane)
         start = _on_lane(place.number("startPos", end if place is element else 0.0), lane)
         start = min(start, end - _SHORTEST_STOP)
-        off_road = element.text("parking", "") == "opportunistic" or element.flag(
-            "parking", area is not None
-        )
+        is_opportunistic = element.text("parking", "") == "opportunistic"
+        off_road = is_opportunistic or element.flag("parking", area is not None)
         # The engine has no passengers, so no one ever asks for a stop on demand.
         self.on_demand += element.flag("onDemand")
         passes = element.flag("onDemand") or element.number("speed", 0.0) > 0
@@ -126,10 +125,8 @@ class Stops:
 
     def _lane(self, place: Element) -> Lane:
         if "edge" in place and "lane" not in place:
-            if (edge := self._network.edge_by_id.get(place.text("edge"))) is None:
-                place.fail(
-                    f'names the unknown edge "{place.text("edge")}"', "Check it in the network."
-                )
+            if (edge := self._network.edge_by_id.get(name := place.text("edge"))) is None:
+                place.fail(f'names the unknown edge "{name}"', "Check it in the network.")
             return edge.lanes[0]
         if (lane := self._network.lane_by_id.get(place.text("lane"))) is None:
             place.fail(f'is on the unknown lane "{place.text("lane")}"', "Check it in the network.")

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from simgrad.traffic._network.classes import BITS
 from simgrad.traffic._network.demand import VehicleType
@@ -106,11 +106,11 @@ class VehicleTypes:
         count_unknown(element, self._unmodelled)
         choices: list[TypeChoice] = []
         for name, weight in listed_weights(element, "vTypes"):
-            choices += _weighted(self.find(element, name), weight)
+            choices += weighted(self.find(element, name), weight)
         for child in element.all("vType"):
             if "refId" in child:
                 weight = child.number("probability", low=0) if "probability" in child else None
-                choices += _weighted(self.find(child, child.text("refId")), weight)
+                choices += weighted(self.find(child, child.text("refId")), weight)
             else:
                 choices += self.define(child)
         if not sum(choice.weight for choice in choices) > 0:
@@ -206,7 +206,7 @@ def devices(element: Element) -> list[str]:
 
 
 def listed_weights(element: Element, attribute: str) -> list[tuple[str, float | None]]:
-    """The members that a distribution lists by name, each with its probability if it has one."""
+    """Return the members that a distribution names, each with its probability if it has one."""
     names = element.words(attribute)
     weights = [parse_number(word) for word in element.words("probabilities")]
     if weights and (len(weights) != len(names) or any(w is None or w < 0 for w in weights)):
@@ -214,7 +214,8 @@ def listed_weights(element: Element, attribute: str) -> list[tuple[str, float | 
     return list(zip(names, weights or [None] * len(names), strict=True))
 
 
-def _weighted(choices: list[TypeChoice], weight: float | None) -> list[TypeChoice]:
+def weighted(choices: list[Any], weight: float | None) -> list[Any]:
+    """Scale the members of a distribution so that their weights sum to `weight`, if it is given."""
     if weight is None:
         return choices
     if len(choices) == 1:

@@ -15,6 +15,7 @@ from simgrad._base.files import is_file
 from simgrad._base.memory import check_fits
 from simgrad.traffic._sumo.spelling import right_spelling
 
+DAY = 86_400.0
 MAX_BYTES = 1 << 30
 MAX_DEPTH = 64
 MAX_INCLUDES = 1000
@@ -47,7 +48,7 @@ class Element:
     children: list["Element"] = field(default_factory=list)
     content: str = ""
     includes: tuple[Path, ...] = ()
-    """Of a root: the files that were spliced in."""
+    """A root lists the files that were spliced in."""
 
     def message(self, problem: str, advice: str) -> str:
         name = f' "{self.attributes["id"]}"' if "id" in self.attributes else ""
@@ -72,12 +73,7 @@ class Element:
         return self.text(name, "").split()
 
     def number(
-        self,
-        name: str,
-        default: float | None = None,
-        *,
-        low: float = -1e9,
-        high: float = 1e9,
+        self, name: str, default: float | None = None, *, low: float = -1e9, high: float = 1e9
     ) -> float:
         if default is not None and name not in self.attributes:
             return default
@@ -95,7 +91,7 @@ class Element:
         return int(value)
 
     def time(self, name: str, default: float | None = None) -> float:
-        """Seconds, or [days:]hours:minutes:seconds."""
+        """Read seconds, or [days:]hours:minutes:seconds."""
         if default is not None and name not in self.attributes:
             return default
         text = self.text(name).strip()
@@ -118,7 +114,7 @@ class Element:
 
 def read_xml(path: Path) -> Element:
     """Return the root of a file, gzipped or not, with its includes spliced in."""
-    reader = _Reader()
+    reader = _XmlReader()
     root = reader.read(path, ())
     root.includes = tuple(reader.includes)
     return root
@@ -126,12 +122,12 @@ def read_xml(path: Path) -> Element:
 
 def feed(parser: expat.XMLParserType, path: Path) -> None:
     """Stream one file through a parser, with the limits and the errors of `read_xml`."""
-    _Reader().feed(parser, path)
+    _XmlReader().feed(parser, path)
 
 
 def chunks_of(path: Path) -> Iterator[bytes]:
     """Yield the bytes of a file, gzipped or not."""
-    return _Reader().chunks(path)
+    return _XmlReader().chunks(path)
 
 
 def _check_spelling(element: Element) -> None:
@@ -140,7 +136,7 @@ def _check_spelling(element: Element) -> None:
             element.fail(f'has "{name}" in the wrong letter case', f'Write "{right}".')
 
 
-class _Reader:
+class _XmlReader:
     def __init__(self) -> None:
         self._bytes = self._elements = 0
         self.includes: list[Path] = []
@@ -166,8 +162,7 @@ class _Reader:
             element.fail(f"leads back to {target}", "Remove the circular include.")
         if len(self.includes) > MAX_INCLUDES or len(including) > MAX_DEPTH:
             element.fail(
-                f"is past the limit of {MAX_INCLUDES} includes, {MAX_DEPTH} deep",
-                "Join the files.",
+                f"is past the limit of {MAX_INCLUDES} includes, {MAX_DEPTH} deep", "Join the files."
             )
         root = self.read(target, including)
         return root.children if root.tag in WRAPPERS else [root]

@@ -1,9 +1,9 @@
 """Holds a plan against the limits: who loses by it, how long its reds are, and how robust it is."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,8 @@ _CONDITIONS = {
     "slower discharge": (1.0, 1.15, 0.9),
 }
 
+_Result = TypeVar("_Result")
+
 
 @dataclass(frozen=True)
 class Stress:
@@ -42,53 +44,42 @@ class Stress:
 
 
 class Audit:
-    """All on the exact engine. What it measures of a plan is kept, and is what the report shows."""
+    """It runs the exact engine. What it measures of a plan is kept, and the report shows that."""
 
     def __init__(self, city: City, rules: Rules, seeds: Sequence[int], threads: int) -> None:
         self._city, self._rules, self._seeds, self._threads = city, rules, seeds, threads
         self._shares = ConflictShares(city, rules, seeds[:_STRESS_SEEDS], threads)
-        self._surveys: list[tuple[Plan, Survey]] = []
-        self._stresses: list[tuple[Plan, list[float]]] = []
+        self._surveyed = _remembering(self._survey)
+        self._stressed = _remembering(self._stress)
 
     def _survey(self, plan: Plan) -> Survey:
-        known: Survey | None = _known(self._surveys, plan)
-        if known is None:
-            known = survey(self._city, plan, self._seeds[:_SURVEY_SEEDS], self._threads)
-            self._surveys.append((plan, known))
-        return known
+        return survey(self._city, plan, self._seeds[:_SURVEY_SEEDS], self._threads)
 
-    def _stressed(self, plan: Plan) -> list[float]:
-        if (known := _known(self._stresses, plan)) is None:
-            city, timing = self._city.prepared(plan)
-            engine = city.simulation(threads=self._threads, blocks=("timing", "demand", "driving"))
-            seeds = self._seeds[:_STRESS_SEEDS]
-            runs = (engine.run([*timing, *factors], seeds) for factors in _CONDITIONS.values())
-            known = [float(run["mean_delay_s"].mean()) for run in runs]
-            self._stresses.append((plan, known))
-        return list(known)
+    def _stress(self, plan: Plan) -> list[float]:
+        (city, timing), seeds = self._city.prepared(plan), self._seeds[:_STRESS_SEEDS]
+        engine = city.simulation(threads=self._threads, blocks=("timing", "demand", "driving"))
+        runs = (engine.run([*timing, *factors], seeds) for factors in _CONDITIONS.values())
+        return [float(run["mean_delay_s"].mean()) for run in runs]
 
     def approaches(self, plan: Plan) -> list[Approach]:
-        return approaches_of(self._city, self._survey({}), self._survey(plan))
+        return approaches_of(self._city, self._surveyed({}), self._surveyed(plan))
 
     def movements(self, plan: Plan) -> list[Movement]:
-        return movements_of(self._city, self._survey({}), self._survey(plan))
+        return movements_of(self._city, self._surveyed({}), self._surveyed(plan))
 
     def stresses(self, plan: Plan) -> list[Stress]:
-        return [
-            Stress(*row)
-            for row in zip(_CONDITIONS, self._stressed({}), self._stressed(plan), strict=True)
-        ]
+        return list(map(Stress, _CONDITIONS, self._stressed({}), self._stressed(plan)))
 
     def passed(self, plan: Plan) -> Plan | str:
-        """The plan, if need be with some signals nearer to today's; or why it is passed over."""
+        """Return the plan, with some signals repaired if need be, or else why it is rejected."""
         for repairs in range(_MAX_REPAIRS + 1):
             outright = dict(self._long_reds(plan)) or dict(self._larger_conflicts(plan))
             faults = outright or dict(self._losers(plan))
             if not faults:
                 break
-            can_mend = repairs < _MAX_REPAIRS and not isinstance(plan, Timetable)
+            can_repair = repairs < _MAX_REPAIRS and not isinstance(plan, Timetable)
             softens = repairs < _MAX_SOFTENINGS and not outright
-            plan = self._mended(plan, faults, softens) if can_mend else {}
+            plan = self._repaired(plan, faults, softens) if can_repair else {}
             if not plan:
                 return f"the best plan found {next(iter(faults.values()))}"
         for stress in self.stresses(plan) if self._rules.limits.robust else ():
@@ -99,8 +90,8 @@ class Audit:
                 )
         return plan
 
-    def _mended(self, plan: Plan, faulty: Iterable[str], softens: bool) -> Plan:
-        """Empty if no signal of the plan is to blame, or none is left."""
+    def _repaired(self, plan: Plan, faulty: Iterable[str], softens: bool) -> Plan:
+        """The result is empty if no signal of the plan is to blame, or none is left."""
         blamed = {self._to_blame(signal, plan) for signal in faulty} & plan.keys()
         if not blamed:
             return {}
@@ -132,7 +123,7 @@ class Audit:
                 yield own.signal, f"makes the {what} {own.worsening:.0f} s worse"
 
     def _to_blame(self, signal: str, plan: Plan) -> str:
-        """A signal that is as it is today can only suffer from a neighbour."""
+        """A signal that keeps today's program can only suffer from a neighbour."""
         if signal in plan:
             return signal
         signals = list(self._city.running)
@@ -146,5 +137,13 @@ class Audit:
         return Layout(city, volumes, list(city.running)).ties()
 
 
-def _known(results: Sequence[tuple[Plan, Any]], plan: Plan) -> Any:
-    return next((result for own, result in results if own is plan or not (own or plan)), None)
+def _remembering(measure: Callable[[Plan], _Result]) -> Callable[[Plan], _Result]:
+    """Plans cannot be hashed, so each is known by its identity. All empty ones are today's."""
+    known: dict[int, tuple[Plan, _Result]] = {}
+
+    def remembered(plan: Plan) -> _Result:
+        if (key := id(plan) if plan else 0) not in known:
+            known[key] = plan, measure(plan)
+        return known[key][1]
+
+    return remembered

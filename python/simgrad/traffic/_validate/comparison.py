@@ -7,12 +7,11 @@ from functools import cache
 
 import numpy as np
 
-from simgrad._base.arrays import Floats
 from simgrad._base.statistics import interval
 from simgrad.traffic._city.measurement import Evaluator, Measurement
 from simgrad.traffic._controllers.program import Plan
 
-# Plans are run on this many seeds at a time, for as long as the lead is in doubt.
+# Plans are run on this many seeds at a time, for as long as the best is uncertain.
 _ROUND = 2
 # Plans nearer to each other than this share of the delay are equally good.
 _INDIFFERENCE = 0.02
@@ -28,7 +27,7 @@ Objection = Callable[[Measurement], str]
 @dataclass(frozen=True, eq=False)
 class Verdict:
     plan: Plan
-    """The programs that replace today's: none if today's plan is kept."""
+    """These programs replace today's. There are none if today's plan is kept."""
     before: Measurement
     after: Measurement
     refusal: str | None
@@ -62,8 +61,8 @@ def shortlist(
 
 
 def verdicts(
-    judge: Evaluator,
-    heats: Iterable[Sequence[Plan]],
+    evaluator: Evaluator,
+    groups: Iterable[Sequence[Plan]],
     picking_seeds: Sequence[int],
     fresh_seeds: Sequence[int],
     least_gain: float,
@@ -72,24 +71,24 @@ def verdicts(
 ) -> Iterator[Verdict]:
     """Yield the verdict so far after each plan that is tried. The last one stands.
 
-    A plan that does harm makes way for the next of its heat, and then for the next heat. One that
-    only gains too little does not: more tries would let chance pass for a gain.
+    A plan that does harm makes way for the next of its group, and then for the next group. One that
+    only gains too little does not: more tries would let noise pass for a gain.
 
-    `least_gain` is the share of delay that a plan must save, for the judge's own error. `refusal`
-    is the reason to give if there are no plans.
+    `least_gain` is the share of delay that a plan must save, for the evaluator's own error.
+    `refusal` is the reason to give if there are no plans.
     """
-    heats = iter(heats)
-    first = next(heats)
+    groups = iter(groups)
+    first = next(groups)
     # A plan with no rival runs beside today's, which keeps all threads busy.
-    before, *lone = judge([{}, *first] if len(first) == 1 else [{}], fresh_seeds)
+    before, *lone = evaluator([{}, *first] if len(first) == 1 else [{}], fresh_seeds)
     objection = cache(lambda run: unsafe(run) or harm(before, run))
     if not first:
         yield Verdict({}, before, before, refusal)
     first_reason = ""
-    for heat in itertools.chain([first], heats):
-        for plan, reason in _raced(judge, heat, picking_seeds, objection):
+    for group in itertools.chain([first], groups):
+        for plan, reason in _ranked(evaluator, group, picking_seeds, objection):
             if not reason:
-                after = lone.pop() if lone else judge([plan], fresh_seeds)[0]
+                after = lone.pop() if lone else evaluator([plan], fresh_seeds)[0]
                 reason = objection(after)
             if not reason:
                 if reason := _no_gain(before, after, least_gain):
@@ -101,55 +100,49 @@ def verdicts(
             yield Verdict({}, before, before, first_reason)
 
 
-def _raced(
-    judge: Evaluator, plans: Sequence[Plan], seeds: Sequence[int], objection: Objection
+def _ranked(
+    evaluator: Evaluator, plans: Sequence[Plan], seeds: Sequence[int], objection: Objection
 ) -> list[tuple[Plan, str]]:
     """Return the plans, the best first, each with any objection to it.
 
     Two seeds often miss that a plan jams on some, and plans of one search tend to jam in the same
-    places. So near rivals stay in the race while any delay is unsteady: the means then count jams.
+    places. So near rivals get more seeds while any delay is unsteady: the means then count jams.
     """
     if len(plans) < 2:
         return [(plan, "") for plan in plans]
-    runs = dict(enumerate(judge(plans, seeds[:_ROUND])))
+    runs = dict(enumerate(evaluator(plans, seeds[:_ROUND])))
 
     def ranked(among: Iterable[int]) -> list[int]:
         return sorted(among, key=lambda i: (bool(objection(runs[i])), runs[i].delays.mean()))
 
-    racing = ranked(runs)
+    contenders = ranked(runs)
     for used in range(_ROUND, len(seeds), _ROUND):
-        lead = runs[racing[0]].delays
+        best = runs[contenders[0]].delays
         if all(np.ptp(run.delays) < _STEADY * run.delays.mean() for run in runs.values()):
-            bar = lead.mean() * (1 - _INDIFFERENCE)
+            threshold = best.mean() * (1 - _INDIFFERENCE)
         else:
-            bar = lead.max() * (1 + _STEADY)
-        rivals = [i for i in racing[1:] if runs[i].delays.min() < bar]
+            threshold = best.max() * (1 + _STEADY)
+        rivals = [i for i in contenders[1:] if runs[i].delays.min() < threshold]
         if not rivals:
             break
-        racing = [racing[0], *rivals[:_ROUND]]
-        more = judge([plans[i] for i in racing], seeds[used : used + _ROUND])
-        runs |= {i: runs[i].joined(run) for i, run in zip(racing, more, strict=True)}
-        racing = ranked(racing)
-    return [(plans[i], objection(runs[i])) for i in racing + ranked(runs.keys() - racing)]
+        contenders = [contenders[0], *rivals[:_ROUND]]
+        more = evaluator([plans[i] for i in contenders], seeds[used : used + _ROUND])
+        runs |= {i: runs[i].joined(run) for i, run in zip(contenders, more, strict=True)}
+        contenders = ranked(contenders)
+    return [(plans[i], objection(runs[i])) for i in contenders + ranked(runs.keys() - contenders)]
 
 
 def harm(before: Measurement, after: Measurement) -> str:
     """Say so if a plan strands or teleports clearly more vehicles."""
     vehicles = float(before.vehicles.mean())
     # Who is still on the road at the end also depends on where in their cycle the signals are.
-    if _clearly_more(before.stranded, after.stranded, max(10.0, 0.01 * vehicles)):
-        return _harm("strands", before.stranded, after.stranded)
-    if _clearly_more(before.teleports, after.teleports, max(2.0, 0.001 * vehicles)):
-        return _harm("teleports", before.teleports, after.teleports)
+    for verb, old, new, slack in (
+        ("strands", before.stranded.mean(), after.stranded.mean(), max(10.0, 0.01 * vehicles)),
+        ("teleports", before.teleports.mean(), after.teleports.mean(), max(2.0, 0.001 * vehicles)),
+    ):
+        if new - old > max(slack, 0.25 * old):
+            return f"the best plan found {verb} {new:.0f} vehicles, against {old:.0f}"
     return ""
-
-
-def _clearly_more(before: Floats, after: Floats, slack: float) -> bool:
-    return bool(after.mean() - before.mean() > max(slack, 0.25 * before.mean()))
-
-
-def _harm(verb: str, before: Floats, after: Floats) -> str:
-    return f"the best plan found {verb} {after.mean():.0f} vehicles, against {before.mean():.0f}"
 
 
 def _no_gain(before: Measurement, after: Measurement, least_gain: float) -> str:

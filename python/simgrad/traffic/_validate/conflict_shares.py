@@ -13,10 +13,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.kinds import controller_of
-from simgrad.traffic._controllers.program import (
-    Plan,
-    Program,
-)
+from simgrad.traffic._controllers.program import Plan, Program
 from simgrad.traffic._safety import Rules
 
 # A measured share must fall to this part of today's, for noise and for the engine's error.
@@ -43,7 +40,7 @@ class ConflictShares:
                 yield signal
 
     def _at_the_ends(self, signal: str, program: Program) -> Floats:
-        """The shares with every phase at its least time, and with every one at its most."""
+        """Return the shares with every phase at its least time, and with every one at its most."""
         controller = controller_of(program)
         ranges = np.array(controller.ranges)
         cycles = ranges[controller.in_use].sum(axis=0)

@@ -9,7 +9,7 @@ import math
 import random
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Program
@@ -57,7 +57,7 @@ class StateAudit:
         return list(found.values())
 
     def _played(self) -> Iterator[tuple[float, str]]:
-        """Where demand picks the next phase, chance does, for long enough to try every way."""
+        """Where demand would pick the next phase, it is drawn, often enough to try every way."""
         phases, is_fixed = self.today.phases, not controller_of(self.today).uses_detectors
         times = [
             p.duration if is_fixed or p.min_duration is None else p.min_duration for p in phases
@@ -72,20 +72,17 @@ class StateAudit:
             index = rng.choice(phases[index].next or [(index + 1) % len(phases)])
 
     def _intervals(self, record: Record) -> Iterator[tuple[_Key, float]]:
-        """Only those that begin and end within the record."""
+        """Yield the intervals that begin and end within the record."""
         times, states = [time for time, _ in record], [state for _, state in record]
         for link in range(len(states[0]) if states else 0):
             letters = [state[link] for state in states]
             kinds = {"yellow": "yY", "red-yellow": "u"}
             kinds |= {"walk": "Gg"} if self.times_walks and link in self.walks else {}
             for what, own in kinds.items():
-                edges = [
-                    i
-                    for i in range(1, len(states))
-                    if (letters[i] in own) != (letters[i - 1] in own)
-                ]
+                shows = [letter in own for letter in letters]
+                edges = [i for i in range(1, len(states)) if shows[i] != shows[i - 1]]
                 for first, end in itertools.pairwise(edges):
-                    if letters[first] in own:
+                    if shows[first]:
                         shown = tuple(states[first - 1 : end + 1])
                         yield (what, link, shown), times[end] - times[first]
             yield from self._intergreens(times, states, link)
@@ -95,14 +92,13 @@ class StateAudit:
     ) -> Iterator[tuple[_Key, float]]:
         for first in range(1, len(states)):
             if _change(states, first, link) < 0 and (end := self._rival(states, first, link)):
-                between = (
-                    i for i in range(first, end) if not self._is_stage(states, first, i, end)
-                )
+                is_stage = partial(self._is_stage, states, first, end=end)
+                between = itertools.filterfalse(is_stage, range(first, end))
                 seconds = sum(times[i + 1] - times[i] for i in between)
                 yield ("intergreen", link, tuple(states[first - 1 : end + 1])), seconds
 
     def _rival(self, states: Sequence[str], first: int, link: int) -> int | None:
-        """When a conflicting link next turns green, unless this one does so before."""
+        """Return when a conflicting link next turns green, unless this one does so before."""
         foes = [foe for foe in self.foes.get(link, ()) if foe < len(states[0])]
         for i in range(first, len(states) if foes else 0):
             if any(states[i][foe] in "Gg" and states[i - 1][foe] not in "Gg" for foe in foes):

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import threading
 import time
+import weakref
 import xml.etree.ElementTree as ET
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -16,6 +17,7 @@ import numpy as np
 from simgrad._base.errors import SumoError
 from simgrad._base.files import NO_ROOM
 from simgrad._optim.cluster import distribute
+from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import Measurement
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._sumo.bundle import bundled, unbundled
@@ -26,8 +28,6 @@ from simgrad.traffic._sumo.scenario import read_scenario
 from simgrad.traffic._sumo.scratch import Scratch
 from simgrad.traffic._sumo.staging import STAGED, StagedFiles
 from simgrad.traffic._validate.signal_log import log_request, read_log
-
-__all__ = ["Sumo", "SumoJudge"]
 
 # No vehicle may be dropped, and each must report its delay, whatever the scenario asks for.
 _SCORING = {
@@ -45,7 +45,7 @@ _SCORING = {
 }
 
 
-class SumoJudge:
+class SumoEvaluator:
     """Measures plans in SUMO, in a scratch folder: nothing is written beside the scenario."""
 
     def __init__(
@@ -63,14 +63,11 @@ class SumoJudge:
         """
         self._weights = weights or {}
         self.sumo = Sumo()
-        self._config = config
-        self._threads = threads
-        self._on_run = on_run
-        self._end = config.end or end or _engine_end(config)
+        self._config, self._threads, self._on_run = config, threads, on_run
+        self._end = config.end or end or City(read_scenario(config.path)).span[1]
         self._options = _traffic_options(config, self.sumo) | _SCORING | {"end": str(self._end)}
         with _scratch_failures():
             self._files = StagedFiles(config)
-        self._bundle: Scratch | None = None
 
     def __call__(self, plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
         done = self._run_all(list(itertools.product(plans, seeds)))
@@ -81,15 +78,14 @@ class SumoJudge:
             measurements.append(Measurement.of(seeds, outputs, logs))
         return measurements
 
-    def __reduce__(self) -> tuple[Callable[..., "SumoJudge"], tuple[object, ...]]:
+    def __reduce__(self) -> tuple[Callable[..., "SumoEvaluator"], tuple[object, ...]]:
         config = self._config
         return _on_worker, (config, bundled(config), Path.cwd(), self._weights, self._end)
 
     def _run_all(self, runs: Sequence[tuple[Plan, int]]) -> list[dict[str, Any]]:
         if workers := distribute.workers():
-            found = workers.map(
-                self, [partial(SumoJudge.run, plan=p, seed=seed) for p, seed in runs]
-            )
+            tasks = [partial(SumoEvaluator.run, plan=plan, seed=seed) for plan, seed in runs]
+            found = workers.map(self, tasks)
             for _ in found:
                 self._on_run()
             return found
@@ -146,7 +142,7 @@ class SumoJudge:
         return SumoError(
             f"SUMO could not run {self._config.path}:\n"
             f"{self._files.with_original_names(said[-2000:])}\n"
-            "Mend the scenario until sumo -c runs it, or pass --no-verify."
+            "Fix the scenario until sumo -c runs it, or pass --no-verify."
         )
 
     def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> None:
@@ -166,16 +162,13 @@ class SumoJudge:
 
 def _on_worker(
     config: Config, files: dict[Path, bytes], base: Path, weights: Mapping[str, float], end: float
-) -> SumoJudge:
+) -> SumoEvaluator:
     with _scratch_failures():
         moved, scratch = unbundled(config, files, base)
-    judge = SumoJudge(moved, 1, weights=weights, end=end)
-    judge._bundle = scratch
-    return judge
-
-
-def _engine_end(config: Config) -> float:
-    return config.begin + read_scenario(config.path).steps * config.step
+    evaluator = SumoEvaluator(moved, 1, weights=weights, end=end)
+    # The folder of its files is removed when the evaluator is.
+    weakref.finalize(evaluator, scratch.close)
+    return evaluator
 
 
 def _traffic_options(config: Config, sumo: Sumo) -> dict[str, str]:

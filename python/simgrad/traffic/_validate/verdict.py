@@ -12,10 +12,11 @@ from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import Measurement, engine_evaluator
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._safety import Rules
+from simgrad.traffic._sumo.installation import Sumo
 from simgrad.traffic._validate.audit import Audit
 from simgrad.traffic._validate.comparison import NONE_FOUND, Verdict, shortlist, verdicts
 from simgrad.traffic._validate.state_audit import StateAudit
-from simgrad.traffic._validate.sumo_evaluator import Sumo, SumoJudge
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 
 _PICKING_SEEDS = {"engine": 12, "sumo": 6}
 _FRESH_SEEDS = {"engine": 8, "sumo": 5}
@@ -43,13 +44,7 @@ def uses_sumo(city: City, verify: bool | None) -> bool:
 
 class Validation:
     def __init__(
-        self,
-        city: City,
-        rules: Rules,
-        seed: int,
-        threads: int,
-        progress: Progress,
-        with_sumo: bool,
+        self, city: City, rules: Rules, seed: int, threads: int, progress: Progress, with_sumo: bool
     ) -> None:
         """Fail now, not after the search, if SUMO is wanted and cannot load the scenario."""
         self.interrupted = False
@@ -62,14 +57,14 @@ class Validation:
         self._sumo_runs = 0
         self._sumo = self._checked_sumo(threads) if with_sumo else None
 
-    def _checked_sumo(self, threads: int) -> SumoJudge:
+    def _checked_sumo(self, threads: int) -> SumoEvaluator:
         def on_run() -> None:
             self._sumo_runs += 1
             self._progress("Checking in SUMO", min(self._sumo_runs / _USUAL_SUMO_RUNS, 1.0))
 
         contents, (_, end) = self._city.contents, self._city.span
         weights = {name: contents.weights.get(own, 1.0) for name, own in contents.classes.items()}
-        sumo = SumoJudge(contents.config, threads, on_run, weights, end=end)
+        sumo = SumoEvaluator(contents.config, threads, on_run, weights, end=end)
         sumo.check()
         return sumo
 
@@ -94,7 +89,7 @@ class Validation:
             return self._by_engine(*finalists, by_sumo), by_sumo
 
     def _finalists(self, candidates: list[Plan], *, for_sumo: bool) -> tuple[list[Plan], str]:
-        """SUMO sees them all where the engine's ranking is in doubt, or spans kinds of control."""
+        """SUMO sees them all if the engine's ranking is unreliable, or spans kinds of control."""
         sees_all = self._rules.control == "best" or self._city.omitted_traffic
         count = 1 if not for_sumo else len(candidates) if sees_all else _FINALISTS
         return self._shortlist(candidates, count)
@@ -107,7 +102,7 @@ class Validation:
             self._rules.check(plan)
         return plans, refusal
 
-    def _heats(self, candidates: list[Plan], finalists: list[Plan]) -> Iterator[list[Plan]]:
+    def _groups(self, candidates: list[Plan], finalists: list[Plan]) -> Iterator[list[Plan]]:
         """The limits take long to check, so the other candidates wait until they are needed."""
         yield finalists
         if len(finalists) == _FINALISTS < len(candidates):
@@ -115,13 +110,13 @@ class Validation:
             yield [plan for plan in kept if plan not in finalists]
 
     def _by_sumo(
-        self, sumo: SumoJudge, candidates: list[Plan], finalists: list[Plan], refusal: str
+        self, sumo: SumoEvaluator, candidates: list[Plan], finalists: list[Plan], refusal: str
     ) -> Iterator[Verdict]:
         """If SUMO fails now, as on a full disk, the search is not thrown away."""
         self._progress("Checking in SUMO", 0.0)
-        heats = self._heats(candidates, finalists)
+        groups = self._groups(candidates, finalists)
         try:
-            yield from verdicts(sumo, heats, *self._seeds_for("sumo"), 0.0, refusal, self._unsafe)
+            yield from verdicts(sumo, groups, *self._seeds_for("sumo"), 0.0, refusal, self._unsafe)
         except SumoError as error:
             self.sumo_failure = str(error)
 
@@ -144,10 +139,10 @@ class Validation:
         self._progress("Measuring on the exact engine", 1.0)
         fresh = self._seeds_for("engine")[1]
         if by_sumo is None:
-            heats = [finalists[:1]]
-            return next(verdicts(self._engine, heats, (), fresh, _MIN_UNVERIFIED_GAIN, refusal))
+            groups = [finalists[:1]]
+            return next(verdicts(self._engine, groups, (), fresh, _MIN_UNVERIFIED_GAIN, refusal))
         before, *others = self._engine([{}, by_sumo.plan] if by_sumo.plan else [{}], fresh)
         return replace(by_sumo, before=before, after=(others or [before])[0])
 
-    def _seeds_for(self, judge: str) -> tuple[list[int], list[int]]:
-        return self._seeds[: _PICKING_SEEDS[judge]], self._seeds[-_FRESH_SEEDS[judge] :]
+    def _seeds_for(self, evaluator: str) -> tuple[list[int], list[int]]:
+        return self._seeds[: _PICKING_SEEDS[evaluator]], self._seeds[-_FRESH_SEEDS[evaluator] :]

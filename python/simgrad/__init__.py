@@ -47,8 +47,8 @@ from simgrad._workflows.calibrate.workflow import calibrate
 from simgrad._workflows.check.result import Check
 from simgrad._workflows.check.workflow import check
 from simgrad._workflows.compare import Comparison, compare
-from simgrad._workflows.explore.job import explore
 from simgrad._workflows.explore.result import Exploration
+from simgrad._workflows.explore.workflow import explore
 from simgrad._workflows.optimize import optimize
 from simgrad._workflows.run import Results, run
 from simgrad._workflows.solution import Solution

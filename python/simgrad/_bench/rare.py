@@ -89,13 +89,13 @@ class _PlainMonteCarlo:
 
     def __init__(self, model: Any, options: Options) -> None:
         self._model, self._options = model, options
-        self._rare, batches = next(iter(model._outcomes)), options.count(1000, 6000)
+        self._rare, batches = next(iter(model.default_outcomes)), options.count(1000, 6000)
         started, hits = time.perf_counter(), []
         for first in range(0, batches, 100):
             count = min(100, batches - first) * _RUNS
             seeds = seeds_for(Purpose.SCORE, options.seed, count, first * _RUNS)
             outputs = model.run([p.start for p in model.parameters], seeds)
-            hits.append(numbers_of(model._outcomes[self._rare], outputs, outputs))
+            hits.append(numbers_of(model.default_outcomes[self._rare], outputs, outputs))
         self._plain = np.concatenate(hits).reshape(batches, _RUNS).mean(axis=1)
         self._plain_seconds = (time.perf_counter() - started) / batches
         self._reference = self._plain.mean()

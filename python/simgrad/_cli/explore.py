@@ -12,9 +12,9 @@ from simgrad._base.files import check_outputs, csv_text, interrupts_held, write_
 from simgrad._cli import console, model_choice
 from simgrad._protocol.simulation import Simulation
 from simgrad._workflows.explore.features import REDUCTIONS, labels_of_features
-from simgrad._workflows.explore.job import explore
 from simgrad._workflows.explore.partitions import PARTITIONS
 from simgrad._workflows.explore.result import Exploration
+from simgrad._workflows.explore.workflow import explore
 
 if TYPE_CHECKING:
     from simgrad._cli.console import Commands

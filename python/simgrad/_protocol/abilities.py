@@ -1,6 +1,6 @@
 """What a simulation may be able to do beyond `run` and `vjp`."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
@@ -152,6 +152,19 @@ class AdvancesMany(Protocol, metaclass=Ability):
         self, runs: Sequence[Any], steps: int, threads: int
     ) -> tuple[NDArray[np.int64], Outputs]:
         """Advance `runs` by `steps` on `threads`. Return the steps that each took, and outputs."""
+
+
+@runtime_checkable
+class HasOutcomes(Protocol):
+    """It names the outcomes that `explore` looks for, unless that is given others.
+
+    Attributes:
+        default_outcomes: The formula of each outcome, by name.
+        default_score: A formula that grows as a run nears the rare outcome, or None.
+    """
+
+    default_outcomes: Mapping[str, Any]
+    default_score: Any
 
 
 @runtime_checkable

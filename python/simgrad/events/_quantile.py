@@ -10,6 +10,7 @@ from simgrad._base.errors import InputError, check_whole
 from simgrad._base.statistics import check_level
 from simgrad._gradients.time_limit import work_clock
 from simgrad._protocol.abilities import Baseline, FindsJumps
+from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.estimator import estimator_of
 from simgrad._protocol.problem import Problem, as_problem
 from simgrad._protocol.simulation import (
@@ -27,10 +28,15 @@ from simgrad._protocol.wrappers import Derived
 _MAX_REPLICATIONS = 1_000_000
 
 
-def quantile_of(problem: Problem, level: float, *, replications: int = 200) -> Problem:
-    """The problem whose objective is that quantile of this one's, and is called "quantile".
+def quantile_of(problem: AnyModel, level: float, *, replications: int = 200) -> Problem:
+    """Return the problem of optimizing a quantile of the objective, in place of its mean.
 
-    Each of its runs takes `replications` of the model. Other scalar outputs are their means.
+    The new objective is called "quantile". Other scalar outputs become their means.
+
+    Args:
+        problem: A problem, or any model that has an objective.
+        level: The quantile's probability, such as 0.95.
+        replications: The runs of the model from which each quantile is estimated.
     """
     check_level(level)
     problem = as_problem(problem)
@@ -47,7 +53,7 @@ def quantile_of(problem: Problem, level: float, *, replications: int = 200) -> P
 
 
 def quantile_weights(level: float, count: int) -> Floats:
-    """Harrell and Davis's, of the sorted samples. One alone would give a far noisier gradient."""
+    """Return the Harrell-Davis weights. One order statistic would give a far noisier gradient."""
     from scipy.special import betainc  # Slow to import.
 
     ends = np.arange(count + 1) / count
@@ -70,39 +76,39 @@ class _Quantile(Derived):
         return f"{self.inner.estimator}, weighted by rank among {len(self._weights):,} runs"
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
-        return self._summed(self.inner.run(*self._widened(x, seeds)))[0]
+        return self._quantiles(self.inner.run(*self._inner_runs(x, seeds)))[0]
 
     def vjp(
         self, x: ArrayLike, seeds: Iterable[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
         listed = listed_seeds(seeds)
-        rows, inner_seeds = self._widened(x, listed)
+        rows, inner_seeds = self._inner_runs(x, listed)
         size, started = len(self._weights), work_clock()
         runs = Baseline(self.inner.run(rows, inner_seeds), work_clock() - started)
-        outputs, weights = self._summed(runs.outputs)
+        outputs, weights = self._quantiles(runs.outputs)
         check_output_names(cotangent, outputs)
         if isinstance(self.inner, FindsJumps) and estimator_of(self.inner).measured(
             self.inner, np.atleast_2d(rows)[0], self.sources, inner_seeds, runs
         ):
             # A run that jumps changes its rank, so the quantile itself is what must be moved.
             return self.differences(x, listed, cotangent)
-        weighed: Outputs = {}
+        cotangents: Outputs = {}
         for name, given in cotangent.items():
             own, shares = (self._output, weights) if name == "quantile" else (name, 1 / size)
             each = np.broadcast_to(np.reshape(given, (-1, 1)) * shares, weights.shape)
-            weighed[own] = weighed.get(own, 0.0) + each.ravel()
-        gradients = self.inner.vjp(rows, inner_seeds, weighed)[1]
+            cotangents[own] = cotangents.get(own, 0.0) + each.ravel()
+        gradients = self.inner.vjp(rows, inner_seeds, cotangents)[1]
         return outputs, gradients.reshape(len(weights), size, -1).sum(axis=1)
 
-    def _widened(self, x: ArrayLike, seeds: Iterable[int]) -> tuple[Floats, list[int]]:
+    def _inner_runs(self, x: ArrayLike, seeds: Iterable[int]) -> tuple[Floats, list[int]]:
         outer, size = as_seeds(seeds).tolist(), len(self._weights)
         rows = as_rows(x, sum(p.start.size for p in self.parameters), len(outer))
         inner = [np.random.SeedSequence(seed).generate_state(size, np.uint64) for seed in outer]
         point = rows[0] if np.ndim(x) == 1 else np.repeat(rows, size, axis=0)
         return point, np.concatenate(inner).tolist()
 
-    def _summed(self, inner: Outputs) -> tuple[Outputs, Floats]:
-        """Also the weight of each inner run."""
+    def _quantiles(self, inner: Outputs) -> tuple[Outputs, Floats]:
+        """Return the outputs for each seed, and the weight of each inner run."""
         size = len(self._weights)
         values = scalar_output(inner, self._output).reshape(-1, size)
         weights = self._weights[values.argsort(axis=1).argsort(axis=1)]

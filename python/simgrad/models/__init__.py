@@ -1,6 +1,8 @@
-"""Built-in models. A function makes one from the C++ core: a `Problem` in the mode that suits its
-gradient, a `Simulation` if it has no objective, or a `HybridProblem`. A class is a `Model`, written
-as a user would write it."""
+"""Built-in models.
+
+A function builds a C++ model, and returns a `Problem`, a `HybridProblem`, or a `Simulation` if it
+has no objective. A class is a `Model`, written as a user would write one.
+"""
 
 from simgrad.models._cellular import cellular
 from simgrad.models._compartments import Seir, Seirm, Sir

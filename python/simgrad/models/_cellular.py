@@ -22,9 +22,15 @@ def cellular(
     mode: Mode = _MODE,
     threads: int | None = None,
 ) -> Problem:
-    """A state spreads over a grid. Choose each cell's chance of catching it, to draw a disc.
+    """A state spreads over a grid. Choose each cell's probability of catching it, to draw a disc.
 
-    The chances start uniform below `p_max`, drawn by `instance`.
+    Args:
+        size: The number of cells along a side.
+        steps: The length of a run.
+        p_max: The starting probabilities are drawn uniformly below this.
+        instance: The seed of the starting probabilities.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
     """
     check_whole("size", size, 1, 1000)
     check_whole("instance", instance, 0)
@@ -32,10 +38,10 @@ def cellular(
         raise InputError(f"p_max must be from 0 to 1, not {p_max}.")
     rows, columns = np.indices((size, size)) - size // 2
     disc = (np.hypot(rows, columns) <= size / 3).astype(float)
-    chances = generator_for(Purpose.SETUP, instance).uniform(0, p_max, (size, size))
+    probabilities = generator_for(Purpose.SETUP, instance).uniform(0, p_max, (size, size))
     simulation = NativeTimedSimulation(
         lambda steps, _: _core.cellular(size, steps, disc),
-        [Parameter("chance", chances, 0.0, 1.0)],
+        [Parameter("chance", probabilities, 0.0, 1.0)],
         steps=steps,
         mode=mode,
         threads=threads,

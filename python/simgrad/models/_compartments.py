@@ -24,10 +24,16 @@ _CHANGE_IN_A_WEEK = 0.25
 
 
 class Sir(Model):
-    """Well, ill, recovered. Give the `population`, or `contacts`: a graph, or a file of them.
+    """A stochastic SIR epidemic, in a well-mixed population or on a graph of contacts.
 
-    Rates are per day, or per unit of the data's time. A dwell time is a gamma of shape `stages`.
-    Transmission bends every `change_every` days, and with `weekdays` reports vary by the day.
+    Rates are per day, or per unit of the data's time.
+
+    Args:
+        population: The number of people, who mix uniformly.
+        contacts: A graph, or a file of contacts, to use in place of a `population`.
+        stages: The shape of the gamma distribution of the time spent in each compartment.
+        change_every: If given, the transmission rate may change its trend after so many days.
+        weekdays: Whether reporting varies with the day of the week.
     """
 
     dt = 1 / 8
@@ -53,9 +59,8 @@ class Sir(Model):
             raise InputError("give either a population or contacts, not both.")
         self.graph = contacts if isinstance(contacts, Graph | None) else read_contacts(contacts)
         self.has_size = population is not None or contacts is not None
-        self.population = (
-            self.graph.n if self.graph else 10_000 if population is None else population
-        )
+        people = 10_000 if population is None else population
+        self.population = self.graph.n if self.graph else people
         check_whole("population", self.population, 2, _MAX_PEOPLE)
         check_whole("stages", stages, 1, 20)
         if change_every is not None:
@@ -74,7 +79,7 @@ class Sir(Model):
     def _lay_out(self, duration: float, weekday: int) -> None:
         self.first_weekday, priors = weekday, {}
         if self.change_every:
-            # Of the logarithm of transmission, over each stretch: a random walk.
+            # The logarithm of the transmission rate follows a random walk.
             self.change = Param(np.zeros(math.ceil(duration / self.change_every)), (-5, 5))
             priors["change"] = (0.0, _CHANGE_IN_A_WEEK * math.sqrt(self.change_every / 7))
         if self.weekdays:
@@ -82,8 +87,8 @@ class Sir(Model):
             priors["weekday"] = (0.0, 1.0)
         self.priors = {**self.priors, **priors}
 
-    def rates(self) -> list[Like]:
-        """Of leaving each stage after `well`. The last `stages` of them are infectious."""
+    def _rates(self) -> list[Like]:
+        """Return the rate of leaving each stage after `well`. The last `stages` are infectious."""
         return [self.stages * self.gamma] * self.stages
 
     def start(self, rng: Random) -> State:
@@ -92,51 +97,54 @@ class Sir(Model):
         else:
             ill = (self.initial + rng.uniform(size=()) - 0.5).round().clip(0, self.population)
         well = (1 if self.graph else self.population) - ill
-        ill -= self._some_of(rng, ill, 1 - self._chance_to_stay(self.rates()[-self.stages], True))
-        counts = {f"s{i}": np.zeros(ill.shape) for i in range(len(self.rates()))}
+        ill -= self._some_of(
+            rng, ill, 1 - self._probability_of_staying(self._rates()[-self.stages], True)
+        )
+        counts = {f"s{i}": np.zeros(ill.shape) for i in range(len(self._rates()))}
         passed = State(**counts | {f"s{len(counts) - self.stages}": ill})
         return State(well=well, stages=passed, beta=self.beta, cases=_queue(), deaths=_queue())
 
     def step(self, s: State, t: Array, rng: Random) -> State:
         some_of = functools.partial(self._some_of, rng)
         counts, ill = list(vars(s.stages).values()), self._ill(s)
-        met = (
-            self.graph.sum(ill) / (self.graph.degree.mean() or 1)
-            if self.graph
-            else ill / self.population
-        )
+        graph = self.graph
+        met = graph.sum(ill) / (graph.degree.mean() or 1) if graph else ill / self.population
         moves = [some_of(s.well, 1 - sg.exp(-s.beta * self.dt * met))]
-        # A chance of rate times step keeps the mean dwell time, whatever the step.
+        # A probability of rate times step keeps the mean dwell time, whatever the step.
         moves += [
             some_of(n, (lift(rate) * self.dt).clip(None, 1))
-            for n, rate in zip(counts, self.rates(), strict=True)
+            for n, rate in zip(counts, self._rates(), strict=True)
         ]
         # A stage that is shorter than a step is passed at once by some of those who enter it.
-        for i, rate in enumerate(self.rates()):
+        for i, rate in enumerate(self._rates()):
             is_first = (len(counts) - i) % self.stages == 0
-            moves[i + 1] += some_of(moves[i], 1 - self._chance_to_stay(rate, is_first))
+            moves[i + 1] += some_of(moves[i], 1 - self._probability_of_staying(rate, is_first))
         onsets = moves[-1 - self.stages].sum()
         return s.replace(
             well=s.well - moves[0],
             stages=State(**{f"s{i}": n + moves[i] - moves[i + 1] for i, n in enumerate(counts)}),
             beta=self._beta((t + 1) * self.dt),
             cases=self._reported(s.cases, self.reporting * onsets, self.lag, t),
-            deaths=self.deaths(s.deaths, moves[-1].sum(), t),
+            deaths=self._deaths(s.deaths, moves[-1].sum(), t),
         )
 
-    def _some_of(self, rng: Random, count: Array, chance: Like) -> Array:
-        return count * rng.bernoulli(chance) if self.graph else rng.binomial(count, chance, ())
+    def _some_of(self, rng: Random, count: Array, probability: Like) -> Array:
+        return (
+            count * rng.bernoulli(probability)
+            if self.graph
+            else rng.binomial(count, probability, ())
+        )
 
-    def _chance_to_stay(self, rate: Like, is_first: bool) -> Array:
-        """Of taking a step in a stage at all. It is 1 unless the stage is shorter than a step.
+    def _probability_of_staying(self, rate: Like, is_first: bool) -> Array:
+        """Return the probability of spending any step in a stage, which is 1 unless it is short.
 
-        Of the steps that all `stages` take together, the first has one, so that hardly anyone is
-        ill unseen. The others share the rest.
+        Of the steps that all `stages` take together, the first stage has one, so that hardly
+            anyone is ill unseen. The others share the rest.
         """
         steps = self.stages / (lift(rate) * self.dt).clip(1, None)
         return steps.clip(None, 1) if is_first else (steps - 1).clip(0, None) / (self.stages - 1)
 
-    def deaths(self, queue: State, ended: Array, t: Array) -> State:
+    def _deaths(self, queue: State, ended: Array, t: Array) -> State:
         return queue
 
     def observe(self, s: State) -> Mapping[str, Like]:
@@ -159,7 +167,7 @@ class Sir(Model):
         return self.beta * sg.exp((passed * self.change).sum())
 
     def _reported(self, queue: State, events: Array, lag: Array, t: Array) -> State:
-        """Expected reports, after a gamma delay of shape 2. Their noise is the loss's business."""
+        """Return the expected reports after a gamma delay of shape 2. The loss adds their noise."""
         share = self.dt / (self.dt + lag / 2)
         second = queue.second + share * (queue.first + events)
         shown = share * second
@@ -172,22 +180,22 @@ class Sir(Model):
 
 
 class Seir(Sir):
-    """Well, exposed, ill, recovered. A case counts when it falls ill. All else is as in sir."""
+    """An SEIR epidemic: SIR with an exposed stage. A case is counted when it falls ill."""
 
     sigma = Param(0.5, bounds=(0, 8))
 
-    def rates(self) -> list[Like]:
-        return [self.stages * self.sigma] * self.stages + super().rates()
+    def _rates(self) -> list[Like]:
+        return [self.stages * self.sigma] * self.stages + super()._rates()
 
 
 class Seirm(Seir):
-    """Seir, in which a share of those who leave the ill stage are reported dead, after a lag."""
+    """SEIR, in which a share of those who leave the ill stage are reported dead, after a lag."""
 
     fixed = (*Seir.fixed, "mortality", "death_lag")
     mortality = Param(0.01, bounds=(0, 1))
     death_lag = Param(12.0, bounds=(0, 60))
 
-    def deaths(self, queue: State, ended: Array, t: Array) -> State:
+    def _deaths(self, queue: State, ended: Array, t: Array) -> State:
         return self._reported(queue, self.mortality * ended, self.death_lag, t)
 
     def observe(self, s: State) -> Mapping[str, Like]:

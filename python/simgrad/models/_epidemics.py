@@ -16,7 +16,7 @@ from simgrad._backends.traced.state import State
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import check_positive, check_whole
 
-# By decade of age.
+# These have one value for each decade of age.
 _SHARES = np.array([0.12, 0.13, 0.14, 0.13, 0.12, 0.13, 0.12, 0.07, 0.04])
 _SUSCEPTIBILITY = np.array([0.35, 0.69, 1.03, 1.03, 1.03, 1.03, 1.27, 1.52, 1.52])
 _FRAILTY = 2.0 ** np.arange(9) / (_SHARES @ 2.0 ** np.arange(9))
@@ -32,7 +32,7 @@ class Transmission(Substep):
     second_dose = Param(0.95, bounds=(0, 1))
 
     def __init__(self, networks: list[tuple[Graph, float]], age: Floats, doses: Floats) -> None:
-        """Each network has a weight. `doses` has the days of each agent's two."""
+        """Each network comes with a weight. `doses` holds the days of each agent's two doses."""
         contacts = sum(weight * graph.degree.mean() for graph, weight in networks)
         per_case = _INFECTIOUSNESS_EXPOSED * _DAYS_EXPOSED + _INFECTIOUSNESS_ILL * _DAYS_ILL
         self.networks = networks
@@ -85,8 +85,11 @@ class SirsProgression(Substep):
 class AgedSeirm(Model):
     """An epidemic with ages, three contact networks and a vaccine of two doses.
 
-    `supply` is the doses a day for each agent. The old come first, and each second dose is due
-    `gap` days after the first. `instance` draws the population.
+    Args:
+        agents: The number of people.
+        supply: The doses that are given each day, per person. The oldest come first.
+        gap: The days from a first dose to the second.
+        instance: The seed of the population.
     """
 
     steps = 180
@@ -104,16 +107,16 @@ class AgedSeirm(Model):
             check_positive("supply", supply)
         random = np.random.default_rng(instance)
         age = random.choice(len(_SHARES), agents, p=_SHARES).astype(float)
-        home = _circles(np.arange(agents), 3, agents)
-        work = _circles(random.permutation(np.flatnonzero(age < 7)), 8, agents)
+        home = _cliques(np.arange(agents), 3, agents)
+        work = _cliques(random.permutation(np.flatnonzero(age < 7)), 8, agents)
         networks = [(home, 2.0), (work, 1.0), (Graph.random(agents, 4, instance), 1.0)]
         self.agents = agents
         self.substeps = {
             "transmission": Transmission(networks, age, _dose_days(age, supply * agents, gap)),
-            "progression": self.progression(age),
+            "progression": self._progression(age),
         }
 
-    def progression(self, age: Floats) -> Substep:
+    def _progression(self, age: Floats) -> Substep:
         return SeirmProgression(age)
 
     def start(self, rng: Random) -> State:
@@ -132,18 +135,18 @@ class AgedSirs(AgedSeirm):
 
     minimize = "total_cases"
 
-    def progression(self, age: Floats) -> Substep:
+    def _progression(self, age: Floats) -> Substep:
         return SirsProgression()
 
 
-def _circles(members: np.ndarray, size: int, agents: int) -> Graph:
-    """Each `size` members in a row all meet."""
-    circles = members[: len(members) // size * size].reshape(-1, size)
-    return Graph(circles[:, np.transpose(np.triu_indices(size, 1))].reshape(-1, 2), agents)
+def _cliques(members: np.ndarray, size: int, agents: int) -> Graph:
+    """Link each `size` consecutive members with one another."""
+    cliques = members[: len(members) // size * size].reshape(-1, size)
+    return Graph(cliques[:, np.transpose(np.triu_indices(size, 1))].reshape(-1, 2), agents)
 
 
 def _dose_days(age: Floats, daily: float, gap: int, days: int = 1000) -> Floats:
-    """Second doses come first, so first ones are given for `gap` days, and then pause as long."""
+    """Return the days of both doses. First doses pause every `gap` days for the second ones."""
     given = np.cumsum(daily * (np.arange(days) // gap % 2 == 0))
     rank = np.argsort(np.argsort(-age, kind="stable"))
     first = np.searchsorted(given, rank + 1).astype(float)

@@ -15,7 +15,7 @@ from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem
 from simgrad.events._network import CycleError, Distribution, network, spread_of
 
-# That of SimOpt's problem SAN-1.
+# This is the network of SimOpt's problem SAN-1.
 SIMOPT_ARCS = (
     (1, 2), (1, 3), (2, 3), (2, 4), (2, 6), (3, 6), (4, 5), (4, 7), (5, 6), (5, 8), (6, 9), (7, 8),
     (8, 9),
@@ -24,6 +24,11 @@ SIMOPT_ARCS = (
 _MIN_MEAN = 0.01
 _MAX_EVENTS = 2_000_000
 _MAX_UNITS = 1000
+
+
+def check_price(name: str, price: float) -> None:
+    if not 0 <= price < math.inf:
+        raise InputError(f"{name} must be 0 or more, not {price}.")
 
 
 def activity_network(
@@ -39,7 +44,15 @@ def activity_network(
 ) -> Problem:
     """Arcs take random times. Choose their means, for a short project at a low price.
 
-    `arcs` are pairs of nodes, by default SimOpt's 13. Each costs `price` over its mean.
+    Args:
+        arcs: The pairs of nodes of an acyclic graph. The default is SimOpt's 13 arcs.
+        start: The starting value of each mean.
+        price: An arc costs this divided by its mean.
+        distribution: The distribution of each arc's duration.
+        spread: Its standard deviation over its mean, if it is lognormal or triangular.
+        deadline: If given, the output "on_time" says whether the project ends by then.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
     """
     if not (_MIN_MEAN <= start < math.inf and 0 <= price < math.inf):
         raise InputError(f"start must be {_MIN_MEAN} or more, and price 0 or more.")
@@ -79,13 +92,22 @@ def ambulances(
 ) -> Problem:
     """The nearest free ambulance answers each call. Place their bases, for quick responses.
 
-    `gap` and `scene` are mean times. The bases start on the square's diagonal. A small move may
-    send another ambulance, so the `gradient` is by differences, unless "pathwise" is asked for.
+    Args:
+        bases: The number of bases, each with one ambulance. They start on the square's diagonal.
+        horizon: The length of a run.
+        gap: The mean time between calls.
+        scene: The mean time spent at the scene of a call.
+        side: The time that it takes to drive along one side of the square.
+        limit: The response time that "share_in_time" counts as in time.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
+        gradient: The estimator. A small move may send another ambulance, which "pathwise" misses,
+            so the default takes finite differences.
     """
     check_whole("bases", bases, 1, _MAX_UNITS)
-    for name, setting in {"horizon": horizon, "gap": gap, "scene": scene, "side": side}.items():
+    settings = {"horizon": horizon, "gap": gap, "scene": scene, "side": side, "limit": limit}
+    for name, setting in settings.items():
         check_positive(name, setting)
-    check_positive("limit", limit)
     if horizon / gap > _MAX_EVENTS:
         raise InputError(f"a run may have {_MAX_EVENTS:,} calls.\nShorten the horizon.")
     along = side * (np.arange(bases)[::-1] + 0.5) / bases
@@ -114,7 +136,16 @@ def queue(
 ) -> Problem:
     """An M/M/c queue. Choose the mean time of a service, for short waits at a low price.
 
-    `gap` is the mean time between arrivals. `customers` are counted, after `warmup` others.
+    Args:
+        servers: The number of servers.
+        customers: The number of customers whose waits are counted.
+        warmup: The number of earlier customers, who are not counted.
+        batches: The number of batch means in the output "wait_batches".
+        gap: The mean time between arrivals.
+        price: The cost is the mean wait, plus this divided by the mean service time.
+        limit: The wait that "share_in_time" counts as in time.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
     """
     check_whole("servers", servers, 1, _MAX_UNITS)
     check_whole("batches", batches, 2, _MAX_UNITS)
@@ -122,8 +153,7 @@ def queue(
     check_whole("warmup", warmup, 0, _MAX_EVENTS)
     check_positive("gap", gap)
     check_positive("limit", limit)
-    if not 0 <= price < math.inf:
-        raise InputError(f"price must be 0 or more, not {price}.")
+    check_price("price", price)
     full, parts = servers * gap, min(batches, customers)
     simulation = BlockSimulation(
         lambda: _core.queue(servers, customers, warmup, parts, gap, price, limit),

@@ -16,14 +16,17 @@ from simgrad._base.errors import InputError, check_whole
 _CHANNELS = 16
 _OPACITY = 3
 _SOBEL = np.outer([1, 2, 1], [-1, 0, 1]) / 8
-_STEPS_JUDGED = 8
+_STEPS_SCORED = 8
 
 
 class Growth(Model):
     """Cells that all follow one neural rule. Train the rule to grow a butterfly from one cell.
 
-    With the chance `disturbance`, each cell near that one also starts alive, in a random state.
-    `pictures` adds the output "picture": red, green, blue and opacity for each cell.
+    Args:
+        size: The number of cells along a side.
+        hidden: The number of units in the rule's hidden layer.
+        disturbance: The probability that a cell near the first starts alive, in a random state.
+        pictures: Whether to add the output "picture", with each cell's colour and opacity.
     """
 
     steps = 32
@@ -38,7 +41,7 @@ class Growth(Model):
         if not 0 <= disturbance <= 1:
             raise InputError(f"disturbance must be from 0 to 1, not {disturbance}.")
         self.target = butterfly(size)
-        self.slopes = [Graph.grid(size, size, s, wrap=False) for s in (_SOBEL, _SOBEL.T)]
+        self.sobel = [Graph.grid(size, size, s, wrap=False) for s in (_SOBEL, _SOBEL.T)]
         self.around = Graph.grid(size, size, np.ones((3, 3)), wrap=False)
         self.sense = Dense(3 * _CHANNELS, hidden)
         self.react = Dense(hidden, _CHANNELS, bias=False, gain=0.0)
@@ -52,13 +55,13 @@ class Growth(Model):
         return State(cells=seed + strays * rng.uniform(size=seed.shape))
 
     def step(self, s: State, t: Array, rng: Random) -> State:
-        seen = np.concatenate([s.cells, *(graph.sum(s.cells) for graph in self.slopes)], axis=-1)
-        lives = self.alive(s.cells)
+        seen = np.concatenate([s.cells, *(graph.sum(s.cells) for graph in self.sobel)], axis=-1)
+        lives = self._alive(s.cells)
         change = self.react(self.sense(lives * seen).clip(0, None))
         cells = s.cells + change * rng.bernoulli(0.5, self.distance.shape)
-        return State(cells=cells * (lives & self.alive(cells)))
+        return State(cells=cells * (lives & self._alive(cells)))
 
-    def alive(self, cells: Array) -> Array:
+    def _alive(self, cells: Array) -> Array:
         return (self.around.sum(cells[..., _OPACITY] > 0.1) > 0)[..., None]
 
     def observe(self, s: State) -> Mapping[str, Like]:
@@ -67,12 +70,12 @@ class Growth(Model):
         return error | {"picture": picture} if self.pictures else error
 
     def summarize(self, out: Mapping[str, Array]) -> Mapping[str, Like]:
-        """Over the last steps, so that the shape must also hold."""
-        return {"final_error": out["error"][-_STEPS_JUDGED:].mean()}
+        """Average the error over the last steps, so that the shape must also last."""
+        return {"final_error": out["error"][-_STEPS_SCORED:].mean()}
 
 
 def butterfly(size: int) -> Floats:
-    """Red, green, blue and opacity. The colours are multiplied by the opacity."""
+    """Return each cell's red, green and blue, multiplied by its opacity, and that opacity."""
     down, across = (np.indices((size, size)) - size // 2) / (size / 2)
     picture = np.zeros((size, size, 4))
     for middle, radii, colour in (

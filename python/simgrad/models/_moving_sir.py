@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from simgrad import _core
 from simgrad._backends.native.simulation import NativeTimedSimulation
-from simgrad._base.errors import InputError, check_whole
+from simgrad._base.errors import InputError, check_choice, check_whole
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._protocol.modes import Mode, smooth
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem
 
 _MODE = smooth(16)
-_HIGHEST_CHANCE = 0.1
+_MAX_PROBABILITY = 0.1
 _RECOVERY_RATES = (1e-6, 0.01)
 _MAX_AGENTS = 10_000_000
 _MAX_LINKS = 100_000_000
@@ -36,17 +36,24 @@ def moving_sir(
 ) -> Problem:
     """An epidemic among agents that walk on a graph. Calibrate it to a reference run.
 
-    `instance` draws the graph, the start and the reference's hidden parameters. With
-    `match="agents"` each agent must be in the reference's state, and so every run has the
-    reference's random numbers. `agent_states` adds the output "states".
+    Args:
+        agents: The number of agents.
+        nodes: The number of nodes in the graph.
+        degree: The mean number of a node's neighbours.
+        steps: The length of a run.
+        match: Whether the error compares "counts" or single "agents". With "agents", every run uses
+            the reference's random numbers.
+        agent_states: Whether to add the output "states", with each agent's last state.
+        instance: The seed of the graph, the starting parameters and the reference's hidden ones.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
     """
     check_whole("agents", agents, 1, _MAX_AGENTS)
     check_whole("nodes", nodes, 1, _MAX_AGENTS)
     check_whole("instance", instance, 0)
     if not 0 <= degree <= _MAX_LINKS / nodes:
         raise InputError(f"degree must be from 0 to {_MAX_LINKS / nodes:,.0f}, not {degree}.")
-    if match not in ("counts", "agents"):
-        raise InputError(f'match must be "counts" or "agents", not {match!r}.')
+    check_choice("match", match, ("counts", "agents"))
     random = generator_for(Purpose.SETUP, instance)
     first, neighbours = geometric_graph(nodes, degree, random)
     parameters, hidden = (_draw_parameters(nodes, random) for _ in range(2))
@@ -73,13 +80,12 @@ def moving_sir(
 def geometric_graph(
     nodes: int, degree: float, random: np.random.Generator
 ) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    """Link near points of a square that wraps around. Returns rows of a sparse matrix."""
+    """Link nearby points on a torus. Return the row starts and columns of a CSR matrix."""
     from scipy.spatial import KDTree  # Slow to import.
 
     radius = math.sqrt(degree / (math.pi * max(nodes - 1, 1)))
-    pairs = KDTree(random.random((nodes, 2)), boxsize=1.0).query_pairs(
-        radius, output_type="ndarray"
-    )
+    points = KDTree(random.random((nodes, 2)), boxsize=1.0)
+    pairs = points.query_pairs(radius, output_type="ndarray")
     links = np.concatenate([pairs, pairs[:, ::-1]])
     links = links[np.lexsort((links[:, 1], links[:, 0]))]
     first = np.searchsorted(links[:, 0], np.arange(nodes + 1))
@@ -87,9 +93,9 @@ def geometric_graph(
 
 
 def _draw_parameters(nodes: int, random: np.random.Generator) -> list[Parameter]:
-    chances = (0.0, _HIGHEST_CHANCE)
+    bounds = (0.0, _MAX_PROBABILITY)
     return [
-        Parameter("initial", random.uniform(*chances), *chances),
+        Parameter("initial", random.uniform(*bounds), *bounds),
         Parameter("recovery", random.uniform(*_RECOVERY_RATES), *_RECOVERY_RATES),
-        Parameter("infection", random.uniform(*chances, nodes), *chances),
+        Parameter("infection", random.uniform(*bounds, nodes), *bounds),
     ]

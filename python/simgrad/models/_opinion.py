@@ -16,9 +16,14 @@ from simgrad._base.errors import check_positive, check_whole
 class Opinion(Model):
     """Consumers on a grid buy one of two products. Learn how far each group should follow others.
 
-    A product's utility mixes its quality, as a consumer finds it, with the share of neighbours who
-    bought it. `advertising` sways the choice towards the first, and adds no utility. Groups go by
-    the strength of a consumer's taste: with `groups` at size², each consumer has its own tendency.
+    A product's utility mixes its quality to a consumer with the share of neighbours who bought it.
+
+    Args:
+        size: The number of consumers along a side of the grid.
+        groups: The number of groups, by strength of taste. Each has its own tendency to follow.
+        temperature: The temperature of the softmax by which a consumer chooses.
+        advertising: It sways the choice towards the first product, but adds no utility.
+        instance: The seed of the consumers' tastes.
     """
 
     steps = 25
@@ -48,9 +53,8 @@ class Opinion(Model):
 
     def step(self, s: State, t: Array, rng: Random) -> State:
         following = self.following[self.group, None]
-        utility = (1 - following) * (self.quality - 0.5) + following * self.neighbours.mean(
-            s.bought
-        )
+        own = (1 - following) * (self.quality - 0.5)
+        utility = own + following * self.neighbours.mean(s.bought)
         choice = rng.categorical(sg.exp((utility + self.sway) / self.temperature))
         bought = choice * (self.quality > 0.5)
         return State(bought=bought, utility=(bought * utility).sum() / self.neighbours.n)

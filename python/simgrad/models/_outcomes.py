@@ -2,17 +2,17 @@
 policy for stochastic simulations". Their defaults are our own, and make an outcome rare."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 from simgrad import _core
 from simgrad._backends.native.simulation import NativeTimedSimulation
 from simgrad._base.errors import check_whole
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import Parameter
-from simgrad._protocol.simulation import SteppedSimulation
 
 
 class OutcomeStudy(NativeTimedSimulation):
-    """It has no gradient. `explore` looks for these outcomes, unless it is given others."""
+    """A C++ model that names the outcomes which `explore` looks for unless it is given others."""
 
     def __init__(
         self,
@@ -25,7 +25,7 @@ class OutcomeStudy(NativeTimedSimulation):
     ) -> None:
         how = {"steps": steps, "mode": exact, "threads": threads, "estimators": {"exact": "none"}}
         super().__init__(lambda length, _: build(length), parameters, **how)  # type: ignore[arg-type]
-        self._outcomes, self._score = outcomes, score
+        self.default_outcomes, self.default_score = outcomes, score
 
 
 def prey_predator(
@@ -35,8 +35,16 @@ def prey_predator(
     predators: int = 20,
     steps: int = 100,
     threads: int | None = None,
-) -> SteppedSimulation:
-    """Sheep eat grass, and wolves eat sheep. Does a species die out?"""
+) -> OutcomeStudy:
+    """Sheep eat grass, and wolves eat sheep. Does a species die out?
+
+    Args:
+        size: The number of patches along a side.
+        prey: The number of sheep at the start.
+        predators: The number of wolves at the start.
+        steps: The length of a run.
+        threads: The number of threads. By default all cores are used.
+    """
     check_whole("size", size, 2, 1000)
     check_whole("prey", prey, 0, 10 * size**2)
     check_whole("predators", predators, 0, 10 * size**2)
@@ -51,15 +59,9 @@ def prey_predator(
         "a species dies out": "prey == 0 or predators == 0",
         "both live": "prey > 0 and predators > 0",
     }
-    # Predators starve some steps after their energy runs low, so their number tells too late.
-    return OutcomeStudy(
-        lambda length: _core.prey_predator(size, prey, predators, length),
-        parameters,
-        outcomes,
-        steps,
-        threads,
-        "-predator_energy",
-    )
+    build = partial(_core.prey_predator, size, prey, predators)
+    # Predators starve some steps after their energy runs low, so their number warns too late.
+    return OutcomeStudy(build, parameters, outcomes, steps, threads, "-predator_energy")
 
 
 def virus(
@@ -69,8 +71,16 @@ def virus(
     infected: int = 10,
     steps: int = 120,
     threads: int | None = None,
-) -> SteppedSimulation:
-    """People walk about, fall ill, and are immune for a while. Does the virus die out?"""
+) -> OutcomeStudy:
+    """People walk about, fall ill, and are immune for a while. Does the virus die out?
+
+    Args:
+        size: The number of patches along a side.
+        people: The number of people.
+        infected: The number of them who are ill at the start.
+        steps: The length of a run.
+        threads: The number of threads. By default all cores are used.
+    """
     check_whole("size", size, 2, 10_000)
     check_whole("people", people, 1, 10_000_000)
     check_whole("infected", infected, 0, people)
@@ -82,17 +92,18 @@ def virus(
         Parameter("births", 0.01, 0.0, 1.0),
     ]
     outcomes = {"the virus dies out": "infected == 0", "the virus stays": "infected > 0"}
-    return OutcomeStudy(
-        lambda length: _core.virus(size, people, infected, length),
-        parameters,
-        outcomes,
-        steps,
-        threads,
-    )
+    build = partial(_core.virus, size, people, infected)
+    return OutcomeStudy(build, parameters, outcomes, steps, threads)
 
 
-def motorway(*, steps: int = 400, jam: int = 60, threads: int | None = None) -> SteppedSimulation:
-    """IDM drivers merge and pass road works. Are `jam` or more vehicles on their way at the end?"""
+def motorway(*, steps: int = 400, jam: int = 60, threads: int | None = None) -> OutcomeStudy:
+    """IDM drivers merge and pass road works. Is there a jam at the end?
+
+    Args:
+        steps: The length of a run, in seconds.
+        jam: The number of vehicles on their way that counts as a jam.
+        threads: The number of threads. By default all cores are used.
+    """
     check_whole("jam", jam, 1)
     parameters = [Parameter("demand", 0.3, 0.0, 1.0), Parameter("works_speed", 5.0, 1.0, 13.0)]
     outcomes = {"jam": f"vehicles >= {jam}", "fluid": f"vehicles < {jam}"}

@@ -4,7 +4,7 @@ from typing import Literal
 
 from simgrad import _core
 from simgrad._backends.native.simulation import NativeTimedSimulation
-from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._base.errors import InputError, check_choice, check_positive, check_whole
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._protocol.modes import Mode, smooth, straight_through
 from simgrad._protocol.parameters import Parameter
@@ -29,7 +29,14 @@ _MAX_COEFFICIENTS = 10_000_000
 def single_road(
     *, vehicles: int = 2, steps: int = 100, mode: Mode = _ROAD_MODE, threads: int | None = None
 ) -> Problem:
-    """A road of three lanes, lane changes differentiated too. Time its one signal for progress."""
+    """A road of three lanes, with lane changes. Time its one signal for the most progress.
+
+    Args:
+        vehicles: The number of vehicles, up to 64.
+        steps: The length of a run, in steps of 0.1 s.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
+    """
     check_whole("vehicles", vehicles, 1, 64)
     simulation = NativeTimedSimulation(
         lambda steps, warmup: _core.single_road(vehicles, steps, warmup),
@@ -55,16 +62,22 @@ def grid(
 ) -> Problem:
     """A grid of roads that wraps around. Choose each signal's offset, for progress or for delay.
 
-    There is one vehicle per crossing by default. `instance` draws the first offsets and the
-    vehicles' first places, so replications differ in their turns alone.
+    Args:
+        size: The number of crossings along a side.
+        vehicles: The number of vehicles. By default there is one per crossing.
+        steps: The length of a run, in steps of 0.1 s.
+        period: The signals' cycle time, in seconds.
+        objective: Whether to maximize the distance driven, or to minimize the delay.
+        instance: The seed of the starting offsets and of the vehicles' first places.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
     """
     check_whole("size", size, 1, _MAX_SIZE)
     count = size**2 if vehicles is None else vehicles
     check_whole("vehicles", count, 1, _MAX_VEHICLES)
     check_whole("instance", instance, 0)
     check_positive("period", period)
-    if objective not in ("progress", "delay"):
-        raise InputError(f'objective must be "progress" or "delay", not {objective!r}.')
+    check_choice("objective", objective, ("progress", "delay"))
     offsets = generator_for(Purpose.SETUP, instance).uniform(0, period, (size, size))
     simulation = NativeTimedSimulation(
         lambda steps, warmup: _core.TorusEngine(
@@ -103,16 +116,25 @@ def neural_signals(
 ) -> Problem:
     """The grid, with signals set by a neural network. Train it for the slowest vehicle's progress.
 
-    The network decides every `interval` seconds. `instance` draws its first coefficients. In each
-    layer, a row holds the weights of one input, and the last row the biases.
+    In each layer of parameters, a row holds the weights of one input, and the last row the biases.
+
+    Args:
+        size: The number of crossings along a side.
+        vehicles: The number of vehicles.
+        hidden: The number of units in the hidden layer.
+        steps: The length of a run, in steps of 0.1 s.
+        interval: The seconds between the network's decisions.
+        objective: Whether to maximize the distance of the slowest vehicle, or that of all.
+        instance: The seed of the starting coefficients.
+        mode: How decisions are taken: exactly, smoothly or straight-through.
+        threads: The number of threads. By default all cores are used.
     """
     check_whole("size", size, 1, _MAX_SIZE)
     check_whole("vehicles", vehicles, 1, _MAX_VEHICLES)
     check_whole("hidden", hidden, 1)
     check_whole("instance", instance, 0)
     check_positive("interval", interval)
-    if objective not in ("least_progress", "progress"):
-        raise InputError(f'objective must be "least_progress" or "progress", not {objective!r}.')
+    check_choice("objective", objective, ("least_progress", "progress"))
     shapes = {
         "hidden_layer": (_INPUTS_PER_CROSSING * size**2 + 1, hidden),
         "output_layer": (hidden + 1, size**2),

@@ -2,8 +2,8 @@
 Metamodeling". The paper only draws its graphs, so these are our own, of the same size."""
 
 import math
+import os
 from collections.abc import Hashable, Sequence
-from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
@@ -16,7 +16,8 @@ from simgrad._base.threads import thread_count
 from simgrad._schedule.reader import read_project
 from simgrad._workflows.structure.problem import Design, Edge, HybridProblem, Scores
 from simgrad._workflows.structure.space import Codes, Flags
-from simgrad.events._network import CycleError, Distribution, in_order, spread_of
+from simgrad.events._network import CycleError, Distribution, in_order, laws_of, spread_of
+from simgrad.models._events import check_price
 
 _EDGES = (
     (1, 2), (1, 3), (1, 4), (2, 3), (2, 5), (2, 6), (3, 4), (3, 5), (3, 7), (4, 5), (4, 7), (4, 8),
@@ -30,15 +31,10 @@ def _in_batches(design: Design) -> NoReturn:
     raise AssertionError("a built-in problem simulates many designs in one call")
 
 
-def _check_price(name: str, price: float) -> None:
-    if not 0 <= price < math.inf:
-        raise InputError(f"{name} must be 0 or more, not {price}.")
-
-
 def activities(
     edges: Sequence[Edge] | None = None,
     *,
-    schedule: Path | None = None,
+    schedule: str | os.PathLike[str] | None = None,
     edge_cost: float = 1.0,
     rate_cost: float = 6.0,
     least_rate: float = 0.25,
@@ -49,11 +45,21 @@ def activities(
 ) -> HybridProblem:
     """Pay to remove dependencies between activities, and pay for their rates, to finish early.
 
-    An activity's mean time is 1 over its rate, times its duration if it is from a `schedule` file.
-    One that has successors must keep one.
+    An activity's mean time is 1 over its rate. One that has successors must keep at least one.
+
+    Args:
+        edges: The dependencies, as pairs of activities. By default there are 17 among 8.
+        schedule: A project file to take the dependencies from. Its durations are those at rate 1.
+        edge_cost: The cost of removing one dependency.
+        rate_cost: The cost of one unit of an activity's rate.
+        least_rate: The lower bound of each rate.
+        most_rate: The upper bound of each rate.
+        distribution: The distribution of each activity's duration.
+        spread: Its standard deviation over its mean, if it is lognormal or triangular.
+        threads: The number of threads. By default all cores are used.
     """
-    _check_price("edge_cost", edge_cost)
-    _check_price("rate_cost", rate_cost)
+    check_price("edge_cost", edge_cost)
+    check_price("rate_cost", rate_cost)
     check_positive("least_rate", least_rate)
     if not least_rate <= most_rate < math.inf:
         raise InputError(f"most_rate must be least_rate or more, not {most_rate}.")
@@ -82,8 +88,7 @@ def activities(
         node_features={"work": [work.get(node, 1.0) for node in nodes]},
         replications=_REPLICATIONS,
     )
-    law = spread_of(distribution, spread)
-    problem.law = (getattr(_core.Law, law.law), law.a, law.b, law.c)
+    [problem.law] = laws_of([spread_of(distribution, spread)])
     problem.edge_cost, problem.rate_cost = edge_cost, rate_cost
     problem.threads = thread_count(threads)
     return problem
@@ -121,21 +126,23 @@ def warehouse(
     """Choose the lanes between bins, and each item's bin, for quick orders at a low price.
 
     Items weigh from 1 to 2. Every bin must be in reach of the base, which is beside the first.
+
+    Args:
+        rows: The number of rows of bins.
+        columns: The number of bins in a row.
+        lane_cost: The cost of building one lane.
+        threads: The number of threads. By default all cores are used.
     """
     check_whole("rows", rows, 1, 20)
     check_whole("columns", columns, math.ceil(4 / rows), 20)
-    _check_price("lane_cost", lane_cost)
+    check_price("lane_cost", lane_cost)
     bins = np.arange(1, rows * columns + 1).reshape(rows, columns)
-    pairs = [(bins[:, :-1], bins[:, 1:]), (bins[:-1], bins[1:])]
+    tails, heads = np.append(bins[:, :-1], bins[:-1]), np.append(bins[:, 1:], bins[1:])
     down, across = np.indices(bins.shape).reshape(2, -1)
     problem = _Warehouse(
         bins.ravel().tolist(),
         _in_batches,
-        optional_edges=[
-            edge
-            for a, b in pairs
-            for edge in zip(a.ravel().tolist(), b.ravel().tolist(), strict=True)
-        ],
+        optional_edges=list(zip(tails.tolist(), heads.tolist(), strict=True)),
         directed=False,
         permutations={"weights": np.linspace(1, 2, bins.size).tolist()},
         node_features={"row": down, "column": across, "first": bins.ravel() == 1},

@@ -1,4 +1,4 @@
-"""What runs are told apart by: their observables, or a few numbers that sum those up."""
+"""The features that runs are clustered on: their observables, or a reduction of those."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
-from simgrad._base.errors import InputError, imported
+from simgrad._base.errors import check_choice, imported
 from simgrad._base.mistakes import Mistake, explained
 from simgrad._protocol.simulation import Outputs, check_output_names
 from simgrad._workflows.explore.stepper import Stepper
@@ -23,7 +23,7 @@ _EPOCHS = 100
 
 
 def features_of(observables: Observables, stepper: Stepper, outputs: Outputs) -> Floats:
-    """A row for each run."""
+    """Return a row of features for each run."""
     count = len(next(iter(outputs.values())))
     if callable(observables):
         with explained(observables):
@@ -56,8 +56,7 @@ def checked(reduce: Reducer) -> Reducer:
 
 
 def trained(name: str, samples: Floats, dimensions: int, seed: int) -> Reducer:
-    if name not in REDUCTIONS:
-        raise InputError(f'reduce must be {" or ".join(REDUCTIONS)}, not "{name}".')
+    check_choice("reduce", name, REDUCTIONS)
     mean, deviation = samples.mean(axis=0), samples.std(axis=0)
     if min(int(np.count_nonzero(deviation)), len(samples) - 1) <= dimensions:
         return lambda features: features
@@ -74,7 +73,7 @@ def trained(name: str, samples: Floats, dimensions: int, seed: int) -> Reducer:
         max_iter=_EPOCHS,
         random_state=seed,
     )
-    with warnings.catch_warnings(action="ignore"):  # That it could still improve.
+    with warnings.catch_warnings(action="ignore"):  # The training need not converge.
         network.fit(inputs, inputs)
     (first, second, *_), (first_bias, second_bias, *_) = network.coefs_, network.intercepts_
     # Before its activation, the code still tells apart runs that lie beyond all samples.

@@ -22,16 +22,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: operator.ge, ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Not: np.logical_not,
     ast.And: np.logical_and, ast.Or: np.logical_or,
 }  # fmt: skip
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "max": np.max,
-    "min": np.min,
-    "sum": np.sum,
-    "mean": np.mean,
-}
+_REDUCTIONS = ("max", "min", "sum", "mean")
 
 
 def numbers_of(formula: Formula, outputs: Outputs, present: Outputs) -> Floats:
-    """One for each run."""
+    """Return the formula's value for each run."""
     count = len(next(iter(outputs.values())))
     if isinstance(formula, str):
         with np.errstate(all="ignore"):
@@ -53,7 +48,7 @@ def numbers_of(formula: Formula, outputs: Outputs, present: Outputs) -> Floats:
 
 
 def nearness_of(text: str, outputs: Outputs, present: Outputs) -> Floats:
-    """A score for an outcome: by how many deviations among these runs its comparisons hold."""
+    """Score each run by the margin of the outcome's comparisons, in standard deviations."""
     with np.errstate(all="ignore"):
         return np.asarray(_Text(text, outputs, present).margin(_parsed(text)), float)
 
@@ -75,7 +70,7 @@ def _unreadable(text: str) -> InputError:
 
 
 class _Text:
-    """The text is never run as Python."""
+    """Evaluates a formula's syntax tree for all runs at once. It is never run as Python."""
 
     def __init__(self, text: str, outputs: Outputs, present: Outputs) -> None:
         self._text, self._outputs, self._present = text, outputs, present
@@ -94,7 +89,7 @@ class _Text:
             case ast.Call(ast.Name(id=how), [ast.Name(id=name)], []) if how in _REDUCTIONS:
                 check_output_names([name], self._outputs)
                 rows = self._outputs[name]
-                return _REDUCTIONS[how](rows.reshape(len(rows), -1), axis=1)
+                return getattr(np, how)(rows.reshape(len(rows), -1), axis=1)
             case ast.UnaryOp(op, operand):
                 return self._applied(op, operand)
             case ast.BinOp(left, op, right):
@@ -115,17 +110,19 @@ class _Text:
                 return -self.margin(operand)
             case ast.Compare(left, ops, rest):
                 steps = zip(ops, [left, *rest], rest, strict=False)
-                return functools.reduce(np.minimum, (self._lead(*step) for step in steps))
-        return self._lead(ast.NotEq(), node, ast.Constant(0))
+                return functools.reduce(
+                    np.minimum, (self._comparison_margin(*step) for step in steps)
+                )
+        return self._comparison_margin(ast.NotEq(), node, ast.Constant(0))
 
-    def _lead(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Any:
-        lead = np.nan_to_num(self.value(left) - self.value(right), posinf=1e100, neginf=-1e100)
-        lead = np.abs(lead) if isinstance(op, ast.Eq | ast.NotEq) else lead
-        lead = -lead if isinstance(op, ast.Eq | ast.Lt | ast.LtE) else lead
-        if np.std(lead) > 0:
-            return lead / np.std(lead)
+    def _comparison_margin(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Any:
+        margin = np.nan_to_num(self.value(left) - self.value(right), posinf=1e100, neginf=-1e100)
+        margin = np.abs(margin) if isinstance(op, ast.Eq | ast.NotEq) else margin
+        margin = -margin if isinstance(op, ast.Eq | ast.Lt | ast.LtE) else margin
+        if np.std(margin) > 0:
+            return margin / np.std(margin)
         # What is the same in all runs must not hide what differs.
-        return np.where(self._applied(op, left, right), 1e100, -1e100) + 0 * lead
+        return np.where(self._applied(op, left, right), 1e100, -1e100) + 0 * margin
 
     def _applied(self, op: ast.AST, *operands: ast.expr) -> Any:
         if type(op) not in _OPERATORS:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
-from simgrad._base.statistics import standard_error
+from simgrad._base.statistics import half_width, standard_error
 from simgrad._workflows.explore.partitions import clusters_of, standardized
 from simgrad._workflows.explore.splitting import Stage
 
@@ -17,7 +17,7 @@ _MAX_OBSERVABLES_NAMED = 3
 
 @dataclass(frozen=True)
 class Example:
-    """A run from `seed` up to `steps`. At each step of `clones` it became that number's clone."""
+    """A run from `seed` up to `steps`. `clones` lists each step and number at which it split."""
 
     seed: int
     clones: tuple[tuple[int, int], ...]
@@ -26,9 +26,10 @@ class Example:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`low` to `high` is a 95% interval. `estimates` are those of the independent repeats.
+    """An outcome's probability, with a 95% confidence interval from `low` to `high`.
 
-    If it was not seen, there is no `probability`, and only plain Monte Carlo can give a `high`.
+    `estimates` are those of the independent repeats. An outcome that was not seen has no
+        `probability`, and only plain Monte Carlo can give it a `high`.
     """
 
     seen: bool
@@ -44,22 +45,19 @@ class Outcome:
         if not self.seen:
             return "not seen" if self.high is None else f"not seen, so under {self.high:.2g}"
         if self.low is None or self.high is None:
-            return (
-                "in every run"
-                if self.probability == 1
-                else f"{self.probability:.3g}, with no interval"
-            )
+            alone = f"{self.probability:.3g}, with no interval"
+            return "in every run" if self.probability == 1 else alone
         return f"{_shown(self.probability or 0)} ({_shown(self.low)} to {_shown(self.high)})"
 
 
-def _shown(chance: float) -> str:
-    nines = int(-math.log10(1 - chance)) if chance < 1 - 1e-9 else 0
-    return f"{chance:.{3 + nines}g}"
+def _shown(probability: float) -> str:
+    nines = int(-math.log10(1 - probability)) if probability < 1 - 1e-9 else 0
+    return f"{probability:.{3 + nines}g}"
 
 
 @dataclass(frozen=True)
 class Repeat:
-    """Its last runs are counted stage by stage, and `hits` has a column for each."""
+    """One independent estimate. `weights` and `hits` list its finished runs, stage by stage."""
 
     seeds: Sequence[int]
     stages: Sequence[Stage]
@@ -75,9 +73,7 @@ class Repeat:
         return cls(seeds, slim, weights / weights.sum(), np.hstack([s.hits for s in stages]))
 
     def example(self, number: int) -> Example:
-        places = [
-            (i, p) for i, stage in enumerate(self.stages) for p in np.flatnonzero(stage.is_last)
-        ]
+        places = [(i, p) for i, own in enumerate(self.stages) for p in np.flatnonzero(own.is_last)]
         last, place = places[number]
         steps, clones = int(self.stages[last].steps[place]), []
         for i in range(last, -1, -1):
@@ -90,7 +86,7 @@ class Repeat:
 def discovered(
     repeats: Sequence[Repeat], count: int, labels: Sequence[str], random: np.random.Generator
 ) -> tuple[list[str], list[Repeat]]:
-    """All last states are clustered together. A cluster is named by what sets it apart."""
+    """Cluster the final states of all repeats, and name each cluster by what sets it apart."""
     features = np.vstack([stage.features for repeat in repeats for stage in repeat.stages])
     points = standardized(features)
     clusters = clusters_of(points, "kmeans", count, random)
@@ -110,7 +106,7 @@ def discovered(
 
 
 def outcome_of(repeats: Sequence[Repeat], number: int, is_plain: bool) -> Outcome:
-    """The example is the run with the most weight, and so a usual way to the outcome."""
+    """Summarise an outcome. Its example is the heaviest run, and so a typical path to it."""
     weights = [repeat.weights * repeat.hits[number] for repeat in repeats]
     runs = sum(int(repeat.hits[number].sum()) for repeat in repeats)
     total = sum(map(len, weights))
@@ -139,7 +135,7 @@ def outcome_of(repeats: Sequence[Repeat], number: int, is_plain: bool) -> Outcom
 
 
 def _binomial_interval(hits: int, runs: int) -> tuple[float, float]:
-    """Clopper and Pearson's."""
+    """Return the exact Clopper-Pearson interval."""
     from scipy.special import betaincinv  # Slow to import.
 
     low = betaincinv(hits, runs - hits + 1, 0.025) if hits else 0.0
@@ -147,10 +143,10 @@ def _binomial_interval(hits: int, runs: int) -> tuple[float, float]:
 
 
 def _skewed_interval(mean: float, stderr: float, count: int) -> tuple[float, float]:
-    """Student's, on the scale of the odds: the estimates of a small chance have a long tail."""
-    from scipy.special import expit, logit, stdtrit  # Slow to import.
+    """Return Student's interval on the log-odds scale, as small estimates have a long tail."""
+    from scipy.special import expit, logit  # Slow to import.
 
     if not (0 < mean < 1 and stderr > 0):
         return math.nan, math.nan
-    half = stdtrit(count - 1, 0.975) * stderr / (mean * (1 - mean))
+    half = half_width(stderr, count) / (mean * (1 - mean))
     return float(expit(logit(mean) - half)), float(expit(logit(mean) + half))

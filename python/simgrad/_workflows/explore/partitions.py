@@ -1,4 +1,4 @@
-"""Groups of runs that are alike. Each function gives a whole number for each run."""
+"""Partitions of runs into clusters. Each function returns a label for each run."""
 
 import math
 import warnings
@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simgrad._base.arrays import Floats
-from simgrad._base.errors import InputError, imported
+from simgrad._base.errors import check_choice, imported
 from simgrad._base.mistakes import Mistake, explained
 
 Labels = NDArray[np.int64]
 Partition = str | Callable[[Floats, int], ArrayLike]
 
-# These hold the distance of each pair.
+# These methods keep the distance between each pair of runs.
 MAX_RUNS = {"kmedoids": 5000, "agglomerative": 5000}
 _NEIGHBOURS = 3
 _SHARE_OF_CORE_POINTS = 0.75
@@ -24,7 +24,7 @@ _SHARE_OF_CORE_POINTS = 0.75
 def _kmeans(points: Floats, count: int, random: np.random.Generator) -> Any:
     from scipy.cluster.vq import kmeans2  # Slow to import.
 
-    with warnings.catch_warnings(action="ignore"):  # Of an empty cluster, which does no harm.
+    with warnings.catch_warnings(action="ignore"):  # An empty cluster does no harm.
         centres = points[_far_apart(points, count, random)]
         return kmeans2(points, centres, iter=5, minit="matrix", check_finite=False)[1]
 
@@ -44,15 +44,11 @@ def _agglomerative(points: Floats, count: int, random: np.random.Generator) -> A
 
 
 def _dbscan(points: Floats, count: int, random: np.random.Generator) -> Any:
-    """It finds its own number of clusters. A noise point is a cluster, as it may be a rare run."""
+    """Ignore `count`. Each noise point later becomes a cluster, as it may be a rare run."""
     from scipy.spatial import KDTree  # Slow to import.
 
     reaches = KDTree(points).query(points, [_NEIGHBOURS])[0]
-    radius = (
-        float(np.quantile(reaches[np.isfinite(reaches)], _SHARE_OF_CORE_POINTS))
-        if len(points) >= _NEIGHBOURS
-        else 0.0
-    )
+    radius = np.quantile(reaches, _SHARE_OF_CORE_POINTS) if len(points) >= _NEIGHBOURS else 0.0
     finder = imported("sklearn.cluster").DBSCAN(max(radius, 1e-9), min_samples=_NEIGHBOURS)
     return finder.fit_predict(points)
 
@@ -66,7 +62,7 @@ PARTITIONS = {
 
 
 def _far_apart(points: Floats, count: int, random: np.random.Generator) -> list[int]:
-    """Each is the farthest from those before it, so that a lone run starts a cluster."""
+    """Choose centres by farthest-first traversal, so that a lone run starts a cluster."""
     chosen, nearest = [int(random.integers(len(points)))], np.full(len(points), np.inf)
     while len(chosen) < count:
         offsets = points - points[chosen[-1]]
@@ -81,13 +77,12 @@ def partition_named(partition: Partition) -> Partition:
     if callable(partition):
         return partition
     name = str(partition).lower().replace("-", "").replace("_", "")
-    if name not in PARTITIONS:
-        raise InputError(f'partition must be one of {", ".join(PARTITIONS)}, not "{partition}".')
+    check_choice("partition", name, tuple(PARTITIONS))
     return name
 
 
 def standardized(features: Floats) -> Floats:
-    """What does not vary is left out."""
+    """Return the columns that vary, with mean 0 and variance 1."""
     varying = features[:, np.ptp(features, axis=0) > 0]
     return np.asarray((varying - varying.mean(axis=0)) / varying.std(axis=0))
 
@@ -95,7 +90,7 @@ def standardized(features: Floats) -> Floats:
 def clusters_of(
     points: Floats, partition: Partition, count: int, random: np.random.Generator
 ) -> Labels:
-    """They count from 0, and none is empty."""
+    """Return labels that count from 0, with no empty cluster."""
     if callable(partition):
         with explained(partition):
             labels = np.asarray(partition(points, count))
@@ -110,16 +105,15 @@ def clusters_of(
 
 
 def depths_of(scores: Floats, weights: Floats) -> Floats:
-    """Minus the logarithm of the chance of such a score or more. It does not depend on the unit."""
+    """Return -log P(a score at least this high), which does not depend on the score's unit."""
     places = _renumbered(scores)
     at_least = np.cumsum(np.bincount(places, weights)[::-1])[::-1]
     return np.asarray(np.log(at_least[0] / at_least)[places])
 
 
 def levels_of(depths: Floats, count: int) -> Labels:
-    return _renumbered(
-        np.minimum(count * depths / (depths.max() or math.inf), count - 1).astype(int)
-    )
+    levels = np.minimum(count * depths / (depths.max() or math.inf), count - 1)
+    return _renumbered(levels.astype(int))
 
 
 def crossed(first: Labels, second: Labels) -> Labels:

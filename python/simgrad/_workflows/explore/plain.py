@@ -14,7 +14,7 @@ _Z = 1.959964
 
 
 def needed(repeats: Sequence[Repeat], precision: float) -> float:
-    """For that relative error of each outcome, or with none of each observable's mean."""
+    """Return the runs for that relative error of each outcome, or else of each observable."""
     values = np.hstack([repeat.hits for repeat in repeats]).astype(float)
     if not len(values):
         values = np.vstack([stage.features for repeat in repeats for stage in repeat.stages]).T
@@ -22,15 +22,14 @@ def needed(repeats: Sequence[Repeat], precision: float) -> float:
     means = np.abs(values.mean(axis=1))
     if not means.all():
         return math.inf
-    return float(
-        np.ceil(np.max((_Z * values.std(axis=1, ddof=1) / (precision * means)) ** 2, initial=0))
-    )
+    ratios = _Z * values.std(axis=1, ddof=1) / (precision * means)
+    return float(np.ceil(np.max(ratios**2, initial=0)))
 
 
 def batches(
     repeats: Sequence[Repeat], runs: int | None, precision: float
 ) -> Iterator[tuple[int, float]]:
-    """Each one's size, and its share of all. The rule is asked again whenever the runs double."""
+    """Yield each batch's size and share of all. The rule is applied again as the runs double."""
     done, wanted = 0, runs or _FIRST_RUNS
     goal = wanted
     while done < goal:

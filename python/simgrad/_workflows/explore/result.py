@@ -8,13 +8,14 @@ import numpy as np
 
 from simgrad._base.errors import InputError
 from simgrad._io.stored import Files, Stored
+from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.simulation import TimedSimulation
 from simgrad._report import figures
 from simgrad._report.plotted import Plotted
 from simgrad._report.text import table
 from simgrad._workflows.explore.outcomes import Outcome
-from simgrad._workflows.explore.stepper import Explorable, Stepper
-from simgrad._workflows.explore.tree import Tree
+from simgrad._workflows.explore.stepper import Stepper
+from simgrad._workflows.explore.tree import CloneTree
 from simgrad._workflows.run import Results
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ class Exploration(Stored, Plotted):
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
-    tree: Tree | None
+    tree: CloneTree | None
     model: Mapping[str, Any] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Outcome:
@@ -66,7 +67,7 @@ class Exploration(Stored, Plotted):
             raise InputError(f'there is no outcome "{name}", only {"; ".join(self.outcomes)}.')
         return self.outcomes[name]
 
-    def replay(self, outcome: str, model: Explorable) -> Results:
+    def replay(self, outcome: str, model: AnyModel) -> Results:
         """Run an outcome's example again, and return it as one replication of `sg.run`.
 
         Args:
@@ -76,8 +77,7 @@ class Exploration(Stored, Plotted):
         example = self[outcome].example
         if example is None:
             raise InputError(f'"{outcome}" was not seen, and so has no example.')
-        simulation = getattr(model, "simulation", model)
-        has_length = isinstance(simulation, TimedSimulation) or not hasattr(simulation, "run")
+        has_length = hasattr(model, "steps") or isinstance(as_simulation(model), TimedSimulation)
         stepper = Stepper(model, self.steps if has_length else None, self.parameters, 1)
         run, clones = stepper.start(example.seed), dict(example.clones)
         rows = [run.observe()]
@@ -86,7 +86,7 @@ class Exploration(Stored, Plotted):
             run.advance(1)
             if not stepper.has_histories:
                 rows.append(run.observe())
-        times = getattr(model, "dt", 1.0) * np.arange(example.steps + 1.0)
+        times = (getattr(stepper.simulation, "dt", None) or 1.0) * np.arange(example.steps + 1.0)
         if stepper.has_histories:
             last = run.observe().items()
             return Results({k: (v[: len(times)] if v.ndim else v)[None] for k, v in last}, times)

@@ -6,15 +6,15 @@ from numpy.typing import NDArray
 from simgrad._base.arrays import Floats
 from simgrad._workflows.explore.partitions import Labels
 
-Places = NDArray[np.int64]
+Indices = NDArray[np.int64]
 
 # Equal shares serve the rarest outcomes best, and shares by weight the common ones. This is near
-# the best for chances from 1e-2 to 1e-8.
+# the best for probabilities from 1e-2 to 1e-8.
 _POWER_OF_WEIGHT = 0.15
 
 
-def sizes_of(masses: Floats, runs: int, are_equal: bool, random: np.random.Generator) -> Places:
-    """Each cluster gets one run or more. Shares are rounded at random."""
+def sizes_of(masses: Floats, runs: int, are_equal: bool, random: np.random.Generator) -> Indices:
+    """Return each cluster's number of runs, which is at least 1. Shares are rounded at random."""
     shares = np.cumsum(masses ** (0.0 if are_equal else _POWER_OF_WEIGHT))
     spare = runs - len(masses)
     ends = np.minimum(np.floor(shares / shares[-1] * spare + random.random()), spare)
@@ -22,26 +22,25 @@ def sizes_of(masses: Floats, runs: int, are_equal: bool, random: np.random.Gener
 
 
 def at_random(
-    labels: Labels, weights: Floats, ranks: Floats, sizes: Places, random: np.random.Generator
-) -> Places:
-    """A run's expected weight stays as it is, so every estimate stays unbiased.
+    labels: Labels, weights: Floats, ranks: Floats, sizes: Indices, random: np.random.Generator
+) -> Indices:
+    """Resample each cluster by weight, which keeps every estimate unbiased.
 
-    The draws of a cluster are evenly spaced along its `ranks`, which takes out most of their noise.
+    The resampling is systematic along the `ranks`, which removes most of its noise.
     """
     order = np.lexsort((ranks, labels))
     ends = np.cumsum((weights / np.bincount(labels, weights)[labels])[order])
     owners = np.repeat(np.arange(len(sizes)), sizes)
     numbers = np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
-    drawn = np.searchsorted(
-        ends, owners + (numbers + random.random(len(sizes))[owners]) / sizes[owners]
-    )
+    offsets = (numbers + random.random(len(sizes))[owners]) / sizes[owners]
+    drawn = np.searchsorted(ends, owners + offsets)
     members = np.bincount(labels)
     last = np.cumsum(members) - 1
     return np.asarray(order[np.clip(drawn, (last - members + 1)[owners], last[owners])])
 
 
-def nearest_to_centres(labels: Labels, points: Floats, sizes: Places) -> Places:
-    """The paper's. It is biased, as a cluster's centre stands for its edges too."""
+def nearest_to_centres(labels: Labels, points: Floats, sizes: Indices) -> Indices:
+    """Select as the paper does. It is biased, as a cluster's centre stands for its edges too."""
     delegates = []
     for label in range(len(sizes)):
         members = np.flatnonzero(labels == label)

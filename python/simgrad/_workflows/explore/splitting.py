@@ -1,7 +1,7 @@
-"""One repeat of Huang and others' policy: simulate, partition, select, clone."""
+"""One repeat of multilevel splitting, as Huang and others' simulate, partition, select, clone."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,28 +9,21 @@ from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._protocol.simulation import Outputs, Run
-from simgrad._workflows.explore import selection
+from simgrad._workflows.explore import partitions, selection
 from simgrad._workflows.explore.features import Observables, Reducer, features_of
 from simgrad._workflows.explore.formulas import Formula, nearness_of, numbers_of
-from simgrad._workflows.explore.partitions import (
-    Partition,
-    clusters_of,
-    crossed,
-    depths_of,
-    levels_of,
-    standardized,
-)
-from simgrad._workflows.explore.selection import Places
+from simgrad._workflows.explore.partitions import Partition, standardized
+from simgrad._workflows.explore.selection import Indices
 from simgrad._workflows.explore.stepper import TO_THE_END, Stepper
 
 _MIN_CLUSTERS_IN_A_LEVEL = 4
 
 
 @dataclass(frozen=True)
-class Policy:
-    """`ends` are the steps at which stages end.
+class SplittingPolicy:
+    """The settings of a repeat. `ends` are the steps at which its stages end.
 
-    The `selection` is "random", "nearest", or "all" for plain runs.
+    `selection` is "random", "nearest", or "all" for plain runs.
     """
 
     ends: Sequence[int]
@@ -47,16 +40,16 @@ class Policy:
 
 @dataclass(frozen=True)
 class Stage:
-    """Its runs, at its end. `parents` are places in the stage before, or in the list of seeds.
+    """The runs at the end of a stage. `parents` index the stage before, or the list of seeds.
 
     `clones` is a run's number as a clone, or 0 if it is its parent itself. `hits` has a row for
-    each outcome, and a column for each run that `is_last`.
+        each outcome, and a column for each run that `is_last`.
     """
 
-    parents: Places
-    clones: Places
+    parents: Indices
+    clones: Indices
     weights: Floats
-    steps: Places
+    steps: Indices
     features: Floats
     scores: Floats | None
     is_last: NDArray[np.bool_]
@@ -64,18 +57,13 @@ class Stage:
 
 
 def stages_of(
-    stepper: Stepper,
-    policy: Policy,
-    seeds: Sequence[int],
-    random: np.random.Generator,
-    tell: Callable[[float], None],
+    stepper: Stepper, policy: SplittingPolicy, seeds: Sequence[int], random: np.random.Generator
 ) -> Iterator[Stage]:
     count = len(seeds)
     runs, weights = [stepper.start(seed) for seed in seeds], np.full(count, 1 / count)
     parents, clones = np.arange(count), np.zeros(count, np.int64)
     numbers = itertools.count(1)
     for begin, end in itertools.pairwise([0, *policy.ends]):
-        tell(begin / policy.ends[-1])
         is_final = end == policy.ends[-1]
         taken, outputs = stepper.advance(runs, TO_THE_END if is_final else end - begin)
         present = stepper.present(outputs)
@@ -97,9 +85,8 @@ def stages_of(
             return
         parents, weights = np.flatnonzero(~is_last), weights[~is_last]
         if policy.selection != "all":
-            parents, weights = _selected(
-                stage, _guides(policy, stage, outputs, present), policy, random
-            )
+            importances = _importances(policy, stage, outputs, present)
+            parents, weights = _selected(stage, importances, policy, random)
         runs, clones = _cloned(runs, parents, numbers)
 
 
@@ -107,8 +94,10 @@ def _holds(values: Floats) -> NDArray[np.bool_]:
     return np.asarray(np.nan_to_num(values) != 0)
 
 
-def _guides(policy: Policy, stage: Stage, outputs: Outputs, present: Outputs) -> list[Floats]:
-    """Scores of the live runs: the user's, or one for each outcome that most of them lack."""
+def _importances(
+    policy: SplittingPolicy, stage: Stage, outputs: Outputs, present: Outputs
+) -> list[Floats]:
+    """Return the live runs' scores: the user's, or one per outcome that most of them lack."""
     is_live = ~stage.is_last
     if stage.scores is not None:
         return [stage.scores[is_live]]
@@ -124,19 +113,20 @@ def _guides(policy: Policy, stage: Stage, outputs: Outputs, present: Outputs) ->
 
 
 def _selected(
-    stage: Stage, guides: list[Floats], policy: Policy, random: np.random.Generator
-) -> tuple[Places, Floats]:
-    """The places of runs that have ended go to the others."""
+    stage: Stage, importances: list[Floats], policy: SplittingPolicy, random: np.random.Generator
+) -> tuple[Indices, Floats]:
+    """Return the parents and weights of the next runs, which also replace those that ended."""
     live = np.flatnonzero(~stage.is_last)
     weights, features = stage.weights[live], stage.features[live]
-    depths = np.max([0 * weights, *(depths_of(scores, weights) for scores in guides)], axis=0)
-    labels = levels_of(depths, policy.clusters)
+    depths = np.max([0 * weights, *(partitions.depths_of(v, weights) for v in importances)], axis=0)
+    labels = partitions.levels_of(depths, policy.clusters)
     # Where scores tell few runs apart, the observables tell more.
     clusters = policy.clusters // (labels.max() + 1)
-    if clusters >= _MIN_CLUSTERS_IN_A_LEVEL or not guides or policy.selection == "nearest":
+    if clusters >= _MIN_CLUSTERS_IN_A_LEVEL or not importances or policy.selection == "nearest":
         features = features if policy.reduce is None else policy.reduce(features)
         given = features if callable(policy.partition) else standardized(features)
-        labels = crossed(labels, clusters_of(given, policy.partition, clusters, random))
+        within = partitions.clusters_of(given, policy.partition, clusters, random)
+        labels = partitions.crossed(labels, within)
     masses = np.asarray(np.bincount(labels, weights), float)
     sizes = selection.sizes_of(masses, len(stage.weights), policy.selection == "nearest", random)
     if policy.selection == "nearest":
@@ -147,8 +137,8 @@ def _selected(
     return live[chosen], np.maximum(np.repeat(masses / sizes, sizes), 1e-300)
 
 
-def _cloned(runs: list[Run], parents: Places, numbers: Iterator[int]) -> tuple[list[Run], Places]:
-    """A parent's first child is the parent itself, which spares a copy."""
+def _cloned(runs: list[Run], parents: Indices, numbers: Iterator[int]) -> tuple[list[Run], Indices]:
+    """Return the children and their clone numbers. A first child is its parent, saving a copy."""
     seen: set[int] = set()
     children, clones = [], []
     for parent in parents.tolist():

@@ -19,8 +19,6 @@ from simgrad._protocol.simulation import (
     TimedSimulation,
 )
 
-Explorable = AnyModel
-
 TO_THE_END = 2**31 - 1
 
 
@@ -29,7 +27,7 @@ class Stepper:
 
     def __init__(
         self,
-        model: Explorable,
+        model: AnyModel,
         steps: int | None,
         parameters: ArrayLike | Mapping[str, ArrayLike] | None,
         threads: int | None,

@@ -13,10 +13,11 @@ _MAX_LEAVES = 400
 
 
 @dataclass(frozen=True)
-class Tree:
-    """A node is a run at a stage's end. `parent` is -1 in the first stage.
+class CloneTree:
+    """A tree whose nodes are runs at the end of a stage. `parent` is -1 in the first stage.
 
-    `value` is that of `label`. `outcome` is the place of the rarest one that a last run has, or -1.
+    `value` is the quantity that `label` names. `outcome` indexes the rarest outcome that a
+        finished run has, or is -1.
     """
 
     label: str
@@ -35,27 +36,20 @@ class Tree:
         heavy = np.log(self.weight) - np.log(min(self.weight))
         widths = 0.3 + 1.7 * (heavy / (heavy.max() or 1.0))[children] ** 2
         lines = list(np.stack([points[parents[children]], points[children]], axis=1))
-        axes.add_collection(
-            LineCollection(lines, linewidths=widths, colors=figures.MUTED, alpha=0.6)
-        )
+        branches = LineCollection(lines, linewidths=widths, colors=figures.MUTED, alpha=0.6)
+        axes.add_collection(branches)
         for number in np.unique(outcomes[outcomes >= 0]):
-            axes.scatter(
-                *points[outcomes == number].T,
-                s=16,
-                color=f"C{number % 10}",
-                label=names[number][:40],
-                zorder=3,
-            )
+            style = {"s": 16, "color": f"C{number % 10}", "zorder": 3}
+            axes.scatter(*points[outcomes == number].T, label=names[number][:40], **style)
         axes.autoscale()
-        axes.set(
-            title="Clones in one repeat; thicker lines weigh more", xlabel="step", ylabel=self.label
-        )
+        title = "Clones in one repeat; thicker lines weigh more"
+        axes.set(title=title, xlabel="step", ylabel=self.label)
 
 
 def tree_of(
     stages: Sequence[Stage], hits: Any, rarest_first: Sequence[int], labels: Sequence[str]
-) -> Tree:
-    """It shows the score, or else the observable that tells most of the rarest outcome."""
+) -> CloneTree:
+    """Plot the score, or else the observable that best sets the rarest outcome apart."""
     firsts = np.cumsum([0, *(len(stage.weights) for stage in stages)])
     parents = np.concatenate(
         [s.parents + firsts[i - 1] if i else 0 * s.parents - 1 for i, s in enumerate(stages)]
@@ -66,9 +60,8 @@ def tree_of(
         outcomes[last[hits[number]]] = number
     features = np.vstack([stage.features for stage in stages])
     rare = next((last[hits[number]] for number in rarest_first if hits[number].any()), last)
-    apart = np.abs(features[rare].mean(axis=0) - features.mean(axis=0)) / (
-        features.std(axis=0) + 1e-300
-    )
+    shift = np.abs(features[rare].mean(axis=0) - features.mean(axis=0))
+    apart = shift / (features.std(axis=0) + 1e-300)
     label, values = labels[int(apart.argmax())], features[:, apart.argmax()]
     if scores := [stage.scores for stage in stages if stage.scores is not None]:
         joined = np.concatenate(scores)
@@ -81,7 +74,5 @@ def tree_of(
         line = np.unique(parents[line][parents[line] >= 0])
     places = np.append(np.cumsum(is_kept) - 1, -1)
     steps, weights = (np.concatenate([getattr(s, k) for s in stages]) for k in ("steps", "weights"))
-    return Tree(
-        label,
-        *(own[is_kept].tolist() for own in (places[parents], steps, values, weights, outcomes)),
-    )
+    columns = (places[parents], steps, values, weights, outcomes)
+    return CloneTree(label, *(own[is_kept].tolist() for own in columns))

@@ -1,6 +1,6 @@
-"""`explore`: the chances of a model's outcomes, rare ones too."""
+"""The probabilities of a model's outcomes, including rare ones, by multilevel splitting."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, Literal
@@ -8,25 +8,20 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._base.errors import InputError, check_choice, check_positive, check_whole
 from simgrad._base.progress import Progress, reporting
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
+from simgrad._protocol.abilities import HasOutcomes
+from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.simulation import MAX_REPLICATIONS
-from simgrad._workflows.explore import plain
-from simgrad._workflows.explore.features import (
-    Observables,
-    Reduce,
-    checked,
-    features_of,
-    labels_of_features,
-    trained,
-)
+from simgrad._workflows.explore import features, plain
+from simgrad._workflows.explore.features import Observables, Reduce
 from simgrad._workflows.explore.formulas import Formula, numbers_of
 from simgrad._workflows.explore.outcomes import Outcome, Repeat, discovered, outcome_of
 from simgrad._workflows.explore.partitions import MAX_RUNS, Partition, partition_named
 from simgrad._workflows.explore.result import Exploration
-from simgrad._workflows.explore.splitting import Policy, Stage, stages_of
-from simgrad._workflows.explore.stepper import Explorable, Stepper
+from simgrad._workflows.explore.splitting import SplittingPolicy, Stage, stages_of
+from simgrad._workflows.explore.stepper import Stepper
 from simgrad._workflows.explore.tree import tree_of
 
 Outcomes = Mapping[str, Formula] | Sequence[str] | Formula | int | None
@@ -42,7 +37,7 @@ _MAX_SHARE_OF_ONE_REPEAT = 0.5
 
 
 def explore(
-    model: Explorable,
+    model: AnyModel,
     outcomes: Outcomes = None,
     *,
     replications: int | None = None,
@@ -64,39 +59,55 @@ def explore(
     threads: int | None = None,
     progress: Progress | bool = True,
 ) -> Exploration:
-    """Estimate the chances of `outcomes` on the exact model, or discover that many of them.
+    """Estimate the probabilities of outcomes of the exact model, by multilevel splitting.
 
-    An outcome, `score` and `ended` are functions of one run's outputs, or text such as "ill == 0".
-    At each of the `stages`, the `replications` are grouped into `clusters`, and each goes on with
-    some clones. Clusters are levels of the `score`, or of nearness to outcomes that are text;
-    with neither, or with a `partition`, they are runs of like `observables`. Intervals come from
-    independent `repeats` of all that.
+    After each stage the runs are grouped into clusters, and cloned so that rare clusters survive. A
+    formula is a function of one run's outputs, or text such as "max(ill) > 100".
 
-    "monte-carlo" takes plain runs: `replications`, or enough for a relative error of `precision`.
+    Args:
+        model: Any model whose runs can be advanced in steps and cloned.
+        outcomes: A formula, several in a list or by name, or the number of outcomes to discover.
+            The default is the model's own outcomes, or else 5.
+        replications: The number of runs that advance side by side, by default 200.
+        stages: The number of equal parts that a run is split into, by default 25.
+        clusters: The number of groups into which the runs are partitioned after each stage.
+        repeats: The number of independent estimates, which give the confidence intervals.
+        score: A formula that grows as a run nears the outcome. Its levels are the clusters.
+        ended: A formula that is true of a run whose outcome is settled.
+        partition: "kmeans", "agglomerative", "kmedoids", "dbscan", or a `function(rows, count)`
+            that labels each run. By default, clusters are levels of nearness to outcomes in text.
+        observables: The outputs to cluster on, by default all, or a function of a run's outputs.
+        reduce: "pca", "autoencoder" or a `function(rows)`, to reduce the observables first.
+        dimensions: The number of dimensions that "pca" and "autoencoder" reduce to.
+        selection: "random" resamples runs by weight, which is unbiased. "nearest" clones the run at
+            each cluster's centre, as the SPSC paper does, which is biased.
+        method: "spsc" for multilevel splitting, or "monte-carlo" for plain runs.
+        precision: The relative error that "monte-carlo" aims for, if `replications` is not given.
+        steps: The length of a run, by default the model's own.
+        parameters: The values of the model's parameters, by name or as one vector.
+        seed: The seed of all random numbers.
+        threads: The number of threads. By default all cores are used.
+        progress: Whether to draw a progress bar, or a function of the stage and the share done.
     """
     started = perf_counter()
-    _check_choice("method", method, ("spsc", "monte-carlo"))
-    _check_choice("selection", selection, ("random", "nearest"))
+    check_choice("method", method, ("spsc", "monte-carlo"))
+    check_choice("selection", selection, ("random", "nearest"))
     is_plain = method == "monte-carlo"
     if replications is not None:
         check_whole("replications", replications, 2, MAX_REPLICATIONS if is_plain else _MAX_AT_ONCE)
-    for name, count in (
-        ("stages", stages),
-        ("clusters", clusters),
-        ("repeats", repeats),
-        ("dimensions", dimensions),
-    ):
+    counts = {"stages": stages, "clusters": clusters, "repeats": repeats, "dimensions": dimensions}
+    for name, count in counts.items():
         check_whole(name, 1 if count is None else count, 1, 1_000_000)
     check_positive("precision", precision)
     stepper = Stepper(model, steps, parameters, threads)
     follows_outcomes = partition is None and reduce is None and selection == "random"
-    if outcomes is None:
-        outcomes = getattr(stepper.simulation, "_outcomes", None)
+    if outcomes is None and isinstance(stepper.simulation, HasOutcomes):
+        outcomes = stepper.simulation.default_outcomes
         if score is None and follows_outcomes:
-            score = getattr(stepper.simulation, "_score", None)
+            score = stepper.simulation.default_score
     named, wanted = _named(outcomes)
     parts = 1 if is_plain and ended is None else min(stages or _STAGES, stepper.steps)
-    policy = Policy(
+    policy = SplittingPolicy(
         ends=[stepper.steps * (i + 1) // parts for i in range(parts)],
         clusters=clusters,
         partition=partition_named(partition or "kmeans"),
@@ -104,37 +115,32 @@ def explore(
         selection="all" if is_plain else selection,
         outcomes=named,
         observables=[observables] if isinstance(observables, str) else observables,
-        reduce=checked(reduce) if callable(reduce) else None,
+        reduce=features.checked(reduce) if callable(reduce) else None,
         score=score,
         ended=ended,
     )
     runs = replications or _REPLICATIONS
-    labels = _first_look(stepper, policy)
+    labels = _observable_labels(stepper, policy)
     if not is_plain:
         _check_size(policy, runs, repeats)
-    kept = (_REPLICATIONS if is_plain else runs) * parts + (not named) * runs * (
-        1 if is_plain else repeats
-    )
-    if kept * len(labels) > _MAX_VALUES_KEPT:
+    at_once, in_all = (_REPLICATIONS, runs) if is_plain else (runs, runs * repeats)
+    if (at_once * parts + (not named) * in_all) * len(labels) > _MAX_VALUES_KEPT:
         raise InputError(
             f"{len(labels):,} observables are too many to keep for each run.\n"
             "Name a few outputs as the observables."
         )
     found: list[Repeat] = []
-    with reporting(progress) as tell:
+    with reporting(progress) as report:
         if isinstance(reduce, str) and not is_plain:
-            tell("Training the reduction", 0.0)
+            report("Training the reduction", 0.0)
             policy = _with_reduction(stepper, policy, reduce.lower(), dimensions, seed)
-        sizes = (
-            plain.batches(found, replications, precision)
-            if is_plain
-            else [(runs, 1 / repeats)] * repeats
-        )
-        shown, stages_shown, interrupted = _repeat(stepper, policy, sizes, seed, found, tell)
+        even = [(runs, 1 / repeats)] * repeats
+        sizes = plain.batches(found, replications, precision) if is_plain else even
+        shown, stages_shown, interrupted = _repeat(stepper, policy, sizes, seed, found, report)
     total = sum(len(repeat.seeds) for repeat in found)
-    doubts = []
+    diagnostics = []
     if is_plain and replications is None and (enough := plain.needed(found, precision)) > total:
-        doubts.append(_too_few(total, enough, precision))
+        diagnostics.append(_too_few(total, enough, precision))
     names = list(named)
     if not named:
         names, found = discovered(found, wanted, labels, generator_for(Purpose.SETUP, seed))
@@ -152,17 +158,12 @@ def explore(
         seed=int(seed),
         seconds=perf_counter() - started,
         interrupted=interrupted,
-        warnings=tuple(doubts if is_plain else _doubts(names, results, selection)),
+        warnings=tuple(diagnostics if is_plain else _diagnostics(names, results, selection)),
         tree=None if is_plain else tree_of(stages_shown, found[shown].hits, rarest_first, labels),
     )
 
 
-def _check_choice(name: str, given: str, known: Sequence[str]) -> None:
-    if given not in known:
-        raise InputError(f'{name} must be {" or ".join(known)}, not "{given}".')
-
-
-def _check_size(policy: Policy, runs: int, repeats: int) -> None:
+def _check_size(policy: SplittingPolicy, runs: int, repeats: int) -> None:
     if policy.clusters > runs:
         raise InputError(
             f"{runs} replications cannot fill {policy.clusters} clusters.\nUse fewer clusters."
@@ -179,7 +180,7 @@ def _check_size(policy: Policy, runs: int, repeats: int) -> None:
 
 
 def _named(outcomes: Outcomes) -> tuple[dict[str, Formula], int]:
-    """By name; or none, and the number to discover."""
+    """Return the outcomes by name, or else none and the number to discover."""
     if outcomes is None or isinstance(outcomes, int | np.integer):
         check_whole("outcomes", _DISCOVERED if outcomes is None else outcomes, 1, 100)
         return {}, outcomes or _DISCOVERED
@@ -193,46 +194,49 @@ def _named(outcomes: Outcomes) -> tuple[dict[str, Formula], int]:
     return {str(name): formula for name, formula in outcomes.items()}, 0
 
 
-def _first_look(stepper: Stepper, policy: Policy) -> list[str]:
-    """Names the observables. A mistake in a formula is told now, and not after a long run."""
+def _observable_labels(stepper: Stepper, policy: SplittingPolicy) -> list[str]:
+    """Return the observables' names. This also finds mistakes in formulas before a long run."""
     outputs = stepper.advance([stepper.start(0)], 0)[1]
     for formula in policy.outcomes.values():
         numbers_of(formula, outputs, stepper.present(outputs))
-    width = features_of(policy.observables, stepper, outputs).shape[1]
-    return labels_of_features(policy.observables, stepper.present(outputs), width)
+    width = features.features_of(policy.observables, stepper, outputs).shape[1]
+    return features.labels_of_features(policy.observables, stepper.present(outputs), width)
 
 
 def _with_reduction(
-    stepper: Stepper, policy: Policy, name: str, dimensions: int, seed: int
-) -> Policy:
-    """It is trained beforehand, on plain runs."""
-    seeds = seeds_for(
-        Purpose.SETUP, seed, max(10, min(_REPLICATIONS, _TRAINING_ROWS // len(policy.ends)))
-    )
-    random = generator_for(Purpose.SETUP, seed)
-    stages = stages_of(stepper, replace(policy, selection="all"), seeds, random, lambda _: None)
+    stepper: Stepper, policy: SplittingPolicy, name: str, dimensions: int, seed: int
+) -> SplittingPolicy:
+    """Return the policy with a reduction that is trained on plain runs."""
+    runs = max(10, min(_REPLICATIONS, _TRAINING_ROWS // len(policy.ends)))
+    seeds, random = seeds_for(Purpose.SETUP, seed, runs), generator_for(Purpose.SETUP, seed)
+    stages = stages_of(stepper, replace(policy, selection="all"), seeds, random)
     samples = np.vstack([stage.features for stage in stages])
-    return replace(policy, reduce=trained(name, samples, dimensions, seed % 2**32))
+    return replace(policy, reduce=features.trained(name, samples, dimensions, seed % 2**32))
 
 
 def _repeat(
     stepper: Stepper,
-    policy: Policy,
+    policy: SplittingPolicy,
     sizes: Iterable[tuple[int, float]],
     seed: int,
     found: list[Repeat],
-    tell: Progress,
+    report: Progress,
 ) -> tuple[int, list[Stage], bool]:
-    """Adds to `found`. Gives the repeat that saw most outcomes, whole, and if Ctrl-C ended it."""
+    """Run the repeats, and add them to `found`.
+
+    Return the number and the stages of the one that saw most outcomes, and whether Ctrl-C ended
+        it.
+    """
     best: tuple[int, int, list[Stage]] = (-1, 0, [])
     done = 0
     try:
         for size, share in sizes:
             seeds = seeds_for(Purpose.RUN, seed, size, done)
             random = generator_for(Purpose.RUN, seed, len(found))
-            stages = list(
-                stages_of(stepper, policy, seeds, random, _part(tell, done / size, share))
-            )
+            stages = []
+            for stage in stages_of(stepper, policy, seeds, random):
+                stages.append(stage)
+                report("Exploring", (done / size + len(stages) / len(policy.ends)) * share)
             found.append(Repeat.of(seeds, stages, not policy.outcomes))
             if (seen := int(found[-1].hits.any(axis=1).sum())) > best[0]:
                 best = seen, len(found) - 1, stages
@@ -244,10 +248,6 @@ def _repeat(
     return *best[1:], False
 
 
-def _part(tell: Progress, before: float, share: float) -> Callable[[float], None]:
-    return lambda done: tell("Exploring", (before + done) * share)
-
-
 def _too_few(runs: int, enough: float, precision: float) -> str:
     needed = f"{enough:,.0f}" if enough < np.inf else "more"
     return (
@@ -256,7 +256,9 @@ def _too_few(runs: int, enough: float, precision: float) -> str:
     )
 
 
-def _doubts(names: Sequence[str], outcomes: Sequence[Outcome], selection: str) -> Iterator[str]:
+def _diagnostics(
+    names: Sequence[str], outcomes: Sequence[Outcome], selection: str
+) -> Iterator[str]:
     if selection == "nearest":
         yield "The selection by nearness to a centre is biased, and the intervals do not show that."
     for name, own in zip(names, outcomes, strict=True):

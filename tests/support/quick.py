@@ -50,9 +50,13 @@ class Quick:
             items.sort(key=lambda item: key(item.nodeid))
 
     @pytest.hookimpl(tryfirst=True)
-    def pytest_runtest_setup(self):
-        if self.is_on and time.monotonic() > self.end:
-            pytest.skip("--quick has used its time")
+    def pytest_runtest_protocol(self):
+        """True says that the test is dealt with. Reporting thousands of skips would take long."""
+        return True if self.is_on and time.monotonic() > self.end else None
+
+    def pytest_terminal_summary(self, terminalreporter):
+        if self.is_on:
+            terminalreporter.line(f"This was a sample: --quick starts no test after {SECONDS} s.")
 
     def pytest_runtest_logreport(self, report):
         if report.when == "setup" and report.passed:

@@ -11,9 +11,8 @@ from pytest import approx
 from scipy import optimize
 
 import simgrad as sg
-from simgrad._optim.adam import moments
+from simgrad._optim.feasible import FeasibleSet
 from simgrad._optim.methods import METHODS
-from simgrad._optim.region import Region
 from support import toys
 
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -74,7 +73,7 @@ def test_the_nearest_allowed_point_is_that_of_a_quadratic_programme(seed):
         sg.LinearConstraint(row, row @ inside - random.choice([0, 1, np.inf]), row @ inside)
         for row in rows
     ]
-    region = Region(toys.problem(None, np.zeros(4), constraints=constraints, low=-1, high=1))
+    region = FeasibleSet(toys.problem(None, np.zeros(4), constraints=constraints, low=-1, high=1))
     wanted = random.normal(size=4)
     found = region.nearest(wanted)
     assert region.holds(found, 1e-7)
@@ -229,9 +228,9 @@ def test_a_timed_search_uses_its_seconds_and_a_tiny_budget_is_named():
 
 
 def test_nadams_steps_follow_its_formula():
-    memory = {}
-    moments(memory, np.array(4.0), (0.9, 0.999), nesterov=True)
-    mean, _ = moments(memory, np.array(2.0), (0.9, 0.999), nesterov=True)
+    nadam = sg.Adam(1.0, nesterov=True)
+    nadam.step(4.0)
+    mean = -nadam.step(2.0) * nadam.divisor
     assert mean == approx(0.9 * (0.09 * 4 + 0.1 * 2) / (1 - 0.9**3) + 0.1 * 2 / (1 - 0.9**2))
 
 

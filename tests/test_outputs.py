@@ -121,7 +121,7 @@ def test_a_stop_before_any_new_plan_leaves_the_earlier_one(saved, tmp_path, monk
     def stop_at_once(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("simgrad.traffic._search.search.Search._explore", stop_at_once)
+    monkeypatch.setattr("simgrad.traffic._search.fixed.FixedSearch._explore", stop_at_once)
     saved[1].save(tmp_path / "out")
     earlier = contents(tmp_path / "out")
     stopped = retime(saved[0], iterations=200)

@@ -15,7 +15,7 @@ from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.phase_rules import phase_rules
 from simgrad.traffic._controllers.program import retimed, with_param
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.space import Space
+from simgrad.traffic._search.space import TimingSpace
 from simgrad.traffic._validate.audit import Audit
 from support.scenarios import (
     connection,
@@ -157,7 +157,7 @@ def test_whatever_the_search_tries_is_safe_and_is_what_gets_written(
     tmp_path_factory, phases, begin, limits, seed
 ):
     scenario, rules = rules_for(tmp_path_factory.getbasetemp() / "any", phases, begin, **limits)
-    space, rng = Space(scenario, rules), np.random.default_rng(seed)
+    space, rng = TimingSpace(scenario, rules), np.random.default_rng(seed)
     timing = space.with_cycles(space.today, rng.uniform(1, 300, 1))
     assert space.min_cycles - 1e-6 <= timing.cycles <= space.max_cycles + 1e-6
     moved = space.project(timing.durations + rng.normal(0, 20, len(phases)), timing.cycles)
@@ -271,7 +271,7 @@ def test_an_actuated_signal_keeps_a_new_timing_only_if_its_conflict_gets_less_ti
 def test_no_timing_gives_conflicting_greens_a_larger_share(tmp_path_factory, phases, limits, seed):
     scenario = city_of(unsafe_crossing(tmp_path_factory.getbasetemp() / "unsafe", phases))
     rules, rng = Rules(scenario, traffic.Limits(**limits)), np.random.default_rng(seed)
-    space, today = Space(scenario, rules), scenario.plan["B1"]
+    space, today = TimingSpace(scenario, rules), scenario.plan["B1"]
     timing = space.with_cycles(space.today, rng.uniform(1, 300, 1))
     moved = space.project(timing.durations + rng.normal(0, 20, len(phases)), timing.cycles)
     plan = space.plan(space.rounded(replace(timing, durations=moved), rng))

@@ -17,7 +17,7 @@ from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._periods import timetable
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.ranges import Ranges
-from simgrad.traffic._search.space import Space
+from simgrad.traffic._search.space import TimingSpace
 from simgrad.traffic._sumo.plan_file import plan_xml
 from support.random_junctions import (
     SECONDS,
@@ -77,7 +77,7 @@ def harshest_plan(scenario, rules, rng):
     if (ranges := Ranges(changed, rules)).signals:
         kinds |= ranges.plan(ranges.projected(ranges.start * rng.uniform(0, 1, len(ranges.start))))
     if any(not controller_of(changed.plan[signal]).uses_detectors for signal in rules.retimable):
-        space = Space(changed, rules)
+        space = TimingSpace(changed, rules)
         timing = space.with_cycles(space.today, rng.choice([1.0, 80.0], len(space.signals)))
         kinds |= space.plan(space.rounded(replace(timing, offsets=rng.uniform(0, 99, len(space.signals)))))  # fmt: skip
     return kinds

@@ -7,16 +7,18 @@ import pytest
 
 from simgrad import traffic
 from simgrad._optim.budget import Budget
+from simgrad._optim.loop import Loop
 from simgrad.traffic._city.measurement import engine_evaluator
 from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._city.variants import with_weights
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.descent import Routes
-from simgrad.traffic._search.guard import Guard
+from simgrad.traffic._search.engine import SearchEngine
 from simgrad.traffic._search.layout import Layout
-from simgrad.traffic._search.polish import Polish
-from simgrad.traffic._search.space import Space
+from simgrad.traffic._search.penalty import Penalty
+from simgrad.traffic._search.refinement import Refinement
+from simgrad.traffic._search.space import FixedCycles, TimingSpace
 from simgrad.traffic._search.strategy import Strategy
 from simgrad.traffic._validate.audit import Audit
 from support.scenarios import (
@@ -36,11 +38,10 @@ LIFTED = traffic.Limits(max_worsening=None, max_red=None, robust=False)
 
 def searched(scenario, iterations, limits=LIFTED, control="keep", progress=lambda *_: None):
     rules = Rules(scenario, limits, control)
-    strategy = Strategy(scenario, rules, Budget(iterations=iterations), 0, 2, progress)
-    try:
+    loop = Loop(Budget(count=iterations), progress)
+    strategy = Strategy(scenario, rules, loop, 0, 2)
+    with loop.running():
         strategy.run()
-    except KeyboardInterrupt:
-        return strategy
     return strategy
 
 
@@ -63,37 +64,37 @@ def test_later_starts_find_what_the_first_three_miss(tmp_path):
     assert min(found[3:]) < 0.8 * min(found[:3])
 
 
-def polished(scenario, steps, **limits):
-    space = Space(scenario, Rules(scenario, replace(LIFTED, **limits)))
+def refined(scenario, steps, **limits):
+    space = TimingSpace(scenario, Rules(scenario, replace(LIFTED, **limits)))
     x, engine = scenario.timing({}), scenario.simulation(threads=2)
     layout = Layout(scenario, Routes(scenario.blueprint, x, 0).chosen.volumes, space.signals)
     today = engine.run(x, range(4))
-    guard = Guard(layout, scenario.busy_seconds, today, limits.get("max_worsening"))
+    penalty = Penalty(layout, scenario.busy_seconds, today, limits.get("max_worsening"))
     influence = layout.influence(today["edge_delay_s"][0] * 0.2)
-    polish = Polish(space, engine, influence, space.today, guard, np.random.default_rng(0))
-    for step in range(steps):
-        polish.step(1, step / steps)
-    return space.plan(space.rounded(polish.timing))
+    own, rng = FixedCycles(space, space.today), np.random.default_rng(0)
+    runs = SearchEngine(scenario, Loop(Budget(count=steps)), 2, [])
+    found = Refinement(runs, own, own.start, penalty, influence, rng, 1).run("Refining", 1.0)
+    return space.plan(space.rounded(own.timing(found)))
 
 
-def test_the_polish_moves_green_to_the_busy_road(tmp_path):
+def test_the_refinement_moves_green_to_the_busy_road(tmp_path):
     scenario = city_of(lopsided(tmp_path))
-    plan = polished(scenario, 100)
+    plan = refined(scenario, 100)
     assert all(own.phases[0].duration > own.phases[4].duration + 8 for own in plan.values())
     assert delay(scenario, plan) < 0.7 * delay(scenario, {})
 
 
-def test_the_polish_moves_an_offset_to_the_green_wave(tmp_path):
+def test_the_refinement_moves_an_offset_to_the_green_wave(tmp_path):
     pinned = ((30, "G", 'minDur="30" maxDur="30"'), (30, "r"))
     net = road(program(*pinned, offset=15), first=417) + edge("z", "Z", "A")
     net += program(*pinned, signal="K") + connection(
         "z", "a", more='tl="K" linkIndex="0" state="O"'
     )
     scenario = city_of(write(tmp_path, net, flow("f", "z", "b", 500), end=1800))
-    assert polished(scenario, 100, frozen=["K"])["J"].offset == pytest.approx(417 / 13.89, abs=5)
+    assert refined(scenario, 100, frozen=["K"])["J"].offset == pytest.approx(417 / 13.89, abs=5)
 
 
-def test_the_polish_gains_what_the_queue_model_cannot_see(tmp_path):
+def test_the_refinement_gains_what_the_queue_model_cannot_see(tmp_path):
     """That model knows no weights."""
     buses = '<vType id="bus" vClass="bus"/>' + flow("bus", "B0B1", "B1B2", 40, 1800, 'type="bus"')
     config = write(tmp_path, grid_network(), buses + flow("main", "A1B1", "B1C1", 400), end=1800)
@@ -101,12 +102,12 @@ def test_the_polish_gains_what_the_queue_model_cannot_see(tmp_path):
     assert min(scores(strategy, "polish")) < 0.9 * min(scores(strategy, "descent"))
 
 
-def test_the_polish_steers_clear_of_a_limit_before_any_repair(tmp_path):
+def test_the_refinement_steers_clear_of_a_limit_before_any_repair(tmp_path):
     routes = flow("main", "A1B1", "B1C1", 750) + flow("side", "B0B1", "B1B2", 60)
     scenario = city_of(write(tmp_path, grid_network(), routes, end=1800))
     audit = Audit(scenario, Rules(scenario, LIFTED), range(8), 2)
     free, steered = (
-        max(own.worsening for own in audit.approaches(polished(scenario, 250, max_worsening=limit)))
+        max(own.worsening for own in audit.approaches(refined(scenario, 250, max_worsening=limit)))
         for limit in (None, 5)
     )
     assert steered < 0.6 * free

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from simgrad._base.errors import InputError, check_whole, imported
-from simgrad._optim.region import Region
+from simgrad._optim.feasible import FeasibleSet
 from simgrad._protocol.modes import exact, smooth
 from simgrad._protocol.problem import LinearConstraint, OutputConstraint, Problem
 from simgrad._protocol.simulation import scalar_output
@@ -52,7 +52,7 @@ class _Shared:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.exact = problem, problem.with_mode(exact)
         self.is_exact = getattr(problem.simulation, "mode", exact) == exact
-        self.region = Region(problem)
+        self.region = FeasibleSet(problem)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

@@ -12,7 +12,7 @@ _SPAN = 2**60
 class Purpose(enum.IntEnum):
     # From 1, as the first span holds the seeds that users count from 0 themselves.
     SEARCH = 1
-    WATCH = 2
+    VALIDATION = 2
     SCORE = 3
     COMPARE = 4
     CHECK = 5

@@ -22,7 +22,7 @@ from simgrad.traffic._controllers.limits import Limits
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._optimize import optimize
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.space import Space
+from simgrad.traffic._search.space import TimingSpace
 from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 
 SCORING_SEEDS = (1, 2, 3, 4, 5)
@@ -127,7 +127,7 @@ class _Cma:
         if not rules.retimable:
             raise InputError(f"{scenario.name} has no fixed-time signal to retime.")
         self._strategy = cma.CMAEvolutionStrategy
-        self._scenario, self._space = scenario, Space(scenario, rules)
+        self._scenario, self._space = scenario, TimingSpace(scenario, rules)
         self._seed, self._progress = seed, progress
 
     def search(self, stage: str, delays: _Delays, seconds: float) -> Plan:

@@ -24,7 +24,7 @@ def totals(problem: HybridProblem, codes: Codes, x: Floats, seeds: range) -> Flo
 
 
 def _winner(problem: HybridProblem, codes: Codes, x: Floats, seed: int) -> Found:
-    seeds = seeds_for(Purpose.WATCH, seed, _FINAL_SAMPLE * problem._replications)
+    seeds = seeds_for(Purpose.VALIDATION, seed, _FINAL_SAMPLE * problem._replications)
     best = totals(problem, codes, x, seeds).argmin()
     return codes[[best]], x[[best]]
 

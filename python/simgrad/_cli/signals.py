@@ -142,6 +142,9 @@ def _optimize(options: argparse.Namespace) -> int:
     )
     early = Rules(city_of(scenario), limits).warnings + scenario.warnings if scenario else ()
     console.warn(early)
+    checkpoint = options.out / "checkpoint.npz"
+    if checkpoint.exists():
+        console.say(f"Resuming from {checkpoint}.")
     with progress_bar() as progress:
         result = traffic.optimize(
             scenario,
@@ -152,6 +155,7 @@ def _optimize(options: argparse.Namespace) -> int:
             verify=options.verify,
             limits=limits,
             progress=progress,
+            checkpoint=checkpoint,
             control=options.control,
             weights=dict(map(_weight, options.weight)),
             periods=None if options.periods is None else options.periods.split(","),
@@ -160,11 +164,15 @@ def _optimize(options: argparse.Namespace) -> int:
         progress("Writing the report", 1.0)
         is_kept = keeps_earlier_plan(result.outcome, options.out)
         result.save(options.out)
+        if not result.interrupted:
+            checkpoint.unlink(missing_ok=True)
     failure = result.outcome.sumo_failure
     console.warn(warning for warning in result.warnings if warning not in (*early, failure))
     written = f"Wrote {', '.join(FILES[:-1])} and {FILES[-1]} in {options.out}."
     if is_kept:
         written = f"Wrote nothing: the earlier plan in {options.out} stays."
+    if checkpoint.exists():
+        written += " The same command resumes the search."
     console.show(options, result.to_dict(), f"{result}\n{written}")
     if failure:
         raise SimgradError(failure)

@@ -1,1 +1,1 @@
-"""Optimisers. They know problems, and no model."""
+"""The search loop, and the methods that are steps in it. They know problems, and no model."""

@@ -5,71 +5,74 @@ from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._optim.checkpoint import Memory
 
-Memory = dict[str, Floats]
-"""What a method remembers. Its arrays are replaced, never changed, so a shallow copy keeps it."""
-
-BETAS = (0.9, 0.999)
 CLIP = 3.0
-_EPSILON = 1e-8
 _NORM_MEMORY = 0.9
 
 
 class Adam:
     """Turns gradients into steps downhill: `x += adam.step(gradient)`.
 
-    `step_size` is a number, or one per parameter. A gradient longer than `clip` times the recent
-    ones is shortened to that, as one seed's spike would otherwise steer many steps.
+    Args:
+        step_size: A number, or one for each parameter.
+        betas: The decay rates of the running means of the gradient and of its square.
+        clip: A gradient longer than this many times the recent ones is shortened to that, as one
+            seed's spike would otherwise steer many steps. None clips nothing.
+        epsilon: What is added to the root mean square that divides a step. None takes 1e-8 of its
+            largest entry, so that the objective's unit does not matter.
+        nesterov: Whether the mean looks a step ahead, which makes this Nadam.
+        memory: A dictionary in which it keeps its state as arrays. Pass it again to go on.
     """
 
     def __init__(
         self,
         step_size: ArrayLike = 0.001,
         *,
-        betas: tuple[float, float] = BETAS,
+        betas: tuple[float, float] = (0.9, 0.999),
         clip: float | None = CLIP,
+        epsilon: float | None = 1e-8,
+        nesterov: bool = False,
+        memory: Memory | None = None,
     ) -> None:
         self._step_size = np.asarray(step_size, dtype=float)
-        if not np.all(self._step_size >= 0) or not all(0 <= beta < 1 for beta in betas):
+        if not (self._step_size >= 0).all() or not all(0 <= beta < 1 for beta in betas):
             raise InputError("step_size must not be negative, and betas must be from 0 to below 1.")
         if clip is not None and not clip >= 1:
             raise InputError(f"clip must be at least 1, or None, not {clip}.")
-        self._betas = betas
-        self._clip = clip
-        self._memory: Memory = {}
+        if epsilon is not None and not epsilon > 0:
+            raise InputError(f"epsilon must be above 0, or None, not {epsilon}.")
+        self._betas, self._clip, self._epsilon, self._nesterov = betas, clip, epsilon, nesterov
+        self._memory = {} if memory is None else memory
+        self.divisor = np.ones(())
 
     def step(self, gradient: ArrayLike) -> Floats:
-        """Return the change to add to x. A NaN or infinite gradient is refused, and not kept."""
-        slope = np.asarray(gradient, dtype=float)
-        if not np.all(np.isfinite(slope)):
+        """Return the change to add to x.
+
+        Args:
+            gradient: The gradient at x. One with a NaN or an infinity is refused, and not kept.
+        """
+        memory, (first, second), found = self._memory, self._betas, np.asarray(gradient, float)
+        if not np.isfinite(found).all():
             raise InputError("the gradient holds a NaN or an infinity.")
         if self._clip is not None:
-            slope = clipped(self._memory, slope, self._clip)
-        mean, size = moments(self._memory, slope, self._betas)
-        return np.asarray(-self._step_size * mean / (size + _EPSILON))
+            found = clipped(memory, found, self._clip)
+        steps = int(memory.get("steps", 0)) + 1
+        memory["steps"] = np.asarray(steps, float)
+        memory["mean"] = first * memory.get("mean", 0.0) + (1 - first) * found
+        memory["square"] = second * memory.get("square", 0.0) + (1 - second) * found**2
+        if self._nesterov:
+            ahead = first * memory["mean"] / (1 - first ** (steps + 1))
+            mean = ahead + (1 - first) * found / (1 - first**steps)
+        else:
+            mean = memory["mean"] / (1 - first**steps)
+        size = np.sqrt(memory["square"] / (1 - second**steps))
+        self.divisor = size + (self._epsilon or 1e-8 * size.max() or 1.0)
+        return np.asarray(-self._step_size * mean / self.divisor)
 
 
-def moments(
-    memory: Memory, gradient: Floats, betas: tuple[float, float], *, nesterov: bool = False
-) -> tuple[Floats, Floats]:
-    """Update and return the gradient's running mean and size.
-
-    With `nesterov` the mean looks a step ahead, which makes it Nadam.
-    """
-    first, second = betas
-    steps = int(memory.get("steps", 0)) + 1
-    memory["steps"] = np.asarray(steps, float)
-    memory["mean"] = first * memory.get("mean", 0.0) + (1 - first) * gradient
-    memory["square"] = second * memory.get("square", 0.0) + (1 - second) * gradient**2
-    if nesterov:
-        ahead = first * memory["mean"] / (1 - first ** (steps + 1))
-        mean = ahead + (1 - first) * gradient / (1 - first**steps)
-    else:
-        mean = memory["mean"] / (1 - first**steps)
-    return mean, np.sqrt(memory["square"] / (1 - second**steps))
-
-
-def clipped(memory: Memory, gradient: Floats, clip: float) -> Floats:
+def clipped(memory: Memory, gradient: Floats, clip: float = CLIP) -> Floats:
+    """Return the gradient, no longer than `clip` times the running mean of its length."""
     norm = float(np.sqrt(np.sum(gradient**2)))
     if norm == 0:
         return gradient

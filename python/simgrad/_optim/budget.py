@@ -1,46 +1,68 @@
-"""How long a search may go on: in seconds, or in iterations for a result that repeats."""
+"""How long a search may go on: in seconds, or in units of work for a result that repeats."""
 
-import math
 import time
+from typing import Self
 
-from simgrad._base.errors import InputError
+from simgrad._base.errors import InputError, check_positive, check_whole
+from simgrad._protocol.simulation import twin_of
 
 
-class Budget:
-    def __init__(self, *, seconds: float | None = None, iterations: int | None = None) -> None:
-        if (seconds is None) == (iterations is None):
-            raise InputError("give either seconds or iterations, not both.")
-        if seconds is not None and not 0 < seconds < math.inf:
-            raise InputError(f"seconds must be a positive number, not {seconds:g}.")
-        if iterations is not None and iterations < 1:
-            raise InputError(f"iterations must be 1 or more, not {iterations}.")
-        self.is_timed = seconds is not None
-        self.iterations = 0
-        self._total = seconds or iterations or 0
-        self._started = time.perf_counter()
+class Clock:
+    """A search's iterations, the units of work that it has spent, and its time."""
 
-    def part(self, share: float) -> "Budget":
-        """A budget of its own, which starts now."""
-        if self.is_timed:
-            return Budget(seconds=max(share * self._total, 1e-6))
-        return Budget(iterations=max(round(share * self._total), 1))
+    def __init__(self) -> None:
+        self.set()
 
-    def restart(self, seconds_spent: float = 0.0) -> None:
-        self._started = time.perf_counter() - seconds_spent
+    def set(self, iterations: float = 0, spent: float = 0, seconds: float = 0.0) -> None:
+        self.iterations, self.spent = int(iterations), int(spent)
+        self._started = time.perf_counter() - seconds
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
+
+class Budget:
+    """It is `seconds`, or a `count` of the `unit`, or `usual` seconds if neither is given."""
+
+    def __init__(
+        self,
+        seconds: float | None = None,
+        count: int | None = None,
+        unit: str = "iterations",
+        usual: float = 10.0,
+    ) -> None:
+        if count is None:
+            seconds = usual if seconds is None else seconds
+            check_positive("seconds", seconds)
+        elif seconds is None:
+            check_whole(unit, count, 1)
+        else:
+            raise InputError(f"give either seconds or {unit}, not both.")
+        self.is_timed, self.total = count is None, seconds or count or 0
+        self.clock, self._begin = Clock(), 0.0
+
+    def part(self, share: float) -> Self:
+        """Return a share of this budget, which starts now. What it spends, this spends too."""
+        size = share * self.total
+        total = max(size, 1e-6) if self.is_timed else max(round(size), 1)
+        return twin_of(self, total=total, _begin=self._now())
+
+    def _now(self) -> float:
+        return self.clock.seconds if self.is_timed else self.clock.spent
+
     @property
     def used(self) -> float:
         """The share of the budget that is spent."""
-        return (self.seconds if self.is_timed else self.iterations) / self._total
+        return (self._now() - self._begin) / self.total
 
-    def allows(self, iterations: int) -> bool:
-        """Whether there is time left, or room for that many more iterations."""
-        return self.used < 1 if self.is_timed else self.iterations + iterations <= self._total
+    def spend(self, count: int) -> None:
+        self.clock.spent += count
+
+    def allows(self, count: int) -> bool:
+        """Return whether there is time left, or room for that many more units."""
+        return self.used < 1 if self.is_timed else self._now() - self._begin + count <= self.total
 
     def affords(self, share: float, seconds_each: float) -> int:
-        """How many iterations fit in a share of the budget. Only a timed one minds their cost."""
-        return max(0, round(share * self._total / (seconds_each if self.is_timed else 1)))
+        """Return how many units fit in a share of the budget. Only a timed one minds their cost."""
+        return max(0, round(share * self.total / (seconds_each if self.is_timed else 1)))

@@ -1,106 +1,137 @@
-"""A search's state, and its file: a numpy archive of plain arrays, one of them JSON text."""
+"""The file from which a search resumes, and the journal of a search with several stages."""
 
-import io
-import json
-import zipfile
-import zlib
+import os
+import time
 from collections.abc import Callable, Mapping
-from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
-from simgrad._base.arrays import Floats
+from simgrad._base.arrays import Floats, concatenated, split
 from simgrad._base.errors import InputError
-from simgrad._base.files import write_files
-from simgrad._optim.adam import Memory
-from simgrad._optim.watch import Milestone, Watch
+from simgrad._base.files import as_json, check_writable, interrupts_held, write_files
+from simgrad._io.archive import ArchiveFormat
+from simgrad._io.stored import Json
+from simgrad._optim.budget import Clock
 
-CHECKPOINT_FORMAT = 1
-_MEMORY = "memory."
+Memory = dict[str, Floats]
+"""What a method remembers. Its arrays are replaced, never changed, so a shallow copy keeps it."""
 
+Restored = TypeVar("Restored")
 
-class Probe(NamedTuple):
-    """What the exact model gave at one point of a search. It tells that model from another."""
-
-    x: Floats
-    outputs: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """A search between two iterations."""
-
-    x: Floats
-    memory: Memory
-    watch: Watch
-    iteration: int = 0
-    runs: int = 0
-    failed_runs: int = 0
-    seconds: float = 0.0
-    probes: tuple[Probe, ...] = ()
+_ADVICE = "Delete it to start again, or choose another place."
+_FORMAT = ArchiveFormat("checkpoint", 1, "header", _ADVICE, max_bytes=8 << 30)
+_SECONDS_BETWEEN_WRITES = 1.0
+_SHARE_OF_TIME = 0.01
 
 
-def write_checkpoint(path: Path, state: State, identity: Mapping[str, object]) -> None:
-    header = {
-        "format_version": CHECKPOINT_FORMAT,
-        "identity": identity,
-        "counts": [state.iteration, state.runs, state.failed_runs, state.seconds],
-        "improved_at": state.watch.improved_at,
-    }
-    arrays = {
-        "header": np.array(json.dumps(header)),
-        "x": state.x,
-        "kept": state.watch.x,
-        "first": state.watch.first,
-        "best": state.watch.best,
-        "history": np.array([astuple(milestone) for milestone in state.watch.history]),
-        "probe_points": np.array([probe.x for probe in state.probes]),
-        "probe_outputs": np.array([probe.outputs for probe in state.probes]),
-        **{_MEMORY + name: values for name, values in state.memory.items()},
-    }
-    archive = io.BytesIO()
-    np.savez(archive, **arrays)  # type: ignore[arg-type]
-    write_files(path.parent, {path.name: archive.getvalue()}, rescue=False)
+class Checkpoint:
+    """The `identity` names all that a resumed search must share with it. The budget may differ."""
+
+    def __init__(self, path: str | os.PathLike[str], identity: Mapping[str, object]) -> None:
+        self.warnings: list[str] = []
+        self._path, self._identity = Path(path), as_json(identity)
+        self._contents: Callable[[], tuple[Json, Memory]] | None = None
+        self._due = time.perf_counter() + _SECONDS_BETWEEN_WRITES
+        check_writable(self._path.parent)
+
+    def read(self, restore: Callable[[Json, Memory], Restored]) -> Restored | None:
+        """Return `restore(header, arrays)`, or None if there is no file yet."""
+
+        def checked(header: Json, arrays: Memory) -> Restored:
+            for key, stored in header["identity"].items():
+                if stored != self._identity.get(key):
+                    raise self.refusal(key)
+            return restore(header, arrays)
+
+        return _FORMAT.read(self._path, checked) if self._path.exists() else None
+
+    def refusal(self, what: str) -> InputError:
+        problem = f"this checkpoint is of a search with another {what}"
+        return InputError(f"{self._path}: {problem}.\n{_ADVICE}")
+
+    def keep(self, contents: Callable[[], tuple[Json, Memory]]) -> None:
+        """Note a state from which the search can go on, and write it if it is time to."""
+        self._contents = contents
+        if time.perf_counter() >= self._due:
+            self.write()
+
+    def write(self) -> None:
+        if self._contents is None:
+            return
+        started = time.perf_counter()
+        try:
+            with interrupts_held():
+                header, arrays = self._contents()
+                data = _FORMAT.pack({"identity": self._identity, **header}, arrays)
+                write_files(self._path.parent, {self._path.name: data}, rescue=False)
+            self.warnings = []
+        except InputError as error:  # A full disk must not end the search and lose its result.
+            self.warnings = [f"The last checkpoint was not saved. {str(error).splitlines()[0]}"]
+        pause = (time.perf_counter() - started) / _SHARE_OF_TIME
+        self._due = started + max(pause, _SECONDS_BETWEEN_WRITES)
 
 
-def read_checkpoint(
-    path: Path, identity: Mapping[str, object], is_same_model: Callable[[State], bool]
-) -> State:
-    advice = "Delete it to start again, or choose another place."
-    try:
-        with path.open("rb") as file:
-            arrays = dict(np.load(file, allow_pickle=False))
-        header = json.loads(str(arrays["header"]))
-        is_newer = header["format_version"] > CHECKPOINT_FORMAT
-        if not is_newer:
-            state = _state_from(arrays, header["counts"], header["improved_at"])
-            stored = dict(header["identity"])
-            differing = [key for key in stored if stored[key] != identity[key]]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"{path}: this is no checkpoint, or it is damaged.\n{advice}") from None
-    if is_newer:
-        raise InputError(f"{path}: a newer simgrad wrote this checkpoint.\nUpgrade simgrad.")
-    if not differing and not is_same_model(state):
-        differing = ["model"]
-    if differing:
-        raise InputError(
-            f"{path}: this checkpoint is of a search with another {differing[0]}.\n{advice}"
-        )
-    return state
+class Journal:
+    """The memories of a search, in the order in which it asked for them.
 
+    A resumed search runs its code from the top, and is handed the same memories again. So it skips
+    finished work, and takes up a stage where that stopped. Anything costly, or that depends on the
+    clock or the machine, must therefore go through `once`, `settled` or a `memory`.
+    """
 
-def _state_from(arrays: Mapping[str, Floats], counts: list[float], improved_at: float) -> State:
-    history = tuple(Milestone(s, int(r), v) for s, r, v in arrays["history"].tolist())
-    iteration, runs, failed_runs, seconds = counts
-    return State(
-        arrays["x"],
-        {k.removeprefix(_MEMORY): v for k, v in arrays.items() if k.startswith(_MEMORY)},
-        Watch(arrays["kept"], arrays["first"], arrays["best"], improved_at, history),
-        int(iteration),
-        int(runs),
-        int(failed_runs),
-        float(seconds),
-        tuple(map(Probe, arrays.get("probe_points", ()), arrays.get("probe_outputs", ()))),
-    )
+    def __init__(self, clock: Clock) -> None:
+        self.is_replaying = False
+        self._clock, self._count = clock, 0
+        self._checkpoint: Checkpoint | None = None
+        self._kept: dict[int, Memory] = {}
+        self._open: dict[int, Memory] = {}
+
+    def keep_in(self, checkpoint: Checkpoint) -> None:
+        """Resume from the checkpoint if its file exists, and record there from now on."""
+        self._checkpoint = checkpoint
+        checkpoint.read(self._unpack)
+
+    def memory(self) -> Memory:
+        """Return the next memory, which is empty unless the search has been here before."""
+        memory = dict(self._kept.get(self._count, {}))
+        if self._checkpoint:
+            self._open[self._count], self._count = memory, self._count + 1
+        if "clock" in memory:
+            self._clock.set(*memory["clock"].tolist())
+        self.is_replaying = bool(memory)
+        return memory
+
+    def commit(self, *, is_finished: bool = False) -> None:
+        """Record the open memories as they are. Those of a finished stage change no more."""
+        if self._checkpoint and self._open:
+            clock, self.is_replaying = self._clock, False
+            now = np.array([clock.iterations, clock.spent, clock.seconds])
+            self._open[self._count - 1]["clock"] = now
+            self._kept.update({place: dict(own) for place, own in self._open.items()})
+            self._open = {} if is_finished else self._open
+            self._checkpoint.keep(self._packed)
+
+    def once(self, work: Callable[[], Memory]) -> Memory:
+        """Return the result of the work, which a resumed search does not do again."""
+        if not (memory := self.memory()):
+            memory.update(work())
+            self.commit()
+        self._open = {}
+        return memory
+
+    def settled(self, value: float) -> float:
+        """Return the value, or the one that the search had here before it was resumed."""
+        return float(self.once(lambda: {"value": np.asarray(value, float)})["value"])
+
+    def _packed(self) -> tuple[Json, Memory]:
+        """Return all values in one array, as an archive of thousands is slow to write."""
+        arrays = {f"{i}.{name}": a for i, own in self._kept.items() for name, a in own.items()}
+        shapes = {key: array.shape for key, array in arrays.items()}
+        return {"journal": shapes}, {"journal": concatenated(arrays.values())}
+
+    def _unpack(self, header: Json, arrays: Memory) -> None:
+        for key, values in split(arrays["journal"], header["journal"]).items():
+            place, name = key.split(".")
+            self._kept.setdefault(int(place), {})[name] = values

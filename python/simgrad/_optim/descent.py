@@ -6,46 +6,41 @@ from typing import Literal
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad._optim.adam import CLIP, clipped, moments
+from simgrad._optim.adam import Adam, clipped
+from simgrad._optim.checkpoint import Memory
 from simgrad._optim.search import Search
 from simgrad._protocol.abilities import FindsJumps
 
-Rule = Literal["sgd", "adam", "nadam"]
+Update = Literal["sgd", "adam", "nadam"]
 
 # Gradients change in size as the slope sharpens, so their size is soon forgotten.
 _BETAS = (0.9, 0.99)
 _LAST_SHARE_OF_STEP = 0.01
 
 
-def decay(used: float) -> float:
+def cosine_decay(used: float) -> float:
     share = 0.5 * (1 + math.cos(math.pi * min(used, 1.0)))
     return _LAST_SHARE_OF_STEP + (1 - _LAST_SHARE_OF_STEP) * share
 
 
-def descend(search: Search, rule: Rule) -> None:
-    while True:
-        descend_once(search, rule)
-
-
-def descend_once(search: Search, rule: Rule) -> None:
+def descend(search: Search, update: Update) -> None:
     memory, trials, used = search.memory, search.trials, search.budget.used
-    x = memory.get("x", search.state.watch.x)
+    x = memory.get("x", search.state.incumbent.x)
     losses, gradients = trials.gradients(
         x, search.mode(used), search.seeds(), {trials.problem.objective: trials.sign}
     )
     if 2 * len(losses) <= search.settings.replications:
         # Most runs fail here: go half the way back, and lose the momentum that led here.
-        sound = memory.get("sound_x", x)
-        memory["x"] = 0.5 * (x + sound)
+        finite = memory.get("sound_x", x)
+        memory["x"] = 0.5 * (x + finite)
         memory.pop("mean", None)
-        search.advance(sound, math.nan)
+        search.advance(finite, math.nan)
         return
-    scale = search.region.scale(x)
-    direction, size = _direction(search, rule, _clipped_mean(search, gradients, scale))
-    step = search.settings.step_size * decay(used) * scale * direction
+    scale = search.feasible.scale(x)
+    direction, divisor = _downhill(memory, update, _clipped_mean(search, gradients, scale))
+    step = search.settings.step_size * cosine_decay(used) * scale * direction
     # Adam's steps must meet a constraint in Adam's own metric, or it would stop short.
-    memory["x"] = search.region.nearest(x - step, scale**2 / size)
-    memory["sound_x"] = x
+    memory.update(x=search.feasible.nearest(x + step, scale**2 / divisor), sound_x=x)
     search.advance(memory["x"], float(losses.mean()))
 
 
@@ -54,19 +49,18 @@ def _clipped_mean(search: Search, gradients: Floats, scale: Floats) -> Floats:
     So it is clipped only where its median run is steep, as near a pole."""
     mean: Floats = gradients.mean(axis=0) * scale
     if not isinstance(search.trials.problem.simulation, FindsJumps):
-        return clipped(search.memory, mean, CLIP)
+        return clipped(search.memory, mean)
     median = np.asarray(np.median(np.linalg.norm(gradients * scale, axis=1)))
-    return mean * (clipped(search.memory, median, CLIP) / median) if median else mean
+    return mean * (clipped(search.memory, median) / median) if median else mean
 
 
-def _direction(search: Search, rule: Rule, gradient: Floats) -> tuple[Floats, Floats]:
-    """A direction uphill with entries of about 1, and what the gradient was divided by."""
-    memory = search.memory
-    if rule == "sgd":
+def _downhill(memory: Memory, update: Update, gradient: Floats) -> tuple[Floats, Floats]:
+    """Return a direction with entries of about 1, and what the gradient was divided by."""
+    if update == "sgd":
         # The largest gradient so far is the unit, as an objective can be in any.
         unit = np.maximum(memory.get("unit", 0.0), np.sqrt(np.mean(gradient**2)))
         memory["unit"] = np.asarray(unit)
-        return gradient / (unit or 1.0), np.ones(())
-    mean, size = moments(memory, gradient, _BETAS, nesterov=rule == "nadam")
-    size = size + (1e-8 * size.max() or 1.0)
-    return mean / size, size
+        return -gradient / (unit or 1.0), np.ones(())
+    nesterov = update == "nadam"
+    adam = Adam(1.0, betas=_BETAS, clip=None, epsilon=None, nesterov=nesterov, memory=memory)
+    return adam.step(gradient), adam.divisor

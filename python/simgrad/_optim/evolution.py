@@ -1,6 +1,7 @@
-"""DE and CNE with the rules of ensmallen, which Andelfinger used, and CMA-ES from `cma`.
+"""Differential evolution, conventional neural evolution, and CMA-ES from `cma`.
 
-A generation runs on common seeds. They are new each time, so a survivor is run again.
+The first two have the rules of ensmallen, which Andelfinger used. A generation runs on common
+seeds. They are new each time, so a survivor is run again.
 """
 
 import math
@@ -9,10 +10,10 @@ import warnings
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._optim.loop import Stop
 from simgrad._optim.search import Search
 
-_LARGEST_POPULATION = 50
-_SMALLEST_POPULATION = 10
+_MIN_POPULATION, _MAX_POPULATION = 10, 50
 _DE_CROSSOVER = 0.6
 _DE_WEIGHT = 0.8
 _CNE_ELITE = 0.2
@@ -21,29 +22,23 @@ _MAX_FOR_FULL_COVARIANCE = 300
 
 
 def differential_evolution(search: Search) -> None:
-    memory = search.memory
-    while True:
-        random = search.random()
-        parents = _population(search, random)
-        count = len(parents)
-        one = random.integers(count, size=count)
-        other = (one + random.integers(1, count, size=count)) % count
-        mutants = parents[0] + _DE_WEIGHT * (parents[one] - parents[other])
-        crosses = random.random(parents.shape, np.float32) < _DE_CROSSOVER
-        children = search.region.nearest(np.where(crosses, mutants, parents))
-        losses = search.trials.losses(np.vstack([parents, children]), search.seeds())
-        wins = losses[count:] < losses[:count]
-        kept = np.minimum(losses[count:], losses[:count])
-        memory["population"] = np.where(wins[:, None], children, parents)[np.argsort(kept)]
-        search.advance(memory["population"][0], kept.min())
+    memory, random = search.memory, search.random()
+    parents = _population(search, random)
+    count = len(parents)
+    one = random.integers(count, size=count)
+    other = (one + random.integers(1, count, size=count)) % count
+    mutants = parents[0] + _DE_WEIGHT * (parents[one] - parents[other])
+    crosses = random.random(parents.shape, np.float32) < _DE_CROSSOVER
+    children = search.feasible.nearest(np.where(crosses, mutants, parents))
+    losses = search.trials.losses(np.vstack([parents, children]), search.seeds())
+    wins = losses[count:] < losses[:count]
+    kept = np.minimum(losses[count:], losses[:count])
+    memory["population"] = np.where(wins[:, None], children, parents)[np.argsort(kept)]
+    search.advance(memory["population"][0], kept.min())
 
 
-def neural_evolution(search: Search) -> None:
-    while True:
-        breed_once(search, search.settings.step_size)
-
-
-def breed_once(search: Search, step_size: float) -> None:
+def neural_evolution(search: Search, step_size: float | None = None) -> None:
+    step_size = step_size or search.settings.step_size
     random = search.random()
     members = _population(search, random, step_size)
     losses = search.trials.losses(members, search.seeds())
@@ -54,35 +49,33 @@ def breed_once(search: Search, step_size: float) -> None:
         mother, father = members[random.choice(elite, 2, replace=False)]
         child[:] = np.where(random.integers(2, size=len(best), dtype=bool), mother, father)
     # With few parameters, a tenth of them would leave most members as they were.
-    chance = max(_CNE_MUTATION, 1 / len(best))
-    sizes = step_size * search.region.scale(best)
+    probability = max(_CNE_MUTATION, 1 / len(best))
+    sizes = step_size * search.feasible.scale(best)
     for member in members[1:]:
-        places = random.choice(len(best), random.binomial(len(best), chance), replace=False)
+        places = random.choice(len(best), random.binomial(len(best), probability), replace=False)
         member[places] += sizes[places] * random.standard_normal(len(places))
-    search.memory["population"] = search.region.nearest(members)
+    search.memory["population"] = search.feasible.nearest(members)
     search.advance(best, losses.min())
 
 
 def _population(search: Search, random: np.random.Generator, spread: float | None = None) -> Floats:
-    """The last generation, or a first one around the best point, which leads it."""
+    """Return the last generation, or a first one around the best point, which leads it."""
     if "population" in search.memory:
         return search.memory["population"]
-    x = search.state.watch.x
-    count = search.settings.population or min(
-        _LARGEST_POPULATION, max(_SMALLEST_POPULATION, 5 * len(x))
-    )
-    moves = random.standard_normal((count, len(x))) * search.region.scale(x)
+    x = search.state.incumbent.x
+    count = search.settings.population or min(_MAX_POPULATION, max(_MIN_POPULATION, 5 * len(x)))
+    moves = random.standard_normal((count, len(x))) * search.feasible.scale(x)
     moves[0] = 0.0
-    return search.region.nearest(x + (spread or search.settings.step_size) * moves)
+    return search.feasible.nearest(x + (spread or search.settings.step_size) * moves)
 
 
 def cma_es(search: Search) -> None:
     """A resumed search keeps the mean and the spreads, and learns the correlations again."""
     import cma
 
-    memory, region = search.memory, search.region
+    memory, feasible = search.memory, search.feasible
     origin = memory.get("centre", search.start)
-    unit = memory.get("spread", search.settings.step_size * region.scale(origin))
+    unit = memory.get("spread", search.settings.step_size * feasible.scale(origin))
     width = len(origin)
     random = search.random()
     options = {
@@ -98,14 +91,15 @@ def cma_es(search: Search) -> None:
     while np.max(strategy.stds[:width]) > 1e-9 and np.max(strategy.stds) < 1e9:
         asked = strategy.ask()
         wanted = origin + unit * np.array(asked)[:, :width]
-        allowed = region.nearest(wanted)
+        allowed = feasible.nearest(wanted)
         losses = search.trials.losses(allowed, search.seeds())
         ranks = _ranks(losses) + _repair_penalty((wanted - allowed) / unit / strategy.stds[:width])
         with warnings.catch_warnings(action="ignore"):  # Of ties, as a stepwise objective has.
             strategy.tell(asked, ranks.tolist())
-        memory["centre"] = region.nearest(origin + unit * strategy.mean[:width])
+        memory["centre"] = feasible.nearest(origin + unit * strategy.mean[:width])
         memory["spread"] = unit * strategy.stds[:width]
         search.advance(memory["centre"], float(np.median(losses)))
+    raise Stop
 
 
 def _ranks(values: Floats) -> Floats:
@@ -113,6 +107,6 @@ def _ranks(values: Floats) -> Floats:
 
 
 def _repair_penalty(repairs: Floats) -> Floats:
-    """Ranks by the distance outside, in spreads, or the mean could drift where all is flat."""
+    """Rank by the distance outside, in spreads, or the mean could drift where all is flat."""
     distances = np.mean(repairs**2, axis=1)
     return _ranks(distances) * min(1.0, float(distances.mean()))

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from simgrad._base.errors import InputError
-from simgrad._optim import descent, evolution, perturbation, solvers
+from simgrad._optim import descent, evolution, solvers
+from simgrad._optim.annealing import annealing
 from simgrad._optim.search import Search
+from simgrad._optim.spsa import spsa
 
 # The share of the budget without a new best point, after which the other method takes over.
 _PATIENCE = 0.05
@@ -16,40 +18,39 @@ _PATIENCE = 0.05
 
 @dataclass(frozen=True)
 class Method:
-    run: Callable[[Search], None]
+    step: Callable[[Search], None]
     step_size: float
     uses_gradients: bool = False
     fixes_seeds: bool = False
-    # Imported before the clock starts.
     library: str | None = None
+    """A module to import before the clock starts."""
 
 
 def _alternate(search: Search) -> None:
-    """Andelfinger's section 5.4. Each turn starts from the best point so far."""
+    """Take turns as in Andelfinger's section 5.4. Each starts from the incumbent."""
     memory = search.memory
-    while True:
-        turn, since = memory.get("turn", np.zeros(2))
-        if search.budget.used - max(since, search.state.watch.improved_at) > _PATIENCE:
-            turn += 1
-            memory.clear()
-            memory["turn"] = np.array([turn, search.budget.used])
-        if turn % 2 == 0:
-            descent.descend_once(search, "adam")
-        else:
-            evolution.breed_once(search, METHODS["cne"].step_size)
+    turn, since = memory.get("turn", np.zeros(2))
+    if search.budget.used - max(since, search.state.incumbent.improved_at) > _PATIENCE:
+        turn += 1
+        memory.clear()
+        memory["turn"] = np.array([turn, search.budget.used])
+    if turn % 2 == 0:
+        descent.descend(search, "adam")
+    else:
+        evolution.neural_evolution(search, METHODS["cne"].step_size)
 
 
 METHODS = {
-    "adam": Method(partial(descent.descend, rule="adam"), 0.05, uses_gradients=True),
-    "nadam": Method(partial(descent.descend, rule="nadam"), 0.05, uses_gradients=True),
-    "sgd": Method(partial(descent.descend, rule="sgd"), 0.1, uses_gradients=True),
+    "adam": Method(partial(descent.descend, update="adam"), 0.05, uses_gradients=True),
+    "nadam": Method(partial(descent.descend, update="nadam"), 0.05, uses_gradients=True),
+    "sgd": Method(partial(descent.descend, update="sgd"), 0.1, uses_gradients=True),
     "lbfgs": Method(partial(solvers.solve, solver="lbfgs"), 0.1, True, True, "scipy.optimize"),
     "mma": Method(partial(solvers.solve, solver="mma"), 0.1, True, True, "nlopt"),
     "slsqp": Method(partial(solvers.solve, solver="slsqp"), 0.1, True, True, "scipy.optimize"),
     "de": Method(evolution.differential_evolution, 0.3),
     "cne": Method(evolution.neural_evolution, 0.1),
-    "sa": Method(perturbation.annealing, 0.3),
-    "spsa": Method(perturbation.spsa, 0.1),
+    "sa": Method(annealing, 0.3),
+    "spsa": Method(spsa, 0.1),
     "cma": Method(evolution.cma_es, 0.2, library="cma"),
     "adam+cne": Method(_alternate, 0.05, uses_gradients=True),
 }

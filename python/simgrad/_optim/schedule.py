@@ -15,7 +15,7 @@ _FIRST_SHARE_OF_SLOPE = 1 / 8
 
 
 @dataclass(frozen=True)
-class Schedule:
+class SlopeSchedule:
     """The slope grows by equal factors from that of `first` to that of `last`."""
 
     first: Mode
@@ -33,8 +33,8 @@ class Schedule:
 
 def schedule_for(
     problem: Problem, asked: Mode | tuple[Mode, Mode] | None, fixes_seeds: bool
-) -> Schedule | None:
-    """None for a simulation that has no modes."""
+) -> SlopeSchedule | None:
+    """Return None for a simulation that has no modes."""
     if not isinstance(problem.simulation, ModalSimulation):
         if asked is not None:
             raise InputError("this simulation has no modes, so mode= cannot be used.")
@@ -42,15 +42,15 @@ def schedule_for(
     if asked is None:
         own = problem.simulation.mode
         if own == exact and _needs_no_smoothing(problem, fixes_seeds):
-            return Schedule(exact, exact)
+            return SlopeSchedule(exact, exact)
         last = smooth() if own.name == "exact" else own
-        return Schedule(replace(last, slope=last.slope * _FIRST_SHARE_OF_SLOPE), last)
+        return SlopeSchedule(replace(last, slope=last.slope * _FIRST_SHARE_OF_SLOPE), last)
     modes = asked if isinstance(asked, tuple) else (asked, asked)
     if len(modes) != 2 or not all(isinstance(mode, Mode) for mode in modes):
         raise InputError("mode must be a mode, such as smooth(32), or the first and the last one.")
     if (modes[0].name, modes[0].threshold) != (modes[1].name, modes[1].threshold):
         raise InputError("the first and the last mode may differ in their slope only.")
-    return Schedule(*modes)
+    return SlopeSchedule(*modes)
 
 
 def _needs_no_smoothing(problem: Problem, fixes_seeds: bool) -> bool:

@@ -1,4 +1,5 @@
-"""L-BFGS, MMA and SLSQP from scipy and nlopt. Fixed seeds give them a function without noise."""
+"""L-BFGS, MMA and SLSQP from scipy and nlopt. They solve the sample average approximation:
+fixed seeds give them a function without noise."""
 
 import contextlib
 import math
@@ -12,11 +13,11 @@ from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._optim.loop import Stop
 from simgrad._optim.search import Search
-from simgrad._protocol.problem import OutputConstraint
 
 Solver = Literal["lbfgs", "mma", "slsqp"]
-Function = Callable[[Floats], tuple[float, Floats]]
+_Differentiable = Callable[[Floats], tuple[float, Floats]]
 
 _STAGES = 4
 _MAX_FOR_SLSQP = 3000
@@ -39,7 +40,7 @@ class _Stuck(Exception):  # noqa: N818 - The solver is started again.
 class _Limit:
     """A constraint: `excess` must not be above 0, nor below it if `is_equality`."""
 
-    excess: Function
+    excess: _Differentiable
     is_equality: bool
     is_linear: bool
 
@@ -49,7 +50,7 @@ class _Limit:
 
 
 def solve(search: Search, solver: Solver) -> None:
-    """Solve at a few slopes in turn, each from the best point at the one before."""
+    """Solve at a few gradients in turn, each from the best point at the one before."""
     if solver == "slsqp" and len(search.start) > _MAX_FOR_SLSQP:
         raise InputError(
             f"slsqp keeps a square matrix, so it takes at most {_MAX_FOR_SLSQP:,} parameters.\n"
@@ -60,6 +61,7 @@ def solve(search: Search, solver: Solver) -> None:
         search.memory["stage"] = np.asarray(number, float)
         with contextlib.suppress(_StageOver):
             _solve_stage(search, solver, number, stages)
+    raise Stop
 
 
 def _solve_stage(search: Search, solver: Solver, number: int, stages: int) -> None:
@@ -75,7 +77,7 @@ def _solve_stage(search: Search, solver: Solver, number: int, stages: int) -> No
             failure = _NO_DESCENT
         if failure is None:
             return
-        if np.allclose(search.state.x, origin, 0, _FEASIBLE * search.region.scale(origin).min()):
+        if np.allclose(search.state.x, origin, 0, _FEASIBLE * search.feasible.scale(origin).min()):
             if number + 1 == stages:
                 search.failure = f"{solver} stopped before it converged: {failure}."
             return
@@ -89,19 +91,19 @@ class _Stage:
         self._mode = search.mode(number / max(stages - 1, 1))
         self._ends_at = (number + 1) / stages if number + 1 < stages else math.inf
         self._origin = search.state.x
-        self._unit = search.settings.step_size * search.region.scale(self._origin)
+        self._unit = search.settings.step_size * search.feasible.scale(self._origin)
         self._known: dict[str, tuple[Floats, float, Floats]] = {}
-        self._sound_runs = 0
+        self._finite_runs = 0
         self._best = (math.inf, math.inf, self._origin)
         self.start = np.zeros(len(self._origin))
         self._last, self._repeats = self.start, 0
-        self.low = (search.region.low - self._origin) / self._unit
-        self.high = (search.region.high - self._origin) / self._unit
+        self.low = (search.feasible.low - self._origin) / self._unit
+        self.high = (search.feasible.high - self._origin) / self._unit
 
-        self._first, slope = self._mean(search.trials.problem.objective, self.start)
+        self._first, gradient = self._mean(search.trials.problem.objective, self.start)
         if math.isnan(self._first):
             raise _StageOver
-        self._size = search.trials.sign * (math.sqrt(np.mean(slope**2)) or 1.0)
+        self._size = search.trials.sign * (math.sqrt(np.mean(gradient**2)) or 1.0)
         self.limits = _without_redundant(self._limits(), self.start, self.low < self.high)
 
     def loss(self, z: Floats) -> tuple[float, Floats]:
@@ -113,7 +115,7 @@ class _Stage:
         self._last = z.copy()
         if self._repeats > _MAX_REPEATS:
             raise _Stuck
-        value, slope = self._mean(search.trials.problem.objective, z)
+        value, gradient = self._mean(search.trials.problem.objective, z)
         if math.isnan(value):
             search.advance(self._best[2], math.nan)
             # Uphill from the start, and no cliff, so that a line search steps back by a little.
@@ -121,42 +123,41 @@ class _Stage:
         loss = (value - self._first) / self._size
         excess = max([_FEASIBLE, *(limit.miss(z) for limit in self.limits)])
         if (excess, loss) < self._best[:2]:
-            self._best = (excess, loss, search.region.nearest(self._x(z)))
+            self._best = (excess, loss, search.feasible.nearest(self._x(z)))
         search.advance(self._best[2], search.trials.sign * value)
-        return loss, slope / self._size
+        return loss, gradient / self._size
 
     def _x(self, z: Floats) -> Floats:
-        region = self._search.region
-        return np.asarray(np.clip(self._origin + self._unit * z, region.low, region.high))
+        feasible = self._search.feasible
+        return np.asarray(np.clip(self._origin + self._unit * z, feasible.low, feasible.high))
 
     def _mean(self, output: str, z: Floats) -> tuple[float, Floats]:
-        """NaN if more runs fail than at the start, whose mean would be of other seeds."""
+        """Return a mean and its gradient: NaN if more runs fail than at the start."""
         if not np.all(np.isfinite(z)):
             raise _StageOver
         if output not in self._known or not np.array_equal(self._known[output][0], z):
             search = self._search
-            values, slopes = search.trials.gradients(
+            values, gradients = search.trials.gradients(
                 self._x(z), self._mode, search.seeds(0), {output: 1.0}
             )
-            self._sound_runs = self._sound_runs or len(values)
-            if len(values) < max(self._sound_runs, 1):
+            self._finite_runs = self._finite_runs or len(values)
+            if len(values) < max(self._finite_runs, 1):
                 self._known[output] = (z.copy(), math.nan, np.zeros(len(z)))
             else:
-                self._known[output] = (z.copy(), values.mean(), slopes.mean(axis=0) * self._unit)
+                self._known[output] = (z.copy(), values.mean(), gradients.mean(axis=0) * self._unit)
         return self._known[output][1:]
 
     def _limits(self) -> list[_Limit]:
-        region = self._search.region
-        levels: list[tuple[Function, float, float]] = [
+        feasible = self._search.feasible
+        levels: list[tuple[_Differentiable, float, float]] = [
             (self._linear(weights), low, high)
             for weights, low, high in zip(
-                region.weights, region.floors, region.ceilings, strict=True
+                feasible.weights, feasible.floors, feasible.ceilings, strict=True
             )
         ]
         levels += [
             (self._expected(constraint.output), constraint.low, constraint.high)
-            for constraint in self._search.trials.problem.constraints
-            if isinstance(constraint, OutputConstraint)
+            for constraint in self._search.trials.problem.output_constraints
         ]
         found = []
         for number, (level, low, high) in enumerate(levels):
@@ -164,17 +165,17 @@ class _Stage:
             sides = [(high, 1.0)] if low == high else [(low, -1.0), (high, 1.0)]
             found += [
                 _Limit(
-                    _beyond(level, bound, side / size), low == high, number < len(region.weights)
+                    _beyond(level, bound, side / size), low == high, number < len(feasible.weights)
                 )
                 for bound, side in sides
                 if math.isfinite(bound)
             ]
         return found
 
-    def _linear(self, weights: Floats) -> Function:
+    def _linear(self, weights: Floats) -> _Differentiable:
         return lambda z: (float(weights @ (self._origin + self._unit * z)), weights * self._unit)
 
-    def _expected(self, output: str) -> Function:
+    def _expected(self, output: str) -> _Differentiable:
         return lambda z: self._mean(output, z)
 
 
@@ -192,10 +193,10 @@ def _without_redundant(limits: list[_Limit], z: Floats, free: NDArray[np.bool_])
     return [linear[i] for i in sorted(order[:rank])] + others
 
 
-def _beyond(level: Function, bound: float, factor: float) -> Function:
+def _beyond(level: _Differentiable, bound: float, factor: float) -> _Differentiable:
     def excess(z: Floats) -> tuple[float, Floats]:
-        value, slope = level(z)
-        return (1.0 if math.isnan(value) else factor * (value - bound)), factor * slope
+        value, gradient = level(z)
+        return (1.0 if math.isnan(value) else factor * (value - bound)), factor * gradient
 
     return excess
 
@@ -249,15 +250,15 @@ def _with_nlopt(stage: _Stage, solver: Solver) -> str | None:
         optimizer.set_local_optimizer(inner)
     raised: list[BaseException] = []
 
-    def for_nlopt(function: Function) -> Callable[[Floats, Floats], float]:
-        def call(z: Floats, slope: Floats) -> float:
+    def for_nlopt(function: _Differentiable) -> Callable[[Floats, Floats], float]:
+        def call(z: Floats, gradient: Floats) -> float:
             try:
                 value, found = (0.0, stage.start) if raised else function(z)
             except BaseException as error:  # It must not unwind through nlopt's C frames.
                 raised.append(error)
                 optimizer.force_stop()
                 value, found = 0.0, stage.start
-            slope[:] = found[: slope.size]
+            gradient[:] = found[: gradient.size]
             return float(value)
 
         return call

@@ -2,13 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad._optim.budget import Budget
 from simgrad._optim.cluster import distribute
+from simgrad._optim.loop import Loop, Stop
 from simgrad._protocol.estimator import estimator_of, using
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem
@@ -21,22 +21,17 @@ _VALUES_PER_CALL = 4_000_000
 _SHARE_WITH_CHEAP_GRADIENT = 0.5
 
 
-class Spent(Exception):  # noqa: N818 - It is how a search ends, not an error.
-    """The budget has no room for what was asked."""
-
-
 class Trials:
-    def __init__(self, problem: Problem, budget: Budget, tick: Callable[[], None]) -> None:
+    def __init__(self, problem: Problem, loop: Loop) -> None:
         self.problem = problem
         self.sign = 1.0 if problem.sense == "minimize" else -1.0
         self.failed = 0
         self.seconds_per_run = _SECONDS_PER_CALL
         self._exact = problem.with_mode(exact).simulation
-        self._budget = budget
-        self._tick = tick
+        self._budget, self._progress = loop.budget, loop.progress
 
     def exact_losses(self, x: Floats, seeds: Sequence[int]) -> Floats:
-        """One per seed, outside the budget. A failed run gives NaN."""
+        """Return a loss for each seed, outside the budget. A failed run gives NaN."""
         started = time.perf_counter()
         losses = self.sign * scalar_output(
             distribute.over(self._exact).run(x, seeds), self.problem.objective
@@ -45,8 +40,7 @@ class Trials:
         return np.where(np.isfinite(losses), losses, np.nan)
 
     def table(self, candidates: Floats, seeds: Sequence[int]) -> Floats:
-        """Exact losses, a row per candidate and a column per seed."""
-        self._require(len(candidates) * len(seeds))
+        """Return the exact losses, with a row per candidate and a column per seed."""
         rows: list[Floats] = []
         fewest = math.ceil(workers.width / len(seeds)) if (workers := distribute.workers()) else 1
         while len(rows) < len(candidates):
@@ -54,7 +48,7 @@ class Trials:
                 _SECONDS_PER_CALL / self.seconds_per_run, _VALUES_PER_CALL / candidates[0].size
             )
             part = candidates[len(rows) :][: max(fewest, int(fit / len(seeds)))]
-            self._spend(len(part) * len(seeds))
+            self._spend(len(part) * len(seeds), (len(candidates) - len(rows)) * len(seeds))
             x = part[0] if len(part) == 1 else np.repeat(part, len(seeds), axis=0)
             losses = self.exact_losses(x, list(seeds) * len(part))
             self.failed += int(np.isnan(losses).sum())
@@ -67,7 +61,7 @@ class Trials:
     def gradients(
         self, x: Floats, mode: Mode | None, seeds: Sequence[int], weights: Mapping[str, float]
     ) -> tuple[Floats, Floats]:
-        """The weighted sum of scalar outputs and its gradient, for each run that did not fail."""
+        """Return the weighted sum of outputs and its gradient, for each run that did not fail."""
         self._spend(len(seeds))
         problem = self.problem if mode is None else self.problem.with_mode(mode)
         simulation = distribute.over(problem.simulation)
@@ -76,18 +70,15 @@ class Trials:
             simulation = using(simulation, cheap)
         outputs, gradients = simulation.vjp(x, seeds, weights)
         values = np.sum([w * scalar_output(outputs, name) for name, w in weights.items()], axis=0)
-        sound = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
-        self.failed += int((~sound).sum())
-        return (values, gradients) if sound.all() else (values[sound], gradients[sound])
+        finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+        self.failed += int((~finite).sum())
+        return (values, gradients) if finite.all() else (values[finite], gradients[finite])
 
-    def _require(self, runs: int) -> None:
-        if not self._budget.allows(runs):
-            raise Spent
-
-    def _spend(self, runs: int) -> None:
-        self._require(runs)
-        self._tick()
-        self._budget.iterations += runs
+    def _spend(self, runs: int, needed: int = 0) -> None:
+        if not self._budget.allows(max(runs, needed)):
+            raise Stop
+        self._progress("Searching", self._budget.used)
+        self._budget.spend(runs)
 
 
 def mean_losses(table: Floats) -> Floats:

@@ -1,11 +1,9 @@
 """`optimize`: a search, and then the score of its result on seeds that it did not see."""
 
-import contextlib
 import importlib
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,17 +11,17 @@ from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_positive, check_whole
-from simgrad._base.files import check_writable, interrupts_held
 from simgrad._base.progress import Progress, reporting
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import finite_mean, finite_stderr
 from simgrad._optim.budget import Budget
+from simgrad._optim.checkpoint import Checkpoint
 from simgrad._optim.cluster import distribute
+from simgrad._optim.incumbent import is_clear_loss
+from simgrad._optim.loop import Callback, Loop
 from simgrad._optim.methods import METHODS, method_named
-from simgrad._optim.schedule import Schedule, schedule_for
-from simgrad._optim.search import Iteration, Search, Settings
-from simgrad._optim.trials import Spent
-from simgrad._optim.watch import is_clear_loss
+from simgrad._optim.schedule import SlopeSchedule, schedule_for
+from simgrad._optim.search import Search, Settings
 from simgrad._protocol.abilities import FindsJumps, HasGuesses
 from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.estimator import Gradient
@@ -39,7 +37,6 @@ from simgrad._protocol.problem import (
 from simgrad._protocol.simulation import MAX_REPLICATIONS, TimedSimulation
 from simgrad._workflows.solution import Solution
 
-_SECONDS = 10.0
 _REPLICATIONS = 10
 _FIXED_REPLICATIONS = 50
 # Such a gradient may cost 30 runs, and many steps serve better than a few exact ones.
@@ -63,79 +60,75 @@ def optimize(
     population: int | None = None,
     mode: Mode | tuple[Mode, Mode] | None = None,
     warmup: int | None = None,
-    callback: Callable[[Iteration], object] | None = None,
+    callback: Callback | None = None,
     progress: Progress | bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     score_replications: int | None = None,
+    threads: int | None = None,
     executor: Any = None,
     minimize: str | Objective | None = None,
     maximize: str | Objective | None = None,
     gradient: Gradient | None = None,
 ) -> Solution:
-    """Search for `seconds` (10 by default) or `runs`, and score the result on the exact model.
+    """Search for the best parameters, and score them on the exact model with fresh seeds.
 
-    `method` is adam, nadam, sgd, lbfgs, mma, slsqp, de, cne, sa, spsa, cma or adam+cne. Each point
-    is run `replications` times. `step_size` is a share of each parameter's scale. Gradients are
-    taken in `mode`, or from the first to the last of a pair; by default the slope grows eightfold,
-    up to the problem's own. The objective ignores the first `warmup` steps of a run.
+    Ctrl-C ends the search early, with the best point so far.
 
-    The search stops early on Ctrl-C, or when `callback` returns something true. It keeps its state
-    in the file `checkpoint`, and resumes from that file if it exists. `executor` is a
-    `Client` of Dask, whose workers then take the runs.
+    Args:
+        problem: A `Problem`, or any model.
+        method: One of adam, nadam, sgd, lbfgs, mma, slsqp, de, cne, sa, spsa, cma and adam+cne.
+        seconds: The time for the search. The default is 10.
+        runs: A budget in runs instead, with which a seed gives the same result each time.
+        start: The first parameters, as a vector or by name. The default is the model's own.
+        seed: Decides all random numbers.
+        replications: The runs at each point: by default 10, or 4 of a costly gradient, or 50 for
+            the methods with fixed seeds.
+        step_size: A share of each parameter's scale. The default depends on the method.
+        population: The number of members, for de, cne and cma.
+        mode: The mode of the gradients, or the first and the last. By default the slope grows
+            eightfold, up to the problem's own.
+        warmup: How many steps at the start of a run the objective ignores.
+        callback: Is given each iteration's `number`, `runs`, `seconds`, `x` and `value`. It ends
+            the search by returning something true.
+        progress: True draws a bar in a terminal. A function is called with a stage and a share.
+        checkpoint: A file in which the search keeps its state. If it exists, the search resumes.
+        score_replications: The fresh seeds of the score: by default 100, or fewer if they are slow.
+        threads: The most threads to use. The default is the model's own, mostly all cores.
+        executor: A `Client` of Dask, whose workers then take the runs.
+        minimize: An output's name or a function of the outputs, in place of the model's objective.
+        maximize: The same, to be maximised.
+        gradient: An estimator or its name. The default is the model's own.
     """
-    problem = as_problem(problem, start, minimize=minimize, maximize=maximize, gradient=gradient)
-    name = method_named(method)
+    options = {"minimize": minimize, "maximize": maximize, "gradient": gradient, "threads": threads}
+    problem, name = as_problem(problem, start, **options), method_named(method)
     chosen = METHODS[name]
     _check(problem, name, step_size, replications, population, score_replications)
     if warmup is not None and (warmup or isinstance(problem.simulation, TimedSimulation)):
         problem = problem.with_warmup(warmup)
     schedule = schedule_for(problem, mode, chosen.fixes_seeds) if chosen.uses_gradients else None
-    settings = Settings(
-        name,
-        seed,
-        replications or _usual_replications(problem, schedule, chosen.fixes_seeds),
-        step_size or chosen.step_size,
-        population,
-        schedule,
-        callback,
-        None if checkpoint is None else Path(checkpoint),
-    )
-    if settings.checkpoint is not None:
-        check_writable(settings.checkpoint.parent)
-    budget = _budget(seconds, runs)
+    replications = replications or _usual_replications(problem, schedule, chosen.fixes_seeds)
+    step_size = step_size or chosen.step_size
+    settings = Settings(name, seed, replications, step_size, population, schedule)
+    budget = Budget(seconds, runs, "runs")
+    file = None if checkpoint is None else Checkpoint(checkpoint, settings.identity(problem))
     if chosen.library:
         with warnings.catch_warnings(action="ignore"):  # cma warns of plotting tools it misses.
             importlib.import_module(chosen.library)
-    interrupted = False
     with distribute.using(executor), reporting(progress) as tell:
-        search = Search(problem, as_point(problem, start), settings, budget, tell)
-        try:
-            with contextlib.suppress(Spent):
-                chosen.run(search)
-        except KeyboardInterrupt:
-            interrupted = True
-        finally:
-            if search.state.iteration:
-                with interrupts_held():
-                    search.save()
+        loop = Loop(budget, tell, callback, file)
+        search = Search(problem, as_point(problem, start), settings, loop)
+        with loop.running():
+            for _ in loop.stage("Searching"):
+                chosen.step(search)
         tell("Scoring on the exact model", 1.0)
-        return _score(search, score_replications, interrupted)
+        return _score(search, loop, score_replications)
 
 
-def _usual_replications(problem: Problem, schedule: Schedule | None, fixes_seeds: bool) -> int:
+def _usual_replications(problem: Problem, schedule: SlopeSchedule | None, fixes_seeds: bool) -> int:
     if fixes_seeds:
         return _FIXED_REPLICATIONS
     simulation = problem.with_mode(schedule.last).simulation if schedule else None
     return _GUIDED_REPLICATIONS if isinstance(simulation, HasGuesses) else _REPLICATIONS
-
-
-def _budget(seconds: float | None, runs: int | None) -> Budget:
-    if runs is None:
-        return Budget(seconds=_SECONDS if seconds is None else seconds)
-    if seconds is not None:
-        raise InputError("give either seconds or runs, not both.")
-    check_whole("runs", runs, 1)
-    return Budget(iterations=runs)
 
 
 def _check(
@@ -156,23 +149,18 @@ def _check(
         check_whole("population", population, 4, _MAX_POPULATION_VALUES // len(problem.start))
     if score_replications is not None:
         check_whole("score_replications", score_replications, 2, MAX_REPLICATIONS)
-    if _limits_outputs(problem) and not METHODS[method].fixes_seeds:
+    if problem.output_constraints and not METHODS[method].fixes_seeds:
         raise InputError(
             f"{method} cannot keep a constraint on an output.\nUse slsqp, mma or lbfgs."
         )
 
 
-def _limits_outputs(problem: Problem) -> bool:
-    return any(isinstance(constraint, OutputConstraint) for constraint in problem.constraints)
-
-
-def _score(search: Search, replications: int | None, interrupted: bool) -> Solution:
+def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
     trials, settings, state = search.trials, search.settings, search.state
-    problem = trials.problem
-    seconds = search.budget.seconds
-    watch = search.watched(state.x) if state.iteration else state.watch
-    # The watch knows the objective only, and would prefer a point that breaks such a constraint.
-    x = state.x if _limits_outputs(problem) else watch.x
+    problem, seconds, interrupted = trials.problem, loop.budget.clock.seconds, loop.interrupted
+    incumbent = search.validated(state.x) if state.iteration else state.incumbent
+    # Validation runs know the objective only, and would prefer a point that breaks a constraint.
+    x = state.x if problem.output_constraints else incumbent.x
     if isinstance(problem.simulation, FindsJumps) and not interrupted:
         x = search.rechecked(x)
     if replications is None:
@@ -204,12 +192,12 @@ def _score(search: Search, replications: int | None, interrupted: bool) -> Solut
         estimator=estimator,
         seed=int(settings.seed),
         iterations=state.iteration,
-        runs=search.budget.iterations,
+        runs=loop.budget.clock.spent,
         failed_runs=trials.failed,
         seconds=seconds,
         interrupted=interrupted,
-        history=watch.history,
-        warnings=tuple(_warnings(search, x, seeds, before, after)),
+        history=incumbent.history,
+        warnings=(*_warnings(search, x, seeds, before, after), *loop.warnings),
         problem=problem,
     )
 
@@ -226,13 +214,11 @@ def _warnings(search: Search, x: Floats, seeds: range, before: Floats, losses: F
             "The search found nothing better than its start. Try another step size, or use "
             "`check` to see whether the gradient can be trusted."
         )
-    elif not _limits_outputs(problem) and is_clear_loss(losses - before):
+    elif not problem.output_constraints and is_clear_loss(losses - before):
         found.append(
             "On fresh seeds the result is worse than the start. Try more replications, or use "
             "`check` to see whether the gradient can be trusted."
         )
-    if search.checkpoint_error:
-        found.append(f"The last checkpoint was not saved. {search.checkpoint_error}")
     if search.trials.failed:
         found.append(f"{search.trials.failed:,} of the search's runs gave NaN or infinity.")
     if failed := int(np.isnan(losses).sum()):
@@ -240,7 +226,7 @@ def _warnings(search: Search, x: Floats, seeds: range, before: Floats, losses: F
             f"{failed} of the result's {len(losses)} runs gave NaN or infinity. Its score is the "
             "mean of the others."
         )
-    if _limits_outputs(problem):
+    if problem.output_constraints:
         misses = problem.with_mode(exact).violations(x, seeds)
         found += [
             f'On fresh seeds, "{constraint.output}" misses its constraint by {miss:.3g}.'

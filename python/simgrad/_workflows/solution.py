@@ -9,7 +9,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.statistics import plus_minus
 from simgrad._io.stored import NOT_STORED, Files, Stored
-from simgrad._optim.watch import Milestone
+from simgrad._optim.incumbent import Milestone
 from simgrad._protocol.problem import Problem
 from simgrad._report import figures
 from simgrad._report.plotted import Plotted

@@ -1,14 +1,20 @@
-"""The main job: search for a better plan, and prove it."""
+"""`traffic.optimize`: search for a better plan, and validate it."""
 
+import hashlib
+import os
 import typing
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
-from simgrad._base.errors import InputError
-from simgrad._base.progress import Progress, part_of, silent
+from simgrad._base.errors import InputError, check_choice
+from simgrad._base.files import is_file
+from simgrad._base.progress import Progress, part_of, reporting
 from simgrad._base.threads import thread_count
 from simgrad._optim.budget import Budget
+from simgrad._optim.checkpoint import Checkpoint
 from simgrad._optim.cluster import distribute
+from simgrad._optim.loop import Callback, Loop
 from simgrad._protocol.simulation import as_seeds
 from simgrad.traffic._city.city import City
 from simgrad.traffic._city.grid import grid
@@ -21,7 +27,7 @@ from simgrad.traffic._report.corridor import corridor_through
 from simgrad.traffic._report.outcome import Outcome, Period
 from simgrad.traffic._retiming import Retiming
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.search import Trial
+from simgrad.traffic._search.engine import Trial
 from simgrad.traffic._search.strategy import Strategy
 from simgrad.traffic._validate.verdict import Validation, uses_sumo
 
@@ -30,7 +36,7 @@ _GRID_SECONDS = 10.0
 # With the best of both kinds, this leaves the winner its usual time.
 _LONGER_FOR_THE_BEST = 1.5
 # The search has no more seeds than this to score a plan on.
-_WIDEST = 64
+_MAX_WIDTH = 64
 
 
 def optimize(
@@ -42,36 +48,44 @@ def optimize(
     threads: int | None = None,
     verify: bool | None = None,
     limits: Limits | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool = True,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     control: Control = "keep",
     weights: Mapping[str, float] | None = None,
     periods: Sequence[str] | None = None,
     corridor: Sequence[str] | None = None,
     executor: Any = None,
 ) -> Retiming:
-    """Retime the fixed-time and the actuated signals of a scenario, or of the built-in grid.
+    """Retime the fixed-time and the actuated signals of a scenario, and validate the plan.
 
-    The search takes `seconds` (60 by default, 10 for the grid) or `iterations` of Adam. With
-    `iterations`, a seed gives the same plan at any number of threads. SUMO picks, measures and
-    audits the plan if it is installed. `verify=True` insists on that, and `verify=False` leaves it
-    to the exact engine. `progress(stage, share)` is called now and then. Ctrl-C ends the search
-    early, with the best plan so far.
+    Ctrl-C ends the search early, with the best plan so far.
 
-    `control` may change a signal's kind. `weights` count the delay of a vehicle class more, as in
-    {"bus": 30}. `periods` are the times of day at which a new plan starts, as in ["6:00", "9:00"].
-    `corridor` lists the signals of the time-space diagram, in order. `executor` is a `Client` of
-    Dask, whose workers then take the runs.
+    Args:
+        scenario: A `Scenario`, or the path of a .sumocfg file. The default is the built-in grid.
+        seconds: The time for the search: by default 60 for each period, or 10 for the grid.
+        iterations: A budget in steps of Adam instead, with which a seed gives the same plan at any
+            number of threads.
+        seed: Decides all random numbers.
+        threads: The most threads to use. The default is all cores.
+        verify: Whether SUMO picks, measures and audits the plan. By default it does if installed.
+        limits: What the plan must keep to, beside the safety rules.
+        progress: True draws a bar in a terminal. A function is called with a stage and a share.
+        callback: Is given each iteration's `number`, `runs`, `seconds`, `x` and `value`. It ends
+            the search by returning something true.
+        checkpoint: A file in which the search keeps its state. If it exists, the search resumes.
+        control: The kind of control: "keep" each signal's, "fixed", "actuated", or the "best".
+        weights: How many times the delay of a vehicle class counts, as in {"bus": 30}.
+        periods: The times of day at which a new plan starts, as in ["6:00", "9:00"].
+        corridor: The signals of the time-space diagram, in order.
+        executor: A `Client` of Dask, whose workers then take the runs.
     """
-    if control not in typing.get_args(Control):
-        raise InputError(f"control must be one of {', '.join(typing.get_args(Control))}.")
+    check_choice("control", control, typing.get_args(Control))
     starts = [] if periods is None else starts_of(periods)
     if starts and control == "best":
         raise InputError(
             "a signal keeps one kind all day.\nWith periods, choose fixed or actuated."
         )
-    usual = (_GRID_SECONDS if scenario is None else _SECONDS) * (
-        _LONGER_FOR_THE_BEST if control == "best" else 1
-    )
     as_seeds([seed])
     city = without_dropping(city_of(grid() if scenario is None else scenario))
     city = with_weights(city, weights or {})
@@ -80,113 +94,102 @@ def optimize(
     with_sumo = uses_sumo(city, verify)
     rules = Rules(city, limits or Limits(), control, has_periods=bool(starts))
     hours = busiest_hours(city, starts) if starts else {}
-    if seconds is None and iterations is None:
-        seconds = usual * max(len(hours), 1)
-    budget = Budget(seconds=seconds, iterations=iterations)
-    found: list[Period] = []
-    with distribute.using(executor):
-        width = (
-            min(workers.width, _WIDEST)
-            if (workers := distribute.workers())
-            else thread_count(threads)
-        )
-        job = _Job(city, rules, seed, width, progress or silent)
-        validation = job.validation(with_sumo)
-        budget.restart()
+    usual = (_GRID_SECONDS if scenario is None else _SECONDS) * max(len(hours), 1)
+    usual *= _LONGER_FOR_THE_BEST if control == "best" else 1
+    budget = Budget(seconds, iterations, usual=usual)
+    file = (
+        None if checkpoint is None else Checkpoint(checkpoint, _identity(city, rules, seed, starts))
+    )
+    with distribute.using(executor), reporting(progress) as tell:
+        workers, loop = distribute.workers(), Loop(budget, tell, callback, file)
+        width = min(workers.width, _MAX_WIDTH) if workers else thread_count(threads)
+        if file:
+            loop.journal.keep_in(file)
+        validation = Validation(city, rules, seed, width, tell, with_sumo)
+        budget.clock.set()
+        history, found = list[Trial](), list[Period]()
         if starts:
-            candidates, found = job.search_periods(budget, starts, hours)
+            candidates, found = _search_periods(city, rules, loop, seed, width, starts, hours)
         else:
-            candidates = job.search(budget)
-        spent = budget.seconds
-        validation.interrupted = job.interrupted
+            candidates, history = _search(city, rules, loop, seed, width)
+        spent, validation.interrupted = budget.clock.seconds, loop.interrupted
         by_engine, by_sumo = validation.run(candidates, are_within_limits=bool(starts))
-    plan = (by_sumo or by_engine).plan
     outcome = Outcome(
         city=city,
         rules=rules,
         by_engine=by_engine,
         by_sumo=by_sumo,
-        history=job.history,
+        history=history,
         seed=seed,
         seconds=spent,
-        iterations=budget.iterations,
+        iterations=budget.clock.spent,
         interrupted=validation.interrupted,
         sumo_failure=validation.sumo_failure,
         audit=validation.audit,
         periods=found,
         corridor=corridor,
         threads=thread_count(threads),
+        search_warnings=tuple(loop.warnings),
     )
-    rules.check(plan)
+    rules.check((by_sumo or by_engine).plan)
     return Retiming.of(outcome)
 
 
-class _Job:
-    def __init__(
-        self, city: City, rules: Rules, seed: int, threads: int, progress: Progress
-    ) -> None:
-        self.interrupted = False
-        self.history: list[Trial] = []
-        self._city, self._rules = city, rules
-        self._seed, self._threads, self._progress = seed, threads, progress
+def _identity(city: City, rules: Rules, seed: int, starts: Sequence[float]) -> dict[str, object]:
+    """Return all that a resumed search must share with its checkpoint. The files may have moved."""
+    files = filter(is_file, city.contents.config.input_files())
+    digests = sorted(hashlib.sha256(path.read_bytes()).hexdigest() for path in files)
+    return {
+        "method": "signal search",
+        "scenario": [digests, city.timing({})],
+        "seed": seed,
+        "set of limits": asdict(replace(rules.limits, frozen=sorted(rules.limits.frozen))),
+        "kind of control": rules.control,
+        "set of weights": city.contents.weights,
+        "set of periods": starts,
+    }
 
-    def validation(self, with_sumo: bool) -> Validation:
-        settings = self._seed, self._threads, self._progress
-        return Validation(self._city, self._rules, *settings, with_sumo)
 
-    def search(self, budget: Budget) -> list[Plan]:
-        if not self._rules.retimable:
-            return []
-        strategy = Strategy(
-            self._city, self._rules, budget, self._seed, self._threads, self._progress
-        )
-        try:
-            strategy.run()
-        except KeyboardInterrupt:
-            self.interrupted = True
-        self.history = strategy.history
-        plans = [
-            self._city.renamed({s: without_stale_params(own) for s, own in plan.items()})
-            for plan in strategy.plans
-            if plan
-        ]
-        for plan in plans:
-            self._rules.check(plan)
-        return plans
+def _search(
+    city: City, rules: Rules, loop: Loop, seed: int, threads: int
+) -> tuple[list[Plan], list[Trial]]:
+    """Return the best plans, and the history of the search."""
+    if not rules.retimable:
+        return [], []
+    strategy = Strategy(city, rules, loop, seed, threads)
+    with loop.running():
+        strategy.run()
+    found = [{s: without_stale_params(own) for s, own in p.items()} for p in strategy.plans if p]
+    plans = list(map(city.renamed, found))
+    for plan in plans:
+        rules.check(plan)
+    return plans, strategy.history
 
-    def search_periods(
-        self,
-        budget: Budget,
-        starts: Sequence[float],
-        hours: Mapping[float, tuple[float, float, float]],
-    ) -> tuple[list[Plan], list[Period]]:
-        """Each period's plan is searched, and proved on the engine, for its busiest hour."""
-        rules, found = self._rules, []
-        for start in starts:
-            if start not in hours or self.interrupted:
-                found.append(Period(start, None, None))
-                continue
-            hour, own = between(self._city, *hours[start][1:]), budget.part(1 / len(hours))
-            tell = part_of(
-                self._progress,
-                f"The period from {clock_text(start)}",
-                list(hours).index(start),
-                len(hours),
-            )
-            job = _Job(
-                hour,
-                Rules(hour, rules.limits, rules.control, has_periods=True),
-                self._seed,
-                self._threads,
-                tell,
-            )
-            validation = job.validation(with_sumo=False)
-            verdict, _ = validation.run(job.search(own))
-            found.append(Period(start, hours[start][1:], verdict))
-            self.interrupted |= job.interrupted or validation.interrupted
-            budget.iterations += own.iterations
-        plans = {own.start: own.verdict.plan if own.verdict else {} for own in found}
-        plan = timetable(
-            self._city, rules, plans, max(hours, key=lambda s: hours[s], default=starts[0])
-        )
-        return [plan] if plan else [], found
+
+def _search_periods(
+    city: City,
+    rules: Rules,
+    loop: Loop,
+    seed: int,
+    threads: int,
+    starts: Sequence[float],
+    hours: Mapping[float, tuple[float, float, float]],
+) -> tuple[list[Plan], list[Period]]:
+    """Search each period's plan for its busiest hour, and validate it there on the engine."""
+    found = []
+    for start in starts:
+        if start not in hours or loop.stopped:
+            found.append(Period(start, None, None))
+            continue
+        hour, name = between(city, *hours[start][1:]), f"The period from {clock_text(start)}"
+        tell = part_of(loop.progress, name, list(hours).index(start), len(hours))
+        part = loop.part(1 / len(hours), tell)
+        own_rules = Rules(hour, rules.limits, rules.control, has_periods=True)
+        validation = Validation(hour, own_rules, seed, threads, tell, with_sumo=False)
+        verdict, _ = validation.run(_search(hour, own_rules, part, seed, threads)[0])
+        found.append(Period(start, hours[start][1:], verdict))
+        loop.interrupted = part.interrupted or validation.interrupted
+        loop.stopped = part.stopped or loop.interrupted
+    plans = {own.start: own.verdict.plan if own.verdict else {} for own in found}
+    plan = timetable(city, rules, plans, max(hours, key=lambda s: hours[s], default=starts[0]))
+    return [plan] if plan else [], found

@@ -16,7 +16,7 @@ from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._report.folder import write_folder
 from simgrad.traffic._report.outcome import Outcome
 from simgrad.traffic._report.report import draw_convergence
-from simgrad.traffic._search.search import Trial
+from simgrad.traffic._search.engine import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,11 @@ from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, generator_for
 from simgrad._gradients.auto import Auto
 from simgrad._gradients.damped import RUNS_TO_FIT, Damped
-from simgrad._optim.adam import CLIP, Memory, clipped, moments
+from simgrad._optim.adam import Adam
+from simgrad._optim.budget import Budget
+from simgrad._optim.checkpoint import Memory
 from simgrad._optim.cluster import distribute
+from simgrad._optim.loop import Loop
 from simgrad._protocol.abilities import HasGuesses
 from simgrad._protocol.estimator import estimator_of, using
 from simgrad._workflows.calibrate.region import Region
@@ -21,7 +24,7 @@ _CANDIDATES = 96
 _ROUGH_SEEDS, _FINE_SEEDS = 6, 48
 _ITERATIONS = 20
 _DAMPINGS = np.array([0.01, 0.1, 1.0, 10.0, 100.0])
-_LONGEST_STEP = 1.0
+_MAX_STEP = 1.0
 _MAX_DYING = 0.2
 
 _ADAM_RUNS = 3000
@@ -31,7 +34,7 @@ _MIN_RUNS_TO_CORRECT = 2000
 
 
 def search(study: Study, starts: int, runs: int | None) -> None:
-    """Leaves the result in `study.best`. `runs` is for each region."""
+    """Leave the result in `study.best`. `runs` is the budget for each region."""
     if max(len(scale.free) for scale in study.unknowns.scales) > _MAX_FOR_JACOBIANS or runs:
         study.method = "Adam on adjoints"
         _descend(study, starts, runs or _ADAM_RUNS)
@@ -47,7 +50,7 @@ def search(study: Study, starts: int, runs: int | None) -> None:
         study.losses[number] = loss.refined(
             study.mean(number, study.unknowns.z(study.best[None], number), seeds)[0]
         )
-    _scoring(study, study.best, seeds, keeps=True)
+    _gauss_newton(study, study.best, seeds, keeps=True)
 
 
 def _candidates(study: Study, count: int) -> Floats:
@@ -62,7 +65,7 @@ def _explore(study: Study, starts: int) -> None:
     best = np.inf
     for number, row in enumerate(np.argsort(study.costs(points, seeds[:2]))[:starts]):
         study.tell(0.6 * number / starts)
-        cost, u = _scoring(study, points[row], seeds, keeps=not number)
+        cost, u = _gauss_newton(study, points[row], seeds, keeps=not number)
         if cost < best:
             best, study.best = cost, u
     (region,) = study.regions
@@ -85,33 +88,36 @@ def _pool(study: Study, starts: int) -> None:
         alone.append(one.best)
     unknowns, u = study.unknowns, study.unknowns.start
     for _ in range(10):
-        slopes = np.vstack([unknowns.z_by_u(u, number) for number in range(len(alone))])
+        jacobian = np.vstack([unknowns.z_by_u(u, number) for number in range(len(alone))])
         misses = np.concatenate([z - unknowns.z(u, number) for number, z in enumerate(alone)])
         u = unknowns.within(
-            u + np.linalg.solve(slopes.T @ slopes + 0.1 * np.eye(len(u)), slopes.T @ misses)
+            u + np.linalg.solve(jacobian.T @ jacobian + 0.1 * np.eye(len(u)), jacobian.T @ misses)
         )
     study.best = u
-    _scoring(study, u, study.seeds(_ROUGH_SEEDS), keeps=True)
+    _gauss_newton(study, u, study.seeds(_ROUGH_SEEDS), keeps=True)
 
 
-def _scoring(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tuple[float, Floats]:
-    """Fisher's scoring on fixed seeds, with several of Levenberg's dampings tried at once."""
+def _gauss_newton(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tuple[float, Floats]:
+    """Take Levenberg-Marquardt steps on fixed seeds, and try several dampings at once."""
     unknowns, damping = study.unknowns, 1.0
     cost, stalls = float(study.costs(u[None], seeds)[0]), 0
     for _ in range(_ITERATIONS):
-        curvature, slope = np.diag(unknowns.spread**-2), (u - unknowns.centre) / unknowns.spread**2
+        curvature, gradient = (
+            np.diag(unknowns.spread**-2),
+            (u - unknowns.centre) / unknowns.spread**2,
+        )
         for number, loss in enumerate(study.losses):
             mean = study.mean(number, unknowns.z(u[None], number), seeds)[0]
             jacobian = study.jacobian(number, u, seeds).reshape(-1, len(u))
             weighted = jacobian.T * np.nan_to_num(loss.weights(mean)).ravel()
             curvature += weighted @ jacobian
-            slope += weighted @ np.nan_to_num(mean - loss.y).ravel()
-        moves = ~((u <= unknowns.low) & (slope > 0) | (u >= unknowns.high) & (slope < 0))
+            gradient += weighted @ np.nan_to_num(mean - loss.y).ravel()
+        moves = ~((u <= unknowns.low) & (gradient > 0) | (u >= unknowns.high) & (gradient < 0))
         steps = np.zeros((len(_DAMPINGS), len(u)))
         for step, extra in zip(steps, damping * _DAMPINGS, strict=True):
             matrix = curvature[np.ix_(moves, moves)] + extra * np.eye(moves.sum())
-            step[moves] = np.linalg.lstsq(matrix, -slope[moves], rcond=None)[0]
-            step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+            step[moves] = np.linalg.lstsq(matrix, -gradient[moves], rcond=None)[0]
+            step /= max(1.0, np.abs(step).max() / _MAX_STEP)
         points = unknowns.within(u + np.vstack([steps, steps[1] / 2]))
         costs = study.costs(points, seeds)
         best, gain = int(np.argmin(costs)), cost - costs.min()
@@ -126,25 +132,22 @@ def _scoring(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tuple[fl
 
 
 def _descend(study: Study, starts: int, runs: int) -> None:
-    """Each seed takes the other's residual, or the fit would favour a low variance."""
+    """Follow the gradient with Adam. Each of two seeds takes the other's residual, or the fit would
+    favour a low variance."""
     unknowns, memory = study.unknowns, Memory()
     points = _candidates(study, max(starts, runs // 100))
     u = study.best = points[np.argmin(study.costs(points, study.seeds(1)))]
-    spent, seeds_used = len(points), 1
     trusted = [distribute.over(region.simulation) for region in study.regions]
     cheap = list(map(_cheapest, study.regions, trusted))
-    spent += RUNS_TO_FIT * (cheap[0] is not trusted[0])
-    first = spent
-    while True:
-        share = (spent - first) / max(runs - first, 1)
-        corrects = runs >= _MIN_RUNS_TO_CORRECT and share > 0.6
-        simulations = trusted if corrects else cheap
+    left = runs - len(points) - RUNS_TO_FIT * (cheap[0] is not trusted[0])
+    loop = Loop(Budget(count=max(left, 1)), lambda _, share: study.tell(share))
+    for step, share in enumerate(loop.stage("Fitting")):
+        simulations = trusted if runs >= _MIN_RUNS_TO_CORRECT and share > 0.6 else cheap
         cost = 2 * (1 + estimator_of(simulations[0]).cost(simulations[0], None))
-        if spent + cost > runs:
+        if not loop.budget.allows(cost):
             return
-        study.tell(share)
-        seeds = study.seeds(2, seeds_used)
-        slope = (u - unknowns.centre) / unknowns.spread**2
+        seeds = study.seeds(2, 1 + 2 * step)
+        gradient = (u - unknowns.centre) / unknowns.spread**2
         for number, (region, loss) in enumerate(zip(study.regions, study.losses, strict=True)):
             z = unknowns.z(u, number)
             x = unknowns.scales[number].x_of(np.tile(z, (2, 1)))
@@ -152,11 +155,11 @@ def _descend(study: Study, starts: int, runs: int) -> None:
             residuals = np.nan_to_num(loss.weights(others.mean(axis=0)) * (others - loss.y))
             by_x = simulations[number].vjp(x, seeds, region.cotangent(residuals))[1].mean(axis=0)
             by_z = by_x[unknowns.scales[number].free] * unknowns.scales[number].slope(z)
-            slope += np.nan_to_num(by_z, posinf=0, neginf=0) @ unknowns.z_by_u(u, number)
+            gradient += np.nan_to_num(by_z, posinf=0, neginf=0) @ unknowns.z_by_u(u, number)
             region.runs += cost - 2
-        mean, size = moments(memory, clipped(memory, slope, CLIP), _ADAM_BETAS)
-        u = study.best = unknowns.within(u - _ADAM_STEP * (1 - share) * mean / (size + 1e-12))
-        spent, seeds_used = spent + cost, seeds_used + 2
+        adam = Adam(_ADAM_STEP * (1 - share), betas=_ADAM_BETAS, epsilon=1e-12, memory=memory)
+        u = study.best = unknowns.within(u + adam.step(gradient))
+        loop.budget.spend(cost)
 
 
 def _cheapest(region: Region, simulation: Any) -> Any:

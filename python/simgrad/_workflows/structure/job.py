@@ -205,7 +205,7 @@ class _Search:
         codes, x = codes[places], x[places]
         last_steps = 2 * DESCENT_STEPS if x.size else 1
         for purpose, steps, kept in (
-            (Purpose.WATCH, 1, best + 2),
+            (Purpose.VALIDATION, 1, best + 2),
             (Purpose.COMPARE, last_steps, best),
         ):
             if not interrupted:

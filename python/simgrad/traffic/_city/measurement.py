@@ -8,6 +8,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.statistics import Interval, interval
+from simgrad._optim.cluster import distribute
 from simgrad._protocol.simulation import Outputs
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan
@@ -68,7 +69,8 @@ def engine_evaluator(city: City, threads: int) -> Evaluator:
     def evaluator(plans: Sequence[Plan], seeds: Sequence[int]) -> list[Measurement]:
         ready = map(city.prepared, plans)
         return [
-            Measurement.of(seeds, own.simulation(threads=threads).run(x, seeds)) for own, x in ready
+            Measurement.of(seeds, distribute.over(own.simulation(threads=threads)).run(x, seeds))
+            for own, x in ready
         ]
 
     return evaluator

@@ -11,7 +11,7 @@ from simgrad.traffic._city.measurement import engine_evaluator
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._report.outcome import Outcome
-from simgrad.traffic._search.space import Space
+from simgrad.traffic._search.space import TimingSpace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +49,7 @@ def _stretched(outcome: Outcome, city: City, cycle: float) -> Plan:
                 phases[i] = replace(phases[i], min_duration=least, max_duration=most)
             plan[signal] = replace(own.program, phases=tuple(phases))
     if rules.tuned(city.plan, "timing"):
-        space = Space(city, rules)
+        space = TimingSpace(city, rules)
         space.min_cycles, space.max_cycles = space.low.sum(axis=1), space.high.sum(axis=1)
         timing = space.with_cycles(space.today, np.full(len(space.signals), float(cycle)))
         plan |= space.plan(space.rounded(timing))

@@ -12,7 +12,7 @@ from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan, Program, Timetable, clock_text
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.search import Trial
+from simgrad.traffic._search.engine import Trial
 from simgrad.traffic._validate.audit import Audit, Stress
 from simgrad.traffic._validate.comparison import Verdict
 
@@ -66,6 +66,7 @@ class Outcome:
     periods: Sequence[Period]
     corridor: Sequence[str] | None
     threads: int
+    search_warnings: tuple[str, ...] = ()
 
     # Where no gain is claimed, these tables are empty: their delays would be such a claim.
     @cached_property
@@ -118,7 +119,7 @@ class Outcome:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        failure = (self.sumo_failure,) if self.sumo_failure else ()
+        failure = ((self.sumo_failure,) if self.sumo_failure else ()) + self.search_warnings
         return self.rules.warnings + failure + self.city.warnings + self._cycle_warnings()
 
     def _cycle_warnings(self) -> tuple[str, ...]:

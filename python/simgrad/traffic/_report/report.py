@@ -18,7 +18,7 @@ from simgrad.traffic._report.delay_map import draw_map, map_height
 from simgrad.traffic._report.outcome import Outcome
 from simgrad.traffic._report.sheet import sheet_of
 from simgrad.traffic._report.time_space import draw_time_space, travel_time
-from simgrad.traffic._search.search import Trial
+from simgrad.traffic._search.engine import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -39,12 +39,12 @@ class Layout:
                 self._leaving[connection.target.edge, number[connection.signal]] += volume
 
     def traffic(self) -> Floats:
-        """Vehicles a second through each signal."""
+        """Return the vehicles a second through each signal."""
         return np.asarray(self._entering.sum(axis=0))
 
     def approaches(self) -> tuple[csr_matrix, Floats]:
-        """Approaches by edges: the share of an edge's traffic that waits at that approach next.
-        Also each approach's vehicles a second."""
+        """Return the share of each edge's traffic (a column) that waits at each approach (a row)
+        next, and each approach's vehicles a second."""
         edges = np.flatnonzero(self._signalled)
         shares = csr_matrix(
             (self._signalled[edges] / self._through[edges], (edges, np.arange(len(edges)))),
@@ -62,21 +62,21 @@ class Layout:
         return csr_matrix(total.T), self._signalled[edges]
 
     def credit(self, waiting: Floats) -> Floats:
-        """As `influence`, for actuated signals. They answer mostly for their own approaches: they
-        keep no offsets, and a neighbour's delay would add more noise than it tells."""
+        """Return `influence` for actuated signals. They answer mostly for their own approaches:
+        they keep no offsets, and a neighbour's delay would add more noise than it tells."""
         owners = csr_matrix((self._entering[self._signalled > 0] > 0).T, dtype=float)
         own = np.minimum((owners @ self.approaches()[0]).toarray(), 1.0)
         return np.asarray(_OWN_SHARE * own + (1 - _OWN_SHARE) * self.influence(waiting))
 
     def ties(self) -> Floats:
-        """Signals by signals: vehicles a second between them, counted less with distance."""
+        """Return the vehicles a second between each two signals, counted less with distance."""
         coming_from = self._shares(self._leaving, self._flows.T, self._lengths)
         ties = (np.exp(-self._lengths / _REACH)[:, None] * coming_from).T @ self._entering
         np.fill_diagonal(ties, 0.0)
         return np.asarray(ties + ties.T)
 
     def influence(self, waiting: Floats) -> Floats:
-        """Signals by edges: how much of an edge's delay a signal may answer for.
+        """Return how much of each edge's delay (a column) each signal (a row) may answer for.
 
         `waiting` is the seconds lost on each edge, per second. A queue carries a signal's effect
         upstream however long it is, so a slow edge counts as a short one.
@@ -87,7 +87,7 @@ class Layout:
         return np.asarray(np.minimum(np.maximum(going_to, coming_from) / _DECISIVE_SHARE, 1.0).T)
 
     def _shares(self, at_signals: Floats, flows: csr_matrix, lengths: Floats) -> Floats:
-        """Edges by signals: the share of traffic that meets each one, fading with distance."""
+        """Return the share of each edge's traffic that meets each signal, fading with distance."""
         step = diags(1 / self._through) @ flows @ diags(np.exp(-lengths / _REACH))
         shares = at_signals / self._through[:, None]
         total = shares.copy()

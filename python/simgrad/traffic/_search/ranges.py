@@ -11,15 +11,18 @@ from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.actuated import GAPS, USUAL_MOST_GREEN, Actuated
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.limits import SHORTEST_GREEN
-from simgrad.traffic._controllers.program import (
-    Plan,
-    with_param,
-)
+from simgrad.traffic._controllers.program import Plan, with_param
 from simgrad.traffic._safety import Rules
+
+# For SPSA: a pair's moves and Adam's first steps, in the logarithms of gaps, minimums and maximums.
+_MOVES = np.array([0.15, 0.2, 0.2])
+_STEPS = np.array([0.06, 0.1, 0.08])
 
 
 class Ranges:
-    """A vector has each signal's gap, then each green's least time, and then each one's most."""
+    """A vector has each signal's gap, then each green's minimum, and then each one's maximum."""
+
+    betas = (0.8, 0.99)
 
     def __init__(self, city: City, rules: Rules) -> None:
         self.signals = [s for s in rules.tuned(city.plan, "controller") if rules.range_bounds(s)]
@@ -28,6 +31,7 @@ class Ranges:
         self._owners = np.array([k for k, _ in self._greens], np.intp)
         self.owners = np.concatenate([np.arange(len(self.signals)), self._owners, self._owners])
         self.kinds = np.repeat([0, 1, 2], [len(self.signals), *[len(self._greens)] * 2])
+        self.step_sizes = [_STEPS[self.kinds]]
 
         def of_greens(
             rows: list[list[tuple[float, float]]] | list[dict[int, tuple[float, float]]],
@@ -43,7 +47,7 @@ class Ranges:
         self._ceilings = np.minimum(
             np.floor(ceilings), np.maximum(self._room[self._owners], self._todays_most)
         )
-        # Who asks for longer greens wants the short ones raised too.
+        # A user who asks for longer greens wants today's short ones raised too.
         wished = rules.limits.min_green if rules.limits.min_green > SHORTEST_GREEN else 0.0
         self._floors = np.maximum(
             np.ceil(floors).clip(1), np.minimum(math.ceil(wished), self._todays_most - 1)
@@ -77,7 +81,7 @@ class Ranges:
         return np.split(x, [len(self.signals), len(self.signals) + len(self._greens)])
 
     def projected(self, x: Floats) -> Floats:
-        """What has risen above today's most falls back, until the longest cycle is in range."""
+        """Clip to the bounds. Raised maximums fall back until the longest cycle is in range."""
         gaps, least, most = self._split(x)
         most = np.clip(most, self._floors + 1, np.maximum(self._ceilings, self._floors + 1))
         for kept in (np.maximum(self._todays_most, self._floors + 1), self._floors + 1)[
@@ -88,6 +92,16 @@ class Ranges:
             most = most - spare * np.minimum(over, 1.0)[self._owners]
         least = np.clip(least, self._floors, np.minimum(most - 1, self._highest_least))
         return np.concatenate([gaps.clip(*GAPS), least, most])
+
+    def pairs(self, x: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
+        moves = _MOVES[self.kinds] * rng.choice([-1, 1], (count, len(x)))
+        return [self.moved(x, sign * own) for own in moves for sign in (1, -1)]
+
+    def difference(self, x: Floats, first: Floats, second: Floats) -> Floats:
+        return np.log(first / second + 1e-300)
+
+    def moved(self, x: Floats, step: Floats) -> Floats:
+        return self.projected(x * np.exp(step))
 
     def rounded(self, x: Floats) -> Floats:
         gaps, least, most = self._split(x)

@@ -13,10 +13,13 @@ from simgrad.traffic._safety import Rules
 Indices = NDArray[np.intp]
 
 _MAX_CAPPED_CYCLES = 3600
+# For SPSA: the standard deviations of a pair's moves, and Adam's first steps, in seconds.
+_GREEN_MOVE, _OFFSET_MOVE = 1.5, 3.0
+_GREEN_STEP, _OFFSET_STEP = 0.6, 1.2
 
 
 @dataclass(frozen=True, eq=False)
-class Timing:
+class FixedTimes:
     durations: Floats
     """Signals by phases, padded with zeros."""
     offsets: Floats
@@ -33,7 +36,7 @@ class Timing:
         return np.asarray(np.bincount(self.groups, values)[self.groups], dtype=float)
 
 
-class Space:
+class TimingSpace:
     def __init__(self, city: City, rules: Rules) -> None:
         """The scenario may already run another plan than the one that the rules call today's."""
         signals = self.signals = rules.tuned(city.plan, "timing")
@@ -53,7 +56,7 @@ class Space:
         self.low, self.high = self._padded(ranges[:, 0]), self._padded(ranges[:, 1])
         self._max_shares = self._padded(np.concatenate([rules[s].max_shares() for s in signals]))
         self._capped = self._real & (self._max_shares < 1)
-        self.today = Timing(*self.split(self._base), np.arange(len(signals)))
+        self.today = FixedTimes(*self.split(self._base), np.arange(len(signals)))
 
         least, most = np.array([self._feasible_cycles(row) for row in range(len(signals))]).T
         self.free = self.low < self.high
@@ -66,8 +69,8 @@ class Space:
         self.max_cycles = np.clip(longest, least, most)
 
     def _feasible_cycles(self, row: int) -> tuple[float, float]:
-        """The shortest and the longest. Where shares are capped, it is the unbroken range that is
-        nearest to today's cycle; with none, the signal keeps its times."""
+        """Return the shortest and the longest cycle. Where shares are capped, it is the unbroken
+        range that is nearest to today's cycle; with none, the signal keeps its times."""
         low, high, capped = self.low[row], self.high[row], self._capped[row]
         if not capped.any():
             return low.sum(), high.sum()
@@ -84,7 +87,7 @@ class Space:
         return unbroken[0], unbroken[-1]
 
     def _highs(self, cycles: Floats) -> Floats:
-        """The longest times at these cycles. A cycle that can be written gets whole seconds."""
+        """Return the longest times at these cycles, in whole seconds for a whole cycle."""
         spare = self._max_shares * cycles[:, None] - self.low
         is_whole = np.abs((cycles - self.fractions + 0.5) % 1 - 0.5) <= 1e-6
         spare = np.where(is_whole[:, None], np.floor(spare + 1e-6), spare).clip(0)
@@ -99,13 +102,13 @@ class Space:
         """Return the durations and the offsets in the engine's parameters, or in their gradient."""
         return self._padded(x[self._duration_at]), x[self._offset_at]
 
-    def vector(self, timing: Timing) -> Floats:
+    def vector(self, timing: FixedTimes) -> Floats:
         x = self._base.copy()
         x[self._offset_at] = timing.offsets
         x[self._duration_at] = timing.durations[self._real]
         return x
 
-    def plan(self, timing: Timing) -> Plan:
+    def plan(self, timing: FixedTimes) -> Plan:
         offsets = np.round((timing.offsets + self._shifts + 1e-6) % timing.cycles) + self._parts
         # Sums of tenths are a little off in binary, which a sheet must not show.
         times = np.where(self.free, timing.durations.round(9), timing.durations)
@@ -117,13 +120,13 @@ class Space:
             for signal, program, offset, durations in rows
         }
 
-    def shares(self, timing: Timing) -> Floats:
-        """How a second more of cycle is shared among the phases: by their length, if they can."""
+    def shares(self, timing: FixedTimes) -> Floats:
+        """Return each phase's share of a second more of cycle: by its length, if it can grow."""
         inside = (timing.durations > self.low) & (timing.durations < self.high)
         weights = self.free * timing.durations * np.where(inside, 1.0, 0.01)
         return np.asarray(weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9))
 
-    def with_cycles(self, timing: Timing, cycles: Floats) -> Timing:
+    def with_cycles(self, timing: FixedTimes, cycles: Floats) -> FixedTimes:
         """Stretch a timing to these cycles, or to the nearest that each group allows."""
         low, high = np.zeros(len(cycles)), np.full(len(cycles), np.inf)
         np.maximum.at(low, timing.groups, self.min_cycles)
@@ -132,7 +135,7 @@ class Space:
         before = timing.cycles
         durations = timing.durations + self.shares(timing) * (cycles - before)[:, None]
         offsets = timing.offsets % before * (cycles / before)
-        return Timing(self.project(durations, cycles), offsets, timing.groups)
+        return FixedTimes(self.project(durations, cycles), offsets, timing.groups)
 
     def project(self, durations: Floats, cycles: Floats) -> Floats:
         """Add to each row the one number that, with the bounds, makes it sum to its cycle."""
@@ -147,7 +150,12 @@ class Space:
         shift = corners[rows, above - 1] + share * (corners[rows, above] - corners[rows, above - 1])
         return np.asarray(np.clip(durations + shift[:, None], self.low, high))
 
-    def rounded(self, timing: Timing, rng: np.random.Generator | None = None) -> Timing:
+    def moved(self, timing: FixedTimes, greens: Floats, offsets: Floats) -> FixedTimes:
+        """Return the timing after these changes, with its cycles as they are."""
+        durations = self.project(timing.durations + greens, timing.cycles)
+        return FixedTimes(durations, timing.offsets + offsets, timing.groups)
+
+    def rounded(self, timing: FixedTimes, rng: np.random.Generator | None = None) -> FixedTimes:
         """Round every switch to a whole second: the nearest, or at random, keeping the mean."""
         whole = np.round(timing.cycles - self.fractions + 1e-6) + self.fractions
         if np.abs(whole - timing.cycles).max() > 1e-6:
@@ -160,6 +168,49 @@ class Space:
         return replace(timing, durations=durations, offsets=offsets % whole)
 
 
+class FixedCycles:
+    """The timings with the cycles of one, for SPSA. A vector has durations, then offsets."""
+
+    betas = (0.9, 0.99)
+
+    def __init__(self, space: TimingSpace, timing: FixedTimes) -> None:
+        self._space, self._first, signals = space, timing, np.arange(len(timing.offsets))
+        self.start = np.append(timing.durations, timing.offsets)
+        self.owners = np.append(signals.repeat(timing.durations.shape[1]), signals)
+        self.step_sizes = [
+            np.full(timing.durations.size, _GREEN_STEP),
+            np.full(len(signals), _OFFSET_STEP),
+        ]
+
+    def timing(self, x: Floats) -> FixedTimes:
+        durations, offsets = np.split(x, [self._first.durations.size])
+        return FixedTimes(durations.reshape(len(offsets), -1), offsets, self._first.groups)
+
+    def vector(self, x: Floats) -> Floats:
+        return self._space.vector(self.timing(x))
+
+    def pairs(self, x: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
+        space, timing, found = self._space, self.timing(x), []
+        for _ in range(count):
+            greens = space.free * rng.normal(0, _GREEN_MOVE, timing.durations.shape)
+            offsets = rng.normal(0, _OFFSET_MOVE, len(timing.offsets))
+            for sign in (1, -1):
+                found.append(space.rounded(space.moved(timing, sign * greens, sign * offsets), rng))
+        return [np.append(own.durations, own.offsets) for own in found]
+
+    def difference(self, x: Floats, first: Floats, second: Floats) -> Floats:
+        """Offsets differ by the shorter way round the cycle."""
+        cycles, found = self.timing(x).cycles, first - second
+        offsets = found[:, -len(cycles) :]
+        offsets[:] = (offsets + cycles / 2) % cycles - cycles / 2
+        return found
+
+    def moved(self, x: Floats, step: Floats) -> Floats:
+        change = self.timing(step)
+        found = self._space.moved(self.timing(x), change.durations, change.offsets)
+        return np.append(found.durations, found.offsets)
+
+
 def learning_rate(progress: float) -> float:
-    """A factor on the step size, which falls to a tenth so that noise averages out."""
+    """Return a factor on the step size, which falls to a tenth so that noise averages out."""
     return 1 - 0.9 * min(progress, 1.0)

@@ -10,68 +10,65 @@ from scipy.sparse.csgraph import connected_components
 
 from simgrad._base.arrays import Floats
 from simgrad.traffic._controllers.limits import Cycles
-from simgrad.traffic._search.descent import Start
-from simgrad.traffic._search.space import Space, Timing
+from simgrad.traffic._search.descent import Descent
+from simgrad.traffic._search.space import FixedTimes, TimingSpace
 
 # With lanes as long as they really are, the queue model jams sooner than the engine, and its
-# gradient is then noise. With much longer ones it misses spillback. The engine judges each.
+# gradient is then noise. With much longer ones it misses spillback. The engine ranks each.
 _STORAGES = (2.0, 8.0, 1.0)
 _NEARLY_EQUAL = 0.12
 
 
 class Starts:
     def __init__(
-        self, space: Space, ties: Floats, cycles: Cycles, rng: np.random.Generator
+        self, space: TimingSpace, ties: Floats, cycles: Cycles, rng: np.random.Generator
     ) -> None:
-        self._space = space
-        self._ties = ties
-        self._cycles = cycles
-        self._rng = rng
+        self._space, self._ties, self._cycles, self._rng = space, ties, cycles, rng
         self._count = len(space.signals)
 
-    def propose(self, good: Callable[[], Timing]) -> Iterator[Start]:
+    def propose(self, good: Callable[[], FixedTimes]) -> Iterator[Descent]:
         """Yield starts for ever. `good` gives one of the best timings so far."""
         today = self._space.today
         everyone = np.ones((self._count, self._count), dtype=bool)
-        yield Start(self._grouped(today, everyone), _STORAGES[0], True)
-        yield Start(self._grouped(today, ~everyone), _STORAGES[0], True)
+        yield Descent(self._grouped(today, everyone), _STORAGES[0], True)
+        yield Descent(self._grouped(today, ~everyone), _STORAGES[0], True)
         # Demand that was measured behind today's signals comes in waves of today's cycle.
-        yield Start(
+        yield Descent(
             self._grouped(today, today.cycles[:, None] == today.cycles), _STORAGES[0], False
         )
         moves = itertools.cycle((self._snapped, self._regrouped, self._as_it_is, self._reshuffled))
         for storage, move in zip(itertools.cycle(_STORAGES), moves):
             yield move(good(), storage)
 
-    def _as_it_is(self, timing: Timing, storage: float) -> Start:
+    def _as_it_is(self, timing: FixedTimes, storage: float) -> Descent:
         stretch = self._rng.choice([1.0, np.exp(self._rng.normal(0, 0.12))])
-        return Start(self._stretched(timing, timing.cycles * stretch), storage, False)
+        return Descent(self._stretched(timing, timing.cycles * stretch), storage, False)
 
-    def _snapped(self, timing: Timing, storage: float) -> Start:
+    def _snapped(self, timing: FixedTimes, storage: float) -> Descent:
         """Neighbours with nearly the same cycle lose little by sharing it, and gain offsets."""
         near = np.abs(np.log(timing.cycles[:, None] / timing.cycles)) < _NEARLY_EQUAL
-        return Start(self._grouped(timing, near & (self._ties > 0)), storage, False)
+        return Descent(self._grouped(timing, near & (self._ties > 0)), storage, False)
 
-    def _regrouped(self, timing: Timing, storage: float) -> Start:
+    def _regrouped(self, timing: FixedTimes, storage: float) -> Descent:
         """Only signals with strong ties share a cycle."""
         strengths = self._ties.max(axis=1)
         weakest = np.quantile(strengths, self._rng.random()) * self._rng.uniform(0.3, 1.2)
-        return Start(self._grouped(timing, self._ties > weakest), storage, True)
+        return Descent(self._grouped(timing, self._ties > weakest), storage, True)
 
-    def _reshuffled(self, timing: Timing, storage: float) -> Start:
+    def _reshuffled(self, timing: FixedTimes, storage: float) -> Descent:
         """Offsets have many local optima, each of which holds the cycle: some start afresh."""
         chosen = self._rng.random(self._count) < self._rng.uniform(0.2, 1.0)
         offsets = np.where(chosen, self._rng.random(self._count) * timing.cycles, timing.offsets)
         shuffled = replace(timing, offsets=offsets)
         if self._rng.random() < 0.4:
-            return Start(shuffled, storage, False)
+            return Descent(shuffled, storage, False)
         stretch = np.exp(self._rng.normal(-0.1, 0.25))
-        return Start(self._stretched(shuffled, timing.cycles * stretch), storage, True)
+        return Descent(self._stretched(shuffled, timing.cycles * stretch), storage, True)
 
-    def _stretched(self, timing: Timing, cycles: Floats) -> Timing:
+    def _stretched(self, timing: FixedTimes, cycles: Floats) -> FixedTimes:
         return self._space.rounded(self._space.with_cycles(timing, cycles))
 
-    def _grouped(self, timing: Timing, tied: NDArray[np.bool_]) -> Timing:
+    def _grouped(self, timing: FixedTimes, tied: NDArray[np.bool_]) -> FixedTimes:
         """Give tied signals their median cycle, as far as their limits let them share one."""
         space = self._space
         if self._cycles in ("shared", "own"):
@@ -89,7 +86,7 @@ class Starts:
     def _most_shared(
         self, among: NDArray[np.bool_], wish: float
     ) -> tuple[float, NDArray[np.bool_]]:
-        """The cycle that most of these signals can run, nearest to `wish`, and who can."""
+        """Return the cycle nearest to `wish` that most of these signals can run, and which can."""
         space = self._space
         wished = np.round(wish - space.fractions) + space.fractions
         options = np.unique(np.clip(wished, space.min_cycles, space.max_cycles)[among])[:, None]

@@ -1,61 +1,51 @@
 """Which signals get which kind of control, and how the searches share the budget."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-
 import numpy as np
 
 from simgrad import _core
 from simgrad._base.arrays import Floats
-from simgrad._optim.budget import Budget
+from simgrad._optim.loop import Loop
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.controller import Block
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.guard import Guard
+from simgrad.traffic._search.actuated import ActuatedSearch
+from simgrad.traffic._search.engine import SearchEngine, Trial
+from simgrad.traffic._search.fixed import FixedSearch
 from simgrad.traffic._search.layout import Layout
+from simgrad.traffic._search.penalty import Penalty
 from simgrad.traffic._search.ranges import Ranges
-from simgrad.traffic._search.search import Search, Trial
-from simgrad.traffic._search.space import Space
-from simgrad.traffic._search.tuning import Tuning
+from simgrad.traffic._search.space import TimingSpace
 
 CANDIDATES = 5
 
 _SEEDS = 4
-_SHARE_OF_A_PROBE = 0.15
-# Of the budget, for the kind of signal that has less of the traffic.
+_SHARE_OF_A_PILOT = 0.15
+# The least share of the budget for the kind of signal that has less of the traffic.
 _MIN_SHARE = 0.1
 
 
 class Strategy:
-    def __init__(
-        self,
-        city: City,
-        rules: Rules,
-        budget: Budget,
-        seed: int,
-        threads: int,
-        progress: Callable[[str, float], None],
-    ) -> None:
-        self._found: list[Plan] = []
+    def __init__(self, city: City, rules: Rules, loop: Loop, seed: int, threads: int) -> None:
         self.history: list[Trial] = []
-        self._city, self._rules, self._budget = city, rules, budget
-        self._seed, self._threads, self._progress = seed, threads, progress
-        self._span = 0.0, 1.0
+        self._found: list[Plan] = []
+        self._city, self._rules, self._loop = city, rules, loop
+        self._seed, self._threads = seed, threads
         self._seeds = np.random.default_rng([seed, 3]).integers(2**62, size=_SEEDS).tolist()
-        self._references = [self._plain_actuation()] if rules.control == "best" else []
+        self._baselines = [self._plain_actuation()] if rules.control == "best" else []
 
     @property
     def plans(self) -> list[Plan]:
-        """The best so far, also after an interruption, and those that they must beat."""
-        found = [plan for plan in self._found if plan not in self._references]
-        return found[: CANDIDATES - len(self._references)] + self._references
+        """The best plans so far, also after Ctrl-C, and the baselines that they must beat."""
+        found = [plan for plan in self._found if plan not in self._baselines]
+        return found[: CANDIDATES - len(self._baselines)] + self._baselines
 
     def _plain_actuation(self) -> Plan:
-        """SUMO's usual actuation with no search, fitted into the cycle range."""
+        """Return SUMO's default actuated control, fitted into the cycle range."""
         converted = self._rules.converted("actuated")
         if not converted:
             return {}
-        ranges = Ranges(self._city.with_programs(self._named(converted)), self._rules)
+        ranges = Ranges(self._running(converted), self._rules)
         return {s: own for s, own in ranges.plan(ranges.start).items() if s in converted}
 
     def run(self) -> None:
@@ -64,11 +54,10 @@ class Strategy:
         self._layout = Layout(
             city, _core.ChosenRoutes(city.core, x, self._seeds[0]).volumes, rules.retimable
         )
-        today = city.simulation(threads=self._threads).run(x, self._seeds)
-        self._guard = Guard(self._layout, city.busy_seconds, today, rules.limits.max_worsening)
-        self.history.append(
-            Trial(self._budget.seconds, 0, "today", float(today["mean_delay_s"].mean()))
-        )
+        engine = self._engine(city, self._loop)
+        today = engine.scores(x, self._seeds)
+        self._penalty = Penalty(self._layout, city.busy_seconds, today, rules.limits.max_worsening)
+        engine.note("today", today["mean_delay_s"].mean())
         if rules.control == "best":
             self._try_both_kinds(float(today["vehicles"].mean()) / city.busy_seconds)
         else:
@@ -76,76 +65,59 @@ class Strategy:
 
     def _try_both_kinds(self, vehicles_per_second: float) -> None:
         rules = self._rules
-        probes = [
-            self._improve(self._rules.converted(kind), until * _SHARE_OF_A_PROBE)
+        pilots = [
+            self._improve(self._rules.converted(kind), until * _SHARE_OF_A_PILOT)
             for until, kind in enumerate(("actuated", "fixed"), 1)
         ]
-        delays = [self._edge_delays(plan) for plan in probes]
+        delays = [self._edge_delays(plan) for plan in pilots]
         # SUMO may rank the two kinds otherwise than the engine does.
-        self._references += probes
+        self._baselines += pilots
         credit = self._layout.credit(np.minimum(*delays) * vehicles_per_second)
         near = np.einsum("pe,se->ps", delays, credit)
         choices = zip(rules.retimable, near.argmin(axis=0), strict=True)
-        probes.append({s: probes[k][s] for s, k in choices if s in probes[k]})
-        delays.append(self._edge_delays(probes[-1]))
+        pilots.append({s: pilots[k][s] for s, k in choices if s in pilots[k]})
+        delays.append(self._edge_delays(pilots[-1]))
         self._improve(
-            probes[int(np.argmin([own.sum() + self._guard.penalty(own) for own in delays]))], 1.0
+            pilots[int(np.argmin([own.sum() + self._penalty.of(own) for own in delays]))], 1.0
         )
 
     def _edge_delays(self, plan: Plan) -> Floats:
-        city, x = self._city.prepared(self._named(plan))
-        return np.asarray(
-            city.simulation(threads=self._threads).run(x, self._seeds)["edge_delay_s"].mean(axis=0)
-        )
+        city, x = self._city.prepared(self._city.renamed(plan))
+        runs = self._engine(city, self._loop).scores(x, self._seeds)
+        return np.asarray(runs["edge_delay_s"].mean(axis=0))
 
-    def _named(self, plan: Plan) -> Plan:
-        return self._city.renamed(plan)
+    def _engine(self, city: City, loop: Loop, block: Block = "timing") -> SearchEngine:
+        return SearchEngine(city, loop, self._threads, self.history, block)
+
+    def _running(self, plan: Plan) -> City:
+        return self._city.with_programs(self._city.renamed(plan))
 
     def _improve(self, plan: Plan, until: float) -> Plan:
         """Each signal keeps the kind that `plan` gives it. The actuated ones go first."""
-        city, rules = self._city.with_programs(self._named(plan)), self._rules
+        city, rules = self._running(plan), self._rules
         is_fixed = np.isin(rules.retimable, rules.tuned(city.plan, "timing"))
-        ranges = Ranges(city, rules)
-        if ranges.signals:
+        if (ranges := Ranges(city, rules)).signals:
             traffic = self._layout.traffic() + 1e-9
             share = np.clip(traffic[~is_fixed].sum() / traffic.sum(), _MIN_SHARE, 1 - _MIN_SHARE)
-            budget = self._part(until, float(share) if is_fixed.any() else 1.0)
-            tuning = Tuning(
-                city, ranges, self._guard, budget, self._seed, self._threads, self._told
-            )
-            try:
-                tuning.run()
-            finally:
-                self._note(plan, [ranges.plan(x) for x in tuning.best(2)], tuning.history, budget)
-            plan = self._found[0]
+            loop = self._part(until, float(share) if is_fixed.any() else 1.0)
+            engine = self._engine(city, loop, "controller")
+            plan = self._searched(plan, ActuatedSearch(engine, ranges, self._penalty, self._seed))
         if is_fixed.any():
-            city = self._city.with_programs(self._named(plan))
-            space, budget = Space(city, rules), self._part(until, 1.0)
-            search = Search(city, space, self._guard, budget, self._seed, self._threads, self._told)
-            try:
-                search.run(rules.limits.cycles)
-            finally:
-                self._note(
-                    plan, [space.plan(t) for t in search.best(CANDIDATES)], search.history, budget
-                )
-            plan = self._found[0] if self._found else plan
+            city, cycles = self._running(plan), rules.limits.cycles
+            space, engine = TimingSpace(city, rules), self._engine(city, self._part(until, 1.0))
+            plan = self._searched(
+                plan, FixedSearch(engine, space, self._penalty, self._seed, cycles)
+            )
         return plan
 
-    def _part(self, until: float, share: float) -> Budget:
-        """That share of what is left, up to the share `until` of the whole."""
-        self._span = self._budget.used, max(until - self._budget.used, 0.0) * share
-        return self._budget.part(self._span[1])
+    def _part(self, until: float, share: float) -> Loop:
+        """Return a loop for that share of what is left, up to the share `until` of the whole."""
+        return self._loop.part(max(until - self._loop.budget.used, 0.0) * share)
 
-    def _told(self, stage: str, share: float) -> None:
-        self._progress(stage, self._span[0] + self._span[1] * share)
-
-    def _note(
-        self, base: Plan, plans: Sequence[Plan], history: Sequence[Trial], budget: Budget
-    ) -> None:
-        self._found = ([{**base, **own} for own in plans] + self._found)[:CANDIDATES]
-        seconds, iterations = self._budget.seconds - budget.seconds, self._budget.iterations
-        self.history += [
-            replace(t, seconds=t.seconds + seconds, iterations=t.iterations + iterations)
-            for t in history
-        ]
-        self._budget.iterations += budget.iterations
+    def _searched(self, base: Plan, search: ActuatedSearch | FixedSearch) -> Plan:
+        try:
+            search.run()
+        finally:
+            plans = [{**base, **own} for own in search.best(CANDIDATES)]
+            self._found = (plans + self._found)[:CANDIDATES]
+        return self._found[0] if self._found else base

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simgrad import _core
+from simgrad._optim.cluster import distribute
 from simgrad.traffic._city.approaches import (
     Approach,
     Movement,
@@ -21,7 +22,7 @@ from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan, Timetable
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.layout import Layout
-from simgrad.traffic._search.softening import softened
+from simgrad.traffic._search.repair import rebalanced
 from simgrad.traffic._validate.conflict_shares import ConflictShares
 
 _SURVEY_SEEDS, _STRESS_SEEDS = 6, 4
@@ -58,7 +59,10 @@ class Audit:
     def _stress(self, plan: Plan) -> list[float]:
         (city, timing), seeds = self._city.prepared(plan), self._seeds[:_STRESS_SEEDS]
         engine = city.simulation(threads=self._threads, blocks=("timing", "demand", "driving"))
-        runs = (engine.run([*timing, *factors], seeds) for factors in _CONDITIONS.values())
+        runs = (
+            distribute.over(engine).run([*timing, *factors], seeds)
+            for factors in _CONDITIONS.values()
+        )
         return [float(run["mean_delay_s"].mean()) for run in runs]
 
     def approaches(self, plan: Plan) -> list[Approach]:
@@ -95,7 +99,7 @@ class Audit:
         blamed = {self._to_blame(signal, plan) for signal in faulty} & plan.keys()
         if not blamed:
             return {}
-        softer = softened(self._city, self._rules, plan, blamed) if softens else {}
+        softer = rebalanced(self._city, self._rules, plan, blamed) if softens else {}
         return {s: softer.get(s, own) for s, own in plan.items() if s not in blamed or s in softer}
 
     def _long_reds(self, plan: Plan) -> Iterator[tuple[str, str]]:

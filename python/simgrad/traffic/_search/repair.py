@@ -1,4 +1,4 @@
-"""Mends a fixed-time plan that is too hard on an approach, without giving up its cycle."""
+"""Repairs a fixed-time plan that is too hard on an approach, without giving up its cycle."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -9,12 +9,12 @@ from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._safety import Rules
-from simgrad.traffic._search.space import Space, Timing
+from simgrad.traffic._search.space import FixedTimes, TimingSpace
 
 
-def softened(city: City, rules: Rules, plan: Plan, signals: Collection[str]) -> Plan:
-    """New programs for those of the signals that are fixed before and after. Their greens go half
-    of the way back to today's shares of the cycle."""
+def rebalanced(city: City, rules: Rules, plan: Plan, signals: Collection[str]) -> Plan:
+    """Return new programs for those of the signals that are fixed before and after. Their greens go
+    half of the way back to today's shares of the cycle."""
     chosen = {
         signal: plan[signal]
         for signal in signals
@@ -23,10 +23,10 @@ def softened(city: City, rules: Rules, plan: Plan, signals: Collection[str]) -> 
     }
     if not chosen:
         return {}
-    space = Space(city, rules)
-    new = Timing(*space.split(city.timing(chosen)), space.today.groups)
+    space = TimingSpace(city, rules)
+    new = FixedTimes(*space.split(city.timing(chosen)), space.today.groups)
     stretched = space.today.durations * (new.cycles / space.today.cycles)[:, None]
     halfway = (new.durations + space.project(stretched, new.cycles)) / 2
     programs = space.plan(space.rounded(replace(new, durations=np.asarray(halfway))))
-    mended = {s: replace(programs[s], program_id=own.program_id) for s, own in chosen.items()}
-    return {s: own for s, own in mended.items() if own.phases != chosen[s].phases}
+    repaired = {s: replace(programs[s], program_id=own.program_id) for s, own in chosen.items()}
+    return {s: own for s, own in repaired.items() if own.phases != chosen[s].phases}

@@ -1,4 +1,4 @@
-"""The points that keep a problem's bounds and linear constraints, and the way back to them."""
+"""The points that keep a problem's bounds and linear constraints, and the projection onto them."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _SWEEPS = 200
 _DOUBLINGS = 200
 
 
-class Region:
+class FeasibleSet:
     def __init__(self, problem: Problem) -> None:
         self.low, self.high = problem.low, problem.high
         self._stated = stated_scales(problem)
@@ -32,13 +32,13 @@ class Region:
         return scales_at(self._stated, x)
 
     def holds(self, x: Floats, tolerance: float = _TOLERANCE) -> bool:
-        """For a point within the bounds."""
+        """Return whether a point within the bounds keeps the linear constraints."""
         levels = self.weights @ x
         slack = tolerance * (np.abs(self.weights) @ np.abs(x) + 1e-6)
         return bool(np.all((self.floors - slack <= levels) & (levels <= self.ceilings + slack)))
 
     def nearest(self, x: Floats, ease: Floats | None = None) -> Floats:
-        """The allowed point with the least sum of squared moves over `ease`. `x` may have rows."""
+        """Return the feasible point with the least sum of squared moves over `ease`, by rows."""
         within = np.clip(x, self.low, self.high)
         if not len(self.weights):
             return within
@@ -80,7 +80,7 @@ class Region:
         return 0.0
 
     def _by_linear_programme(self, x: Floats) -> Floats:
-        """The least sum of moves. It copes with nearly parallel constraints, and with no point."""
+        """Minimise the sum of moves. This copes with nearly parallel or infeasible constraints."""
         from scipy import optimize
 
         moves = np.hstack([self.weights, -self.weights])

@@ -1,13 +1,14 @@
-"""Measures a search's point on the exact model now and then, and keeps the one to return."""
+"""The incumbent: the point that a search would return, as validation runs have ranked it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.statistics import standard_error
 
-# A later point has had more runs behind it than the watch's few seeds, so it is preferred
+# A later point has had more runs behind it than the few validation seeds, so it is preferred
 # unless it loses by this many standard errors.
 _CLEAR_LOSS = 2.0
 
@@ -22,8 +23,8 @@ class Milestone:
 
 
 @dataclass(frozen=True, eq=False)
-class Watch:
-    """Losses have one entry per seed of the watch. `best` are those with the lowest mean so far."""
+class Incumbent:
+    """`first` has the start's loss on each validation seed, and `best` those of the lowest mean."""
 
     x: Floats
     first: Floats
@@ -31,16 +32,15 @@ class Watch:
     improved_at: float = 0.0
     history: tuple[Milestone, ...] = ()
 
-    def after(self, x: Floats, losses: Floats, share: float, milestone: Milestone) -> "Watch":
+    def after(self, x: Floats, losses: Floats, share: float, milestone: Milestone) -> Self:
         history = (*self.history, milestone)
         excess = losses - self.best
         excess = excess[~np.isnan(excess)]
         if 2 * len(excess) <= np.sum(~np.isnan(self.best)):
-            return Watch(self.x, self.first, self.best, self.improved_at, history)
+            return replace(self, history=history)
         if excess.mean() < 0:
-            return Watch(x, self.first, losses, share, history)
-        kept = self.x if is_clear_loss(excess) else x
-        return Watch(kept, self.first, self.best, self.improved_at, history)
+            return replace(self, x=x, best=losses, improved_at=share, history=history)
+        return replace(self, x=self.x if is_clear_loss(excess) else x, history=history)
 
 
 def is_clear_loss(excess: Floats) -> bool:

@@ -1,0 +1,52 @@
+"""The exact engine, as the signal search runs it."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from simgrad._optim.cluster import distribute
+from simgrad._optim.loop import Loop
+from simgrad._protocol.simulation import Outputs
+from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.controller import Block
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A plan that the search scored on the exact engine, on its own seeds."""
+
+    seconds: float
+    iterations: int
+    stage: str
+    delay: float
+
+
+class SearchEngine:
+    """It runs on any workers, and adds the plans that are scored to the `history`."""
+
+    def __init__(
+        self, city: City, loop: Loop, threads: int, history: list[Trial], block: Block = "timing"
+    ) -> None:
+        self.city, self.loop, self.threads, self._history = city, loop, threads, history
+        self.simulation = distribute.over(city.simulation(threads=threads, blocks=[block]))
+
+    def width(self) -> int:
+        """Return how many runs to make at once. Only a timed search may depend on the threads."""
+        return int(self.loop.journal.settled(max(self.threads * self.loop.budget.is_timed, 2)))
+
+    def scores(self, x: ArrayLike, seeds: Sequence[int]) -> Outputs:
+        """Return the runs' delays and vehicles, and their "seconds". A checkpoint keeps them."""
+
+        def work() -> Outputs:
+            started, found = time.perf_counter(), self.simulation.run(x, seeds)
+            kept = {name: found[name] for name in ("mean_delay_s", "edge_delay_s", "vehicles")}
+            return kept | {"seconds": np.asarray(time.perf_counter() - started)}
+
+        return self.loop.journal.once(work)
+
+    def note(self, stage: str, delay: float) -> None:
+        clock = self.loop.budget.clock
+        self._history.append(Trial(clock.seconds, clock.spent, stage, float(delay)))

@@ -64,8 +64,8 @@ def test_run_is_exact_unless_told_and_sets_parameters_by_name(printed):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("run town", "only cellular"),
-        ("run grid --set size", "KEY=VALUE"),
+        ("run town", "only activity-network"),
+        ("run grid --set size", "NAME=VALUE"),
         ("run grid --set size=ten", 'size must be a whole number, not "ten"'),
         ("run grid --set size=inf", "whole number"),
         ("run grid --set colour=red", 'no setting "colour"'),

@@ -1,6 +1,7 @@
 """The `simgrad` command."""
 
 import argparse
+import contextlib
 import io
 import sys
 from collections.abc import Sequence
@@ -30,13 +31,8 @@ def command_line() -> argparse.ArgumentParser:
         "--cmake-dir", action=_ShowCmakeDir, nargs=0, help="print the folder of the CMake package"
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    signals.add_to(commands)
-    models.add_to(commands)
-    calibrate.add_to(commands)
-    explore.add_to(commands)
-    schedule.add_to(commands)
-    structure.add_to(commands)
-    bench.add_to(commands)
+    for module in (signals, models, calibrate, explore, schedule, structure, bench):
+        module.add_to(commands)
     return parser
 
 
@@ -64,5 +60,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> int:
     with distribute.connected(getattr(options, "scheduler", None)), recording_reads() as files_read:
-        options.files_read = files_read
-        return int(options.run(options) or 0)
+        options.files_read, options.stdout = files_read, sys.stdout
+        with contextlib.redirect_stdout(sys.stderr):  # What a model prints must not spoil the JSON.
+            return int(options.run(options) or 0)

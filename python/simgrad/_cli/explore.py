@@ -1,14 +1,10 @@
 """`simgrad explore`."""
 
 import argparse
-import contextlib
-import sys
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from simgrad._base.errors import InputError
-from simgrad._base.files import check_outputs, csv_text, interrupts_held, write_files
+from simgrad._base.files import csv_text, write_files
 from simgrad._cli import console, model_choice
 from simgrad._protocol.simulation import Simulation
 from simgrad._workflows.explore.features import REDUCTIONS, labels_of_features
@@ -16,67 +12,56 @@ from simgrad._workflows.explore.partitions import PARTITIONS
 from simgrad._workflows.explore.result import Exploration
 from simgrad._workflows.explore.workflow import explore
 
-if TYPE_CHECKING:
-    from simgrad._cli.console import Commands
-
-_PASSED_ON = (
-    "replications", "stages", "clusters", "repeats", "score", "ended", "partition", "observables",
-    "reduce", "dimensions", "selection", "method", "precision", "seed", "threads",
-)  # fmt: skip
 _MAX_COLUMNS = 200
 
 
-def add_to(commands: "Commands") -> None:
+def add_to(commands: "console.Commands") -> None:
     parser = console.add_command(
         commands,
         "explore",
         _explore,
-        "Find a model's outcomes and their chances, rare ones too.",
+        "Find a model's outcomes and their probabilities, rare ones too.",
         'simgrad explore virus --outcome "gone: infected == 0" --score="-infected"',
     )
     model_choice.add_model_to(parser)
     add = parser.add_argument
     either = parser.add_mutually_exclusive_group().add_argument
     either("--outcome", action="append", metavar="[NAME:]TEST", help='as in "max(ill) > 100"')
-    either("--discover", type=int, metavar="N", help="so many outcomes; default: the model's, or 5")
-    add("--score", metavar="FORMULA", help="grows as a run nears the outcome")
-    add("--ended", metavar="TEST", help="true of a run whose outcome is settled")
-    add("--replications", type=int, metavar="N", help="default: 200, or by --precision")
-    add("--stages", type=int, metavar="N", help="default: 25")
-    add("--clusters", type=int, default=15, metavar="N", help="default: 15")
-    add("--repeats", type=int, default=20, metavar="N", help="for the intervals; default: 20")
+    either("--discover", type=int, metavar="N", help="find N outcomes; default: the model's, or 5")
+    add("--score", metavar="FORMULA", help="a formula that grows as a run nears the outcome")
+    add("--ended", metavar="TEST", help="a test for runs whose outcome is settled")
+    add("--replications", type=int, metavar="N", help="runs side by side; default: 200")
+    add("--stages", type=int, metavar="N", help="parts that a run is split into; default: 25")
+    add("--clusters", type=int, metavar="N", help="groups of runs in a stage; default: 15")
+    add("--repeats", type=int, metavar="N", help="independent estimates; default: 20")
     add("--partition", metavar="NAME", help=f"{', '.join(PARTITIONS)}; default: by nearness")
-    add("--observable", action="append", dest="observables", metavar="OUTPUT", help="default: all")
-    add("--reduce", type=str.lower, choices=REDUCTIONS, help="for long observables")
-    add("--dimensions", type=int, default=3, metavar="N", help="to reduce to; default: 3")
-    add("--selection", type=str.lower, choices=("random", "nearest"), default="random")
-    add("--method", type=str.lower, choices=("spsc", "monte-carlo"), default="spsc")
+    add("--observable", action="append", dest="observables", metavar="OUTPUT", help="cluster on it")
     add(
-        "--precision",
-        type=float,
-        default=0.05,
-        metavar="SHARE",
-        help="monte-carlo's; default: 0.05",
+        "--reduce",
+        type=str.lower,
+        choices=REDUCTIONS,
+        help="for many observables",
     )
-    add("--out", type=Path, metavar="DIR", help="default: results/MODEL-outcomes")
+    add("--dimensions", type=int, metavar="N", help="how many --reduce keeps; default: 3")
+    add("--selection", type=str.lower, choices=("random", "nearest"), help="of the runs to clone")
+    add("--method", type=str.lower, choices=("spsc", "monte-carlo"), help="spsc splits runs")
+    add("--precision", type=float, metavar="SHARE", help="monte-carlo's target; default: 0.05")
+    console.add_out(parser, "MODEL-outcomes")
 
 
 def _explore(options: argparse.Namespace) -> int:
     choice = model_choice.chosen(options)
-    folder = options.out or Path("results", f"{choice.name}-outcomes")
-    names = ("result.json", "tree.svg", "examples.csv")
-    check_outputs(folder, names, kind="exploration", inputs=options.files_read)
+    files = ("result.json", "tree.svg", "examples.csv")
+    folder = console.output_folder(options, f"{choice.name}-outcomes", "exploration", files)
     outcomes = _named(options.outcome) if options.outcome else options.discover
-    with contextlib.redirect_stdout(sys.stderr):  # A model's own prints must not spoil the JSON.
-        how = {key: getattr(options, key) for key in _PASSED_ON}
-        found = explore(choice.simulation, outcomes, parameters=choice.x, **how)
-        found = replace(found, model=choice.describe())
-        with interrupts_held():
-            found.save(folder)
+    own = {"parameters": choice.x, "steps": None}
+    found = console.call(explore, options, choice.simulation, outcomes, **own)
+    found = replace(found, model=choice.description)
+
+    def write_examples() -> None:
         write_files(folder, {"examples.csv": _examples(found, choice.simulation)})
-    text = f"{found}\nWrote result.json, tree.svg and examples.csv in {folder}."
-    console.show(options, found.to_dict(), text)
-    return console.INTERRUPTED if found.interrupted else 0
+
+    return console.finish(options, found, folder, files, write_examples)
 
 
 def _named(texts: list[str]) -> dict[str, str]:

@@ -60,6 +60,12 @@ def is_model(thing: object) -> bool:
     return is_registered or _runs(thing) or callable(getattr(thing, "simulation", None))
 
 
+def declares_model(thing: object) -> bool:
+    """Return whether it is a model, or a class whose instances are known to be models."""
+    is_registered = isinstance(thing, type) and built.dispatch(thing) is not built.dispatch(object)
+    return is_registered or is_model(thing)
+
+
 def is_function(thing: object) -> bool:
     return callable(thing) and not isinstance(thing, type) and not is_model(thing)
 

@@ -25,9 +25,7 @@ class Actuals:
         self._dated = sorted({row for roles in self._roles.values() for row in roles})
         self._used = sorted({role for roles in self._roles.values() for role in roles.values()})
 
-    def placed(
-        self, links: Sequence[Dependency], notes: list[str]
-    ) -> tuple[list[Task], float | None]:
+    def placed(self, links: Sequence[Dependency]) -> tuple[list[Task], float | None]:
         """Return the rows with their actual times, and when the file takes up the work left."""
         dates, rows = self._dates, list(self._rows)
         if not self._dated:
@@ -56,7 +54,7 @@ class Actuals:
             done = own.done if math.isnan(finish) else max(finish - start, 0.0)
             rows[row] = own._replace(actual_start=start, done=done)
         headers = " and ".join(f'"{self._columns.header(role)}"' for role in self._used[::-1])
-        notes.append(
+        self._columns.notes.append(
             f"Work that has begun lies where {headers} put it, whatever its links say. Dates count "
             f"in working days from {dates.first_day}, with no holidays."
         )

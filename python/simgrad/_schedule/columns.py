@@ -1,4 +1,4 @@
-"""A table's columns by their roles, with a record of those that were used."""
+"""A table's columns by their roles, with a record of those used, and notes for the user."""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -33,6 +33,7 @@ class TaskColumns:
         self.table, self.decimal = table, decimal
         self.headings = list(map(heading_of, table.header))
         self.places: dict[str, int] = {}
+        self.notes: list[str] = []
         self._used: set[int] = set()
         skipped = set(map(plain, ignored))
         for place, heading in sorted(enumerate(self.headings), key=lambda pair: pair[1].rank):

@@ -48,7 +48,7 @@ def has_usual_calendar(columns: TaskColumns, rows: Collection[int]) -> bool:
 
 
 def date_links(
-    columns: TaskColumns, ids: Sequence[str], rows: Sequence[int], dates: Dates, notes: list[str]
+    columns: TaskColumns, ids: Sequence[str], rows: Sequence[int], dates: Dates
 ) -> Iterator[Dependency]:
     """Yield a link from the project's start for each constraint that can delay one of `rows`."""
     for role in filter(columns.__contains__, ("constraint", "second constraint")):
@@ -59,13 +59,13 @@ def date_links(
         for row in (row for row in rows if words[row] not in _NONE and words[row] not in _KINDS):
             raise columns.cell_error(row, role, "is no known constraint")
         if unmet := [ids[row] for row in rows if _KINDS.get(words[row]) == ""]:
-            notes.append(
+            columns.notes.append(
                 f'A latest date in "{header}", or "as late as possible", moves no task. Each '
                 f"starts when it can: {listed(unmet)}."
             )
         if held := [row for row in rows if _KINDS.get(words[row])]:
             yield from _links_to_dates(columns, role, held, [_KINDS[words[r]] for r in held], dates)
-            notes.append(
+            columns.notes.append(
                 f'By "{header}", these wait for their dates, and may run later: '
                 f"{listed(ids[row] for row in held)}. The dates count in working days from "
                 f"{dates.first_day}, with no holidays."
@@ -78,7 +78,6 @@ def start_links(
     tasks: Sequence[int],
     free: Collection[int],
     dates: Dates,
-    notes: list[str],
 ) -> Iterator[Dependency]:
     """Yield a link from the project's start for each of `tasks` that was put on its start date.
 
@@ -99,7 +98,7 @@ def start_links(
     ):
         if held:
             yield from _links_to_dates(columns, "start", held, ["SS"] * len(held), dates)
-            notes.append(
+            columns.notes.append(
                 f'These wait for their "{columns.header("start")}": '
                 f"{listed(rows[row].id for row in held)}. {reason}."
             )

@@ -13,7 +13,7 @@ from simgrad._schedule.units import Units, check_not_negative, unit_named
 _RATE = re.compile(r"(.*)(?:/| per ) ?([^\d/]+)")
 
 
-def costs_of(columns: TaskColumns, savings: Floats, units: Units, notes: list[str]) -> Floats:
+def costs_of(columns: TaskColumns, savings: Floats, units: Units) -> Floats:
     """Return each row's cost per unit saved, or NaN. `savings` are the most that each can save."""
     if "slope" in columns:
         return _amounts(columns, "slope", units)
@@ -28,7 +28,9 @@ def costs_of(columns: TaskColumns, savings: Floats, units: Units, notes: list[st
     # In an export, "Cost" is that of the whole task.
     if role not in columns or (role == "cost" and columns.is_export):
         return np.full(len(columns), np.nan)
-    notes.append(f'"{columns.header(role)}" is taken as the cost of saving one unit of time.')
+    columns.notes.append(
+        f'"{columns.header(role)}" is taken as the cost of saving one unit of time.'
+    )
     return _amounts(columns, role, units)
 
 

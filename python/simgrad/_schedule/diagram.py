@@ -117,11 +117,7 @@ class PrecedenceDiagram:
     def _states_by_place(self) -> list[Status]:
         """Return the status of each place. That of a summary follows from its subtasks."""
         states = [entry.state for entry in self._entries]
-        try:
-            order = in_order(self._subtasks)
-        except CycleError as error:
-            raise self._project.cycle_error(error.nodes) from None
-        for place in filter(self._subtasks.__contains__, order):
+        for place in filter(self._subtasks.__contains__, self._project.in_order(self._subtasks)):
             own = {states[member] for member in self._subtasks[place]}
             states[place] = own.pop() if len(own) == 1 else Status.STARTED
         return states

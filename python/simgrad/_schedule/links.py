@@ -18,7 +18,7 @@ _PERCENT = re.compile(r" ?e?%\??$")
 
 
 def links_of(
-    sources: Sequence[LinkColumn], units: Units, left_out: Collection[int], notes: list[str]
+    sources: Sequence[LinkColumn], units: Units, left_out: Collection[int]
 ) -> list[Dependency]:
     """Merge all links. A row that is `left_out` keeps only its finish-to-start ones, without lags.
 
@@ -43,11 +43,6 @@ def links_of(
             else:
                 links.append(Dependency(own.before, own.after, own.kind or "FS"))
         links += _with_lags(source.columns, lagged, units)
-    if links and lacks_kinds(sources):
-        notes.append(
-            "Primavera's list of predecessors has no kinds or lags, so all links are taken as "
-            'finish-to-start. If some are not, export "Predecessor Details".'
-        )
     return links
 
 

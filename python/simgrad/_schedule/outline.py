@@ -38,10 +38,9 @@ class Outline:
         rows: Sequence[Task],
         links: Sequence[Dependency],
         left_out: Collection[int],
-        notes: list[str],
     ) -> None:
-        self._columns, self._rows, self._links, self._notes = columns, rows, links, notes
-        self._left_out = left_out
+        self._columns, self._rows, self._links = columns, rows, links
+        self._left_out, self._notes = left_out, columns.notes
         self._kept = [row for row in range(len(rows)) if row not in left_out]
         self._linked = {row for link in links for row in link[:2]}
         flags, types = columns.flags("summary"), row_types(columns)

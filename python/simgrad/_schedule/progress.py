@@ -62,13 +62,13 @@ def with_inactive_outline(
 
 
 def progress_of(
-    columns: TaskColumns, planned: Floats, units: Units, skipped: Collection[int], notes: list[str]
+    columns: TaskColumns, planned: Floats, units: Units, skipped: Collection[int]
 ) -> tuple[list[Status], Floats, Floats]:
     """Return each row's status, the time that it has taken, and the time that is left.
 
     A remaining duration counts first, then an actual one, and then the percentage done.
     """
-    stated, shares = _stated_states(columns, notes), _shares_done(columns, skipped, notes)
+    stated, shares = _stated_states(columns), _shares_done(columns, skipped)
     left, done, whole = (
         units.durations(columns.times(role, skipped))
         for role in ("remaining", "actual", "at completion")
@@ -83,7 +83,7 @@ def progress_of(
     is_begun = (done > 0) | (stated == Status.STARTED) | (shares > 0)
     is_finished |= (done > 0) & (left == 0)
     if unmeasured := [row for row in np.flatnonzero(is_unmeasured) if row not in skipped]:
-        notes.append(
+        columns.notes.append(
             'With no "Remaining Duration" or "% Complete", all the work of a task in progress '
             f"counts as left, as in line {columns.table.rows[unmeasured[0]][0]}."
         )
@@ -118,7 +118,7 @@ def _has_percentages(columns: TaskColumns) -> bool:
     return any(re.fullmatch(r"[\d.,]+ ?%?", text) for text in set(columns.peek("percent")))
 
 
-def _stated_states(columns: TaskColumns, notes: list[str]) -> Floats:
+def _stated_states(columns: TaskColumns) -> Floats:
     states = np.full(len(columns), float(_UNKNOWN))
     has_words = not _has_percentages(columns)
     for role in filter(columns.__contains__, ("status", *["percent"] * has_words)):
@@ -128,7 +128,9 @@ def _stated_states(columns: TaskColumns, notes: list[str]) -> Floats:
         if unknown:
             pairs = zip(columns.texts(role), words, strict=True)
             texts = dict.fromkeys(text for text, word in pairs if word in unknown)
-            notes.append(f'In "{columns.header(role)}", nothing is made of {listed(texts)}.')
+            columns.notes.append(
+                f'In "{columns.header(role)}", nothing is made of {listed(texts)}.'
+            )
     for end, state in (("start", Status.STARTED), ("finish", Status.FINISHED)):
         if f"actual {end}" in columns:
             states[[word != "" for word in columns.words(f"actual {end}")]] = state
@@ -139,7 +141,7 @@ def _stated_states(columns: TaskColumns, notes: list[str]) -> Floats:
     return states
 
 
-def _shares_done(columns: TaskColumns, skipped: Collection[int], notes: list[str]) -> Floats:
+def _shares_done(columns: TaskColumns, skipped: Collection[int]) -> Floats:
     """Return the share done. A workbook holds 50% as 0.5, so bare numbers up to 1 are shares."""
     if not _has_percentages(columns):
         return np.full(len(columns), np.nan)
@@ -149,7 +151,7 @@ def _shares_done(columns: TaskColumns, skipped: Collection[int], notes: list[str
     header, bare = columns.header("percent"), np.nan_to_num(values[~is_signed])
     are_shares = 0 < bare.max(initial=0) <= 1
     if are_shares and (bare == 1).any():
-        notes.append(f'No number in "{header}" is over 1, so 1 is taken as 100%.')
+        columns.notes.append(f'No number in "{header}" is over 1, so 1 is taken as 100%.')
     shares = values / np.where(is_signed | (not are_shares), 100, 1)
     for row in np.flatnonzero((shares < 0) | (shares > 1))[:1]:
         raise columns.cell_error(row, "percent", "must be from 0 to 100")

@@ -85,9 +85,10 @@ class Project:
         is_planned = not any(task.state or task.delay for task in self.tasks)
         return is_planned and not self.links and self.status_time is None
 
-    def check_order(self) -> None:
+    def in_order(self, before: Mapping[int, Sequence[int]]) -> list[int]:
+        """Sort places so that each follows those `before` it. A cycle is an error that names it."""
         try:
-            in_order(self.before)
+            return in_order(before)
         except CycleError as error:
             raise self.cycle_error(error.nodes) from None
 

@@ -38,5 +38,5 @@ def read_project(source: Any) -> Project:
             f"{project.source}: this model takes only finish-to-start links between tasks, with no "
             "lags, dates or progress.\nGive a table without those, or use `simgrad schedule`."
         )
-    project.check_order()
+    project.in_order(project.before)  # This refuses a cycle.
     return project

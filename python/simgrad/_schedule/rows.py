@@ -14,7 +14,7 @@ _TOTAL = re.compile(r"(grand |sub ?)?totals?:?|sum:?", re.IGNORECASE)
 _SPANNING = {"levelofeffort", "loe", "ttloe", "wbssummary", "ttwbs", "hammock"}
 
 
-def drop_other_rows(columns: TaskColumns, notes: list[str]) -> None:
+def drop_other_rows(columns: TaskColumns) -> None:
     """Drop totals, a remark below the last task, and the blank rows that have only an id."""
     links = joined(columns, filter(is_link_role, columns.places))
     filled = joined(columns, ["name", *DURATION_ROLES])
@@ -27,11 +27,11 @@ def drop_other_rows(columns: TaskColumns, notes: list[str]) -> None:
         is_blank = may_be_blank and not filled[row] and not links[row]
         kept.append(bool(texts) and not (is_total or is_remark or is_blank))
         if is_total or is_remark:
-            notes.append(f'Line {line}, "{texts[0][:40]}", is taken for no task.')
+            columns.notes.append(f'Line {line}, "{texts[0][:40]}", is taken for no task.')
     columns.keep(kept)
 
 
-def join_repeated_rows(columns: TaskColumns, notes: list[str]) -> tuple[TaskColumns, list[int]]:
+def join_repeated_rows(columns: TaskColumns) -> tuple[TaskColumns, list[int]]:
     """Keep one row of a task that has one per link. Return all rows, and the task of each."""
     whole = copy.copy(columns)
     if not any(role in columns for role in ("kind", "lag", "type")):
@@ -51,7 +51,7 @@ def join_repeated_rows(columns: TaskColumns, notes: list[str]) -> tuple[TaskColu
         else:
             owners.append(tasks.setdefault(row, len(tasks)))
     for row in itertools.islice((row for row in range(len(labels)) if row not in tasks), 1):
-        notes.append(
+        columns.notes.append(
             "A row that repeats a task, or has no task, adds links to it, as in line "
             f"{columns.table.rows[row][0]}."
         )
@@ -59,12 +59,10 @@ def join_repeated_rows(columns: TaskColumns, notes: list[str]) -> tuple[TaskColu
     return whole, owners
 
 
-def labels_of(
-    columns: TaskColumns, notes: list[str]
-) -> tuple[list[str], list[str], dict[str, Names]]:
+def labels_of(columns: TaskColumns) -> tuple[list[str], list[str], dict[str, Names]]:
     """Return each row's id and name, and the ways to find a row: see `link_columns`."""
     names = columns.texts("name")
-    ids = columns.texts("id") if "id" in columns else _ids_without_column(columns, notes)
+    ids = columns.texts("id") if "id" in columns else _ids_without_column(columns)
     by_role = {
         role: Names([columns.texts(role)])
         for role in ("unique id", "wbs")
@@ -123,7 +121,7 @@ def joined(columns: TaskColumns, roles: Iterable[str]) -> list[str]:
     return list(map("".join, zip(*texts, strict=True))) if texts else [""] * len(columns)
 
 
-def _ids_without_column(columns: TaskColumns, notes: list[str]) -> list[str] | None:
+def _ids_without_column(columns: TaskColumns) -> list[str] | None:
     """Infer the ids that the links use. Return None if the links use the tasks' names."""
     texts = [t for role in ("predecessors", "successors") for t in columns.peek(role) if t]
     parts = {part.strip() for text in texts for part in (text, *re.split("[,;]", text))}
@@ -151,7 +149,7 @@ def _ids_without_column(columns: TaskColumns, notes: list[str]) -> list[str] | N
             "the links name tasks by their numbers, but there is no column of those.\n"
             'Add the column "ID".' + ' "Unique ID" is another number.' * ("unique id" in columns),
         )
-    notes.append('There is no column "ID", so the numbers in links count the rows, from 1.')
+    columns.notes.append('There is no column "ID", so the numbers in links count the rows, from 1.')
     return numbers
 
 

@@ -70,11 +70,11 @@ class _TaskTable:
     """
 
     def __init__(self, columns: TaskColumns, options: TableOptions) -> None:
-        self._columns, self._options, self._notes = columns, options, list[str]()
-        drop_other_rows(columns, self._notes)
+        self._columns, self._options, self._notes = columns, options, columns.notes
+        drop_other_rows(columns)
         check_count(columns.table.name, min(len(columns), 1))
-        self._link_rows, self._owners = join_repeated_rows(columns, self._notes)
-        self._ids, self._names, self._lookups = labels_of(columns, self._notes)
+        self._link_rows, self._owners = join_repeated_rows(columns)
+        self._ids, self._names, self._lookups = labels_of(columns)
         self._left_out: set[int] = set()
         self._inactive: set[int] = set()
 
@@ -91,14 +91,19 @@ class _TaskTable:
         )
         self._inactive = progress.inactive_rows(columns) - self._left_out
         units, points = self._durations()
-        links = links_of(sources, units, self._left_out | self._inactive, notes)
+        links = links_of(sources, units, self._left_out | self._inactive)
+        if links and lacks_kinds(sources):
+            notes.append(
+                "Primavera's list of predecessors has no kinds or lags, so all links are taken "
+                'as finish-to-start. If some are not, export "Predecessor Details".'
+            )
 
         stated = points[:, 1].tolist()
         rows = [
             Task(self._ids[row] or self._names[row], line, stated[row], (), self._names[row])
             for row, line in enumerate(columns.table.lines)
         ]
-        outline = Outline(columns, rows, links, self._left_out, notes)
+        outline = Outline(columns, rows, links, self._left_out)
         parents, unplaced = outline.read(self._lookups[""], bool(bands))
         self._left_out |= unplaced
         empty = {r for r, text in enumerate(joined(columns, DURATION_ROLES)) if not text}
@@ -122,11 +127,11 @@ class _TaskTable:
         if lacks_kinds(sources):
             kept = [link for link in links if self._left_out.isdisjoint(link[:2])]
             constraints.check_finish_to_start(columns, rows, kept, dates)
-        rows, data_date = Actuals(columns, dates, rows, tasks).placed(links, notes)
+        rows, data_date = Actuals(columns, dates, rows, tasks).placed(links)
         movable = [r for r in active if rows[r].actual_start is None or rows[r].mean]
-        links += constraints.date_links(columns, self._ids, movable, dates, notes)
+        links += constraints.date_links(columns, self._ids, movable, dates)
         free = set(tasks) - progress.under({link.after for link in links}, parents)
-        links += constraints.start_links(columns, rows, tasks, free, dates, notes)
+        links += constraints.start_links(columns, rows, tasks, free, dates)
         timeless = bridges | {r for r in active if rows[r].mean + rows[r].done == 0}
         for row in progress.passed_milestones([own.state for own in rows], links, timeless):
             rows[row] = rows[row]._replace(state=Status.FINISHED)
@@ -135,7 +140,7 @@ class _TaskTable:
         )
         project = replace(project, unit=units.unit, data_date=data_date)
         if not (summaries or bands or outline.is_stated):
-            check_unmarked_summaries(columns, project, tasks, notes)
+            check_unmarked_summaries(columns, project, tasks)
         notes += [*units.notes(), *constraints.date_notes(columns, project, tasks)]
         notes += constraints.gap_notes(columns, project, tasks, dates)
         if unused := [name for own in (columns, *sheets) for name in own.unused()]:
@@ -203,11 +208,11 @@ class _TaskTable:
         self._check(tasks, points)
         low, likely, _ = points.T
         means = np.where(np.isnan(low), likely, points.mean(axis=1))
-        states, done, left = progress.progress_of(columns, likely, units, skipped, self._notes)
+        states, done, left = progress.progress_of(columns, likely, units, skipped)
         leasts, delays = (units.durations(columns.times(r, skipped)) for r in ("least", "delay"))
         costs = np.full(len(rows), math.nan)
         if self._options.needs_costs:
-            costs = costs_of(columns, means - leasts, units, self._notes)
+            costs = costs_of(columns, means - leasts, units)
         else:
             columns.spare("slope", "cost", "crash cost")
         shares = np.divide(left, likely, out=np.ones(len(rows)), where=likely > 0)

@@ -25,9 +25,7 @@ class _Suspect(NamedTuple):
     is_loose: bool
 
 
-def check_unmarked_summaries(
-    columns: TaskColumns, project: Project, rows: Sequence[int], notes: list[str]
-) -> None:
+def check_unmarked_summaries(columns: TaskColumns, project: Project, rows: Sequence[int]) -> None:
     """Raise an error if a coincidence is unlikely, or else add a note. `rows` are the tasks'."""
     tasks = project.tasks
     suspects = list(_suspects(project))
@@ -46,7 +44,7 @@ def check_unmarked_summaries(
             'Add the column "Outline Level", or a column "Summary" of yes and no.',
         )
     if suspects:
-        notes.append(
+        columns.notes.append(
             "These tasks last just as long as the rows below them: "
             f"{listed(tasks[own.place].name for own in suspects)}. If they are summaries, add the "
             'column "Outline Level".'

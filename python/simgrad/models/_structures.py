@@ -115,9 +115,8 @@ class _Activities(HybridProblem):
 
     def _costs(self, codes: Codes, x: Floats) -> Scores:
         prices = self.rate_cost * (self._node_features["work"] > 0)
-        return self.edge_cost * (codes == 0).sum(axis=1) + x @ prices, np.broadcast_to(
-            prices, x.shape
-        )
+        removed = (codes == 0).sum(axis=1)
+        return self.edge_cost * removed + x @ prices, np.broadcast_to(prices, x.shape)
 
 
 def warehouse(

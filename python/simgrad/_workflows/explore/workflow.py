@@ -51,7 +51,7 @@ def explore(
     reduce: Reduce = None,
     dimensions: int = 3,
     selection: Literal["random", "nearest"] = "random",
-    method: Literal["spsc", "monte-carlo"] = "spsc",
+    method: str = "spsc",
     precision: float = 0.05,
     steps: int | None = None,
     parameters: ArrayLike | Mapping[str, ArrayLike] | None = None,
@@ -90,6 +90,7 @@ def explore(
         progress: Whether to draw a progress bar, or a function of the stage and the share done.
     """
     started = perf_counter()
+    method = str(method).lower().replace("_", "-")
     check_choice("method", method, ("spsc", "monte-carlo"))
     check_choice("selection", selection, ("random", "nearest"))
     is_plain = method == "monte-carlo"

@@ -68,6 +68,12 @@ def test_a_model_that_cannot_be_found_is_explained(printed, model, source, messa
     assert message in printed(f"run {model}", source)
 
 
+def test_a_built_in_model_with_no_adjoint_is_optimized_by_differences(printed):
+    assert printed("check virus --steps 10 --minimize infected")["trusted"]
+    best = printed("optimize virus --steps 10 --minimize infected --runs 600 --step-size 0.2")
+    assert best["parameters"]["infection"] < 0.3
+
+
 def test_a_sumo_scenario_is_a_model(printed, tmp_path):
     config = lopsided(tmp_path)
     before = printed(f"run {config} --replications 2")

@@ -29,7 +29,7 @@ class Mention(NamedTuple):
     lag: str = ""
 
 
-class Names:
+class TaskLookup:
     """Finds a task by its id or else its name, first as written and then in any letter case."""
 
     def __init__(self, columns: Sequence[Sequence[str]]) -> None:
@@ -55,7 +55,7 @@ def _keys(label: str) -> Iterator[tuple[bool, str]]:
 
 
 def mentions_in(
-    table: Table, row: int, text: str, names: Names, decimal: str | None
+    table: Table, row: int, text: str, names: TaskLookup, decimal: str | None
 ) -> list[Mention]:
     """Return the tasks that a cell of this row names."""
     if not text:
@@ -108,7 +108,7 @@ def _parts(text: str, separator: str) -> list[str]:
     return list(filter(None, (part.strip(" '\"") for part in parts)))
 
 
-def _mention(text: str, names: Names) -> Mention | None:
+def _mention(text: str, names: TaskLookup) -> Mention | None:
     """Parse one link. The whole text is tried as a label first, as an id may end in "FS"."""
     if (row := names.row(text)) is not None:
         return Mention(row)

@@ -9,7 +9,7 @@ from simgrad._io.data.numbers import is_missing, is_number
 from simgrad._io.data.table import plain, text_of
 from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.headings import is_link_role
-from simgrad._schedule.link_cells import Mention, Names, mentions_in, unknown_task
+from simgrad._schedule.link_cells import Mention, TaskLookup, mentions_in, unknown_task
 
 _KINDS = {
     spelling: kind
@@ -42,7 +42,7 @@ class LinkColumn(NamedTuple):
 
 
 def link_columns(
-    columns: TaskColumns, owners: Sequence[int], names: Mapping[str, Names]
+    columns: TaskColumns, owners: Sequence[int], names: Mapping[str, TaskLookup]
 ) -> Iterator[LinkColumn]:
     """Yield the links of each column that holds some.
 
@@ -55,7 +55,7 @@ def link_columns(
             yield link_column(columns, role, owners, names[key])
 
 
-def link_sheet(columns: TaskColumns, names: Names) -> LinkColumn:
+def link_sheet(columns: TaskColumns, names: TaskLookup) -> LinkColumn:
     """Read a table that has a row for each link, as Primavera's TASKPRED."""
     role = next(role for role in ("successors", "id", "name") if role in columns)
     pairs = zip(columns.texts(role), columns.texts("predecessors"), strict=True)
@@ -69,7 +69,9 @@ def link_sheet(columns: TaskColumns, names: Names) -> LinkColumn:
     return link_column(columns, "predecessors", owners, names)
 
 
-def link_column(columns: TaskColumns, role: str, owners: Sequence[int], names: Names) -> LinkColumn:
+def link_column(
+    columns: TaskColumns, role: str, owners: Sequence[int], names: TaskLookup
+) -> LinkColumn:
     found, table = LinkColumn(columns, role, [], []), columns.table
     beside = {own: columns.cells(own) for own in _roles_beside(columns, role)}
     for row, text in enumerate(columns.texts(role)):
@@ -109,7 +111,7 @@ def _roles_beside(columns: TaskColumns, role: str) -> list[str]:
     return [*kinds[:1], *[f"lag{suffix}"] * (f"lag{suffix}" in columns), *leads]
 
 
-def _is_cut(text: str, names: Names) -> bool:
+def _is_cut(text: str, names: TaskLookup) -> bool:
     is_full = text.endswith("...") or (len(text) == _CUT_LENGTH and text[0].isdigit())
     return is_full and bool(text.strip(".")) and names.row(text) is None
 

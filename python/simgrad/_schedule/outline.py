@@ -13,7 +13,7 @@ from simgrad._io.data.numbers import is_number, numbers_of
 from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.dates import date_text
 from simgrad._schedule.diagram import PrecedenceDiagram
-from simgrad._schedule.link_cells import Names
+from simgrad._schedule.link_cells import TaskLookup
 from simgrad._schedule.project import Dependency, Task, listed, project_of, subtasks_of
 from simgrad._schedule.rows import row_types
 
@@ -49,7 +49,7 @@ class Outline:
         self.is_stated = self._has_flags
         """This is true if a column says which rows are summaries, if only that there are none."""
 
-    def read(self, names: Names, has_bands: bool) -> tuple[Parents, set[int]]:
+    def read(self, names: TaskLookup, has_bands: bool) -> tuple[Parents, set[int]]:
         """Return the parents, and the summaries whose subtasks are unknown and do not matter."""
         if not self._kept:
             return {}, set()
@@ -68,7 +68,7 @@ class Outline:
             )
         return parents, set()
 
-    def _stated(self, names: Names) -> Parents | None:
+    def _stated(self, names: TaskLookup) -> Parents | None:
         columns = self._columns
         texts = columns.peek("parent")
         if any(text and names.row(text) is not None for text in texts):
@@ -83,7 +83,7 @@ class Outline:
             return self._by_levels(self._levels(role))
         return None
 
-    def _named_parents(self, names: Names) -> Iterator[tuple[int, int]]:
+    def _named_parents(self, names: TaskLookup) -> Iterator[tuple[int, int]]:
         texts, words = self._columns.texts("parent"), self._columns.words("parent")
         for row in self._kept:
             parent = names.row(texts[row]) if words[row] else None

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from simgrad._io.data.table import text_of
 from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.headings import DURATION_ROLES, is_link_role
-from simgrad._schedule.link_cells import Names
+from simgrad._schedule.link_cells import TaskLookup
 
 _TOTAL = re.compile(r"(grand |sub ?)?totals?:?|sum:?", re.IGNORECASE)
 _SPANNING = {"levelofeffort", "loe", "ttloe", "wbssummary", "ttwbs", "hammock"}
@@ -59,19 +59,19 @@ def join_repeated_rows(columns: TaskColumns) -> tuple[TaskColumns, list[int]]:
     return whole, owners
 
 
-def labels_of(columns: TaskColumns) -> tuple[list[str], list[str], dict[str, Names]]:
+def labels_of(columns: TaskColumns) -> tuple[list[str], list[str], dict[str, TaskLookup]]:
     """Return each row's id and name, and the ways to find a row: see `link_columns`."""
     names = columns.texts("name")
     ids = columns.texts("id") if "id" in columns else _ids_without_column(columns)
     by_role = {
-        role: Names([columns.texts(role)])
+        role: TaskLookup([columns.texts(role)])
         for role in ("unique id", "wbs")
         if role in columns
         and {f"{role} predecessors", f"{role} successors"} & columns.places.keys()
     }
     if ids is None:
-        return names, [""] * len(names), {"": Names([names]), **by_role}
-    return ids, names, {"": Names([ids, names]), **by_role}
+        return names, [""] * len(names), {"": TaskLookup([names]), **by_role}
+    return ids, names, {"": TaskLookup([ids, names]), **by_role}
 
 
 def check_ids(columns: TaskColumns, ids: Sequence[str], skipped: Collection[int]) -> None:
@@ -126,7 +126,7 @@ def _ids_without_column(columns: TaskColumns) -> list[str] | None:
     texts = [t for role in ("predecessors", "successors") for t in columns.peek(role) if t]
     parts = {part.strip() for text in texts for part in (text, *re.split("[,;]", text))}
     firsts = {re.split(r"[,;\s+]|[FS][FS]", part)[0] for part in parts} - {"", "-", "0"}
-    names = Names([columns.peek("name")])
+    names = TaskLookup([columns.peek("name")])
     if any(names.row(label) is not None for label in parts | firsts):
         return None
     lines = columns.table.lines

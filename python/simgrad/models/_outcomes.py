@@ -7,7 +7,7 @@ from functools import partial
 from simgrad import _core
 from simgrad._backends.native.simulation import NativeTimedSimulation
 from simgrad._base.errors import check_whole
-from simgrad._protocol.modes import exact
+from simgrad._gradients.differences import Differences
 from simgrad._protocol.parameters import Parameter
 
 
@@ -23,8 +23,8 @@ class OutcomeStudy(NativeTimedSimulation):
         threads: int | None,
         score: str | None = None,
     ) -> None:
-        how = {"steps": steps, "mode": exact, "threads": threads, "estimators": {"exact": "none"}}
-        super().__init__(lambda length, _: build(length), parameters, **how)  # type: ignore[arg-type]
+        super().__init__(lambda length, _: build(length), parameters, steps=steps, threads=threads)
+        self.gradient = Differences()  # The model has no adjoint.
         self.default_outcomes, self.default_score = outcomes, score
 
 
@@ -49,11 +49,11 @@ def prey_predator(
     check_whole("prey", prey, 0, 10 * size**2)
     check_whole("predators", predators, 0, 10 * size**2)
     parameters = [
-        Parameter("prey_gain", 5.0, 0.0, 1000.0),
-        Parameter("predator_gain", 3.35, 0.0, 1000.0),
+        Parameter("prey_gain", 5.0, 0.0, 1000.0, scale=5.0),
+        Parameter("predator_gain", 3.35, 0.0, 1000.0, scale=3.35),
         Parameter("prey_births", 0.2, 0.0, 1.0),
         Parameter("predator_births", 0.05, 0.0, 1.0),
-        Parameter("regrowth", 7.0, 0.0, 10_000.0),
+        Parameter("regrowth", 7.0, 0.0, 10_000.0, scale=7.0),
     ]
     outcomes = {
         "a species dies out": "prey == 0 or predators == 0",
@@ -87,8 +87,8 @@ def virus(
     parameters = [
         Parameter("infection", 0.65, 0.0, 1.0),
         Parameter("survival", 0.75, 0.0, 1.0),
-        Parameter("duration", 20.0, 1.0, 10_000.0),
-        Parameter("immunity", 100.0, 1.0, 10_000.0),
+        Parameter("duration", 20.0, 1.0, 10_000.0, scale=20.0),
+        Parameter("immunity", 100.0, 1.0, 10_000.0, scale=100.0),
         Parameter("births", 0.01, 0.0, 1.0),
     ]
     outcomes = {"the virus dies out": "infected == 0", "the virus stays": "infected > 0"}

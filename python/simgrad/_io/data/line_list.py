@@ -11,7 +11,7 @@ from simgrad._base.errors import InputError
 from simgrad._io.data.numbers import is_missing
 from simgrad._io.data.reports import MAX_POINTS, Reading, Reports, Rows, chosen, regions_of
 from simgrad._io.data.table import Table, plain, says_total, text_of, words_of
-from simgrad._io.data.times import Clock, Times, has_times, label_of, names_time, span_of
+from simgrad._io.data.times import TimeColumns, Times, has_times, label_of, names_time, span_of
 
 ADVICE = "If each row is one case, match the column of the cases' dates."
 
@@ -59,7 +59,7 @@ def read(
         known = np.array([cell not in unknown for cell in cells])
         if not (known & kept).any():
             raise InputError(f'{table.name}: "{table.header[place]}" has no times in these rows.')
-        clock = Clock.of(table, table.header[place], set(), reading.day_first)
+        clock = TimeColumns.of(table, table.header[place], set(), reading.day_first)
         times = clock.read(table.keeping(known))
         # A row with no time borrows a neighbour's, and counts for nothing.
         clocks.append(times.of(np.maximum(np.cumsum(known) - 1, 0)).of(kept))

@@ -12,7 +12,7 @@ from simgrad._io.data.numbers import is_number
 from simgrad._io.data.reports import Reading, Reports, Rows
 from simgrad._io.data.table import Table, plain, says_total, text_of
 from simgrad._io.data.time_order import unwrapped
-from simgrad._io.data.times import Clock, Times, label_of
+from simgrad._io.data.times import TimeColumns, Times, label_of
 from simgrad._io.data.totals import stated_totals
 
 
@@ -21,7 +21,7 @@ def read(
 ) -> dict[str, Reports]:
     places = list(map(table.column, columns))
     taken = {*places, *map(table.column, filter(None, [reading.by]))}
-    clock = Clock.of(table, reading.time, taken, reading.day_first)
+    clock = TimeColumns.of(table, reading.time, taken, reading.day_first)
     table = _data_rows(table, clock, places)
     # The times of all rows are read, because any of them may show the order of day and month.
     times = clock.read(table)
@@ -51,7 +51,7 @@ def read(
     return found
 
 
-def _data_rows(table: Table, clock: Clock, places: Sequence[int]) -> Table:
+def _data_rows(table: Table, clock: TimeColumns, places: Sequence[int]) -> Table:
     """Return the table without its row of units, its rules, its total and the notes below it."""
 
     def is_data(time: Cell, values: list[Cell], cells: list[Cell]) -> bool:

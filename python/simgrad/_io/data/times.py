@@ -45,14 +45,16 @@ class Times:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeColumns:
     """The columns that hold the time: one, a year and a week, or a year, a month and a day."""
 
     columns: tuple[int, ...]
     day_first: bool | None = None
 
     @classmethod
-    def of(cls, table: Table, name: str | None, taken: set[int], day_first: bool | None) -> "Clock":
+    def of(
+        cls, table: Table, name: str | None, taken: set[int], day_first: bool | None
+    ) -> "TimeColumns":
         free = {
             plain(own): i for i, own in reversed(list(enumerate(table.header))) if i not in taken
         }

@@ -11,7 +11,7 @@ from simgrad._io.data.numbers import is_number
 from simgrad._io.data.reports import Reading, Reports, Rows
 from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, plain, says_total, text_of
 from simgrad._io.data.time_order import unwrapped
-from simgrad._io.data.times import Clock, has_times, is_labelled_time, label_of
+from simgrad._io.data.times import TimeColumns, has_times, is_labelled_time, label_of
 
 _MIN_TIMES = 3
 _SAMPLED_ROWS = 20
@@ -46,7 +46,7 @@ def read(
     dated = sorted({*dated, *(i for i in later if len(re.findall(r"\d+", table.header[i])) > 1)})
     headings = [table.header[i] for i in dated]
     heads = table.with_column("time", headings, [table.header_line] * len(dated))
-    times = Clock((0,), reading.day_first).read(heads)
+    times = TimeColumns((0,), reading.day_first).read(heads)
     order = np.argsort(times.values, kind="stable")
     if len(repeats := np.flatnonzero(np.diff(times.values[order]) == 0)):
         label = label_of(times.values[order[repeats[0]]], times.is_dated)

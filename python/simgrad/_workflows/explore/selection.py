@@ -6,14 +6,14 @@ from numpy.typing import NDArray
 from simgrad._base.arrays import Floats
 from simgrad._workflows.explore.partitions import Labels
 
-Indices = NDArray[np.int64]
+RunIndices = NDArray[np.int64]
 
 # Equal shares serve the rarest outcomes best, and shares by weight the common ones. This is near
 # the best for probabilities from 1e-2 to 1e-8.
 _POWER_OF_WEIGHT = 0.15
 
 
-def sizes_of(masses: Floats, runs: int, are_equal: bool, random: np.random.Generator) -> Indices:
+def sizes_of(masses: Floats, runs: int, are_equal: bool, random: np.random.Generator) -> RunIndices:
     """Return each cluster's number of runs, which is at least 1. Shares are rounded at random."""
     shares = np.cumsum(masses ** (0.0 if are_equal else _POWER_OF_WEIGHT))
     spare = runs - len(masses)
@@ -22,8 +22,8 @@ def sizes_of(masses: Floats, runs: int, are_equal: bool, random: np.random.Gener
 
 
 def at_random(
-    labels: Labels, weights: Floats, ranks: Floats, sizes: Indices, random: np.random.Generator
-) -> Indices:
+    labels: Labels, weights: Floats, ranks: Floats, sizes: RunIndices, random: np.random.Generator
+) -> RunIndices:
     """Resample each cluster by weight, which keeps every estimate unbiased.
 
     The resampling is systematic along the `ranks`, which removes most of its noise.
@@ -39,7 +39,7 @@ def at_random(
     return np.asarray(order[np.clip(drawn, (last - members + 1)[owners], last[owners])])
 
 
-def nearest_to_centres(labels: Labels, points: Floats, sizes: Indices) -> Indices:
+def nearest_to_centres(labels: Labels, points: Floats, sizes: RunIndices) -> RunIndices:
     """Select as the paper does. It is biased, as a cluster's centre stands for its edges too."""
     delegates = []
     for label in range(len(sizes)):

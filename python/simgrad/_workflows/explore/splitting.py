@@ -13,7 +13,7 @@ from simgrad._workflows.explore import partitions, selection
 from simgrad._workflows.explore.features import Observables, Reducer, features_of
 from simgrad._workflows.explore.formulas import Formula, nearness_of, numbers_of
 from simgrad._workflows.explore.partitions import Partition, standardized
-from simgrad._workflows.explore.selection import Indices
+from simgrad._workflows.explore.selection import RunIndices
 from simgrad._workflows.explore.stepper import TO_THE_END, Stepper
 
 _MIN_CLUSTERS_IN_A_LEVEL = 4
@@ -46,10 +46,10 @@ class Stage:
         each outcome, and a column for each run that `is_last`.
     """
 
-    parents: Indices
-    clones: Indices
+    parents: RunIndices
+    clones: RunIndices
     weights: Floats
-    steps: Indices
+    steps: RunIndices
     features: Floats
     scores: Floats | None
     is_last: NDArray[np.bool_]
@@ -114,7 +114,7 @@ def _importances(
 
 def _selected(
     stage: Stage, importances: list[Floats], policy: SplittingPolicy, random: np.random.Generator
-) -> tuple[Indices, Floats]:
+) -> tuple[RunIndices, Floats]:
     """Return the parents and weights of the next runs, which also replace those that ended."""
     live = np.flatnonzero(~stage.is_last)
     weights, features = stage.weights[live], stage.features[live]
@@ -137,7 +137,9 @@ def _selected(
     return live[chosen], np.maximum(np.repeat(masses / sizes, sizes), 1e-300)
 
 
-def _cloned(runs: list[Run], parents: Indices, numbers: Iterator[int]) -> tuple[list[Run], Indices]:
+def _cloned(
+    runs: list[Run], parents: RunIndices, numbers: Iterator[int]
+) -> tuple[list[Run], RunIndices]:
     """Return the children and their clone numbers. A first child is its parent, saving a copy."""
     seen: set[int] = set()
     children, clones = [], []

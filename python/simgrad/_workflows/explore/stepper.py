@@ -62,7 +62,7 @@ class Stepper:
         return taken, outputs
 
     def present(self, outputs: Outputs) -> Outputs:
-        """Without their histories, whose rows to come repeat the present one."""
+        """Return the latest value of each output, in place of its history."""
         if not self.has_histories:
             return outputs
         return {name: rows[:, -1] if rows.ndim > 1 else rows for name, rows in outputs.items()}

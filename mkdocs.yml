@@ -21,6 +21,7 @@ plugins:
             docstring_section_style: list
             docstring_style: google
             filters: ["!^_"]
+            inherited_members: [save, load, to_dict, plot]
             members_order: alphabetical
             merge_init_into_class: true
             separate_signature: true
@@ -40,7 +41,8 @@ nav:
       - api/events.md
       - api/models.md
       - api/problems.md
-      - api/gradients.md
+      - api/estimators.md
+      - api/abilities.md
       - api/workflows.md
       - api/calibration.md
       - api/outcomes.md

@@ -1,8 +1,8 @@
 """Gives MkDocs the pages that are made from other files: the front page and both references."""
 
-import ast
 from pathlib import Path
 
+import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
@@ -13,7 +13,6 @@ ROOT = Path(__file__).parents[1]
 AREAS = {
     "modelling": ("Writing a model", ["_backends"]),
     "problems": ("Problems, modes and protocols", ["_protocol"]),
-    "gradients": ("Gradient estimators", ["_gradients"]),
     "workflows": ("Running, checking and optimizing", ["_workflows", "_optim"]),
     "calibration": ("Calibration", ["_workflows.calibrate"]),
     "outcomes": ("Rare outcomes", ["_workflows.explore"]),
@@ -24,6 +23,8 @@ AREAS = {
 MODULES = {
     "events": "Discrete-event models",
     "models": "Built-in models",
+    "estimators": "Gradient estimators",
+    "abilities": "What a simulation can do",
     "traffic": "Traffic signals",
     "simopt": "SimOpt",
     "torch": "PyTorch",
@@ -34,13 +35,11 @@ def exports_by_area() -> dict[str, list[str]]:
     """Read the package's imports as text, so that the site builds without the compiled core."""
     areas = {f"simgrad.{prefix}": area for area, (_, own) in AREAS.items() for prefix in own}
     found: dict[str, list[str]] = {area: [] for area in AREAS}
-    for node in ast.parse((ROOT / "python/simgrad/__init__.py").read_text()).body:
-        if isinstance(node, ast.ImportFrom) and (module := node.module or "").startswith(
-            "simgrad."
-        ):
-            area = areas[max(filter(module.startswith, areas), key=len)]
-            found[area] += [own.name for own in node.names if not own.name.startswith("_")]
-    return {area: sorted(names, key=str.lower) for area, names in found.items()}
+    package = griffe.load("simgrad", search_paths=[ROOT / "python"], allow_inspection=False)
+    for name in sorted(map(str, package.exports or ()), key=str.lower):
+        if name not in MODULES and not name.startswith("_"):
+            found[areas[max(filter(package.imports[name].startswith, areas), key=len)]].append(name)
+    return found
 
 
 def python_reference() -> dict[str, str]:

@@ -43,6 +43,8 @@ struct Actuated::Memory {
   double since = 0.0;
   double tries_at = 0.0;
 
+  /// No step that starts before this time can end the phase.
+  [[nodiscard]] double stays_until() const { return tries_at - 2.0 * kInstant; }
   [[nodiscard]] bool may_stay(double now) const {
     return now - since < times[phase].most - kInstant;
   }
@@ -111,16 +113,18 @@ double Actuated::idle_time(const Loop& loop, double now) const {
   return is_jammed ? kFar : now - loop.left_at;
 }
 
-void Actuated::decide(std::any& memory, double now) const {
+double Actuated::decide(std::any& memory, double now) const {
   auto& own = std::any_cast<Memory&>(memory);
   // A phase that may last no time is passed in the same step.
   for (std::size_t tries = 0; own.tries_at < now + kInstant && tries < phases_.size(); ++tries) {
     try_switch(own, now);
   }
+  return own.stays_until();
 }
 
 Shown Actuated::shown(const ProgramRun& /*run*/, const std::any& memory, double time) const {
-  return {std::any_cast<const Memory&>(memory).phase, time, time};
+  const auto& own = std::any_cast<const Memory&>(memory);
+  return {own.phase, time, own.stays_until()};
 }
 
 void Actuated::try_switch(Memory& own, double now) const {

@@ -48,7 +48,7 @@ class Actuated final : public Controller {
   [[nodiscard]] int setting_count() const override;
   [[nodiscard]] bool fits(const CityTables& city, const Program& program) const override;
   [[nodiscard]] std::any start(const ProgramRun& run) const override;
-  void decide(std::any& memory, double now) const override;
+  double decide(std::any& memory, double now) const override;
   [[nodiscard]] Shown shown(const ProgramRun& run, const std::any& memory,
                             double time) const override;
   void detect(std::any& memory, const Street& street) const override;

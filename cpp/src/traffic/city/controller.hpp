@@ -48,8 +48,9 @@ class Controller {
   /// Returns what it remembers at time 0. If that is nothing, `decide` and `detect` are never
   /// called. Throws `std::invalid_argument` for a setting that is out of range.
   [[nodiscard]] virtual std::any start(const ProgramRun& /*run*/) const { return {}; }
-  /// Before a step: ends the phases that are due by `now`.
-  virtual void decide(std::any& /*memory*/, double /*now*/) const {}
+  /// Before a step: ends the phases that are due by `now`. Returns the time before which it need
+  /// not be called again.
+  virtual double decide(std::any& /*memory*/, double now) const { return now; }
   [[nodiscard]] virtual Shown shown(const ProgramRun& run, const std::any& memory,
                                     double time) const = 0;
   /// After a step: notes what the vehicles did.

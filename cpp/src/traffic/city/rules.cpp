@@ -64,7 +64,7 @@ CityState CityRules::start(const Random& random) const {
   state.driving_factors = parameters_.driving;
   for (int program = 0; program < std::ssize(city_.programs); ++program) {
     state.memories.push_back(city_.controllers[program]->start(runs_[program]));
-    if (state.memories.back().has_value()) state.remembering.push_back(program);
+    if (state.memories.back().has_value()) state.responsive.push_back({program, 0.0});
   }
   return state;
 }
@@ -106,8 +106,9 @@ void CityRules::show_aspects(const State& state, double time) {
 }
 
 std::span<const double> CityRules::prepare(State& state, int t) {
-  for (const int program : state.remembering) {
-    city_.controllers[program]->decide(state.memories[program], t * city_.dt);
+  for (auto& [program, decides_at] : state.responsive) {
+    if (t * city_.dt < decides_at) continue;
+    decides_at = city_.controllers[program]->decide(state.memories[program], t * city_.dt);
   }
   show_aspects(state, time_of(t));
   if (std::holds_alternative<Smooth>(mode_)) {
@@ -130,8 +131,8 @@ void CityRules::settle(State& state, int t, std::span<const Slot> /*passed*/) {
   return_to_road(street);
   state.congestion.observe(street);
   admit_departures(street, router_);
-  for (const int program : state.remembering) {
-    city_.controllers[program]->detect(state.memories[program], street);
+  for (const Responsive& own : state.responsive) {
+    city_.controllers[own.program]->detect(state.memories[own.program], street);
   }
 }
 

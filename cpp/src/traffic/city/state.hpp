@@ -88,6 +88,12 @@ struct Detour {
   std::shared_ptr<const Courses> courses;
 };
 
+/// A program whose controller remembers something, and when that must next decide.
+struct Responsive {
+  int program;
+  double decides_at;
+};
+
 struct CityState {
   CityState(const City& city, const Random& random)
       : fleet(city.law, city.dt, false),
@@ -126,7 +132,7 @@ struct CityState {
   LaneOrder order;
   std::vector<Tail> tails;
   std::vector<std::any> memories;  // by program: what its controller remembers
-  std::vector<int> remembering;    // the programs for which that is anything
+  std::vector<Responsive> responsive;
   Parking parking;
 
   std::shared_ptr<const std::vector<Departure>> departures;

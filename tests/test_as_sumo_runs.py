@@ -128,7 +128,7 @@ def test_each_type_of_a_distribution_has_its_own_scale(tmp_path, street, spacing
     theirs = trips_in_sumo(config)
     assert outputs(config, range(3))["vehicles"].mean() == approx(len(theirs), rel=0.1)
     options = city_of(config).contents.flows[0].options
-    share = sum(option.chance for option in options if option.type.length == 4)
+    share = sum(option.probability for option in options if option.type.length == 4)
     assert share == approx(np.mean([trip.get("vType") == "x" for trip in theirs]), abs=0.05)
 
 
@@ -144,7 +144,7 @@ def test_each_type_of_a_distribution_has_its_own_scale(tmp_path, street, spacing
 def test_the_first_and_the_last_edge_may_be_random(tmp_path, attributes, shares):
     routes = f'{BASE}<flow id="f" route="r" end="900" period="9" {attributes}/>'
     (flow,) = city_of(write(tmp_path, road(), routes)).contents.flows
-    assert {option.route.edges: option.chance for option in flow.options} == shares
+    assert {option.route.edges: option.probability for option in flow.options} == shares
 
 
 def test_a_long_route_draws_its_random_ends_from_a_sample(tmp_path):
@@ -155,7 +155,9 @@ def test_a_long_route_draws_its_random_ends_from_a_sample(tmp_path):
     )
     (flow,) = city_of(write(tmp_path, net, routes)).contents.flows
     assert len(flow.options) <= 256
-    assert sum(o.chance * len(o.route.edges) for o in flow.options) == approx(400 / 4, rel=0.15)
+    assert sum(o.probability * len(o.route.edges) for o in flow.options) == approx(
+        400 / 4, rel=0.15
+    )
 
 
 @needs_sumo

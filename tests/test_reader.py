@@ -16,7 +16,10 @@ TRIPS = '<flow id="f" from="a" to="b" begin="0" end="600" period="10"/>'
 def routes_of(config):
     contents = traffic.load(config)._city.contents
     return [
-        {" ".join(contents.network.edges[e].id for e in o.route.edges): o.chance for o in f.options}
+        {
+            " ".join(contents.network.edges[e].id for e in o.route.edges): o.probability
+            for o in f.options
+        }
         for f in contents.flows
     ]
 

@@ -185,7 +185,7 @@ def test_a_full_scratch_disk_gives_one_message(tmp_path, monkeypatch):
 
 RUNS = """
 import sys
-from simgrad import traffic
+from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 SumoEvaluator(city_of(sys.argv[1]).contents.config, 1)([{}], [1])
 """

@@ -10,7 +10,7 @@ from support.traced import Step, gradient, result
 
 # Each draws four values from `x`, which is fine at 1 and not at the number that follows.
 DRAWS = [
-    (lambda rng, x: rng.uniform(0, x, 4), -1, "high - low is negative"),
+    (lambda rng, x: rng.uniform(0, x, 4), -1, "low <= high"),
     (lambda rng, x: rng.integers(x, size=4), 0, "no number to draw"),
     (lambda rng, x: rng.integers(-x, 2 * x, 4), -1, "no number to draw"),
     (lambda rng, x: rng.normal(0, x, 4), -1, "scale is negative"),
@@ -176,15 +176,12 @@ def test_single_numbers_need_no_size_where_no_agent_can_be_meant(eager):
         (lambda rng: rng.uniform(2, 1), "low <= high"),
         (lambda rng: rng.uniform(0, np.inf), "finite"),
         (lambda rng: rng.triangular(0, 1, np.inf), "finite"),
-        (lambda rng: rng.uniform(0, np.ones(3)), "single numbers"),
-        (lambda rng: rng.normal(np.zeros(3)), "single numbers"),
-        (lambda rng: rng.lognormal(np.zeros(3)), "single numbers"),
-        (lambda rng: rng.integers(0), "no whole number"),
+        (lambda rng: rng.integers(0), "no number to draw"),
         (lambda rng: rng.integers(0.5, 3), "must be whole"),
         (lambda rng: rng.choice([1, 2], [-1, -3]), "none negative"),
         (lambda rng: rng.choice([1, 2], [0, 0]), "not all 0"),
-        (lambda rng: rng.choice([1, 2], [1, np.inf]), "finite chance"),
-        (lambda rng: rng.choice([1, 2], [1, np.nan]), "finite chance"),
+        (lambda rng: rng.choice([1, 2], [1, np.inf]), "finite weights"),
+        (lambda rng: rng.choice([1, 2], [1, np.nan]), "finite weights"),
     ],
 )
 def test_an_event_models_draw_refuses_the_same(draw, message):

@@ -9,8 +9,7 @@ import pytest
 import simgrad as sg
 from simgrad import _core
 from simgrad._backends.traced import links, programs, schedule
-from simgrad._backends.traced.operations import OPERATIONS, Callback
-from simgrad._backends.traced.trace import do
+from simgrad._backends.traced.operations import OPERATIONS
 
 FIELDS = {
     "Constant": "values",
@@ -21,7 +20,7 @@ FIELDS = {
     "traced_simulation": "programs alive parameters fixed state row shapes steps single",
 }
 AGENTS = 300
-DOUBLES = Callback(lambda x: 2 * x, lambda x, bar: 2 * bar)
+DOUBLES = sg.operation(lambda x: 2 * x, lambda x, cotangent: 2 * cotangent)
 
 
 class Everything(sg.Model):
@@ -42,7 +41,7 @@ class Everything(sg.Model):
         pairs = np.stack([s.x, s.x.cumsum() / s.x.sum()], 1)
         sold = self.shops.sum(pairs @ self.weights).sum(1) + self.shops.sum(s.x) * s.still
         sold += sg.sum_by(rng.gamma(s.x), shop, 40) + sg.sum_by(s.x, np.arange(AGENTS) % 40)
-        doubled = sg.Array(do("callback", s.x._full, detail=DOUBLES), s.x.shape)
+        doubled = DOUBLES(s.x)
         counts = rng.poisson(2, AGENTS) + rng.binomial(3, 0.5, AGENTS)
         return s.replace(x=sg.where(counts > 1, sg.logistic(sold[shop] / 99), doubled[::-1]))
 
@@ -80,7 +79,9 @@ def laid_out(dtype):
     with pytest.MonkeyPatch.context() as patch:
         for module in (links, programs, schedule):
             patch.setattr(module, "_core", SimpleNamespace(**{n: deferred(n) for n in FIELDS}))
-        model = programs.engine(recording, {}, programs.Backward(recording, ["all"], ["through"]))
+        model = programs.engine(
+            recording, {}, programs.AdjointGraph(recording, ["all"], ["through"])
+        )
     model.alive = None
     return model
 
@@ -150,7 +151,7 @@ def freed_too_soon(model, random):
 
 
 def dimension(model, random):
-    instruction = instruction_of(model, random, "product", "sparse_product")
+    instruction = instruction_of(model, random, "matmul", "sparse_product")
     at = random.integers(min(3, len(instruction.numbers)))
     instruction.numbers[at] = pick(random, [near(random, instruction.numbers[at]), 2**63])
 
@@ -214,7 +215,7 @@ def other_output(model, random):
 
 
 def other_number(model, random):
-    change_one(random, instruction_of(model, random, "cumulate", "product").numbers)
+    change_one(random, instruction_of(model, random, "cumsum", "matmul").numbers)
 
 
 def other_order(model, random):
@@ -262,6 +263,7 @@ def mutant(valid, mutate, seed):
 
 def test_the_model_to_mutate_runs_and_has_each_kind_of_instruction(valid):
     special = {name for name, known in OPERATIONS.items() if known.runs in ("blocks", "whole")}
+    special |= {"gamma", "gamma_derivative", "poisson", "binomial"}
     assert special <= {instruction.operation for instruction in calls_in(valid, "Instruction")}
     assert np.isfinite(run(valid.made(), valid.parameters, 0)).all()
 

@@ -4,7 +4,6 @@
 #include "core/require.hpp"
 #include "events/designs.hpp"
 #include "events/models.hpp"
-#include "simgrad/variates.hpp"
 
 namespace simgrad::bindings {
 namespace {
@@ -123,22 +122,6 @@ void bind_designs(py::module_& module) {
 void bind_events(py::module_& module) {
   bind_designs(module);
   bind_event_models(module);
-  py::classh<Variates>(module, "Variates")
-      .def(py::init<std::uint64_t, std::string_view>())
-      .def("uniforms", [](Variates& self) {
-        std::array<double, 64> drawn{};
-        for (double& u : drawn) u = self.uniform();
-        return drawn;
-      });
-  module.def("normal_quantile", &detail::normal_quantile);
-  module.def("gamma_quantile", &detail::gamma_quantile);
-  module.def("gamma_quantile_slope", &detail::gamma_quantile_slope);
-  module.def("weigh", [](const AnyMode& any, bool holds, double lead, double scale) {
-    const auto smoothed = [&](double slope) { return detail::logistic(slope / scale, lead); };
-    const Tangent weight =
-        std::visit([&](const auto& mode) { return mode.weigh(holds, smoothed); }, any);
-    return std::pair(weight.value, weight.derivative);
-  });
 }
 
 }  // namespace simgrad::bindings

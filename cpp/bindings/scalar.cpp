@@ -1,14 +1,14 @@
 // The eager scalar's arithmetic. It is written against Python's own interface, as a call through
-// pybind11 costs several times the operation. python/simgrad/events/_scalar.py adds the rest.
+// pybind11 costs several times the operation. simgrad/_backends/event/scalar.py adds the rest.
+#include "scalar.hpp"
+
 #include <array>
 #include <cmath>
 #include <utility>
 
-#include "bindings.hpp"
 #include "events/eager_tape.hpp"
 
 namespace simgrad::bindings {
-namespace {
 
 using events::EagerTape;
 
@@ -18,6 +18,8 @@ struct Scalar {
   EagerTape::Place place;
   std::uint64_t generation;
 };
+
+namespace {
 
 /// A tape with what Python adds. `compare(holds, larger, smaller)` makes a comparison's result.
 struct Recording {
@@ -33,27 +35,6 @@ Scalar* as_scalar(PyObject* object) {
   const bool is_scalar = PyObject_TypeCheck(object, scalar_type) != 0;
   return is_scalar ? reinterpret_cast<Scalar*>(object) : nullptr;
 }
-
-/// A scalar, or a plain number.
-struct Operand {
-  explicit Operand(PyObject* object) {
-    if (PyFloat_CheckExact(object) == 0 && (scalar = as_scalar(object)) != nullptr) {  // NOLINT
-      value = scalar->value;
-    } else if (PyFloat_Check(object) != 0) {
-      value = PyFloat_AS_DOUBLE(object);
-    } else if (PyLong_Check(object) != 0) {
-      value = PyLong_AsDouble(object);
-      is_number = value != -1.0 || PyErr_Occurred() == nullptr;
-      if (!is_number) PyErr_Clear();
-    } else {
-      is_number = false;
-    }
-  }
-
-  Scalar* scalar = nullptr;
-  double value = 0.0;
-  bool is_number = true;
-};
 
 /// The tape that `scalar` is on. If that cannot take more, it is null, and the error is set.
 EagerTape* tape_of(const Scalar& scalar) {
@@ -101,7 +82,7 @@ PyObject* result(double value, double by_a, Scalar& a, double by_b = 0.0, Scalar
 enum class Operation : std::uint8_t { kAdd, kSubtract, kMultiply, kDivide };
 
 template <Operation kOperation>
-PyObject* binary(PyObject* left, PyObject* right) {
+[[gnu::flatten]] PyObject* binary(PyObject* left, PyObject* right) {
   const Operand a(left);
   const Operand b(right);
   if (!a.is_number || !b.is_number) Py_RETURN_NOTIMPLEMENTED;
@@ -123,7 +104,8 @@ Scalar& own(PyObject* self) { return *reinterpret_cast<Scalar*>(self); }
 PyObject* negative(PyObject* self) { return result(-own(self).value, -1.0, own(self)); }
 
 PyObject* absolute(PyObject* self) {
-  return result(std::abs(own(self).value), own(self).value < 0.0 ? -1.0 : 1.0, own(self));
+  const double x = own(self).value;
+  return result(std::abs(x), x == 0.0 ? 0.0 : std::copysign(1.0, x), own(self));
 }
 
 int is_nonzero(PyObject* self) { return own(self).value != 0.0 ? 1 : 0; }
@@ -139,15 +121,11 @@ PyObject* compare(PyObject* self, PyObject* other, int relation) {
   const Operand b(other);
   if (!b.is_number) Py_RETURN_NOTIMPLEMENTED;
   PyObject* const holds = plain_compare(own(self).value, b.value, relation);
-  const Recording* const recording = open_recording;
-  if (recording == nullptr || recording->compare.is_none() || relation == Py_EQ ||
-      relation == Py_NE) {
-    return holds;
-  }
+  if (!reports_comparisons() || relation == Py_EQ || relation == Py_NE) return holds;
   const bool is_larger = relation == Py_GT || relation == Py_GE;
   const std::array arguments = {holds, is_larger ? self : other, is_larger ? other : self};
   PyObject* const made =
-      PyObject_Vectorcall(recording->compare.ptr(), arguments.data(), 3, nullptr);
+      PyObject_Vectorcall(open_recording->compare.ptr(), arguments.data(), 3, nullptr);
   Py_DECREF(holds);
   return made;
 }
@@ -157,21 +135,20 @@ PyObject* value_of_scalar(PyObject* self, void* /*closure*/) {
 }
 
 /// `chain(value, derivative)`: a function of this scalar.
-PyObject* chain(PyObject* self, PyObject* arguments) {
-  double value = 0.0;
-  double derivative = 0.0;
-  if (PyArg_ParseTuple(arguments, "dd", &value, &derivative) == 0) return nullptr;
-  return result(value, derivative, own(self));
-}
-
-template <class Function>
-PyType_Slot slot(int number, Function* function) {
-  return {number, reinterpret_cast<void*>(function)};
+PyObject* chain(PyObject* self, PyObject* const* arguments, Py_ssize_t count) {
+  if (count != 2) return PyErr_Format(PyExc_TypeError, "chain takes a value and a derivative");
+  const double value = PyFloat_AsDouble(arguments[0]);
+  const double derivative = PyFloat_AsDouble(arguments[1]);
+  if (PyErr_Occurred() != nullptr) return nullptr;
+  if (derivative != 0.0) return result(value, derivative, own(self));
+  // Left off the tape, a derivative of 0 stays 0 where that of this scalar is NaN.
+  EagerTape* const tape = tape_of(own(self));
+  return tape != nullptr ? make(Py_TYPE(self), value, tape->constant(), *tape) : nullptr;
 }
 
 py::object make_scalar_type() {
   static std::array<PyGetSetDef, 2> properties = {{{"value", value_of_scalar, {}, {}, {}}, {}}};
-  static std::array<PyMethodDef, 2> methods = {{{"_chain", chain, METH_VARARGS, {}}, {}}};
+  static std::array methods = {fast_method("chain", chain), PyMethodDef{}};
   std::array slots = {slot(Py_nb_add, binary<Operation::kAdd>),
                       slot(Py_nb_subtract, binary<Operation::kSubtract>),
                       slot(Py_nb_multiply, binary<Operation::kMultiply>),
@@ -230,9 +207,28 @@ py::array_t<double> jacobian(Recording& self, const py::list& outputs) {
 
 }  // namespace
 
+Operand::Operand(PyObject* object) {
+  if (PyFloat_CheckExact(object) == 0 && (scalar = as_scalar(object)) != nullptr) {  // NOLINT
+    value = scalar->value;
+  } else if (PyFloat_Check(object) != 0) {
+    value = PyFloat_AS_DOUBLE(object);
+  } else if (PyLong_Check(object) != 0) {
+    value = PyLong_AsDouble(object);
+    is_number = value != -1.0 || PyErr_Occurred() == nullptr;
+    if (!is_number) PyErr_Clear();
+  } else {
+    is_number = false;
+  }
+}
+
+bool reports_comparisons() {
+  return open_recording != nullptr && !open_recording->compare.is_none();
+}
+
 void bind_scalar(py::module_& module) {
+  bind_random_stream(module);
   module.attr("Scalar") = make_scalar_type();
-  py::classh<Recording>(module, "Recording")
+  py::classh<Recording>(module, "EventTape")
       .def(py::init([](py::object compare) {
         auto made = std::make_unique<Recording>();
         made->compare = std::move(compare);

@@ -12,6 +12,7 @@ from simgrad._backends.functions import (
     logistic,
     maximum,
     minimum,
+    operation,
     sqrt,
     tanh,
     where,
@@ -52,10 +53,10 @@ from simgrad._workflows.explore.workflow import explore
 from simgrad._workflows.optimize import optimize
 from simgrad._workflows.run import Results, run
 from simgrad._workflows.solution import Solution
-from simgrad._workflows.structure.job import search_structure
 from simgrad._workflows.structure.metamodel import Metamodel
 from simgrad._workflows.structure.problem import Design, HybridProblem
 from simgrad._workflows.structure.result import Structures
+from simgrad._workflows.structure.search import search_structure
 
 __all__ = [
     "Adam",
@@ -116,6 +117,7 @@ __all__ = [
     "mean_by",
     "minimum",
     "models",
+    "operation",
     "optimize",
     "read_contacts",
     "run",

@@ -1,16 +1,16 @@
 """Simulations in PyTorch, and PyTorch's modules in simulations. It needs torch."""
 
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from simgrad._backends.traced.array import Array, Like, lift
+from simgrad._backends.functions import operation
+from simgrad._backends.traced.array import Like
 from simgrad._backends.traced.kinds import trace
 from simgrad._backends.traced.model import Model, Param, Part, attributes_of
-from simgrad._backends.traced.operations import Callback
 from simgrad._backends.traced.trace import current
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, SimgradError, imported
@@ -45,28 +45,33 @@ class Module(Part):
 
     Its trainable weights become parameters of the model, and start at their present values. Steps
     are replayed going back, so it must give the same result each time: no dropout.
+
+    Args:
+        module: A module whose `forward` takes tensors and returns one.
     """
 
     def __init__(self, module: torch.nn.Module) -> None:
         self.module = module
-        self._weights = {name: w for name, w in module.named_parameters() if w.requires_grad}
-        for name, weight in self._weights.items():
+        self.trainable = {name: w for name, w in module.named_parameters() if w.requires_grad}
+        for name, weight in self.trainable.items():
             vars(self)[name] = _param_of(weight)
-        self._calls: dict[object, _Call] = {}
+        self._operations: dict[str, Callable[..., Any]] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """A copy calls its own module."""
-        return vars(self) | {"_calls": {}}
+        return vars(self) | {"_operations": {}}
 
-    def __call__(self, *inputs: Like) -> Array:
-        arrays = [*(vars(self)[name] for name in self._weights), *map(lift, inputs)]
-        key = (current().dtype.name, tuple(array.shape for array in arrays))
-        if key not in self._calls:
-            self._calls[key] = _Call(self.module, list(self._weights), *key)
-        call = self._calls[key]
-        nodes = [array._full for array in arrays]
-        size = int(np.prod(call.shape))
-        return Array(current().do("callback", *nodes, size=size, detail=call.callback), call.shape)
+    def __call__(self, *inputs: Like) -> Any:
+        """Apply the module inside a model.
+
+        Args:
+            *inputs: The arrays that the module's `forward` takes as tensors.
+        """
+        dtype = current().dtype.name
+        if dtype not in self._operations:
+            call = _FunctionalCall(self.module, list(self.trainable), getattr(torch, dtype))
+            self._operations[dtype] = operation(call.value, call.vjp, check=False)
+        return self._operations[dtype](*(vars(self)[name] for name in self.trainable), *inputs)
 
 
 def _param_of(weight: torch.nn.Parameter) -> Param:
@@ -78,28 +83,29 @@ def _param_of(weight: torch.nn.Parameter) -> Param:
     return param
 
 
-class _Call:
-    """A module as a function of flat arrays: its weights, and then its inputs."""
+class _FunctionalCall:
+    """A module as a function of arrays: its weights, and then its inputs."""
 
-    def __init__(self, module: torch.nn.Module, names: list[str], dtype: str, shapes: Any) -> None:
-        self._module, self._names, self._shapes = module, names, shapes
-        self._dtype = getattr(torch, dtype)
-        self.callback = Callback(self._apply, self._pull)
-        probe = [np.random.default_rng(0).random(shape).ravel() for shape in shapes]
+    def __init__(self, module: torch.nn.Module, names: list[str], dtype: torch.dtype) -> None:
+        self._module, self._names, self._dtype = module, names, dtype
+
+    def value(self, *arrays: Floats) -> Floats:
         with torch.no_grad():
-            first, again = (self._result(self._tensors(probe)) for _ in range(2))
-        if not isinstance(first, torch.Tensor):
+            result = self._result([torch.tensor(array, dtype=self._dtype) for array in arrays])
+        if not isinstance(result, torch.Tensor):
             raise Mistake("a module in a step must return one tensor.\nJoin them with torch.cat.")
-        if not torch.allclose(first, again, equal_nan=True):
-            raise Mistake(
-                "this module gives another result each time, as dropout does.\n"
-                "Call its eval(), and pass it random numbers from rng as an input."
-            )
-        self.shape = tuple(first.shape)
+        return _as_array(result)
 
-    def _tensors(self, arrays: Iterable[Floats]) -> list[torch.Tensor]:
-        pairs = zip(arrays, self._shapes, strict=True)
-        return [torch.tensor(array, dtype=self._dtype).reshape(shape) for array, shape in pairs]
+    def vjp(self, *arrays: Floats) -> tuple[Floats | None, ...]:
+        tensors = [torch.tensor(x, dtype=self._dtype, requires_grad=True) for x in arrays[:-1]]
+        with torch.enable_grad():
+            result = self._result(tensors)
+        if not result.requires_grad:
+            return (None,) * len(tensors)
+        cotangent = torch.tensor(arrays[-1], dtype=result.dtype)
+        return tuple(
+            map(_as_array, torch.autograd.grad(result, tensors, cotangent, materialize_grads=True))
+        )
 
     def _result(self, tensors: list[torch.Tensor]) -> Any:
         with _TURNS:
@@ -116,25 +122,18 @@ class _Call:
             inputs = tuple(tensors[len(self._names) :])
             return torch.func.functional_call(self._module, state, inputs, tie_weights=False)
 
-    def _apply(self, *arrays: Floats) -> Floats:
-        with torch.no_grad():
-            return _flat(self._result(self._tensors(arrays)))
-
-    def _pull(self, *arrays: Floats) -> Floats:
-        tensors = [tensor.requires_grad_() for tensor in self._tensors(arrays[:-1])]
-        with torch.enable_grad():
-            result = self._result(tensors)
-        if not result.requires_grad:
-            return np.zeros(sum(map(len, arrays[:-1])))
-        bar = torch.tensor(arrays[-1], dtype=result.dtype).reshape(result.shape)
-        bars = torch.autograd.grad(result, tensors, bar, materialize_grads=True)
-        return np.concatenate([_flat(one) for one in bars])
-
 
 class Simulator(torch.nn.Module):
     """A model, or any `Simulation`, as a differentiable module.
 
     Its `parameters()` are the model's. Those of a `Module` in the step are that module's own.
+
+    Args:
+        model: Any model that declares its parameters.
+        steps: The length of a run. The default is the model's own.
+        mode: How a run takes its decisions. The default is the model's own, mostly exact.
+        gradient: An estimator or its name. The default is the model's own.
+        threads: The most threads to use. The default is all cores.
     """
 
     def __init__(
@@ -166,9 +165,12 @@ class Simulator(torch.nn.Module):
     def forward(
         self, parameters: Mapping[str, Any] | None = None, seeds: int | Iterable[int] = 1
     ) -> dict[str, torch.Tensor]:
-        """Outputs with a row per seed. A number as `seeds` takes that many new ones at each call.
+        """Run the model, and return its outputs with a row per seed.
 
-        `parameters` stand in for the module's own. Each may have one more axis, a row per seed.
+        Args:
+            parameters: Values by name, in place of the module's own. Each may have one more axis in
+                front, with a row per seed.
+            seeds: The seeds, or how many new ones to take at each call.
         """
         if isinstance(seeds, int):
             seeds = seeds_for(Purpose.SEARCH, 0, seeds, skip=self._drawn)
@@ -192,7 +194,7 @@ class Simulator(torch.nn.Module):
         return dict(zip(batch.names, outputs, strict=True))
 
     def keep_in_bounds(self) -> None:
-        """For use after an optimiser's step."""
+        """Clip the parameters to their bounds, as after an optimiser's step."""
         with torch.no_grad():
             for parameter, values in zip(self._simulation.parameters, self.values, strict=True):
                 ends = (torch.tensor(end).to(values) for end in (parameter.low, parameter.high))
@@ -263,8 +265,8 @@ def _as_tensor(values: Any) -> torch.Tensor:
 def _weights_in(model: Model) -> Iterator[tuple[str, torch.nn.Parameter]]:
     for path, part in attributes_of(model):
         if isinstance(part, Module):
-            yield from ((f"{path}.{name}", weight) for name, weight in part._weights.items())
+            yield from ((f"{path}.{name}", weight) for name, weight in part.trainable.items())
 
 
-def _flat(tensor: torch.Tensor) -> Floats:
-    return np.asarray(tensor.numpy(force=True), float).ravel()
+def _as_array(tensor: torch.Tensor) -> Floats:
+    return np.asarray(tensor.numpy(force=True), float)

@@ -34,12 +34,14 @@ Real masked_loop(const Mode& mode, const Count& count, int bound, Real state, Bo
 }
 
 /// The larger of a and b; smoothed, it is their log-sum-exp, at most scale * ln 2 / slope above.
-/// Folding it over many values gives the log-sum-exp of all of them.
+/// Folding it over many values gives the log-sum-exp of all of them. At a tie, each side has half
+/// of the derivative.
 template <class Mode, class A, class B>
 RealOf<A, B> maximum(const Mode& mode, const A& a, const B& b, double scale = 1.0) {
   const double difference = value_of(a) - value_of(b);
   double value = std::max(value_of(a), value_of(b));
   double share = difference > 0.0 ? 1.0 : 0.0;
+  if (difference == 0.0) share = 0.5;
   if constexpr (std::is_same_v<Mode, Smooth>) {
     share = mode.greater(difference, 0.0, scale);
     value -= std::log(std::max(share, 1.0 - share)) * scale / mode.slope();

@@ -13,26 +13,26 @@ namespace detail {
 
 template <class Mode>
 Tangent bernoulli_weight(const Mode& mode, double p, double u, double scale = 1.0) {
-  const double chance = std::clamp(p, 0.0, 1.0);
-  return mode.weigh(u < chance, [&](double given) {
+  const double clipped = std::clamp(p, 0.0, 1.0);
+  return mode.weigh(u < clipped, [&](double given) {
     const double slope = given / scale;
     const auto saturating = [](double x) { return x > 40.0 ? 1.0 : -std::expm1(-x); };
-    const double yes = saturating(slope * chance);
-    const double no = saturating(slope * (1.0 - chance));
+    const double yes = saturating(slope * clipped);
+    const double no = saturating(slope * (1.0 - clipped));
     // The odds of the two outcomes, of which the larger is 1.
-    const double apart = slope * std::abs(chance - u);
+    const double apart = slope * std::abs(clipped - u);
     const double tail = apart > 200.0 ? 0.0 : std::exp(-apart);  // no slow subnormals
-    const double near = chance >= u ? 1.0 : tail;
-    const double far = chance >= u ? tail : 1.0;
+    const double near = clipped >= u ? 1.0 : tail;
+    const double far = clipped >= u ? tail : 1.0;
     const double total = yes * near + no * far;
-    if (total * total == 0.0) return Tangent{u < chance ? 1.0 : 0.0, 0.0};  // too steep to tell
+    if (total * total == 0.0) return Tangent{u < clipped ? 1.0 : 0.0, 0.0};  // too steep to tell
     return Tangent{yes * near / total, slope * tail * (yes + no - yes * no) / (total * total)};
   });
 }
 
 }  // namespace detail
 
-/// The weight of a success with probability p.
+/// The weight of u < p, a success with probability p.
 ///
 /// Smoothed, it is a logistic in u whose centre is placed so that its mean over u is exactly p,
 /// at any slope. A branch threshold rounds small weights away, and so moves that mean.

@@ -10,6 +10,8 @@
 // Under `Exact` the weight of a > b is 0 or 1. Under `Smooth` it is the logistic
 // 1 / (1 + exp(-slope (a - b) / scale)). `StraightThrough` has the first as its value and the
 // derivative of the second. `scale` is the size of a typical difference, in the units of a and b.
+//
+// These rules, and those of blocks.hpp and draws.hpp, are the ones that models in Python have.
 #pragma once
 
 #include <cmath>
@@ -70,7 +72,12 @@ class Decisions {
     };
     if (skips(1.0 - value_of(weight))) return Real(when_true());
     if (skips(value_of(weight))) return Real(when_false());
-    return Real(weight * when_true() + (1.0 - weight) * when_false());
+    const Yes yes = when_true();
+    const No no = when_false();
+    // A side that has no weight may hold NaN, as a guarded logarithm does.
+    if (value_of(weight) == 1.0 && !std::isfinite(value_of(no))) return Real(yes);
+    if (value_of(weight) == 0.0 && !std::isfinite(value_of(yes))) return Real(no);
+    return Real(weight * yes + (1.0 - weight) * no);
   }
 
  private:

@@ -7,9 +7,9 @@ namespace simgrad::detail {
 double normal_quantile(double u);
 double gamma_quantile(double shape, double u);
 /// Its derivative by the shape.
-double gamma_quantile_slope(double shape, double u);
+double gamma_quantile_derivative(double shape, double u);
 double poisson_quantile(double mean, double u);
-/// `trials` is rounded, and `chance` is kept from 0 to 1.
-double binomial_quantile(double trials, double chance, double u);
+/// `trials` is rounded, and `p` is kept from 0 to 1.
+double binomial_quantile(double trials, double p, double u);
 
 }  // namespace simgrad::detail

@@ -78,7 +78,8 @@ class Variates {
     if constexpr (std::is_arithmetic_v<Shape>) {
       return scale * unit;
     } else {
-      return scale * with_derivative(unit, detail::gamma_quantile_slope(value_of(shape), u), shape);
+      return scale *
+             with_derivative(unit, detail::gamma_quantile_derivative(value_of(shape), u), shape);
     }
   }
 

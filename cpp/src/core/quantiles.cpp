@@ -98,7 +98,7 @@ double gamma_quantile(double shape, double u) {
   return std::exp(y);
 }
 
-double gamma_quantile_slope(double shape, double u) {
+double gamma_quantile_derivative(double shape, double u) {
   if (shape == 0.0) return 0.0;
   const double step = 1e-5 * shape;
   return (gamma_quantile(shape + step, u) - gamma_quantile(shape - step, u)) / (2.0 * step);
@@ -114,21 +114,21 @@ double poisson_quantile(double mean, double u) {
                   [&](double k) { return mean / (k + 1.0); });
 }
 
-double binomial_quantile(double trials, double chance, double u) {
+double binomial_quantile(double trials, double p, double u) {
   const double n = std::nearbyint(trials);
-  if (!(n >= 0.0 && std::isfinite(n)) || std::isnan(chance)) return kNaN;
-  if (chance > 0.5) return n - binomial_quantile(n, 1.0 - chance, 1.0 - u);
-  const double mean = n * chance;
+  if (!(n >= 0.0 && std::isfinite(n)) || std::isnan(p)) return kNaN;
+  if (p > 0.5) return n - binomial_quantile(n, 1.0 - p, 1.0 - u);
+  const double mean = n * p;
   if (u <= 1.0 - mean) return 0.0;
-  const double variance = mean * (1.0 - chance);
-  if (variance > kMostSummedVariance) return skewed_count(mean, variance, 1.0 - 2.0 * chance, u);
+  const double variance = mean * (1.0 - p);
+  if (variance > kMostSummedVariance) return skewed_count(mean, variance, 1.0 - 2.0 * p, u);
   const double first = std::max(0.0, std::floor(mean - kTail * std::sqrt(mean)));
-  double log_first = (n - first) * std::log1p(-chance);
+  double log_first = (n - first) * std::log1p(-p);
   if (first > 0.0) {
-    log_first += first * std::log(chance) + log_gamma(n + 1.0) - log_gamma(first + 1.0) -
+    log_first += first * std::log(p) + log_gamma(n + 1.0) - log_gamma(first + 1.0) -
                  log_gamma(n - first + 1.0);
   }
-  const double odds = chance / (1.0 - chance);
+  const double odds = p / (1.0 - p);
   return count_up(first, std::exp(log_first), u, std::min(n, mean + kTail * std::sqrt(mean) + 20.0),
                   [&](double k) { return odds * (n - k) / (k + 1.0); });
 }

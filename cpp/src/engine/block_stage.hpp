@@ -9,7 +9,6 @@
 
 #include "engine/uniform.hpp"
 #include "engine/workspace.hpp"
-#include "simgrad/quantiles.hpp"
 
 namespace simgrad::engine {
 
@@ -24,6 +23,7 @@ class BlockStage {
     for (const Instruction& instruction : stage.instructions) {
       Step& step = steps_.emplace_back(instruction);
       if (instruction.kind == Kind::kMap) step.map = find_map(space.kernels, instruction.operation);
+      if (instruction.kind == Kind::kQuantile) step.quantile = find_quantile(instruction.operation);
       if (instruction.kind == Kind::kUniform) step.key = stream_key(random, instruction.text);
       if (instruction.kind == Kind::kSum) step.sums.resize(blocks_);
     }
@@ -72,6 +72,7 @@ class BlockStage {
     Kind kind;
     std::size_t arity;
     Map<T> map = nullptr;
+    const Quantile* quantile = nullptr;
     std::array<Place, 3> operands;
     Place result;
     std::uint64_t key = 0;
@@ -116,7 +117,7 @@ class BlockStage {
       step.sums[block] = space.kernels.sum(in[0].values, count);
       return true;
     }
-    bool sound = true;
+    bool is_in_range = true;
     if (step.kind == Kind::kUniform) {
       space.kernels.uniform(step.key, static_cast<std::uint64_t>(in[0].values[0]), first, count,
                             out);
@@ -125,12 +126,12 @@ class BlockStage {
       const T* const table = step.operands[0].array;
       for (std::size_t i = 0; i < count; ++i) out[i] = table[index[i]];
     } else if (step.kind == Kind::kGather) {
-      sound = gather(*step.instruction, space, in[1], out, count, throws);
+      is_in_range = gather(*step.instruction, space, in[1], out, count, throws);
     } else {
-      invert(step.kind, in, out, count);
+      invert(*step.quantile, in, out, count);
     }
     if (stage_.size == 1) repeat_first(out);
-    return sound;
+    return is_in_range;
   }
 
   /// An index of NaN gives NaN, or the instruction's number if it has one.
@@ -138,7 +139,7 @@ class BlockStage {
                                        Operand<T> index, T* out, std::size_t count, bool throws) {
     const T* const table = space.values(instruction.operands[0]);
     const std::size_t rows = space.size(instruction.operands[0]);
-    bool sound = true;
+    bool is_in_range = true;
     for (std::size_t i = 0; i < count; ++i) {
       const T asked = index.values[i & index.mask];
       const std::int64_t row = place_of(asked, rows);
@@ -149,23 +150,16 @@ class BlockStage {
       out[i] = instruction.numbers.empty() ? asked : static_cast<T>(instruction.numbers[0]);
       if (std::isnan(asked)) continue;
       if (throws) refuse_index(instruction, asked, rows);
-      sound = false;
+      is_in_range = false;
     }
-    return sound;
+    return is_in_range;
   }
 
-  static void invert(Kind kind, const std::array<Operand<T>, 3>& in, T* out, std::size_t count) {
+  static void invert(const Quantile& quantile, const std::array<Operand<T>, 3>& in, T* out,
+                     std::size_t count) {
     for (std::size_t i = 0; i < count; ++i) {
       const auto at = [&](std::size_t k) -> double { return in[k].values[i & in[k].mask]; };
-      if (kind == Kind::kBinomial) {
-        out[i] = static_cast<T>(simgrad::detail::binomial_quantile(at(0), at(1), at(2)));
-      } else if (kind == Kind::kPoisson) {
-        out[i] = static_cast<T>(simgrad::detail::poisson_quantile(at(0), at(1)));
-      } else {
-        const auto quantile = kind == Kind::kGamma ? simgrad::detail::gamma_quantile
-                                                   : simgrad::detail::gamma_quantile_slope;
-        out[i] = static_cast<T>(quantile(at(0), at(1)));
-      }
+      out[i] = static_cast<T>(quantile.function(at(0), at(1), quantile.arity > 2 ? at(2) : 0.0));
     }
   }
 

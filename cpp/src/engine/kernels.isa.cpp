@@ -44,7 +44,7 @@ constexpr NamedMap<T> named(const char* name, Function /*function*/) {
   }
 }
 
-// The names are those of the table in python/simgrad/_traced/operations.py, which has the adjoints.
+// The names are those of the table in simgrad/_backends/traced/operations.py, which has the VJPs.
 // A decision on NaN is NaN, or it would hide the fault.
 template <class T, class V = batch<T>>
 struct Maps {
@@ -56,7 +56,8 @@ struct Maps {
       named<T>("multiply", [](V a, V b) { return a * b; }),
       named<T>("divide", [](V a, V b) { return a / b; }),
       named<T>("negative", [](V a) { return -a; }),
-      named<T>("weigh", [](V weight, V a) { return select(weight == V(0), V(0), weight * a); }),
+      named<T>("multiply_no_nan",
+               [](V weight, V a) { return select(weight == V(0), V(0), weight * a); }),
       named<T>("finite", [](V a) { return select(a * V(0) == V(0), a, V(0)); }),
       named<T>("exp", [](V a) { return xsimd::exp(a); }),
       named<T>("expm1", [](V a) { return xsimd::expm1(a); }),
@@ -81,10 +82,13 @@ struct Maps {
       named<T>(
           "greater",
           [](V a, V b) { return select(a > b, V(1), select(a <= b, V(0), not_a_number<V>())); }),
-      named<T>("lead", [](V a, V b) { return select(a > b, V(1), select(a < b, V(0), V(0.5))); }),
-      named<T>("chance", [](V a) { return select(a < V(0), V(0), select(a > V(1), V(1), a)); }),
-      named<T>("within", [](V bar, V a) { return select((a >= V(0)) & (a <= V(1)), bar, V(0)); }),
-      named<T>("blend",
+      named<T>("heaviside",
+               [](V a, V b) { return select(a > b, V(1), select(a < b, V(0), V(0.5))); }),
+      named<T>("clip_to_unit",
+               [](V a) { return select(a < V(0), V(0), select(a > V(1), V(1), a)); }),
+      named<T>("within_unit",
+               [](V cotangent, V a) { return select((a >= V(0)) & (a <= V(1)), cotangent, V(0)); }),
+      named<T>("select",
                [](V weight, V a, V b) {
                  const V mix = weight * a + (V(1) - weight) * b;
                  return select(weight == V(0), b, select(weight == V(1), a, mix));

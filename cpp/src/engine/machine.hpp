@@ -3,12 +3,12 @@
 
 #include <algorithm>
 #include <map>
-#include <optional>
 #include <utility>
+#include <variant>
 #include <vector>
 
 #include "engine/block_stage.hpp"
-#include "engine/whole_stage.hpp"
+#include "engine/whole_operations.hpp"
 
 namespace simgrad::engine {
 
@@ -16,7 +16,7 @@ template <class T>
 class Machine {
  public:
   Machine(Isa isa, std::shared_ptr<Pool> pool, const Random& random, int threads)
-      : space_(isa, std::move(pool), threads), whole_(space_), random_(random) {}
+      : space_(isa, std::move(pool), threads), random_(random) {}
 
   /// Takes the inputs out of `arrays`, and puts the outputs there.
   void run(const Program& program, Arrays& arrays) {
@@ -26,10 +26,10 @@ class Machine {
     space_.arrays.resize(program.sizes.size());
     for (const auto& [place, constant] : program.constants) space_.arrays[place] = constant.array;
     for (std::size_t i = 0; i < program.stages.size(); ++i) {
-      if (std::optional<BlockStage<T>>& stage = prepared.stages[i]) {
+      if (auto* const stage = std::get_if<BlockStage<T>>(&prepared.stages[i])) {
         stage->run(space_, static_cast<T*>(prepared.registers.get()));
       } else {
-        whole_.run(program.stages[i]);
+        run_whole(std::get<WholeOperation>(prepared.stages[i]), program.stages[i]);
       }
       for (const int place : program.stages[i].spent) space_.arrays[place].reset();
     }
@@ -50,9 +50,15 @@ class Machine {
 
  private:
   struct Prepared {
-    std::vector<std::optional<BlockStage<T>>> stages;
+    std::vector<std::variant<WholeOperation, BlockStage<T>>> stages;
     Array registers;
   };
+
+  void run_whole(const WholeOperation& operation, const Stage& stage) {
+    const Instruction& instruction = stage.instructions.front();
+    std::visit([&](auto record) { record.run(space_, instruction, stage); }, operation);
+    if (stage.size == 1) repeat_first(space_.values(instruction.result));
+  }
 
   Prepared& prepare(const Program& program) {
     const auto [entry, is_new] = prepared_.try_emplace(&program);
@@ -61,15 +67,19 @@ class Machine {
     std::size_t registers = 1;
     for (const Stage& stage : program.stages) {
       registers = std::max(registers, stage.registers);
-      std::optional<BlockStage<T>>& added = prepared.stages.emplace_back();
-      if (stage.instructions.front().kind <= Kind::kSum) added.emplace(stage, space_, random_);
+      const Instruction& first = stage.instructions.front();
+      if (const auto whole =
+              first.kind == Kind::kWhole ? find_whole_operation(first.operation) : std::nullopt) {
+        prepared.stages.emplace_back(*whole);
+      } else {
+        prepared.stages.emplace_back(std::in_place_type<BlockStage<T>>, stage, space_, random_);
+      }
     }
     prepared.registers = space_.fresh(registers * BlockStage<T>::kBlock * space_.threads());
     return prepared;
   }
 
   Workspace<T> space_;
-  WholeStages<T> whole_;
   Random random_;
   std::map<const Program*, Prepared> prepared_;
 };

@@ -10,7 +10,7 @@ namespace simgrad::engine {
 namespace {
 
 constexpr std::align_val_t kAlignment{64};
-constexpr std::size_t kMostBytesKept = std::size_t{128} << 20U;
+constexpr std::size_t kMaxBytesKept = std::size_t{128} << 20U;
 
 }  // namespace
 
@@ -49,7 +49,7 @@ std::shared_ptr<Pool> Pools::borrow() {
   lock.unlock();
   return {pool.get(), [pools = shared_from_this(), pool](Pool* /*returned*/) {
             const std::scoped_lock relock(pools->mutex_);
-            if (pool->bytes() <= kMostBytesKept) pools->idle_.push_back(pool);
+            if (pool->bytes() <= kMaxBytesKept) pools->idle_.push_back(pool);
           }};
 }
 

@@ -1,29 +1,36 @@
 #include "engine/program.hpp"
 
-#include <map>
+#include <algorithm>
+#include <array>
+
+#include "engine/whole_operations.hpp"
+#include "simgrad/quantiles.hpp"
 
 namespace simgrad::engine {
 
 SIMGRAD_DISPATCH(EngineKernels, kEngineKernels, engine_kernels)
 
+const Quantile* find_quantile(std::string_view operation) {
+  using simgrad::detail::gamma_quantile, simgrad::detail::gamma_quantile_derivative;
+  using simgrad::detail::poisson_quantile, simgrad::detail::binomial_quantile;
+  static constexpr auto kAll = std::to_array<Quantile>({
+      {"gamma", 2, [](double shape, double u, double) { return gamma_quantile(shape, u); }},
+      {"gamma_derivative", 2,
+       [](double shape, double u, double) { return gamma_quantile_derivative(shape, u); }},
+      {"poisson", 2, [](double mean, double u, double) { return poisson_quantile(mean, u); }},
+      {"binomial", 3, binomial_quantile},
+  });
+  const auto* const found = std::ranges::find(kAll, operation, &Quantile::name);
+  return found == kAll.end() ? nullptr : found;
+}
+
 Kind kind_of(std::string_view operation) {
-  static const std::map<std::string_view, Kind> kinds = {{"uniform", Kind::kUniform},
-                                                         {"gamma", Kind::kGamma},
-                                                         {"gamma_slope", Kind::kGammaSlope},
-                                                         {"poisson", Kind::kPoisson},
-                                                         {"binomial", Kind::kBinomial},
-                                                         {"gather", Kind::kGather},
-                                                         {"gather_fixed", Kind::kGatherFixed},
-                                                         {"sum", Kind::kSum},
-                                                         {"scatter", Kind::kScatter},
-                                                         {"scatter_fixed", Kind::kScatterFixed},
-                                                         {"sparse_product", Kind::kSparseProduct},
-                                                         {"product", Kind::kProduct},
-                                                         {"cumulate", Kind::kCumulate},
-                                                         {"join", Kind::kJoin},
-                                                         {"callback", Kind::kCallback}};
-  const auto found = kinds.find(operation);
-  return found == kinds.end() ? Kind::kMap : found->second;
+  if (operation == "uniform") return Kind::kUniform;
+  if (operation == "gather") return Kind::kGather;
+  if (operation == "gather_fixed") return Kind::kGatherFixed;
+  if (operation == "sum") return Kind::kSum;
+  if (find_whole_operation(operation)) return Kind::kWhole;
+  return find_quantile(operation) != nullptr ? Kind::kQuantile : Kind::kMap;
 }
 
 }  // namespace simgrad::engine

@@ -1,4 +1,4 @@
-// A traced function, as python/simgrad/_traced/schedule.py lays it out. All arrays are flat.
+// A traced function, as simgrad/_backends/traced/schedule.py lays it out. All arrays are flat.
 //
 // A stage is one operation on whole arrays, or a run of elementwise ones. Those go over the arrays
 // a block at a time, and pass their results on in registers that stay in the cache. Adjoints are
@@ -19,29 +19,32 @@
 
 namespace simgrad::engine {
 
+/// How the engine runs an operation.
 enum class Kind : std::uint8_t {
-  // By blocks.
+  /// By blocks, with a vector kernel of kernels.isa.cpp.
   kMap,
+  /// By blocks, one value at a time, with a `Quantile`.
+  kQuantile,
   kUniform,
-  kGamma,
-  kGammaSlope,
-  kPoisson,
-  kBinomial,
   kGather,
   kGatherFixed,
   kSum,
-  // On whole arrays.
-  kScatter,
-  kScatterFixed,
-  kSparseProduct,
-  kProduct,
-  kCumulate,
-  kJoin,
-  kCallback,
+  /// On whole arrays: see whole_operations.hpp.
+  kWhole,
 };
 
-/// Any name that is not special is that of a map in kernels.isa.cpp.
+/// Any name that is not known is taken for that of a map.
 Kind kind_of(std::string_view operation);
+
+/// A quantile function, or its derivative. It takes a distribution's arguments and then a level.
+struct Quantile {
+  std::string_view name;
+  std::size_t arity;
+  double (*function)(double, double, double);
+};
+
+/// Null if there is none of that name.
+const Quantile* find_quantile(std::string_view operation);
 
 using Callback = std::function<std::vector<double>(const std::vector<std::vector<double>>&)>;
 /// A matrix and its transpose.

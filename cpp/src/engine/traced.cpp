@@ -116,7 +116,7 @@ class Stepper {
       list_.push_back(record.is_packed[i] ? unpacked(machine_.space(), array, record_sizes_[i])
                                           : array);
     }
-    pull(kPullStep, t + 1, carried);
+    run_vjp(kStepVjp, t + 1, carried);
   }
 
   /// Steps that a run has not reached show its last row.
@@ -140,14 +140,14 @@ class Stepper {
       finished_.push_back(machine_.array_of(cotangent.data(), output.size()));
       cotangent = cotangent.subspan(output.size());
     }
-    run(kPullFinish, finished_);
-    history_bars_ = part_of(list_, 0, model_.row_count);
+    run(kFinishVjp, finished_);
+    history_cotangents_ = part_of(list_, 0, model_.row_count);
     return part_of(list_, model_.row_count, list_.size() - model_.row_count);
   }
 
-  void pull_begin(Adjoint carried, std::span<double> gradient) {
+  void begin_vjp(Adjoint carried, std::span<double> gradient) {
     list_.assign(1, x_);
-    pull(kPullBegin, 0, carried);
+    run_vjp(kBeginVjp, 0, carried);
     std::copy_n(static_cast<const T*>(carried.front().get()), gradient.size(), gradient.begin());
   }
 
@@ -170,10 +170,10 @@ class Stepper {
     append(list_, fixed_);
   }
 
-  void pull(Part part, std::size_t row, Adjoint& carried) {
+  void run_vjp(Part part, std::size_t row, Adjoint& carried) {
     for (std::size_t i = 0; i < model_.row_count; ++i) {
-      const T* const bars = static_cast<const T*>(history_bars_[i].get());
-      list_.push_back(machine_.array_of(bars + row * width(i), width(i)));
+      const T* const cotangents = static_cast<const T*>(history_cotangents_[i].get());
+      list_.push_back(machine_.array_of(cotangents + row * width(i), width(i)));
     }
     std::ranges::move(carried, std::back_inserter(list_));
     machine_.run(model_.programs[part], list_);
@@ -206,7 +206,7 @@ class Stepper {
   double recorded_bytes_ = 0.0;
   Machine<T> machine_;
   Array x_;
-  Arrays fixed_, finished_, history_bars_;
+  Arrays fixed_, finished_, history_cotangents_;
   /// A program's inputs, and then its outputs.
   Arrays list_;
   std::vector<std::vector<T>> history_;
@@ -228,7 +228,7 @@ class TracedSimulation final : public SteppedSimulation {
 
   void vjp(const Replication& replication, std::span<const double> cotangent,
            std::span<double> outputs, std::span<double> gradient) const override {
-    require(model_.programs.size() > kPullBegin, "this model was traced without its adjoint");
+    require(model_.programs.size() > kBeginVjp, "this model was traced without its adjoint");
     const auto sweep = [&](int stride, bool packs) {
       Stepper<T> stepper(model_, isa_, *pools_, replication);
       stepper.packs = packs;
@@ -237,7 +237,7 @@ class TracedSimulation final : public SteppedSimulation {
             stepper.observe(outputs);
             return stepper.seed(cotangent);
           });
-      stepper.pull_begin(std::move(carried), gradient);
+      stepper.begin_vjp(std::move(carried), gradient);
     };
     // Both ways give the same bits, so it does no harm to remember which one works.
     const double values = model_.steps * record_values();
@@ -253,11 +253,11 @@ class TracedSimulation final : public SteppedSimulation {
   }
 
   [[nodiscard]] double memory(bool differentiates) const override {
-    const bool sweeps = differentiates && model_.programs.size() > kPullBegin;
+    const bool sweeps = differentiates && model_.programs.size() > kBeginVjp;
     double values = peak_values(model_.programs[kBegin]) + peak_values(model_.programs[kStep]);
     if (sweeps) {
       values +=
-          peak_values(model_.programs[kPullStep]) +
+          peak_values(model_.programs[kStepVjp]) +
           sweep_memory(model_.steps, stride(), record_values(model_.state_count), record_values());
     }
     return values * sizeof(T);

@@ -1,14 +1,15 @@
 // A model that was traced from Python, as a simulation.
 //
 // `fixed` are the arrays that no step changes, `row` is what is observed, and `history` all rows.
-// `kept` are results that the adjoint would rather read than compute again. A bar is an adjoint.
+// `kept` are results that the adjoint would rather read than compute again. A prime marks a
+// cotangent, and `carried` are the cotangents that pass from one step to the step before it.
 //
-//   begin          x                                     -> fixed, state, row
-//   step           t, fixed, state                       -> state, row, kept
-//   finish         fixed, history                        -> summaries
-//   pull_finish    fixed, history, outputs' bars         -> history's bars, carried
-//   pull_step      t, fixed, state, kept, row's bars, carried -> carried
-//   pull_begin     x, row's bars, carried                -> the gradient
+//   begin        x                                    -> fixed, state, row
+//   step         t, fixed, state                      -> state, row, kept
+//   finish       fixed, history                       -> summaries
+//   finish_vjp   fixed, history, outputs'             -> history', carried
+//   step_vjp     t, fixed, state, kept, row', carried -> carried
+//   begin_vjp    x, row', carried                     -> the gradient
 //
 // The mode is part of the programs, and its slope part of x. The outputs are the histories and then
 // the summaries.
@@ -23,7 +24,7 @@
 
 namespace simgrad::engine {
 
-enum Part : std::uint8_t { kBegin, kStep, kFinish, kPullFinish, kPullStep, kPullBegin };
+enum Part : std::uint8_t { kBegin, kStep, kFinish, kFinishVjp, kStepVjp, kBeginVjp };
 
 struct TracedModel {
   /// In the order above. A model that takes no gradient has only the first three.

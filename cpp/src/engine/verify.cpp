@@ -2,20 +2,18 @@
 
 #include <algorithm>
 #include <initializer_list>
-#include <limits>
 #include <span>
 #include <stdexcept>
 #include <string>
 #include <utility>
 #include <vector>
 
+#include "engine/whole_operations.hpp"
+
 namespace simgrad::engine {
 namespace {
 
 using Sizes = std::vector<std::size_t>;
-
-/// Places in an array are 32-bit integers.
-constexpr std::size_t kMaxSize = std::numeric_limits<std::int32_t>::max() - kLanes;
 
 void expect(bool holds, const char* fault, std::string_view operation = {}) {
   if (holds) return;
@@ -24,30 +22,15 @@ void expect(bool holds, const char* fault, std::string_view operation = {}) {
                               ".\nThis is a fault in simgrad. Please report it, with your model.");
 }
 
-/// A product that is too large for an array is 0, which no array's size equals.
-std::size_t times(std::size_t a, std::size_t b) { return b != 0 && a <= kMaxSize / b ? a * b : 0; }
-
+/// The number of operands of an operation that runs by blocks, and 0 if there is no such operation.
 std::size_t arity_of(const Instruction& instruction) {
-  switch (instruction.kind) {
-    case Kind::kMap:
-      for (const auto* map = engine_kernels(Isa::kScalar).twice.maps; map->name != nullptr; ++map) {
-        if (instruction.operation == map->name) return map->arity;
-      }
-      return 0;
-    case Kind::kUniform:
-    case Kind::kSum:
-    case Kind::kCumulate:
-      return 1;
-    case Kind::kBinomial:
-    case Kind::kScatter:
-    case Kind::kScatterFixed:
-      return 3;
-    case Kind::kJoin:
-    case Kind::kCallback:
-      return instruction.operands.size();
-    default:
-      return 2;
+  if (instruction.kind == Kind::kUniform || instruction.kind == Kind::kSum) return 1;
+  if (instruction.kind == Kind::kGather || instruction.kind == Kind::kGatherFixed) return 2;
+  if (const Quantile* quantile = find_quantile(instruction.operation)) return quantile->arity;
+  for (const auto* map = engine_kernels(Isa::kScalar).twice.maps; map->name != nullptr; ++map) {
+    if (instruction.operation == map->name) return map->arity;
   }
+  return 0;
 }
 
 /// Follows a program as the machine would, with the state of each array in place of its values.
@@ -83,6 +66,18 @@ class Verifier {
   struct Slot {
     Life life = Life::kUnwritten;
     const Constant* constant = nullptr;
+  };
+
+  /// What an operation on whole arrays may ask of its operands. Each answer checks that operand.
+  struct Operands {
+    Verifier& verifier;
+    const std::vector<int>& places;
+
+    [[nodiscard]] std::size_t count() const { return places.size(); }
+    std::size_t size(std::size_t k) { return verifier.whole(places.at(k)); }
+    std::size_t indices(std::size_t k, std::size_t bound) {
+      return verifier.indices(places.at(k), bound);
+    }
   };
 
   void check(bool holds, const char* fault) const { expect(holds, fault, operation_); }
@@ -144,14 +139,17 @@ class Verifier {
     is_written_.assign(stage.registers, false);
     for (const Instruction& instruction : stage.instructions) {
       operation_ = instruction.operation;
-      check(!instruction.operands.empty() && instruction.operands.size() == arity_of(instruction),
-            "no operation has that name and number of operands");
-      if (instruction.kind <= Kind::kSum) {
+      if (const auto operation = find_whole_operation(instruction.operation); !operation) {
+        check(!instruction.operands.empty() && instruction.operands.size() == arity_of(instruction),
+              "no operation has that name and number of operands");
         read_blocks(instruction, stage);
         write_blocks(instruction, stage);
       } else {
         check(stage.instructions.size() == 1, "an operation on whole arrays shares its stage");
-        check(fits(instruction, stage.size), "the operands have the wrong sizes");
+        Operands in{*this, instruction.operands};
+        check(std::visit([&](auto own) { return own.accepts(instruction, in, stage.size); },
+                         *operation),
+              "the operands have the wrong number or sizes");
         check(create(instruction.result, Life::kReady) == stage.size,
               "a result has the wrong size");
       }
@@ -193,43 +191,6 @@ class Verifier {
     }
   }
 
-  /// Whether an operation on whole arrays has the operands for a result of that size.
-  bool fits(const Instruction& instruction, std::size_t size) {
-    const std::vector<int>& in = instruction.operands;
-    const Sizes& numbers = instruction.numbers;
-    switch (instruction.kind) {
-      case Kind::kScatter:
-        return (whole(in[0]) == size || whole(in[0]) == 1) && whole(in[1]) == whole(in[2]);
-      case Kind::kScatterFixed:
-        return (whole(in[0]) == size || whole(in[0]) == 1) && whole(in[1]) == indices(in[2], size);
-      case Kind::kSparseProduct:
-        return numbers.size() == 1 && whole(in[1]) == 1 && !instruction.links.empty() &&
-               std::ranges::all_of(instruction.links, [&](const Links& links) {
-                 return multiplies(links, numbers[0], whole(in[0]), size);
-               });
-      case Kind::kProduct:
-        return numbers.size() == 4 && times(numbers[0], numbers[1]) == whole(in[0]) &&
-               times(numbers[1], numbers[2]) == whole(in[1]) &&
-               times(numbers[0], numbers[2]) == size;
-      case Kind::kCumulate:
-        return numbers.size() == 2 && numbers[0] > 0 && size % numbers[0] == 0 &&
-               whole(in[0]) == size;
-      default:
-        std::size_t joined = 0;
-        for (const int place : in) joined += whole(place);
-        return instruction.kind == Kind::kJoin ? joined == size : instruction.callback != nullptr;
-    }
-  }
-
-  static bool multiplies(const Links& links, std::size_t width, std::size_t operand,
-                         std::size_t result) {
-    const auto& [matrix, transpose] = links;
-    return matrix && transpose && times(matrix->row_count(), width) == result &&
-           times(transpose->row_count(), width) == operand &&
-           matrix->columns_used() <= transpose->row_count() &&
-           transpose->columns_used() <= matrix->row_count();
-  }
-
   const Program& program_;
   Element values_;
   std::vector<Slot> slots_;
@@ -265,7 +226,7 @@ Sizes sizes_of(const std::vector<Output>& outputs) {
 }  // namespace
 
 void verify(const TracedModel& model) {
-  expect(model.programs.size() == kFinish + 1 || model.programs.size() == kPullBegin + 1,
+  expect(model.programs.size() == kFinish + 1 || model.programs.size() == kBeginVjp + 1,
          "a part of it is missing");
   const auto outputs_of = [&](Part part, std::initializer_list<Sizes> inputs) {
     return Verifier(model.programs[part], model.single_precision).outputs_for(joined(inputs));
@@ -291,10 +252,10 @@ void verify(const TracedModel& model) {
   match(summaries, Sizes(summaries.size(), 1));
   if (model.programs.size() == kFinish + 1) return;
 
-  Sizes carried = outputs_of(kPullFinish, {fixed, history, outputs});
+  Sizes carried = outputs_of(kFinishVjp, {fixed, history, outputs});
   match(split_off(carried, history.size()), history);
-  match(outputs_of(kPullStep, {t, fixed, state, kept, row, carried}), carried);
-  match(outputs_of(kPullBegin, {x, row, carried}), x);
+  match(outputs_of(kStepVjp, {t, fixed, state, kept, row, carried}), carried);
+  match(outputs_of(kBeginVjp, {x, row, carried}), x);
 }
 
 }  // namespace simgrad::engine

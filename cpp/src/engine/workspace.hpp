@@ -5,10 +5,12 @@
 #include <cmath>
 #include <cstdint>
 #include <optional>
+#include <span>
 #include <sstream>
 #include <stdexcept>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 #include "engine/program.hpp"
 #include "simgrad/threads.hpp"
@@ -49,16 +51,22 @@ class Workspace {
   T* create(int place) { return static_cast<T*>((arrays[place] = fresh(size(place))).get()); }
   [[nodiscard]] std::size_t threads() const { return threads_; }
 
+  /// The places of the values that are not 0. Over `most` of them, the list may be incomplete.
+  std::span<const std::int32_t> nonzero(int place, std::size_t most) {
+    places_.resize(std::max(places_.size(), most + kLanes));
+    return {places_.data(), kernels.nonzero(values(place), size(place), most, places_.data())};
+  }
+
   /// Calls `job(part, parts)` on all threads, if `work` simple operations are worth the handover.
   template <class Job>
   void share(std::size_t work, const Job& job) {
-    constexpr std::size_t kLeastShared = 40'000;
-    if (threads_ < 2 || work < kLeastShared) {
+    constexpr std::size_t kMinSharedWork = 40'000;
+    if (threads_ < 2 || work < kMinSharedWork) {
       job(0, 1);
       return;
     }
     if (!team_) team_.emplace(threads_);
-    const std::size_t parts = std::min(threads(), 2 * work / kLeastShared);
+    const std::size_t parts = std::min(threads(), 2 * work / kMinSharedWork);
     team_->run([&](std::size_t member) {
       if (member < parts) job(member, parts);
     });
@@ -69,6 +77,8 @@ class Workspace {
   std::shared_ptr<Pool> pool;
   const Program* program = nullptr;
   Arrays arrays;
+  /// Any kernel may use it while it runs.
+  std::vector<double> scratch;
 
  private:
   static const Kernels<T>& kernels_in(Isa isa) {
@@ -81,6 +91,7 @@ class Workspace {
 
   int threads_;
   std::optional<Team> team_;
+  std::vector<std::int32_t> places_;
 };
 
 template <class T>

@@ -1,114 +1,331 @@
-"""`sg.where` and its kin for single numbers, in the mode of the replication that is running.
+"""The smoothing rules on an event model's numbers, in the mode of the replication that is running.
 
-An `if` always takes one side. Only these functions weigh both.
+Python's `if` always takes one side. A `Decision` also has the weight that arithmetic goes on with.
 """
 
 import contextvars
+import functools
 import math
+import numbers
+import operator
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from simgrad import _core
-from simgrad._backends.common.core import core_mode
-from simgrad._backends.event.derivatives import FUNCTIONS, chained, plain
-from simgrad._backends.event.scalar import Scalar, array
+from simgrad._backends.common import smoothing
+from simgrad._backends.common.arithmetic import Kind, ModeName, Number, Role
+from simgrad._backends.event.derivatives import ACTIVE, FUNCTIONS, Deferred, chained, plain, power
 from simgrad._protocol.modes import Mode, exact
 
-RUNNING: contextvars.ContextVar[Mode | None] = contextvars.ContextVar("event_mode", default=None)
+RUNNING: contextvars.ContextVar[Mode] = contextvars.ContextVar("event_mode", default=exact)
+
+_Scalar = _core.Scalar
+_BINARY, _WHOLE, _REAL = Kind
 
 
-class Condition(int):
-    """What a comparison gives outside the exact mode: 0 or 1, which `where` can also weigh."""
+class Decision(Deferred):
+    """A truth value or a whole number that depends on the parameters, outside the exact mode.
 
-    weight: Callable[[], Any]
+    For `if`, as an index, and as an `int` or a `float`, it is its exact `outcome`. In arithmetic
+    and as an output it is its `smoothed` number, which is computed when it is first needed.
+    """
+
+    __slots__ = ("_smoothed", "kind", "outcome")
+
+    def __init__(self, outcome: Any, kind: Kind, smoothed: Any) -> None:
+        self.outcome, self.kind, self._smoothed = outcome, kind, smoothed
 
     @classmethod
-    def of(cls, holds: object, weight: Callable[[], Any]) -> Self:
-        made = cls(bool(holds))
-        made.weight = weight
-        return made
+    def comparing(cls, holds: bool, larger: Any, smaller: Any, scale: Any = None) -> Self:
+        """Return the result of a comparison of real numbers, one of which is a `Scalar`."""
 
-    @classmethod
-    def comparing(cls, holds: bool, larger: Any, smaller: Any) -> Self:
-        return cls.of(holds, lambda: _weighed(holds, larger - smaller, 1.0))
+        def weight() -> Any:
+            smooth = smoothing.weight_of_greater(ARITHMETIC, larger, smaller, scale)
+            return smooth if RUNNING.get().name == "smooth" else smooth.chain(holds, 1.0)
 
-    def __and__(self, other: Any) -> Any:
-        if not isinstance(other, int | np.bool_):
-            return NotImplemented
-        return self.of(self and other, lambda: self.weight() * _weight_of(other))
+        return cls(holds, _BINARY, weight)
 
-    def __or__(self, other: Any) -> Any:
-        if not isinstance(other, int | np.bool_):
-            return NotImplemented
-        return self.of(self or other, lambda: 1 - (1 - self.weight()) * (1 - _weight_of(other)))
+    @property
+    def smoothed(self) -> Any:
+        if callable(self._smoothed):
+            self._smoothed = smoothed(self._smoothed())
+        return self._smoothed
 
-    __rand__, __ror__ = __and__, __or__
+    def __bool__(self) -> bool:
+        return bool(self.outcome)
+
+    def __index__(self) -> int:
+        return int(self.outcome)
+
+    def __float__(self) -> float:
+        return float(self.outcome)
+
+    def __hash__(self) -> int:
+        return hash(self.outcome)
+
+    def __format__(self, form: str) -> str:
+        return format(self.outcome, form)
 
     def __repr__(self) -> str:
-        return repr(bool(self))
+        return repr(self.outcome)
+
+    def __pos__(self) -> Self:
+        return self
+
+    def __round__(self, digits: int | None = None) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __neg__(self) -> Any:
+        return _keeping_kind(operator.neg, _WHOLE, self)
+
+    def __abs__(self) -> Any:
+        return _keeping_kind(abs, _BINARY, self)
+
+    def __invert__(self) -> Any:
+        return _subtract(1 if self.kind == _BINARY else -1, self)
 
 
-def _weight_of(condition: Any) -> Any:
-    if isinstance(condition, Condition):
-        return condition.weight()
-    return condition if isinstance(condition, Scalar | float) else float(bool(condition))
+def smoothed(x: Any) -> Any:
+    return x.smoothed if type(x) is Decision else x
 
 
-def _weighed(holds: bool, lead: Any, scale: float) -> Any:
-    mode = RUNNING.get() or exact
-    # A decision that no parameter can change is taken in every mode.
-    if mode.name == "exact" or not isinstance(lead, Scalar) or math.isinf(lead.value):
-        return float(holds)
-    return lead._chain(*_core.weigh(core_mode(mode), holds, lead.value, scale))
+def outcome(x: Any) -> Any:
+    """Return a number as Python's own control flow sees it."""
+    return x.outcome if type(x) is Decision else x.value if isinstance(x, _Scalar) else x
 
 
-def _each(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For arrays as well."""
-
-    def apply(*arguments: Any, scale: Any = None) -> Any:
-        arguments += () if scale is None else (scale,)
-        if not any(isinstance(x, np.ndarray | list | tuple) for x in arguments):
-            return function(*arguments)
-        objects = [np.asarray(x, dtype=object) for x in arguments]
-        found = array(np.frompyfunc(function, len(objects), 1)(*objects))
-        has_scalars = any(isinstance(x, Scalar) for x in found.flat)
-        return found if has_scalars else np.asarray(found, float)
-
-    return apply
+def _kind(x: Any) -> Kind:
+    if type(x) is Decision:
+        return x.kind
+    if isinstance(x, _Scalar):
+        return _REAL
+    return _REAL if not float(x).is_integer() else _BINARY if 0 <= x <= 1 else _WHOLE
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
-    weight = _weight_of(condition)
-    if plain(weight) in (0, 1):
-        taken, other = (a, b) if plain(weight) else (b, a)
-        # Even a side that has no weight has a part in the derivative, unless it is not finite.
-        if not isinstance(weight, Scalar) or not math.isfinite(plain(other)):
-            return taken
-    return weight * a + (1 - weight) * b
+def _keeping_kind(function: Callable[..., Any], least: Kind, *operands: Any) -> Any:
+    """Apply a function that gives whole numbers from whole numbers, of the kind `least` or more."""
+    kind, weights, outcomes = least, [], []
+    for x in operands:
+        is_decision = type(x) is Decision
+        own = x.kind if is_decision else _kind(x)
+        kind = own if own > kind else kind
+        weights.append(x.smoothed if is_decision else x)
+        outcomes.append(x.outcome if is_decision else x)
+    result = function(*weights)
+    if kind is _REAL or not isinstance(result, _Scalar):
+        return result
+    return Decision(function(*outcomes), kind, result)
 
 
-def _greater(a: Any, b: Any, scale: Any = 1.0) -> Any:
-    return _weighed(bool(a > b), a - b, plain(scale))
+def _select(weight: Any, a: Any, b: Any) -> Any:
+    at = weight.value if isinstance(weight, _Scalar) else weight
+    if at != 0 and at != 1:
+        return weight * a + (1 - weight) * b
+    taken, other = (a, b) if at else (b, a)
+    if weight is not at:
+        # A side that has no weight has a part in the derivative, unless it is not finite.
+        gap = plain(a) - plain(b)
+        return taken + weight.chain(0.0, gap if math.isfinite(gap) else 0.0)
+    # As in a traced model, the result depends on the parameters if either side does.
+    if isinstance(other, _Scalar) and not isinstance(taken, _Scalar):
+        return other.chain(taken, 0.0)
+    return taken
 
 
-def _maximum(a: Any, b: Any, scale: Any = 1.0) -> Any:
-    mode, lead, top = RUNNING.get() or exact, a - b, max(plain(a), plain(b))
-    if mode.name == "exact" or not isinstance(lead, Scalar) or math.isinf(lead.value):
-        return a if plain(a) > plain(b) else b
-    steepness = mode.slope / plain(scale)
-    share = FUNCTIONS["expit"](steepness * lead.value)
-    if mode.name == "smooth":
-        top -= math.log(max(share, 1 - share)) / steepness
-    return chained(a, top, share) + chained(b, 0.0, 1 - share)
+def _extreme(beats: Callable[[Any, Any], bool]) -> Callable[[Any, Any], Any]:
+    def extreme(a: Any, b: Any) -> Any:
+        x = a.value if isinstance(a, _Scalar) else a
+        y = b.value if isinstance(b, _Scalar) else b
+        if beats(x, y):
+            return a
+        # At a tie, each side has half of the derivative.
+        return b if beats(y, x) or (x is a and y is b and x == y) else (a + b) / 2
+
+    return extreme
 
 
-EAGER = {name: _each(FUNCTIONS[name]) for name in ("exp", "log", "sqrt", "tanh")}
-EAGER |= {
-    "logistic": _each(FUNCTIONS["expit"]),
-    "where": _each(_where),
-    "greater": _each(_greater),
-    "maximum": _each(_maximum),
-    "minimum": _each(lambda a, b, scale=1.0: -_maximum(-a, -b, scale)),
+exact_maximum, exact_minimum = _extreme(operator.gt), _extreme(operator.lt)
+
+
+def _primitive_extreme(extreme: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def dependent(a: Any, b: Any) -> Any:
+        found = extreme(a, b)
+        carrier = found if isinstance(found, _Scalar) else b if found is a else a
+        return found if carrier is found else chained(carrier, found, 0.0)
+
+    return lambda a, b: (
+        extreme(a, b) if RUNNING.get().name == "exact" else _keeping_kind(dependent, _BINARY, a, b)
+    )
+
+
+def _greater(a: Any, b: Any) -> float:
+    x, y = a if type(a) is float else outcome(a), b if type(b) is float else outcome(b)
+    return 1.0 if x > y else 0.0 if x <= y else math.nan
+
+
+def _gamma(shape: Any, u: float) -> Any:
+    if type(shape) is float or not isinstance(shape, ACTIVE):
+        return _core.gamma_quantile(shape, u)
+    at = shape.value
+    return shape.chain(_core.gamma_quantile(at, u), _core.gamma_quantile_derivative(at, u))
+
+
+def _of_outcomes(function: Callable[..., Any]) -> Callable[..., float]:
+    return lambda *operands: float(function(*map(outcome, operands)))
+
+
+class ScalarArithmetic:
+    """The `Arithmetic` of event models. A primitive with no derivative reads exact outcomes."""
+
+    def __init__(self) -> None:
+        vars(self).update(
+            {name: FUNCTIONS[name] for name in ("exp", "expm1", "log", "log1p", "sqrt", "tanh")},
+            logistic=FUNCTIONS["expit"],
+            absolute=abs,
+            copy=float,
+            stop_gradient=plain,
+            select=functools.partial(_keeping_kind, _select, _BINARY),
+            maximum=_primitive_extreme(exact_maximum),
+            minimum=_primitive_extreme(exact_minimum),
+            remainder=functools.partial(_keeping_kind, operator.mod, _WHOLE),
+            greater=_greater,
+            floor=_of_outcomes(np.floor),
+            rint=_of_outcomes(np.rint),
+            floor_divide=_of_outcomes(operator.floordiv),
+            gamma=_gamma,
+            poisson=_of_outcomes(_core.poisson_quantile),
+            binomial=_of_outcomes(_core.binomial_quantile),
+        )
+
+    @property
+    def mode_name(self) -> ModeName:
+        return RUNNING.get().name
+
+    @property
+    def slope(self) -> float:
+        return RUNNING.get().slope
+
+    @property
+    def threshold(self) -> float | None:
+        return RUNNING.get().threshold or None
+
+    def is_binary(self, a: Number, b: Number = 0) -> bool:
+        return _kind(a) is _BINARY is _kind(b)
+
+    def is_whole(self, a: Number, b: Number = 0) -> bool:
+        return _kind(a) is not _REAL is not _kind(b)
+
+    def is_uniform(self, x: Number) -> bool:
+        return type(x) is _core.Uniform
+
+    def depends_on_parameters(self, a: Number, b: Number = 0) -> bool:
+        return isinstance(a, ACTIVE) or isinstance(b, ACTIVE)
+
+    def steepness(self, scale: Number | None, difference: Number, *sides: Number) -> Number:
+        return RUNNING.get().slope if scale is None else RUNNING.get().slope / scale
+
+    def decided(
+        self,
+        hard: Number,
+        inputs: tuple[Number, ...],
+        smooth: Callable[[], Number],
+        backward: Callable[[], Number] | None = None,
+        role: Role = "choice",
+        kind: Kind = Kind.BINARY,
+    ) -> Number:
+        name = RUNNING.get().name
+        if name == "exact" or not any(map(is_active, inputs)):
+            return hard
+        if name == "smooth":
+            return Decision(hard, kind, smooth)
+        return Decision(hard, kind, lambda: chained((backward or smooth)(), hard, 1.0))
+
+    def surrogate(self, value: Number, derivative: Number, like: Number) -> Number:
+        found = chained(derivative, plain(value), 1.0)
+        return Decision(like.outcome, like.kind, found) if type(like) is Decision else found
+
+    def clip_to_unit(self, x: Number) -> Number:
+        return x if 0 <= (at := plain(x)) <= 1 else chained(x, min(max(at, 0.0), 1.0), 0.0)
+
+    def second_uniform(self, u: float) -> float:
+        # To take the stream's next number would shift all later draws, in this mode alone.
+        return _SecondUniform(int(u * 2**32), "second").next()
+
+
+class _SecondUniform(_core.UniformSequence):
+    def next(self) -> float:
+        return self._uniform()
+
+
+def is_active(x: object) -> bool:
+    """Return whether a number depends on the parameters."""
+    return isinstance(x, ACTIVE)
+
+
+ARITHMETIC: Any = ScalarArithmetic()
+RULES = {name: functools.partial(rule, ARITHMETIC) for name, rule in smoothing.RULES.items()}
+
+
+def _add(a: Any, b: Any) -> Any:
+    if type(a) is not Decision and _kind(a) is _BINARY and not a:
+        return b
+    return (
+        a
+        if type(b) is not Decision and _kind(b) is _BINARY and not b
+        else _keeping_kind(operator.add, _WHOLE, a, b)
+    )
+
+
+def _subtract(a: Any, b: Any) -> Any:
+    if not (is_active(b) or b):
+        return a
+    is_complement = not is_active(a) and a == 1
+    return _keeping_kind(operator.sub, _BINARY if is_complement else _WHOLE, a, b)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    is_product = not is_active(exponent) and exponent in (1, 2, 3, 4)
+    return _keeping_kind(
+        operator.pow if is_product else power, _BINARY if is_product else _REAL, base, exponent
+    )
+
+
+def _logic(rule: str, bits: Callable[[int, int], int]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: RULES[rule](a, b) if ARITHMETIC.is_binary(a, b) else bits(int(a), int(b))
+
+
+def _method(function: Callable[[Any, Any], Any], is_reflected: bool = False) -> Any:
+    def method(self: Decision, other: Any) -> Any:
+        if not isinstance(other, _NUMBERS):
+            return NotImplemented
+        other = other.item() if isinstance(other, np.generic) else other
+        return function(other, self) if is_reflected else function(self, other)
+
+    return method
+
+
+_NUMBERS = (float, int, _Scalar, Decision, np.bool_, numbers.Real)
+_ARITHMETIC_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    "add": _add,
+    "sub": _subtract,
+    "mul": functools.partial(_keeping_kind, operator.mul, _BINARY),
+    "truediv": lambda a, b: smoothed(a) / smoothed(b),
+    "floordiv": RULES["floor_divide"],
+    "mod": RULES["remainder"],
+    "pow": _power,
+    "and": _logic("logical_and", operator.and_),
+    "or": _logic("logical_or", operator.or_),
+    "xor": _logic("logical_xor", operator.xor),
 }
+COMPARISONS = {"gt": "greater", "ge": "greater_equal", "lt": "less", "le": "less_equal"}
+COMPARISONS |= {"eq": "equal", "ne": "not_equal"}
+for _name, _function in _ARITHMETIC_OPERATORS.items():
+    setattr(Decision, f"__{_name}__", _method(_function))
+    setattr(Decision, f"__r{_name}__", _method(_function, is_reflected=True))
+for _name, _rule in COMPARISONS.items():
+    setattr(Decision, f"__{_name}__", _method(RULES[_rule]))

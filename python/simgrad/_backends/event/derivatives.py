@@ -11,13 +11,34 @@ from simgrad import _core
 Function = Callable[..., Any]
 
 
+class Deferred:
+    """A number that stands for a `Scalar`, which is computed only when it is needed."""
+
+    __slots__ = ()
+
+    @property
+    def smoothed(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def value(self) -> float:
+        return float(self.smoothed.value)
+
+    def chain(self, value: float, derivative: float) -> Any:
+        return self.smoothed.chain(value, derivative)
+
+
+ACTIVE = (_core.Scalar, Deferred)
+
+
 def plain(x: Any) -> Any:
-    return x.value if isinstance(x, _core.Scalar) else x
+    """Return a number without its derivatives."""
+    return x if type(x) is float or not isinstance(x, ACTIVE) else x.value
 
 
 def chained(x: Any, value: float, derivative: float) -> Any:
-    """`value`, as a function of `x`."""
-    return x._chain(value, derivative) if isinstance(x, _core.Scalar) else value
+    """Return `value` as a function of `x`, with that derivative."""
+    return x.chain(value, derivative) if isinstance(x, ACTIVE) else value
 
 
 def _logistic(x: float) -> float:
@@ -25,11 +46,11 @@ def _logistic(x: float) -> float:
     return (1.0 if x >= 0 else tail) / (1.0 + tail)
 
 
-def _unary(name: str, function: Function, slope: Callable[[float, float], float]) -> Function:
-    """`slope` takes the argument and the result."""
+def _unary(name: str, function: Function, derivative: Callable[[float, float], float]) -> Function:
+    """`derivative` takes the argument and the result."""
 
     def apply(x: Any) -> Any:
-        at = plain(x)
+        at = x if type(x) is float or not isinstance(x, ACTIVE) else x.value
         try:
             result = function(at)
         except (ValueError, OverflowError):  # numpy gives NaN or infinity, and warns.
@@ -37,9 +58,9 @@ def _unary(name: str, function: Function, slope: Callable[[float, float], float]
         if at is x:
             return result
         try:
-            return x._chain(result, slope(at, result))
+            return x.chain(result, derivative(at, result))
         except (ZeroDivisionError, OverflowError):
-            return x._chain(result, math.inf)
+            return x.chain(result, math.inf)
 
     return apply
 
@@ -53,10 +74,10 @@ _RULES: dict[str, tuple[Function, Callable[[float, float], float]]] = {
     "log2": (math.log2, lambda x, y: 1 / (x * math.log(2))),
     "log10": (math.log10, lambda x, y: 1 / (x * math.log(10))),
     "log1p": (math.log1p, lambda x, y: 1 / (1 + x)),
-    # As for abs, the kink of a distance at zero gets a finite slope.
+    # As for abs, the kink of a distance at zero gets the derivative 0.
     "sqrt": (math.sqrt, lambda x, y: 0.5 / y if y else 0.0),
     "cbrt": (math.cbrt, lambda x, y: y / (3 * x)),
-    "fabs": (math.fabs, lambda x, y: -1.0 if x < 0 else 1.0),
+    "fabs": (math.fabs, lambda x, y: math.copysign(1.0, x) if x else 0.0),
     "sin": (math.sin, lambda x, y: math.cos(x)),
     "cos": (math.cos, lambda x, y: -math.sin(x)),
     "tan": (math.tan, lambda x, y: 1 + y * y),
@@ -81,11 +102,14 @@ FUNCTIONS = {name: _unary(name, *rule) for name, rule in _RULES.items()}
 
 def power(base: Any, exponent: Any) -> Any:
     a, b = plain(base), plain(exponent)
-    result = math.pow(a, b)
+    try:
+        result = math.pow(a, b)
+    except (ValueError, OverflowError):  # numpy gives NaN or infinity, and warns.
+        return chained(base, float(np.float_power(a, b)), 0.0) + chained(exponent, 0.0, 0.0)
     by_base = b * math.pow(a, b - 1) if a or b >= 1 else 0.0
     if b is exponent:
         return chained(base, result, by_base)
-    by_exponent = result * math.log(a) if a > 0 else math.nan if a else 0.0
+    by_exponent = result * math.log(a) if a > 0 else 0.0
     return chained(base, result, by_base) + chained(exponent, 0.0, by_exponent)
 
 
@@ -96,7 +120,8 @@ def _arctan2(y: Any, x: Any) -> Any:
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
-    return max(a, b) + FUNCTIONS["log1p"](FUNCTIONS["exp"](min(b, a) - max(a, b)))
+    larger, smaller = (a, b) if plain(a) >= plain(b) else (b, a)
+    return larger + FUNCTIONS["log1p"](FUNCTIONS["exp"](smaller - larger))
 
 
 FUNCTIONS |= {

@@ -14,11 +14,11 @@ from simgrad._backends.common.generators import refuse_own_generator, run_watche
 from simgrad._backends.common.pathwise import Pathwise
 from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
-from simgrad._backends.event.decisions import RUNNING, Condition
+from simgrad._backends.event.decisions import RUNNING, Decision, smoothed
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.jumps import Sample, Verdicts
-from simgrad._backends.event.random import Random
-from simgrad._backends.event.scalar import Scalar, array
+from simgrad._backends.event.random import RandomStream
+from simgrad._backends.event.scalar import Scalar, array, as_objects
 from simgrad._backends.event.tools import Tally
 from simgrad._backends.event.watch import WATCH, Watch, WatchedScalar
 from simgrad._base.arrays import Floats, split
@@ -53,7 +53,7 @@ class EventModel(Pathwise, UserFunction):
 
     def __init__(
         self,
-        function: Callable[[Any, Random], Any],
+        function: Callable[[Any, RandomStream], Any],
         parameters: Any,
         *,
         mode: Mode = exact,
@@ -111,14 +111,14 @@ class EventModel(Pathwise, UserFunction):
 
     def _sample(self, names: Collection[str], x: Floats, watch: Watch, finds_ties: bool) -> Sample:
         def compare(holds: bool, larger: Any, smaller: Any) -> Any:
-            return Condition.comparing(watch.comparing(holds, larger, smaller), larger, smaller)
+            return Decision.comparing(watch.comparing(holds, larger, smaller), larger, smaller)
 
         def call(numbers: list[Any]) -> Any:
             return _flattened(self._function(self._argument(numbers), watch.rng))
 
         is_exact = self.mode == exact
-        hooks = (watch.comparing, compare) if finds_ties else (None, Condition.comparing)
-        recording = _core.Recording(hooks[not is_exact])
+        hooks = (watch.comparing, compare) if finds_ties else (None, Decision.comparing)
+        recording = _core.EventTape(hooks[not is_exact])
         # A threshold's own small jumps are no fault of the model.
         mode = self.mode if is_exact else smooth(self.mode.slope)
         with _running(mode, watch if finds_ties else None):
@@ -140,7 +140,7 @@ class EventModel(Pathwise, UserFunction):
         differentiates = outputs is None or bool(outputs)
         recording = None
         if differentiates or not is_exact:
-            recording = _core.Recording(None if is_exact else Condition.comparing)
+            recording = _core.EventTape(None if is_exact else Decision.comparing)
         shapes: Shapes = {}
         values, derivatives = [], []
         for row, seed in zip(rows, seeds, strict=True):
@@ -159,17 +159,17 @@ class EventModel(Pathwise, UserFunction):
 
     def _call(self, numbers: list[Any], seed: int) -> Any:
         if self._is_checked:
-            return self._function(self._argument(numbers), Random(seed))
-        generators: list[Random] = []
+            return self._function(self._argument(numbers), RandomStream(seed))
+        generators: list[RandomStream] = []
 
         def call() -> Any:
-            generators.append(Random(seed))
+            generators.append(RandomStream(seed))
             return self._function(self._argument(numbers), generators[-1])
 
         found, has_drawn = run_watched(call)
         if has_drawn:
             raise Mistake(_NOT_REPEATABLE.format("`random` or `np.random`"))
-        if not generators[0]._streams and generators[0].random() == Random(seed).random():
+        if not generators[0].is_used:
             first, again = (_values_of(own) for own in (found, call()))
             if not agree(first, again):
                 raise Mistake(_NOT_REPEATABLE.format("a generator of its own, or keeps a count"))
@@ -210,12 +210,12 @@ def _flattened(found: Any) -> tuple[Shapes, dict[str, list[Any]]]:
         if isinstance(output, Scalar | float | int):
             shapes[name], flat[name] = (), [output]
         elif isinstance(output, Tally):
-            shapes[name], flat[name] = (), [output.mean()]
+            shapes[name], flat[name] = (), [smoothed(output.mean())]
             flat[name + BATCHES] = output.batch_means()
             shapes[name + BATCHES] = (len(flat[name + BATCHES]),)
         else:
-            objects = np.asarray(output, dtype=object)
-            shapes[name], flat[name] = objects.shape, list(objects.flat)
+            objects = as_objects(output)
+            shapes[name], flat[name] = objects.shape, list(map(smoothed, objects.flat))
             if not all(isinstance(v, Scalar | numbers.Real | np.bool_) for v in flat[name]):
                 raise Mistake(
                     f'the output "{name}" is {repr(output)[:40]}.\nReturn a number, or by name '

@@ -2,129 +2,196 @@
 
 import bisect
 import itertools
-from collections.abc import Sequence
-from math import inf, log
-from typing import Any, TypeVar
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from simgrad import _core
-from simgrad._backends.event.derivatives import FUNCTIONS, chained, plain
+from simgrad._backends.common import smoothing
+from simgrad._backends.common.arithmetic import Kind
+from simgrad._backends.common.distributions import ADVICE, DISTRIBUTIONS, Distributions, Size
+from simgrad._backends.event.decisions import ARITHMETIC, RUNNING, is_active
+from simgrad._backends.event.derivatives import plain
+from simgrad._backends.event.scalar import array, as_objects, value
 from simgrad._base.mistakes import Mistake
 
-Option = TypeVar("Option")
+_VARIATES: dict[str, Callable[[float], float]] = {
+    "uniform": float,
+    "exponential": lambda u: -math.log(u),
+    "normal": _core.normal_quantile,
+}
 
-_exp, _sqrt = FUNCTIONS["exp"], FUNCTIONS["sqrt"]
 
+class RandomStream(_core.UniformSequence, Distributions[Any]):
+    """The `rng` of an event model, which `simgrad.events` exports as `Random`.
 
-class Random:
-    """Each draw inverts one uniform number, and so carries the derivatives of its arguments.
+    Each draw inverts the stream's next uniform number, and so carries the derivatives of its
+    arguments. With single numbers and no `size`, a draw is a single number.
 
-    The arguments are numpy's, and single numbers.
+    Args:
+        seed: The replication's seed.
+        name: The name of the stream. The main one has none.
     """
 
     def __init__(self, seed: int, name: str = "") -> None:
-        blocks = iter(_core.Variates(seed, name).uniforms, None)
-        self._next = itertools.chain.from_iterable(blocks).__next__
+        super().__init__(seed, name)
         self._seed, self._name = seed, name
-        self._streams: dict[str, Random] = {}
+        self._streams: dict[str, RandomStream] = {}
 
-    def stream(self, name: str) -> "Random":
-        """Numbers for one purpose, which other draws do not shift. A name keeps its stream."""
+    _random = Distributions.random  # The compiled `random` calls it if it has arguments.
+
+    @property
+    def is_used(self) -> bool:
+        """Whether it has been drawn from, or asked for a stream."""
+        return self._has_drawn or bool(self._streams)
+
+    def stream(self, name: str) -> "RandomStream":
         if name not in self._streams:
             if not isinstance(name, str) or not name:
                 raise Mistake('a stream needs a name, as in rng.stream("arrivals").')
             full = f"{self._name}/{name}" if self._name else name
-            self._streams[name] = Random(self._seed, full)
+            self._streams[name] = RandomStream(self._seed, full)
         return self._streams[name]
 
-    def random(self) -> float:
-        return self._next()
-
-    def uniform(self, low: Any = 0.0, high: Any = 1.0) -> Any:
-        width = high - low
-        if isinstance(width, np.ndarray) and width.size > 1:
-            raise _shared()
-        if not 0 <= width < inf:
-            raise _refusal("a uniform needs low <= high, both finite", low, high)
-        return low + width * self._next()
-
-    def exponential(self, scale: Any = 1.0) -> Any:
-        """`scale` is the mean."""
-        if not scale >= 0:
-            raise _refusal("an exponential's mean must not be negative", scale)
-        return scale * -log(self._next())
-
-    def triangular(self, left: Any, mode: Any, right: Any) -> Any:
-        if not -inf < left <= mode <= right < inf:
-            raise _refusal("a triangular needs finite left <= mode <= right", left, mode, right)
-        u, width = self._next(), right - left
-        if not width:
-            return mode
-        if u * plain(width) < plain(mode) - plain(left):
-            return left + _sqrt(u * width * (mode - left))
-        return right - _sqrt((1 - u) * width * (right - mode))
-
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0) -> Any:
-        if isinstance(loc, np.ndarray) and loc.size > 1:
-            raise _shared()
-        if not scale >= 0:
-            raise _refusal("a deviation must not be negative", scale)
-        return loc + scale * _core.normal_quantile(self._next())
-
-    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0) -> Any:
-        """The arguments are those of its logarithm."""
-        return _exp(self.normal(mean, sigma))
-
-    def weibull(self, shape: Any, scale: Any = 1.0) -> Any:
-        if not (shape > 0 and scale >= 0):
-            raise _refusal("a Weibull needs a positive shape and scale", shape, scale)
-        return scale * _exp(log(-log(self._next())) / shape)
-
-    def gamma(self, shape: Any, scale: Any = 1.0) -> Any:
-        if not (shape > 0 and scale >= 0):
-            raise _refusal("a gamma needs a positive shape and scale", shape, scale)
-        u, at = self._next(), plain(shape)
-        unit = _core.gamma_quantile(at, u)
-        if at is shape:
-            return scale * unit
-        return scale * chained(shape, unit, _core.gamma_quantile_slope(at, u))
-
-    def integers(self, low: int, high: int | None = None) -> int:
-        """From `low` to one below `high`, or from 0 to one below `low`."""
-        _check_plain([low, high])
-        first, end = (0, low) if high is None else (low, high)
-        if not first < end:
-            raise _refusal("there is no whole number in this range", first, end)
-        if first % 1 or end % 1:
-            raise _refusal("the bounds of integers must be whole", first, end)
-        return int(first) + int((end - first) * self._next())
-
-    def choice(self, options: Sequence[Option], p: Sequence[float] | None = None) -> Option:
-        """`p` is in proportion to the chances."""
-        if p is None:
-            return options[self.integers(len(options))]
-        _check_plain(p)
-        totals = list(itertools.accumulate(p))
-        if not (len(p) == len(options) > 0 and min(p) >= 0 and 0 < totals[-1] < inf):
-            raise Mistake("p needs a finite chance for each option, none negative and not all 0.")
-        return options[bisect.bisect_right(totals, totals[-1] * self._next())]
-
-
-def _refusal(rule: str, *given: Any) -> Mistake:
-    return Mistake(f"{rule}, but got {', '.join(f'{x:g}' for x in given)}.\nBound the parameters.")
-
-
-def _shared() -> Mistake:
-    return Mistake(
-        "a draw takes single numbers, as all of an array would share one random number.\n"
-        "Draw once for each, in a loop."
-    )
-
-
-def _check_plain(arguments: Sequence[Any]) -> None:
-    if any(isinstance(x, _core.Scalar) for x in arguments):
-        raise Mistake(
-            "a discrete draw has no pathwise derivative.\n"
-            "Write sg.where(rng.random() < p, a, b), and use a smooth mode."
+    def _draw_in_general(self, key: str, size: Size, name: str | None, *arguments: Any) -> Any:
+        """Take the cases that the compiled `_draw` does not: it makes one valid, plain draw."""
+        if name is not None:
+            return RandomStream._draw(self.stream(name), key, size, None, *arguments)
+        if size is not None or any(map(np.ndim, arguments)):
+            return _each(lambda *own: self._draw(key, None, None, *own), size, arguments)
+        distribution, is_exact = DISTRIBUTIONS[key], RUNNING.get().name == "exact"
+        numbers = [x if is_active(x) else float(x) for x in arguments]
+        if distribution.kind != Kind.REAL:
+            values = list(map(value, numbers))  # This also tells a `Watch` of the decision.
+            numbers = values if is_exact else numbers
+        for k, (x, (low, high, fault, saturates, _)) in enumerate(
+            zip(numbers, distribution.ranges, strict=True)
+        ):
+            involved = numbers[k - 1 : k + 1] if low is None else [x]
+            may_overstep = RUNNING.get().name == "smooth" and any(map(is_active, involved))
+            least = plain(involved[0]) if low is None else low
+            if math.isnan(plain(x)) or not (least <= plain(x) <= high or saturates or may_overstep):
+                given = ", ".join(f"{plain(x):g}" for x in involved)
+                raise Mistake(f"{fault}: it got {given}.\nBound the parameters, or use np.clip.")
+        if not any(map(is_active, numbers)) and distribution.kind != Kind.REAL:
+            return _COUNTS[key](ARITHMETIC, self._uniform(), *numbers)
+        return distribution.draw(
+            ARITHMETIC, _VARIATES[distribution.variate](self._uniform()), *numbers
         )
+
+    def _integers(self, low: Any, high: Any, size: Size, name: str | None) -> Any:
+        count = (
+            np.subtract(high, low)
+            if isinstance(high, list) or isinstance(low, list)
+            else high - low
+        )
+        return self._draw("integers", size, name, low, count)
+
+    def _categorical(self, p: Any, size: Size, name: str | None, gumbel: float | None) -> Any:
+        weights = as_objects(p)
+        if not weights.ndim:
+            raise Mistake("categorical needs a row of weights.\nFor one event, use bernoulli.")
+        shape = weights.shape[:-1] if size is None else tuple(np.atleast_1d(size))
+        rows = np.broadcast_to(weights, (*shape, weights.shape[-1])).reshape(-1, weights.shape[-1])
+        drawn = [x for row in rows.tolist() for x in self._one_hot(row, name, gumbel)]
+        return _array_of(drawn).reshape(*shape, -1)
+
+    def _one_hot(self, weights: Sequence[Any], name: str | None, gumbel: float | None) -> list[Any]:
+        totals, ops = _running_totals(weights), ARITHMETIC
+        shares = [weight / totals[-1] for weight in weights]
+        if gumbel is None:
+            u = self._draw("random", None, name)
+            chosen = bisect.bisect_right(totals, totals[-1] * u)
+            passed = (
+                [smoothing.weight_of_success(ops, t / totals[-1], u) for t in totals]
+                if _smooths(shares)
+                else []
+            )
+            smooth = list(map(operator.sub, passed, [0.0, *passed]))
+        else:
+            noise = [math.log(self._draw("exponential", None, name, 1.0)) for _ in shares]
+            scores = [
+                ops.log(ops.maximum(s, 1e-30)) - e for s, e in zip(shares, noise, strict=True)
+            ]
+            chosen = scores.index(max(scores))
+            odds = [ops.exp((score - plain(scores[chosen])) / gumbel) for score in scores]
+            shares = smooth = [own / sum(odds) for own in odds]
+        return [
+            ops.decided(int(k == chosen), (share,), lambda k=k: smooth[k], lambda own=share: own)
+            for k, share in enumerate(shares)
+        ]
+
+    def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Any:
+        if size is not None:
+            return _each(lambda: self._choice(options, p, None, name), size, ())
+        if p is None:
+            return options[self._draw("integers", None, name, 0, len(options))]
+        if len(p) != len(options):
+            raise Mistake(
+                f"choice has {len(options)} options, and {len(p)} weights.\nGive one each."
+            )
+        if (
+            RUNNING.get().name != "exact"
+            and any(map(is_active, p))
+            and all(map(_is_number, options))
+        ):
+            return sum(map(operator.mul, self._one_hot(p, name, None), options))
+        totals = _running_totals(p)
+        u = self.random() if name is None else self.random(name=name)
+        return options[bisect.bisect_right(totals, totals[-1] * u)]
+
+
+def _is_number(x: object) -> bool:
+    return is_active(x) or isinstance(x, int | float | np.number)
+
+
+def _smooths(numbers: Sequence[Any]) -> bool:
+    return RUNNING.get().name == "smooth" and any(map(is_active, numbers))
+
+
+def _running_totals(weights: Sequence[Any]) -> list[Any]:
+    totals = list(itertools.accumulate(weights))
+    if not (min(weights) >= 0 and 0 < totals[-1] < math.inf):
+        raise Mistake(f"p needs finite weights, none negative and not all 0.\n{ADVICE}")
+    return totals
+
+
+def _each(draw: Callable[..., Any], size: Size, arguments: Sequence[Any]) -> Any:
+    """Draw once for each place of an array, in reading order."""
+    shape = np.broadcast_shapes(*map(np.shape, arguments)) if size is None else size
+    columns = [np.broadcast_to(as_objects(x), shape).flat for x in arguments]
+    drawn = _array_of([draw(*map(next, columns)) for _ in range(int(np.prod(shape)))])
+    return drawn.reshape((*np.atleast_1d(shape).astype(int), *drawn.shape[1:]))
+
+
+def _array_of(drawn: list[Any]) -> Any:
+    """An array of floats would lose the derivatives, and the mark of a standard uniform draw."""
+    is_marked = RUNNING.get().name != "exact" and any(map(ARITHMETIC.is_uniform, drawn))
+    return array(drawn) if is_marked or any(map(is_active, drawn)) else np.array(drawn)
+
+
+def _plain_integer(ops: object, u: float, low: float, count: float) -> int:
+    if low % 1 or count % 1:
+        raise Mistake("the bounds of integers must be whole.\nRound them first.")
+    return int(low) + int(count * u)
+
+
+def _as_int(sample: Callable[..., float]) -> Callable[..., int]:
+    return lambda *arguments: int(sample(*arguments))
+
+
+# A discrete draw from plain numbers is an `int`.
+_COUNTS = {key: _as_int(own.sample) for key, own in DISTRIBUTIONS.items() if own.kind != Kind.REAL}
+_COUNTS["integers"] = _plain_integer
+for _key, _own in DISTRIBUTIONS.items():
+    _core.add_sampler(
+        _key,
+        _COUNTS.get(_key, _own.sample if _own.ranges else None),
+        ARITHMETIC,
+        _own.variate,
+        [(math.nan if low is None else low, high) for low, high, *_ in _own.ranges],
+        _own.kind == Kind.REAL,
+    )

@@ -14,7 +14,11 @@ from simgrad._base.mistakes import Mistake
 
 
 class Calendar:
-    """Events by time, and `now`. Those of one time come in the order of their scheduling."""
+    """The event list of a discrete-event model, with the clock `now`.
+
+    A loop over it yields the events by time, and those of one time in the order of their
+    scheduling.
+    """
 
     def __init__(self) -> None:
         self.now: Any = 0.0
@@ -26,7 +30,12 @@ class Calendar:
         return len(self._events)
 
     def at(self, time: Any, event: Any) -> int:
-        """The event is any object. Return a ticket, which `cancel` takes."""
+        """Schedule an event, and return a ticket for `cancel`.
+
+        Args:
+            time: When it is due.
+            event: Any object.
+        """
         due, ticket = plain(time), next(self._tickets)
         if not due >= plain(self.now):
             raise Mistake(f"an event cannot be scheduled at {due:g}, as it is {self.now:g} now.")
@@ -35,14 +44,28 @@ class Calendar:
         return ticket
 
     def after(self, delay: Any, event: Any) -> int:
+        """Schedule an event some time from now, and return a ticket for `cancel`.
+
+        Args:
+            delay: The time until it is due.
+            event: Any object.
+        """
         return self.at(self.now + delay, event)
 
     def cancel(self, ticket: int) -> None:
-        """Nothing happens if the event is past."""
+        """Take an event off the calendar, unless it is past.
+
+        Args:
+            ticket: What `at` or `after` returned.
+        """
         self._events.pop(ticket, None)
 
     def until(self, horizon: Any = math.inf) -> Iterator[Any]:
-        """Move the clock to each event that is due by `horizon`, and then to that, if finite."""
+        """Move the clock to each event in turn, and yield that event.
+
+        Args:
+            horizon: The last time to yield events of. If it is finite, the clock ends there.
+        """
         order, events, end = self._order, self._events, plain(horizon)
         watch = WATCH.get()
         while order and order[0][0] <= end:
@@ -72,36 +95,50 @@ def _kind_of(event: Any) -> object:
 
 
 class Tally:
-    """Observations in their order, without the first `warmup`. Statistics of none are NaN.
+    """Observations in their order. The statistics of none are NaN.
 
-    As the output "wait" it gives its mean, and "wait_batches" with that many `batches`.
+    As the output "wait" it gives its mean, and also "wait_batches" with its batch means.
+
+    Args:
+        warmup: The number of first observations to leave out.
+        batches: The number of batch means.
     """
 
     def __init__(self, warmup: int = 0, batches: int = 20) -> None:
         check_whole("warmup", warmup, 0)
         check_whole("batches", batches, 2)
         self.values: list[Any] = []
-        self._warmup, self._batches = warmup, batches
+        self.warmup_left, self._batches = warmup, batches
 
     def __len__(self) -> int:
         return len(self.values)
 
     def add(self, value: Any) -> None:
-        if self._warmup:
-            self._warmup -= 1
+        """Add an observation.
+
+        Args:
+            value: A number, which may carry derivatives.
+        """
+        if self.warmup_left:
+            self.warmup_left -= 1
         else:
             self.values.append(value)
 
     def mean(self) -> Any:
+        """Return the mean of the observations."""
         return _mean(self.values)
 
     def batch_means(self) -> list[Any]:
-        """Of consecutive batches, whose sizes differ by one at most."""
+        """Return the means of consecutive batches, whose sizes differ by one at most."""
         ends = [i * len(self) // self._batches for i in range(self._batches + 1)]
         return [_mean(self.values[begin:end]) for begin, end in itertools.pairwise(ends)]
 
     def quantile(self, level: float) -> Any:
-        """Linear between the two nearest observations."""
+        """Return a quantile, which is linear between the two nearest observations.
+
+        Args:
+            level: A number from 0 to 1.
+        """
         if not 0 <= level <= 1:
             raise Mistake(f"level must be from 0 to 1, not {level}.")
         if not self.values:
@@ -116,9 +153,12 @@ def _mean(values: list[Any]) -> Any:
 
 
 class Queue:
-    """Lowest priority first, and then first in, first out. It keeps time by the calendar.
+    """A priority queue that keeps a `Tally` of its `waits`, and its mean length.
 
-    `waits` and `mean_length` begin when `warmup` items have left.
+    Args:
+        calendar: The calendar whose clock it reads.
+        warmup: The number of items that leave before its statistics begin.
+        batches: The number of batch means of `waits`.
     """
 
     def __init__(self, calendar: Calendar, warmup: int = 0, batches: int = 20) -> None:
@@ -133,23 +173,30 @@ class Queue:
         return len(self._items)
 
     def put(self, item: Any = None, priority: Any = 0) -> None:
+        """Add an item.
+
+        Args:
+            item: Any object.
+            priority: The lowest leaves first. Among equals, the first in is the first out.
+        """
         now = self._calendar.now
         self._area -= now
         heapq.heappush(self._items, (plain(priority), next(self._numbers), now, item))
 
     def get(self) -> Any:
+        """Remove the next item, and return it."""
         if not self._items:
             raise Mistake("the queue is empty.\nTest it first, as in `if queue:`.")
         _, _, came, item = heapq.heappop(self._items)
         now = self._calendar.now
         self._area += now
-        if self.waits._warmup:
+        if self.waits.warmup_left:
             self._since, self._area = now, -len(self) * now
         self.waits.add(now - came)
         return item
 
     def mean_length(self) -> Any:
-        """Over time, up to now."""
+        """Return the mean length over time, up to now."""
         now = self._calendar.now
         return (
             (self._area + len(self) * now) / (now - self._since) if now > self._since else math.nan

@@ -6,14 +6,14 @@ import functools
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 from simgrad import _core
-from simgrad._backends.event import random as _random
+from simgrad._backends.common.distributions import Distributions, Size
 from simgrad._backends.event import scalar as _scalar
 from simgrad._backends.event.derivatives import plain
-from simgrad._backends.event.random import Random
+from simgrad._backends.event.random import RandomStream
 from simgrad._backends.event.scalar import Scalar
 from simgrad._base.mistakes import is_users
 
@@ -24,9 +24,6 @@ _MAX_STREAMS = 64
 # Two sides that differ by rounding alone are one number, reached in two ways.
 _ROUNDING = 1e-11
 _NUMBERS = (Scalar, float, int)
-_DRAWS = [name for name in vars(Random) if not name.startswith("_") and name != "stream"]
-
-_DRAWS_FILE = _random.__file__
 
 _is_users = functools.cache(is_users)
 _value: Any = vars(_core.Scalar)["value"].__get__
@@ -38,29 +35,30 @@ def _number(x: Any) -> Any:
 
 
 class Watch:
-    """With `aligns`, each distribution has a stream of its own. That leaves the model's law as it
-    is, but two events that change places no longer swap their random numbers. Only if it
-    `lists` does it keep its `draws`, which is slow."""
+    """The comparisons of one replication that are closest to a tie, and its draws.
+
+    With `aligns`, each distribution has a stream of its own. That leaves the model's law as it is,
+    but two events that change places no longer swap their random numbers. Only if it `lists` does
+    it keep its `draws`, which is slow.
+    """
 
     def __init__(self, seed: int, aligns: bool, lists: bool = False) -> None:
         self.draws: list[str] = []
         self.decisions = 0
         self.reads_values = False
-        self.rng: Any = _WatchedRandom(self, "") if aligns or lists else Random(seed)
+        self.rng: Any = _WatchedStream(self, "") if aligns or lists else RandomStream(seed)
         self._seed, self._aligns = seed, aligns
         self._sites: dict[Hashable, list[tuple[float, Any, Any]]] = defaultdict(list)
         self._widest: dict[Hashable, float] = {}
         self._kinds: dict[Hashable, str] = {}
         self._varying = 0
-        self._streams: dict[str, Random] = {}
+        self._streams: dict[str, RandomStream] = {}
 
     def comparing(self, holds: bool, larger: Any, smaller: Any) -> bool:
         frame: Any = sys._getframe(1)
-        while (file := frame.f_code.co_filename) != _DRAWS_FILE:  # A draw checks its arguments.
-            if _is_users(file) or not frame.f_back:
-                self.note((id(frame.f_code), frame.f_lasti), larger, smaller)
-                break
+        while frame.f_back and not _is_users(frame.f_code.co_filename):
             frame = frame.f_back
+        self.note((id(frame.f_code), frame.f_lasti), larger, smaller)
         return holds
 
     def note(self, site: Hashable, a: Any, b: Any) -> None:
@@ -74,12 +72,12 @@ class Watch:
                 self._widest[site] = kept.pop()[0]
 
     def closest(self) -> list[tuple[Hashable, Any, Any]]:
-        """A few comparisons from each place in the code."""
+        """Return a few comparisons from each place in the code."""
         return [(site, a, b) for site, own in self._sites.items() for _, a, b in own]
 
-    def stream_for(self, name: str, method: str, arguments: tuple[Any, ...]) -> Random:
+    def stream_for(self, name: str, distribution: str, arguments: tuple[Any, ...]) -> RandomStream:
         numbers = [_number(x) for x in arguments if isinstance(x, _NUMBERS)]
-        kind = self._kinds.get(key := (name, method, *numbers), name)
+        kind = self._kinds.get(key := (name, distribution, *numbers), name)
         if kind is name and len(self._kinds) < _MAX_STREAMS:
             # An argument that moves with the parameters is known by when it first appears.
             varies = any(isinstance(x, Scalar) for x in arguments)
@@ -88,28 +86,23 @@ class Watch:
         self.draws.append(kind)
         name = kind if self._aligns else name
         if name not in self._streams:
-            self._streams[name] = Random(self._seed, name)
+            self._streams[name] = RandomStream(self._seed, name)
         return self._streams[name]
 
 
-class _WatchedRandom(Random):
+class _WatchedStream(RandomStream):
+    random = Distributions.random  # The compiled one would not go through `_draw`.
+
     def __init__(self, watch: Watch, name: str) -> None:
         self._watch, self._name = watch, name
 
-    def stream(self, name: str) -> Random:
-        return _WatchedRandom(self._watch, f"{self._name}/{name}")
+    def stream(self, name: str) -> "_WatchedStream":
+        return _WatchedStream(self._watch, f"{self._name}/{name}")
 
-
-def _watched(method: str) -> Callable[..., Any]:
-    def draw(self: _WatchedRandom, *arguments: Any, **named: Any) -> Any:
-        stream = self._watch.stream_for(self._name, method, (*arguments, *named.values()))
-        return getattr(stream, method)(*arguments, **named)
-
-    return draw
-
-
-for _name in _DRAWS:
-    setattr(_WatchedRandom, _name, _watched(_name))
+    def _draw(self, distribution: str, size: Size, name: str | None, /, *arguments: Any) -> Any:
+        own = self._name if name is None else f"{self._name}/{name}"
+        stream = self._watch.stream_for(own, distribution, arguments)
+        return RandomStream._draw(stream, distribution, size, None, *arguments)
 
 
 class WatchedScalar(Scalar):

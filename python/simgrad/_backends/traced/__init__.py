@@ -1,8 +1,8 @@
 """Models that are written in Python: traced once into a graph, which the C++ engine runs.
 
-The layers, from the bottom: `nodes` and `operations` are flat arrays and their adjoints; `array`
+From the bottom: `nodes`, `elementwise` and `operations` define flat arrays and their VJPs; `array`
 and its functions give them shapes and modes; `model` is what users write; `recording` traces it;
-`programs` and `schedule` hand it to the engine; `simulation` picks a gradient.
+`adjoint` differentiates the trace; and `programs` and `schedule` hand it to the engine.
 """
 
 from simgrad._backends.traced import (

@@ -1,9 +1,9 @@
-"""Reverse accumulation on the graph: it builds the nodes that compute the bars.
+"""Reverse-mode differentiation of the graph: it builds the nodes that compute the cotangents.
 
-There are three rules for a decision. "pathwise" passes nothing through it. "through" passes its bar
-to what stands in for it. "expected" does too, and also puts each draw's mean in place of its
-outcome, and damps what flows back between neighbours and through comparisons.
-See docs/gradients.md.
+There are three rules for a decision. "pathwise" passes nothing through it. "through" passes its
+cotangent to its smooth surrogate. "expected" does too, and also puts each draw's mean in place of
+its outcome, and damps what flows back between neighbours and through comparisons. See
+docs/gradients.md.
 """
 
 import dataclasses
@@ -12,142 +12,139 @@ from functools import partial
 from typing import Literal
 
 from simgrad._backends.traced.nodes import Kind, Level, Node, Traits, reached
-from simgrad._backends.traced.operations import OPERATIONS, adjoints_of
+from simgrad._backends.traced.operations import COUPLED, DECIDED, INPUT, PARAMETER, SURROGATE
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Line
 
-Rule = Literal["pathwise", "through", "expected"]
-
-_LINEAR_IN_EACH = ("add", "subtract", "negative", "copy", "multiply", "blend")
+DecisionRule = Literal["pathwise", "through", "expected"]
 
 
-class Puller:
-    """It notes what its bars meet: a decision, a draw, a sum over neighbours, a fluid field."""
+class BackwardPass:
+    """One pass under one rule. It also notes what lies between the outputs and the parameters."""
 
-    def __init__(self, rule: Rule, damping: Node) -> None:
+    def __init__(self, rule: DecisionRule, damping: Node) -> None:
         self.meets_decision = False
         self.meets_coupling = False
-        self.meets_fluid_state = False
+        self.meets_pathwise_state = False
         self.draw_line: Line | None = None
         self._rule = rule
         self._damping = damping
         self._means: dict[Node, tuple[Node, frozenset[Node]]] = {}
 
-    def pull(
+    def cotangents(
         self, seeds: Iterable[tuple[Node, Node]], level: Level, sums: dict[Node, Node] | None = None
     ) -> dict[Node, Node]:
-        """The bars of the inputs, and of the nodes below `level`. They are added to `sums`."""
-        bars = dict(sums or {})
-        for node, bar in seeds:
+        """Return the cotangents of the inputs and of the nodes below `level`, added to `sums`."""
+        cotangents = dict(sums or {})
+        for node, cotangent in seeds:
             if self._reaches(node):
-                _add(bars, node, bar)
+                _add(cotangents, node, cotangent)
         is_end = partial(_is_end, level=level)
-        order = reached(bars, lambda node: () if is_end(node) else node.operands)
+        order = reached(cotangents, lambda node: () if is_end(node) else node.operands)
         if self._rule == "expected":
             for node in order:
                 self._note_mean(node, is_end(node))
         for node in reversed(order):
-            if node in bars and not is_end(node):
-                self._pass_on(node, bars.pop(node), bars)
-        self.meets_fluid_state |= any(
-            node.traits.fluid and node.operation == "input" and node.detail[0] == "state"
-            for node in bars
+            if node in cotangents and not is_end(node):
+                self._pass_on(node, cotangents.pop(node), cotangents)
+        self.meets_pathwise_state |= any(
+            node.traits.is_pathwise and node.operation is INPUT and node.detail[0] == "state"
+            for node in cotangents
         )
-        return bars
+        return cotangents
 
     def ends(self, first: Iterable[Node], after: Mapping[Node, Node]) -> list[Node]:
-        """Where bars come to lie over any number of steps, if they begin at `first`.
+        """Return the nodes that cotangents reach from `first`, over any number of steps.
 
         `after` has each field's node after the step. One walk does for a whole chain of fields.
         """
-        any_bar = current().input("any bar", 1, Level.STEP, Traits(Kind.REAL))
+        any_cotangent = current().input("any cotangent", 1, Level.STEP, Traits(Kind.REAL))
 
         def earlier(node: Node) -> Iterable[Node]:
             if node in after:
                 return filter(self._reaches, [after[node]])
-            bars: dict[Node, Node] = {}
+            cotangents: dict[Node, Node] = {}
             if not _is_end(node, Level.STEP):
-                self._pass_on(node, any_bar, bars)
-            return bars
+                self._pass_on(node, any_cotangent, cotangents)
+            return cotangents
 
         return [node for node in reached(first, earlier) if _is_end(node, Level.STEP)]
 
     def _reaches(self, node: Node) -> bool:
-        return node.traits.fluid if self._rule == "pathwise" else node.traits.soft
+        return node.traits.is_pathwise if self._rule == "pathwise" else node.traits.is_active
 
-    def _pass_on(self, node: Node, bar: Node, bars: dict[Node, Node]) -> None:
-        if node.operation == "decided":
+    def _pass_on(self, node: Node, cotangent: Node, cotangents: dict[Node, Node]) -> None:
+        if node.operation is DECIDED:
             self.meets_decision = True
             if node.detail in ("draw", "mean"):
                 self.draw_line = node.line
             if self._rule == "pathwise":
                 if node.detail == "lookup":
-                    _add(bars, node.operands[0], bar)
+                    _add(cotangents, node.operands[0], cotangent)
                 return
-        is_choice = node.operation == "decided" and node.detail == "choice"
-        if (node.operation == "coupled" or is_choice) and node.level == Level.STEP:
+        is_choice = node.operation is DECIDED and node.detail == "choice"
+        if (node.operation is COUPLED or is_choice) and node.level == Level.STEP:
             self.meets_coupling = True
-            bar = do("weigh", bar, self._damping) if self._rule == "expected" else bar
-        adjoints = adjoints_of(node.operation, len(node.operands))
-        for operand, adjoint in zip(node.operands, adjoints, strict=True):
-            if adjoint is not None and self._reaches(operand):
-                share = adjoint(do, self._as_seen_by(operand, node), bar)
-                if operand.size == 1 and _is_broadcast(operand, node):
-                    share = (
-                        do("sum", share, size=1)
-                        if share.size > 1
-                        else do("multiply", share, node.size)
-                    )
-                _add(bars, operand, share)
+            if self._rule == "expected":
+                cotangent = do("multiply_no_nan", cotangent, self._damping)
+        vjps = node.operation.vjps_for(len(node.operands))
+        for operand, vjp in zip(node.operands, vjps, strict=True):
+            if vjp is not None and self._reaches(operand):
+                share = vjp(do, self._as_seen_by(operand, node), cotangent)
+                if operand.size == 1 and _broadcasts(node):
+                    share = do("sum", share, size=1) if share.size > 1 else share * node.size
+                _add(cotangents, operand, share)
 
     def _note_mean(self, node: Node, is_end: bool) -> None:
-        """A node's mean over this step's draws, as far as that is simple, and those draws."""
+        """Note a node's mean over this step's draws, as far as that is simple, and those draws."""
         if node in self._means or is_end:
             return
-        if node.operation == "decided" and node.detail == "mean":
+        if node.operation is DECIDED and node.detail == "mean":
             self._means[node] = node.operands[1], frozenset([node])
             return
         means, draws = zip(*map(self._mean, node.operands), strict=True)
         found, mean = frozenset().union(*draws), node
-        is_sum = node.operation in ("add", "subtract")
-        if node.operation == "surrogate" and found:
+        operation = node.operation
+        if node.operation is SURROGATE and found:
             mean = means[1]
-        elif found and node.operation in _LINEAR_IN_EACH and (is_sum or _are_apart(draws)):
-            mean = do(node.operation, *means)
+        elif found and (
+            operation.is_linear or (operation.is_multilinear and _are_independent(draws))
+        ):
+            mean = do(operation.name, *means)
         self._means[node] = mean, found
 
     def _mean(self, node: Node) -> tuple[Node, frozenset[Node]]:
         return self._means.get(node, (node, frozenset()))
 
     def _as_seen_by(self, operand: Node, node: Node) -> Node:
-        """A derivative along a path with no decision is right as it is, and is left so."""
-        if node.operation not in ("multiply", "blend") or operand.traits.fluid:
+        """Return the node with means for its operands, for the VJP by one of them.
+
+        A derivative along a path with no decision is right as it is, and is left so.
+        """
+        if not node.operation.is_multilinear or operand.traits.is_pathwise:
             return node
         means, draws = zip(*map(self._mean, node.operands), strict=True)
-        return dataclasses.replace(node, operands=means) if _are_apart(draws) else node
+        return dataclasses.replace(node, operands=means) if _are_independent(draws) else node
 
 
 def _is_end(node: Node, level: Level) -> bool:
-    return node.level < level or node.operation in ("input", "parameter")
+    return node.level < level or node.operation in (INPUT, PARAMETER)
 
 
-def _are_apart(draws: tuple[frozenset[Node], ...]) -> bool:
+def _are_independent(draws: tuple[frozenset[Node], ...]) -> bool:
     return sum(map(len, draws)) == len(frozenset().union(*draws))
 
 
-def _is_broadcast(operand: Node, node: Node) -> bool:
-    is_elementwise = (
-        OPERATIONS[node.operation].runs in ("map", "never") or node.operation == "gamma"
-    )
-    return is_elementwise and node.size > 1
+def _broadcasts(node: Node) -> bool:
+    return node.operation.runs in ("elementwise", "marker") and node.size > 1
 
 
-def _add(bars: dict[Node, Node], node: Node, share: Node) -> None:
-    if share.is_number(0) or not node.traits.soft:
+def _add(cotangents: dict[Node, Node], node: Node, share: Node) -> None:
+    if share.is_number(0) or not node.traits.is_active:
         return
-    if node in bars and share.operation.startswith("scatter") and share.operands[0].is_number(0):
+    if node in cotangents and share.operation.accumulates and share.operands[0].is_number(0):
         # Added in place, a few terms cost little however long the array is.
-        terms = share.operands[1:]
-        bars[node] = do(share.operation, bars[node], *terms, size=share.size, detail=share.detail)
+        name, terms = share.operation.name, share.operands[1:]
+        cotangents[node] = do(name, cotangents[node], *terms, size=share.size, detail=share.detail)
     else:
-        bars[node] = do("add", bars[node], share) if node in bars else share
+        cotangents[node] = cotangents[node] + share if node in cotangents else share

@@ -19,7 +19,7 @@ Shape = tuple[int, ...]
 Like: TypeAlias = Union["Array", ArrayLike]
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
-"""By numpy's names. numpy_functions.py fills it."""
+"""What numpy's functions do to an `Array`, by their names. numpy_functions.py fills it."""
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[["Array", Like], "Array"]:
@@ -35,28 +35,41 @@ def _method(name: str) -> Callable[..., "Array"]:
         result: Array = _call(name, (self, *arguments), options)
         return result
 
+    method.__doc__ = f"""Return `np.{name}` of this array.
+
+    Args:
+        *arguments: numpy's further arguments.
+        **options: Those that are given by name, such as `axis`.
+    """
     return method
 
 
 class Array:
-    """Numbers in a model. It works as a numpy array does, but never changes.
+    """Numbers in a traced model. It works as a numpy array does, but never changes.
 
-    Its values are known only in an eager run. True and false are the weights 1 and 0.
+    Its values are known only in an eager run. True and false are the weights 1 and 0. The tracer
+    makes it: a model's own code starts from plain arrays, parameters and draws.
+
+    Args:
+        node: The node of the trace that computes it.
+        shape: Its shape.
+        is_mask: Whether it stands for numpy's `bool`.
     """
 
-    __slots__ = ("_is_mask", "_own_node", "_own_shape")
+    __slots__ = ("_own_node", "_own_shape", "is_mask")
 
     def __init__(self, node: Node, shape: Shape, is_mask: bool = False) -> None:
-        self._own_node, self._own_shape, self._is_mask = node, shape, is_mask
+        self._own_node, self._own_shape, self.is_mask = node, shape, is_mask
 
     @property
-    def _node(self) -> Node:
-        """It may have one value for all."""
+    def node(self) -> Node:
+        """The node of the trace. It may have one value for all."""
         return self._own_node
 
     @property
-    def _full(self) -> Node:
-        return do("copy", self._node, size=self.size)
+    def full(self) -> Node:
+        """The node, with a value for each place."""
+        return do("copy", self.node, size=self.size)
 
     @property
     def shape(self) -> Shape:
@@ -100,10 +113,20 @@ class Array:
     squeeze = _method("squeeze")
 
     def reshape(self, *shape: int | Shape) -> "Array":
+        """Return the same values in another shape.
+
+        Args:
+            *shape: The lengths of the axes, or a tuple of them. One may be -1.
+        """
         result: Array = FUNCTIONS["reshape"](self, shape[0] if len(shape) == 1 else shape)
         return result
 
     def transpose(self, *axes: int | Shape | None) -> "Array":
+        """Return the array with its axes in another order.
+
+        Args:
+            *axes: The new order. By default it is reversed.
+        """
         result: Array = FUNCTIONS["transpose"](self, axes[0] if len(axes) == 1 else axes or None)
         return result
 
@@ -176,22 +199,22 @@ class Array:
         return int(values.item())
 
     def __index__(self) -> int:
-        if self._node.data is not None and (self.shape or float(self) % 1):
+        if self.node.data is not None and (self.shape or float(self) % 1):
             raise TypeError("only a single whole number is an index")
         return int(self)
 
     def __format__(self, spec: str) -> str:
-        return format(float(self), spec) if spec and self._node.data is not None else repr(self)
+        return format(float(self), spec) if spec and self.node.data is not None else repr(self)
 
     def __repr__(self) -> str:
-        if self._node.data is None:
+        if self.node.data is None:
             return f"<traced array of shape {self.shape}; eager=True shows its values>"
         return str(np.asarray(self))
 
     def _known(self, message: str) -> NDArray[np.float64]:
-        if self._node.data is None:
+        if self.node.data is None:
             raise Mistake(message)
-        return np.broadcast_to(self._node.data, self.size).reshape(self.shape)
+        return np.broadcast_to(self.node.data, self.size).reshape(self.shape)
 
 
 def _stated(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -227,45 +250,49 @@ class Unsized(Array):
     share it unasked. `line` is the draw's.
     """
 
-    __slots__ = ("_line", "_made", "_make")
+    __slots__ = ("_make", "line", "made")
 
     def __init__(
         self, make: Callable[[Shape], Array], line: Line | None = None, is_mask: bool = False
     ) -> None:
-        self._make, self._is_mask, self._own_shape = make, is_mask, ()
-        self._line = line or users_line()
-        self._made: Array | None = None
+        self._make, self.is_mask, self._own_shape = make, is_mask, ()
+        self.line = line or users_line()
+        self.made: Array | None = None
 
     def at(self, shape: Shape) -> Array:
-        if self._made is None:
-            self._made = self._make(shape)
-        if self._made.shape != shape:
+        if self.made is None:
+            self.made = self._make(shape)
+        if self.made.shape != shape:
             raise Mistake(
-                f"the draw in line {self._line.number} has no size, and is used with shape "
-                f"{self._made.shape}, and with {shape}.\n"
+                f"the draw in line {self.line.number} has no size, and is used with shape "
+                f"{self.made.shape}, and with {shape}.\n"
                 "Give it one: size=n for a number per agent, or size=() for one that all share."
             )
-        return self._made
+        return self.made
 
     @property
-    def _node(self) -> Node:
-        if self._made is not None and not self._made.shape:
-            return self._made._node
+    def node(self) -> Node:
+        if self.made is not None and not self.made.shape:
+            return self.made.node
         raise Mistake(
             "this draw has no size, and meets no array that would give it one.\n"
             "Write size=n for a number per agent, or size=() for a single one."
         )
 
     def _known(self, message: str) -> NDArray[np.float64]:
-        return (self._made if self._made is not None else self.at(()))._known(message)
+        made = self.made if self.made is not None else self.at(())
+        if made.node.data is None:
+            raise Mistake(message)
+        return np.asarray(made)
 
     def __repr__(self) -> str:
-        return repr(self._made) if self._made is not None else "<a draw that has no size yet>"
+        return repr(self.made) if self.made is not None else "<a draw that has no size yet>"
 
 
 def lift(value: Like) -> Array:
+    """Return any number, list or array as an `Array`."""
     if isinstance(value, Unsized):
-        return value._made if value._made is not None and value._made.shape else value
+        return value.made if value.made is not None and value.made.shape else value
     if isinstance(value, Array):
         return value
     if isinstance(value, list | tuple) and any(isinstance(item, Array) for item in value):
@@ -286,13 +313,13 @@ def places_of(array: Array) -> NDArray[np.int32]:
 
 
 def picked(array: Array, places: NDArray[np.int32]) -> Array:
-    """The values at those places of the flat array."""
+    """Return the values at those places of the flat array."""
     if not places.size:
         raise Mistake("this array would be empty.\nCheck the index, or the slice.")
     check_size(places.size)
     detail = Data(np.ascontiguousarray(places, np.int32).ravel())
-    node = do("gather_fixed", array._node, size=places.size, detail=detail)
-    return Array(node, places.shape, array._is_mask)
+    node = do("gather_fixed", array.node, size=places.size, detail=detail)
+    return Array(node, places.shape, array.is_mask)
 
 
 def broadcast(array: Array, shape: Shape) -> Array:
@@ -300,8 +327,8 @@ def broadcast(array: Array, shape: Shape) -> Array:
         return array.at(shape)
     if common_shape(array.shape, shape) != shape:
         raise Mistake(f"an array of shape {array.shape} must have shape {shape}.\nCheck its axes.")
-    if array._node.size == 1 or array.size == math.prod(shape):
-        return Array(array._node, shape, array._is_mask)
+    if array.node.size == 1 or array.size == math.prod(shape):
+        return Array(array.node, shape, array.is_mask)
     return picked(array, np.broadcast_to(places_of(array), shape))
 
 
@@ -317,19 +344,19 @@ def common_shape(*shapes: Shape) -> Shape:
 
 
 def elementwise(function: Callable[..., Node], *operands: Like, is_mask: bool = False) -> Array:
-    """`function` takes the nodes of the operands, once those have one shape."""
+    """Broadcast the operands to one shape, and apply `function` to their nodes."""
     arrays = [lift(operand) for operand in operands]
 
     def at(shape: Shape) -> Array:
         check_size(math.prod(shape))
-        return Array(function(*(broadcast(a, shape)._node for a in arrays)), shape, is_mask)
+        return Array(function(*(broadcast(a, shape).node for a in arrays)), shape, is_mask)
 
     shape = common_shape(*(array.shape for array in arrays))
     draws = [array for array in arrays if isinstance(array, Unsized)]
     if shape or not draws:
         return at(shape)
-    result = Unsized(at, draws[0]._line, is_mask)
-    if all(draw._made is not None for draw in draws):
+    result = Unsized(at, draws[0].line, is_mask)
+    if all(draw.made is not None for draw in draws):
         result.at(())
     return result
 
@@ -339,11 +366,11 @@ def mapped(operation: str) -> Callable[..., Array]:
 
 
 def are_masks(*arrays: Array) -> bool:
-    return all(array._is_mask for array in arrays)
+    return all(array.is_mask for array in arrays)
 
 
 def as_shape(size: Any) -> Shape:
-    """A size as numpy reads one, but of whole floats too, such as 1e4."""
+    """Read a size as numpy does, but take whole floats too, such as 1e4."""
     lengths = np.atleast_1d(np.asarray(size, float))
     if lengths.ndim > 1 or not np.all((lengths >= 1) & (lengths % 1 == 0)):
         raise Mistake(f"{size} is no size.\nGive one or more whole numbers from 1.")
@@ -353,7 +380,7 @@ def as_shape(size: Any) -> Shape:
 
 
 def is_literal(array: Array) -> bool:
-    return not isinstance(array, Unsized) and array._node.level == Level.LITERAL
+    return not isinstance(array, Unsized) and array.node.level == Level.LITERAL
 
 
 def is_whole(*nodes: Node) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from simgrad._backends.traced import decisions, ranges
+from simgrad._backends.traced import ranges
 from simgrad._backends.traced.array import (
     Array,
     Like,
@@ -12,6 +12,7 @@ from simgrad._backends.traced.array import (
     is_whole,
     lift,
 )
+from simgrad._backends.traced.decisions import ARITHMETIC, RULES, truth
 from simgrad._backends.traced.nodes import Kind, Node
 from simgrad._backends.traced.trace import current, do
 
@@ -24,19 +25,19 @@ _NOT_LOGIC = (
 
 
 def bitwise_and(a: Like, b: Like) -> Array:
-    return _bitwise(_common, decisions.both, a, b)
+    return _bitwise(_common, RULES["logical_and"], a, b)
 
 
 def bitwise_or(a: Like, b: Like) -> Array:
-    return _bitwise(lambda a, b: do("add", a, _only_in(b, _common(a, b))), decisions.either, a, b)
+    return _bitwise(lambda a, b: a + (b - _common(a, b)), RULES["logical_or"], a, b)
 
 
 def bitwise_xor(a: Like, b: Like) -> Array:
     def bits(a: Node, b: Node) -> Node:
         common = _common(a, b)
-        return do("add", _only_in(a, common), _only_in(b, common))
+        return (a - common) + (b - common)
 
-    return _bitwise(bits, decisions.one_of, a, b)
+    return _bitwise(bits, RULES["logical_xor"], a, b)
 
 
 def invert(x: Like) -> Array:
@@ -44,26 +45,22 @@ def invert(x: Like) -> Array:
 
     def negation(node: Node) -> Node:
         if is_binary(node):
-            return decisions.complement(node)
+            return 1.0 - node
         kept = ranges.within(node, 0, 1, _NOT_LOGIC)
-        if not is_whole(node) or (current().style == "smooth" and node.traits.soft):
-            return decisions.complement(decisions.truth(kept))
-        return decisions.complement(_with_surrogate(kept, decisions.truth(node), Kind.BINARY))
+        if not is_whole(node) or (current().style == "smooth" and node.traits.is_active):
+            return 1.0 - truth(kept)
+        return 1.0 - _with_surrogate(kept, truth(node), Kind.BINARY)
 
     return elementwise(negation, x, is_mask=True)
 
 
 def _with_surrogate(value: Node, weight: Node, kind: Kind) -> Node:
-    """`value`, with the gradient of `weight`."""
+    """Return `value`, with the gradient of `weight`."""
     return current().do("surrogate", value, weight, traits=weight.traits._replace(kind=kind))
 
 
 def _common(a: Node, b: Node) -> Node:
     return do("bitwise_and", ranges.unrounded(a), ranges.unrounded(b))
-
-
-def _only_in(node: Node, common: Node) -> Node:
-    return do("subtract", node, common)
 
 
 def _bitwise(bits: Binary, logic: Binary, a: Like, b: Like) -> Array:
@@ -72,11 +69,11 @@ def _bitwise(bits: Binary, logic: Binary, a: Like, b: Like) -> Array:
             return logic(*nodes)
         kind = Kind.BINARY if bits is _common and any(map(is_binary, nodes)) else Kind.WHOLE
         trace, weight = current(), logic(*nodes)
-        if trace.style != "smooth" or not weight.traits.soft:
+        if trace.style != "smooth" or not weight.traits.is_active:
             return _with_surrogate(bits(*nodes), weight, kind)
         # The logic is smoothed. What the higher bits add to it is taken exactly.
         whole = [do("rint", node) for node in nodes]
-        rest = decisions.frozen(do("subtract", bits(*whole), logic(*whole)))
+        rest = ARITHMETIC.stop_gradient(bits(*whole) - logic(*whole))
         return trace.do("add", weight, rest, traits=weight.traits._replace(kind=kind))
 
     arrays = lift(a), lift(b)
@@ -86,4 +83,4 @@ def _bitwise(bits: Binary, logic: Binary, a: Like, b: Like) -> Array:
 def _may_be_mask(array: Array) -> bool:
     """A state's field does not remember that it was one."""
     is_traced = array.ndim > 0 and not is_literal(array)
-    return array._is_mask or (is_traced and is_binary(array._node))
+    return array.is_mask or (is_traced and is_binary(array.node))

@@ -66,7 +66,7 @@ class Calls:
         for param in self.params.values():
             places = Data(np.arange(first, first + param.size, dtype=np.int32))
             part = trace.do("gather_fixed", x, size=param.size, detail=places)
-            traits = Traits(Kind.REAL, soft=True, fluid=True)
+            traits = Traits(Kind.REAL, is_active=True, is_pathwise=True)
             trace.parameters[id(param)] = trace.do("parameter", part, detail=first, traits=traits)
             first += param.size
         return list(trace.parameters.values())
@@ -84,8 +84,8 @@ class Calls:
     def _state_of(self, arrays: Arrays) -> State:
         def field(name: str) -> Array:
             array = arrays[name]
-            if name in self._short_masks and is_binary(array._node):
-                return Array(array._node, array.shape, is_mask=True)
+            if name in self._short_masks and is_binary(array.node):
+                return Array(array.node, array.shape, is_mask=True)
             if name not in self._single_draws:
                 return array
             draw = Unsized(lambda shape: array, self._single_draws[name])
@@ -179,7 +179,7 @@ def _lifted(values: Mapping[str, Any], what: str) -> Arrays:
         try:
             array = lift(value)
             array = broadcast(array, array.shape)  # A draw with no size is a single one.
-            found[name] = Array(array._node, array.shape, array._is_mask)
+            found[name] = Array(array.node, array.shape, array.is_mask)
         except Mistake as mistake:
             raise Mistake(f'{what} "{name}": {mistake}') from None
     return found
@@ -188,7 +188,7 @@ def _lifted(values: Mapping[str, Any], what: str) -> Arrays:
 def _single_draws(fields: Mapping[str, Any], arrays: Arrays) -> dict[str, Line]:
     """Find the fields that start as a draw with no size. Beside agents, that is a mistake."""
     lines = {
-        name: value._line
+        name: value.line
         for name, value in fields.items()
         if isinstance(value, Unsized) and not arrays[name].shape
     }

@@ -76,7 +76,7 @@ class CheckedEngines(Engines):
         if self.first is not None:
             again = copy.copy(self.first)
             with again.trace.active():
-                again._record(again.calls)
+                again.record(again.calls)
             if _results(again) != _results(self.first):
                 raise InputError(_CHANGED)
         elif self._expected is not None:
@@ -98,13 +98,13 @@ def _results(recording: Recording) -> list[Node]:
 
 def _check_draws(recording: Recording) -> None:
     nodes = reached(_results(recording), lambda node: node.operands)
-    if any(node.operation == "uniform" for node in nodes):
+    if any(node.operation.is_random for node in nodes):
         return
     calls = recording.calls
 
     def call() -> None:
         with recording.trace.active():
             start = calls.start()
-            calls.observe(calls.step(recording._inputs(start, start), recording.t))
+            calls.observe(calls.step(recording.state_inputs(start, start), recording.t))
 
     refuse_own_generator(call, calls.model.step)

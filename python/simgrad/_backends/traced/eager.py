@@ -14,21 +14,6 @@ from simgrad._base.mistakes import ModelError, error_at
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.simulation import Outputs
 
-_CAUSES = {
-    "divide": "0 / 0 gives NaN",
-    "log": "the logarithm of a negative number is NaN",
-    "sqrt": "the root of a negative number is NaN",
-    "power": "a fractional power of a negative number is NaN",
-    "gamma": "a draw from a gamma with a negative shape is NaN",
-    "poisson": "a draw from a Poisson with a negative mean is NaN",
-    "binomial": "a draw from a binomial with a negative n is NaN",
-    "remainder": "a remainder after a division by 0 is NaN",
-    "floor_divide": "0 // 0 gives NaN",
-    "bitwise_and": "&, | or ^ meets a number that is not whole",
-    "literal": "the data hold NaN",
-    "callback": "the module gives NaN",
-}
-
 
 class EagerRuns:
     def __init__(self, calls: Calls, mode: Mode) -> None:
@@ -58,10 +43,10 @@ class EagerRuns:
 
         def values_of(arrays: Arrays, when: str, state: Arrays) -> Outputs:
             for array in (*state.values(), *arrays.values()):
-                if array._node.blame is not None:
-                    made_in.setdefault(array._node.blame, when)
+                if array.node.blame is not None:
+                    made_in.setdefault(array.node.blame, when)
             for name, array in arrays.items():
-                if (blame := array._node.blame) is not None:
+                if (blame := array.node.blame) is not None:
                     raise _error(blame, made_in[blame], name)
             return {name: np.asarray(array) for name, array in arrays.items()}
 
@@ -72,24 +57,20 @@ class EagerRuns:
             rows = [values_of(calls.observe(state), "at the start", state)]
             for t in range(calls.steps):
                 for name, array in state.items():
-                    traits = recording.traits[name] if recording else array._node.traits
-                    node = trace.input(name, array.size, Level.STEP, traits, array._node)
+                    traits = recording.traits[name] if recording else array.node.traits
+                    node = trace.input(name, array.size, Level.STEP, traits, array.node)
                     state[name] = Array(node, array.shape)
                 state = calls.step(state, known(t, Level.STEP, Traits(Kind.WHOLE)))
                 rows.append(values_of(row := calls.observe(state), f"in step {t}", state))
             outputs = {name: np.array([values[name] for values in rows]) for name in row}
             history = {}
             for name, values in outputs.items():
-                traits = recording.history_traits[name] if recording else row[name]._node.traits
+                traits = recording.history_traits[name] if recording else row[name].node.traits
                 history[name] = Array(known(values, Level.STEP, traits), values.shape)
             return outputs | values_of(calls.summarize(history), "at the end", {})
 
 
 def _error(blame: Node, when: str, output: str) -> ModelError:
-    cause = _CAUSES.get(blame.operation, "an infinite value gives NaN")
-    fix = "Keep the operands in range with np.clip, or leave those cases out with sg.where."
-    if blame.operation == "literal":
-        fix = "Replace the missing values, as np.nan_to_num does."
-    if blame.operation == "checked":
-        cause, fix = blame.detail.split("\n")
+    meaning = blame.operation.nan
+    cause, fix = (meaning(blame.detail) if callable(meaning) else meaning).split("\n")
     return error_at(blame.line, f'{cause} {when}, and that reaches the output "{output}".\n{fix}')

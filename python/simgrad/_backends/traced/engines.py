@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from simgrad import _core
 from simgrad._backends.common.core import CoreRun, CoreRunner
-from simgrad._backends.traced.adjoint import Puller, Rule
+from simgrad._backends.traced.adjoint import BackwardPass, DecisionRule
 from simgrad._backends.traced.calls import Calls
-from simgrad._backends.traced.programs import Backward, engine
+from simgrad._backends.traced.programs import AdjointGraph, engine
 from simgrad._backends.traced.recording import Recording
 from simgrad._backends.traced.schedule import Constants
 from simgrad._base.arrays import Floats
@@ -23,7 +23,7 @@ from simgrad._base.payload import SentOnce
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows, check_output_names
 
-_Passes = tuple[frozenset[str], tuple[Rule, ...]]
+_Passes = tuple[frozenset[str], tuple[DecisionRule, ...]]
 
 
 class Engines(SentOnce):
@@ -31,7 +31,7 @@ class Engines(SentOnce):
         self.calls = calls
         self._constants: Constants = {}
         self._recordings: dict[object, Recording] = {}
-        self._backwards: dict[object, Backward] = {}
+        self._backwards: dict[object, AdjointGraph] = {}
         self._engines: dict[object, CoreRunner] = {}
         self._lock = threading.RLock()
 
@@ -42,9 +42,9 @@ class Engines(SentOnce):
                 self._recordings[key] = Recording(self.calls, *key)
             return self._recordings[key]
 
-    def survey(self, names: Iterable[str]) -> Puller:
+    def survey(self, names: Iterable[str]) -> BackwardPass:
         """Return a backward pass, which tells what lies between parameters and those outputs."""
-        return self._backward(self.recording(exact), frozenset(names), ("expected",)).pullers[0]
+        return self._backward(self.recording(exact), frozenset(names), ("expected",)).passes[0]
 
     def run(self, mode: Mode, threads: int, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
         listed = list(seeds)
@@ -60,7 +60,7 @@ class Engines(SentOnce):
         self,
         mode: Mode,
         threads: int,
-        passes: Sequence[tuple[Rule, float]],
+        passes: Sequence[tuple[DecisionRule, float]],
         x: ArrayLike,
         seeds: Sequence[int],
         cotangent: Cotangent,
@@ -75,10 +75,12 @@ class Engines(SentOnce):
             outputs, flat = engine.run(exact, threads, extended, seeds, cotangent)
         return outputs, flat[:, : len(dampings) * width].reshape(len(seeds), len(dampings), width)
 
-    def _backward(self, *key: *tuple[Recording, frozenset[str], tuple[Rule, ...]]) -> Backward:
+    def _backward(
+        self, *key: *tuple[Recording, frozenset[str], tuple[DecisionRule, ...]]
+    ) -> AdjointGraph:
         with self._lock:
             if key not in self._backwards:
-                self._backwards[key] = Backward(*key)
+                self._backwards[key] = AdjointGraph(*key)
             return self._backwards[key]
 
     def _engine(self, mode: Mode, back: _Passes | None = None) -> CoreRunner:
@@ -98,10 +100,10 @@ class Engines(SentOnce):
         self, x: ArrayLike, mode: Mode, seeds: Sequence[int], dampings: Sequence[float] = ()
     ) -> Floats:
         width, rows = self.calls.width, as_rows(x, self.calls.width, max(len(seeds), 1))
-        knobs = [mode.slope if math.isfinite(mode.slope) else 0.0, mode.threshold, *dampings]
+        settings = [mode.slope if math.isfinite(mode.slope) else 0.0, mode.threshold, *dampings]
         extended = np.zeros((*np.shape(x)[:-1], self.recording(mode).x.size))
         extended[..., :width] = rows[0] if np.ndim(x) == 1 else rows
-        extended[..., width : width + len(knobs)] = knobs
+        extended[..., width : width + len(settings)] = settings
         return extended
 
 

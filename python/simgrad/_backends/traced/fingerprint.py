@@ -1,12 +1,12 @@
 """What a traced program computes, in a form that two traces or two processes can compare."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from simgrad._backends.traced.nodes import Data, Level, Node
+from simgrad._backends.traced.nodes import Data, Level, Node, in_order
 from simgrad._base.arrays import Floats
 
 
@@ -24,9 +24,9 @@ class Fingerprint:
 
 
 def fingerprint_of(results: Sequence[Node]) -> Fingerprint:
-    places: dict[Node, int] = {}
+    places = {node: i for i, node in enumerate(in_order(results, lambda node: node.operands))}
     digest, constants = hashlib.sha256(), []
-    for node in _in_order(results, places):
+    for node in places:
         if node.level == Level.LITERAL and node.data is not None:
             is_finite = np.isfinite(node.data)
             digest.update(np.flatnonzero(~is_finite).tobytes() + node.data[~is_finite].tobytes())
@@ -37,20 +37,11 @@ def fingerprint_of(results: Sequence[Node]) -> Fingerprint:
             digest.update(b"literal %d" % node.size)
         else:
             operands = [places[operand] for operand in node.operands]
-            digest.update(repr((node.operation, node.size, operands, _text(node.detail))).encode())
+            digest.update(
+                repr((node.operation.name, node.size, operands, _text(node.detail))).encode()
+            )
     digest.update(repr([places[node] for node in results]).encode())
     return Fingerprint(digest.hexdigest(), np.array(constants))
-
-
-def _in_order(results: Sequence[Node], places: dict[Node, int]) -> Iterator[Node]:
-    """Number each node after its operands, in an order that the graph alone decides."""
-    waiting = list(results)
-    while waiting:
-        if fresh := [operand for operand in waiting[-1].operands if operand not in places]:
-            waiting += fresh
-        elif (node := waiting.pop()) not in places:
-            places[node] = len(places)
-            yield node
 
 
 def _text(detail: object) -> object:

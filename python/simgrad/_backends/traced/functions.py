@@ -1,59 +1,107 @@
-"""`sg.exp`, `sg.where` and their kin, on a traced model's arrays."""
+"""`sg.where` and its kin, and a user's operations, on a traced model's arrays."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 
-from simgrad._backends.traced import decisions, ranges
-from simgrad._backends.traced.array import Array, Like, are_masks, elementwise, lift, mapped
+import numpy as np
+
+from simgrad._backends.common.custom import CustomOperation
+from simgrad._backends.traced import ranges
+from simgrad._backends.traced.array import (
+    Array,
+    Like,
+    Shape,
+    are_masks,
+    elementwise,
+    lift,
+    mapped,
+)
+from simgrad._backends.traced.decisions import RULES
 from simgrad._backends.traced.nodes import Node
+from simgrad._backends.traced.trace import current
+from simgrad._base.arrays import Floats
+from simgrad._base.mistakes import Mistake, ModelError, error_at, first_line_of
 
-
-def exp(x: Like) -> Array:
-    return mapped("exp")(x)
-
-
-def log(x: Like) -> Array:
-    return mapped("log")(x)
-
-
-def sqrt(x: Like) -> Array:
-    return mapped("sqrt")(x)
-
-
-def tanh(x: Like) -> Array:
-    return mapped("tanh")(x)
-
-
-def logistic(x: Like) -> Array:
-    """1 / (1 + exp(-x))."""
-    return mapped("logistic")(x)
+exp, log, sqrt, tanh, logistic = map(mapped, ("exp", "log", "sqrt", "tanh", "logistic"))
 
 
 def where(condition: Like, a: Like, b: Like) -> Array:
-    """`a` where the condition holds and else `b`, or their mix by its weight.
-
-    A side that has no weight may hold NaN.
-    """
     sides = lift(a), lift(b)
-    return elementwise(decisions.where, condition, *sides, is_mask=are_masks(*sides))
+    return elementwise(RULES["where"], condition, *sides, is_mask=are_masks(*sides))
 
 
-def greater(a: Like, b: Like, scale: Like | None = None) -> Array:
-    """`a > b`. `scale` is the size of a typical difference, which the mode's slope refers to."""
-    return _scaled(decisions.greater, a, b, scale, is_mask=True)
+def _scaled(rule: str) -> Callable[..., Array]:
+    def function(a: Like, b: Like, scale: Like | None = None) -> Array:
+        sides = lift(a), lift(b)
+        fault = "the scale is not positive\nGive the size of a typical difference."
+        scales = [] if scale is None else [ranges.positive(scale, fault)]
+        is_mask = rule == "greater" or are_masks(*sides)
+        return elementwise(RULES[rule], *sides, *scales, is_mask=is_mask)
+
+    return function
 
 
-def maximum(a: Like, b: Like, scale: Like | None = None) -> Array:
-    return _scaled(decisions.maximum, a, b, scale)
+greater, maximum, minimum = map(_scaled, ("greater", "maximum", "minimum"))
 
 
-def minimum(a: Like, b: Like, scale: Like | None = None) -> Array:
-    return _scaled(decisions.minimum, a, b, scale)
+@dataclass(frozen=True)
+class _FlatCall:
+    """A user's operation as an `EngineCallback`. With `needed`, it is that operation's VJP."""
+
+    operation: CustomOperation = field(compare=False)
+    identity: Hashable
+    shapes: tuple[Shape, ...]
+    result: Shape = ()
+    needed: tuple[bool, ...] | None = None
+
+    def __call__(self, *flat: Floats) -> Floats:
+        inputs = [x.reshape(shape) for x, shape in zip(flat, self.shapes, strict=False)]
+        if self.needed is not None:
+            parts = self.operation.cotangents(inputs, flat[-1].reshape(self.result), self.needed)
+            return np.concatenate([part.ravel() for part in parts])
+        found = self.operation.evaluate(inputs)
+        if found.shape != self.result:
+            raise error_at(
+                first_line_of(self.operation.value),
+                f"this operation gave the shape {self.result}, and now gives {found.shape}.\n"
+                "In a traced model the shape may depend only on the inputs' shapes: pad or mask.",
+            )
+        return found.ravel()
+
+    def vjp(self, needed: tuple[bool, ...]) -> "_FlatCall":
+        return replace(self, needed=needed)
 
 
-def _scaled(
-    decide: Callable[..., Node], a: Like, b: Like, scale: Like | None, is_mask: bool = False
-) -> Array:
-    sides = lift(a), lift(b)
-    fault = "the scale is not positive\nGive the size of a typical difference."
-    scales = [] if scale is None else [ranges.positive(scale, fault)]
-    return elementwise(decide, *sides, *scales, is_mask=is_mask or are_masks(*sides))
+def apply_custom(operation: CustomOperation, arguments: Sequence[Like]) -> Array:
+    trace, arrays = current(), list(map(lift, arguments))
+    if not arrays:
+        raise Mistake("an operation needs one or more inputs.\nPass it the arrays to work on.")
+    nodes = [array.full for array in arrays]
+    call = _FlatCall(operation, operation.identity, tuple(array.shape for array in arrays))
+    if call not in trace.result_shapes:
+        trace.result_shapes[call] = _result_shape(operation, nodes, call.shapes)
+    call = replace(call, result=trace.result_shapes[call])
+    return Array(
+        trace.do("callback", *nodes, size=math.prod(call.result), detail=call), call.result
+    )
+
+
+def _result_shape(operation: CustomOperation, nodes: list[Node], shapes: Sequence[Shape]) -> Shape:
+    """Try the operation on the values that it would get in a first step, or else on random ones."""
+    try:
+        inputs = [x.reshape(s) for x, s in zip(current().examples(nodes), shapes, strict=True)]
+        first = operation.evaluate(inputs)
+    except (ModelError, Mistake) as error:
+        inputs = list(map(np.random.default_rng(0).random, shapes))
+        try:
+            first = operation.evaluate(inputs)
+        except ModelError:
+            raise error from error.__cause__
+    again = operation.evaluate(inputs)
+    if first.shape != again.shape or not np.allclose(first, again, equal_nan=True):
+        raise Mistake(
+            "this gives another result each time, as dropout or a random draw does, but steps are "
+            "replayed.\nPass it random numbers from rng as an input. Call a torch module's eval()."
+        )
+    return first.shape

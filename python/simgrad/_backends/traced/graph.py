@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.traced import decisions
 from simgrad._backends.traced.array import Array, Like, broadcast, lift
+from simgrad._backends.traced.decisions import truth
 from simgrad._backends.traced.indexing import checked_index, sum_by, take
 from simgrad._backends.traced.links import Integers, Links
 from simgrad._backends.traced.operations import SparseProduct
@@ -22,11 +22,14 @@ _STENCILS = {4: [[0, 1, 0], [1, 0, 1], [0, 1, 0]], 8: [[1, 1, 1], [1, 0, 1], [1,
 
 
 class Graph:
-    """Links along which values flow, from sources to `n` targets. It never changes.
+    """Links along which values flow, from sources to targets. It never changes.
 
-    `edges` are pairs of numbers from 0, each a link both ways unless `directed`. A pair that is
-    repeated counts once. With `n=(sources, targets)` the links lead from one kind of node to
-    another, as from people to shops.
+    Args:
+        edges: Pairs of node numbers from 0. A pair that is repeated counts once.
+        n: The number of nodes; by default one more than the largest in `edges`. With `(sources,
+            targets)`, the links lead from one kind of node to another, as from people to shops.
+        weights: A weight for each edge. By default, all are 1.
+        directed: Whether an edge leads only from its first node to its second.
     """
 
     def __init__(
@@ -43,12 +46,16 @@ class Graph:
     @classmethod
     def _of(cls, links: tuple[Links, ...], which: Like = 0) -> Self:
         graph = cls.__new__(cls)
-        graph._links, graph._which = links, which
+        vars(graph).update(_links=links, _which=which)
         return graph
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> Self:
-        """`sum(x)` is then `matrix @ x`. The matrix may be sparse or dense."""
+        """Return the graph whose `sum(x)` is `matrix @ x`.
+
+        Args:
+            matrix: A sparse or dense matrix, with a row for each target.
+        """
         from scipy.sparse import coo_array
 
         entries = coo_array(matrix, copy=True)
@@ -59,7 +66,12 @@ class Graph:
 
     @classmethod
     def from_networkx(cls, graph: Any, weight: str | None = "weight") -> Self:
-        """Nodes named 0 to n-1 keep their numbers. Others go in the order of `graph.nodes`."""
+        """Convert a graph of NetworkX.
+
+        Args:
+            graph: Nodes named 0 to n-1 keep their numbers. Others go in the order of `graph.nodes`.
+            weight: The attribute that holds the weights, or None for weights of 1.
+        """
         import networkx
 
         nodes = list(graph.nodes)
@@ -68,7 +80,13 @@ class Graph:
 
     @classmethod
     def random(cls, n: int, degree: float, seed: int = 0) -> Self:
-        """Links between random pairs, about `degree` for each node."""
+        """Return a graph with links between random pairs of nodes.
+
+        Args:
+            n: The number of nodes.
+            degree: A node's mean number of neighbours.
+            seed: The seed of the links.
+        """
         check_whole("n", n, 1, MAX_VALUES)
         if not 0 <= degree <= _MAX_LINKS / n:
             raise InputError(f"degree must be from 0 to {_MAX_LINKS / n:,.0f}, not {degree}.")
@@ -77,7 +95,14 @@ class Graph:
 
     @classmethod
     def grid(cls, rows: int, columns: int, stencil: ArrayLike = 4, *, wrap: bool = True) -> Self:
-        """Cells in reading order. `stencil` is 4 or 8 neighbours, or weights around the cell."""
+        """Return the graph of a grid, whose cells are numbered in reading order.
+
+        Args:
+            rows: The number of rows.
+            columns: The number of columns.
+            stencil: 4 or 8 neighbours, or a table of weights around the cell.
+            wrap: Whether opposite edges meet, as on a torus.
+        """
         check_whole("rows", rows, 1, MAX_VALUES)
         check_whole("columns", columns, 1, MAX_VALUES // rows)
         weights = np.array(
@@ -98,8 +123,13 @@ class Graph:
 
     @classmethod
     def pick(cls, graphs: Sequence["Graph"], index: Like) -> Self:
-        """`graphs[index]`, for an index that is traced, such as `t % 7`."""
-        links = tuple(graph._only for graph in graphs)
+        """Return `graphs[index]`, for a graph that changes during a run.
+
+        Args:
+            graphs: Graphs of the same nodes.
+            index: A whole number, which may be traced, such as `t % 7`.
+        """
+        links = tuple(graph.links for graph in graphs)
         if len({one.shape for one in links}) != 1 or lift(index).shape:
             raise Mistake(
                 "pick takes graphs of the same nodes, and one index.\nGive each the same n."
@@ -113,24 +143,27 @@ class Graph:
     @property
     def degree(self) -> Floats:
         """The weight of the links into each target."""
-        return self._only.row_sums.copy()
+        return self.links.row_sums.copy()
 
     @property
     def sources(self) -> Integers:
         """The source of each link. An undirected edge is two links."""
-        return self._only.columns.copy()
+        return self.links.columns.copy()
 
     @property
     def targets(self) -> Integers:
-        return self._only.rows
+        return self.links.rows
 
     def reversed(self) -> Self:
+        """Return the graph whose links lead the other way."""
         return self._of(tuple(links.transposed for links in self._links), self._which)
 
     def sum(self, values: Like, weights: Like | None = None) -> Array:
-        """For each target, the weighted sum of its sources' `values`, which may have more axes.
+        """Return, for each target, the weighted sum of its sources' values.
 
-        `weights` are further ones, one for each link. They may be parameters, or be drawn.
+        Args:
+            values: A value for each source, along the first axis.
+            weights: Further weights, one for each link. They may be parameters, or be drawn.
         """
         array, count = lift(values), self._links[0].shape[1]
         array = array if array.shape else broadcast(array, (count,))
@@ -143,28 +176,33 @@ class Graph:
         shape = array.shape if is_grid else (self.n, *array.shape[1:])
         width = array.size // count
         if weights is not None:
-            own = self._only.weights
-            factors = broadcast(lift(weights), lift(weights).shape or self._only.columns.shape)
+            own = self.links.weights
+            factors = broadcast(lift(weights), lift(weights).shape or self.links.columns.shape)
             factors = factors if own is None else factors * own
-            terms = array.reshape(count, width)[self._only.columns] * factors[:, None]
+            terms = array.reshape(count, width)[self.links.columns] * factors[:, None]
             return sum_by(terms, self.targets, self.n).reshape(shape)
-        which = checked_index(Array(lift(self._which)._node, ()))._node
-        # It cannot be weighed, but a parameter that changes it must not seem to do nothing.
-        if which.traits.soft:
+        which = checked_index(Array(lift(self._which).node, ())).node
+        # The kernel has no derivative by it, and a parameter must not seem to do nothing.
+        if which.traits.is_active:
             parts = [self._of((links,)).sum(array) for links in self._links]
             return take(parts, self._which)
         detail = SparseProduct(self._links, width)
-        node = do("sparse_product", array._full, which, size=self.n * width, detail=detail)
+        node = do("sparse_product", array.full, which, size=self.n * width, detail=detail)
         return Array(do("coupled", node), shape)
 
     def mean(self, values: Like) -> Array:
-        """The weighted mean over each target's sources, and 0 if it has none."""
+        """Return the weighted mean over each target's sources, and 0 if it has none.
+
+        Args:
+            values: A value for each source, along the first axis.
+        """
         sums, degree = self.sum(values), self.sum(1)
-        inverse = do("blend", decisions.truth(degree._node), do("divide", 1.0, degree._node), 0.0)
+        inverse = do("select", truth(degree.node), do("divide", 1.0, degree.node), 0.0)
         return (sums.reshape(self.n, -1) * Array(inverse, (self.n, 1))).reshape(sums.shape)
 
     @property
-    def _only(self) -> Links:
+    def links(self) -> Links:
+        """The links as a sparse matrix, in the engine's own form."""
         if len(self._links) > 1:
             raise Mistake("a picked graph has no fixed links.\nUse its sum or its mean.")
         return self._links[0]

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simgrad._backends.traced import decisions
 from simgrad._backends.traced.array import (
     Array,
     Like,
@@ -22,6 +21,7 @@ from simgrad._backends.traced.array import (
     picked,
     places_of,
 )
+from simgrad._backends.traced.decisions import ARITHMETIC
 from simgrad._backends.traced.nodes import Data, Node
 from simgrad._backends.traced.operations import checked_places
 from simgrad._backends.traced.reductions import axes_of
@@ -30,7 +30,7 @@ from simgrad._base.errors import check_whole
 from simgrad._base.mistakes import Mistake
 
 # In a smaller group an agent's own doings come back to it, as they do from its neighbours.
-_MIN_CROWD = 30
+_MIN_UNCOUPLED_GROUP = 30
 # This few 0s and 1s may well be indices of as many values.
 _MAX_SHORT = 2
 
@@ -48,19 +48,19 @@ class _Lookup(NamedTuple):
 
 
 def indexed(array: Array, key: Any) -> Array:
-    """`array[key]`. A state's 0s and 1s are numbers, but whoever indexes so means a mask."""
+    """Return `array[key]`. A state's 0s and 1s are numbers, but whoever indexes so means a mask."""
     keys = _keys(key)
     arrays = [i for i, k in enumerate(keys) if isinstance(k, Array | np.ndarray)]
     if len(arrays) == 1 and isinstance(only := keys[arrays[0]], Array):
         axis = _first_axes(keys, array.ndim)[arrays[0]]
         fits = only.size > _MAX_SHORT and only.shape == array.shape[axis : axis + only.ndim]
-        checked_index(Array(only._node, only.shape, fits and is_binary(only._node)))
+        checked_index(Array(only.node, only.shape, fits and is_binary(only.node)))
     return getitem(array, tuple(keys))
 
 
 def is_short_mask(array: Array) -> bool:
-    """Whether it is a mask that `indexed` could not tell by its values and its shape."""
-    return array._is_mask and array.ndim > 0 and array.size <= _MAX_SHORT
+    """Return whether it is a mask that `indexed` could not tell by its values and its shape."""
+    return array.is_mask and array.ndim > 0 and array.size <= _MAX_SHORT
 
 
 def getitem(array: Array, key: Any) -> Array:
@@ -87,7 +87,7 @@ def _keys(key: Any) -> list[Any]:
 
 
 def _first_axes(keys: list[Any], ndim: int) -> list[int]:
-    """The axis at which each key begins."""
+    """Return the axis at which each key begins."""
 
     def width(key: Any) -> int:
         if key is None or key is Ellipsis:
@@ -99,9 +99,9 @@ def _first_axes(keys: list[Any], ndim: int) -> list[int]:
 
 
 def _looked_up(table: Array, places: Array, lookups: list[_Lookup]) -> Array:
-    """The flat table's values at `places`, once each of the `lookups` has moved those."""
+    """Return the flat table's values at `places`, once each of the `lookups` has moved those."""
     if not lookups:
-        return Array(do("gather", table._full, places._full, size=places.size), places.shape)
+        return Array(do("gather", table.full, places.full, size=places.size), places.shape)
     lookup, *others = lookups
 
     def use(index: Array, weight: Array) -> Array:
@@ -110,13 +110,13 @@ def _looked_up(table: Array, places: Array, lookups: list[_Lookup]) -> Array:
         moved = places + lookup.laid_out(rows * lookup.stride)
         return _looked_up(table, moved, others) * lookup.laid_out(weight)
 
-    return _between(use, lookup.key, lookup.length)
+    return _at_index(use, lookup.key, lookup.length)
 
 
 def _from_zero(index: Array, length: int) -> Array:
     """It counts a negative index from the end, and refuses one that is out of range."""
     count = current().literal(np.arange(length))
-    return Array(do("gather", count, index._full, size=index.size), index.shape)
+    return Array(do("gather", count, index.full, size=index.size), index.shape)
 
 
 def _plain_if_known(key: Any) -> Any:
@@ -130,54 +130,68 @@ def _plain_if_known(key: Any) -> Any:
     if not isinstance(key, Array):
         return key
     key = lift(key)
-    if is_literal(key) and (key._is_mask or is_whole(key._node)):
-        return np.asarray(key, bool if key._is_mask else int)
+    if is_literal(key) and (key.is_mask or is_whole(key.node)):
+        return np.asarray(key, bool if key.is_mask else int)
     return key
 
 
 def checked_index(index: Array) -> Array:
-    if index._is_mask:
+    if index.is_mask:
         raise Mistake(
             "a traced mask cannot be an index, as the result's length must be known.\n"
             "Multiply by the mask, as in (x * mask).sum(). For an index, use sg.take."
         )
-    if not is_whole(index._node):
+    if not is_whole(index.node):
         raise Mistake("an index must be a whole number.\nRound it first: index.astype(int).")
     return index
 
 
-def _between(use: Callable[[Array, Array], Array], index: Array, length: int) -> Array:
-    """`use(index, weight)`. An index that parameters can change weighs on two places, in line."""
-    if length == 1 or not index._node.traits.soft:
+def _at_index(use: Callable[[Array, Array], Array], index: Array, length: int) -> Array:
+    """Return `use(index, weight)`, interpolated linearly if parameters can change the index."""
+    if length == 1 or not index.node.traits.is_active:
         return use(index, lift(1))
 
-    def in_line() -> Node:
+    def interpolated() -> Node:
         place = elementwise(
-            lambda i: do("blend", do("greater", -0.5, i), do("add", i, length), i), index
+            lambda i: do("select", do("greater", -0.5, i), do("add", i, length), i), index
         )
         low = elementwise(
             lambda i: do("minimum", do("maximum", do("floor", i), 0), length - 2), place
         )
-        return (use(low, 1 - (place - low)) + use(low + 1, place - low))._full
+        return (use(low, 1 - (place - low)) + use(low + 1, place - low)).full
 
     hard = use(index, lift(1))
-    return Array(decisions.decided(hard._full, (index._node,), in_line, role="lookup"), hard.shape)
+    return Array(
+        ARITHMETIC.decided(hard.full, (index.node,), interpolated, role="lookup"), hard.shape
+    )
 
 
 def take(values: Like, index: Like, axis: int = 0) -> Array:
-    """`values[index]`, also where `values` is a plain array or a list, and `index` is traced."""
+    """Return `values[index]`, also where `values` is plain and `index` is traced.
+
+    Args:
+        values: An array or a list.
+        index: Whole numbers. A negative one counts from the end.
+        axis: The axis to index.
+    """
     array = lift(values)
     places = lift(index)
-    places = Array(places._node, places.shape)
+    places = Array(places.node, places.shape)
     return getitem(array, (slice(None),) * axes_of(array, axis)[0] + (places,))
 
 
 def sum_by(values: Like, group: Like, count: int | None = None) -> Array:
-    """The sum of `values` in each of `count` groups. `group` has a number from 0 for each agent."""
+    """Return the sum of the values in each group: a scatter-add.
+
+    Args:
+        values: A value for each agent, or one for all.
+        group: The number of each agent's group, from 0.
+        count: The number of groups. It is needed if `group` is traced.
+    """
     index, terms = lift(group), lift(values)
     if terms.shape and isinstance(index, Unsized):
         index = index.at(terms.shape[:1])
-    index = checked_index(Array(index._node, index.shape))
+    index = checked_index(Array(index.node, index.shape))
     if count is None and not is_literal(index):
         raise Mistake("the number of groups must be known.\nGive it as count=.")
     length = int(np.asarray(index).max()) + 1 if count is None else count
@@ -193,27 +207,35 @@ def sum_by(values: Like, group: Like, count: int | None = None) -> Array:
     check_size(length * width)
 
     def use(index: Array, weight: Array) -> Array:
-        weighed = (terms * weight.reshape(weight.shape + (1,) * len(rest)))._full
+        weighted = (terms * weight.reshape(weight.shape + (1,) * len(rest))).full
         if is_literal(index):
             rows = checked_places(np.asarray(index).ravel(), length)
             places = Data((rows[:, None] * width + np.arange(width, dtype=np.int32)).ravel())
-            node = do("scatter_fixed", 0.0, weighed, size=length * width, detail=places)
+            node = do("scatter_fixed", 0.0, weighted, size=length * width, detail=places)
         else:
             current().hold_exactly(length * width)
             flat = index
             if width > 1:
                 flat = _from_zero(index, length)[..., None] * width + np.arange(width)
-            node = do("scatter", 0.0, weighed, flat._full, size=length * width)
+            node = do("scatter", 0.0, weighted, flat.full, size=length * width)
         return Array(node, (length, *rest))
 
-    sums = _between(use, index, length)
+    sums = _at_index(use, index, length)
     return (
-        Array(do("coupled", sums._node), sums.shape) if index.size < _MIN_CROWD * length else sums
+        Array(do("coupled", sums.node), sums.shape)
+        if index.size < _MIN_UNCOUPLED_GROUP * length
+        else sums
     )
 
 
 def mean_by(values: Like, group: Like, count: int | None = None) -> Array:
-    """The mean of `values` in each group. That of an empty group is 0."""
+    """Return the mean of the values in each group. That of an empty group is 0.
+
+    Args:
+        values: A value for each agent, or one for all.
+        group: The number of each agent's group, from 0.
+        count: The number of groups. It is needed if `group` is traced.
+    """
     sums = sum_by(values, group, count)
     members = sum_by(1, group, count).clip(1, None)
     return sums / members.reshape(members.shape + (1,) * (sums.ndim - 1))

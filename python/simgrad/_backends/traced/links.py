@@ -44,7 +44,7 @@ class Links:
         order = np.argsort(self.columns, kind="stable")
         weights = None if self.weights is None else self.weights[order]
         other = Links(self.shape[::-1], self.columns[order], self.rows[order], weights)
-        other._transposed = self
+        vars(other)["_transposed"] = self
         return other
 
     @cached_property

@@ -46,7 +46,7 @@ class Param(Array):
         values, (low, high) = first_values(start), bounds
         ends = (-math.inf if low is None else low, math.inf if high is None else high)
         self._parameter = Parameter("Param", values, *ends, scale=scale)
-        self._own_shape, self._is_mask = values.shape, False
+        self._own_shape, self.is_mask = values.shape, False
 
     @property
     def start(self) -> Any:
@@ -62,7 +62,7 @@ class Param(Array):
         return self._parameter.named(name)
 
     @property
-    def _node(self) -> Node:
+    def node(self) -> Node:
         node = current().parameters.get(id(self))
         if node is not None:
             return node
@@ -77,9 +77,7 @@ class Param(Array):
         )
 
     def __getstate__(self) -> tuple[None, dict[str, object]]:
-        return None, {
-            name: getattr(self, name) for name in ("_parameter", "_own_shape", "_is_mask")
-        }
+        return None, {name: getattr(self, name) for name in ("_parameter", "_own_shape", "is_mask")}
 
     def __repr__(self) -> str:
         return super().__repr__() if is_tracing() else f"Param({self.start})"
@@ -184,7 +182,7 @@ class Model(Part):
         if not self.substeps:
             raise Mistake(f"{type(self).__name__} has no step.\nAdd one, or give it substeps.")
         for name, substep in self.substeps.items():
-            s = substep(s, t, rng._within(name))
+            s = substep(s, t, rng.spawn(name))
             if not isinstance(s, State):
                 raise Mistake(f'substep "{name}" must return the state.\nEnd it in s.replace(...).')
         return s

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from simgrad._backends.traced import bitwise, decisions, functions, indexing, ranges, reductions
+from simgrad._backends.common import smoothing
+from simgrad._backends.common.distributions import ADVICE
+from simgrad._backends.traced import bitwise, functions, indexing, ranges, reductions
 from simgrad._backends.traced.array import (
     FUNCTIONS,
     Array,
@@ -22,7 +24,7 @@ from simgrad._backends.traced.array import (
     picked,
     places_of,
 )
-from simgrad._backends.traced.decisions import complement, greater, truth
+from simgrad._backends.traced.decisions import ARITHMETIC, RULES, truth
 from simgrad._backends.traced.functions import exp, sqrt
 from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.reductions import Axis
@@ -33,19 +35,18 @@ _MAPS = (
     "add subtract multiply divide negative absolute exp exp2 expm1 log log2 log10 log1p sqrt hypot "
     "sin cos tanh arctan arctan2"
 )
-_ROUNDINGS = "floor ceil rint trunc floor_divide remainder"
 _REARRANGEMENTS = (
     "reshape ravel transpose roll flip fliplr flipud rot90 squeeze expand_dims repeat tile "
     "swapaxes moveaxis diagonal"
 )
-_JOINS = "hstack vstack column_stack"
+_CONCATENATIONS = "hstack vstack column_stack"
 _MAX_MULTIPLICATIONS = 4
 
 
 def _power(a: Node, b: Node) -> Node:
     for count in range(1, _MAX_MULTIPLICATIONS + 1):
         if b.is_number(count):
-            return a if count == 1 else do("multiply", a, _power(a, do("subtract", b, 1.0)))
+            return a if count == 1 else a * _power(a, b - 1.0)
     if b.is_number(0.5):
         return do("sqrt", a)
     return do("whole_power" if is_whole(a, b) else "power", a, b)
@@ -63,7 +64,7 @@ def _clip(
     min: Like | None = None,
     max: Like | None = None,
 ) -> Array:
-    """A guard must hold, so it is exact in every mode."""
+    """It keeps arguments in their range, so it is exact in every mode."""
     array = lift(x)
     for operation, end, same in (("maximum", a_min, min), ("minimum", a_max, max)):
         if end is not None and same is not None:
@@ -74,12 +75,8 @@ def _clip(
 
 
 def _round(x: Like, decimals: int | None = 0) -> Array:
-    digits = operator.index(0 if decimals is None else decimals)
-    if digits < 0:
-        return elementwise(decisions.rint, lift(x) / 10.0**-digits) * 10.0**-digits
-    if digits > 0:
-        return elementwise(decisions.rint, lift(x) * 10.0**digits) / 10.0**digits
-    return elementwise(decisions.rint, x)
+    digits = operator.index(decimals or 0)
+    return elementwise(partial(smoothing.round_to, ARITHMETIC, decimals=digits), x)
 
 
 def _astype(x: Like, dtype: Any) -> Array:
@@ -91,7 +88,7 @@ def _astype(x: Like, dtype: Any) -> Array:
         return elementwise(lambda node: node, x)
     if wanted.kind not in "iu":
         raise Mistake(f"a model has no numbers of type {wanted}.\nUse bool, int or float.")
-    whole, limits = elementwise(decisions.trunc, x), np.iinfo(wanted)
+    whole, limits = elementwise(RULES["trunc"], x), np.iinfo(wanted)
     if wanted == np.int64:
         return whole
     fault = f"a number does not fit in {wanted}\nUse astype(int), and % to wrap it."
@@ -115,10 +112,13 @@ def _rearranged(arrange: Callable[..., Any], x: Like, /, *more: Any, **options: 
 def _plain(argument: Any) -> Any:
     if not isinstance(argument, Array):
         return argument
-    return argument._known(
-        "a shift, a count or an axis cannot be traced.\n"
-        "Index instead, as in x[(np.arange(n) - shift) % n]."
-    ).astype(int)
+    try:
+        return np.asarray(argument, int)
+    except Mistake:
+        raise Mistake(
+            "a shift, a count or an axis cannot be traced.\n"
+            "Index instead, as in x[(np.arange(n) - shift) % n]."
+        ) from None
 
 
 def _broadcast_to(x: Like, shape: Any) -> Array:
@@ -145,9 +145,9 @@ def _diff(x: Like, n: int = 1, axis: int = -1) -> Array:
 
 
 def _bincount(x: Like, weights: Like | None = None, minlength: int = 0) -> Array:
-    bins = ranges.checked(x, 0, np.inf, f"bincount meets a negative number\n{ranges.GUARD}")
+    bins = ranges.checked(x, 0, np.inf, f"bincount meets a negative number\n{ADVICE}")
     if is_literal(bins):
-        minlength = max(minlength, int(ranges.largest(bins._node)) + 1)
+        minlength = max(minlength, int(ranges.largest(bins.node)) + 1)
     return indexing.sum_by(1 if weights is None else weights, bins, minlength or None)
 
 
@@ -165,15 +165,17 @@ def _norm(x: Array, *, axis: Axis = None, keepdims: bool = False) -> Array:
     return sqrt(reductions.total(x * x, axis, keepdims=keepdims))
 
 
-def _mask(decide: Callable[..., Node]) -> Callable[..., Array]:
-    return partial(elementwise, decide, is_mask=True)
-
-
 FUNCTIONS.update(
     {name: mapped(name) for name in _MAPS.split()}
-    | {name: partial(elementwise, getattr(decisions, name)) for name in _ROUNDINGS.split()}
+    | {
+        name: partial(elementwise, rule, is_mask=name in smoothing.CONDITIONS)
+        for name, rule in RULES.items()
+    }
     | {name: partial(_rearranged, getattr(np, name)) for name in _REARRANGEMENTS.split()}
-    | {name: partial(reductions.joined, getattr(np, name)) for name in _JOINS.split()}
+    | {
+        name: partial(reductions.concatenated, getattr(np, name))
+        for name in _CONCATENATIONS.split()
+    }
 )
 FUNCTIONS.update(
     positive=lift,
@@ -188,23 +190,12 @@ FUNCTIONS.update(
     cosh=lambda x: (exp(x) + exp(-x)) / 2,
     arcsin=lambda x: mapped("arctan2")(x, _cosine_of_arcsin(x)),
     arccos=lambda x: mapped("arctan2")(_cosine_of_arcsin(x), x),
-    sign=lambda x: (x > 0) - (x < 0),
     round=_round,
     astype=_astype,
     clip=_clip,
     where=functions.where,
     maximum=functions.maximum,
     minimum=functions.minimum,
-    greater=functions.greater,
-    less=lambda a, b: functions.greater(b, a),
-    greater_equal=_mask(lambda a, b: complement(greater(b, a))),
-    less_equal=_mask(lambda a, b: complement(greater(a, b))),
-    equal=_mask(decisions.equal),
-    not_equal=_mask(lambda a, b: complement(decisions.equal(a, b))),
-    logical_and=_mask(decisions.both),
-    logical_or=_mask(decisions.either),
-    logical_xor=_mask(decisions.one_of),
-    logical_not=_mask(lambda a: complement(truth(a))),
     bitwise_and=bitwise.bitwise_and,
     bitwise_or=bitwise.bitwise_or,
     bitwise_xor=bitwise.bitwise_xor,
@@ -215,10 +206,10 @@ FUNCTIONS.update(
     var=reductions.variance,
     std=_std,
     prod=partial(reductions.pairwise, partial(do, "multiply")),
-    max=partial(reductions.extreme, decisions.maximum),
-    min=partial(reductions.extreme, decisions.minimum),
-    any=partial(_over_truths, decisions.either),
-    all=partial(_over_truths, decisions.both),
+    max=partial(reductions.extreme, RULES["maximum"]),
+    min=partial(reductions.extreme, RULES["minimum"]),
+    any=partial(_over_truths, RULES["logical_or"]),
+    all=partial(_over_truths, RULES["logical_and"]),
     argmax=reductions.argmax,
     argmin=lambda x, axis=None, *, keepdims=False: reductions.argmax(-x, axis, keepdims=keepdims),
     cumsum=reductions.cumsum,

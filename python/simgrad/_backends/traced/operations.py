@@ -1,42 +1,21 @@
-"""The table of operations: each one's value in numpy, its adjoint, and the numbers that it gives.
+"""The table of operations, and the records of those that are not elementwise.
 
-The engine has a kernel of the same name for each, and runs adjoints as programs like any other.
-An adjoint is built by `do(operation, *operands)` from the node and its bar, one for each operand.
+To add an operation, write its `Operation` here or in elementwise.py, and its kernel in
+cpp/src/engine. A decision also needs a rule in common/smoothing.py. The engine knows no
+derivatives: a VJP builds nodes, which it runs as a program like any other.
 """
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from simgrad import _core
+from simgrad._backends.traced.elementwise import BINARY, ELEMENTWISE, WHOLE, Operands, unchanged
 from simgrad._backends.traced.links import Links
-from simgrad._backends.traced.nodes import Data, Kind, Node
+from simgrad._backends.traced.nodes import Data, Do, KernelArguments, Level, Node, Operation, Vjp
 from simgrad._base.arrays import Floats
 from simgrad._base.mistakes import Mistake
-
-
-class Do(Protocol):
-    def __call__(
-        self, operation: str, /, *operands: Node | float, size: int = 0, detail: Any = None
-    ) -> Node: ...
-
-
-Adjoint = Callable[[Do, Node, Node], Node]
-
-
-@dataclass(frozen=True)
-class Operation:
-    """A map's `value` takes its operands. Any other takes the node first.
-
-    The result's kind is the widest of `least` and those of the operands that have an adjoint.
-    """
-
-    value: Callable[..., Any]
-    adjoints: tuple[Adjoint | None, ...] = ()
-    least: Kind = Kind.REAL
-    runs: Literal["map", "blocks", "whole", "never"] = "map"
 
 
 class Product(NamedTuple):
@@ -53,177 +32,30 @@ class SparseProduct(NamedTuple):
     width: int
 
 
-class Callback(NamedTuple):
-    """`pull` takes the operands and the bar, and gives all their bars in one array."""
+class EngineCallback(Protocol):
+    """A function of flat arrays, which the engine calls from any thread."""
 
-    apply: Callable[..., Floats]
-    pull: Callable[..., Floats] | None = None
+    def __call__(self, *operands: Floats) -> Floats: ...
 
-
-def _same(do: Do, node: Node, bar: Node) -> Node:
-    return bar
+    def vjp(self, needed: tuple[bool, ...]) -> "EngineCallback":
+        """Return the function that also takes a cotangent, and concatenates the operands'."""
 
 
-def _times(partial: Callable[..., Node | float]) -> Adjoint:
-    """`partial(do, result, *operands)`. A bar of 0 stays 0, so an unused branch may hold NaN."""
-    return lambda do, node, bar: do("weigh", bar, partial(do, node, *node.operands))
+def _full(do: Do, node: Node, cotangent: Node) -> Node:
+    return do("copy", cotangent, size=node.size)
 
 
-def _full(do: Do, node: Node, bar: Node) -> Node:
-    return do("copy", bar, size=node.size)
+def _numbers(detail: Any) -> KernelArguments:
+    return KernelArguments([int(number) for number in detail or ()])
 
 
-def _inverse(do: Do, node: Node) -> Node:
-    return do("divide", 1.0, node)
-
-
-def _logistic(a: Floats) -> Floats:
-    return np.where(a < -60, 0.0, 1 / (1 + np.exp(-np.minimum(a, 60))))
-
-
-def _greater(a: Floats, b: Floats) -> Floats:
-    return np.where(a > b, 1.0, np.where(a <= b, 0.0, np.nan))
-
-
-def _blend(weight: Floats, a: Floats, b: Floats) -> Floats:
-    return np.where(weight == 0, b, np.where(weight == 1, a, weight * a + (1 - weight) * b))
-
-
-def _power_by_base(do: Do, y: Node, a: Node, b: Node) -> Node:
-    return do("finite", do("multiply", b, do("power", a, do("subtract", b, 1.0))))
-
-
-def _sign(do: Do, y: Node, a: Node) -> Node:
-    return do("subtract", do("lead", a, 0.0), do("lead", 0.0, a))
-
-
-def _share_of_square(do: Do, side: Node, a: Node, b: Node) -> Node:
-    length = do("hypot", a, b)
-    return do("finite", do("divide", do("divide", side, length), length))
-
-
-def _bitwise_and(a: Floats, b: Floats) -> Floats:
-    are_whole = (a == np.rint(a)) & (b == np.rint(b)) & (np.maximum(abs(a), abs(b)) < 2.0**63)
-    return np.where(are_whole, a.astype(np.int64) & b.astype(np.int64), np.nan)
-
-
-_POWER = Operation(
-    np.power,
-    (
-        _times(_power_by_base),
-        _times(lambda do, y, a, b: do("finite", do("multiply", y, do("log", a)))),
-    ),
-)
-_FIRST_LEADS = _times(lambda do, y, a, b: do("lead", a, b))
-_SECOND_LEADS = _times(lambda do, y, a, b: do("lead", b, a))
-
-# A slope that is infinite, as that of a root at 0, counts as 0.
-_MAPS = {
-    "copy": Operation(lambda a: a, (_same,), Kind.BINARY),
-    "add": Operation(np.add, (_same, _same), Kind.WHOLE),
-    "subtract": Operation(np.subtract, (_same, lambda do, y, bar: do("negative", bar)), Kind.WHOLE),
-    "negative": Operation(np.negative, (lambda do, y, bar: do("negative", bar),), Kind.WHOLE),
-    "multiply": Operation(
-        np.multiply, (_times(lambda do, y, a, b: b), _times(lambda do, y, a, b: a)), Kind.BINARY
-    ),
-    "divide": Operation(
-        np.divide,
-        (
-            _times(lambda do, y, a, b: _inverse(do, b)),
-            _times(lambda do, y, a, b: do("negative", do("divide", y, b))),
-        ),
-    ),
-    "exp": Operation(np.exp, (_times(lambda do, y, a: y),)),
-    "expm1": Operation(np.expm1, (_times(lambda do, y, a: do("add", y, 1.0)),)),
-    "log": Operation(np.log, (_times(lambda do, y, a: _inverse(do, a)),)),
-    "log1p": Operation(np.log1p, (_times(lambda do, y, a: _inverse(do, do("add", a, 1.0))),)),
-    "sqrt": Operation(np.sqrt, (_times(lambda do, y, a: do("finite", do("divide", 0.5, y))),)),
-    "exp2": Operation(np.exp2, (_times(lambda do, y, a: do("multiply", y, math.log(2))),)),
-    "log2": Operation(np.log2, (_times(lambda do, y, a: do("divide", 1 / math.log(2), a)),)),
-    "log10": Operation(np.log10, (_times(lambda do, y, a: do("divide", 1 / math.log(10), a)),)),
-    "power": _POWER,
-    "whole_power": _POWER,
-    "absolute": Operation(np.abs, (_times(_sign),), Kind.BINARY),
-    "hypot": Operation(
-        np.hypot,
-        (
-            _times(lambda do, y, a, b: do("finite", do("divide", a, y))),
-            _times(lambda do, y, a, b: do("finite", do("divide", b, y))),
-        ),
-    ),
-    "arctan2": Operation(
-        np.arctan2,
-        (
-            _times(lambda do, y, a, b: _share_of_square(do, b, a, b)),
-            _times(lambda do, y, a, b: do("negative", _share_of_square(do, a, a, b))),
-        ),
-    ),
-    "remainder": Operation(
-        np.remainder,
-        (_same, _times(lambda do, y, a, b: do("negative", do("floor_divide", a, b)))),
-        Kind.WHOLE,
-    ),
-    "checked": Operation(
-        lambda a, low, high: np.where((a >= low) & (a <= high), a, np.nan),
-        (_same, None, None),
-        Kind.BINARY,
-    ),
-    "sin": Operation(np.sin, (_times(lambda do, y, a: do("cos", a)),)),
-    "cos": Operation(np.cos, (_times(lambda do, y, a: do("negative", do("sin", a))),)),
-    "tanh": Operation(np.tanh, (_times(lambda do, y, a: do("subtract", 1, do("multiply", y, y))),)),
-    "arctan": Operation(
-        np.arctan, (_times(lambda do, y, a: _inverse(do, do("add", do("multiply", a, a), 1.0))),)
-    ),
-    "logistic": Operation(
-        _logistic, (_times(lambda do, y, a: do("multiply", y, do("subtract", 1.0, y))),)
-    ),
-    "maximum": Operation(np.maximum, (_FIRST_LEADS, _SECOND_LEADS), Kind.BINARY),
-    "minimum": Operation(np.minimum, (_SECOND_LEADS, _FIRST_LEADS), Kind.BINARY),
-    "chance": Operation(
-        lambda a: np.clip(a, 0, 1), (lambda do, y, b: do("within", b, *y.operands),)
-    ),
-    "blend": Operation(
-        _blend,
-        (
-            _times(lambda do, y, w, a, b: do("finite", do("subtract", a, b))),
-            lambda do, y, bar: do("weigh", y.operands[0], bar),
-            lambda do, y, bar: do("weigh", do("subtract", 1.0, y.operands[0]), bar),
-        ),
-        Kind.BINARY,
-    ),
-    "floor": Operation(np.floor, least=Kind.WHOLE),
-    "floor_divide": Operation(np.floor_divide, least=Kind.WHOLE),
-    "bitwise_and": Operation(_bitwise_and, least=Kind.WHOLE),
-    "rint": Operation(np.rint, least=Kind.WHOLE),
-    "greater": Operation(_greater, least=Kind.BINARY),
-    # For adjoints only.
-    "weigh": Operation(lambda weight, a: np.where(weight == 0, 0.0, weight * a)),
-    "finite": Operation(lambda a: np.where(np.isfinite(a), a, 0.0)),
-    "lead": Operation(lambda a, b: np.where(a > b, 1.0, np.where(a < b, 0.0, 0.5))),
-    "within": Operation(lambda bar, a: np.where((a >= 0) & (a <= 1), bar, 0.0)),
-}
-
-
-def _gamma(node: Node, shape: Floats, u: Floats) -> Floats:
-    from scipy.special import gammaincinv
-
-    return np.where(shape == 0, 0.0, gammaincinv(shape, u))
-
-
-def _poisson(node: Node, mean: Floats, u: Floats) -> Floats:
-    from scipy.stats import poisson
-
-    return np.asarray(poisson.ppf(u, mean))
-
-
-def _binomial(node: Node, trials: Floats, chance: Floats, u: Floats) -> Floats:
-    from scipy.stats import binom
-
-    return np.asarray(binom.ppf(u, np.rint(trials), np.clip(chance, 0, 1)))
+def _uniform(node: Node, t: Floats, seed: int, dtype: np.dtype) -> Any:
+    numbers = _core.uniforms(seed, node.detail, int(t[0]), node.size)
+    return np.minimum(numbers, 1 - np.finfo(dtype).epsneg)
 
 
 def checked_places(index: Floats, size: int) -> Any:
-    """Whole numbers from 0, as numpy reads an index. NaN becomes 0."""
+    """Return whole numbers from 0, as numpy reads an index. NaN becomes 0."""
     places = np.floor(np.nan_to_num(index, posinf=size) + size * (index < -0.5) + 0.5)
     if len(outside := index[(places < 0) | (places >= size)]):
         raise Mistake(
@@ -237,9 +69,34 @@ def _gather(node: Node, table: Floats, index: Floats) -> Floats:
     return np.where(np.isnan(index), np.nan, table[checked_places(index, len(table))])
 
 
+def _gather_vjp(do: Do, node: Node, cotangent: Node) -> Node:
+    table, *index = node.operands
+    name = "scatter" if index else "scatter_fixed"
+    return do(name, 0.0, _full(do, node, cotangent), *index, size=table.size, detail=node.detail)
+
+
+def _simpler_gather(do: Do, operands: Operands, size: int, detail: Data) -> Node | None:
+    (table,) = operands
+    if table.size == 1 or (size == table.size and np.array_equal(detail.values, np.arange(size))):
+        return table
+    if table.operation.name != "gather_fixed":
+        return None
+    places = Data(table.detail.values[detail.values])
+    return do("gather_fixed", *table.operands, size=size, detail=places)
+
+
 def _scatter(node: Node, base: Floats, values: Floats, index: Floats) -> Floats:
     sums = np.bincount(checked_places(index, node.size), values, node.size)
     return np.asarray(base + sums + 0 * index[values != 0].sum())
+
+
+def _scatter_vjp(do: Do, node: Node, cotangent: Node) -> Node:
+    _, values, *index = node.operands
+    if cotangent.size == 1:
+        return cotangent
+    if index:  # A term of 0 may have NaN as its index, and then gets the detail as its cotangent.
+        return do("gather", cotangent, *index, size=values.size, detail=(0,))
+    return do("gather_fixed", cotangent, size=values.size, detail=node.detail)
 
 
 def _sparse_product(node: Node, x: Floats, which: Floats) -> Floats:
@@ -247,114 +104,152 @@ def _sparse_product(node: Node, x: Floats, which: Floats) -> Floats:
     return np.asarray(links.times(x.reshape(-1, node.detail.width)))
 
 
-def _pull_sparse_product(do: Do, node: Node, bar: Node) -> Node:
+def _sparse_product_vjp(do: Do, node: Node, cotangent: Node) -> Node:
     x, which = node.operands
     back = SparseProduct(tuple(links.transposed for links in node.detail.links), node.detail.width)
-    return do("sparse_product", _full(do, node, bar), which, size=x.size, detail=back)
+    return do("sparse_product", _full(do, node, cotangent), which, size=x.size, detail=back)
 
 
-def _product(node: Node, left: Floats, right: Floats) -> Floats:
+def _matmul(node: Node, left: Floats, right: Floats) -> Floats:
     rows, inner, columns, is_transposed = node.detail
     matrix = left.reshape(inner, rows).T if is_transposed else left.reshape(rows, inner)
     return np.asarray(matrix @ right.reshape(inner, columns))
 
 
-def _pull_left(do: Do, node: Node, bar: Node) -> Node:
+def _left_vjp(do: Do, node: Node, cotangent: Node) -> Node:
     rows, inner, columns, _ = node.detail
     order = np.arange(inner * columns, dtype=np.int32).reshape(inner, columns).T.ravel()
     right = do("gather_fixed", node.operands[1], size=order.size, detail=Data(order))
     shape = Product(rows, columns, inner)
-    return do("product", _full(do, node, bar), right, size=rows * inner, detail=shape)
+    return do("matmul", _full(do, node, cotangent), right, size=rows * inner, detail=shape)
 
 
-def _pull_right(do: Do, node: Node, bar: Node) -> Node:
+def _right_vjp(do: Do, node: Node, cotangent: Node) -> Node:
     rows, inner, columns, _ = node.detail
-    shape = Product(inner, rows, columns, left_is_transposed=True)
-    return do("product", node.operands[0], _full(do, node, bar), size=inner * columns, detail=shape)
+    shape, left = Product(inner, rows, columns, left_is_transposed=True), node.operands[0]
+    return do("matmul", left, _full(do, node, cotangent), size=inner * columns, detail=shape)
 
 
-def _cumulate(node: Node, values: Floats) -> Floats:
-    length, backwards = node.detail
-    way = -1 if backwards else 1
+def _cumsum(node: Node, values: Floats) -> Floats:
+    length, is_backwards = node.detail
+    way = -1 if is_backwards else 1
     return values.reshape(-1, length)[:, ::way].cumsum(axis=1)[:, ::way]
 
 
-def _pull_cumulate(do: Do, node: Node, bar: Node) -> Node:
-    return do("cumulate", _full(do, node, bar), detail=(node.detail[0], not node.detail[1]))
+def _cumsum_vjp(do: Do, node: Node, cotangent: Node) -> Node:
+    return do("cumsum", _full(do, node, cotangent), detail=(node.detail[0], not node.detail[1]))
 
 
-def _pull_gather(do: Do, node: Node, bar: Node) -> Node:
-    table, *index = node.operands
-    operation = "scatter" if index else "scatter_fixed"
-    return do(operation, 0.0, _full(do, node, bar), *index, size=table.size, detail=node.detail)
+def _split(concatenated: Vjp) -> Callable[[int], tuple[Vjp, ...]]:
+    """Give each operand its part of an array that holds the cotangents of all."""
+
+    def part(number: int) -> Vjp:
+        def vjp(do: Do, node: Node, cotangent: Node) -> Node:
+            first = sum(operand.size for operand in node.operands[:number])
+            places = np.arange(first, first + node.operands[number].size, dtype=np.int32)
+            whole = concatenated(do, node, cotangent)
+            return do("gather_fixed", whole, size=places.size, detail=Data(places))
+
+        return vjp
+
+    return lambda arity: tuple(map(part, range(arity)))
 
 
-def _pull_scatter(do: Do, node: Node, bar: Node) -> Node:
-    _, values, *index = node.operands
-    if bar.size == 1:
-        return bar
-    if index:  # A term of 0 may have NaN as its index, and then gets the detail as its bar.
-        return do("gather", bar, *index, size=values.size, detail=(0,))
-    return do("gather_fixed", bar, size=values.size, detail=node.detail)
-
-
-def _share_of(number: int, whole: Callable[[Do, Node, Node], Node]) -> Adjoint:
-    """An operand's part of an array that has the bars of all operands, one after another."""
-
-    def adjoint(do: Do, node: Node, bar: Node) -> Node:
-        first = sum(operand.size for operand in node.operands[:number])
-        places = np.arange(first, first + node.operands[number].size, dtype=np.int32)
-        return do("gather_fixed", whole(do, node, bar), size=places.size, detail=Data(places))
-
-    return adjoint
-
-
-def _pull_callback(do: Do, node: Node, bar: Node) -> Node:
+def _callback_vjp(do: Do, node: Node, cotangent: Node) -> Node:
     size = sum(operand.size for operand in node.operands)
-    pull = Callback(node.detail.pull)
-    return do("callback", *node.operands, _full(do, node, bar), size=size, detail=pull)
+    vjp = node.detail.vjp(tuple(operand.traits.is_active for operand in node.operands))
+    return do("callback", *node.operands, _full(do, node, cotangent), size=size, detail=vjp)
 
 
 def _first(node: Node, value: Floats, *others: Floats) -> Floats:
     return value
 
 
-OPERATIONS = _MAPS | {
-    "uniform": Operation(_first, runs="blocks"),
-    "gamma": Operation(
-        _gamma, (_times(lambda do, y, shape, u: do("gamma_slope", shape, u)), None), runs="blocks"
+LITERAL = Operation(
+    "literal",
+    _first,
+    runs="leaf",
+    nan="the data hold NaN\nReplace the missing values, as np.nan_to_num does.",
+)
+INPUT = Operation("input", _first, runs="leaf")
+# Markers tell adjoint.py what to do.
+PARAMETER = Operation("parameter", _first, runs="marker")
+COUPLED = Operation("coupled", _first, (unchanged,), BINARY, "marker")
+SURROGATE = Operation("surrogate", _first, (None, unchanged), BINARY, "marker")
+DECIDED = Operation("decided", _first, (None, unchanged), runs="marker")
+
+_OTHERS = [
+    PARAMETER,
+    COUPLED,
+    SURROGATE,
+    DECIDED,
+    Operation("stop_gradient", _first, runs="marker"),
+    Operation(
+        "uniform",
+        _uniform,
+        runs="blocks",
+        kernel=lambda stream: KernelArguments(text=stream),
+        level=Level.FIXED,
+        is_random=True,
     ),
-    "gamma_slope": Operation(_first, runs="blocks"),
-    "poisson": Operation(_poisson, (), Kind.WHOLE, "blocks"),
-    "binomial": Operation(_binomial, (), Kind.WHOLE, "blocks"),
-    "sum": Operation(lambda node, a: a.sum(), (_same,), Kind.WHOLE, "blocks"),
-    "gather": Operation(_gather, (_pull_gather, None), Kind.BINARY, "blocks"),
-    "gather_fixed": Operation(
-        lambda node, table: table[node.detail.values], (_pull_gather,), Kind.BINARY, "blocks"
+    Operation(
+        "sum",
+        lambda node, a: a.sum(),
+        (unchanged,),
+        WHOLE,
+        "blocks",
+        simplified=lambda do, operands, *_: operands[0] if operands[0].size == 1 else None,
+        is_costly=True,
+        is_reduction=True,
     ),
-    "scatter": Operation(_scatter, (_same, _pull_scatter, None), Kind.WHOLE, "whole"),
-    "scatter_fixed": Operation(
+    Operation("gather", _gather, (_gather_vjp, None), BINARY, "blocks", _numbers, reads_table=True),
+    Operation(
+        "gather_fixed",
+        lambda node, table: table[node.detail.values],
+        (_gather_vjp,),
+        BINARY,
+        "blocks",
+        simplified=_simpler_gather,
+        reads_table=True,
+    ),
+    Operation(
+        "scatter", _scatter, (unchanged, _scatter_vjp, None), WHOLE, "whole", accumulates=True
+    ),
+    Operation(
+        "scatter_fixed",
         lambda node, base, values: base + np.bincount(node.detail.values, values, node.size),
-        (_same, _pull_scatter),
-        Kind.WHOLE,
+        (unchanged, _scatter_vjp),
+        WHOLE,
+        "whole",
+        accumulates=True,
+    ),
+    Operation(
+        "sparse_product",
+        _sparse_product,
+        (_sparse_product_vjp, None),
+        WHOLE,
+        "whole",
+        lambda detail: KernelArguments(
+            [detail.width], links=[(own.core, own.transposed.core) for own in detail.links]
+        ),
+        refined_kind=lambda kind, _, detail: max(kind, *(own.kind for own in detail.links)),
+    ),
+    Operation("matmul", _matmul, (_left_vjp, _right_vjp), WHOLE, "whole", _numbers),
+    Operation("cumsum", _cumsum, (_cumsum_vjp,), WHOLE, "whole", _numbers),
+    Operation(
+        "concatenate",
+        lambda node, *parts: np.concatenate(parts),
+        _split(unchanged),
+        BINARY,
         "whole",
     ),
-    "sparse_product": Operation(_sparse_product, (_pull_sparse_product, None), Kind.WHOLE, "whole"),
-    "product": Operation(_product, (_pull_left, _pull_right), Kind.WHOLE, "whole"),
-    "cumulate": Operation(_cumulate, (_pull_cumulate,), Kind.WHOLE, "whole"),
-    "join": Operation(lambda node, *parts: np.concatenate(parts), (), Kind.BINARY, "whole"),
-    "callback": Operation(lambda node, *inputs: node.detail.apply(*inputs), runs="whole"),
-    # These have the value of their first operand, and tell adjoint.py what to do.
-    "parameter": Operation(_first, runs="never"),
-    "frozen": Operation(_first, runs="never"),
-    "coupled": Operation(_first, (_same,), Kind.BINARY, "never"),
-    "surrogate": Operation(_first, (None, _same), Kind.BINARY, "never"),
-    "decided": Operation(_first, (None, _same), runs="never"),
-}
-
-
-def adjoints_of(operation: str, arity: int) -> tuple[Adjoint | None, ...]:
-    if operation in ("join", "callback"):
-        whole = _same if operation == "join" else _pull_callback
-        return tuple(_share_of(number, whole) for number in range(arity))
-    return OPERATIONS[operation].adjoints or (None,) * arity
+    Operation(
+        "callback",
+        lambda node, *inputs: node.detail(*inputs),
+        _split(_callback_vjp),
+        runs="whole",
+        kernel=lambda callback: KernelArguments(callback=callback),
+        nan="this operation or module gives NaN\nKeep its inputs in range, as np.clip does.",
+    ),
+]
+OPERATIONS = {operation.name: operation for operation in (*ELEMENTWISE, *_OTHERS)}

@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from simgrad._backends.traced import decisions
 from simgrad._backends.traced.array import Array, Like, Shape, broadcast, elementwise, lift
+from simgrad._backends.traced.decisions import ARITHMETIC
 from simgrad._backends.traced.indexing import sum_by
 from simgrad._backends.traced.model import Param, Part
 from simgrad._backends.traced.reductions import stack
-from simgrad._backends.traced.state import State
+from simgrad._backends.traced.state import State, state_like
 from simgrad._backends.traced.trace import MAX_VALUES, do
 from simgrad._base.errors import check_whole
 from simgrad._base.mistakes import Mistake
@@ -20,7 +20,15 @@ _MAX_SLOTS = 1000
 
 
 class Dense(Part):
-    """`x @ weights + bias` on the last axis. Weights start normal, over the root of `inputs`."""
+    """A linear layer, `x @ weights + bias`, whose weights and bias are parameters.
+
+    Args:
+        inputs: The length of the last axis of `x`.
+        outputs: That of the result.
+        bias: Whether it has a bias, which starts at 0.
+        gain: The first weights are normal, with the standard deviation `gain / sqrt(inputs)`.
+        seed: The seed of the first weights.
+    """
 
     def __init__(
         self, inputs: int, outputs: int, *, bias: bool = True, gain: float = 1.0, seed: int = 0
@@ -33,13 +41,22 @@ class Dense(Part):
         self.bias: Like = Param(np.zeros(outputs), scale=size) if bias else 0.0
 
     def __call__(self, x: Like) -> Array:
+        """Apply the layer.
+
+        Args:
+            x: The inputs, along the last axis.
+        """
         return lift(x) @ self.weights + self.bias
 
 
 class Timer(State):
-    """A field of the state that rings some steps after it is set, at most `longest`.
+    """A field of the state that rings some steps after it is set.
 
     It holds an array for each step to come, so a smooth run can be partly set, and gradients pass.
+
+    Args:
+        size: The number of agents, or their shape.
+        longest: The most steps that it can be set to.
     """
 
     def __init__(self, size: int | Shape, longest: int) -> None:
@@ -48,53 +65,76 @@ class Timer(State):
 
     @property
     def rings(self) -> Array:
-        """Whose time ran out at the last `tick`."""
+        """A mask of those whose time ran out at the last `tick`."""
         return _slots(self)[0]
 
     @property
     def running(self) -> Array:
+        """A mask of those whose timer is set."""
         _, first, *rest = _slots(self)
         return sum(rest, first)
 
     def set(self, who: Like, steps: Like) -> Self:
-        """Rings for `who` after `steps` ticks, rounded up and kept from 1 to `longest`."""
+        """Return the timer, set for some agents.
+
+        Args:
+            who: A mask of those agents.
+            steps: The ticks until it rings, which are rounded up and kept from 1 to `longest`.
+        """
         now, *slots = _slots(self)
         who, steps = (broadcast(lift(value), now.shape) for value in (who, steps))
         beyond = [lift(1), *(steps > i for i in range(1, len(slots))), lift(0)]
         shares = [later - latest for later, latest in itertools.pairwise(beyond)]
         added = [
-            slot if share._node.is_number(0) else slot + who * share
+            slot if share.node.is_number(0) else slot + who * share
             for slot, share in zip(slots, shares, strict=True)
         ]
-        return self._of(_numbered([now, *added]))
+        return state_like(self, _numbered([now, *added]))
 
     def cancel(self, who: Like) -> Self:
-        return self._of(_numbered([slot * (1 - lift(who)) for slot in _slots(self)]))
+        """Return the timer, stopped for some agents.
+
+        Args:
+            who: A mask of those agents.
+        """
+        return state_like(self, _numbered([slot * (1 - lift(who)) for slot in _slots(self)]))
 
     def tick(self) -> Self:
+        """Return the timer one step later."""
         now, *slots = _slots(self)
-        return self._of(_numbered([*slots, broadcast(lift(0), now.shape)]))
+        return state_like(self, _numbered([*slots, broadcast(lift(0), now.shape)]))
 
 
 class Window(State):
-    """A field of the state with the last `length` values that were pushed. `[0]` is the latest."""
+    """A field of the state with the last values that were pushed. `[0]` is the latest.
+
+    Args:
+        first: The value that fills it at the start.
+        length: The number of values that it keeps.
+    """
 
     def __init__(self, first: Like, length: int) -> None:
         check_whole("length", length, 1, _MAX_SLOTS)
         super().__init__(**_numbered([lift(first)] * length))
 
     def push(self, value: Like) -> Self:
-        return self._of(_numbered([lift(value), *_slots(self)[:-1]]))
+        """Return the window with a new value, and without its oldest.
+
+        Args:
+            value: The new value.
+        """
+        return state_like(self, _numbered([lift(value), *_slots(self)[:-1]]))
 
     def __getitem__(self, age: int) -> Array:
         return _slots(self)[age]
 
     def mean(self) -> Array:
+        """Return the mean over the window."""
         first, *rest = _slots(self)
         return sum(rest, first) / (len(rest) + 1)
 
     def stack(self) -> Array:
-        """The values along a new last axis, as a `Dense` layer takes them."""
+        """Return the values along a new last axis, as a `Dense` layer takes them."""
         return stack(_slots(self), axis=-1)
 
 
@@ -107,7 +147,12 @@ def _numbered(slots: list[Array]) -> dict[str, Array]:
 
 
 def births(alive: Like, count: Like) -> Array:
-    """A mask of the first `count` places that are not `alive`, or of all if there are fewer."""
+    """Return a mask of the first free places, for agents that are born.
+
+    Args:
+        alive: A mask of the places that are taken.
+        count: The number of births. If fewer places are free, all of those are given.
+    """
     free = 1 - lift(alive)
     if lift(count).shape:
         raise Mistake("births takes one count.\nFor a mask of parents, give its sum.")
@@ -115,11 +160,17 @@ def births(alive: Like, count: Like) -> Array:
 
 
 def inherit(values: Like, parents: Like, born: Like) -> Array:
-    """For the k-th of the mask `born`, the value of the k-th of `parents`. For all others, 0."""
+    """Return the k-th parent's value at the place of the k-th child, and 0 elsewhere.
+
+    Args:
+        values: A value for each agent.
+        parents: A mask of the parents.
+        born: A mask of the children, as `births` gives it.
+    """
     mothers, children, given = lift(parents), lift(born), lift(values)
 
     def ranks(mask: Array) -> Array:
-        return elementwise(lambda node: do("rint", decisions.frozen(node)), mask.cumsum())
+        return elementwise(lambda node: do("rint", ARITHMETIC.stop_gradient(node)), mask.cumsum())
 
     more = (1,) * (given.ndim - 1)
     count = max(mothers.size, children.size) + 1

@@ -6,43 +6,46 @@ NaN, which is an error with its line if it reaches an output.
 
 import numpy as np
 
+from simgrad._backends.common.distributions import LARGEST, SMALLEST
 from simgrad._backends.traced.array import Array, Like, elementwise, is_literal, lift
 from simgrad._backends.traced.nodes import Kind, Level, Node
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Mistake
 
-GUARD = "Keep it in range with np.clip, or leave those cases out with sg.where."
 
-
-def within(node: Node, low: float, high: float, fault: str) -> Node:
+def within(node: Node, low: Node | float, high: float, fault: str) -> Node:
     """`fault` says what is wrong, and on a second line what to do."""
-    if current().style == "smooth" and node.traits.soft:  # Smoothing itself may overstep.
+    is_active = node.traits.is_active or (isinstance(low, Node) and low.traits.is_active)
+    if current().style == "smooth" and is_active:  # Smoothing itself may overstep.
         return node
     return do("checked", node, low, high, detail=fault)
 
 
-def checked(value: Like, low: float, high: float, fault: str) -> Array:
+def checked(value: Like, low: Like, high: float, fault: str) -> Array:
     """A single constant that is out of range is refused at once."""
-    array = lift(value)
-    if is_literal(array) and not array.shape and not low <= float(array) <= high:
+    limits = np.finfo(current().dtype)
+    own = {LARGEST: limits.max, -LARGEST: limits.min, SMALLEST: limits.smallest_subnormal}
+    array, least = lift(value), lift(float(own.get(low, low)) if isinstance(low, float) else low)
+    most = float(own.get(high, high))
+    is_constant = all(is_literal(x) and not x.shape for x in (array, least))
+    if is_constant and not float(least) <= float(array) <= most:
         raise Mistake(fault.replace("\n", f": it is {float(array):.15g}.\n"))
-    return elementwise(lambda node: within(node, low, high, fault), array)
+    return elementwise(lambda node, bound: within(node, bound, most, fault), array, least)
 
 
 def positive(value: Like, fault: str) -> Array:
-    limits = np.finfo(current().dtype)
-    return checked(value, float(limits.smallest_subnormal), float(limits.max), fault)
+    return checked(value, SMALLEST, LARGEST, fault)
 
 
 def largest(node: Node) -> float:
-    """The size of a literal's largest finite value. For any other node, 0."""
+    """Return the size of a literal's largest finite value, and 0 for any other node."""
     if node.level != Level.LITERAL or node.data is None:
         return 0.0
     return float(np.abs(node.data).max(where=np.isfinite(node.data), initial=0))
 
 
 def unrounded(node: Node) -> Node:
-    """For an operation that needs a whole number's last digits."""
+    """Return a whole number, checked to have its last digits in the model's precision."""
     if node.traits.kind != Kind.WHOLE:
         return node
     trace = current()

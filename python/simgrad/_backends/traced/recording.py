@@ -4,15 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from simgrad._backends.common.arithmetic import ModeName
 from simgrad._backends.traced.array import Array
 from simgrad._backends.traced.calls import Arrays, Calls
 from simgrad._backends.traced.nodes import Data, Kind, Level, Node, Traits
 from simgrad._backends.traced.purity import check_pure
 from simgrad._backends.traced.spreading import spread
-from simgrad._backends.traced.trace import NeedsFloat64, Style, Trace
+from simgrad._backends.traced.trace import NeedsFloat64, Trace
+from simgrad._protocol.modes import smooth
 
 MAX_PASSES = 4
-KNOBS = 2 + MAX_PASSES
+MODE_SETTINGS = 2 + MAX_PASSES
 """After the parameters, the engine's x has the slope, the threshold and each pass's damping."""
 
 
@@ -22,7 +24,7 @@ class Recording:
     A field that it leaves alone is no part of the state: it stays the node that `start` gave.
     """
 
-    def __init__(self, calls: Calls, style: Style, has_threshold: bool = False) -> None:
+    def __init__(self, calls: Calls, style: ModeName, has_threshold: bool = False) -> None:
         self.calls = calls
         try:
             self._trace(calls, style, has_threshold)
@@ -30,42 +32,49 @@ class Recording:
             calls.dtype = "float64"
             self._trace(calls, style, has_threshold)
 
-    def _trace(self, calls: Calls, style: Style, has_threshold: bool) -> None:
+    def _trace(self, calls: Calls, style: ModeName, has_threshold: bool) -> None:
         self.trace = trace = Trace(style, calls.dtype)
         # A gradient is as long as x, and there may be one for each pass.
-        self.x = trace.input("x", MAX_PASSES * calls.width + KNOBS, Level.FIXED, Traits(Kind.REAL))
-        self.t = trace.input("t", 1, Level.STEP, Traits(Kind.WHOLE))
+        size, starts = (
+            MAX_PASSES * calls.width + MODE_SETTINGS,
+            [p.start.ravel() for p in calls.parameters],
+        )
+        example = trace.literal(
+            np.concatenate([*starts, [smooth().slope], np.zeros(MODE_SETTINGS)])
+        )
+        self.x = trace.input("x", size, Level.FIXED, Traits(Kind.REAL), example)
+        self.t = trace.input("t", 1, Level.STEP, Traits(Kind.WHOLE), trace.literal(0))
         with trace.active():
             self.parameters = calls.bind(trace, self.x)
-            trace.slope, threshold, *self.dampings = map(self._knob, range(KNOBS))
+            trace.slope, threshold, *self.dampings = map(self._setting, range(MODE_SETTINGS))
             if has_threshold:
                 trace.threshold = threshold
-            self._record(calls)
+            self.record(calls)
 
-    def _knob(self, number: int) -> Node:
+    def _setting(self, number: int) -> Node:
         place = Data(np.array([self.calls.width + number], np.int32))
         return self.trace.do("gather_fixed", self.x, size=1, detail=place)
 
-    def _record(self, calls: Calls) -> None:
+    def record(self, calls: Calls) -> None:
         model = calls.model
         start = calls.start()
         check_pure(model, model.start, lambda: _nodes(calls.start()), _nodes(start), True)
-        self.traits = {name: array._node.traits for name, array in start.items()}
-        before = self._inputs(start, start)
+        self.traits = {name: array.node.traits for name, array in start.items()}
+        before = self.state_inputs(start, start)
         after = calls.step(before, self.t)
         check_pure(model, model.step, lambda: _nodes(calls.step(before, self.t)), _nodes(after))
-        changing = [name for name in start if after[name]._node is not before[name]._node]
+        changing = [name for name in start if after[name].node is not before[name].node]
         # What a field can hold depends on what the others held a step before.
         while True:
-            before = start | self._inputs(start, changing)
+            before = start | self.state_inputs(start, changing)
             after = calls.step(before, self.t)
-            found = spread({before[name]._node: after[name]._node for name in changing})
-            wider = self.traits | {name: found[before[name]._node] for name in changing}
+            found = spread({before[name].node: after[name].node for name in changing})
+            wider = self.traits | {name: found[before[name].node] for name in changing}
             if wider == self.traits:
                 break
             self.traits = wider
         self.first, self.before, self.after = (
-            [fields[name]._full for name in changing] for fields in (start, before, after)
+            [fields[name].full for name in changing] for fields in (start, before, after)
         )
 
         row = calls.observe(after)
@@ -81,24 +90,22 @@ class Recording:
         check_pure(model, objective, lambda: _nodes(calls.summarize(history)), _nodes(summaries))
         self.history, self.summaries = _nodes(history), _nodes(summaries)
         self.shapes = {name: array.shape for name, array in (history | summaries).items()}
-        self.history_traits = {name: array._node.traits for name, array in history.items()}
+        self.history_traits = {name: array.node.traits for name, array in history.items()}
 
-    def _inputs(self, start: Arrays, names: Iterable[str]) -> Arrays:
-        return {
-            name: Array(
-                self.trace.input(("state", name), start[name].size, Level.STEP, self.traits[name]),
-                start[name].shape,
-            )
-            for name in names
-        }
+    def state_inputs(self, start: Arrays, names: Iterable[str]) -> Arrays:
+        def field(name: str, first: Array) -> Array:
+            key, traits = ("state", name), self.traits[name]
+            node = self.trace.input(key, first.size, Level.STEP, traits, first.node)
+            return Array(node, first.shape)
+
+        return {name: field(name, start[name]) for name in names}
 
     def _history(self, name: str, row: Array, first: Node) -> Array:
         shape = (self.calls.steps + 1, *row.shape)
-        traits = row._node.traits.joined(first.traits)
-        return Array(
-            self.trace.input(("rows", name), shape[0] * row.size, Level.STEP, traits), shape
-        )
+        traits = row.node.traits.joined(first.traits)
+        node = self.trace.input(("rows", name), shape[0] * row.size, Level.STEP, traits, first)
+        return Array(node, shape)
 
 
 def _nodes(arrays: Arrays) -> list[Node]:
-    return [array._full for array in arrays.values()]
+    return [array.full for array in arrays.values()]

@@ -3,11 +3,12 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from simgrad._backends.traced import decisions
+from simgrad._backends.common import smoothing
 from simgrad._backends.traced.array import (
     Array,
     Like,
@@ -20,6 +21,7 @@ from simgrad._backends.traced.array import (
     picked,
     places_of,
 )
+from simgrad._backends.traced.decisions import RULES
 from simgrad._backends.traced.nodes import Data, Node
 from simgrad._backends.traced.operations import Product
 from simgrad._backends.traced.trace import current, do
@@ -32,7 +34,7 @@ _MAX_SLICES = 4
 
 
 def axes_of(array: Array, axis: Axis) -> list[int]:
-    """Counted from 0. None stands for all."""
+    """Return the axes, counted from 0. None stands for all."""
     if axis is None:
         return list(range(array.ndim))
     given = [operator.index(a) for a in (axis if isinstance(axis, tuple | list) else [axis])]
@@ -45,7 +47,7 @@ def axes_of(array: Array, axis: Axis) -> list[int]:
 
 
 def _shapes(array: Array, axis: Axis, keepdims: bool) -> tuple[list[int], Shape, Shape]:
-    """The axes, the result's shape with those kept, and the shape that was asked for."""
+    """Return the axes, the result's shape with those kept, and the shape that was asked for."""
     axes = axes_of(array, axis)
     kept = tuple(1 if i in axes else length for i, length in enumerate(array.shape))
     return axes, kept, kept if keepdims else tuple(n for i, n in enumerate(kept) if i not in axes)
@@ -55,14 +57,14 @@ def total(values: Like, axis: Axis = None, *, keepdims: bool = False) -> Array:
     array = lift(values)
     _, kept, shape = _shapes(array, axis, keepdims)
     size = math.prod(kept)
-    if array._node.size == 1:
-        return Array(do("multiply", array._node, array.size // size), shape)
+    if array.node.size == 1:
+        return Array(do("multiply", array.node, array.size // size), shape)
     if size == 1:
-        return Array(do("sum", array._node, size=1), shape)
+        return Array(do("sum", array.node, size=1), shape)
     if array.size <= _MAX_SLICES * size:
-        return pairwise(lambda a, b: do("add", a, b), array, axis, keepdims=keepdims)
+        return pairwise(operator.add, array, axis, keepdims=keepdims)
     places = np.broadcast_to(np.arange(size, dtype=np.int32).reshape(kept), array.shape).ravel()
-    return Array(do("scatter_fixed", 0.0, array._node, size=size, detail=Data(places)), shape)
+    return Array(do("scatter_fixed", 0.0, array.node, size=size, detail=Data(places)), shape)
 
 
 def mean(values: Like, axis: Axis = None, *, keepdims: bool = False) -> Array:
@@ -106,18 +108,12 @@ def pairwise(
     *,
     keepdims: bool = False,
 ) -> Array:
-    """Combines the two halves until one value is left."""
+    """Reduce along axes, by combining the two halves until one value is left."""
     array = lift(values)
     axes, kept, shape = _shapes(array, axis, keepdims)
     places = np.moveaxis(places_of(array), axes, range(len(axes))).reshape(-1, math.prod(kept))
-    rest, odd_ones = picked(array, places), []
-    while len(rest) > 1:
-        half = len(rest) // 2
-        odd_ones += [rest[-1:]] if len(rest) % 2 else []
-        rest = elementwise(combine, rest[:half], rest[half : 2 * half])
-    for odd in odd_ones:
-        rest = elementwise(combine, rest, odd)
-    return Array(rest._node, shape)
+    rows = smoothing.pairwise(partial(elementwise, combine), picked(array, places))
+    return Array(rows.node, shape)
 
 
 def extreme(
@@ -130,11 +126,11 @@ def extreme(
     """The extreme of masks is a mask."""
     array = lift(values)
     found = pairwise(combine, array, axis, keepdims=keepdims)
-    return Array(found._node, found.shape, array._is_mask)
+    return Array(found.node, found.shape, array.is_mask)
 
 
 def argmax(values: Like, axis: int | None = None, *, keepdims: bool = False) -> Array:
-    """The first of equal ones. The place follows the mode, as a comparison does."""
+    """Return the place of the first largest value. It follows the mode, as a comparison does."""
     array = lift(values).ravel() if axis is None else lift(values)
     best = picked(array, np.moveaxis(places_of(array), axis or 0, 0))
     count = np.arange(len(best)).reshape(-1, *[1] * (best.ndim - 1))
@@ -143,16 +139,16 @@ def argmax(values: Like, axis: int | None = None, *, keepdims: bool = False) -> 
         left = np.arange(0, len(best), 2)
         right = np.minimum(left + 1, len(best) - 1)
         wins = best[right] > best[left]
-        place, best = (elementwise(decisions.where, wins, x[right], x[left]) for x in (place, best))
+        place, best = (elementwise(RULES["where"], wins, x[right], x[left]) for x in (place, best))
     return place.reshape(_shapes(lift(values), axis, keepdims)[2])
 
 
 def cumsum(values: Like, axis: int | None = None) -> Array:
     array = lift(values).ravel() if axis is None else lift(values)
     rows = picked(array, np.moveaxis(places_of(array), axis or 0, -1))
-    if is_whole(rows._node):  # These count agents, and so may serve as their indices.
+    if is_whole(rows.node):  # These count agents, and so may serve as their indices.
         current().hold_exactly(rows.shape[-1])
-    sums = Array(do("cumulate", rows._full, detail=(rows.shape[-1], False)), rows.shape)
+    sums = Array(do("cumsum", rows.full, detail=(rows.shape[-1], False)), rows.shape)
     return picked(sums, np.moveaxis(places_of(sums), -1, axis or 0))
 
 
@@ -165,22 +161,22 @@ def matmul(first: Like, second: Like) -> Array:
         )
     inner = right.shape[0]
     sizes = Product(left.size // inner, inner, right.size // inner)
-    node = do("product", left._full, right._full, size=sizes.rows * sizes.columns, detail=sizes)
+    node = do("matmul", left.full, right.full, size=sizes.rows * sizes.columns, detail=sizes)
     return Array(node, left.shape[:-1] + right.shape[1:])
 
 
-def joined(arrange: Callable[..., Any], parts: Sequence[Like]) -> Array:
+def concatenated(arrange: Callable[..., Any], parts: Sequence[Like]) -> Array:
     """`arrange` is numpy's stack, concatenate or their like."""
     arrays = [lift(part) for part in parts]
     starts = np.cumsum([0, *(array.size for array in arrays)]).tolist()
-    node = do("join", *(array._full for array in arrays), size=starts[-1])
+    node = do("concatenate", *(array.full for array in arrays), size=starts[-1])
     places = arrange([places_of(a) + s for a, s in zip(arrays, starts, strict=False)])
     return picked(Array(node, (starts[-1],), are_masks(*arrays)), places)
 
 
 def stack(parts: Sequence[Like], axis: int = 0) -> Array:
-    return joined(lambda places: np.stack(places, axis), parts)
+    return concatenated(lambda places: np.stack(places, axis), parts)
 
 
 def concatenate(parts: Sequence[Like], axis: int | None = 0) -> Array:
-    return joined(lambda places: np.concatenate(places, axis), parts)
+    return concatenated(lambda places: np.concatenate(places, axis), parts)

@@ -11,15 +11,14 @@ import numpy as np
 
 from simgrad import _core
 from simgrad._backends.traced.nodes import Data, Level, Node, reached
-from simgrad._backends.traced.operations import OPERATIONS
 
 _SINGLE, _WHOLE, _BLOCKS = range(3)
 Constants = dict[Data, _core.Constant]
 
 
 def source(node: Node) -> Node:
-    """The node that computes this one's values."""
-    while node.operation in OPERATIONS and OPERATIONS[node.operation].runs == "never":
+    """Return the node that computes this one's values."""
+    while node.operation.runs == "marker":
         node = node.operands[0]
     return node
 
@@ -32,23 +31,19 @@ def needed(outputs: Sequence[Node], given: Collection[Node] = ()) -> list[Node]:
     return reached(map(source, outputs), lambda node: () if node in given else operands_of(node))
 
 
-def is_whole_stage(node: Node) -> bool:
-    return node.operation in OPERATIONS and OPERATIONS[node.operation].runs == "whole"
-
-
 def _length(node: Node) -> int:
-    return node.operands[0].size if node.operation == "sum" else node.size
+    return node.operands[0].size if node.operation.is_reduction else node.size
 
 
 def _phase(node: Node) -> int:
-    return _WHOLE if is_whole_stage(node) else _SINGLE if _length(node) == 1 else _BLOCKS
+    return _WHOLE if node.operation.runs == "whole" else _SINGLE if _length(node) == 1 else _BLOCKS
 
 
 def _can_share_stage(operand: Node, user: Node) -> bool:
-    is_table = user.operation.startswith("gather") and source(user.operands[0]) is operand
+    is_table = user.operation.reads_table and source(user.operands[0]) is operand
     return (
         _phase(operand) == _phase(user) != _WHOLE
-        and operand.operation != "sum"
+        and not operand.operation.is_reduction
         and operand.size == _length(user)
         and not is_table
     )
@@ -77,7 +72,7 @@ def _stages(nodes: list[Node], outputs: Collection[Node]) -> list[list[Node]]:
                 ticks[node] = first
     stages: dict[tuple[int, int], list[Node]] = defaultdict(list)
     for node in nodes:
-        stages[ticks[node], node.serial if is_whole_stage(node) else _length(node)].append(node)
+        stages[ticks[node], node.serial if _phase(node) == _WHOLE else _length(node)].append(node)
     return [stages[key] for key in sorted(stages)]
 
 
@@ -106,7 +101,7 @@ class _Layout:
     def instructions(
         self, stage: list[Node], stored: Collection[Node]
     ) -> tuple[int, list[_core.Instruction]]:
-        """Also the number of registers. Only what is `stored` gets an array."""
+        """Return the number of registers, and the instructions. What is `stored` gets an array."""
         last_user = {operand: node for node in stage for operand in operands_of(node)}
         registers: dict[Node, int] = {}
         free: list[int] = []
@@ -128,14 +123,9 @@ class _Layout:
 
 
 def _instruction(node: Node, operands: list[int], result: int) -> _core.Instruction:
-    numbers, links, detail = [], [], node.detail
-    if node.operation == "sparse_product":
-        numbers, links = [detail.width], [(one.core, one.transposed.core) for one in detail.links]
-    elif node.operation in ("product", "cumulate", "gather"):
-        numbers = [int(number) for number in detail or ()]
-    text = detail if node.operation == "uniform" else f"{node.line}: "
-    callback = detail.apply if node.operation == "callback" else None
-    return _core.Instruction(node.operation, operands, result, numbers, text, links, callback)
+    numbers, text, links, callback = node.operation.kernel(node.detail)
+    name, text = node.operation.name, text or f"{node.line}: "
+    return _core.Instruction(name, operands, result, list(numbers), text, list(links), callback)
 
 
 def program(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._backends.common.core import CoreRun, advance_all
-from simgrad._backends.traced.adjoint import Rule
+from simgrad._backends.traced.adjoint import DecisionRule
 from simgrad._backends.traced.calls import Calls
 from simgrad._backends.traced.checked import CheckedEngines
 from simgrad._backends.traced.eager import EagerRuns
@@ -81,7 +81,7 @@ class TracedSimulation(Estimating):
                 "this draw is taken exactly, so its adjoint would be zero.\n"
                 'Use gradient="auto", or the mode smooth or straight_through.',
             )
-        rule: Rule = "pathwise" if self.mode == exact else "through"
+        rule: DecisionRule = "pathwise" if self.mode == exact else "through"
         found = self.engines.vjp(self.mode, self.threads, [(rule, 1.0)], x, seeds, cotangent)
         return found[0], found[1][:, 0]
 
@@ -91,12 +91,12 @@ class TracedSimulation(Estimating):
             names = shapes if calls.objective is None else [calls.objective_name(shapes)]
         check_output_names(names, shapes)
         survey = self.engines.survey(names)
-        return Dependence(survey.meets_decision, survey.meets_coupling, survey.meets_fluid_state)
+        return Dependence(survey.meets_decision, survey.meets_coupling, survey.meets_pathwise_state)
 
     def guesses(
         self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, dampings: Sequence[float]
     ) -> tuple[Outputs, Floats]:
-        passes: list[tuple[Rule, float]] = [("expected", damping) for damping in dampings]
+        passes: list[tuple[DecisionRule, float]] = [("expected", damping) for damping in dampings]
         passes.append(("pathwise", 1.0))
         return self.engines.vjp(exact, self.threads, passes, x, seeds, cotangent)
 

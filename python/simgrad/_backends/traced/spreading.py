@@ -8,20 +8,20 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 from simgrad._backends.traced.nodes import Kind, Level, Node, Traits, reached
-from simgrad._backends.traced.operations import adjoints_of
+from simgrad._backends.traced.operations import DECIDED
 
-_SOFT = Traits(Kind.BINARY, soft=True)
+_ACTIVE = Traits(Kind.BINARY, is_active=True)
 # The kinds come first, as they tell which nodes will be traced in another way.
-_GAINS = (Traits(Kind.WHOLE), Traits(Kind.REAL), _SOFT, Traits(Kind.BINARY, fluid=True))
+_GAINS = (Traits(Kind.WHOLE), Traits(Kind.REAL), _ACTIVE, Traits(Kind.BINARY, is_pathwise=True))
 
 
 def spread(steps: Mapping[Node, Node]) -> dict[Node, Traits]:
-    """`steps` has each field's node before the step, and after it. Gives the former's traits."""
+    """Return the fields' later traits. `steps` maps each one's node before a step to that after."""
     users: dict[Node, list[Node]] = defaultdict(list)
     for node in reached(steps.values(), lambda n: n.operands if n.level == Level.STEP else ()):
-        adjoints = adjoints_of(node.operation, len(node.operands)) if node.operands else ()
-        for operand, adjoint in zip(node.operands, adjoints, strict=True):
-            if adjoint is not None:
+        vjps = node.operation.vjps_for(len(node.operands))
+        for operand, vjp in zip(node.operands, vjps, strict=True):
+            if vjp is not None:
                 users[operand].append(node)
     for before, after in steps.items():
         users[after].append(before)
@@ -31,7 +31,7 @@ def spread(steps: Mapping[Node, Node]) -> dict[Node, Traits]:
         def followers(node: Node) -> list[Node]:
             if gained.get(node, node.traits).joined(gain).kind > node.relied_kind:
                 return []
-            passing = (u for u in users[node] if u.operation != "decided" or gain == _SOFT)
+            passing = (u for u in users[node] if u.operation is not DECIDED or gain == _ACTIVE)
             return [user for user in passing if not _has(user, gain)]
 
         return followers

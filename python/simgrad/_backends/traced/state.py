@@ -1,16 +1,20 @@
 """A model's state: named arrays, which may be grouped in further states."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from simgrad._backends.common.snapshot.code import HoldsUsersData
 from simgrad._base.mistakes import Mistake
+
+AnyState = TypeVar("AnyState", bound="State")
 
 
 class State(HoldsUsersData):
     """Named arrays, as in `State(ill=..., price=...)`. It never changes: `replace` makes another.
 
-    A field may be a `State` itself, one for each type of agent or object, a `Timer` or a `Window`.
+    Args:
+        **fields: Arrays or numbers. A field may also be a `Timer`, a `Window`, or a `State` itself,
+            one for each type of agent or object.
     """
 
     def __init__(self, **fields: Any) -> None:
@@ -18,17 +22,15 @@ class State(HoldsUsersData):
             raise Mistake('a field cannot be called "replace".\nChoose another name.')
         vars(self).update(fields)
 
-    @classmethod
-    def _of(cls, fields: dict[str, Any]) -> Self:
-        state = cls.__new__(cls)
-        vars(state).update(fields)
-        return state
-
     def replace(self, **changes: Any) -> Self:
-        """This state with new values for some of its fields."""
+        """Return this state with new values for some of its fields.
+
+        Args:
+            **changes: The new values, by the names of their fields.
+        """
         for name in changes:
             getattr(self, name)
-        return self._of(vars(self) | changes)
+        return state_like(self, vars(self) | changes)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -50,8 +52,15 @@ class MissingFieldError(Mistake, AttributeError):
     pass
 
 
+def state_like(state: AnyState, fields: dict[str, Any]) -> AnyState:
+    """Return a state of the same class, with these fields."""
+    made = type(state).__new__(type(state))
+    vars(made).update(fields)
+    return made
+
+
 def fields_of(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """All arrays, by names such as "people.age"."""
+    """Yield all arrays, by names such as "people.age"."""
     for name, value in vars(state).items():
         if isinstance(value, State):
             yield from fields_of(value, f"{prefix}{name}.")
@@ -60,12 +69,13 @@ def fields_of(state: State, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def with_fields(state: State, field: Callable[[str], Any], prefix: str = "") -> State:
-    """A state of the same form, whose arrays `field` gives by name."""
-    return state._of(
+    """Return a state of the same form, whose arrays `field` gives by name."""
+    return state_like(
+        state,
         {
             name: with_fields(value, field, f"{prefix}{name}.")
             if isinstance(value, State)
             else field(prefix + name)
             for name, value in vars(state).items()
-        }
+        },
     )

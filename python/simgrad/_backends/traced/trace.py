@@ -4,20 +4,28 @@ So an eager run is a trace in which the parameters, the time and the random numb
 """
 
 import contextlib
+import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad import _core
-from simgrad._backends.traced.nodes import Data, Kind, Level, Node, Traits, kind_of
-from simgrad._backends.traced.operations import OPERATIONS, adjoints_of
+from simgrad._backends.common.arithmetic import ModeName
+from simgrad._backends.traced.nodes import (
+    Data,
+    Level,
+    Node,
+    Operation,
+    Traits,
+    in_order,
+    kind_of,
+)
+from simgrad._backends.traced.operations import INPUT, LITERAL, OPERATIONS
+from simgrad._base.arrays import Floats
 from simgrad._base.mistakes import Mistake, users_line
-
-Style = Literal["exact", "smooth", "straight_through"]
 
 MAX_VALUES = 2**28
 _SERIALS = itertools.count()
@@ -31,12 +39,14 @@ class NeedsFloat64(BaseException):
 class Trace:
     """With a `seed` it is eager. `slope` and `threshold` are nodes, so that they can change."""
 
-    def __init__(self, style: Style = "exact", dtype: str = "float64", seed: int | None = None):
+    def __init__(self, style: ModeName = "exact", dtype: str = "float64", seed: int | None = None):
         self.style = style
         self.dtype = np.dtype(dtype)
         self.max_whole = 2 ** (np.finfo(dtype).nmant + 1)
         self.seed = seed
         self.parameters: dict[int, Node] = {}
+        self.result_shapes: dict[object, tuple[int, ...]] = {}
+        self._examples: dict[Node, Node] = {}
         self._shared: dict[object, Node] = {}
         self.slope = self.threshold = self.literal(0.0)
 
@@ -61,7 +71,7 @@ class Trace:
         key = Data(data)
         node = self._shared.get(key)
         if node is None:
-            node = self._new("literal", (), data.size, key, Level.LITERAL, Traits(kind_of(data)))
+            node = self._new(LITERAL, (), data.size, key, Level.LITERAL, Traits(kind_of(data)))
             node.data = data
             node.blame = node if np.isnan(data).any() else None
             self._share(key, node)
@@ -70,17 +80,19 @@ class Trace:
     def input(
         self, name: object, size: int, level: Level, traits: Traits, like: Node | None = None
     ) -> Node:
-        """In an eager run it has the values of `like`."""
+        """In an eager run it has the values of `like`. In a trace, those are an example."""
         key = ("input", name, size, traits)
-        node = self._shared.get(key) or self._new("input", (), size, name, level, traits)
+        node = self._shared.get(key) or self._new(INPUT, (), size, name, level, traits)
         if self.seed is not None and like is not None and like.data is not None:
             node.data = np.broadcast_to(self._rounded(like.data, level), size)
             node.blame = like.blame
+        elif like is not None:
+            self._examples[node] = like
         return self._share(key, node)
 
     def do(
         self,
-        operation: str,
+        name: str,
         /,
         *operands: Node | float,
         size: int = 0,
@@ -91,17 +103,16 @@ class Trace:
         nodes = tuple(o if isinstance(o, Node) else self.literal(o) for o in operands)
         size = size or max(node.size for node in nodes)
         check_size(size)
-        if (simpler := self._simpler(operation, nodes, size, detail)) is not None:
+        operation = OPERATIONS[name]
+        if operation.simplified and (simpler := operation.simplified(self.do, nodes, size, detail)):
             return simpler
-        key = (operation, nodes, size, detail, traits)
+        key = (name, nodes, size, detail, traits)
         if key in self._shared:
             return self._shared[key]
-        level = max(node.level for node in nodes)
-        if operation in ("uniform", "copy"):  # As a literal, a copy would shrink to one value.
-            level = max(level, Level.FIXED)
+        level = max(operation.level, *(node.level for node in nodes))
         traits = traits or _traits(operation, nodes, detail)
         node = self._new(operation, nodes, size, detail, level, traits)
-        if all(o.data is not None for o in nodes) and (operation != "uniform" or self.is_eager):
+        if all(o.data is not None for o in nodes) and (self.is_eager or not operation.is_random):
             self._compute(node)
             if level == Level.LITERAL and node.data is not None:
                 blame, node = node.blame, self.literal(node.data)
@@ -119,7 +130,7 @@ class Trace:
 
     def _new(
         self,
-        operation: str,
+        operation: Operation,
         operands: tuple[Node, ...],
         size: int,
         detail: Any,
@@ -134,75 +145,48 @@ class Trace:
         return kept.astype(float, copy=False).ravel()
 
     def _compute(self, node: Node) -> None:
-        operation = OPERATIONS[node.operation]
+        operation = node.operation
         with np.errstate(all="ignore"):
             inputs: list[Any] = [
                 self._rounded(o.data, node.level) if o.level == Level.LITERAL else o.data
                 for o in node.operands
             ]
-            if node.operation == "uniform":
-                numbers = _core.uniforms(self.seed or 0, node.detail, int(inputs[0][0]), node.size)
-                values = np.minimum(numbers, 1 - np.finfo(self.dtype).epsneg)
-            elif operation.runs == "map":
-                values = operation.value(*inputs)
-            else:
-                values = operation.value(node, *inputs)
+            if operation.is_random:
+                inputs += [self.seed or 0, self.dtype]
+            values = operation.value(
+                *(inputs if operation.runs == "elementwise" else [node, *inputs])
+            )
             node.data = data = np.broadcast_to(self._rounded(values, node.level), node.size)
         if np.isnan(data).any():
             node.blame = next((o.blame for o in node.operands if o.blame), node)
 
-    def _simpler(
-        self, operation: str, nodes: tuple[Node, ...], size: int, detail: Any
-    ) -> Node | None:
-        """None of these changes a bit of the result."""
-        first, last = nodes[0], nodes[-1]
-        if operation == "copy":
-            return first if first.size == size else None
-        if operation in ("sum", "gather_fixed") and first.size == 1:
-            return first
-        if operation == "gather_fixed":
-            if size == first.size and np.array_equal(detail.values, np.arange(size)):
-                return first
-            if first.operation == operation:
-                places = Data(first.detail.values[detail.values])
-                return self.do(operation, *first.operands, size=size, detail=places)
-        if operation == "negative" and first.operation == "negative":
-            return first.operands[0]
-        if operation == "negative" and first.operation == "multiply" and size > 1:
-            single, other = sorted(first.operands, key=lambda node: node.size)
-            if single.size == 1:
-                return self.do("multiply", self.do("negative", single), other)
-        if operation in ("add", "subtract"):
-            if last.is_number(0):
-                return first
-            if last.operation == "negative":
-                return self.do("subtract" if operation == "add" else "add", first, *last.operands)
-            if operation == "add" and (first.is_number(0) or first.operation == "negative"):
-                return self.do("add", last, first)
-        if operation in ("multiply", "weigh"):
-            if first.is_number(1) or last.is_number(1):
-                return last if first.is_number(1) else first
-            if operation == "weigh" and (first.is_number(0) or last.is_number(0)):
-                return self.literal(0.0)
-            if operation == "weigh" and first.operation == "negative":
-                return self.do("negative", self.do(operation, *first.operands, last))
-        if operation == "blend" and (first.is_number(0) or first.is_number(1)):
-            return last if first.is_number(0) else nodes[1]
-        return None
+    def examples(self, nodes: Sequence[Node]) -> list[Floats]:
+        """Return the values that the nodes would have in a first step, at the first parameters."""
+
+        def sources(node: Node) -> Sequence[Node]:
+            if node.data is not None:
+                return ()
+            return [self._examples[node]] if node in self._examples else node.operands
+
+        known: dict[Node, Node] = {}
+        for node in in_order(nodes, sources):
+            operands = [known[source] for source in sources(node)]
+            known[node] = twin = dataclasses.replace(node, operands=tuple(operands))
+            if node in self._examples:
+                twin.data = np.resize(np.asarray(operands[0].data), node.size)
+            elif node.data is None:
+                self._compute(twin)
+        return [np.broadcast_to(np.asarray(known[node].data), node.size) for node in nodes]
 
 
-def _traits(operation: str, operands: tuple[Node, ...], detail: Any) -> Traits:
-    traits = Traits(OPERATIONS[operation].least)
-    for operand, adjoint in zip(operands, adjoints_of(operation, len(operands)), strict=True):
-        if adjoint is not None:
+def _traits(operation: Operation, operands: tuple[Node, ...], detail: Any) -> Traits:
+    traits = Traits(operation.kind)
+    for operand, vjp in zip(operands, operation.vjps_for(len(operands)), strict=True):
+        if vjp is not None:
             traits = traits.joined(operand.traits)
-    if operation == "subtract" and operands[0].is_number(1):
-        return traits._replace(kind=operands[1].traits.kind)
-    if operation == "blend" and operands[0].traits.kind != Kind.BINARY:
-        return traits._replace(kind=Kind.REAL)
-    if operation == "sparse_product":
-        return traits.joined(Traits(max(links.kind for links in detail.links)))
-    return traits
+    if operation.refined_kind is None:
+        return traits
+    return traits._replace(kind=operation.refined_kind(traits.kind, operands, detail))
 
 
 def check_size(size: int) -> None:
@@ -222,5 +206,8 @@ def is_tracing() -> bool:
     return _ACTIVE.get() is not None
 
 
-def do(operation: str, /, *operands: Node | float, size: int = 0, detail: Any = None) -> Node:
-    return current().do(operation, *operands, size=size, detail=detail)
+def do(name: str, /, *operands: Node | float, size: int = 0, detail: Any = None) -> Node:
+    return current().do(name, *operands, size=size, detail=detail)
+
+
+Node.do = do

@@ -5,7 +5,7 @@ list(REMOVE_ITEM sources ${kernels} ${core})
 if(NOT SIMGRAD_PYTHON)
   # Sanitizers make the build slow, so it leaves out what the C++ tests do not run.
   foreach(files sources kernels)
-    list(FILTER ${files} INCLUDE REGEX "/cpp/src/(traffic|vector)/")
+    list(FILTER ${files} INCLUDE REGEX "/cpp/src/(engine|traffic|vector)/")
   endforeach()
 endif()
 add_library(simgrad_models STATIC ${sources})

@@ -11,10 +11,12 @@ import pytest
 
 import simgrad as sg
 from simgrad import traffic
+from simgrad._backends.function import FunctionSimulation
+from simgrad._backends.native.simulation import NativeSimulation
 from simgrad._optim.cluster import workers
 from simgrad.traffic._sumo.bundle import bundled, unbundled
 from support.commands import command
-from support.scenarios import flow, grid_network, lopsided, write
+from support.scenarios import flow, grid_network, lopsided, retime, write
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -127,6 +129,21 @@ def test_signals_get_the_same_plan_and_the_same_verdict_from_sumo(client, tmp_pa
     assert there["improved"]
     for key in there.keys() - {"seconds", "history"}:
         assert there[key] == here[key], key
+
+
+@pytest.mark.parametrize("control", ["fixed", "actuated"])
+def test_no_run_of_the_traffic_engine_stays_with_the_sender(client, control, tmp_path, monkeypatch):
+    config, how = lopsided(tmp_path, end=200), {"iterations": 12, "control": control}
+    here = retime(config, **how)
+    monkeypatch.setattr(NativeSimulation, "run", None)  # The workers are other processes.
+    assert retime(config, executor=client, **how).plan == here.plan != {}
+
+
+def test_a_structure_s_runs_reach_the_workers(client, monkeypatch):
+    problem = sg.HybridProblem([0], lambda _: noisy_bowl(), choices={"a": [0]}, replications=2)
+    here = sg.search_structure(problem, designs=1)
+    monkeypatch.setattr(FunctionSimulation, "run", None)
+    assert sg.search_structure(problem, designs=1, executor=client).best.value == here.best.value
 
 
 def test_a_worker_needs_none_of_the_senders_files(tmp_path):

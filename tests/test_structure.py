@@ -14,7 +14,8 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad._cli import main
-from simgrad._workflows.structure.space import Space
+from simgrad._workflows.structure.metamodel import predictor
+from simgrad._workflows.structure.space import DesignSpace
 from support.commands import command
 
 STORED = Path(__file__).parent / "stored"
@@ -80,7 +81,7 @@ def test_the_tree_alone_enumerates_a_small_space_and_stops():
     st.lists(st.integers(1, 5), min_size=1, max_size=2),
 )
 def test_random_designs_and_neighbours_stay_valid(edges, choices, permutations):
-    space = Space(edges, choices, permutations, lambda rows: rows[:, :edges].sum(axis=1) != 1)
+    space = DesignSpace(edges, choices, permutations, lambda rows: rows[:, :edges].sum(axis=1) != 1)
     random = np.random.default_rng(0)
     rows = space.neighbours(space.sample(30, random), random)
     assert space.are_feasible(rows).all() and ((rows >= 0) & (rows < space.sizes)).all()
@@ -98,31 +99,29 @@ def test_a_chain_has_the_rates_of_its_closed_form():
 
 def test_activities_match_a_plain_simulation_and_its_differences():
     problem, random = sg.models.activities(), np.random.default_rng(1)
-    codes, x = problem._space.sample(3, random), random.uniform(0.25, 1, (3, 8))
-    values, slopes = problem._simulated(codes, x, range(5, 105), True)
+    codes, x = problem.space.sample(3, random), random.uniform(0.25, 1, (3, 8))
+    values, slopes = problem.simulate(codes, x, range(5, 105), True)
     for code, rates, value in zip(codes, x, values, strict=True):
-        edges, makespans = problem._design(code).edges, []
+        edges, makespans = problem.design(code).edges, []
         for rng in map(sg.events.Random, range(5, 105)):
             ends = {}
-            for node, rate in zip(problem._nodes, rates, strict=True):
+            for node, rate in zip(problem.nodes, rates, strict=True):
                 ends[node] = max([0, *(ends[a] for a, b in edges if b == node)]) + rng.exponential(
                     1 / rate
                 )
             makespans.append(max(ends.values()))
         assert value == approx(np.mean(makespans), rel=1e-12)
     step = 1e-7 * random.normal(size=x.shape)
-    above, below = (
-        problem._simulated(codes, x + s, range(5, 105), False)[0] for s in (step, -step)
-    )
+    above, below = (problem.simulate(codes, x + s, range(5, 105), False)[0] for s in (step, -step))
     assert (slopes * step).sum(axis=1) == approx((above - below) / 2, rel=1e-4)
 
 
 def test_the_warehouse_matches_all_orders_by_brute_force():
     problem = sg.models.warehouse(rows=2, columns=3)
-    codes = problem._space.sample(4, np.random.default_rng(0))
-    found = problem._simulated(codes, np.empty((4, 0)), range(200_000), False)[0]
+    codes = problem.space.sample(4, np.random.default_rng(0))
+    found = problem.simulate(codes, np.empty((4, 0)), range(200_000), False)[0]
     for code, value in zip(codes, found, strict=True):
-        design = problem._design(code)
+        design = problem.design(code)
         far = dict(nx.shortest_path_length(nx.Graph([(0, 1), *design.edges])))
 
         def length_and_time(tour, far=far, weights=design.choices["weights"]):
@@ -147,8 +146,8 @@ def metamodel():
 def test_a_metamodel_learns_and_its_slopes_are_its_own(metamodel):
     problem = sg.models.activities()
     assert metamodel.error_percent < 8 and metamodel.error_on(problem) < 8
-    codes, x = problem._space.sample(20, np.random.default_rng(0)), np.full((20, 8), 0.5)
-    judge = metamodel._judge(problem)
+    codes, x = problem.space.sample(20, np.random.default_rng(0)), np.full((20, 8), 0.5)
+    judge = predictor(metamodel, problem)
     differences = (judge(codes, x + 0.005)[0] - judge(codes, x - 0.005)[0]) / 0.01
     assert judge(codes, x)[1].sum(axis=1) == approx(differences, rel=0.05)
 

@@ -53,8 +53,8 @@ def _ours(**settings: Any) -> Rival:
 
 
 def _encoded(problem: HybridProblem, design: sg.Design) -> Found:
-    code = [int(edge in design.edges) for edge in problem._edges]
-    for name, items in problem._permutations.items():
+    code = [int(edge in design.edges) for edge in problem.edges]
+    for name, items in problem.permutations.items():
         code += map(items.index, design.choices[name])
     return np.array([code]), np.concatenate([[], *design.parameters.values()])[None]
 
@@ -67,12 +67,12 @@ def _scorer(problem: HybridProblem, options: Options) -> Callable[[Found], float
 def _gap(options: Options) -> tuple[Row, Row]:
     """Every structure gets a descent, and the best hundred a long one on a large sample."""
     problem = sg.models.activities(threads=options.threads)
-    codes = np.array(list(itertools.product((0, 1), repeat=len(problem._edges))))
-    codes = codes[problem._space.are_feasible(codes)]
-    x, count = np.tile(problem._start, (len(codes), 1)), len(codes)
+    codes = np.array(list(itertools.product((0, 1), repeat=len(problem.edges))))
+    codes = codes[problem.space.are_feasible(codes)]
+    x, count = np.tile(problem.start, (len(codes), 1)), len(codes)
     for sample, kept in ((2048, 100), (200_000, 1)):
         seeds = seeds_for(Purpose.SETUP, options.seed, options.count(sample, sample))
-        judge = partial(problem._simulated, seeds=seeds, differentiates=True)
+        judge = partial(problem.simulate, seeds=seeds, differentiates=True)
         values, x = descend(problem, judge, codes, x, 25)
         best = np.argsort(values)[:kept]
         codes, x = codes[best], x[best]
@@ -115,21 +115,21 @@ def _slow_simulator(options: Options) -> Iterator[Row]:
     def simulator(design: sg.Design) -> sg.Problem:
         def run(rates: Any, rng: sg.events.Random) -> Any:
             ends: dict[Any, Any] = {}
-            for node, rate in zip(fast._nodes, rates, strict=True):
+            for node, rate in zip(fast.nodes, rates, strict=True):
                 start = max(
                     (ends[tail] for tail, head in design.edges if head == node), default=0.0
                 )
                 ends[node] = start + rng.exponential(1 / rate)
             return max(ends.values())
 
-        return sg.Problem(sg.events.EventModel(run, fast._start), minimize="value")
+        return sg.Problem(sg.events.EventModel(run, fast.start), minimize="value")
 
     slow = HybridProblem(
-        fast._nodes,
+        fast.nodes,
         simulator,
-        optional_edges=fast._edges,
+        optional_edges=fast.edges,
         node_parameters={"rates": sg.Param(0.6, (0.25, 1.0))},
-        feasible=lambda design: len({tail for tail, _ in design.edges}) == len(fast._nodes) - 1,
+        feasible=lambda design: len({tail for tail, _ in design.edges}) == len(fast.nodes) - 1,
         cost=lambda design: len(design.dropped) + 6 * design.parameters["rates"].sum(),
         replications=options.count(256, 256),
     )

@@ -20,11 +20,11 @@ _FINAL_SAMPLE = 50
 
 
 def totals(problem: HybridProblem, codes: Codes, x: Floats, seeds: range) -> Floats:
-    return problem._simulated(codes, x, seeds, False)[0] + problem._costs(codes, x)[0]
+    return problem.simulate(codes, x, seeds, False)[0] + problem.costs(codes, x)[0]
 
 
 def _winner(problem: HybridProblem, codes: Codes, x: Floats, seed: int) -> Found:
-    seeds = seeds_for(Purpose.VALIDATION, seed, _FINAL_SAMPLE * problem._replications)
+    seeds = seeds_for(Purpose.VALIDATION, seed, _FINAL_SAMPLE * problem.replications)
     best = totals(problem, codes, x, seeds).argmin()
     return codes[[best]], x[[best]]
 
@@ -34,11 +34,11 @@ def random_search(problem: HybridProblem, seconds: float, seed: int) -> Found:
         perf_counter() + _SHARE_FOR_THE_SEARCH * seconds,
         generator_for(Purpose.SEARCH, seed),
     )
-    seeds = seeds_for(Purpose.SEARCH, seed, problem._replications)
+    seeds = seeds_for(Purpose.SEARCH, seed, problem.replications)
     kept: list[np.ndarray] = []
     while not kept or perf_counter() < end:
-        codes = problem._space.sample(2 * _POPULATION, random)
-        x = random.uniform(problem._low, problem._high, (len(codes), len(problem._low)))
+        codes = problem.space.sample(2 * _POPULATION, random)
+        x = random.uniform(problem.low, problem.high, (len(codes), len(problem.low)))
         new = [codes, x, totals(problem, codes, x, seeds)]
         both = [np.concatenate(pair) for pair in zip(kept, new, strict=True)] if kept else new
         kept = [own[np.argsort(both[2])[:_FINALISTS]] for own in both]
@@ -51,13 +51,13 @@ def genetic(problem: HybridProblem, seconds: float, seed: int) -> Found:
         perf_counter() + _SHARE_FOR_THE_SEARCH * seconds,
         generator_for(Purpose.SEARCH, seed),
     )
-    seeds, space = seeds_for(Purpose.SEARCH, seed, problem._replications), problem._space
-    genes = random.random((_POPULATION, len(space) + len(problem._low)))
+    seeds, space = seeds_for(Purpose.SEARCH, seed, problem.replications), problem.space
+    genes = random.random((_POPULATION, len(space) + len(problem.low)))
     genes[:, : space.edges] = space.sample(_POPULATION, random)[:, : space.edges]
     while True:
         keys, shares = genes[:, space.edges : len(space)], genes[:, len(space) :]
         codes = np.hstack([genes[:, : space.edges], keys.argsort(axis=1)]).astype(np.int64)
-        x = problem._low + shares * (problem._high - problem._low)
+        x = problem.low + shares * (problem.high - problem.low)
         values, feasible = np.full(len(genes), np.inf), space.are_feasible(codes)
         values[feasible] = totals(problem, codes[feasible], x[feasible], seeds)
         order = np.argsort(values)

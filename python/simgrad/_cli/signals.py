@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.progress import progress_bar
@@ -127,36 +127,22 @@ def _optimize(options: argparse.Namespace) -> int:
     scenario = traffic.load(options.scenario) if options.scenario else None
     check_folder(city_of(scenario or traffic.grid()), options.out)
     known = scenario.plan if scenario else {}
-    lifted: dict[str, Any] = (
-        {"max_worsening": None, "max_red": None, "robust": False} if options.no_limits else {}
-    )
-    given = {"max_worsening": options.max_worsening, "max_red": options.max_red}
-    limits = traffic.Limits(
-        min_green=options.min_green,
-        min_cycle=options.min_cycle,
-        max_cycle=options.max_cycle,
-        cycles=options.cycles,
-        frozen=_ids(options.freeze, known),
-        shorten_pedestrian_greens=options.shorten_pedestrian_greens,
-        **lifted | {key: value for key, value in given.items() if value is not None},
-    )
+    lifted = {"max_worsening": options.max_worsening, "max_red": options.max_red, "robust": False}
+    lifted = lifted if options.no_limits else {}
+    limits = console.call(traffic.Limits, options, frozen=_ids(options.freeze, known), **lifted)
     early = Rules(city_of(scenario), limits).warnings + scenario.warnings if scenario else ()
     console.warn(early)
     checkpoint = options.out / "checkpoint.npz"
     if checkpoint.exists():
         console.say(f"Resuming from {checkpoint}.")
     with progress_bar() as progress:
-        result = traffic.optimize(
+        result = console.call(
+            traffic.optimize,
+            options,
             scenario,
-            seconds=options.seconds,
-            iterations=options.iterations,
-            seed=options.seed,
-            threads=options.threads,
-            verify=options.verify,
             limits=limits,
             progress=progress,
             checkpoint=checkpoint,
-            control=options.control,
             weights=dict(map(_weight, options.weight)),
             periods=None if options.periods is None else options.periods.split(","),
             corridor=options.corridor and _ids(options.corridor, known),

@@ -8,9 +8,9 @@ from simgrad._base.errors import InputError
 from simgrad._cli import console, model_choice
 from simgrad._cli.catalog import HYBRID_PROBLEMS, model_named
 from simgrad._io.settings import build, values_of
-from simgrad._workflows.structure.job import search_structure
 from simgrad._workflows.structure.metamodel import Metamodel
 from simgrad._workflows.structure.problem import HybridProblem
+from simgrad._workflows.structure.search import search_structure
 
 
 def add_to(commands: "console.Commands") -> None:

@@ -93,6 +93,11 @@ class Journal:
         self._checkpoint = checkpoint
         checkpoint.read(self._unpack)
 
+    @property
+    def has_more(self) -> bool:
+        """Whether the search had come further than this before it was resumed."""
+        return self._count <= max(self._kept, default=-1)
+
     def memory(self) -> Memory:
         """Return the next memory, which is empty unless the search has been here before."""
         memory = dict(self._kept.get(self._count, {}))

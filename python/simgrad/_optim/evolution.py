@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad._optim.loop import Stop
+from simgrad._optim.loop import SearchOver
 from simgrad._optim.search import Search
 
 _MIN_POPULATION, _MAX_POPULATION = 10, 50
@@ -99,7 +99,7 @@ def cma_es(search: Search) -> None:
         memory["centre"] = feasible.nearest(origin + unit * strategy.mean[:width])
         memory["spread"] = unit * strategy.stds[:width]
         search.advance(memory["centre"], float(np.median(losses)))
-    raise Stop
+    raise SearchOver
 
 
 def _ranks(values: Floats) -> Floats:

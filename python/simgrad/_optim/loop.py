@@ -22,7 +22,7 @@ from simgrad._optim.checkpoint import Checkpoint, Journal
 from simgrad._protocol.simulation import twin_of
 
 
-class Stop(Exception):  # noqa: N818 - It is how a search ends, not an error.
+class SearchOver(Exception):  # noqa: N818 - It is how a search ends, not an error.
     """The budget is spent, the method has converged, or the callback has asked for the end."""
 
 
@@ -67,10 +67,10 @@ class Loop:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """End the search quietly on `Stop` or Ctrl-C, and write its checkpoint however it ends."""
+        """End quietly on `SearchOver` or Ctrl-C, and write the checkpoint in any case."""
         try:
             yield
-        except (Stop, KeyboardInterrupt) as reason:
+        except (SearchOver, KeyboardInterrupt) as reason:
             self.stopped, self.interrupted = True, isinstance(reason, KeyboardInterrupt)
         finally:
             if self.checkpoint:
@@ -94,7 +94,7 @@ class Loop:
         if self._callback and not self.journal.is_replaying:
             told = Iteration(clock.iterations, clock.spent, clock.seconds, x.copy(), value)
             if self._callback(told):
-                raise Stop
+                raise SearchOver
 
     def part(self, share: float, progress: Progress | None = None) -> Self:
         """Return a loop for the next share of the budget. It shares all else with this one."""

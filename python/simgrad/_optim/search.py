@@ -2,7 +2,7 @@
 
 A method is a step, which is a function of a `Search`. It keeps all that it must remember in
 `search.memory`, and ends its iteration with `search.advance`. A step that hands control to a
-library makes many iterations, and raises `Stop` when that has converged.
+library makes many iterations, and raises `SearchOver` when that has converged.
 """
 
 import hashlib
@@ -20,7 +20,7 @@ from simgrad._optim.feasible import FeasibleSet
 from simgrad._optim.incumbent import Incumbent, Milestone, is_clear_loss
 from simgrad._optim.loop import Loop
 from simgrad._optim.schedule import SlopeSchedule
-from simgrad._optim.state import Fingerprint, SearchState
+from simgrad._optim.state import SearchState
 from simgrad._optim.trials import Trials
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem, explain_nan
@@ -105,7 +105,7 @@ class Search:
             budget.spend(_VALIDATION_SEEDS)
             incumbent = self.validated(x)
         if checkpoint and number >= _FINGERPRINT_SPACING ** len(marks):
-            marks = (*marks, Fingerprint(x, self._outputs_at(x, len(marks))))
+            marks = (*marks, (x, self._outputs_at(x, len(marks))))
         counts = number, clock.spent, self.trials.failed, clock.seconds
         self.state = SearchState(x, dict(self.memory), incumbent, marks, *counts)
         if checkpoint:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._optim.loop import Stop
+from simgrad._optim.loop import SearchOver
 from simgrad._optim.search import Search
 
 Solver = Literal["lbfgs", "mma", "slsqp"]
@@ -61,7 +61,7 @@ def solve(search: Search, solver: Solver) -> None:
         search.memory["stage"] = np.asarray(number, float)
         with contextlib.suppress(_StageOver):
             _solve_stage(search, solver, number, stages)
-    raise Stop
+    raise SearchOver
 
 
 def _solve_stage(search: Search, solver: Solver, number: int, stages: int) -> None:

@@ -1,7 +1,7 @@
 """The search of a `Problem` between two iterations, and its form in a checkpoint."""
 
 from dataclasses import astuple, dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,19 +13,13 @@ from simgrad._optim.incumbent import Incumbent, Milestone
 _MEMORY = "memory."
 
 
-class Fingerprint(NamedTuple):
-    """What the exact model gave at one point of a search. It tells that model from another."""
-
-    x: Floats
-    outputs: Floats
-
-
 @dataclass(frozen=True, eq=False)
 class SearchState:
     x: Floats
     memory: Memory
     incumbent: Incumbent
-    fingerprints: tuple[Fingerprint, ...] = ()
+    fingerprints: tuple[tuple[Floats, Floats], ...] = ()
+    """Some points of the search with their outputs, which tell its model from another."""
     iteration: int = 0
     runs: int = 0
     failed_runs: int = 0
@@ -39,8 +33,8 @@ class SearchState:
             "first": own.first,
             "best": own.best,
             "history": np.array([astuple(milestone) for milestone in own.history]),
-            "probe_points": np.array([mark.x for mark in self.fingerprints]),
-            "probe_outputs": np.array([mark.outputs for mark in self.fingerprints]),
+            "probe_points": np.array([x for x, _ in self.fingerprints]),
+            "probe_outputs": np.array([outputs for _, outputs in self.fingerprints]),
             **{_MEMORY + name: values for name, values in self.memory.items()},
         }
 
@@ -48,7 +42,7 @@ class SearchState:
     def unpacked(cls, header: Json, arrays: Memory) -> Self:
         history = tuple(Milestone(s, int(r), v) for s, r, v in arrays["history"].tolist())
         iteration, runs, failed_runs, seconds = header["counts"]
-        marks = map(Fingerprint, arrays.get("probe_points", ()), arrays.get("probe_outputs", ()))
+        marks = zip(arrays.get("probe_points", ()), arrays.get("probe_outputs", ()), strict=True)
         kept, first, best = arrays["kept"], arrays["first"], arrays["best"]
         return cls(
             arrays["x"],

@@ -8,7 +8,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._optim.cluster import distribute
-from simgrad._optim.loop import Loop, Stop
+from simgrad._optim.loop import Loop, SearchOver
 from simgrad._protocol.estimator import estimator_of, using
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem
@@ -76,7 +76,7 @@ class Trials:
 
     def _spend(self, runs: int, needed: int = 0) -> None:
         if not self._budget.allows(max(runs, needed)):
-            raise Stop
+            raise SearchOver
         self._progress("Searching", self._budget.used)
         self._budget.spend(runs)
 

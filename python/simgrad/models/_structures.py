@@ -14,7 +14,7 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_positive, check_whole
 from simgrad._base.threads import thread_count
 from simgrad._schedule.reader import read_project
-from simgrad._workflows.structure.problem import Design, Edge, HybridProblem, Scores
+from simgrad._workflows.structure.problem import Design, HybridProblem, NodePair, Scores
 from simgrad._workflows.structure.space import Codes, Flags
 from simgrad.events._network import CycleError, Distribution, in_order, laws_of, spread_of
 from simgrad.models._events import check_price
@@ -32,7 +32,7 @@ def _in_batches(design: Design) -> NoReturn:
 
 
 def activities(
-    edges: Sequence[Edge] | None = None,
+    edges: Sequence[NodePair] | None = None,
     *,
     schedule: str | os.PathLike[str] | None = None,
     edge_cost: float = 1.0,
@@ -100,21 +100,21 @@ class _Activities(HybridProblem):
     rate_cost: float
     threads: int
 
-    def _are_feasible(self, codes: Codes) -> Flags:
+    def are_feasible(self, codes: Codes) -> Flags:
         rows, edges = np.nonzero(codes)
-        has_successor = np.zeros((len(codes), len(self._nodes)), bool)
-        has_successor[rows, self._ends[edges, 0]] = True
-        return np.asarray(has_successor[:, self._ends[:, 0]].all(axis=1))
+        has_successor = np.zeros((len(codes), len(self.nodes)), bool)
+        has_successor[rows, self.ends[edges, 0]] = True
+        return np.asarray(has_successor[:, self.ends[:, 0]].all(axis=1))
 
-    def _simulated(self, codes: Codes, x: Floats, seeds: range, differentiates: bool) -> Scores:
-        means, sample = self._node_features["work"] / x, (seeds.start, len(seeds), self.threads)
+    def simulate(self, codes: Codes, x: Floats, seeds: range, differentiates: bool) -> Scores:
+        means, sample = self.node_features["work"] / x, (seeds.start, len(seeds), self.threads)
         rows = _core.mean_makespans(
-            self._ends, codes > 0, means, self.law, *sample, differentiates
+            self.ends, codes > 0, means, self.law, *sample, differentiates
         ).reshape(len(x), -1)
         return rows[:, 0], -rows[:, 1:] * means / x
 
-    def _costs(self, codes: Codes, x: Floats) -> Scores:
-        prices = self.rate_cost * (self._node_features["work"] > 0)
+    def costs(self, codes: Codes, x: Floats) -> Scores:
+        prices = self.rate_cost * (self.node_features["work"] > 0)
         removed = (codes == 0).sum(axis=1)
         return self.edge_cost * removed + x @ prices, np.broadcast_to(prices, x.shape)
 
@@ -156,16 +156,16 @@ class _Warehouse(HybridProblem):
     lane_cost: float
     threads: int
 
-    def _are_feasible(self, codes: Codes) -> Flags:
-        nothing = np.empty((len(codes), len(self._nodes)))
-        return _core.are_connected(self._ends, codes[:, : len(self._edges)] > 0, nothing) > 0
+    def are_feasible(self, codes: Codes) -> Flags:
+        nothing = np.empty((len(codes), len(self.nodes)))
+        return _core.are_connected(self.ends, codes[:, : len(self.edges)] > 0, nothing) > 0
 
-    def _simulated(self, codes: Codes, x: Floats, seeds: range, differentiates: bool) -> Scores:
-        weights = np.array(self._permutations["weights"])[codes[:, len(self._edges) :]]
-        lanes = self._ends, self._kept(codes), weights, [_LANE_LENGTH] * len(self._edges)
+    def simulate(self, codes: Codes, x: Floats, seeds: range, differentiates: bool) -> Scores:
+        weights = np.array(self.permutations["weights"])[codes[:, len(self.edges) :]]
+        lanes = self.ends, self.space.kept(codes), weights, [_LANE_LENGTH] * len(self.edges)
         return _core.mean_order_times(
             *lanes, _LANE_LENGTH, seeds.start, len(seeds), self.threads
         ), x
 
-    def _costs(self, codes: Codes, x: Floats) -> Scores:
-        return self.lane_cost * self._kept(codes).sum(axis=1), x
+    def costs(self, codes: Codes, x: Floats) -> Scores:
+        return self.lane_cost * self.space.kept(codes).sum(axis=1), x

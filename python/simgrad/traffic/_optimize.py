@@ -97,9 +97,8 @@ def optimize(
     usual = (_GRID_SECONDS if scenario is None else _SECONDS) * max(len(hours), 1)
     usual *= _LONGER_FOR_THE_BEST if control == "best" else 1
     budget = Budget(seconds, iterations, usual=usual)
-    file = (
-        None if checkpoint is None else Checkpoint(checkpoint, _identity(city, rules, seed, starts))
-    )
+    identity = {} if checkpoint is None else _identity(city, rules, seed, starts)
+    file = None if checkpoint is None else Checkpoint(checkpoint, identity)
     with distribute.using(executor), reporting(progress) as tell:
         workers, loop = distribute.workers(), Loop(budget, tell, callback, file)
         width = min(workers.width, _MAX_WIDTH) if workers else thread_count(threads)
@@ -111,7 +110,7 @@ def optimize(
         if starts:
             candidates, found = _search_periods(city, rules, loop, seed, width, starts, hours)
         else:
-            candidates, history = _search(city, rules, loop, seed, width)
+            candidates, history = _search(city, rules, loop, seed, width, extends=True)
         spent, validation.interrupted = budget.clock.seconds, loop.interrupted
         by_engine, by_sumo = validation.run(candidates, are_within_limits=bool(starts))
     outcome = Outcome(
@@ -151,7 +150,7 @@ def _identity(city: City, rules: Rules, seed: int, starts: Sequence[float]) -> d
 
 
 def _search(
-    city: City, rules: Rules, loop: Loop, seed: int, threads: int
+    city: City, rules: Rules, loop: Loop, seed: int, threads: int, extends: bool
 ) -> tuple[list[Plan], list[Trial]]:
     """Return the best plans, and the history of the search."""
     if not rules.retimable:
@@ -159,6 +158,8 @@ def _search(
     strategy = Strategy(city, rules, loop, seed, threads)
     with loop.running():
         strategy.run()
+        if extends:
+            strategy.extend()
     found = [{s: without_stale_params(own) for s, own in p.items()} for p in strategy.plans if p]
     plans = list(map(city.renamed, found))
     for plan in plans:
@@ -186,7 +187,7 @@ def _search_periods(
         part = loop.part(1 / len(hours), tell)
         own_rules = Rules(hour, rules.limits, rules.control, has_periods=True)
         validation = Validation(hour, own_rules, seed, threads, tell, with_sumo=False)
-        verdict, _ = validation.run(_search(hour, own_rules, part, seed, threads)[0])
+        verdict, _ = validation.run(_search(hour, own_rules, part, seed, threads, extends=False)[0])
         found.append(Period(start, hours[start][1:], verdict))
         loop.interrupted = part.interrupted or validation.interrupted
         loop.stopped = part.stopped or loop.interrupted

@@ -60,19 +60,21 @@ class Sketch:
 
 
 def sketch_of(problem: HybridProblem, code: Codes, x: Floats) -> Sketch:
-    design, count = problem._design(code.tolist(), x), len(problem._nodes)
-    placed = [
-        design.choices[k] for k, items in problem._permutations.items() if len(items) == count
+    design, count = problem.design(code.tolist(), x), len(problem.nodes)
+    placed = [design.choices[k] for k, items in problem.permutations.items() if len(items) == count]
+    on_nodes = [
+        problem.nodes,
+        *placed,
+        *(design.parameters[p.name] for p in problem.node_parameters),
     ]
-    on_nodes = [problem._nodes, *placed, *(design.parameters[p.name] for p in problem._on_nodes)]
-    on_edges = [design.parameters[p.name] for p in problem._on_edges]
+    on_edges = [design.parameters[p.name] for p in problem.edge_parameters]
     return Sketch(
-        (_layout(problem) if problem._positions is None else problem._positions).tolist(),
+        (_layout(problem) if problem.positions is None else problem.positions).tolist(),
         ["\n".join(_short(own[i]) for own in on_nodes) for i in range(count)],
-        problem._ends.tolist(),
-        problem._kept(code[None])[0].tolist(),
-        [", ".join(_short(own[i]) for own in on_edges) for i in range(len(problem._edges))],
-        problem._directed,
+        problem.ends.tolist(),
+        problem.space.kept(code[None])[0].tolist(),
+        [", ".join(_short(own[i]) for own in on_edges) for i in range(len(problem.edges))],
+        problem.directed,
     )
 
 
@@ -81,14 +83,14 @@ def _short(value: object) -> str:
 
 
 def _layout(problem: HybridProblem) -> Floats:
-    """In layers from left to right if no edge leads back, and else on a circle."""
-    count = len(problem._nodes)
+    """Place the nodes in layers from left to right if no edge leads back, or else on a circle."""
+    count = len(problem.nodes)
     with contextlib.suppress(graphlib.CycleError):
-        if problem._directed and len(problem._edges):
+        if problem.directed and len(problem.edges):
             sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter(
                 dict.fromkeys(range(count), ())
             )
-            for tail, head in problem._ends.tolist():
+            for tail, head in problem.ends.tolist():
                 sorter.add(head, tail)
             sorter.prepare()
             places, column = np.zeros((count, 2)), 0

@@ -27,15 +27,15 @@ class Graphs:
 
 def graphs_of(problem: HybridProblem, codes: Codes, x: Floats) -> Graphs:
     """A choice, or a permutation that places nothing, is told to all nodes."""
-    values, space = by_name(problem._parameters, x), problem._space
-    on_nodes = {p.name: values[p.name] for p in problem._on_nodes} | problem._node_features
-    on_edges = {p.name: values[p.name] for p in problem._on_edges} | problem._edge_features
-    for place, (name, options) in enumerate(problem._choices.items(), space.edges):
+    values, space = by_name(problem.parameters, x), problem.space
+    on_nodes = {p.name: values[p.name] for p in problem.node_parameters} | problem.node_features
+    on_edges = {p.name: values[p.name] for p in problem.edge_parameters} | problem.edge_features
+    for place, (name, options) in enumerate(problem.choices.items(), space.edges):
         on_nodes |= {f"{name} is {k}": 1.0 * (codes[:, [place]] == k) for k in range(len(options))}
     first = space.first_permuted
-    for name, items in problem._permutations.items():
+    for name, items in problem.permutations.items():
         order, first = codes[:, first : first + len(items)], first + len(items)
-        if len(items) != len(problem._nodes):
+        if len(items) != len(problem.nodes):
             places = order.argsort(axis=1)
             on_nodes |= {f"{name} place of {k}": 1.0 * places[:, [k]] for k in range(len(items))}
         elif all(isinstance(item, numbers.Real) for item in items):
@@ -43,12 +43,12 @@ def graphs_of(problem: HybridProblem, codes: Codes, x: Floats) -> Graphs:
         else:
             on_nodes |= {f"{name} is {k}": 1.0 * (order == k) for k in range(len(items))}
     return Graphs(
-        _stacked(on_nodes, len(codes), len(problem._nodes)),
-        _stacked(on_edges, len(codes), len(problem._edges)),
-        problem._kept(codes).astype(float),
-        problem._ends,
-        problem._directed,
-        (len(problem._on_nodes), len(problem._on_edges)),
+        _stacked(on_nodes, len(codes), len(problem.nodes)),
+        _stacked(on_edges, len(codes), len(problem.edges)),
+        problem.space.kept(codes).astype(float),
+        problem.ends,
+        problem.directed,
+        (len(problem.node_parameters), len(problem.edge_parameters)),
         (list(on_nodes), list(on_edges)),
     )
 

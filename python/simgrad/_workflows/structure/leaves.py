@@ -5,56 +5,61 @@ from collections.abc import Callable
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._optim.budget import Budget
 from simgrad._workflows.structure.problem import HybridProblem, Scores
 from simgrad._workflows.structure.space import Codes
 
-Judge = Callable[[Codes, Floats], Scores]
+DesignEvaluator = Callable[[Codes, Floats], Scores]
 
 DESCENT_STEPS = 10
 _FIRST_STEP = 0.06
-_GROWTH, _SHRINKAGE = 1.2, 0.5
+# A step grows while its derivative keeps its sign, and shrinks when that changes.
+_FACTORS = np.array([1.0, 1.2, 0.5])
 
 
 def descend(
-    problem: HybridProblem, judge: Judge, codes: Codes, x: Floats, steps: int = DESCENT_STEPS
+    problem: HybridProblem,
+    evaluator: DesignEvaluator,
+    codes: Codes,
+    x: Floats,
+    steps: int = DESCENT_STEPS,
 ) -> Scores:
-    """Values and their points. Riedmiller and Braun's Rprop needs no scale of the gradient, and
-    takes all rows at once. A NaN is the worst of values."""
+    """Return the best values and their points. Riedmiller and Braun's Rprop needs no scale of the
+    gradient, and takes all rows at once. A NaN is the worst of values."""
     best, points = np.full(len(codes), np.inf), x
-    sizes, last = np.broadcast_to(_FIRST_STEP * problem._scale, x.shape), np.zeros_like(x)
+    sizes, last = np.broadcast_to(_FIRST_STEP * problem.scale, x.shape), np.zeros_like(x)
     for _ in range(steps if x.size else 1):
-        values, slopes = (
-            a + b for a, b in zip(judge(codes, x), problem._costs(codes, x), strict=True)
+        values, derivatives = (
+            a + b for a, b in zip(evaluator(codes, x), problem.costs(codes, x), strict=True)
         )
         points = np.where((values < best)[:, None], x, points)
         best = np.fmin(best, values)
-        signs = np.sign(np.nan_to_num(slopes))
-        sizes = sizes * np.where(
-            signs * last > 0, _GROWTH, np.where(signs * last < 0, _SHRINKAGE, 1)
-        )
-        x, last = np.clip(x - sizes * signs, problem._low, problem._high), signs
+        signs = np.sign(np.nan_to_num(derivatives))
+        sizes = sizes * _FACTORS[(signs * last).astype(int)]
+        x, last = np.clip(x - sizes * signs, problem.low, problem.high), signs
     return best, points
 
 
 class Leaves:
-    """All structures that were judged. `asked` also counts those that were known."""
+    """All structures that were evaluated. Each that is asked for is spent, even if it is known."""
 
-    def __init__(self, problem: HybridProblem, judge: Judge) -> None:
+    def __init__(self, problem: HybridProblem, evaluator: DesignEvaluator, budget: Budget) -> None:
         self.known: dict[bytes, tuple[float, Floats]] = {}
-        self.asked = 0
-        self._problem, self._judge = problem, judge
-        self._best = np.inf, problem._start
+        self._problem, self._evaluator, self._budget = problem, evaluator, budget
+        self.incumbent = problem.start, np.inf
 
     def values(self, codes: Codes) -> Floats:
-        """A descent starts from the best parameters so far."""
+        """Return each structure's value. A new one's descent starts from the best parameters."""
         keys = [code.astype(np.int16).tobytes() for code in codes]
-        self.asked += len(keys)
+        self._budget.spend(len(keys))
         if new := {key: row for row, key in enumerate(keys) if key not in self.known}:
-            starts = np.tile(self._best[1], (len(new), 1))
-            values, points = descend(self._problem, self._judge, codes[list(new.values())], starts)
+            starts = np.tile(self.incumbent[0], (len(new), 1))
+            values, points = descend(
+                self._problem, self._evaluator, codes[list(new.values())], starts
+            )
             self.known.update(zip(new, zip(values.tolist(), points, strict=True), strict=True))
-            if values.min() < self._best[0]:
-                self._best = values.min(), points[values.argmin()]
+            if values.min() < self.incumbent[1]:
+                self.incumbent = points[values.argmin()], float(values.min())
         return np.array([self.known[key][0] for key in keys])
 
     def best(self, count: int) -> tuple[Codes, Floats]:
@@ -63,6 +68,6 @@ class Leaves:
         return codes, np.array([self.known[key][1] for key in keys])
 
     def spread(self) -> float:
-        """That of the values, which gives a search its unit."""
+        """Return the standard deviation of the values, which gives a search its unit."""
         values = np.array([value for value, _ in self.known.values() if value < np.inf])
         return float(values.std()) if len(values) and values.std() > 0 else 1.0

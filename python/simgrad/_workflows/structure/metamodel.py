@@ -16,7 +16,7 @@ from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._io.archive import ArchiveFormat
 from simgrad._io.stored import Json
 from simgrad._workflows.structure.encoding import Graphs, graphs_of
-from simgrad._workflows.structure.leaves import Judge
+from simgrad._workflows.structure.leaves import DesignEvaluator
 from simgrad._workflows.structure.problem import HybridProblem
 from simgrad._workflows.structure.space import Codes
 
@@ -27,7 +27,7 @@ _NEIGHBOURS = 8
 _JITTER = 0.1
 _MIN_DESIGNS = 20
 _DESIGNS_AT_ONCE = 10
-# Each of the designs that stop the training, and of those that only measure it.
+# This share of the designs stops the training, and as many only measure its error.
 _SHARE_HELD_OUT = 0.1
 _MAX_FILE_BYTES = 64 << 20
 _MAX_VALUES = 200_000_000
@@ -43,15 +43,18 @@ def _library() -> Any:
 class Metamodel:
     """It predicts a simulator's mean, without the cost. Make one with `train` or `load`.
 
-    `error_percent` is the mean error on random designs that had no part in the training.
+    Args:
+        network: The trained torch module.
+        features: The names of the features on nodes, and of those on edges.
+        error_percent: The mean error on random designs that had no part in the training.
     """
 
     def __init__(
         self, network: Any, features: Sequence[Sequence[str]], error_percent: float
     ) -> None:
         self.error_percent = error_percent
-        self._network, self._features = network, [list(own) for own in features]
-        self._examples: list[Any] = []
+        self.network, self.features = network, [list(own) for own in features]
+        self.examples: list[Any] = []
         self.inputs: tuple[Path, ...] = ()
 
     @classmethod
@@ -66,10 +69,16 @@ class Metamodel:
         seed: int = 0,
         progress: Progress | bool = True,
     ) -> Self:
-        """Learn from random `designs`, a fifth of them held out. With `gradients`, learn those too.
+        """Return a metamodel that has learned from random designs.
 
-        Problems with other graphs but the same parameters and features share one metamodel. With
-        `seconds`, half of them at most go to simulating, which may then give fewer designs.
+        Args:
+            problems: One, or several with other graphs but the same parameters and features.
+            designs: How many to simulate. A fifth of them are held out.
+            replications: The runs of each design. The default is the problem's.
+            gradients: Whether to learn the gradients too, which needs fewer designs.
+            seconds: A limit on the time. At most half of it goes to simulating.
+            seed: Decides all random numbers.
+            progress: True draws a bar in a terminal. A function is called with a stage and a share.
         """
         library, started = _library(), perf_counter()
         listed = [problems] if isinstance(problems, HybridProblem) else list(problems)
@@ -87,28 +96,15 @@ class Metamodel:
             features = sets[0].graphs.features
             network = library.seeded(seed % 2**63, *map(len, features), _WIDTH, _ROUNDS)
             model = cls(network, features, np.nan)
-            tested, watched, learned = (
+            tested, validation, learned = (
                 [own.part(_rows(len(own.values), k)) for own in sets] for k in range(3)
             )
             for own in sets:
-                model._check(own.graphs)
+                _checked(model, own.graphs)
             network.scale_to(learned)
-            left = (
-                None
-                if seconds is None
-                else max(seconds - (perf_counter() - started), 0.1 * seconds)
-            )
-            library.fit(
-                network,
-                learned,
-                watched,
-                _STEPS,
-                _RATE,
-                left,
-                random,
-                lambda share: tell("Training the metamodel", share),
-            )
-        model.error_percent, model._examples = network.error_percent(tested), learned
+            left = _seconds_left(seconds, started)
+            library.fit(network, learned, validation, _STEPS, _RATE, left, random, tell)
+        model.error_percent, model.examples = network.error_percent(tested), learned
         return model
 
     def error_on(
@@ -119,63 +115,28 @@ class Metamodel:
         replications: int | None = None,
         seed: int = 0,
     ) -> float:
-        """The mean error in percent, on new random designs of that problem."""
+        """Return the mean error in percent, on new random designs.
+
+        Args:
+            problem: One with the parameters and features that the metamodel knows.
+            designs: How many to simulate.
+            replications: The runs of each design. The default is the problem's.
+            seed: Decides all random numbers.
+        """
         check_whole("designs", designs, 1, 1_000_000)
-        examples = _examples(
-            problem, designs, replications, False, np.inf, generator_for(Purpose.CHECK, seed)
-        )
-        self._check(examples.graphs)
-        return float(self._network.error_percent([examples]))
-
-    def _check(self, graphs: Graphs) -> Graphs:
-        if list(graphs.features) != self._features:
-            ours, theirs = (
-                ", ".join(name for own in f for name in own)[:200] or "none"
-                for f in (self._features, graphs.features)
-            )
-            raise InputError(
-                f"the metamodel knows the features {ours}, and this problem has {theirs}.\n"
-                "Train one for it."
-            )
-        return graphs
-
-    def _judge(self, problem: HybridProblem) -> Judge:
-        return lambda codes, x: self._network.predicted(
-            self._check(graphs_of(problem, codes, x)), True
-        )
-
-    def _retrain(
-        self,
-        problem: HybridProblem,
-        codes: Codes,
-        x: Floats,
-        judge: Judge,
-        seconds: float | None,
-        random: np.random.Generator,
-    ) -> None:
-        """On these designs and their neighbours, and as often on all that it learned before."""
-        started, library = perf_counter(), _library()
-        near = problem._space.neighbours(np.repeat(codes, _NEIGHBOURS, axis=0), random)
-        moved = np.repeat(x, _NEIGHBOURS, axis=0)
-        moved = moved + _JITTER * problem._scale * random.normal(size=moved.shape)
-        codes, x = np.vstack([codes, near]), np.vstack([x, moved.clip(problem._low, problem._high)])
-        new = _simulated(problem, codes, x, judge, True, (seconds or np.inf) / 2)
-        times = max(1, sum(len(own.values) for own in self._examples) // len(new.values))
-        left = None if seconds is None else max(seconds - (perf_counter() - started), 0.1 * seconds)
-        mixed = [*self._examples, *[new] * times]
-        library.fit(
-            self._network, mixed, [], _RETRAINING_STEPS, _RETRAINING_RATE, left, random, None
-        )
-        self._examples.append(new)
+        random = generator_for(Purpose.CHECK, seed)
+        examples = _examples(problem, designs, replications, False, np.inf, random)
+        _checked(self, examples.graphs)
+        return float(self.network.error_percent([examples]))
 
     def __bytes__(self) -> bytes:
         header = {
-            "features": self._features,
+            "features": self.features,
             "error_percent": self.error_percent,
-            "width": self._network.last[0].out_features,
-            "rounds": len(self._network.updates),
+            "width": self.network.last[0].out_features,
+            "rounds": len(self.network.updates),
         }
-        weights = {name: own.numpy() for name, own in self._network.state_dict().items()}
+        weights = {name: own.numpy() for name, own in self.network.state_dict().items()}
         return _FORMAT.pack(header, weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -201,7 +162,7 @@ class Metamodel:
         file = Path(path) / "metamodel.npz" if Path(path).is_dir() else Path(path)
         library = _library()
 
-        def build(header: Json, weights: dict[str, Any]) -> Self:
+        def build(header: Json, weights: dict[str, Any]) -> Any:
             width, rounds = header["width"], header["rounds"]
             if width**2 * rounds > _MAX_FILE_BYTES // 32:
                 raise ValueError
@@ -212,7 +173,51 @@ class Metamodel:
             return loaded
 
         note_read(file)
-        return _FORMAT.read(file, build)
+        found: Self = _FORMAT.read(file, build)
+        return found
+
+
+def predictor(model: Metamodel, problem: HybridProblem) -> DesignEvaluator:
+    predicted = model.network.predicted
+    return lambda codes, x: predicted(_checked(model, graphs_of(problem, codes, x)), True)
+
+
+def retrain(
+    model: Metamodel,
+    problem: HybridProblem,
+    best: tuple[Codes, Floats],
+    evaluator: DesignEvaluator,
+    seconds: float | None,
+    random: np.random.Generator,
+) -> None:
+    """Train on the best designs and their neighbours, and as often on all earlier examples."""
+    started, (codes, x) = perf_counter(), best
+    near = problem.space.neighbours(np.repeat(codes, _NEIGHBOURS, axis=0), random)
+    moved = np.repeat(x, _NEIGHBOURS, axis=0)
+    moved = moved + _JITTER * problem.scale * random.normal(size=moved.shape)
+    codes, x = np.vstack([codes, near]), np.vstack([x, moved.clip(problem.low, problem.high)])
+    new = _simulated(problem, codes, x, evaluator, True, (seconds or np.inf) / 2)
+    times = max(1, sum(len(own.values) for own in model.examples) // len(new.values))
+    mixed, left = [*model.examples, *[new] * times], _seconds_left(seconds, started)
+    _library().fit(model.network, mixed, [], _RETRAINING_STEPS, _RETRAINING_RATE, left, random)
+    model.examples.append(new)
+
+
+def _checked(model: Metamodel, graphs: Graphs) -> Graphs:
+    if list(graphs.features) != model.features:
+        ours, theirs = (
+            ", ".join(name for own in f for name in own)[:200] or "none"
+            for f in (model.features, graphs.features)
+        )
+        raise InputError(
+            f"the metamodel knows the features {ours}, and this problem has {theirs}.\n"
+            "Train one for it."
+        )
+    return graphs
+
+
+def _seconds_left(seconds: float | None, started: float) -> float | None:
+    return None if seconds is None else max(seconds - (perf_counter() - started), 0.1 * seconds)
 
 
 def _rows(count: int, part: int) -> slice:
@@ -228,41 +233,44 @@ def _examples(
     seconds: float,
     random: np.random.Generator,
 ) -> Any:
-    if count * (len(problem._nodes) + len(problem._edges)) * _WIDTH > _MAX_VALUES:
+    if count * (len(problem.nodes) + len(problem.edges)) * _WIDTH > _MAX_VALUES:
         raise InputError(
             "these designs would take too much memory to train on.\nUse fewer, or no metamodel."
         )
-    low = np.where(np.isfinite(problem._low), problem._low, problem._start - problem._scale)
-    high = np.where(np.isfinite(problem._high), problem._high, problem._start + problem._scale)
+    low = np.where(np.isfinite(problem.low), problem.low, problem.start - problem.scale)
+    high = np.where(np.isfinite(problem.high), problem.high, problem.start + problem.scale)
 
-    def judge(codes: Codes, x: Floats) -> tuple[Floats, Floats]:
+    def evaluator(codes: Codes, x: Floats) -> tuple[Floats, Floats]:
         # New seeds for each few, as the network would learn the luck of common ones.
-        seeds = seeds_for(
-            Purpose.SETUP, int(random.integers(2**63)), replications or problem._replications
-        )
-        return problem._simulated(codes, x, seeds, gradients)
+        seed, runs = int(random.integers(2**63)), replications or problem.replications
+        return problem.simulate(codes, x, seeds_for(Purpose.SETUP, seed, runs), gradients)
 
-    codes, x = problem._space.sample(count, random), random.uniform(low, high, (count, len(low)))
-    return _simulated(problem, codes, x, judge, gradients, seconds)
+    codes, x = problem.space.sample(count, random), random.uniform(low, high, (count, len(low)))
+    return _simulated(problem, codes, x, evaluator, gradients, seconds)
 
 
 def _simulated(
-    problem: HybridProblem, codes: Codes, x: Floats, judge: Judge, gradients: bool, seconds: float
+    problem: HybridProblem,
+    codes: Codes,
+    x: Floats,
+    evaluator: DesignEvaluator,
+    gradients: bool,
+    seconds: float,
 ) -> Any:
-    """As many as there is time for. Those that give NaN are left out."""
+    """Return as many examples as there is time for. Those that give NaN are left out."""
     started, found = perf_counter(), []
     for first in range(0, len(codes), _DESIGNS_AT_ONCE):
         part = slice(first, first + _DESIGNS_AT_ONCE)
-        found.append(judge(codes[part], x[part]))
+        found.append(evaluator(codes[part], x[part]))
         if perf_counter() - started > seconds and first >= _MIN_DESIGNS:
             break
-    values, slopes = (np.concatenate(own) for own in zip(*found, strict=True))
-    rows = np.flatnonzero(np.isfinite(values) & np.isfinite(slopes).all(axis=1))
+    values, derivatives = (np.concatenate(own) for own in zip(*found, strict=True))
+    rows = np.flatnonzero(np.isfinite(values) & np.isfinite(derivatives).all(axis=1))
     if 2 * len(rows) < len(values):
         raise InputError(
             "most designs give NaN or infinity.\nRule those out with `feasible`, or with bounds."
         )
-    learned = slopes[rows] if gradients and slopes.size else None
+    learned = derivatives[rows] if gradients and derivatives.size else None
     return _library().Examples(
-        graphs_of(problem, codes[rows], x[rows]), values[rows], learned, problem._scale
+        graphs_of(problem, codes[rows], x[rows]), values[rows], learned, problem.scale
     )

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -12,31 +12,31 @@ import torch
 from torch import Tensor, nn
 
 from simgrad._base.arrays import Floats
+from simgrad._base.progress import Progress, silent
 from simgrad._workflows.structure.encoding import Graphs
 
 _BATCH = 64
 _PATIENCE = 15
 _SOFTNESS = 0.01
-_WEIGHT_OF_GRADIENTS = 1.0
 
 
 @dataclass(frozen=True)
 class Examples:
-    """Designs of one problem. `slopes` are by each parameter, whose size is in `scale`."""
+    """Designs of one problem. `derivatives` are by each parameter, whose size is in `scale`."""
 
     graphs: Graphs
     values: Floats
-    slopes: Floats | None
+    derivatives: Floats | None
     scale: Floats
 
     def part(self, rows: Any) -> "Examples":
         own = self.graphs
         graphs = replace(own, nodes=own.nodes[rows], edges=own.edges[rows], kept=own.kept[rows])
-        slopes = None if self.slopes is None else self.slopes[rows]
-        return Examples(graphs, self.values[rows], slopes, self.scale)
+        derivatives = None if self.derivatives is None else self.derivatives[rows]
+        return Examples(graphs, self.values[rows], derivatives, self.scale)
 
 
-class Network(nn.Module):
+class GraphNetwork(nn.Module):
     """In each round a node hears the root of the summed squares of the messages from each side.
 
     That lies between their sum and their largest, and is much cheaper to train than both.
@@ -64,10 +64,8 @@ class Network(nn.Module):
         ):
             rows = np.vstack([array.reshape(-1, array.shape[-1]) for array in arrays])
             rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
-            scaling[0], scaling[1] = (
-                _tensor(rows.mean(axis=0)),
-                _tensor(np.where(np.ptp(rows, axis=0), rows.std(axis=0), 1)),
-            )
+            scaling[0] = _tensor(rows.mean(axis=0))
+            scaling[1] = _tensor(np.where(np.ptp(rows, axis=0), rows.std(axis=0), 1))
 
     def forward(self, graphs: Graphs, nodes: Tensor, edges: Tensor) -> Tensor:
         # Designs are the second axis, so that a gather moves whole rows.
@@ -91,7 +89,7 @@ class Network(nn.Module):
         value: Tensor = self.last(torch.cat([state.sum(0) / 8, state.amax(0)], -1))[:, 0]
         return value * self.value_scaling[1] + self.value_scaling[0]
 
-    def with_slopes(self, graphs: Graphs, is_training: bool = False) -> tuple[Tensor, Tensor]:
+    def with_derivatives(self, graphs: Graphs, is_training: bool = False) -> tuple[Tensor, Tensor]:
         inputs = [_tensor(own).requires_grad_() for own in (graphs.nodes, graphs.edges)]
         values = self(graphs, *inputs)
         found = torch.autograd.grad(
@@ -104,32 +102,31 @@ class Network(nn.Module):
 
     def predicted(self, graphs: Graphs, differentiates: bool) -> tuple[Floats, Floats]:
         if differentiates and any(graphs.parameters):
-            values, slopes = self.with_slopes(graphs)
+            values, derivatives = self.with_derivatives(graphs)
         else:
             with torch.no_grad():
                 values = self(graphs, _tensor(graphs.nodes), _tensor(graphs.edges))
-            slopes = torch.zeros(len(values), 0)
-        return values.detach().double().numpy(), slopes.double().numpy()
+            derivatives = torch.zeros(len(values), 0)
+        return values.detach().double().numpy(), derivatives.double().numpy()
 
     def error_percent(self, examples: Sequence[Examples]) -> float:
-        """The mean absolute error, over the mean absolute value."""
+        """Return the mean absolute error, over the mean absolute value."""
         misses = sum(
             np.abs(self.predicted(own.graphs, False)[0] - own.values).sum() for own in examples
         )
         return float(100 * misses / (sum(np.abs(own.values).sum() for own in examples) or 1.0))
 
-    def _loss(self, batch: Examples) -> Tensor:
+    def loss(self, batch: Examples) -> Tensor:
         graphs, unit = batch.graphs, self.value_scaling[1]
-        if batch.slopes is None:
-            values, extra = (
-                self(graphs, _tensor(graphs.nodes), _tensor(graphs.edges)),
-                torch.zeros(()),
-            )
+        if batch.derivatives is None:
+            values = self(graphs, _tensor(graphs.nodes), _tensor(graphs.edges))
+            extra = torch.zeros(())
         else:
-            values, slopes = self.with_slopes(graphs, True)
-            extra = ((slopes - _tensor(batch.slopes)) * _tensor(batch.scale) / unit).abs().mean()
+            values, derivatives = self.with_derivatives(graphs, True)
+            misses = (derivatives - _tensor(batch.derivatives)) * _tensor(batch.scale)
+            extra = (misses / unit).abs().mean()
         loss: Tensor = ((values - _tensor(batch.values)) / unit).abs().mean()
-        return loss + _WEIGHT_OF_GRADIENTS * extra
+        return loss + extra
 
 
 def _layers(inputs: int, width: int, outputs: int) -> nn.Module:
@@ -140,41 +137,40 @@ def _tensor(values: Any) -> Tensor:
     return torch.tensor(values, dtype=torch.float32)
 
 
-def seeded(seed: int, *sizes: int) -> Network:
+def seeded(seed: int, *sizes: int) -> GraphNetwork:
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        return Network(*sizes)
+        return GraphNetwork(*sizes)
 
 
 def fit(
-    network: Network,
+    network: GraphNetwork,
     examples: Sequence[Examples],
-    watched: Sequence[Examples],
+    validation: Sequence[Examples],
     steps: int,
     rate: float,
     seconds: float | None,
     random: np.random.Generator,
-    tell: Callable[[float], None],
+    progress: Progress = silent,
 ) -> None:
     """The step size falls along a cosine. It stops early, and goes back to its best, once the
-    `watched` error no longer falls; with none watched, it keeps the last."""
+    `validation` error no longer falls; with no such examples, it keeps the last."""
     optimizer, started = torch.optim.Adam(network.parameters(), fused=True), perf_counter()
     sizes = np.array([len(own.values) for own in examples])
     least, kept, misses, next_look = math.inf, None, 0, 0.0
     for step in range(1, steps + 1):
         share = min(max(step / steps, (perf_counter() - started) / (seconds or math.inf)), 1.0)
-        optimizer.param_groups[0]["lr"] = (
-            rate * min(step / 20, 1) * (1 + math.cos(math.pi * share)) / 2
-        )
+        warmed = rate * min(step / 20, 1)
+        optimizer.param_groups[0]["lr"] = warmed * (1 + math.cos(math.pi * share)) / 2
         own = examples[random.choice(len(examples), p=sizes / sizes.sum())]
         optimizer.zero_grad()
-        network._loss(own.part(random.permutation(len(own.values))[:_BATCH])).backward()  # type: ignore[no-untyped-call]
+        network.loss(own.part(random.permutation(len(own.values))[:_BATCH])).backward()  # type: ignore[no-untyped-call]
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         optimizer.step()
-        if watched and share >= next_look:
-            tell(share)
+        if validation and share >= next_look:
+            progress("Training the metamodel", share)
             next_look, misses = min(share + 0.02, 1.0), misses + 1
-            if (error := network.error_percent(watched)) < least:
+            if (error := network.error_percent(validation)) < least:
                 least, kept, misses = error, copy.deepcopy(network.state_dict()), 0
         if share == 1.0 or misses > _PATIENCE:
             break

@@ -1,6 +1,7 @@
-"""What a user states: a graph with choices to make, and how a design is judged."""
+"""What a user states: a graph with choices to make, and how a design is evaluated."""
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,16 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._backends.event.model import EventModel
-from simgrad._backends.traced.model import Param
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.mistakes import Mistake, explained
+from simgrad._optim.cluster import distribute
+from simgrad._protocol.adapter import AnyModel, is_function, is_model
 from simgrad._protocol.modes import exact
-from simgrad._protocol.parameters import Parameter, by_name
-from simgrad._protocol.problem import Problem, scales_at
-from simgrad._workflows.structure.space import Codes, Flags, Space
+from simgrad._protocol.objective import Objective
+from simgrad._protocol.parameters import Declaration, Parameter, by_name, declared
+from simgrad._protocol.problem import Problem, as_problem, has_objective, scales_at
+from simgrad._protocol.simulation import twin_of
+from simgrad._workflows.structure.space import Codes, DesignSpace, Flags
 
-Edge = tuple[Hashable, Hashable]
+NodePair = tuple[Hashable, Hashable]
 Scores = tuple[Floats, Floats]
 
 _MAX_DECISIONS = 5000
@@ -27,14 +31,17 @@ _SIMULATORS_KEPT = 256
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`edges` are the fixed ones and the optional ones that are kept. `choices` has each choice's
-    option, and each permutation's items in their order.
+    """One candidate of a `HybridProblem`.
 
-    A parameter has a value for each node, or for each edge of the problem, kept or not.
+    Attributes:
+        edges: The fixed edges, and the optional ones that are kept.
+        dropped: The optional edges that are not kept.
+        choices: Each choice's option, and each permutation's items in their order, by name.
+        parameters: By name, a value for each node, or for each edge of the problem, kept or not.
     """
 
-    edges: tuple[Edge, ...]
-    dropped: tuple[Edge, ...]
+    edges: tuple[NodePair, ...]
+    dropped: tuple[NodePair, ...]
     choices: Mapping[str, Any]
     parameters: Mapping[str, Any]
 
@@ -42,150 +49,180 @@ class Design:
 class HybridProblem:
     """Minimise the mean objective of `simulator(design)`, plus `cost(design)`.
 
-    `simulator` gives a `Problem` to minimise, whose parameters are the node parameters and then the
-    edge parameters. It and `feasible` see no `design.parameters`. `cost` does, and is
-    differentiated like an event model. A permutation with an item for each node places them.
-
-    Features are fixed numbers that a metamodel may need. `positions` are for the drawing.
+    Args:
+        nodes: The graph's nodes, which may be any hashable values.
+        simulator: Builds any kind of model from a `Design`. The model's parameters are the node
+            parameters and then the edge parameters, so the design has none of its own.
+        edges: The pairs of nodes that every design has.
+        optional_edges: Those that a design may keep or drop.
+        directed: Whether an edge leads from its first node to its second only.
+        choices: The options of each choice, by its name.
+        permutations: Items to order, by name. With an item for each node, it places them.
+        node_parameters: By name, an `sg.Param` with one value, or one for each node.
+        edge_parameters: The same for all edges, the fixed ones first.
+        feasible: Says whether a design is allowed. It sees no parameters.
+        cost: Gives a design's cost. It sees the parameters, and is differentiated in them.
+        node_features: By name, fixed numbers on the nodes that a metamodel may need.
+        edge_features: The same on the edges.
+        positions: An x and a y for each node, for the drawing.
+        replications: The number of common seeds on which designs are compared.
+        minimize: An output's name or a function of the outputs. The default is the model's own
+            objective, or else its output "value".
     """
 
     def __init__(
         self,
         nodes: Sequence[Hashable],
-        simulator: Callable[[Design], Problem],
+        simulator: Callable[[Design], AnyModel],
         *,
-        edges: Sequence[Edge] = (),
-        optional_edges: Sequence[Edge] = (),
+        edges: Sequence[NodePair] = (),
+        optional_edges: Sequence[NodePair] = (),
         directed: bool = True,
         choices: Mapping[str, Sequence[Any]] | None = None,
         permutations: Mapping[str, Sequence[Any]] | None = None,
-        node_parameters: Mapping[str, Param] | None = None,
-        edge_parameters: Mapping[str, Param] | None = None,
+        node_parameters: Mapping[str, Declaration | ArrayLike] | None = None,
+        edge_parameters: Mapping[str, Declaration | ArrayLike] | None = None,
         feasible: Callable[[Design], bool] | None = None,
         cost: Callable[[Design], Any] | None = None,
         node_features: Mapping[str, ArrayLike] | None = None,
         edge_features: Mapping[str, ArrayLike] | None = None,
         positions: ArrayLike | None = None,
         replications: int = 32,
+        minimize: str | Objective | None = None,
     ) -> None:
         check_whole("replications", replications, 1, 1_000_000)
-        self._nodes, self._directed, self._replications = tuple(nodes), directed, replications
-        self._edges, self._fixed = _pairs([*edges, *optional_edges], self._nodes), len(edges)
-        places = {node: place for place, node in enumerate(self._nodes)}
-        self._ends = np.array(
-            [[places[n] for n in edge] for edge in self._edges], np.int32
-        ).reshape(-1, 2)
-        self._choices = {name: tuple(own) for name, own in (choices or {}).items()}
-        self._permutations = {name: tuple(own) for name, own in (permutations or {}).items()}
-        sizes = [list(map(len, own.values())) for own in (self._choices, self._permutations)]
-        if 0 in sizes[0] + sizes[1] or self._choices.keys() & self._permutations.keys():
+        self.nodes, self.directed, self.replications = tuple(nodes), directed, replications
+        self.edges = _pairs([*edges, *optional_edges], self.nodes)
+        places = {node: place for place, node in enumerate(self.nodes)}
+        ends = [places[node] for edge in self.edges for node in edge]
+        self.ends = np.array(ends, np.int32).reshape(-1, 2)
+        self.choices = {name: tuple(own) for name, own in (choices or {}).items()}
+        self.permutations = {name: tuple(own) for name, own in (permutations or {}).items()}
+        options, items = (list(map(len, own.values())) for own in (self.choices, self.permutations))
+        if 0 in options + items or self.choices.keys() & self.permutations.keys():
             raise InputError("each choice and permutation needs options, and a name of its own.")
-        self._space = Space(len(optional_edges), sizes[0], sizes[1], self._are_feasible)
-        if not 1 <= len(self._space) <= _MAX_DECISIONS:
+        self.space = DesignSpace(len(optional_edges), options, items, self.are_feasible, len(edges))
+        if not 1 <= len(self.space) <= _MAX_DECISIONS:
             raise InputError(
                 f"there must be 1 to {_MAX_DECISIONS:,} optional edges, choices and items.\n"
                 "With none, use sg.optimize."
             )
-        counts = len(self._nodes), len(self._edges)
-        self._on_nodes = _parameters(node_parameters or {}, counts[0], "node")
-        self._on_edges = _parameters(edge_parameters or {}, counts[1], "edge")
-        self._parameters = (*self._on_nodes, *self._on_edges)
-        if len({parameter.name for parameter in self._parameters}) < len(self._parameters):
+        counts = len(self.nodes), len(self.edges)
+        self.node_parameters = _parameters(node_parameters or {}, counts[0], "node")
+        self.edge_parameters = _parameters(edge_parameters or {}, counts[1], "edge")
+        self.parameters = (*self.node_parameters, *self.edge_parameters)
+        if len({parameter.name for parameter in self.parameters}) < len(self.parameters):
             raise InputError("each parameter needs a name of its own.")
-        self._start, self._low, self._high = (
-            concatenated(getattr(p, field) for p in self._parameters)
+        self.start, self.low, self.high = (
+            concatenated(getattr(p, field) for p in self.parameters)
             for field in ("start", "low", "high")
         )
-        stated = concatenated(
-            p.high - p.low if p.scale is None else p.scale for p in self._parameters
-        )
-        self._scale = scales_at(stated, self._start)
-        self._node_features = {
-            k: _each(k, v, counts[0], "node") for k, v in (node_features or {}).items()
-        }
-        self._edge_features = {
-            k: _each(k, v, counts[1], "edge") for k, v in (edge_features or {}).items()
-        }
-        self._positions = None if positions is None else np.array(positions, float)
-        if self._positions is not None and self._positions.shape != (counts[0], 2):
+        stated = (p.high - p.low if p.scale is None else p.scale for p in self.parameters)
+        self.scale = scales_at(concatenated(stated), self.start)
+        self.node_features = _features(node_features, counts[0], "node")
+        self.edge_features = _features(edge_features, counts[1], "edge")
+        self.positions = None if positions is None else np.array(positions, float)
+        if self.positions is not None and self.positions.shape != (counts[0], 2):
             raise InputError("positions needs an x and a y for each node.")
         self._simulator, self._feasible, self._cost = simulator, feasible, cost
+        self._minimize = minimize
+        self.threads: int | None = None
         self._built = functools.lru_cache(_SIMULATORS_KEPT)(self._build)
 
-    def _kept(self, codes: Codes) -> Flags:
-        """Of all edges."""
-        return np.hstack(
-            [np.ones((len(codes), self._fixed), bool), codes[:, : self._space.edges] > 0]
-        )
+    def design(self, code: Sequence[int], x: Floats | None = None) -> Design:
+        """Return the design that the search's numbers stand for.
 
-    def _design(self, code: Sequence[int], x: Floats | None = None) -> Design:
-        flags, rest = (
-            [1] * self._fixed + list(code[: self._space.edges]),
-            iter(code[self._space.edges :]),
-        )
-        chosen = {name: options[next(rest)] for name, options in self._choices.items()}
-        for name, items in self._permutations.items():
+        Args:
+            code: A flag for each optional edge, an option for each choice, and each permutation.
+            x: The node and edge parameters in one vector, if the design is to have them.
+        """
+        flags, rest = self.space.kept(np.array([code]))[0], iter(code[self.space.edges :])
+        chosen = {name: options[next(rest)] for name, options in self.choices.items()}
+        for name, items in self.permutations.items():
             chosen[name] = tuple(items[next(rest)] for _ in items)
-        kept, dropped = (
-            tuple(e for e, flag in zip(self._edges, flags, strict=True) if flag == k)
-            for k in (1, 0)
-        )
-        return Design(kept, dropped, chosen, {} if x is None else by_name(self._parameters, x))
+        kept, dropped = (tuple(itertools.compress(self.edges, own)) for own in (flags, ~flags))
+        return Design(kept, dropped, chosen, {} if x is None else by_name(self.parameters, x))
 
-    def _are_feasible(self, codes: Codes) -> Flags:
+    def are_feasible(self, codes: Codes) -> Flags:
+        """Return whether each of many designs is allowed.
+
+        Args:
+            codes: A row for each, as in `design`.
+        """
         if self._feasible is None:
             return np.ones(len(codes), bool)
         with explained(self._feasible):
-            return np.array([bool(self._feasible(self._design(code))) for code in codes.tolist()])
+            return np.array([bool(self._feasible(self.design(code))) for code in codes.tolist()])
 
-    def _build(self, code: tuple[int, ...]) -> tuple[Problem, EventModel | None]:
-        design, cost = self._design(code), self._cost
-        with explained(self._simulator):
-            problem = self._simulator(design)
-            if not isinstance(problem, Problem) or problem.sense != "minimize":
-                raise Mistake("a simulator must give an sg.Problem that is minimised.")
-            if len(self._start) not in (0, len(problem.start)):
-                raise Mistake(
-                    f"this Problem has {len(problem.start)} parameters, not {len(self._start)}.\n"
-                    "Give it those of the nodes, and then those of all edges."
-                )
-        if cost is None or not len(self._start):
-            return problem, None
-        starts = {parameter.name: parameter.start for parameter in self._parameters}
-        return problem, EventModel(lambda p, _: cost(replace(design, parameters=vars(p))), starts)
+    def simulate(self, codes: Codes, x: Floats, seeds: range, differentiates: bool) -> Scores:
+        """Return the mean objective of each of many designs, and its gradient.
 
-    def _simulated(self, codes: Codes, x: Floats, seeds: range, differentiates: bool) -> Scores:
-        """Each design's mean and its gradient. Without that, it is the exact model's."""
-        values, slopes = np.empty(len(codes)), np.zeros_like(x)
+        Args:
+            codes: A row for each, as in `design`.
+            x: A row of parameters for each.
+            seeds: One for each replication.
+            differentiates: If false, the means are the exact model's, and the gradients are 0.
+        """
+        values, derivatives = np.empty(len(codes)), np.zeros_like(x)
+        needs_gradient = differentiates and len(self.start)
         for i, code in enumerate(codes.tolist()):
-            problem = self._built(tuple(code))[0]
-            if differentiates and len(self._start):
+            problem = self._built(tuple(code), self.threads)[0]
+            problem = problem if needs_gradient else problem.with_mode(exact)
+            problem = twin_of(problem, simulation=distribute.over(problem.simulation))
+            if needs_gradient:
                 found = problem.value_and_grad(x[i], seeds)
-                values[i], slopes[i] = found.value, found.grad
+                values[i], derivatives[i] = found.value, found.grad
             else:
-                point = x[i] if len(self._start) else problem.start
-                values[i] = problem.with_mode(exact).value(point, seeds).value
-        return values, slopes
+                values[i] = problem.value(x[i] if len(self.start) else problem.start, seeds).value
+        return values, derivatives
 
-    def _costs(self, codes: Codes, x: Floats) -> Scores:
-        values, slopes = np.zeros(len(codes)), np.zeros_like(x)
+    def costs(self, codes: Codes, x: Floats) -> Scores:
+        """Return the cost of each of many designs, and its gradient.
+
+        Args:
+            codes: A row for each, as in `design`.
+            x: A row of parameters for each.
+        """
+        values, derivatives = np.zeros(len(codes)), np.zeros_like(x)
         for i, code in enumerate(codes.tolist() if self._cost else ()):
-            if len(self._start) and (model := self._built(tuple(code))[1]):
+            if len(self.start) and (model := self._built(tuple(code), self.threads)[1]):
                 found = model.jacobian(x[i], [0])
-                values[i], slopes[i] = (own["value"][0] for own in found)
+                values[i], derivatives[i] = (own["value"][0] for own in found)
             elif self._cost:
                 with explained(self._cost):
-                    values[i] = self._cost(self._design(code))
-        return values, slopes
+                    values[i] = self._cost(self.design(code))
+        return values, derivatives
+
+    def _build(
+        self, code: tuple[int, ...], threads: int | None
+    ) -> tuple[Problem, EventModel | None]:
+        design, cost, width = self.design(code), self._cost, len(self.start)
+        with explained(self._simulator):
+            if not (is_model(model := self._simulator(design)) or is_function(model)):
+                raise Mistake("a simulator must give a model, such as an sg.Problem.")
+            start: Any = Parameter("x", self.start, self.low, self.high) if width else 0.0
+            minimize = self._minimize or (None if has_objective(model) else "value")
+            problem = as_problem(model, start, minimize=minimize, threads=threads)
+            if problem.sense != "minimize":
+                raise Mistake("a simulator must give a model whose objective is minimised.")
+            if width not in (0, len(problem.start)):
+                raise Mistake(
+                    f"this model has {len(problem.start)} parameters, not {width}.\n"
+                    "Give it those of the nodes, and then those of all edges."
+                )
+        if cost is None or not width:
+            return problem, None
+        starts = {parameter.name: parameter.start for parameter in self.parameters}
+        return problem, EventModel(lambda p, _: cost(replace(design, parameters=vars(p))), starts)
 
 
-def _pairs(edges: Sequence[Edge], nodes: tuple[Hashable, ...]) -> tuple[Edge, ...]:
+def _pairs(edges: Sequence[NodePair], nodes: tuple[Hashable, ...]) -> tuple[NodePair, ...]:
     known = set(nodes)
     if not nodes or len(known) < len(nodes):
         raise InputError("give one or more nodes, each once.")
     for edge in edges:
         if not isinstance(edge, tuple | list) or len(edge) != 2 or not known.issuperset(edge):
-            raise InputError(f"the edge {edge!r} is no pair of nodes.\nMend it, or add its nodes.")
+            raise InputError(f"the edge {edge!r} is no pair of nodes.\nFix it, or add its nodes.")
     return tuple((tail, head) for tail, head in edges)
 
 
@@ -195,11 +232,12 @@ def _each(name: str, values: ArrayLike, count: int, kind: str) -> Floats:
     return np.broadcast_to(np.asarray(values, float), count)
 
 
-def _parameters(given: Mapping[str, Param], count: int, kind: str) -> list[Parameter]:
-    found = []
-    for name, param in given.items():
-        own = (param if isinstance(param, Param) else Param(param)).named("")
-        found.append(
-            Parameter(name, _each(name, own.start, count, kind), own.low, own.high, scale=own.scale)
-        )
-    return found
+def _features(given: Mapping[str, ArrayLike] | None, count: int, kind: str) -> dict[str, Floats]:
+    return {name: _each(name, values, count, kind) for name, values in (given or {}).items()}
+
+
+def _parameters(given: Mapping[str, Any], count: int, kind: str) -> list[Parameter]:
+    return [
+        Parameter(p.name, _each(p.name, p.start, count, kind), p.low, p.high, scale=p.scale)
+        for p in declared(given)
+    ]

@@ -17,21 +17,22 @@ _TRIES_FOR_A_START = 5000
 _MIN_SHARE_OF_EDGES = 0.2
 
 
-class Space:
+class DesignSpace:
     def __init__(
         self,
         edges: int,
         choices: Sequence[int],
         permutations: Sequence[int],
         are_feasible: Callable[[Codes], Flags],
+        fixed_edges: int = 0,
     ) -> None:
-        self.edges, self.are_feasible = edges, are_feasible
+        self.edges, self.are_feasible, self._fixed = edges, are_feasible, fixed_edges
         self.sizes = np.array(
             [2] * edges + list(choices) + [n for n in permutations for _ in range(n)], int
         )
         self.first_permuted = edges + len(choices)
         ends = self.first_permuted + np.cumsum(permutations, dtype=int)
-        # For a place of a permutation, where that ends.
+        # Each place of a permutation knows where that permutation ends.
         self._ends = np.concatenate(
             [np.zeros(self.first_permuted, int), np.repeat(ends, permutations)]
         )
@@ -41,10 +42,16 @@ class Space:
     def __len__(self) -> int:
         return len(self.sizes)
 
+    def kept(self, rows: Codes) -> Flags:
+        """Return which edges each row keeps: the fixed ones, and then the optional ones."""
+        return np.hstack([np.ones((len(rows), self._fixed), bool), rows[:, : self.edges] > 0])
+
     def start(self, random: np.random.Generator) -> Codes:
-        """A feasible row."""
+        """Return a feasible row."""
         for attempt in range(_TRIES_FOR_A_START):
-            row = self.completed(self.full, 0, random) if attempt > 1 else self.full.copy()
+            row = self.full.copy()
+            if attempt > 1:
+                (row,) = self.walked(row[None], np.zeros(1, np.int64), random, False)
             row[: self.edges] *= attempt != 1
             if self.are_feasible(row[None])[0]:
                 return row
@@ -54,7 +61,7 @@ class Space:
         )
 
     def options(self, row: Codes, place: int) -> list[int]:
-        """Those that the places before it leave."""
+        """Return the options that the places before this one leave."""
         if place >= self.first_permuted:
             return list(row[place : self._ends[place]].tolist())
         return list(range(self.sizes[place]))
@@ -65,10 +72,6 @@ class Space:
             changed[place + self.options(row, place).index(option)] = row[place]
         changed[place] = option
         return changed
-
-    def completed(self, row: Codes, depth: int, random: np.random.Generator) -> Codes:
-        """At random from `depth` on, feasible or not."""
-        return self.walked(row[None], np.array([depth]), random, False)[0]  # type: ignore[no-any-return]
 
     def walked(
         self, rows: Codes, depths: Codes, random: np.random.Generator, is_checked: bool = True
@@ -98,7 +101,7 @@ class Space:
         return self.walked(rows, np.zeros(count, np.int64), random)
 
     def neighbours(self, rows: Codes, random: np.random.Generator) -> Codes:
-        """One change each, or two. A row whose neighbour is infeasible stays as it is."""
+        """Make one change to each row, or two. A row whose neighbour is infeasible stays."""
         first = random.integers(len(self), size=len(rows))
         once = self._changed(rows, first, random)
         # A second edge lets one take another's place.

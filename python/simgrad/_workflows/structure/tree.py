@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from simgrad._workflows.structure.leaves import Leaves
-from simgrad._workflows.structure.space import Codes, Space
+from simgrad._workflows.structure.space import Codes, DesignSpace
 
 # The Gumbel noise has this share of the values' spread. The paper's has the objective's own unit.
 _TEMPERATURE = 0.2
@@ -23,8 +23,8 @@ class _Node:
     mean: float = 0.0
 
 
-class Tree:
-    def __init__(self, space: Space, leaves: Leaves, random: np.random.Generator) -> None:
+class SearchTree:
+    def __init__(self, space: DesignSpace, leaves: Leaves, random: np.random.Generator) -> None:
         self._space, self._leaves, self._random = space, leaves, random
         self._root = self._node(space.start(random), 0)
         self._temperature = 0.0
@@ -34,7 +34,7 @@ class Tree:
         return not (self._root.untried or self._root.children)
 
     def grow(self, count: int) -> None:
-        """Expands that many nodes, and judges a random completion of each in one batch."""
+        """Expand that many nodes, and evaluate a random completion of each in one batch."""
         paths: list[list[_Node]] = []
         while len(paths) < count and not self.is_exhausted:
             if path := self._expanded():
@@ -60,7 +60,7 @@ class Tree:
         return _Node(witness, options)
 
     def _expanded(self) -> list[_Node] | None:
-        """The path to a new node, or None if that was infeasible."""
+        """Return the path to a new node, or None if that was infeasible."""
         path = [self._root]
         while not (node := path[-1]).untried:
             noise = self._random.gumbel(size=len(node.children)).tolist()
@@ -81,7 +81,7 @@ class Tree:
         return None if witness is None else path
 
     def _witness(self, known: Codes, place: int, option: int) -> Codes | None:
-        """This is sure to find one if more edges never harm, or if fewer never do."""
+        """Return a feasible design. One is sure to be found if more, or fewer, edges never harm."""
         space = self._space
         row = space.with_option(known, place, option)
         if known[place] == option or space.are_feasible(row[None])[0]:

@@ -41,12 +41,8 @@ class ActuatedSearch:
         return list(map(self._ranges.plan, found[:count]))
 
     def run(self) -> None:
-        ranges, engine, loop, city = (
-            self._ranges,
-            self._engine,
-            self._engine.loop,
-            self._engine.city,
-        )
+        ranges, engine = self._ranges, self._engine
+        loop, city = engine.loop, engine.city
         width = engine.width() // 2 * 2
         (waiting,), first = self._score([ranges.start], width, "start")
         core, whole = city.blueprint_for(("controller",)).core, ranges.vector(ranges.start)

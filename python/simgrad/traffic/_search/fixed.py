@@ -5,8 +5,8 @@ import math
 import statistics
 import threading
 import time
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -35,6 +35,8 @@ _RESCORED_PLANS, _RESCORING_SEEDS = 4, 6
 # The share of the budget by which the descents may overrun theirs.
 _OVERTIME = 0.1
 
+_End = tuple[FixedTimes, int]
+
 
 @dataclass(eq=False)
 class _Candidate:
@@ -60,12 +62,10 @@ class FixedSearch:
         self._refined: _Candidate | None = None
 
     def run(self) -> None:
-        space, loop = self._space, self._loop
+        space, loop, city = self._space, self._loop, self._engine.city
         batch_seconds = self._score([_Candidate(space.today)], self._width, "start")
-        self._routes = Routes(
-            self._engine.city.blueprint, space.vector(space.today), self._seeds[0]
-        )
-        layout = Layout(self._engine.city, self._routes.chosen.volumes, space.signals)
+        self._routes = Routes(city.blueprint, space.vector(space.today), self._seeds[0])
+        layout = Layout(city, self._routes.chosen.volumes, space.signals)
         steps = loop.budget.affords(1 - _EXPLORING_SHARES[0], batch_seconds)
         until = _EXPLORING_SHARES[steps < _AMPLE_REFINING_STEPS]
         self._explore(Starts(space, layout.ties(), self._cycles, self._rng), until, batch_seconds)
@@ -105,10 +105,7 @@ class FixedSearch:
             batch = list(itertools.islice(proposals, width))
             work = partial(self._descend, batch, self._rng.spawn(width), max(steps, 1), until)
             found = loop.journal.once(work)
-            groups, step_seconds = (
-                (own.timing.groups for own in batch),
-                float(found["step_seconds"]),
-            )
+            groups, step_seconds = [own.timing.groups for own in batch], float(found["seconds"])
             self._unscored = list(map(FixedTimes, found["durations"], found["offsets"], groups))
             self._admit("descent", 2)
             leader = self._ranked()[0]
@@ -122,33 +119,37 @@ class FixedSearch:
         if ranked := self._ranked():
             self._routes = self._routes.under(space.vector(ranked[0].timing))
         seconds = (until + _OVERTIME - budget.used) * budget.total if budget.is_timed else math.inf
-        started, stop, ends = time.perf_counter(), threading.Event(), []
-        pairs = zip(batch, rngs, strict=True)
+        pairs, started = zip(batch, rngs, strict=True), time.perf_counter()
         jobs = [partial(own.run, space, rng, steps, seconds) for own, rng in pairs]
-        try:
-            if workers := distribute.workers():
-                loop.progress("Following gradients", budget.used)
-                ends = workers.map(self._routes, jobs)
-            else:
-                with ThreadPoolExecutor(self._engine.threads) as pool:
-                    futures = []
-                    try:
-                        futures += (pool.submit(job, self._routes, stop) for job in jobs)
-                        running = set(futures)
-                        while running and time.perf_counter() - started < seconds:
-                            loop.progress("Following gradients", budget.used)
-                            running = wait(running, timeout=0.1).not_done
-                    finally:
-                        stop.set()
-                        ends = [future.result() for future in futures]
-        finally:  # After Ctrl-C, how far they came may be the best that there is.
-            self._unscored, taken = [timing for timing, _ in ends], sum(own for _, own in ends)
-            budget.spend(taken)
+        before = budget.clock.spent
+        if workers := distribute.workers():
+            loop.progress("Following gradients", budget.used)
+            self._keep(workers.map(self._routes, jobs))
+        else:
+            self._on_threads(jobs, started + seconds)
+        seconds_each = (time.perf_counter() - started) / max(budget.clock.spent - before, 1)
         return {
             "durations": np.array([timing.durations for timing in self._unscored]),
             "offsets": np.array([timing.offsets for timing in self._unscored]),
-            "step_seconds": np.asarray((time.perf_counter() - started) / max(taken, 1)),
+            "seconds": np.asarray(seconds_each),
         }
+
+    def _on_threads(self, jobs: Sequence[Callable[..., _End]], deadline: float) -> None:
+        stop, futures = threading.Event(), list[Future[_End]]()
+        with ThreadPoolExecutor(self._engine.threads) as pool:
+            try:
+                futures += (pool.submit(job, self._routes, stop) for job in jobs)
+                while True:
+                    self._loop.progress("Following gradients", self._loop.budget.used)
+                    if not wait(futures, timeout=0.1).not_done or time.perf_counter() > deadline:
+                        break
+            finally:  # After Ctrl-C, how far they came may be the best that there is.
+                stop.set()
+                self._keep([future.result() for future in futures])
+
+    def _keep(self, ends: Sequence[_End]) -> None:
+        self._unscored = [timing for timing, _ in ends]
+        self._loop.budget.spend(sum(steps for _, steps in ends))
 
     def _refine(self, layout: Layout, batch_seconds: float) -> None:
         """Spend the rest of the budget on the best plan so far."""

@@ -50,10 +50,8 @@ class Layout:
             (self._signalled[edges] / self._through[edges], (edges, np.arange(len(edges)))),
             shape=(len(self._through), len(edges)),
         )
-        step, total = (
-            diags(1 / self._through) @ self._free @ diags(np.exp(-self._lengths / _REACH)),
-            shares,
-        )
+        step = diags(1 / self._through) @ self._free @ diags(np.exp(-self._lengths / _REACH))
+        total = shares
         for _ in range(_MAX_EDGES):
             shares = step @ shares
             shares.data[shares.data < _MIN_SHARE] = 0.0

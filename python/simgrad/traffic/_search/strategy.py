@@ -23,6 +23,8 @@ _SEEDS = 4
 _SHARE_OF_A_PILOT = 0.15
 # The least share of the budget for the kind of signal that has less of the traffic.
 _MIN_SHARE = 0.1
+# A search that ends has used at least this share of its budget.
+_SPENT = 0.8
 
 
 class Strategy:
@@ -51,9 +53,8 @@ class Strategy:
     def run(self) -> None:
         city, rules = self._city, self._rules
         x = city.timing({})
-        self._layout = Layout(
-            city, _core.ChosenRoutes(city.core, x, self._seeds[0]).volumes, rules.retimable
-        )
+        volumes = _core.ChosenRoutes(city.core, x, self._seeds[0]).volumes
+        self._layout = Layout(city, volumes, rules.retimable)
         engine = self._engine(city, self._loop)
         today = engine.scores(x, self._seeds)
         self._penalty = Penalty(self._layout, city.busy_seconds, today, rules.limits.max_worsening)
@@ -62,6 +63,13 @@ class Strategy:
             self._try_both_kinds(float(today["vehicles"].mean()) / city.busy_seconds)
         else:
             self._improve(self._rules.converted(rules.control), 1.0)
+
+    def extend(self) -> None:
+        """Search on from the best plan, if a finished search is resumed with a larger budget."""
+        journal, budget, baselines = self._loop.journal, self._loop.budget, self._baselines
+        while self._found and (journal.has_more or (journal.is_replaying and budget.used < _SPENT)):
+            self._baselines = [*baselines, self._found[0]]
+            self._improve(self._found[0], 1.0)
 
     def _try_both_kinds(self, vehicles_per_second: float) -> None:
         rules = self._rules
@@ -77,9 +85,8 @@ class Strategy:
         choices = zip(rules.retimable, near.argmin(axis=0), strict=True)
         pilots.append({s: pilots[k][s] for s, k in choices if s in pilots[k]})
         delays.append(self._edge_delays(pilots[-1]))
-        self._improve(
-            pilots[int(np.argmin([own.sum() + self._penalty.of(own) for own in delays]))], 1.0
-        )
+        scores = [own.sum() + self._penalty.of(own) for own in delays]
+        self._improve(pilots[int(np.argmin(scores))], 1.0)
 
     def _edge_delays(self, plan: Plan) -> Floats:
         city, x = self._city.prepared(self._city.renamed(plan))

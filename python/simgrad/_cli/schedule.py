@@ -6,7 +6,7 @@ from pathlib import Path
 
 from simgrad._cli import console
 from simgrad._schedule.analysis import schedule
-from simgrad.events._network import Distribution
+from simgrad.events._network import DistributionName
 
 
 def add_to(commands: "console.Commands") -> None:
@@ -24,7 +24,7 @@ def add_to(commands: "console.Commands") -> None:
     add("--budget", type=float, metavar="AMOUNT", help="find which tasks to shorten with it")
     add("--cost", type=float, metavar="AMOUNT", help="of saving a unit of time, if FILE has none")
     text = "of a task that has a single duration; default: lognormal"
-    add("--distribution", type=str.lower, choices=typing.get_args(Distribution), help=text)
+    add("--distribution", type=str.lower, choices=typing.get_args(DistributionName), help=text)
     add("--spread", type=float, metavar="SHARE", help="its deviation over its mean; default: 0.3")
     add("--hours-per-day", type=float, metavar="N", help="working hours, if FILE mixes units")
     add("--days-per-week", type=float, metavar="N", help="working days, for units and dates")

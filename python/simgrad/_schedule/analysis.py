@@ -26,7 +26,7 @@ from simgrad._schedule.reader import read_schedule
 from simgrad._schedule.result import Schedule, TaskRisk
 from simgrad._schedule.task_table import TableOptions
 from simgrad._schedule.units import WorkingCalendar
-from simgrad.events._network import Distribution, Spread, network, spread_of
+from simgrad.events._network import DistributionName, Spread, network, spread_of
 
 _LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.8, 0.9, 0.95, 0.99)
 _VALUES_PER_CALL = 1_000_000
@@ -43,7 +43,7 @@ def schedule(
     deadline: float | None = None,
     budget: float | None = None,
     cost: float | None = None,
-    distribution: Distribution = "lognormal",
+    distribution: DistributionName = "lognormal",
     spread: float = 0.3,
     decimal: str | None = None,
     seed: int = 0,

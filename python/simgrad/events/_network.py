@@ -12,7 +12,7 @@ from simgrad._base.errors import InputError, check_positive
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.parameters import Parameter
 
-Distribution = Literal["exponential", "lognormal", "triangular", "fixed"]
+DistributionName = Literal["exponential", "lognormal", "triangular", "fixed"]
 Vertex = TypeVar("Vertex", bound=Hashable)
 
 MAX_ACTIVITIES = 20_000

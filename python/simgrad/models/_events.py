@@ -13,7 +13,7 @@ from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem
-from simgrad.events._network import CycleError, Distribution, network, spread_of
+from simgrad.events._network import CycleError, DistributionName, network, spread_of
 
 # This is the network of SimOpt's problem SAN-1.
 SIMOPT_ARCS = (
@@ -36,7 +36,7 @@ def activity_network(
     *,
     start: float = 8.0,
     price: float = 1.0,
-    distribution: Distribution = "exponential",
+    distribution: DistributionName = "exponential",
     spread: float = 0.3,
     deadline: float | None = None,
     mode: Mode = exact,

@@ -16,7 +16,7 @@ from simgrad._base.threads import thread_count
 from simgrad._schedule.reader import read_project
 from simgrad._workflows.structure.problem import Design, HybridProblem, NodePair, Scores
 from simgrad._workflows.structure.space import Codes, Flags
-from simgrad.events._network import CycleError, Distribution, in_order, laws_of, spread_of
+from simgrad.events._network import CycleError, DistributionName, in_order, laws_of, spread_of
 from simgrad.models._events import check_price
 
 _EDGES = (
@@ -39,7 +39,7 @@ def activities(
     rate_cost: float = 6.0,
     least_rate: float = 0.25,
     most_rate: float = 1.0,
-    distribution: Distribution = "exponential",
+    distribution: DistributionName = "exponential",
     spread: float = 0.3,
     threads: int | None = None,
 ) -> HybridProblem:

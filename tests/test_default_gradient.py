@@ -78,7 +78,7 @@ def test_an_estimate_costs_thirty_runs_at_most(model, monkeypatch):
     runs, run, vjp = [], Engines.run, Engines.vjp
 
     def counted_vjp(self, mode, threads, passes, x, seeds, cotangent):
-        idle = not self.survey(cotangent).meets_fluid_state
+        idle = not self.survey(cotangent).meets_pathwise_state
         runs.append(len(seeds) * (1 + 3 * (len(passes) - idle)))
         return vjp(self, mode, threads, passes, x, seeds, cotangent)
 

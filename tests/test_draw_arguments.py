@@ -6,7 +6,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad import events
-from support.traced import Step, gradient, result
+from support.traced import Step, gradient, outside_the_source, result
 
 # Each draws four values from `x`, which is fine at 1 and not at the number that follows.
 DRAWS = [
@@ -37,7 +37,7 @@ def test_an_invalid_argument_is_told_at_its_line(draw, bad, message, route, eage
         data = np.where(IS_BAD, bad, 1)
         return draw(rng, {"number": bad, "data": data, "traced": data + t, "parameter": p}[route])
 
-    with pytest.raises(sg.ModelError, match=message) as raised:
+    with pytest.raises(sg.ModelError, match=outside_the_source(message)) as raised:
         result(function, (4,), p=bad, eager=eager)
     assert str(raised.value).startswith(f"{__file__}, line {draw.__code__.co_firstlineno}: ")
 
@@ -104,7 +104,7 @@ def test_a_smooth_run_may_overstep_a_range():
     ],
 )
 def test_an_invalid_constant_is_refused_before_any_run(draw, message):
-    with pytest.raises(sg.ModelError, match=message):
+    with pytest.raises(sg.ModelError, match=outside_the_source(message)):
         sg.trace(Step(lambda t, rng, p: draw(rng)))
 
 
@@ -185,6 +185,6 @@ def test_single_numbers_need_no_size_where_no_agent_can_be_meant(eager):
     ],
 )
 def test_an_event_models_draw_refuses_the_same(draw, message):
-    with pytest.raises(sg.ModelError, match=message) as raised:
+    with pytest.raises(sg.ModelError, match=outside_the_source(message)) as raised:
         events.EventModel(lambda x, rng: draw(rng), [1.0]).run([1.0], [0])
     assert f"line {draw.__code__.co_firstlineno}: " in str(raised.value)

@@ -15,6 +15,7 @@ import simgrad as sg
 from simgrad import events
 from simgrad._backends.event.derivatives import FUNCTIONS
 from support.commands import command
+from support.traced import outside_the_source
 
 X = np.array([0.3, 0.6, 1.7])
 
@@ -110,7 +111,7 @@ def into_floats(x, rng):
     ids=range(10),
 )
 def test_a_mistake_is_named_with_its_line(function, message):
-    with pytest.raises(sg.ModelError, match=message) as caught:
+    with pytest.raises(sg.ModelError, match=outside_the_source(message)) as caught:
         events.estimate(events.EventModel(function, X), replications=3)
     assert "test_events.py, line" in str(caught.value)
 

@@ -189,6 +189,33 @@ def test_python_sees_the_exact_outcome_of_a_smoothed_decision():
     assert event(model, x, sg.smooth(1))[0].tolist() == [[1, 9, 2, 2, 2, 2, 5]]
 
 
+@pytest.mark.parametrize("mode", MODES[1:], ids=str)
+def test_code_that_never_asked_for_smoothing_runs_as_in_the_exact_mode(mode):
+    def model(x, rng):
+        over, queue = x > 0, events.Queue(events.Calendar())
+        for place, own in enumerate(x):
+            queue.put(place, priority=own > 0)
+        count = over.sum()
+        seen = [queue.get(), np.bincount(over)[1], len(np.where(over, "yes", "no")[0])]
+        seen += [np.floor(x[2]).astype(int), math.sqrt(count), divmod(count, 2)[1]]
+        seen += [len(rng.normal(size=count)), {2: 5}[count], int(f"{round(x[2]):d}")]
+        seen += [max(int(rng.integers(count - 1)) for _ in range(50))]
+        return [*map(float, seen), sg.where(True, x[0], None)]
+
+    x = [0.01, -0.01, 2.01]
+    assert event(model, x, mode)[0].tolist() == event(model, x, sg.exact)[0].tolist()
+
+
+def test_a_weight_that_was_asked_for_is_not_dropped_in_silence():
+    def into_floats(x, rng):
+        counts = np.zeros(1)
+        counts += sg.where(x > 0, 1, 0)
+
+    for model in (lambda x, rng: math.exp(1 + sg.greater(x, 0)), into_floats):
+        with pytest.raises(sg.ModelError, match="would lose a derivative"):
+            event(model, 0.1, sg.smooth())
+
+
 @pytest.mark.parametrize("kind", [traced, event])
 @pytest.mark.parametrize("mode", [sg.smooth(8), sg.straight_through(8)], ids=str)
 def test_a_comparison_with_a_uniform_draw_keeps_its_mean(kind, mode):

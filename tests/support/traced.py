@@ -149,3 +149,8 @@ class Sir(sg.Model):
 
     def observe(self, s):
         return {"ill": s.ill.sum()}
+
+
+def outside_the_source(message):
+    """An error quotes the user's line, indented, and a test's line may hold the very message."""
+    return f"(?m)^(?! ).*{message}"

@@ -353,17 +353,17 @@ class Distributions(abc.ABC, Generic[Drawn]):
         return self._draw("bernoulli:gumbel", size, name, p, gumbel)
 
     def poisson(
-        self, lam: Any = 1.0, size: Size = None, *, name: str | None = None, mean: Any = None
+        self, mean: Any = 1.0, size: Size = None, *, name: str | None = None, lam: Any = None
     ) -> Drawn:
         """Draw a Poisson count. Smoothed, it is a gamma number with the same mean and variance.
 
         Args:
-            lam: The mean, under numpy's name.
+            mean: The mean count.
             size: The shape of the result.
             name: A name, as for `random`.
-            mean: The mean, in place of `lam`.
+            lam: The same as `mean`, under numpy's name.
         """
-        return self._draw("poisson", size, name, lam if mean is None else mean)
+        return self._draw("poisson", size, name, mean if lam is None else lam)
 
     def binomial(self, n: Any, p: Any, size: Size = None, *, name: str | None = None) -> Drawn:
         """Draw a count of successes. Smoothed, it is n times a beta number with the mean p.

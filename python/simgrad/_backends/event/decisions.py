@@ -6,7 +6,6 @@ Python's `if` always takes one side. A `Decision` also has the weight that arith
 import contextvars
 import functools
 import math
-import numbers
 import operator
 from collections.abc import Callable
 from typing import Any, Self
@@ -17,25 +16,36 @@ from simgrad import _core
 from simgrad._backends.common import smoothing
 from simgrad._backends.common.arithmetic import Kind, ModeName, Number, Role
 from simgrad._backends.event.derivatives import ACTIVE, FUNCTIONS, Deferred, chained, plain, power
+from simgrad._base.mistakes import Mistake
 from simgrad._protocol.modes import Mode, exact
 
 RUNNING: contextvars.ContextVar[Mode] = contextvars.ContextVar("event_mode", default=exact)
 
 _Scalar = _core.Scalar
+_PLAIN: tuple[Any, ...] = (int, float, np.number, np.bool_)
 _BINARY, _WHOLE, _REAL = Kind
 
 
 class Decision(Deferred):
     """A truth value or a whole number that depends on the parameters, outside the exact mode.
 
-    For `if`, as an index, and as an `int` or a `float`, it is its exact `outcome`. In arithmetic
-    and as an output it is its `smoothed` number, which is computed when it is first needed.
+    For `if`, as an index, and as an `int`, it is its exact `outcome`. In arithmetic and as an
+    output it is its `smoothed` number, which is computed when it is first needed. One that
+    `is_explicit` comes from `sg.where` or `sg.greater`. The user then wants its derivative, so it
+    refuses to become a float.
     """
 
-    __slots__ = ("_smoothed", "kind", "outcome")
+    __slots__ = ("_smoothed", "is_explicit", "kind", "outcome")
 
-    def __init__(self, outcome: Any, kind: Kind, smoothed: Any) -> None:
+    def __init__(self, outcome: Any, kind: Kind, smoothed: Any, is_explicit: bool = False) -> None:
         self.outcome, self.kind, self._smoothed = outcome, kind, smoothed
+        self.is_explicit = is_explicit
+
+    def standing_for(self, outcome: Any, is_explicit: bool = False) -> "Decision":
+        return Decision(outcome, self.kind, lambda: self.smoothed, is_explicit or self.is_explicit)
+
+    def astype(self, dtype: Any) -> Any:
+        return self if np.dtype(dtype).kind == "f" else np.float64(self.outcome).astype(dtype)
 
     @classmethod
     def comparing(cls, holds: bool, larger: Any, smaller: Any, scale: Any = None) -> Self:
@@ -59,7 +69,14 @@ class Decision(Deferred):
     def __index__(self) -> int:
         return int(self.outcome)
 
+    __floor__ = __ceil__ = __trunc__ = __index__
+
     def __float__(self) -> float:
+        if self.is_explicit:
+            raise Mistake(
+                "this would lose a derivative.\nUse numpy's functions in place of math's, and "
+                "events.array(...) in place of an array of floats."
+            )
         return float(self.outcome)
 
     def __hash__(self) -> int:
@@ -90,6 +107,10 @@ class Decision(Deferred):
         return _subtract(1 if self.kind == _BINARY else -1, self)
 
 
+def is_exact() -> bool:
+    return RUNNING.get().name == "exact"
+
+
 def smoothed(x: Any) -> Any:
     return x.smoothed if type(x) is Decision else x
 
@@ -104,22 +125,26 @@ def _kind(x: Any) -> Kind:
         return x.kind
     if isinstance(x, _Scalar):
         return _REAL
-    return _REAL if not float(x).is_integer() else _BINARY if 0 <= x <= 1 else _WHOLE
+    is_whole = (
+        x.is_integer() if type(x) is float else isinstance(x, _PLAIN) and float(x).is_integer()
+    )
+    return _REAL if not is_whole else _BINARY if 0 <= x <= 1 else _WHOLE
 
 
 def _keeping_kind(function: Callable[..., Any], least: Kind, *operands: Any) -> Any:
     """Apply a function that gives whole numbers from whole numbers, of the kind `least` or more."""
-    kind, weights, outcomes = least, [], []
+    kind, is_explicit, weights, outcomes = least, False, [], []
     for x in operands:
         is_decision = type(x) is Decision
         own = x.kind if is_decision else _kind(x)
+        is_explicit = is_explicit or (is_decision and x.is_explicit)
         kind = own if own > kind else kind
         weights.append(x.smoothed if is_decision else x)
         outcomes.append(x.outcome if is_decision else x)
     result = function(*weights)
     if kind is _REAL or not isinstance(result, _Scalar):
         return result
-    return Decision(function(*outcomes), kind, result)
+    return Decision(function(*outcomes), kind, result, is_explicit)
 
 
 def _select(weight: Any, a: Any, b: Any) -> Any:
@@ -132,7 +157,7 @@ def _select(weight: Any, a: Any, b: Any) -> Any:
         gap = plain(a) - plain(b)
         return taken + weight.chain(0.0, gap if math.isfinite(gap) else 0.0)
     # As in a traced model, the result depends on the parameters if either side does.
-    if isinstance(other, _Scalar) and not isinstance(taken, _Scalar):
+    if isinstance(other, _Scalar) and isinstance(taken, _PLAIN):
         return other.chain(taken, 0.0)
     return taken
 
@@ -158,9 +183,7 @@ def _primitive_extreme(extreme: Callable[[Any, Any], Any]) -> Callable[[Any, Any
         carrier = found if isinstance(found, _Scalar) else b if found is a else a
         return found if carrier is found else chained(carrier, found, 0.0)
 
-    return lambda a, b: (
-        extreme(a, b) if RUNNING.get().name == "exact" else _keeping_kind(dependent, _BINARY, a, b)
-    )
+    return lambda a, b: extreme(a, b) if is_exact() else _keeping_kind(dependent, _BINARY, a, b)
 
 
 def _greater(a: Any, b: Any) -> float:
@@ -247,7 +270,9 @@ class ScalarArithmetic:
 
     def surrogate(self, value: Number, derivative: Number, like: Number) -> Number:
         found = chained(derivative, plain(value), 1.0)
-        return Decision(like.outcome, like.kind, found) if type(like) is Decision else found
+        if type(like) is not Decision:
+            return found
+        return Decision(like.outcome, like.kind, found, like.is_explicit)
 
     def clip_to_unit(self, x: Number) -> Number:
         return x if 0 <= (at := plain(x)) <= 1 else chained(x, min(max(at, 0.0), 1.0), 0.0)
@@ -309,7 +334,7 @@ def _method(function: Callable[[Any, Any], Any], is_reflected: bool = False) -> 
     return method
 
 
-_NUMBERS = (float, int, _Scalar, Decision, np.bool_, numbers.Real)
+_NUMBERS = (*_PLAIN, _Scalar, Decision)
 _ARITHMETIC_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "add": _add,
     "sub": _subtract,
@@ -317,6 +342,7 @@ _ARITHMETIC_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "truediv": lambda a, b: smoothed(a) / smoothed(b),
     "floordiv": RULES["floor_divide"],
     "mod": RULES["remainder"],
+    "divmod": lambda a, b: (a // b, a % b),
     "pow": _power,
     "and": _logic("logical_and", operator.and_),
     "or": _logic("logical_or", operator.or_),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simgrad._backends.common.custom import CustomOperation
-from simgrad._backends.event.decisions import RULES, RUNNING, Decision, is_active, smoothed
+from simgrad._backends.event.decisions import RULES, Decision, is_active, is_exact, smoothed
 from simgrad._backends.event.derivatives import FUNCTIONS as ELEMENTARY
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.scalar import array, as_objects, packed, value
@@ -26,19 +26,23 @@ def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
     return apply
 
 
+def _explicit(x: Any) -> Any:
+    return x.standing_for(x.outcome, is_explicit=True) if type(x) is Decision else x
+
+
 def _where(condition: Any, a: Any, b: Any) -> Any:
     if type(condition) is int and condition == -2:  # That is Python's ~True.
         condition = False
-    if RUNNING.get().name == "exact" or not (is_active(condition) or is_active(a) or is_active(b)):
+    if is_exact() or not (is_active(condition) or is_active(a) or is_active(b)):
         return a if condition else b
-    return RULES["where"](condition, a, b)
+    return _explicit(RULES["where"](condition, a, b))
 
 
 def _greater(a: Any, b: Any, scale: Any = None) -> Any:
     holds = a > b
     if type(holds) is not Decision:
         return float(holds)
-    return holds if scale is None else RULES["greater"](a, b, scale)
+    return _explicit(holds if scale is None else RULES["greater"](a, b, scale))
 
 
 def _scaled(rule: Callable[..., Any]) -> Callable[..., Any]:

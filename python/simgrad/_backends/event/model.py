@@ -28,9 +28,7 @@ from simgrad._gradients.refinement import BATCHES
 from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact, smooth
-from simgrad._protocol.simulation import Outputs, as_rows, as_seeds, check_output_names
-
-Shapes = dict[str, tuple[int, ...]]
+from simgrad._protocol.simulation import Outputs, Shapes, as_rows, as_seeds, check_output_names
 
 _NOT_REPEATABLE = (
     "this function draws from {}, so its runs cannot be repeated.\n"
@@ -204,7 +202,7 @@ def _values_of(found: Any) -> Floats:
 
 def _flattened(found: Any) -> tuple[Shapes, dict[str, list[Any]]]:
     outputs = found if isinstance(found, Mapping) else {"value": found}
-    shapes: Shapes = {}
+    shapes: dict[str, tuple[int, ...]] = {}
     flat = {}
     for name, output in outputs.items():
         if isinstance(output, Scalar | float | int):

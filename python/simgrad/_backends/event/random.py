@@ -12,8 +12,15 @@ import numpy as np
 from simgrad import _core
 from simgrad._backends.common import smoothing
 from simgrad._backends.common.arithmetic import Kind
-from simgrad._backends.common.distributions import ADVICE, DISTRIBUTIONS, Distributions, Size
-from simgrad._backends.event.decisions import ARITHMETIC, RUNNING, is_active
+from simgrad._backends.common.distributions import ADVICE, DISTRIBUTIONS, Distributions, Range, Size
+from simgrad._backends.event.decisions import (
+    ARITHMETIC,
+    RUNNING,
+    Decision,
+    is_active,
+    is_exact,
+    outcome,
+)
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.scalar import array, as_objects, value
 from simgrad._base.mistakes import Mistake
@@ -62,54 +69,48 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
             return RandomStream._draw(self.stream(name), key, size, None, *arguments)
         if size is not None or any(map(np.ndim, arguments)):
             return _each(lambda *own: self._draw(key, None, None, *own), size, arguments)
-        distribution, is_exact = DISTRIBUTIONS[key], RUNNING.get().name == "exact"
+        distribution = DISTRIBUTIONS[key]
         numbers = [x if is_active(x) else float(x) for x in arguments]
         if distribution.kind != Kind.REAL:
             values = list(map(value, numbers))  # This also tells a `Watch` of the decision.
-            numbers = values if is_exact else numbers
-        for k, (x, (low, high, fault, saturates, _)) in enumerate(
-            zip(numbers, distribution.ranges, strict=True)
-        ):
-            involved = numbers[k - 1 : k + 1] if low is None else [x]
-            may_overstep = RUNNING.get().name == "smooth" and any(map(is_active, involved))
-            least = plain(involved[0]) if low is None else low
-            if math.isnan(plain(x)) or not (least <= plain(x) <= high or saturates or may_overstep):
-                given = ", ".join(f"{plain(x):g}" for x in involved)
-                raise Mistake(f"{fault}: it got {given}.\nBound the parameters, or use np.clip.")
-        if not any(map(is_active, numbers)) and distribution.kind != Kind.REAL:
-            return _COUNTS[key](ARITHMETIC, self._uniform(), *numbers)
-        return distribution.draw(
-            ARITHMETIC, _VARIATES[distribution.variate](self._uniform()), *numbers
-        )
+            numbers = values if is_exact() else numbers
+        _check_ranges(numbers, distribution.ranges)
+        variate = _VARIATES[distribution.variate](self._uniform())
+        if distribution.kind == Kind.REAL or any(isinstance(x, _core.Scalar) for x in numbers):
+            return distribution.draw(ARITHMETIC, variate, *numbers)
+        # It may serve as an index, so it must be in the range that the exact outcomes give it.
+        count = _COUNTS[key](ARITHMETIC, variate, *map(outcome, numbers))
+        drawn = distribution.draw(ARITHMETIC, variate, *numbers)
+        return drawn.standing_for(count) if type(drawn) is Decision else count
 
     def _integers(self, low: Any, high: Any, size: Size, name: str | None) -> Any:
-        count = (
-            np.subtract(high, low)
-            if isinstance(high, list) or isinstance(low, list)
-            else high - low
-        )
+        try:
+            count = high - low
+        except TypeError:  # A bound is a list.
+            count = np.subtract(high, low)
         return self._draw("integers", size, name, low, count)
 
     def _categorical(self, p: Any, size: Size, name: str | None, gumbel: float | None) -> Any:
         weights = as_objects(p)
         if not weights.ndim:
             raise Mistake("categorical needs a row of weights.\nFor one event, use bernoulli.")
-        shape = weights.shape[:-1] if size is None else tuple(np.atleast_1d(size))
+        shape = weights.shape[:-1] if size is None else _shape(size)
         rows = np.broadcast_to(weights, (*shape, weights.shape[-1])).reshape(-1, weights.shape[-1])
         drawn = [x for row in rows.tolist() for x in self._one_hot(row, name, gumbel)]
         return _array_of(drawn).reshape(*shape, -1)
 
     def _one_hot(self, weights: Sequence[Any], name: str | None, gumbel: float | None) -> list[Any]:
         totals, ops = _running_totals(weights), ARITHMETIC
+        is_smooth = RUNNING.get().name == "smooth"
         shares = [weight / totals[-1] for weight in weights]
         if gumbel is None:
             u = self._draw("random", None, name)
             chosen = bisect.bisect_right(totals, totals[-1] * u)
-            passed = (
-                [smoothing.weight_of_success(ops, t / totals[-1], u) for t in totals]
-                if _smooths(shares)
-                else []
-            )
+            passed = [
+                smoothing.weight_of_success(ops, total / totals[-1], u)
+                for total in totals
+                if is_smooth
+            ]
             smooth = list(map(operator.sub, passed, [0.0, *passed]))
         else:
             noise = [math.log(self._draw("exponential", None, name, 1.0)) for _ in shares]
@@ -133,11 +134,7 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
             raise Mistake(
                 f"choice has {len(options)} options, and {len(p)} weights.\nGive one each."
             )
-        if (
-            RUNNING.get().name != "exact"
-            and any(map(is_active, p))
-            and all(map(_is_number, options))
-        ):
+        if not is_exact() and any(map(is_active, p)) and all(map(_is_number, options)):
             return sum(map(operator.mul, self._one_hot(p, name, None), options))
         totals = _running_totals(p)
         u = self.random() if name is None else self.random(name=name)
@@ -148,8 +145,14 @@ def _is_number(x: object) -> bool:
     return is_active(x) or isinstance(x, int | float | np.number)
 
 
-def _smooths(numbers: Sequence[Any]) -> bool:
-    return RUNNING.get().name == "smooth" and any(map(is_active, numbers))
+def _check_ranges(numbers: Sequence[Any], ranges: Sequence[Range]) -> None:
+    for k, (x, own) in enumerate(zip(map(plain, numbers), ranges, strict=True)):
+        involved = numbers[k - (own.low is None) : k + 1]
+        may_overstep = RUNNING.get().name == "smooth" and any(map(is_active, involved))
+        least = plain(involved[0]) if own.low is None else own.low
+        if math.isnan(x) or not (least <= x <= own.high or own.saturates or may_overstep):
+            given = ", ".join(f"{plain(number):g}" for number in involved)
+            raise Mistake(f"{own.fault}: it got {given}.\nBound the parameters, or use np.clip.")
 
 
 def _running_totals(weights: Sequence[Any]) -> list[Any]:
@@ -159,17 +162,24 @@ def _running_totals(weights: Sequence[Any]) -> list[Any]:
     return totals
 
 
+def _shape(size: Any) -> tuple[int, ...]:
+    lengths = list(map(outcome, size if isinstance(size, tuple | list) else [size]))
+    if not all(_is_number(n) and n >= 0 and n % 1 == 0 for n in lengths):
+        raise Mistake(f"{size} is no size.\nGive one or more whole numbers.")
+    return tuple(map(int, lengths))
+
+
 def _each(draw: Callable[..., Any], size: Size, arguments: Sequence[Any]) -> Any:
     """Draw once for each place of an array, in reading order."""
-    shape = np.broadcast_shapes(*map(np.shape, arguments)) if size is None else size
+    shape = np.broadcast_shapes(*map(np.shape, arguments)) if size is None else _shape(size)
     columns = [np.broadcast_to(as_objects(x), shape).flat for x in arguments]
-    drawn = _array_of([draw(*map(next, columns)) for _ in range(int(np.prod(shape)))])
-    return drawn.reshape((*np.atleast_1d(shape).astype(int), *drawn.shape[1:]))
+    drawn = _array_of([draw(*map(next, columns)) for _ in range(math.prod(shape))])
+    return drawn.reshape((*shape, *drawn.shape[1:]))[()]
 
 
 def _array_of(drawn: list[Any]) -> Any:
     """An array of floats would lose the derivatives, and the mark of a standard uniform draw."""
-    is_marked = RUNNING.get().name != "exact" and any(map(ARITHMETIC.is_uniform, drawn))
+    is_marked = not is_exact() and any(map(ARITHMETIC.is_uniform, drawn))
     return array(drawn) if is_marked or any(map(is_active, drawn)) else np.array(drawn)
 
 

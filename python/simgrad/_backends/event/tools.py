@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from simgrad._backends.event.decisions import outcome
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.watch import WATCH, Watch
 from simgrad._base.errors import check_whole
@@ -181,7 +182,7 @@ class Queue:
         """
         now = self._calendar.now
         self._area -= now
-        heapq.heappush(self._items, (plain(priority), next(self._numbers), now, item))
+        heapq.heappush(self._items, (outcome(priority), next(self._numbers), now, item))
 
     def get(self) -> Any:
         """Remove the next item, and return it."""

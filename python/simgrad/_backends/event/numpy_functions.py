@@ -1,0 +1,183 @@
+"""What numpy's functions do to an event model's numbers and arrays. Importing it sets that up."""
+
+import bisect
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from simgrad._backends.common import smoothing
+from simgrad._backends.event import decisions
+from simgrad._backends.event.decisions import ARITHMETIC, RULES, Decision, is_exact
+from simgrad._backends.event.derivatives import FUNCTIONS
+from simgrad._backends.event.scalar import Mask, Scalar, Scalars, as_objects, mask_of, value
+from simgrad._base.mistakes import Mistake
+
+# These are constant between their jumps. Those without a smoothing rule are taken of the values.
+_STEPPED = {"floor", "ceil", "trunc", "rint", "sign", "signbit", "isnan", "isinf", "isfinite"}
+_COMPARISONS = {name: getattr(operator, own) for own, name in decisions.COMPARISONS.items()}
+_OPERATORS = {"add": operator.add, "subtract": operator.sub, "multiply": operator.mul}
+_OPERATORS |= {"divide": operator.truediv}
+_EXTREMES = {"maximum": decisions.exact_maximum, "minimum": decisions.exact_minimum}
+_EXACT: dict[str, Callable[..., Any]] = FUNCTIONS | _EXTREMES
+# On objects, numpy would give one of the operands, as `and` and `or` do.
+_EXACT |= {"logical_and": lambda a, b: bool(a and b), "logical_or": lambda a, b: bool(a or b)}
+_EXACT |= {"logical_xor": lambda a, b: bool(a) != bool(b), "logical_not": operator.not_}
+_SMOOTH: dict[str, Callable[..., Any]] = FUNCTIONS | RULES | _COMPARISONS
+# Python's ~ would make -2 of a plain True.
+_SMOOTH["invert"] = lambda x: not x if isinstance(x, bool) else ~x
+_LOGIC = {*smoothing.CONDITIONS, "invert", "bitwise_and", "bitwise_or", "bitwise_xor"}
+_SINGLE = (float, Scalar, int, Decision, np.generic)
+_OURS: tuple[Any, ...] = (Scalar, Scalars, Decision, Mask)
+_AS_METHODS = {getattr(np, name): name for name in ("max", "min", "any", "all")}
+_AS_METHODS |= {np.amax: "max", np.amin: "min"}
+
+
+def _bare(x: Any) -> Any:
+    """Return what numpy takes for plain objects, so that it does not call back here."""
+    if isinstance(x, list | tuple):
+        return type(x)(map(_bare, x))
+    return as_objects(x) if isinstance(x, _OURS) else x
+
+
+def _bare_options(options: dict[str, Any]) -> dict[str, Any]:
+    bare = {key: _bare(option) for key, option in options.items()}
+    is_masked = isinstance(options.get("where"), Mask)
+    return bare | {"where": np.asarray(options["where"])} if is_masked else bare
+
+
+def _wrapped(found: Any) -> Any:
+    if not isinstance(found, np.ndarray) or found.dtype != object:
+        return found
+    return found.view(Scalars) if found.ndim else found.item()
+
+
+def _ufunc(_: object, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    name, exact = ufunc.__name__, is_exact()
+    if name in _STEPPED:
+        values = list(map(value, inputs))  # This also tells a `Watch` of the decision.
+        if exact or name not in RULES:
+            return getattr(ufunc, method)(*values)
+    function = (_EXACT if exact else _SMOOTH).get(name)
+    if method == "__call__" and not options and all(isinstance(x, _SINGLE) for x in inputs):
+        direct = function or _OPERATORS.get(name) or _COMPARISONS.get(name)
+        if direct:
+            return direct(*(x.item() if isinstance(x, np.generic) else x for x in inputs))
+    if exact and not options and (name in _OPERATORS or name in _COMPARISONS):
+        return _wrapped(getattr(ufunc, method)(*map(_bare, inputs)))
+    if any(not isinstance(out, Mask) and out.dtype != object for out in options.get("out", ())):
+        if name in _LOGIC or not _has_derivatives(inputs):
+            return getattr(ufunc, method)(*map(_outcomes, inputs), **options)
+        raise Mistake(
+            "an array of floats would lose a derivative.\nMake it with events.array(...)."
+        )
+    if not (function or any("O" in types for types in ufunc.types)):
+        if not _has_derivatives(inputs):
+            return getattr(ufunc, method)(*map(_outcomes, inputs), **options)
+        raise Mistake(
+            f"{name} has no derivative here.\nWrite it with other functions or as an "
+            "sg.operation, or give it an events.value(...)."
+        )
+    if function or any(isinstance(x, Mask) for x in inputs):
+        options.pop("dtype", None)  # A cast would drop the weights.
+    if function:
+        ufunc = np.frompyfunc(function, ufunc.nin, 1, identity=None)
+    is_whole_reduction = method == "reduce" and options.get("where", True) is True
+    if name in _EXTREMES and is_whole_reduction and not {"initial", "out"} & options.keys():
+        found = _reduced(ufunc, _bare(inputs[0]), options.get("axis", 0), options.get("keepdims"))
+    else:
+        found = getattr(ufunc, method)(*_bare(inputs), **_bare_options(options))
+    found = _wrapped(found)
+    if name in _LOGIC and isinstance(found, Scalars) and all(map(ARITHMETIC.is_binary, found.flat)):
+        return mask_of(as_objects(found))
+    return found
+
+
+def _has_derivatives(inputs: Any) -> bool:
+    """Return whether it would be a mistake to go on with the exact outcomes of these."""
+    numbers = (v for x in inputs if isinstance(x, _OURS) for v in as_objects(x).flat)
+    return any(isinstance(v, Scalar) or (type(v) is Decision and v.is_explicit) for v in numbers)
+
+
+def _outcomes(x: Any) -> Any:
+    if not isinstance(x, _OURS):
+        return x
+    objects = as_objects(x)
+    return np.array(list(map(decisions.outcome, objects.flat))).reshape(objects.shape)
+
+
+def _reduced(combine: np.ufunc, objects: Any, axis: Any, keepdims: bool | None) -> Any:
+    if objects.ndim == 1 and objects.size and not keepdims and is_exact():
+        best = combine.reduce(objects)
+        if objects.tolist().count(best) < 3:  # The order matters only in a tie of three.
+            return best
+    axes = tuple(range(objects.ndim) if axis is None else np.atleast_1d(axis).tolist())
+    rows = np.moveaxis(objects, axes, range(len(axes))) if objects.ndim > 1 else objects
+    found = smoothing.pairwise(combine, rows.reshape(-1, *rows.shape[len(axes) :]))
+    found = found.reshape(found.shape[1:])
+    return np.expand_dims(found, axes) if keepdims else found
+
+
+def _each(function: Callable[..., Any], *arguments: Any) -> Any:
+    return _wrapped(np.frompyfunc(function, len(arguments), 1)(*map(as_objects, arguments)))
+
+
+def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    """It keeps arguments in their range, so it is exact in every mode."""
+    extremes = _EXTREMES.values() if is_exact() else (ARITHMETIC.maximum, ARITHMETIC.minimum)
+    ends = min if a_min is None else a_min, max if a_max is None else a_max
+    for extreme, end in zip(extremes, ends, strict=True):
+        x = x if end is None else _each(extreme, x, end)
+    return x
+
+
+def _round(x: Any, decimals: int = 0) -> Any:
+    values = value(x)  # This also tells a `Watch` of the decision.
+    if is_exact():
+        return np.round(values, decimals)
+    return _each(functools.partial(smoothing.round_to, ARITHMETIC, decimals=decimals), x)
+
+
+def _function(_: object, function: Any, types: Any, args: Any, options: dict[str, Any]) -> Any:
+    if function is np.interp and len(args) == 3 and not options:
+        return _each(lambda x: _interpolated(x, list(args[1]), list(args[2])), args[0])
+    if function is np.clip:
+        return _clip(*args, **options)
+    if function in (np.round, np.around):
+        return _round(*args, **options)
+    if function in (np.isclose, np.allclose):
+        return function(*map(value, args), **options)
+    if function in _AS_METHODS and isinstance(args[0], np.ndarray):
+        return getattr(args[0], _AS_METHODS[function])(*args[1:], **options)
+    try:
+        if function is np.where and len(args) == 3 and not is_exact():
+            return _each(RULES["where"], *args)
+        return _wrapped(function(*_bare(args), **_bare_options(options)))
+    except TypeError:  # A function such as bincount takes no objects, and so takes the outcomes.
+        if is_exact() or _has_derivatives(args) or any(isinstance(x, list | tuple) for x in args):
+            raise
+        return function(*map(_outcomes, args), **{k: _outcomes(v) for k, v in options.items()})
+
+
+def _interpolated(x: Any, xs: list[Any], ys: list[Any]) -> Any:
+    i = bisect.bisect(xs, x)
+    if not 0 < i < len(xs):
+        return ys[-1 if i else 0]
+    return ys[i - 1] + (ys[i] - ys[i - 1]) * (x - xs[i - 1]) / (xs[i] - xs[i - 1])
+
+
+def _as_method(name: str) -> Callable[..., Any]:
+    def method(self: object, *_others: object) -> Any:
+        """Apply the function of this name. numpy calls it for an array of objects."""
+        return FUNCTIONS[name](self, *_others)
+
+    return method
+
+
+for _class in _OURS:
+    _class.__array_ufunc__, _class.__array_function__ = _ufunc, _function
+for _name in FUNCTIONS:
+    setattr(Scalar, _name, _as_method(_name))
+    setattr(Decision, _name, _as_method(_name))

@@ -24,7 +24,7 @@ from simgrad.traffic._controllers.limits import Control, Limits
 from simgrad.traffic._controllers.program import Plan, clock_text, without_stale_params
 from simgrad.traffic._periods import busiest_hours, starts_of, timetable
 from simgrad.traffic._report.corridor import corridor_through
-from simgrad.traffic._report.outcome import Outcome, Period
+from simgrad.traffic._report.outcome import Period, SearchOutcome
 from simgrad.traffic._retiming import Retiming
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.engine import Trial
@@ -113,7 +113,7 @@ def optimize(
             candidates, history = _search(city, rules, loop, seed, width, extends=True)
         spent, validation.interrupted = budget.clock.seconds, loop.interrupted
         by_engine, by_sumo = validation.run(candidates, are_within_limits=bool(starts))
-    outcome = Outcome(
+    outcome = SearchOutcome(
         city=city,
         rules=rules,
         by_engine=by_engine,

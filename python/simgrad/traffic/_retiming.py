@@ -14,7 +14,7 @@ from simgrad._io.stored import NOT_STORED, Json, Stored
 from simgrad._report.plotted import Plotted
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._report.folder import write_folder
-from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.outcome import SearchOutcome
 from simgrad.traffic._report.report import draw_convergence
 from simgrad.traffic._search.engine import Trial
 
@@ -52,14 +52,14 @@ class Retiming(Stored, Plotted):
     warnings: tuple[str, ...]
     history: tuple[Trial, ...]
     _stored: Json = field(default_factory=dict, metadata=NOT_STORED)
-    _outcome: Outcome | None = field(default=None, metadata=NOT_STORED)
+    _outcome: SearchOutcome | None = field(default=None, metadata=NOT_STORED)
 
     @classmethod
-    def of(cls, outcome: Outcome) -> Self:
+    def of(cls, outcome: SearchOutcome) -> Self:
         """Return the result of a job. `optimize` calls this.
 
         Args:
-            outcome: All that the job measured, with its scenario.
+            outcome: All that the search measured, with its scenario.
         """
         verdict, has_delays = outcome.verdict, outcome.improved is not None
         return cls(
@@ -79,8 +79,8 @@ class Retiming(Stored, Plotted):
         return replace(super()._from_dict(stored), _stored=stored)
 
     @property
-    def outcome(self) -> Outcome:
-        """All that the job measured, with its scenario."""
+    def outcome(self) -> SearchOutcome:
+        """All that the search measured, with its scenario."""
         if self._outcome is None:
             raise InputError(
                 "a loaded result does not hold its network.\n"

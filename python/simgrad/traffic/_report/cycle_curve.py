@@ -10,7 +10,7 @@ from simgrad.traffic._city.city import City
 from simgrad.traffic._city.measurement import engine_evaluator
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan
-from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.outcome import SearchOutcome
 from simgrad.traffic._search.space import TimingSpace
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _CYCLES = (40, 55, 70, 90, 120, 150)
 _SEEDS = 2
 
 
-def draw_cycle_curve(outcome: Outcome, figure: "Figure") -> None:
+def draw_cycle_curve(outcome: SearchOutcome, figure: "Figure") -> None:
     city = outcome.city.with_programs(dict(outcome.verdict.plan))
     plans = [_stretched(outcome, city, cycle) for cycle in _CYCLES]
     seeds = outcome.by_engine.before.seeds[:_SEEDS]
@@ -35,7 +35,7 @@ def draw_cycle_curve(outcome: Outcome, figure: "Figure") -> None:
     figure.legend(loc="outside upper center", ncols=3)
 
 
-def _stretched(outcome: Outcome, city: City, cycle: float) -> Plan:
+def _stretched(outcome: SearchOutcome, city: City, cycle: float) -> Plan:
     """Greens keep their shares, within their safe ranges. Under actuation the most times do."""
     rules, plan = outcome.rules, {}
     for signal in rules.tuned(city.plan, "controller"):

@@ -7,7 +7,7 @@ import numpy as np
 from simgrad._report.figures import BLUE, FAINT, INK, ORANGE
 from simgrad.traffic._city.city import City
 from simgrad.traffic._network.roads import Connection
-from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.outcome import SearchOutcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +21,7 @@ def map_height(city: City) -> float:
     return float(np.clip(8 * height / max(width, 1.0), 3.0, 7.5))
 
 
-def draw_map(outcome: Outcome, corridor: list[Connection], figure: "Figure") -> None:
+def draw_map(outcome: SearchOutcome, corridor: list[Connection], figure: "Figure") -> None:
     from matplotlib.collections import LineCollection
     from matplotlib.colors import CenteredNorm, LinearSegmentedColormap
 

@@ -9,7 +9,7 @@ from simgrad._base.files import check_outputs, csv_text, interrupts_held, json_t
 from simgrad.traffic._city.approaches import Approach, Movement, Service
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.kinds import controller_of
-from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.outcome import SearchOutcome
 from simgrad.traffic._report.report import report_html
 from simgrad.traffic._sumo.plan_file import plan_xml
 
@@ -42,13 +42,13 @@ def check_folder(city: City, folder: Path) -> None:
     check_outputs(folder, names, kind=_KIND, inputs=city.contents.config.input_files())
 
 
-def keeps_earlier_plan(outcome: Outcome, folder: Path) -> bool:
+def keeps_earlier_plan(outcome: SearchOutcome, folder: Path) -> bool:
     """A search that was stopped with nothing to show must not replace one that ran to its end."""
     was_stopped = outcome.interrupted or outcome.sumo_failure is not None
     return was_stopped and not outcome.verdict.plan and (folder / FILES[0]).exists()
 
 
-def write_folder(outcome: Outcome, folder: Path) -> None:
+def write_folder(outcome: SearchOutcome, folder: Path) -> None:
     if keeps_earlier_plan(outcome, folder):
         return
     city, rules = outcome.city, outcome.rules
@@ -74,7 +74,7 @@ def _scenario_files(city: City) -> dict[str, str]:
     return {f"scenario/{name}": text for name, text in city.generated_files().items()}
 
 
-def _timing_rows(outcome: Outcome) -> Iterator[tuple[str | float, ...]]:
+def _timing_rows(outcome: SearchOutcome) -> Iterator[tuple[str | float, ...]]:
     for period, plan in outcome.plans_by_period().items():
         for change in outcome.changes(plan):
             before, after = change.before, change.after

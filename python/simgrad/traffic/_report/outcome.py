@@ -14,7 +14,7 @@ from simgrad.traffic._controllers.program import Plan, Program, Timetable, clock
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.engine import Trial
 from simgrad.traffic._validate.audit import Audit, Stress
-from simgrad.traffic._validate.comparison import Verdict
+from simgrad.traffic._validate.comparison import PlanVerdict
 
 RESULT_FORMAT = 1
 _NOT_SEARCHED = "it has no traffic, or the search ended before it"
@@ -35,7 +35,7 @@ class Period:
 
     start: float
     hour: tuple[float, float] | None
-    verdict: Verdict | None
+    verdict: PlanVerdict | None
 
     def to_dict(self, with_delays: bool = True) -> dict[str, object]:
         verdict = self.verdict
@@ -50,11 +50,11 @@ class Period:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Outcome:
+class SearchOutcome:
     city: City
     rules: Rules
-    by_engine: Verdict
-    by_sumo: Verdict | None
+    by_engine: PlanVerdict
+    by_sumo: PlanVerdict | None
     history: Sequence[Trial]
     seed: int
     seconds: float
@@ -96,7 +96,7 @@ class Outcome:
         return {clock_text(period.start): plan for period in self.periods} or {"": plan}
 
     @property
-    def verdict(self) -> Verdict:
+    def verdict(self) -> PlanVerdict:
         return self.by_sumo or self.by_engine
 
     @property
@@ -241,7 +241,7 @@ class Outcome:
         }
 
 
-def _measurements(verdict: Verdict) -> dict[str, object]:
+def _measurements(verdict: PlanVerdict) -> dict[str, object]:
     return {"before": verdict.before.to_dict(), "after": verdict.after.to_dict()}
 
 

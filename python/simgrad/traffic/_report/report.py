@@ -15,7 +15,7 @@ from simgrad.traffic._network.roads import Connection
 from simgrad.traffic._report.corridor import busiest_corridor, corridor_through, way_through
 from simgrad.traffic._report.cycle_curve import draw_cycle_curve
 from simgrad.traffic._report.delay_map import draw_map, map_height
-from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.outcome import SearchOutcome
 from simgrad.traffic._report.sheet import sheet_of
 from simgrad.traffic._report.time_space import draw_time_space, travel_time
 from simgrad.traffic._search.engine import Trial
@@ -27,7 +27,7 @@ _Row = tuple[str, str, Measurement]
 _COLOURS = {"G": "go", "g": "go", "y": "care", "Y": "care", "u": "care", "r": "halt"}
 
 
-def report_html(outcome: Outcome) -> str:
+def report_html(outcome: SearchOutcome) -> str:
     rows = _measurements(outcome)
     city, plan = outcome.city, outcome.verdict.plan
     corridor = (
@@ -61,7 +61,7 @@ def report_html(outcome: Outcome) -> str:
 
 
 def _travel_times(
-    outcome: Outcome, corridor: list[Connection]
+    outcome: SearchOutcome, corridor: list[Connection]
 ) -> Iterator[tuple[str, str, float, float]]:
     """Yield, for each direction, the first and the last signal and the times before and after."""
     city, plan = outcome.city, outcome.verdict.plan
@@ -73,7 +73,7 @@ def _travel_times(
             yield way[0], way[-1], before, travel_time(city, plan, chain) if plan else before
 
 
-def _measurements(outcome: Outcome) -> list[_Row]:
+def _measurements(outcome: SearchOutcome) -> list[_Row]:
     rows = []
     for evaluator, verdict in (("SUMO", outcome.by_sumo), ("exact engine", outcome.by_engine)):
         if verdict is not None:

@@ -11,7 +11,7 @@ from simgrad._report.figures import INK
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._network.roads import Connection
-from simgrad.traffic._report.outcome import Outcome
+from simgrad.traffic._report.outcome import SearchOutcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ _LETTERS = {"#2e9e5b": "G", "#8fd0a6": "g", "#f2b705": "yY", "#d1352b": "ru"}
 _COLOURS = {letter: colour for colour, letters in _LETTERS.items() for letter in letters}
 
 
-def draw_time_space(outcome: Outcome, corridor: list[Connection], figure: "Figure") -> None:
+def draw_time_space(outcome: SearchOutcome, corridor: list[Connection], figure: "Figure") -> None:
     city = outcome.city
     begin = max(0.0, (city.busy_seconds - _WINDOW) / 2 // 60 * 60)
     plans: dict[str, Plan] = {"Today": {}}

@@ -17,7 +17,7 @@ from simgrad.traffic._sumo.census import MAX_VEHICLES, refuse_past_limit
 from simgrad.traffic._sumo.config import Config
 from simgrad.traffic._sumo.departures import read_entry, read_stretches, start_time, vehicle_timing
 from simgrad.traffic._sumo.omissions import Omitted
-from simgrad.traffic._sumo.places import Places, Way
+from simgrad.traffic._sumo.places import NamedPlaces, Way
 from simgrad.traffic._sumo.scaling import scaled_flow, scaled_vehicle
 from simgrad.traffic._sumo.stops import Stops, WrittenStop
 from simgrad.traffic._sumo.vehicle_types import DEFAULT_TYPE, TypeChoice, VehicleTypes, devices
@@ -50,7 +50,7 @@ class DemandReader:
         config: Config,
         network: Network,
         types: VehicleTypes,
-        places: Places,
+        places: NamedPlaces,
         stops: Stops,
         unmodelled: Counter[str],
     ) -> None:

@@ -24,7 +24,7 @@ class _Zone(NamedTuple):
     sinks: tuple[int, ...]
 
 
-class Places:
+class NamedPlaces:
     def __init__(self, network: Network, stops: Stops) -> None:
         self._network = network
         self._stops = stops

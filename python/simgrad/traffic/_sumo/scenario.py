@@ -16,7 +16,7 @@ from simgrad.traffic._sumo.demand import DemandReader
 from simgrad.traffic._sumo.departures import WAITS_FOR_LOAD
 from simgrad.traffic._sumo.network import read_network
 from simgrad.traffic._sumo.omissions import Omitted, describe, has_riders, mark_options
-from simgrad.traffic._sumo.places import Places
+from simgrad.traffic._sumo.places import NamedPlaces
 from simgrad.traffic._sumo.programs import SIGNAL_TAGS, Programs
 from simgrad.traffic._sumo.stops import STOPPING_PLACES, Stops
 from simgrad.traffic._sumo.vehicle_types import VehicleTypes
@@ -66,7 +66,7 @@ def read_scenario(path: Path) -> Contents:
     programs.load(root.all("tlLogic"), defines_signals=True)
     types = VehicleTypes(config.defaults, unmodelled)
     stops = Stops(network)
-    places = Places(network, stops)
+    places = NamedPlaces(network, stops)
     for zone in root.all("taz"):
         places.define(zone)
 

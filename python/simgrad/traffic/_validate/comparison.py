@@ -25,7 +25,7 @@ Objection = Callable[[Measurement], str]
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class PlanVerdict:
     plan: Plan
     """These programs replace today's. There are none if today's plan is kept."""
     before: Measurement
@@ -68,7 +68,7 @@ def verdicts(
     least_gain: float,
     refusal: str = NONE_FOUND,
     unsafe: Objection = lambda _: "",
-) -> Iterator[Verdict]:
+) -> Iterator[PlanVerdict]:
     """Yield the verdict so far after each plan that is tried. The last one stands.
 
     A plan that does harm makes way for the next of its group, and then for the next group. One that
@@ -83,7 +83,7 @@ def verdicts(
     before, *lone = evaluator([{}, *first] if len(first) == 1 else [{}], fresh_seeds)
     objection = cache(lambda run: unsafe(run) or harm(before, run))
     if not first:
-        yield Verdict({}, before, before, refusal)
+        yield PlanVerdict({}, before, before, refusal)
     first_reason = ""
     for group in itertools.chain([first], groups):
         for plan, reason in _ranked(evaluator, group, picking_seeds, objection):
@@ -92,12 +92,12 @@ def verdicts(
                 reason = objection(after)
             if not reason:
                 if reason := _no_gain(before, after, least_gain):
-                    yield Verdict({}, before, before, reason)
+                    yield PlanVerdict({}, before, before, reason)
                 else:
-                    yield Verdict(plan, before, after, None)
+                    yield PlanVerdict(plan, before, after, None)
                 return
             first_reason = first_reason or reason
-            yield Verdict({}, before, before, first_reason)
+            yield PlanVerdict({}, before, before, first_reason)
 
 
 def _ranked(

@@ -14,7 +14,7 @@ from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._sumo.installation import Sumo
 from simgrad.traffic._validate.audit import Audit
-from simgrad.traffic._validate.comparison import NONE_FOUND, Verdict, shortlist, verdicts
+from simgrad.traffic._validate.comparison import NONE_FOUND, PlanVerdict, shortlist, verdicts
 from simgrad.traffic._validate.state_audit import StateAudit
 from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 
@@ -70,7 +70,7 @@ class Validation:
 
     def run(
         self, candidates: list[Plan], *, are_within_limits: bool = False
-    ) -> tuple[Verdict, Verdict | None]:
+    ) -> tuple[PlanVerdict, PlanVerdict | None]:
         """Return the engine's measurement of the final plan, and SUMO's if it ran.
 
         Candidates that `are_within_limits` are not held against them again.
@@ -111,7 +111,7 @@ class Validation:
 
     def _by_sumo(
         self, sumo: SumoEvaluator, candidates: list[Plan], finalists: list[Plan], refusal: str
-    ) -> Iterator[Verdict]:
+    ) -> Iterator[PlanVerdict]:
         """If SUMO fails now, as on a full disk, the search is not thrown away."""
         self._progress("Checking in SUMO", 0.0)
         groups = self._groups(candidates, finalists)
@@ -135,7 +135,9 @@ class Validation:
                 return f'the best plan found fails the safety audit: signal "{signal}" {fault}'
         return ""
 
-    def _by_engine(self, finalists: list[Plan], refusal: str, by_sumo: Verdict | None) -> Verdict:
+    def _by_engine(
+        self, finalists: list[Plan], refusal: str, by_sumo: PlanVerdict | None
+    ) -> PlanVerdict:
         self._progress("Measuring on the exact engine", 1.0)
         fresh = self._seeds_for("engine")[1]
         if by_sumo is None:

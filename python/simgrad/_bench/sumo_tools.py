@@ -10,6 +10,7 @@ from pathlib import Path
 
 from simgrad._base.errors import SimgradError
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Phase, Plan
 from simgrad.traffic._sumo.plan_file import plan_xml
 from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
@@ -30,7 +31,7 @@ def plain_actuation(scenario: City) -> Plan:
         {
             signal: replace(program, kind="actuated", phases=tuple(map(ranged, program.phases)))
             for signal, program in scenario.plan.items()
-            if program.kind == "static" and program.phases
+            if controller_of(program).control == "fixed"
         }
     )
 

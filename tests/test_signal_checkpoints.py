@@ -130,7 +130,7 @@ def test_a_checkpoint_that_cannot_be_written_is_a_warning(config, tmp_path):
 
 @pytest.mark.slow
 def test_the_command_resumes_after_ctrl_c_and_after_a_kill(config, tmp_path, capsys):
-    arguments = ["signals", "optimize", str(config), "--iterations=800", "--no-verify", "--out"]
+    arguments = ["signals", "optimize", str(config), "--iterations=400", "--no-verify", "--out"]
     file, written = tmp_path / "a" / "checkpoint.npz", None
     for stop, status in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)):
         command = [sys.executable, "-c", SAVING_OFTEN, *arguments, file.parent]

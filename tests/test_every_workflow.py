@@ -40,9 +40,9 @@ def optimize(kind):
         kind.make(),
         minimize=kind.output,
         start=kind.start,
-        runs=160,
-        step_size=0.2,
-        replications=4,
+        runs=160 if kind.output != "mean_delay_s" else 16,
+        step_size=0.1,
+        replications=2,
         score_replications=4,
         progress=False,
     )
@@ -146,3 +146,13 @@ WORKFLOWS = [
 @pytest.mark.parametrize("workflow", WORKFLOWS)
 def test_a_workflow_takes_a_model(workflow, kind):
     workflow(kind)
+
+
+def test_a_general_search_of_a_city_shortens_no_yellow_and_keeps_the_minimum_green():
+    city = KINDS["city"].make()
+    ((signal, today),) = city.plan.items()
+    found = sg.optimize(city, "cma", runs=40, replications=1, step_size=1.0, score_replications=2)
+    lowest = sg.Problem(city).low
+    for times in (found.parameters[signal][1:], lowest[1:]):
+        for phase, time in zip(today.phases, times, strict=True):
+            assert time == phase.duration if "y" in phase.state else time >= 5

@@ -91,7 +91,7 @@ KINDS = {
         functools.cache(lambda: sg.traffic.grid(1, 1)),
         "mean_delay_s",
         "arrived",
-        (0, 33, 2, 4, 2, 33, 2, 4, 2),
+        (0, 35, 3, 5, 3, 28, 3, 5, 3),
         None,
         False,
         True,

@@ -92,7 +92,7 @@ class Differences(Estimator, names=["differences"]):
         return f"{_NAME} ({self.cost(simulation, names)} runs){of_the_run(simulation)}"
 
     def cost(self, simulation: Any, names: Names) -> int:
-        return 2 * width_of(simulation.parameters) + 1
+        return 1 + 2 * sum(int((p.low < p.high).sum()) for p in simulation.parameters)
 
     def measured(self, simulation: Any, x: Floats, names: Collection[str], *_: Any) -> set[str]:
         return set(names)

@@ -71,11 +71,12 @@ class DirectionalDifferences:
         """Return the gradient for each seed, from a difference for each parameter."""
         count, width = self._x.shape
         at_once = max(1, _VALUES_PER_CALL // (2 * width or 1))
-        parts = [np.empty((count, 0))]
-        for first in range(0, width, at_once):
-            axes = np.eye(min(at_once, width - first), width, first)
-            parts.append(self.along(np.broadcast_to(axes, (count, *axes.shape))))
-        return self.per_unit(np.hstack(parts))
+        movable, changes = np.flatnonzero(self.steps.any(axis=0)), np.zeros((count, width))
+        for first in range(0, len(movable), at_once):
+            places = movable[first : first + at_once]
+            axes = (places[:, None] == np.arange(width)).astype(float)
+            changes[:, places] = self.along(np.broadcast_to(axes, (count, *axes.shape)))
+        return self.per_unit(changes)
 
     def per_unit(self, changes: Floats) -> Floats:
         """A parameter whose bounds are equal cannot move, and gets a derivative of zero."""

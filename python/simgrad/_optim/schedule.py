@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from simgrad._base.errors import InputError
 from simgrad._gradients.adjoint import Adjoint
 from simgrad._gradients.auto import Auto
+from simgrad._gradients.differences import DifferencesAtJumps
 from simgrad._protocol.abilities import HasGuesses
 from simgrad._protocol.estimator import HasEstimator, estimator_of
 from simgrad._protocol.modes import Mode, exact, smooth
@@ -57,10 +58,9 @@ def _needs_no_smoothing(problem: Problem, fixes_seeds: bool) -> bool:
     """A solver on fixed seeds needs the gradient to be that of one continuous run."""
     simulation, estimator = problem.simulation, estimator_of(problem.simulation)
     if not isinstance(simulation, HasGuesses):
-        return (
-            not fixes_seeds
-            and isinstance(simulation, HasEstimator)
-            and not isinstance(estimator, Auto | Adjoint)
-        )
+        if isinstance(estimator, Auto):
+            estimator = estimator.chosen(simulation, [problem.objective])
+        is_pathwise = isinstance(estimator, Adjoint | DifferencesAtJumps)
+        return isinstance(simulation, HasEstimator) and not (fixes_seeds or is_pathwise)
     is_continuous = isinstance(estimator, Adjoint) or not simulation.dependence(None).decision
     return is_continuous or not fixes_seeds

@@ -1,5 +1,6 @@
 """Retime the traffic signals of a SUMO scenario."""
 
+from simgrad.traffic import _as_model  # noqa: F401 - It registers with the adapter.
 from simgrad.traffic._city.grid import grid
 from simgrad.traffic._city.scenario import Scenario, load
 from simgrad.traffic._city.simulate import Simulated, simulate

@@ -13,7 +13,7 @@ namespace {
 constexpr std::size_t kMaxArguments = 4;
 
 /// The number that a distribution's function transforms.
-enum class Variate : std::uint8_t { kUniform, kExponential, kNormal };
+enum class Variate : std::uint8_t { kUniform, kExponential, kLogExponential, kNormal };
 
 /// What a draw needs of one record in simgrad/_backends/common/distributions.py.
 struct Sampler {
@@ -60,6 +60,7 @@ double next_uniform(PyObject* self) {
 PyObject* sampled(const Sampler& sampler, double u, PyObject* const* arguments) {
   double variate = u;
   if (sampler.variate == Variate::kExponential) variate = -std::log(u);
+  if (sampler.variate == Variate::kLogExponential) variate = std::log(-std::log(u));
   if (sampler.variate == Variate::kNormal) variate = detail::normal_quantile(u);
   auto made = py::reinterpret_steal<py::object>(PyFloat_FromDouble(variate));
   if (made && !sampler.function.is_none()) {
@@ -122,6 +123,14 @@ int start(PyObject* self, PyObject* arguments, PyObject* /*keywords*/) {
   return 0;
 }
 
+template <double (*kFunction)(double, double)>
+PyObject* of_two_numbers(PyObject* /*module*/, PyObject* const* given, Py_ssize_t count) {
+  if (count != 2) return PyErr_Format(PyExc_TypeError, "this takes two numbers");
+  const double first = PyFloat_AsDouble(given[0]);
+  const double second = PyFloat_AsDouble(given[1]);
+  return PyErr_Occurred() == nullptr ? PyFloat_FromDouble(kFunction(first, second)) : nullptr;
+}
+
 py::object new_type(PyType_Spec spec, PyObject* base) {
   auto type = py::reinterpret_steal<py::object>(PyType_FromSpecWithBases(&spec, base));
   if (!type) throw py::error_already_set();
@@ -136,6 +145,7 @@ void add_sampler(const py::str& name, py::object function, py::object arithmetic
       std::make_unique<Sampler>(Sampler{std::move(function), std::move(arithmetic),
                                         Variate::kUniform, std::move(ranges), takes_scalars});
   if (variate == "exponential") sampler->variate = Variate::kExponential;
+  if (variate == "log_exponential") sampler->variate = Variate::kLogExponential;
   if (variate == "normal") sampler->variate = Variate::kNormal;
   py::handle{samplers}[name] =
       py::capsule(sampler.release(), [](void* own) { delete static_cast<Sampler*>(own); });
@@ -160,9 +170,11 @@ void bind_random_stream(py::module_& module) {
   samplers = py::dict().release().ptr();
   module.def("add_sampler", &add_sampler);
   module.def("normal_quantile", &detail::normal_quantile);
-  module.def("gamma_quantile", &detail::gamma_quantile);
-  module.def("gamma_quantile_derivative", &detail::gamma_quantile_derivative);
-  module.def("poisson_quantile", &detail::poisson_quantile);
+  static std::array quantiles = {
+      fast_method("gamma_quantile", of_two_numbers<detail::gamma_quantile>),
+      fast_method("gamma_quantile_derivative", of_two_numbers<detail::gamma_quantile_derivative>),
+      fast_method("poisson_quantile", of_two_numbers<detail::poisson_quantile>), PyMethodDef{}};
+  if (PyModule_AddFunctions(module.ptr(), quantiles.data()) != 0) throw py::error_already_set();
   module.def("binomial_quantile", &detail::binomial_quantile);
 }
 

@@ -53,7 +53,7 @@ class Distribution:
 
     sample: Callable[..., Number]
     ranges: tuple[Range, ...]
-    variate: Literal["uniform", "exponential", "normal"] = "uniform"
+    variate: Literal["uniform", "exponential", "log_exponential", "normal"] = "uniform"
     smooth: Callable[..., Number] | None = None
     mean: Callable[..., Number] | None = None
     kind: Kind = Kind.REAL
@@ -141,12 +141,12 @@ DISTRIBUTIONS = {
         lambda ops, e, scale: scale * e, (_from_zero("an exponential's scale"),), "exponential"
     ),
     "weibull": Distribution(
-        lambda ops, e, a, scale: scale * ops.exp(ops.log(e) / a),
+        lambda ops, log_e, a, scale: scale * ops.exp(log_e / a),
         (
             Range(SMALLEST, math.inf, "a Weibull's shape is not positive"),
             _from_zero("a Weibull's scale"),
         ),
-        "exponential",
+        "log_exponential",
     ),
     "gamma": Distribution(
         lambda ops, u, shape, scale: scale * ops.gamma(shape, u),

@@ -41,8 +41,8 @@ class Decision(Deferred):
         self.outcome, self.kind, self._smoothed = outcome, kind, smoothed
         self.is_explicit = is_explicit
 
-    def standing_for(self, outcome: Any, is_explicit: bool = False) -> "Decision":
-        return Decision(outcome, self.kind, lambda: self.smoothed, is_explicit or self.is_explicit)
+    def standing_for(self, outcome: Any) -> "Decision":
+        return Decision(outcome, self.kind, lambda: self.smoothed, self.is_explicit)
 
     def astype(self, dtype: Any) -> Any:
         return self if np.dtype(dtype).kind == "f" else np.float64(self.outcome).astype(dtype)

@@ -27,7 +27,9 @@ def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _explicit(x: Any) -> Any:
-    return x.standing_for(x.outcome, is_explicit=True) if type(x) is Decision else x
+    if type(x) is Decision:
+        x.is_explicit = True
+    return x
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:

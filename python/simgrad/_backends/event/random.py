@@ -28,6 +28,7 @@ from simgrad._base.mistakes import Mistake
 _VARIATES: dict[str, Callable[[float], float]] = {
     "uniform": float,
     "exponential": lambda u: -math.log(u),
+    "log_exponential": lambda u: math.log(-math.log(u)),
     "normal": _core.normal_quantile,
 }
 

@@ -46,6 +46,7 @@ def _box_muller(u: Node) -> Node:
 _VARIATES: dict[str, Callable[[Node], Node]] = {
     "uniform": lambda u: u,
     "exponential": lambda u: -do("log", u),
+    "log_exponential": lambda u: do("log", -do("log", u)),
     "normal": _box_muller,
 }
 

@@ -68,13 +68,15 @@ def _simpler_negative(do: Do, operands: Operands, size: int, detail: Any) -> Nod
 
 def _simpler_product(do: Do, operands: Operands, size: int, detail: Any) -> Node | None:
     a, b = operands
-    return b if a.is_number(1) else a if b.is_number(1) else None
+    if a.is_number(1) or b.is_number(1):
+        return b if a.is_number(1) else a
+    return -a * b.operands[0] if a.size == 1 < size and _is_negative(b) else None
 
 
 def _simpler_safe_product(do: Do, operands: Operands, size: int, detail: Any) -> Node | None:
     a, b = operands
-    if simpler := _simpler_product(do, operands, size, detail):
-        return simpler
+    if a.is_number(1) or b.is_number(1):
+        return b if a.is_number(1) else a
     if a.is_number(0) or b.is_number(0):
         return do("copy", 0.0)
     return do("negative", do("multiply_no_nan", *a.operands, b)) if _is_negative(a) else None

@@ -56,6 +56,11 @@ if(SIMGRAD_PYTHON)
   find_package(pybind11 3 CONFIG REQUIRED)
   file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
   pybind11_add_module(_core NO_EXTRAS ${bindings})
+  # One unit instantiates pybind11's templates once, which halves the time that these take.
+  # The bindings that an event model calls for each operation stay apart.
+  set_target_properties(_core PROPERTIES UNITY_BUILD ${SIMGRAD_UNITY} UNITY_BUILD_MODE GROUP)
+  list(FILTER bindings EXCLUDE REGEX "/(scalar|random_stream|without_openmp).cpp$")
+  set_source_files_properties(${bindings} PROPERTIES UNITY_GROUP bindings)
   target_link_libraries(_core PRIVATE simgrad_models)
   target_link_options(_core PRIVATE $<$<PLATFORM_ID:Linux>:LINKER:--as-needed>)
   install(TARGETS _core DESTINATION simgrad)

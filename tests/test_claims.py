@@ -86,6 +86,7 @@ def three_gridlocks(monkeypatch):
 
 
 @needs_sumo
+@pytest.mark.slow
 def test_if_all_finalists_gridlock_another_candidate_is_proved(tmp_path, three_gridlocks):
     result = traffic.optimize(lopsided(tmp_path), iterations=400)
     assert len(three_gridlocks) == 3 and result.verified and result.improved

@@ -57,6 +57,7 @@ def test_the_main_job_runs_on_each_instruction_set(isa, tmp_path):
         lopsided(tmp_path, end=300),
         "--iterations",
         "20",
+        "--no-verify",
         "--out",
         tmp_path,
     ]

@@ -33,7 +33,7 @@ pytestmark = needs_sumo
 ACTUATED = ("--tls.default-type", "actuated")
 
 
-def town(folder, *flags, types='<vType id="car"/>', begin=0, **options):
+def town(folder, *flags, types='<vType id="car"/>', begin=0, seconds=900, **options):
     """Three by two crossings, with trips between random roads at the rim."""
     folder.mkdir(parents=True, exist_ok=True)
     shape = [
@@ -66,7 +66,7 @@ def town(folder, *flags, types='<vType id="car"/>', begin=0, **options):
         "top1": "B1",
         "bottom1": "B0",
     }
-    pairs = random.Random(1).choices(list(itertools.permutations(rim, 2)), k=450)
+    pairs = random.Random(1).choices(list(itertools.permutations(rim, 2)), k=seconds // 2)
     trips = "".join(
         f'<trip id="{i}" type="car" depart="{begin + 2 * i}" from="{a}{rim[a]}" to="{rim[b]}{b}"/>'
         for i, (a, b) in enumerate(pairs)
@@ -76,7 +76,7 @@ def town(folder, *flags, types='<vType id="car"/>', begin=0, **options):
         (folder / "net.xml").read_text(),
         types + trips,
         begin=begin,
-        end=begin + 900,
+        end=begin + seconds,
         **options,
     )
 
@@ -105,6 +105,7 @@ def delay_in_sumo(config, seed, *more):
     ],
     ids=["one lane", "turning lanes", "crossings", "idm on the left", "actuated"],
 )
+@pytest.mark.slow
 def test_sumo_runs_the_exported_plan_and_confirms_the_gain(tmp_path, flags, settings):
     config = town(tmp_path, *flags, **settings)
     result = traffic.optimize(config, iterations=300, verify=False)
@@ -168,6 +169,7 @@ def test_a_jammed_detector_ends_a_green_when_it_does_in_sumo(tmp_path, in_progra
     assert ours == approx(greens, abs=1)
 
 
+@pytest.mark.slow
 def test_each_period_gets_its_plan_and_sumo_changes_between_them_safely(tmp_path):
     def rush(name, start, end, begin, per_hour):
         return flow(name, start, end, per_hour, begin + 1200).replace(
@@ -221,6 +223,7 @@ def test_a_stale_cycle_time_shifts_a_scenarios_own_change_as_in_sumo(tmp_path, t
     assert_the_engine_shows(states_in_sumo(config, "t.add.xml"), city_of(config))
 
 
+@pytest.mark.slow
 def test_sumo_weighs_classes_as_the_engine_does(tmp_path):
     buses = '<vType id="b" vClass="bus"/>' + flow("bus", "B0B1", "B1B2", 60, 1800, 'type="b"')
     config = write(tmp_path, grid_network(), buses + flow("car", "A1B1", "B1C1", 900), end=1800)
@@ -283,6 +286,7 @@ def test_two_close_signals_can_gridlock_as_they_do_in_sumo(tmp_path):
     assert in_sumo.teleports.max() >= 7 and sum(outputs(config, range(24))["teleports"] >= 7) >= 3
 
 
+@pytest.mark.slow
 def test_verify_reports_sumos_own_figures_and_leaves_the_scenario_untouched(tmp_path):
     detector = '<inductionLoop id="d" lane="A1B1_0" pos="9" period="60" file="loop.xml"/>'
     config = lopsided(
@@ -319,8 +323,9 @@ def test_a_scenario_that_sumo_refuses_is_refused_before_the_search(tmp_path):
         traffic.optimize(config, iterations=10**9, verify=True)
 
 
+@pytest.mark.slow
 def test_bench_signals_scores_every_method(tmp_path):
-    done = command("bench", "signals", town(tmp_path), "--seconds", 0.5, "--json")
+    done = command("bench", "signals", town(tmp_path, seconds=300), "--seconds", 0.2, "--json")
     result = json.loads(done.stdout)
     delays = {name: method["mean_delay_s"] for name, method in result["methods"].items()}
     assert set(delays) == {

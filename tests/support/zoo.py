@@ -7,7 +7,7 @@ import numpy as np
 
 import simgrad as sg
 from simgrad._bench.gradients import compared
-from simgrad._bench.study import Options
+from simgrad._bench.study import BenchOptions
 
 
 class Adoption(sg.Model):
@@ -159,5 +159,5 @@ if __name__ == "__main__":
         output = (
             {aim: 1.0} if not aim.startswith("final_") else {aim[6:]: np.eye(model.steps + 1)[-1]}
         )
-        for row, _ in compared(type(model).__name__, model, {aim: output}, 100, Options()):
+        for row, _ in compared(type(model).__name__, model, {aim: output}, 100, BenchOptions()):
             print({key: value if key == "case" else round(value) for key, value in row.items()})

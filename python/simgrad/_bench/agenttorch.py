@@ -8,7 +8,7 @@ import simgrad as sg
 from simgrad._base.statistics import interval
 from simgrad._bench.contest import chart_of, rows_of, searches
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib
-from simgrad._bench.study import Chart, Options, Pictures, Row, Study, column
+from simgrad._bench.study import BenchOptions, BenchResult, Chart, Pictures, Row, column
 from simgrad._protocol.problem import as_point
 
 _DISTURBANCE = 0.2
@@ -17,7 +17,7 @@ _EFFICACIES = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.9)
 _PAPERS_AGENTS = 1_500_000
 
 
-def growth(options: Options) -> Study:
+def growth(options: BenchOptions) -> BenchResult:
     """Train one rule from clean starts and one from disturbed starts, and test each on both."""
     seconds, starts = options.seconds(20, 240), {"clean": 0.0, "disturbed": _DISTURBANCE}
     cases = {
@@ -35,7 +35,7 @@ def growth(options: Options) -> Study:
             keys[f"{trained}_rule_{met}_start_error_percent"] = error
             pictures[f"{trained} rule,\n{met} start"] = [*out["picture"][0, ::8], model.target]
     titles = [*(f"step {t}" for t in range(0, model.steps + 1, 8)), "target"]
-    return Study(
+    return BenchResult(
         {"cells": 24 * 24, "steps": model.steps, "seconds": seconds},
         keys,
         {"searches": rows_of(found)},
@@ -43,7 +43,7 @@ def growth(options: Options) -> Study:
     )
 
 
-def vaccination(options: Options) -> Study:
+def vaccination(options: BenchOptions) -> BenchResult:
     """Is it better to delay the second dose, and give more people their first?"""
     agents = 2000 if options.is_trial else 200_000 if options.full else 50_000
     replications = options.count(40, 100)
@@ -74,10 +74,10 @@ def vaccination(options: Options) -> Study:
     charts.append(Chart("One substep swapped", "day", "ill", curves))
     size = {"agents": agents, "steps": 180, "replications": replications, "gaps": _GAPS}
     keys = {"least_efficacy_for_delay": min(helps, default=None)}
-    return Study(size, keys, {"delay": rows}, charts)
+    return BenchResult(size, keys, {"delay": rows}, charts)
 
 
-def scale(options: Options) -> Study:
+def scale(options: BenchOptions) -> BenchResult:
     large = options.size(_PAPERS_AGENTS)
     small, big = rows = [
         in_new_process(costs, agents=agents, threads=options.threads, full=options.full)
@@ -85,7 +85,7 @@ def scale(options: Options) -> Study:
     ]
     ratio = max(big[key] / small[key] for key in big if key.endswith("_ns"))
     keys = {"peak_gib": big["peak_gib"], "cost_ratio": ratio}
-    return Study({"agents": large, "steps": 180}, keys, {"costs": rows})
+    return BenchResult({"agents": large, "steps": 180}, keys, {"costs": rows})
 
 
 def costs(agents: int, threads: int | None, full: bool) -> dict[str, float]:
@@ -103,7 +103,7 @@ def costs(agents: int, threads: int | None, full: bool) -> dict[str, float]:
     return {"agents": agents, **found, "peak_gib": peak_mib() / 2**10}
 
 
-def opinion(options: Options) -> Study:
+def opinion(options: BenchOptions) -> BenchResult:
     seconds = options.seconds(5, 60)
     side = 16 if options.is_trial else 80
     cases: dict[str, Row] = {}
@@ -119,4 +119,4 @@ def opinion(options: Options) -> Study:
         Chart("What was learned", "strength of taste (percentile)", "tendency to follow", learned),
     ]
     size = {"consumers": side**2, "steps": 25, "seconds": seconds}
-    return Study(size, keys, {"searches": rows_of(found)}, charts)
+    return BenchResult(size, keys, {"searches": rows_of(found)}, charts)

@@ -11,7 +11,7 @@ import numpy as np
 import simgrad as sg
 from simgrad._base.arrays import Floats
 from simgrad._bench.measure import least_seconds
-from simgrad._bench.study import Options, Study
+from simgrad._bench.study import BenchOptions, BenchResult
 from simgrad._protocol.simulation import Simulation
 from simgrad.events import EventModel, Random
 
@@ -76,7 +76,7 @@ def by_hand(bases: list[list[float]], rng: Random) -> list[float]:
     return found
 
 
-def study(options: Options) -> Study:
+def study(options: BenchOptions) -> BenchResult:
     count = options.count(2000, 10_000)
     native = sg.models.ambulances(gradient="pathwise", threads=options.threads)
     serial = sg.models.ambulances(gradient="pathwise", threads=1).simulation
@@ -103,4 +103,4 @@ def study(options: Options) -> Study:
         "max_difference": float(np.ptp(found, axis=0).max()),
     }
     rows = [{"side": side, "us_per_replication": 1e6 * s / count} for side, s in seconds.items()]
-    return Study({"bases": len(bases), "replications": count}, keys, {"sides": rows})
+    return BenchResult({"bases": len(bases), "replications": count}, keys, {"sides": rows})

@@ -17,7 +17,7 @@ from simgrad._base.progress import silent
 from simgrad._base.seeds import Purpose, generator_for
 from simgrad._bench.contest import searches
 from simgrad._bench.seir import GROUPS, NETWORKS, PERIOD, GroupedSeir
-from simgrad._bench.study import Chart, Options, Row, Study, column
+from simgrad._bench.study import BenchOptions, BenchResult, Chart, Row, column
 
 _DAYS = 40
 _MIN_ATTACK_RATE = 0.1
@@ -27,14 +27,14 @@ _CMA_STEPS = (0.03, 0.07, 0.15)
 _SCORE_RUNS = 100
 
 
-def _calibrate(options: Options, *arguments: Any, **settings: Any) -> sg.Fit:
+def _calibrate(options: BenchOptions, *arguments: Any, **settings: Any) -> sg.Fit:
     fit = sg.calibrate(*arguments, threads=options.threads, progress=False, **settings)
     if fit.interrupted:
         raise KeyboardInterrupt
     return fit
 
 
-def coverage(options: Options) -> Study:
+def coverage(options: BenchOptions) -> BenchResult:
     """Fit outbreaks of the exact SIR, in which the ill are counted with Poisson noise."""
     count, random = options.count(100, 400), generator_for(Purpose.SETUP, options.seed)
     held, widths = defaultdict(list), defaultdict(list)
@@ -55,7 +55,7 @@ def coverage(options: Options) -> Study:
         for name, share in shares.items()
     ]
     keys = {"coverage_percent": max((shares[name] for name in truth), key=lambda s: abs(s - 90))}
-    return Study({"outbreaks": count, "days": _DAYS}, keys, {"intervals": rows})
+    return BenchResult({"outbreaks": count, "days": _DAYS}, keys, {"intervals": rows})
 
 
 def _outbreak(random: np.random.Generator) -> tuple[sg.Model, dict[str, float], Floats]:
@@ -91,7 +91,7 @@ def _by_period(cases: Any) -> Any:
     return cases[..., 1:, :].reshape(*cases.shape[:-2], -1, PERIOD, GROUPS).sum(axis=-2)
 
 
-def against_cma(options: Options) -> Study:
+def against_cma(options: BenchOptions) -> BenchResult:
     agents, sets = options.size(20_000), 3 if options.full else 1
     rows, charts = [], []
     for network, number in options.each([*itertools.product(NETWORKS, range(sets))], "{0[0]}"):
@@ -104,14 +104,14 @@ def against_cma(options: Options) -> Study:
         "speedup_vs_cma": None if None in speedups else min(speedups),
     }
     size = {"agents": agents, "parameters": 51, "data_sets": sets, "cma_runs": _cma_runs(options)}
-    return Study(size, keys, {"fits": rows}, charts)
+    return BenchResult(size, keys, {"fits": rows}, charts)
 
 
-def _cma_runs(options: Options) -> int:
+def _cma_runs(options: BenchOptions) -> int:
     return max(200, options.count(_CMA_RUNS))
 
 
-def _compared(model: _Cases, instance: int, options: Options) -> tuple[Row, Row]:
+def _compared(model: _Cases, instance: int, options: BenchOptions) -> tuple[Row, Row]:
     hidden = np.random.default_rng(instance).normal(0, 0.3, 51)
     data = _by_period(sg.run(model, parameters=hidden, seed=instance)["cases"][0])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import simgrad as sg
-from simgrad._bench.study import Chart, Options, Row
+from simgrad._bench.study import BenchOptions, Chart, Row
 from simgrad._optim.methods import METHODS
 
 Solutions = dict[str, sg.Solution]
@@ -16,7 +16,9 @@ _STEP_FACTORS = (0.25, 1.0, 4.0)
 _HEAT_SCORE_REPLICATIONS = 10
 
 
-def searches(options: Options, cases: Mapping[Any, Row], **shared: Any) -> dict[Any, sg.Solution]:
+def searches(
+    options: BenchOptions, cases: Mapping[Any, Row], **shared: Any
+) -> dict[Any, sg.Solution]:
     """Run `sg.optimize` with each case's arguments.
 
     Ctrl-C ends the whole benchmark, as a search that was cut short would not be a fair one.
@@ -73,7 +75,9 @@ class Contest:
         ]
 
 
-def contest(problem: sg.Problem, options: Options, size: Row, papers_adam: bool = True) -> Contest:
+def contest(
+    problem: sg.Problem, options: BenchOptions, size: Row, papers_adam: bool = True
+) -> Contest:
     """Run the heats and the final, for the times and with the replications that `size` gives.
 
     In the heats, each method without gradients tries three step sizes, and the others keep their

@@ -6,7 +6,7 @@ import numpy as np
 
 from simgrad import models
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
-from simgrad._bench.study import Chart, Options, Row, Study, column
+from simgrad._bench.study import BenchOptions, BenchResult, Chart, Row, column
 from simgrad._protocol.modes import Mode, exact, smooth, straight_through
 from simgrad._protocol.problem import Problem
 
@@ -21,7 +21,7 @@ def _job(problem: Problem, mode: Mode, runs: int = 1) -> Callable[[], object]:
     return lambda: function(problem.start, range(runs))
 
 
-def epidemic(options: Options) -> Study:
+def epidemic(options: BenchOptions) -> BenchResult:
     """The cost depends on how many are ill, so the keys are the worst of a few epidemics."""
     modes = [exact, *(smooth(128, threshold) for threshold in _THRESHOLDS)]
     rows = []
@@ -40,10 +40,10 @@ def epidemic(options: Options) -> Study:
     size = {"agents": 10_000, "nodes": 5000, "steps": 10, "epidemics": _EPIDEMICS}
     lines = {"gradient": (_THRESHOLDS[1:], worst[1:]), "no threshold": ((1e-4, 0.1), worst[[0, 0]])}
     chart = Chart("Section 5.5", "branch threshold", "cost in exact runs", lines, "log")
-    return Study(size, keys, {"costs": rows}, [chart])
+    return BenchResult(size, keys, {"costs": rows}, [chart])
 
 
-def single_road(options: Options) -> Study:
+def single_road(options: BenchOptions) -> BenchResult:
     mode, counts = smooth(32), (2, 4) if options.is_trial else (2, 4, 8, 16, 32)
     offsets = np.linspace(0, 10, 401)[:, None]
     problem = models.single_road(mode=mode)
@@ -74,7 +74,7 @@ def single_road(options: Options) -> Study:
         Chart("Figure 7", "vehicles", "cost in exact runs", costs, "log"),
     ]
     keys = {key: max(column(rows, key)) for key in list(rows[0])[1:]}
-    return Study({"vehicles": counts, "steps": 100}, keys, {"costs": rows}, charts)
+    return BenchResult({"vehicles": counts, "steps": 100}, keys, {"costs": rows}, charts)
 
 
 def _error_against_differences(road: Problem, points: int) -> float:
@@ -86,7 +86,7 @@ def _error_against_differences(road: Problem, points: int) -> float:
     return float(np.max(np.abs((up - down) / (2 * step) - derivatives) / size))
 
 
-def grid(options: Options) -> Study:
+def grid(options: BenchOptions) -> BenchResult:
     """The large grid has the small one's vehicle per crossing, so that only the size differs."""
     large = 1000 if options.full else round(300 * min(options.effort, 1.0) ** 0.5) + 16
     cases = [(50, 1024), (50, 4096), (50, 16_384), (100, 10_000), (large, large**2)]
@@ -122,7 +122,7 @@ def grid(options: Options) -> Study:
         Chart("Figure 8b", "vehicles", "memory (MiB)", memory),
     ]
     largest = {"crossings": large**2, "vehicles": large**2, "steps": steps}
-    return Study(largest, keys, {"costs": rows}, charts)
+    return BenchResult(largest, keys, {"costs": rows}, charts)
 
 
 def first_gradient(model: str, **settings: object) -> dict[str, float]:

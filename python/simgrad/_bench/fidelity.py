@@ -5,7 +5,7 @@ import numpy as np
 from simgrad import models
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
-from simgrad._bench.study import Chart, Options, Row, Study
+from simgrad._bench.study import BenchOptions, BenchResult, Chart, Row
 from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.problem import Problem
 from simgrad._protocol.simulation import SteppedSimulation
@@ -15,7 +15,7 @@ _MAX_PROBABILITIES = (0.125, 0.25, 0.5, 1.0)
 _GRID_STEP_S = 0.1
 
 
-def cellular(options: Options) -> Study:
+def cellular(options: BenchOptions) -> BenchResult:
     """As in the paper, the exact batch has other seeds: the last row is the noise between two."""
     runs, instances = options.count(1000), 5 if options.full else 1
     modes = {str(slope): smooth(slope) for slope in _SLOPES} | {"exact": exact}
@@ -32,7 +32,7 @@ def cellular(options: Options) -> Study:
     means = dict(zip(modes, errors.mean(axis=2), strict=True))
     names = [f"p_max {p:g}" for p in _MAX_PROBABILITIES]
     lines = {n: (_SLOPES, [means[str(s)][i] for s in _SLOPES]) for i, n in enumerate(names)}
-    return Study(
+    return BenchResult(
         {"cells": 225, "steps": 15, "runs": runs, "instances": instances},
         {"max_error": means["32"].max(), "max_noise": means["exact"].max()},
         {"errors": [{"slope": k, **dict(zip(names, v, strict=True))} for k, v in means.items()]},
@@ -44,7 +44,7 @@ def _mean_cells(problem: Problem, mode: Mode, seeds: range) -> Floats:
     return np.asarray(problem.with_mode(mode).simulation.run(problem.start, seeds)["cells"].mean(0))
 
 
-def epidemic(options: Options) -> Study:
+def epidemic(options: BenchOptions) -> BenchResult:
     """A smooth agent is in the state that has most of its weight. Both runs share their seeds."""
     settings, runs = options.count(200, 1000), options.count(20, 100)
     problem = models.moving_sir(agents=1000, nodes=500, agent_states=True, threads=options.threads)
@@ -65,7 +65,7 @@ def epidemic(options: Options) -> Study:
     keys["median_weight_misplaced_percent"] = np.median(moved)
     size = {"agents": 1000, "nodes": 500, "steps": 10, "parameter_sets": settings, "runs": runs}
     chart = Chart("Figure 4", "agents in the wrong state (%)", "parameter sets", lines, "steps")
-    return Study(size, keys, charts=[chart])
+    return BenchResult(size, keys, charts=[chart])
 
 
 def _quantiles(values: Floats, name: str) -> Row:
@@ -73,7 +73,7 @@ def _quantiles(values: Floats, name: str) -> Row:
     return {f"{prefix}_{name}": np.quantile(values, level) for prefix, level in levels.items()}
 
 
-def grid(options: Options) -> Study:
+def grid(options: BenchOptions) -> BenchResult:
     rides = options.count(20, 200)
     modes = {"exact": exact} | {f"slope {slope}": smooth(slope) for slope in _SLOPES}
     driven: dict[str, list[Floats]] = {name: [] for name in modes}
@@ -94,7 +94,7 @@ def grid(options: Options) -> Study:
     time = _GRID_STEP_S * np.arange(1, distance["exact"].shape[1] + 1)
     speeds = {name: (time, values[0]) for name, values in speed.items()}
     gaps = {name: (time, np.median(values, axis=0)) for name, values in apart.items()}
-    return Study(
+    return BenchResult(
         {"crossings": 2500, "vehicles": 1, "steps": len(time), "rides": rides},
         rows["slope 32"],
         {"errors": [{"mode": name, **row} for name, row in rows.items()]},

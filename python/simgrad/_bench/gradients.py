@@ -10,14 +10,14 @@ from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import standard_error
 from simgrad._bench.seir import NETWORKS, PERIOD, GroupedSeir
-from simgrad._bench.study import Chart, Options, Row
+from simgrad._bench.study import BenchOptions, Chart, Row
 from simgrad._protocol.parameters import start_of
 
 _ESTIMATES = 12
 _Cotangents = Mapping[str, Mapping[str, Any]]
 
 
-def errors(options: Options) -> list[tuple[Row, Chart]]:
+def errors(options: BenchOptions) -> list[tuple[Row, Chart]]:
     found: list[tuple[Row, Chart]] = []
     for network in options.each(NETWORKS, "Gradients: {}"):
         seir = GroupedSeir(network, options.size(20_000))
@@ -29,7 +29,7 @@ def errors(options: Options) -> list[tuple[Row, Chart]]:
 
 
 def compared(
-    case: str, model: sg.Model, cotangents: _Cotangents, count: int, options: Options
+    case: str, model: sg.Model, cotangents: _Cotangents, count: int, options: BenchOptions
 ) -> Iterator[tuple[Row, Chart]]:
     """Yield each objective's errors, against central differences on `count` seeds."""
     simulation = sg.trace(model, threads=options.threads)

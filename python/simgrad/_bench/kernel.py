@@ -12,7 +12,7 @@ from simgrad._backends.common.core import core_mode
 from simgrad._backends.native.simulation import NativeSimulation
 from simgrad._base.arrays import Floats
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
-from simgrad._bench.study import Options, Study
+from simgrad._bench.study import BenchOptions, BenchResult
 
 _MODE = sg.smooth(32)
 _CYCLE = 20.0
@@ -46,7 +46,7 @@ class Grid:
         return self.engine().plain_tape_gradient(self.offsets(), 0, core_mode(_MODE), tape)[1]
 
 
-def study(options: Options) -> Study:
+def study(options: BenchOptions) -> BenchResult:
     grid = Grid(10, 1000, 200) if options.is_trial else Grid()
     exact_run = grid.problem(sg.exact)
     jobs: dict[str, Callable[[], object]] = {
@@ -84,7 +84,7 @@ def study(options: Options) -> Study:
         "isa": grid.engine().isa,
         **asdict(grid),
     }
-    return Study(asdict(grid), keys)
+    return BenchResult(asdict(grid), keys)
 
 
 def measure_alone(grid: dict[str, int], method: str) -> dict[str, float]:

@@ -12,7 +12,7 @@ from simgrad._base.threads import thread_count
 from simgrad._bench import gradients
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, printed_by, run_peer
 from simgrad._bench.seir import NetworkSeir, contacts
-from simgrad._bench.study import Options, Study
+from simgrad._bench.study import BenchOptions, BenchResult
 
 _STEPS = 100
 _DEGREE = 10
@@ -31,7 +31,7 @@ print(time.perf_counter() - started)
 """
 
 
-def study(options: Options) -> Study:
+def study(options: BenchOptions) -> BenchResult:
     """Time each side in a process of its own."""
     agents = options.size(100_000)
     threads, repeats = thread_count(options.threads), options.count(3, 10)
@@ -57,7 +57,7 @@ def study(options: Options) -> Study:
     for row, own in zip(rows, sides.values(), strict=True):
         row.update(zip(_MEANS, own["mean"], strict=True))
     size = {"agents": agents, "steps": _STEPS, "dtype": "float32", "threads": threads}
-    return Study(size, keys, {"straight_through": rows, "default_gradient": errors}, charts)
+    return BenchResult(size, keys, {"straight_through": rows, "default_gradient": errors}, charts)
 
 
 def timed(agents: int, threads: int, repeats: int) -> dict[str, Any]:

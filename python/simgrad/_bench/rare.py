@@ -11,7 +11,7 @@ import simgrad as sg
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._bench.birth_death import BirthDeath, tail_probabilities
-from simgrad._bench.study import Options, Row, Study, column
+from simgrad._bench.study import BenchOptions, BenchResult, Row, column
 from simgrad._workflows.explore.formulas import numbers_of
 
 _POWERS = (2, 4, 6, 8)
@@ -30,7 +30,7 @@ _STAGES = (2, 3, 5, 20)
 _GAINS = ("detection_gain", "precision_gain", "precision_gain_when_found")
 
 
-def study(options: Options) -> Study:
+def study(options: BenchOptions) -> BenchResult:
     options.progress("birth and death", 0.0)
     chain = list(_chain(options))
     repeats, studies, clustered, tables = options.count(100, 1000), [], [], {}
@@ -51,10 +51,10 @@ def study(options: Options) -> Study:
     keys |= {key: np.min(column(studies, key)) for key in _GAINS}
     size = {"replications": _RUNS, "repeats": repeats, "table_repeats": options.count(10, 100)}
     tables = {"chain": chain, "studies": studies, "studies_by_kmeans": clustered, **tables}
-    return Study(size, keys, tables)
+    return BenchResult(size, keys, tables)
 
 
-def _chain(options: Options) -> Iterator[Row]:
+def _chain(options: BenchOptions) -> Iterator[Row]:
     """The gain is the known variance of as many plain runs, over ours."""
     model, repeats = BirthDeath(), options.count(100, 400)
     tails = tail_probabilities(model.steps or 0)
@@ -87,7 +87,7 @@ def _chain(options: Options) -> Iterator[Row]:
 class _PlainMonteCarlo:
     """A long plain run. It gives the reference value, and its batches are the baseline."""
 
-    def __init__(self, model: Any, options: Options) -> None:
+    def __init__(self, model: Any, options: BenchOptions) -> None:
         self._model, self._options = model, options
         self._rare, batches = next(iter(model.default_outcomes)), options.count(1000, 6000)
         started, hits = time.perf_counter(), []

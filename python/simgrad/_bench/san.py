@@ -14,7 +14,7 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import imported
 from simgrad._base.threads import thread_count
 from simgrad._bench.measure import least_seconds, run_peer
-from simgrad._bench.study import Options, Study
+from simgrad._bench.study import BenchOptions, BenchResult
 
 # Ford's graph is only drawn in the paper. This one has its size.
 _ARCS = ((1, 2), (1, 3), (2, 3), (2, 4), (2, 5), (3, 5), (3, 6), (4, 7), (5, 7), (6, 7))
@@ -24,7 +24,7 @@ _SCORE_REPLICATIONS = 2_000_000
 _REFERENCE_REPLICATIONS = 200_000
 
 
-def speed(options: Options) -> Study:
+def speed(options: BenchOptions) -> BenchResult:
     replications, repeats = options.size(1_000_000, 10_000), options.count(9, 30)
     threads = thread_count(options.threads)
     problem = sg.models.activity_network(_ARCS, start=1.0, threads=threads)
@@ -49,10 +49,10 @@ def speed(options: Options) -> Study:
         keys["max_z_vs_jax"] = float(np.max(np.abs(ours - theirs["mean"]) / errors))
         rows.append({"side": "jax", "seconds": theirs["seconds"], "mean_cost": theirs["mean"][0]})
     size = {"arcs": len(_ARCS), "replications": replications, "threads": threads}
-    return Study(size, keys, {"sides": rows})
+    return BenchResult(size, keys, {"sides": rows})
 
 
-def solvers(options: Options) -> Study:
+def solvers(options: BenchOptions) -> BenchResult:
     """Score each solver's results on the same fresh seeds as the optimum."""
     problem = sg.models.activity_network(threads=options.threads)
     repeats, budget = options.count(5, 20), options.size(_BUDGET, 500)
@@ -83,7 +83,7 @@ def solvers(options: Options) -> Study:
         started = time.perf_counter()
         rows.append(row(name, _solved(problem, name, budget, repeats), started))
     keys = {"optimum": optimum} | {key: rows[0][key] for key in ("gap_percent", "worst_percent")}
-    return Study(
+    return BenchResult(
         {"arcs": len(problem.start), "budget": budget, "repeats": repeats}, keys, {"solvers": rows}
     )
 

@@ -13,7 +13,7 @@ import simgrad as sg
 from simgrad import traffic
 from simgrad._base.errors import imported
 from simgrad._bench.measure import in_new_process, least_seconds, peak_mib, seconds_of
-from simgrad._bench.study import Options, Study
+from simgrad._bench.study import BenchOptions, BenchResult
 from simgrad._io.data.series import Reading, read_series
 from simgrad._io.settings_file import read_settings
 from simgrad._schedule.reader import read_project
@@ -119,7 +119,7 @@ def cost_of(name: str, size: int) -> dict[str, float]:
         return {"seconds": least_seconds({name: job}, 3)[name], "peak_mib": peak_mib()}
 
 
-def study(options: Options) -> Study:
+def study(options: BenchOptions) -> BenchResult:
     rows = []
     for name in options.each(list(_JOBS)[: None if options.effort >= 1 else 1]):
         size = options.size(_JOBS[name][0], 20)
@@ -131,7 +131,7 @@ def study(options: Options) -> Study:
     keys = {key: max(row[key] for row in rows) for key in ("time_ratio", "memory_ratio")}
     if options.effort >= 1 and importlib.util.find_spec("distributed") is not None:
         keys |= _on_dask()
-    return Study({"factor": 10}, keys, {"jobs": rows})
+    return BenchResult({"factor": 10}, keys, {"jobs": rows})
 
 
 def _on_dask() -> dict[str, float]:

@@ -4,28 +4,28 @@ from typing import Any
 
 import simgrad as sg
 from simgrad._bench.contest import Contest, chart_of, contest, rows_of, searches
-from simgrad._bench.study import Options, Row, Study
+from simgrad._bench.study import BenchOptions, BenchResult, Row
 
 _PERIODS = (20, 40)
 _PAPERS_BATCHES = 4000
 _THRESHOLDS = (0.0, 0.01, 0.1, 0.5)
 
 
-def _steps(options: Options) -> int:
+def _steps(options: BenchOptions) -> int:
     return 100 if options.is_trial else 1800
 
 
-def _grid(options: Options, side: int, **settings: Any) -> sg.Problem:
+def _grid(options: BenchOptions, side: int, **settings: Any) -> sg.Problem:
     settings |= {"steps": _steps(options), "instance": options.seed, "threads": options.threads}
     return sg.models.grid(size=side, **settings)
 
 
-def _epidemic(options: Options, agents: int, **settings: Any) -> sg.Problem:
+def _epidemic(options: BenchOptions, agents: int, **settings: Any) -> sg.Problem:
     settings |= {"instance": options.seed, "threads": options.threads}
     return sg.models.moving_sir(agents=agents, nodes=agents // 2, **settings)
 
 
-def calibration(options: Options) -> Study:
+def calibration(options: BenchOptions) -> BenchResult:
     """The paper does not say whether states are compared by count or by agent, so both are."""
     agents = 500 if options.is_trial else 10_000 if options.full else 5000
     size: Row = {"agents": agents, "nodes": agents // 2, "steps": 10}
@@ -46,10 +46,10 @@ def calibration(options: Options) -> Study:
     }
     rows = [row for match, one in found.items() for row in one.rows(match)]
     charts = [c for match, one in found.items() for c in one.charts(f"Figure 5, by {match}")]
-    return Study(size, keys, {"searches": rows}, charts)
+    return BenchResult(size, keys, {"searches": rows}, charts)
 
 
-def _grid_size(options: Options, side: int) -> Row:
+def _grid_size(options: BenchOptions, side: int) -> Row:
     return {
         "side": side,
         "vehicles": side**2,
@@ -60,7 +60,7 @@ def _grid_size(options: Options, side: int) -> Row:
     }
 
 
-def grid(options: Options) -> Study:
+def grid(options: BenchOptions) -> BenchResult:
     side, batches = 50 if options.full else 20, options.count(100, _PAPERS_BATCHES)
     size = _grid_size(options, side) | {"batches": batches}
     parts = (part for _, part in options.parts(("Period 20 s", "Period 40 s", "Adam, by batches")))
@@ -74,31 +74,31 @@ def grid(options: Options) -> Study:
     keys |= {"start_km": long.start_value / 1000, "adam_km": long.value / 1000}
     rows = [row for period, one in found.items() for row in one.rows(f"{period} s")]
     charts = found[20].charts("Figure 10, period 20 s") + found[40].charts("Figure 11, period 40 s")
-    return Study(size, keys, {"searches": rows}, charts)
+    return BenchResult(size, keys, {"searches": rows}, charts)
 
 
-def large_grid(options: Options) -> Study:
+def large_grid(options: BenchOptions) -> BenchResult:
     size = _grid_size(options, 100 if options.full else 40)
     return _study_of(size, contest(_grid(options, size["side"]), options, size), "Figure 12")
 
 
-def grid_delay(options: Options) -> Study:
+def grid_delay(options: BenchOptions) -> BenchResult:
     size = _grid_size(options, 50 if options.full else 20)
     problem = _grid(options, size["side"], objective="delay")
     return _study_of(size, contest(problem, options, size), "Figure 13")
 
 
-def _study_of(size: Row, one: Contest, title: str) -> Study:
+def _study_of(size: Row, one: Contest, title: str) -> BenchResult:
     adam = one.final["adam"]
     keys = {
         "gain_vs_best_free": one.gain_vs_best_free,
         "start": adam.start_value,
         "adam": adam.value,
     }
-    return Study(size, keys, {"searches": one.rows("20 s")}, one.charts(title))
+    return BenchResult(size, keys, {"searches": one.rows("20 s")}, one.charts(title))
 
 
-def neural(options: Options) -> Study:
+def neural(options: BenchOptions) -> BenchResult:
     problem = sg.models.neural_signals(
         steps=max(300, _steps(options)), instance=options.seed, threads=options.threads
     )
@@ -112,10 +112,12 @@ def neural(options: Options) -> Study:
         **{f"{name}_least_m": solution.value for name, solution in one.final.items()},
         **{f"{name}_total_km": total.mean / 1000 for name, total in totals.items()},
     }
-    return Study(size, keys, {"searches": one.rows("least progress")}, one.charts("Figure 14"))
+    return BenchResult(
+        size, keys, {"searches": one.rows("least progress")}, one.charts("Figure 14")
+    )
 
 
-def combined(options: Options) -> Study:
+def combined(options: BenchOptions) -> BenchResult:
     sides, seconds = (50, 100) if options.full else (10, 20), options.seconds(3.5, 300)
     shared = {"seconds": seconds, "replications": 10 if options.full else 2}
     methods = {method: {"method": method} for method in ("adam", "cne", "adam+cne")}
@@ -129,10 +131,10 @@ def combined(options: Options) -> Study:
             ratios.append(found["adam+cne"].gain / found["adam"].gain)
     worst, best = min(ratios, default=None), max(ratios, default=None)
     keys = {"combined_vs_adam": worst, "best_combined_vs_adam": best}
-    return Study({"sides": sides, **shared}, keys, {"searches": rows}, charts)
+    return BenchResult({"sides": sides, **shared}, keys, {"searches": rows}, charts)
 
 
-def sparsity(options: Options) -> Study:
+def sparsity(options: BenchOptions) -> BenchResult:
     """Run Adam on the paper's smooth gradients, for an equal number of runs at each threshold."""
     agents = 500 if options.is_trial else 10_000
     side, runs = 50 if options.full else 16, 10 * options.count(100, 400)
@@ -149,4 +151,6 @@ def sparsity(options: Options) -> Study:
         dense, sparse = found["threshold 0"], found["threshold 0.1"]
         keys[f"{case}_speedup"] = dense.seconds / sparse.seconds
         keys[f"{case}_gain_kept"] = sparse.gain / dense.gain if dense.gain > 0 else None
-    return Study({"agents": agents, "side": side, "runs": runs}, keys, {"searches": rows}, charts)
+    return BenchResult(
+        {"agents": agents, "side": side, "runs": runs}, keys, {"searches": rows}, charts
+    )

@@ -1,5 +1,8 @@
-"""Random search and a genetic algorithm for a hybrid problem. Both use the simulator in batches, on
-common seeds, and rank their best again on a larger sample, as `search_structure` does."""
+"""Random search and a genetic algorithm for a hybrid problem.
+
+Like `search_structure`, both simulate in batches on common seeds, and rank their best designs again
+on a larger sample.
+"""
 
 from collections.abc import Callable
 from time import perf_counter
@@ -30,10 +33,8 @@ def _winner(problem: HybridProblem, codes: Codes, x: Floats, seed: int) -> Found
 
 
 def random_search(problem: HybridProblem, seconds: float, seed: int) -> Found:
-    end, random = (
-        perf_counter() + _SHARE_FOR_THE_SEARCH * seconds,
-        generator_for(Purpose.SEARCH, seed),
-    )
+    end = perf_counter() + _SHARE_FOR_THE_SEARCH * seconds
+    random = generator_for(Purpose.SEARCH, seed)
     seeds = seeds_for(Purpose.SEARCH, seed, problem.replications)
     kept: list[np.ndarray] = []
     while not kept or perf_counter() < end:
@@ -46,11 +47,9 @@ def random_search(problem: HybridProblem, seconds: float, seed: int) -> Found:
 
 
 def genetic(problem: HybridProblem, seconds: float, seed: int) -> Found:
-    """Tournaments of three, uniform crossover, and mutation. A permutation is random keys."""
-    end, random = (
-        perf_counter() + _SHARE_FOR_THE_SEARCH * seconds,
-        generator_for(Purpose.SEARCH, seed),
-    )
+    """Use tournaments of three, uniform crossover, mutation, and random keys for a permutation."""
+    end = perf_counter() + _SHARE_FOR_THE_SEARCH * seconds
+    random = generator_for(Purpose.SEARCH, seed)
     seeds, space = seeds_for(Purpose.SEARCH, seed, problem.replications), problem.space
     genes = random.random((_POPULATION, len(space) + len(problem.low)))
     genes[:, : space.edges] = space.sample(_POPULATION, random)[:, : space.edges]
@@ -64,15 +63,11 @@ def genetic(problem: HybridProblem, seconds: float, seed: int) -> Found:
         if perf_counter() > end:
             best = order[: min(_FINALISTS, feasible.sum())]
             return _winner(problem, codes[best], x[best], seed)
-        first, second = genes[
-            order[random.integers(len(genes), size=(2, len(genes), 3)).min(axis=2)]
-        ]
+        winners = random.integers(len(genes), size=(2, len(genes), 3)).min(axis=2)
+        first, second = genes[order[winners]]
         children = np.where(random.random(genes.shape) < 0.5, first, second)
-        changed = children + random.normal(size=genes.shape) * 10 ** random.uniform(
-            -2, -0.3, genes.shape
-        )
-        changed[:, : space.edges] = 1 - children[:, : space.edges]
-        children = np.where(
-            random.random(genes.shape) < 1 / genes.shape[1], changed.clip(0, 1), children
-        )
+        noise = random.normal(size=genes.shape) * 10 ** random.uniform(-2, -0.3, genes.shape)
+        mutated = np.clip(children + noise, 0, 1)
+        mutated[:, : space.edges] = 1 - children[:, : space.edges]
+        children = np.where(random.random(genes.shape) < 1 / genes.shape[1], mutated, children)
         genes = np.vstack([genes[order[:_ELITE]], children[_ELITE:]])

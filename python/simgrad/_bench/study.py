@@ -24,7 +24,7 @@ _CHART_INCHES = 3.6
 
 
 @dataclass(frozen=True)
-class Options:
+class BenchOptions:
     """The command's options. `effort` multiplies the budgets of searches and the repeats."""
 
     full: bool = False
@@ -119,7 +119,7 @@ class Pictures:
 
 
 @dataclass(frozen=True, repr=False)
-class Study(Stored):
+class BenchResult(Stored):
     """A benchmark's result. The command fills in the fields from `benchmark` on.
 
     `keys` are the headline figures, and each table is a list of rows with the same columns. Both

@@ -36,13 +36,8 @@ def add_to(commands: "Commands") -> None:
     example = "simgrad bench signals city.sumocfg"
     parser = console.add_command(group, "signals", _signals, _SIGNALS, example)
     parser.add_argument("scenario", type=Path, metavar="SCENARIO", help="a .sumocfg file")
-    parser.add_argument(
-        "--seconds",
-        type=float,
-        default=60.0,
-        metavar="N",
-        help="our search time (default: 60); the whole benchmark takes over 12 times that",
-    )
+    text = "our search time (default: 60); the whole benchmark takes over 12 times that"
+    parser.add_argument("--seconds", type=float, default=60.0, metavar="N", help=text)
     console.add_seed(parser)
     console.add_threads(parser)
 
@@ -54,7 +49,7 @@ def _list(options: argparse.Namespace) -> None:
 
 
 def _study(options: argparse.Namespace) -> None:
-    from simgrad._bench.study import Options
+    from simgrad._bench.study import BenchOptions
 
     check_positive("effort", options.effort)
     check_whole("seed", options.seed, 0, 2**63)
@@ -64,7 +59,7 @@ def _study(options: argparse.Namespace) -> None:
         check_outputs(options.out, names, kind=f"bench {options.name}", inputs=())
     function, summary = BENCHMARKS[options.name]
     with progress_bar() as progress:
-        given = Options(options.full, options.effort, options.seed, options.threads, progress)
+        given = BenchOptions(options.full, options.effort, options.seed, options.threads, progress)
         study = pkgutil.resolve_name(f"simgrad._bench.{function}")(given)
     study = replace(
         study, benchmark=options.name, summary=summary, full=given.full, effort=given.effort

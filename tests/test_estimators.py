@@ -237,3 +237,8 @@ def test_a_difference_stays_within_the_bounds_and_keeps_its_direction(rows):
 def test_entries_of_very_different_sizes_each_get_a_step_of_their_own():
     rates = sg.Parameter("rates", [1000.0, 0.001], 0)
     assert typical_sizes([rates], rates.start) == approx(rates.start)
+
+
+def test_a_functions_gradient_is_not_lost_in_rounding_near_zero():
+    problem = sg.Problem.from_function(lambda x, rng: ((x - 3) ** 2).sum(), [1e-9, 1e-12])
+    assert problem.value_and_grad(problem.start, [0]).grad == approx([-6, -6])

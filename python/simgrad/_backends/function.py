@@ -15,14 +15,14 @@ from simgrad._base.mistakes import Mistake, error_at, explained, first_line_of
 from simgrad._gradients.auto import Auto
 from simgrad._protocol.adapter import Options, PlainFunction, adjusted, built
 from simgrad._protocol.estimator import Estimating
-from simgrad._protocol.parameters import width_of
+from simgrad._protocol.parameters import typical_sizes, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, Simulation, as_rows, as_seeds
+
+# The cube root of the machine epsilon balances rounding against curvature.
+_STEP = 6e-6
 
 
 class FunctionSimulation(Estimating, UserFunction):
-    # The cube root of the machine epsilon balances rounding against curvature.
-    difference_step = 6e-6
-
     def __init__(self, function: Callable[..., Any], starts: Any) -> None:
         self.parameters, self.gradient = self._hold(function, starts), Auto()
         self._is_repeatable = True
@@ -49,6 +49,13 @@ class FunctionSimulation(Estimating, UserFunction):
                 "Draw from its second argument, or use a method without gradients, such as cma.",
             )
         return found
+
+    def difference_steps(self, x: Floats) -> Floats:
+        """So short a step would be lost in rounding if it shrank with a value that is near 0."""
+        floors = concatenated(
+            np.minimum(p.high - p.low, 1.0) if p.scale is None else p.scale for p in self.parameters
+        )
+        return _STEP * np.maximum(typical_sizes(self.parameters, x), floors)
 
     def _call(self, x: Floats, seed: int) -> Any:
         def call() -> Any:

@@ -22,7 +22,7 @@ from simgrad._gradients.stencil import DirectionalDifferences
 from simgrad._protocol.abilities import HasGuesses, mode_of
 from simgrad._protocol.estimator import RUNS_PER_PASS, Estimator, Names
 from simgrad._protocol.modes import exact
-from simgrad._protocol.parameters import width_of
+from simgrad._protocol.parameters import typical_sizes, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows
 
 Places = NDArray[np.intp]
@@ -83,10 +83,11 @@ class Corrected(FromGuesses, names=["corrected"]):
         passes = len(dampings) + dependence.pathwise_state
         count = min((MAX_RUNS - 1 - RUNS_PER_PASS * passes) // 2, rows.shape[1])
         outputs, found = simulation.guesses(rows, seeds, cotangent, dampings)
-        differences = DirectionalDifferences(simulation, rows, seeds, cotangent, STEP)
+        steps = STEP * typical_sizes(parameters, rows)
+        differences = DirectionalDifferences(simulation, rows, seeds, cotangent, steps)
         # A guess that has exploded says nothing. The pathwise part needs no correction.
         found = np.where(np.isfinite(found).all(axis=2, keepdims=True), found, 0.0)
-        found = found * differences.steps[:, None]
+        found = found * steps[:, None]
         known = found[:, -1]
 
         blocks = _blocks([parameter.start.size for parameter in parameters])

@@ -17,7 +17,7 @@ from simgrad._gradients.time_limit import work_clock
 from simgrad._protocol.abilities import Baseline, FindsJumps, HasStep, mode_of
 from simgrad._protocol.estimator import Derivatives, Estimator, Names, Selector
 from simgrad._protocol.modes import exact
-from simgrad._protocol.parameters import width_of
+from simgrad._protocol.parameters import typical_sizes, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows, check_output_names
 
 STEP = 0.1
@@ -53,8 +53,8 @@ class Differences(Estimator, names=["differences"]):
             return weighted(found, cotangent, width)
         outputs, rows = simulation.run(x, seeds), as_rows(x, width, len(seeds))
         check_output_names(cotangent, outputs)
-        step = self._step(simulation)
-        return outputs, DirectionalDifferences(simulation, rows, seeds, cotangent, step).gradient()
+        steps = self._steps(simulation, rows)
+        return outputs, DirectionalDifferences(simulation, rows, seeds, cotangent, steps).gradient()
 
     def derivatives(
         self, simulation: Any, x: Any, seeds: Sequence[int], names: Names, used: Selector = list
@@ -70,9 +70,9 @@ class Differences(Estimator, names=["differences"]):
         asked = used({name: outputs[name] for name in (outputs if names is None else names)})
         if not (measured := self.measured(model, rows[0], asked, seeds, baseline)):
             return Derivatives(outputs, jacobians, [])
-        run, step = partial(model.run, seeds=seeds), self._step(model)
+        run, steps = partial(model.run, seeds=seeds), self._steps(model, rows)
         found, diagnostics = guarded_differences(
-            run, model.parameters, rows, baseline, measured, step, self.refines
+            run, model.parameters, rows, baseline, measured, steps, self.refines
         )
         return Derivatives(outputs, jacobians | found, diagnostics)
 
@@ -81,10 +81,10 @@ class Differences(Estimator, names=["differences"]):
     ) -> tuple[Outputs, Outputs]:
         return simulation.run(x, seeds), {}
 
-    def _step(self, simulation: object) -> float:
-        return self.step or (
-            simulation.difference_step if isinstance(simulation, HasStep) else STEP
-        )
+    def _steps(self, simulation: Any, rows: Floats) -> Floats:
+        if self.step is None and isinstance(simulation, HasStep):
+            return simulation.difference_steps(rows)
+        return (self.step or STEP) * typical_sizes(simulation.parameters, rows)
 
     def describe(self, simulation: Any, names: Names) -> str:
         if isinstance(simulation, FindsJumps):

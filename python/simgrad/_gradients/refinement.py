@@ -13,7 +13,7 @@ from simgrad._base.statistics import standard_error
 from simgrad._gradients.stencil import stencil
 from simgrad._gradients.time_limit import TimeLimit
 from simgrad._protocol.abilities import Baseline
-from simgrad._protocol.parameters import Parameter, labels_of, typical_sizes
+from simgrad._protocol.parameters import Parameter, labels_of
 from simgrad._protocol.simulation import Outputs
 
 BATCHES = "_batches"
@@ -42,7 +42,7 @@ def guarded_differences(
     x: Floats,
     baseline: Baseline,
     names: Collection[str],
-    step: float,
+    steps: Floats,
     refines: bool,
 ) -> tuple[Outputs, list[str]]:
     """Return the Jacobians of those outputs by seed, and warnings. `x` has a row for each seed.
@@ -52,7 +52,7 @@ def guarded_differences(
     """
     low = np.minimum(x, concatenated(parameter.low for parameter in parameters))
     high = np.maximum(x, concatenated(parameter.high for parameter in parameters))
-    steps, limit = step * typical_sizes(parameters, x), TimeLimit()
+    limit = TimeLimit()
     seconds = _MAX_SLOWDOWN * baseline.seconds + _SPARE_SECONDS
 
     def moved(i: int, to: Floats, bound: Floats) -> tuple[Outputs, Floats]:

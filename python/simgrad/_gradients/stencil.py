@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from simgrad._base.arrays import Floats, concatenated
-from simgrad._protocol.parameters import typical_sizes
 from simgrad._protocol.simulation import Cotangent, Simulation
 
 _VALUES_PER_CALL = 20_000_000
@@ -47,12 +46,12 @@ class DirectionalDifferences:
         x: Floats,
         seeds: Sequence[int],
         cotangent: Cotangent,
-        step: float,
+        steps: Floats,
     ) -> None:
         self._simulation, self._x, self._seeds, self._cotangent = simulation, x, seeds, cotangent
         self._low = concatenated(parameter.low for parameter in simulation.parameters)
         self._high = concatenated(parameter.high for parameter in simulation.parameters)
-        self.steps = step * typical_sizes(simulation.parameters, x)
+        self.steps = steps
 
     def along(self, directions: Floats) -> Floats:
         """Return the change for one such step, by seed and direction. Each costs two runs."""

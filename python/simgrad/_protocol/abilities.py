@@ -115,9 +115,8 @@ class FindsJumps(Protocol, metaclass=Ability):
 class HasStep(Protocol, metaclass=Ability):
     """It knows how long a finite difference should be."""
 
-    @property
-    def difference_step(self) -> float:
-        """The step, as a share of each parameter's typical size."""
+    def difference_steps(self, x: Floats) -> Floats:
+        """Return how far each entry of `x` is to move. `x` has a row per seed."""
 
 
 @runtime_checkable

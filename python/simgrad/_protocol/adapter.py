@@ -77,6 +77,10 @@ class PlainFunction:
     function: Callable[..., Any]
 
 
+class PathwiseFunction(PlainFunction):
+    """A function whose `Simulation` must have an exact `jacobian`."""
+
+
 @functools.singledispatch
 def built(model: object, options: Options) -> Simulation:
     """A back end that registers a kind calls `adjusted` for the options that it leaves."""

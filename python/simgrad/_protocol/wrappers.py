@@ -19,7 +19,7 @@ class Wrapper:
     """
 
     KEPT: ClassVar[tuple[str, ...]] = (
-        *("mode", "steps", "warmup", "dt", "gradient", "difference_step"),
+        *("mode", "steps", "warmup", "dt", "gradient", "difference_steps"),
         *("start", "advance_all", "output_times", "explain_nan"),
         *("default_outcomes", "default_score"),
     )

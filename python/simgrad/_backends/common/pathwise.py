@@ -11,13 +11,13 @@ from simgrad._gradients.adjoint import weighted
 from simgrad._gradients.differences import of_the_run
 from simgrad._protocol.estimator import Derivatives, Estimating, Gradient, as_estimator
 from simgrad._protocol.modes import Mode
-from simgrad._protocol.parameters import Parameter, width_of
+from simgrad._protocol.parameters import Parameter, typical_sizes, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, twin_of
+
+_STEP = 0.05
 
 
 class Pathwise(Estimating, abc.ABC):
-    difference_step = 0.05
-
     def __init__(self, parameters: Sequence[Parameter], mode: Mode, gradient: Gradient) -> None:
         self.parameters, self.mode, self._width = tuple(parameters), mode, width_of(parameters)
         self.gradient = as_estimator(gradient).for_simulation(self)
@@ -38,6 +38,10 @@ class Pathwise(Estimating, abc.ABC):
         """See `HasAdjoint` for `x`, `seeds` and `cotangent`."""
         found = Derivatives(*self.jacobian(x, seeds, list(cotangent)), [])
         return weighted(found, cotangent, self._width)
+
+    def difference_steps(self, x: Floats) -> Floats:
+        """See `HasStep` for `x`."""
+        return _STEP * typical_sizes(self.parameters, x)
 
     def with_mode(self, mode: Mode) -> Self:
         """Return a copy in another mode.

@@ -26,6 +26,7 @@ from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake, explained
 from simgrad._gradients.refinement import BATCHES
 from simgrad._protocol.abilities import Baseline
+from simgrad._protocol.adapter import Options, PathwiseFunction, built
 from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.simulation import Outputs, Shapes, as_rows, as_seeds, check_output_names
@@ -184,6 +185,11 @@ class EventModel(Pathwise, UserFunction):
             )
             first = end
         return self._given(named)
+
+
+@built.register
+def _(given: PathwiseFunction, options: Options) -> EventModel:
+    return EventModel(given.function, options.start)
 
 
 @contextlib.contextmanager

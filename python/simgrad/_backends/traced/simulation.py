@@ -18,6 +18,7 @@ from simgrad._gradients.differences import STEP
 from simgrad._protocol.abilities import Dependence
 from simgrad._protocol.estimator import Estimating, Gradient, as_estimator
 from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.parameters import typical_sizes
 from simgrad._protocol.simulation import (
     Cotangent,
     Outputs,
@@ -63,9 +64,9 @@ class TracedSimulation(Estimating):
     def start(self, x: ArrayLike, seed: int) -> CoreRun:
         return self.engines.start(self.mode, x, seed)
 
-    @property
-    def difference_step(self) -> float:
-        return _SMOOTH_STEPS[self.engines.calls.dtype] if self.mode.name == "smooth" else STEP
+    def difference_steps(self, x: Floats) -> Floats:
+        share = _SMOOTH_STEPS[self.engines.calls.dtype] if self.mode.name == "smooth" else STEP
+        return share * typical_sizes(self.parameters, x)
 
     @property
     def adjoint_name(self) -> str:

@@ -9,12 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.event.model import EventModel
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.mistakes import Mistake, explained
 from simgrad._optim.cluster import distribute
-from simgrad._protocol.adapter import AnyModel, is_function, is_model
+from simgrad._protocol.adapter import (
+    AnyModel,
+    PathwiseFunction,
+    as_simulation,
+    is_function,
+    is_model,
+)
 from simgrad._protocol.modes import exact
 from simgrad._protocol.objective import Objective
 from simgrad._protocol.parameters import Declaration, Parameter, by_name, declared
@@ -193,9 +198,7 @@ class HybridProblem:
                     values[i] = self._cost(self.design(code))
         return values, derivatives
 
-    def _build(
-        self, code: tuple[int, ...], threads: int | None
-    ) -> tuple[Problem, EventModel | None]:
+    def _build(self, code: tuple[int, ...], threads: int | None) -> tuple[Problem, Any]:
         design, cost, width = self.design(code), self._cost, len(self.start)
         with explained(self._simulator):
             if not (is_model(model := self._simulator(design)) or is_function(model)):
@@ -213,7 +216,8 @@ class HybridProblem:
         if cost is None or not width:
             return problem, None
         starts = {parameter.name: parameter.start for parameter in self.parameters}
-        return problem, EventModel(lambda p, _: cost(replace(design, parameters=vars(p))), starts)
+        priced = PathwiseFunction(lambda p, _: cost(replace(design, parameters=vars(p))))
+        return problem, as_simulation(priced, start=starts)
 
 
 def _pairs(edges: Sequence[NodePair], nodes: tuple[Hashable, ...]) -> tuple[NodePair, ...]:

@@ -55,7 +55,7 @@ class FunctionSimulation(Estimating, UserFunction):
         floors = concatenated(
             np.minimum(p.high - p.low, 1.0) if p.scale is None else p.scale for p in self.parameters
         )
-        return _STEP * np.maximum(typical_sizes(self.parameters, x), floors)
+        return np.asarray(_STEP * np.maximum(typical_sizes(self.parameters, x), floors))
 
     def _call(self, x: Floats, seed: int) -> Any:
         def call() -> Any:

@@ -102,6 +102,10 @@ class FindsJumps(Protocol, metaclass=Ability):
     Such a model may also fail or never end at other parameters, so differences guard its runs.
     """
 
+    @property
+    def finds_all_jumps(self) -> bool:
+        """Whether it tests its outputs, so that those which it does not name are continuous."""
+
     def find_jumps(
         self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:

@@ -57,7 +57,7 @@ class WithEstimator(Estimating, Wrapper):
     KEPT = (
         *(name for name in Wrapper.KEPT if name != "gradient"),
         *("adjoint_name", "adjoint_vjp", "jacobian", "moments", "dependence", "guesses"),
-        *("find_jumps", "known_jumps", "output_shapes", "objective_definition"),
+        *("find_jumps", "known_jumps", "finds_all_jumps", "output_shapes", "objective_definition"),
     )
     COPYING = tuple(name for name in Wrapper.COPYING if name != "with_gradient")
 
@@ -90,7 +90,10 @@ class Derived(Wrapper):
     def members(self) -> dict[str, Any]:
         found = super().members()
         if isinstance(self.inner, FindsJumps):
-            found |= {"find_jumps": self._find_jumps, "known_jumps": self.inner.known_jumps}
+            found |= {
+                name: getattr(self.inner, name) for name in ("known_jumps", "finds_all_jumps")
+            }
+            found["find_jumps"] = self._find_jumps
         if "as_it_is_now" in found:
             found["as_it_is_now"] = lambda needed: self._copied(
                 "as_it_is_now", None if needed is None else self.needs(needed)

@@ -105,7 +105,8 @@ def optimize(
     _check(problem, name, step_size, replications, population, score_replications)
     if warmup is not None and (warmup or isinstance(problem.simulation, TimedSimulation)):
         problem = problem.with_warmup(warmup)
-    schedule = schedule_for(problem, mode, chosen.fixes_seeds) if chosen.uses_gradients else None
+    x = as_point(problem, start)
+    schedule = schedule_for(problem, x, mode, chosen.fixes_seeds) if chosen.uses_gradients else None
     replications = replications or _usual_replications(problem, schedule, chosen.fixes_seeds)
     step_size = step_size or chosen.step_size
     settings = Settings(name, seed, replications, step_size, population, schedule)
@@ -116,7 +117,7 @@ def optimize(
             importlib.import_module(chosen.library)
     with distribute.using(executor), reporting(progress) as tell:
         loop = Loop(budget, tell, callback, file)
-        search = Search(problem, as_point(problem, start), settings, loop)
+        search = Search(problem, x, settings, loop)
         with loop.running():
             for _ in loop.stage("Searching"):
                 chosen.step(search)

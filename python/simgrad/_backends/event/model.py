@@ -50,6 +50,8 @@ class EventModel(Pathwise, UserFunction):
             found to be continuous in the parameters, and by differences if it jumps.
     """
 
+    finds_all_jumps = True
+
     def __init__(
         self,
         function: Callable[[Any, RandomStream], Any],

@@ -30,6 +30,9 @@ Both = tuple[Outputs, Outputs]
 
 
 class BlockSimulation(Pathwise):
+    # Its shares in time jump, but are meant for a smooth mode.
+    finds_all_jumps = False
+
     def __init__(
         self,
         build: Callable[[], _core.BlockModel],

@@ -65,7 +65,8 @@ def over(simulation: Any) -> Any:
 class _Distributed(Wrapper):
     KEPT = (
         *Wrapper.KEPT,
-        *("adjoint_name", "dependence", "find_jumps", "known_jumps", "output_shapes"),
+        *("adjoint_name", "dependence", "find_jumps", "known_jumps", "finds_all_jumps"),
+        "output_shapes",
     )
 
     def members(self) -> dict[str, Any]:

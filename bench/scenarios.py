@@ -30,11 +30,11 @@ COLUMNS = (
 def score(scenario: City, plan: Plan, seeds: int) -> dict[str, Any]:
     """Measure a plan on the seeds from 1 on, which no job uses."""
     threads = thread_count(None)
-    judges: dict[str, Evaluator] = {
+    evaluators: dict[str, Evaluator] = {
         "sumo": SumoEvaluator(scenario.contents.config, threads),
         "engine": engine_evaluator(scenario, threads),
     }
-    return {name: own([plan], range(1, seeds + 1))[0].to_dict() for name, own in judges.items()}
+    return {name: own([plan], range(1, seeds + 1))[0].to_dict() for name, own in evaluators.items()}
 
 
 def search(scenario: City, seeds: int, **settings: Any) -> dict[str, Any]:

@@ -37,8 +37,8 @@ def compiled(arcs: list[list[int]], replications: int, width: int) -> Callable[[
         units = list(-jnp.log((words + 0.5) * 2.0**-32))
         # With a copy of the means for each replication, one sweep gives all their gradients.
         copies = [jnp.full(width, mean) for mean in means]
-        slopes, costs = jax.grad(total, has_aux=True)(copies, units)
-        rows = jnp.stack([costs, *slopes])
+        derivatives, costs = jax.grad(total, has_aux=True)(copies, units)
+        rows = jnp.stack([costs, *derivatives])
         return sums + jnp.stack([rows.sum(axis=1), (rows**2).sum(axis=1)]), None
 
     def estimate(key: Tensor, means: Tensor) -> Tensor:

@@ -36,24 +36,24 @@ def plain_actuation(scenario: City) -> Plan:
     )
 
 
-def tool_plans(scenario: City, judge: SumoEvaluator) -> Iterator[tuple[str, Plan | str]]:
+def tool_plans(scenario: City, sumo: SumoEvaluator) -> Iterator[tuple[str, Plan | str]]:
     """Yield each tool's plan, with its default settings, or why it has none."""
-    config = scenario.contents.config
+    config, environment = scenario.contents.config, sumo.sumo.environment
     with tempfile.TemporaryDirectory(prefix="simgrad-") as name:
         folder = Path(name)
         # The tools take neither trips nor flows, so they get the routes that SUMO drove.
         routes = {"vehroute-output": str(folder / "routes.xml"), "vehroute-output.sorted": "true"}
         flags = ("last-route", "write-unfinished", "intended-depart")
-        judge.run({}, 0, options=routes | {f"vehroute-output.{flag}": "true" for flag in flags})
+        sumo.run({}, 0, options=routes | {f"vehroute-output.{flag}": "true" for flag in flags})
         running = scenario.renamed({s: p for s, p in scenario.plan.items() if p.phases})
         (folder / "today.xml").write_text(plan_xml(running), encoding="utf-8")
         extras = {TOOLS[0]: ["-b", str(config.begin)], TOOLS[1]: ["-a", "today.xml"]}
         for tool in TOOLS:
-            script = Path(judge.sumo.environment.get("SUMO_HOME", ""), "tools", tool)
+            script = Path(environment.get("SUMO_HOME", ""), "tools", tool)
             command = [sys.executable, str(script), "-n", str(config.network.resolve())]
             command += ["-r", "routes.xml", "-o", "plan.xml", *extras[tool]]
             done = subprocess.run(
-                command, cwd=folder, env=judge.sumo.environment, capture_output=True, text=True
+                command, cwd=folder, env=environment, capture_output=True, text=True
             )
             if done.returncode:
                 yield tool, (done.stderr.strip().splitlines() or ["it failed"])[-1]

@@ -130,7 +130,7 @@ class Schedule(Stored, Plotted):
         if (share := self.on_time_probability) is not None:
             error = 1.96 * math.sqrt(share * (1 - share) / self.replications)
             percent = plus_minus(100 * share, 100 * (error or 3 / self.replications))
-            lines.append(f"Chance to end by {self.deadline:g}{unit}: {percent} percent")
+            lines.append(f"Probability of ending by {self.deadline:g}{unit}: {percent} percent")
         if plan := self.shortening:
             lines.append(
                 f"Spending {cell(plan.spent)} of {cell(float(plan.budget))} shortens the mean "

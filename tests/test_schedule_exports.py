@@ -352,7 +352,7 @@ def test_the_command_takes_the_calendar_and_states_its_unit(tmp_path):
     flags = "--hours-per-day", 10, "--ignore", "Calendar", "--deadline", 4, "--replications", 100
     done = command("schedule", "p.csv", *flags, "--out", "o", "--json", cwd=tmp_path)
     assert json.loads(done.stdout)["critical_path_length"] == 3
-    assert "Chance to end by 4 days" in done.stderr
+    assert "Probability of ending by 4 days" in done.stderr
     assert sg.Schedule.load(tmp_path / "o").unit == "days"
 
 

@@ -97,9 +97,8 @@ class Sir(Model):
         else:
             ill = (self.initial + rng.uniform(size=()) - 0.5).round().clip(0, self.population)
         well = (1 if self.graph else self.population) - ill
-        ill -= self._some_of(
-            rng, ill, 1 - self._probability_of_staying(self._rates()[-self.stages], True)
-        )
+        staying = self._probability_of_staying(self._rates()[-self.stages], is_first=True)
+        ill -= self._some_of(rng, ill, 1 - staying)
         counts = {f"s{i}": np.zeros(ill.shape) for i in range(len(self._rates()))}
         passed = State(**counts | {f"s{len(counts) - self.stages}": ill})
         return State(well=well, stages=passed, beta=self.beta, cases=_queue(), deaths=_queue())
@@ -129,17 +128,15 @@ class Sir(Model):
         )
 
     def _some_of(self, rng: Random, count: Array, probability: Like) -> Array:
-        return (
-            count * rng.bernoulli(probability)
-            if self.graph
-            else rng.binomial(count, probability, ())
-        )
+        if self.graph:
+            return count * rng.bernoulli(probability)
+        return rng.binomial(count, probability, ())
 
     def _probability_of_staying(self, rate: Like, is_first: bool) -> Array:
         """Return the probability of spending any step in a stage, which is 1 unless it is short.
 
         Of the steps that all `stages` take together, the first stage has one, so that hardly
-            anyone is ill unseen. The others share the rest.
+        anyone is ill unseen. The others share the rest.
         """
         steps = self.stages / (lift(rate) * self.dt).clip(1, None)
         return steps.clip(None, 1) if is_first else (steps - 1).clip(0, None) / (self.stages - 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from simgrad.traffic._controllers.program import Phase
 from simgrad.traffic._controllers.sequence import PhaseSequence
-from simgrad.traffic._network.classes import BITS, is_footpath
+from simgrad.traffic._network.classes import BITS
 from simgrad.traffic._network.roads import Connection, Lane, Network
 
 _SPACING = 7.5
@@ -65,7 +65,7 @@ class Sites:
             asked |= {green_after(sequence, n)[0] for i in phases for n in sequence.following(i)}
         by_lane: dict[Lane, list[Connection]] = defaultdict(list)
         for link in self.links_of(signal):
-            if link.origin.classes & ~_ON_FOOT and not is_footpath(link.origin.classes):
+            if link.origin.classes & ~_ON_FOOT:
                 by_lane[link.origin].append(link)
         greens = {
             lane: [i for i in sorted(asked) if any(states[i][c.link] in "Gg" for c in links)]

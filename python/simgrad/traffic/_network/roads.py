@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 Point = tuple[float, float]
+Edges = tuple[int, ...]
+"""Edges by their places in `Network.edges`."""
 
 
 @dataclass(slots=True, eq=False)
@@ -30,6 +32,9 @@ class Edge:
     lanes: list[Lane]
     """The rightmost comes first."""
     in_roundabout: bool = False
+
+    def allows(self, vehicle_class: int) -> bool:
+        return any(lane.classes & vehicle_class for lane in self.lanes)
 
 
 @dataclass(slots=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
-from simgrad.traffic._network.roads import Connection, Network
+from simgrad.traffic._network.roads import Connection, Edges, Network
 
 _YIELD_PENALTY = 1.5
 _U_TURN_PENALTY = 5.0
@@ -24,20 +24,20 @@ class Leg(NamedTuple):
     """A trip from any of the `origins` to any of the `targets`."""
 
     traveller: Traveller
-    origins: tuple[int, ...]
-    targets: tuple[int, ...]
+    origins: Edges
+    targets: Edges
 
 
-def fastest_routes(network: Network, legs: Iterable[Leg]) -> dict[Leg, tuple[int, ...]]:
+def fastest_routes(network: Network, legs: Iterable[Leg]) -> dict[Leg, Edges]:
     """Return the edges of each leg that has a way. Legs with one origin share one search."""
-    grouped: dict[Traveller, dict[tuple[int, ...], set[Leg]]] = defaultdict(dict)
+    grouped: dict[Traveller, dict[Edges, set[Leg]]] = defaultdict(dict)
     for leg in legs:
         grouped[leg.traveller].setdefault(leg.origins, set()).add(leg)
     routes = {}
     for traveller, by_origins in grouped.items():
         graph = _graph(network, traveller)
         for origins, sharing in by_origins.items():
-            usable = [edge for edge in origins if _may_use(network, traveller, edge)]
+            usable = [e for e in origins if network.edges[e].allows(traveller.vehicle_class)]
             if not usable:
                 continue
             times, previous, _ = dijkstra(
@@ -51,10 +51,6 @@ def fastest_routes(network: Network, legs: Iterable[Leg]) -> dict[Leg, tuple[int
                         backwards.append(edge)
                     routes[leg] = tuple(reversed(backwards))
     return routes
-
-
-def _may_use(network: Network, traveller: Traveller, edge: int) -> bool:
-    return any(lane.classes & traveller.vehicle_class for lane in network.edges[edge].lanes)
 
 
 def _graph(network: Network, traveller: Traveller) -> csr_matrix:

@@ -56,7 +56,7 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
     if root.tag in ("net", "routes", "additional"):
         root.fail("is not a configuration", "Pass the .sumocfg that names this file.")
     options = _Options(root)
-    networks = options.files("net-file")
+    networks = _files(options.take("net-file"))
     if len(networks) != 1:
         raise InputError(
             f"{path}: the configuration names {len(networks)} networks.\n"
@@ -70,8 +70,8 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
     config = Config(
         path=path,
         network=networks[0],
-        routes=options.files("route-files"),
-        additionals=options.files("additional-files"),
+        routes=_files(options.take("route-files")),
+        additionals=_files(options.take("additional-files")),
         begin=begin,
         end=end if end >= 0 else None,
         step=_step_length(options.take("step-length")),
@@ -86,7 +86,9 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
         option_files=options.other_files(),
     )
     options.take("junction-taz")
-    if (memory := _routing_memory(options)) != _ROUTING_MEMORY:
+    samples = options.take("device.rerouting.adaptation-steps").number("value", _ROUTING_MEMORY)
+    interval = options.take("device.rerouting.adaptation-interval").time("value", 1.0)
+    if (memory := samples * interval) != _ROUTING_MEMORY:
         unmodelled[f"routes chosen by the speeds of the last {memory:g} s"] += 1
     unmodelled.update(f"the option {name}" for name in options.unread())
     return config
@@ -97,11 +99,6 @@ def _step_length(option: Element) -> float:
     if not 0.001 <= step <= 10:
         option.refuse("value", "a step from 0.001 to 10 seconds")
     return step
-
-
-def _routing_memory(options: "_Options") -> float:
-    samples = options.take("device.rerouting.adaptation-steps").number("value", _ROUTING_MEMORY)
-    return samples * options.take("device.rerouting.adaptation-interval").time("value", 1.0)
 
 
 def _defaults(options: "_Options", root: Element) -> Element:
@@ -129,9 +126,6 @@ class _Options:
     def take(self, name: str) -> Element:
         self._read.add(name)
         return self._options.get(name) or Element(name, {}, self._root.path, self._root.line)
-
-    def files(self, name: str) -> tuple[Path, ...]:
-        return _files(self.take(name))
 
     def other_files(self) -> dict[str, tuple[Path, ...]]:
         return {

@@ -11,7 +11,7 @@ from typing import NoReturn
 from simgrad._base.errors import InputError
 from simgrad.traffic._network.classes import ROAD_CLASSES
 from simgrad.traffic._network.demand import Entry, Flow, FlowTiming, LaneRule, Route, RouteOption
-from simgrad.traffic._network.roads import Network
+from simgrad.traffic._network.roads import Edges, Network
 from simgrad.traffic._network.routing import Leg, Traveller, fastest_routes
 from simgrad.traffic._sumo.census import MAX_VEHICLES, refuse_past_limit
 from simgrad.traffic._sumo.config import Config
@@ -41,21 +41,16 @@ class _Request:
     types: list[TypeChoice]
     stops: tuple[WrittenStop, ...]
     ways: list[Way] | None
-    waypoints: list[tuple[int, ...]]
+    waypoints: list[Edges]
 
 
 class DemandReader:
-    def __init__(
-        self,
-        config: Config,
-        network: Network,
-        types: VehicleTypes,
-        places: NamedPlaces,
-        stops: Stops,
-        unmodelled: Counter[str],
-    ) -> None:
+    """Its `types`, `stops` and `places` must be defined before any vehicle is read."""
+
+    def __init__(self, config: Config, network: Network, unmodelled: Counter[str]) -> None:
         self._config, self._network, self._unmodelled = config, network, unmodelled
-        self._types, self._places, self._stops = types, places, stops
+        self.types, self.stops = VehicleTypes(config.defaults, unmodelled), Stops(network)
+        self.places = NamedPlaces(network, self.stops)
         self._requests: list[_Request] = []
         self._ids: set[tuple[bool, str]] = set()
         self._scaled = 0.0
@@ -101,7 +96,7 @@ class DemandReader:
         return flows
 
     def _read_one(self, element: Element, start: float) -> None:
-        types = self._types.find(element, element.text("type", DEFAULT_TYPE))
+        types = self.types.find(element, element.text("type", DEFAULT_TYPE))
         timing, types = self._timing(element, start, types)
         expected = timing.expected(self._horizon)
         if expected == 0 or timing.last < 0:
@@ -117,12 +112,12 @@ class DemandReader:
         if not (types := self._on_the_road(element, types, round(expected))):
             return
         count_unknown(element, self._unmodelled)
-        stops, ways = self._stops.read(element), self._places.ways(element)
+        stops, ways = self.stops.read(element), self.places.ways(element)
         for kind in dict.fromkeys([*devices(element), *(k for c in types for k in c.unmodelled)]):
             # The engine routes a trip when it departs, which is all that this device does for it.
             if ways or kind != "rerouting devices":
                 self._unmodelled[kind] += round(expected)
-        waypoints = self._places.waypoints(element, stops) if ways is None else []
+        waypoints = self.places.waypoints(element, stops) if ways is None else []
         entry = read_entry(element, self._config, self._unmodelled)
         self._requests.append(_Request(element, timing, entry, types, stops, ways, waypoints))
 
@@ -177,9 +172,7 @@ class DemandReader:
             legs += [Leg(traveller, start, targets) for start in starts]
         return legs
 
-    def _options(
-        self, request: _Request, routes: dict[Leg, tuple[int, ...]]
-    ) -> Iterator[RouteOption]:
+    def _options(self, request: _Request, routes: dict[Leg, Edges]) -> Iterator[RouteOption]:
         for choice, type_share in zip(request.types, _shares(request.types), strict=True):
             ways = request.ways or [Way(self._join(request, choice, routes), (), 1.0)]
             for way, way_share in zip(ways, _shares(ways), strict=True):
@@ -187,10 +180,8 @@ class DemandReader:
                     route = self._route(request, choice, way, *stretch)
                     yield RouteOption(route, choice.type, type_share * way_share * share)
 
-    def _join(
-        self, request: _Request, choice: TypeChoice, routes: dict[Leg, tuple[int, ...]]
-    ) -> tuple[int, ...]:
-        edges: tuple[int, ...] = ()
+    def _join(self, request: _Request, choice: TypeChoice, routes: dict[Leg, Edges]) -> Edges:
+        edges: Edges = ()
         for targets in request.waypoints[1:] or request.waypoints:
             origins = edges[-1:] or request.waypoints[0]
             found = routes.get(Leg(self._traveller(choice), origins, targets))
@@ -213,32 +204,26 @@ class DemandReader:
         whole = Route(edges, (), choice.bit, adapts)
         if (key := (whole, stops, last - first)) not in self._checked:
             self._check_way(element, choice, edges)
-            placed = self._stops.placed(element, whole, stops) if stops else []
+            placed = self.stops.placed(element, whole, stops) if stops else []
             self._checked[key] = whole._replace(
                 edges=way.edges[first : last + 1],
                 stops=tuple(s.shifted(self._config.begin) for s in placed if s.leg <= last - first),
             )
-        lanes = self._network.edges[edges[0]].lanes
-        lane = request.entry.lane
-        if request.entry.lane_rule == LaneRule.GIVEN and not (
-            lane < len(lanes) and lanes[lane].classes & choice.bit
-        ):
+        lanes, lane = self._network.edges[edges[0]].lanes, request.entry.lane
+        is_usable = lane < len(lanes) and lanes[lane].classes & choice.bit
+        if request.entry.lane_rule == LaneRule.GIVEN and not is_usable:
             element.fail(f"departs on lane {lane}, which it cannot use", "Correct its departLane.")
         return self._checked[key]
 
-    def _check_way(self, element: Element, choice: TypeChoice, edges: tuple[int, ...]) -> None:
-        if not any(lane.classes & choice.bit for lane in self._network.edges[edges[0]].lanes):
+    def _check_way(self, element: Element, choice: TypeChoice, edges: Edges) -> None:
+        if not self._network.edges[edges[0]].allows(choice.bit):
             self._no_way(element, choice, edges[:1], edges[-1:])
         for turn in itertools.pairwise(edges):
             if not any(c.classes & choice.bit for c in self._network.turns.get(turn, ())):
                 self._no_way(element, choice, turn[:1], turn[1:])
 
     def _no_way(
-        self,
-        element: Element,
-        choice: TypeChoice,
-        origins: tuple[int, ...],
-        targets: tuple[int, ...],
+        self, element: Element, choice: TypeChoice, origins: Edges, targets: Edges
     ) -> NoReturn:
         start, end = (
             " or ".join(f'"{self._network.edges[e].id}"' for e in edges[:3]) or "an empty zone"

@@ -36,11 +36,10 @@ class _NetworkReader:
         self._lanes_of: dict[str, list[Lane]] = {}
         self._function: dict[str, str] = {}
         self._inner: dict[str, Lane] = {}
-        # By lane: its connections in the order of the junction's requests. None is for walkers.
-        self._requests: dict[str, list[Connection | None]] = defaultdict(list)
+        # By lane: its connections with their links, in the order of the junction's requests. A
+        # crossing has no connection, and may have a link for each direction.
+        self._requests: dict[str, list[tuple[Connection | None, list[Link]]]] = defaultdict(list)
         self._pedestrian_links: set[Link] = set()
-        # By lane: the links of each of those requests. A crossing may have one for each direction.
-        self._request_links: dict[str, list[list[Link]]] = defaultdict(list)
         self._crossing_links: dict[str, list[Link]] = defaultdict(list)
         self._link_foes: dict[Link, set[int]] = defaultdict(set)
 
@@ -82,7 +81,7 @@ class _NetworkReader:
             ends = element.text("from", ""), element.text("to", "")
             self._edges.append(Edge(name, len(self._edges), element.text("name", ""), *ends, lanes))
             # Most two-way tracks are for trains, which are counted themselves.
-            if element.text("bidi", "") and any(lane.classes & ROAD_CLASSES for lane in lanes):
+            if element.text("bidi", "") and self._edges[-1].allows(ROAD_CLASSES):
                 self._unmodelled["edges that share their lanes with oncoming traffic"] += 1
 
     def _number(self, lane: Lane) -> None:
@@ -110,14 +109,12 @@ class _NetworkReader:
             if "crossing" in (start, end):
                 self._crossing_links[target.id if end == "crossing" else origin.id] += links
             if end == "crossing":
-                self._requests[origin.id].append(None)
-                self._request_links[origin.id].append(self._crossing_links[target.id])
+                self._requests[origin.id].append((None, self._crossing_links[target.id]))
             elif end == "internal":
                 element.fail("ends inside a junction", "Rebuild the network with netconvert.")
             elif not on_foot and start != "internal":
                 connections.append(self._read_connection(element, origin, target, onward))
-                self._requests[origin.id].append(connections[-1])
-                self._request_links[origin.id].append(links)
+                self._requests[origin.id].append((connections[-1], links))
             elif not on_foot and links:
                 self._unmodelled["signals inside a junction"] += 1
         return connections
@@ -163,7 +160,7 @@ class _NetworkReader:
         )
 
     def _read_right_of_way(self, junction: Element) -> None:
-        links = [link for lane in junction.words("incLanes") for link in self._requests[lane]]
+        links = [way for lane in junction.words("incLanes") for way, _ in self._requests[lane]]
         for request in junction.all("request"):
             index = request.integer("index")
             if index < len(links) and (connection := links[index]) is not None:
@@ -171,7 +168,7 @@ class _NetworkReader:
                 connection.foes = _marked(request, "foes", links)
 
     def _read_link_foes(self, junction: Element) -> None:
-        rows = [row for lane in junction.words("incLanes") for row in self._request_links[lane]]
+        rows = [row for lane in junction.words("incLanes") for _, row in self._requests[lane]]
         for request in junction.all("request") if any(rows) else ():
             if (index := request.integer("index")) >= len(rows):
                 continue

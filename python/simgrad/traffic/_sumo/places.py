@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from simgrad.traffic._network.roads import Network
+from simgrad.traffic._network.roads import Edges, Network
 from simgrad.traffic._sumo.stops import Stops, WrittenStop
 from simgrad.traffic._sumo.vehicle_types import listed_weights, weighted
 from simgrad.traffic._sumo.xml import Element
@@ -14,14 +14,14 @@ MAX_ROUTE_EDGES = 100_000
 class Way(NamedTuple):
     """A route as written."""
 
-    edges: tuple[int, ...]
+    edges: Edges
     stops: tuple[WrittenStop, ...]
     weight: float
 
 
 class _Zone(NamedTuple):
-    sources: tuple[int, ...]
-    sinks: tuple[int, ...]
+    sources: Edges
+    sinks: Edges
 
 
 class NamedPlaces:
@@ -64,11 +64,11 @@ class NamedPlaces:
                 return self._read_ways(child)
         return None
 
-    def waypoints(self, trip: Element, stops: tuple[WrittenStop, ...]) -> list[tuple[int, ...]]:
+    def waypoints(self, trip: Element, stops: tuple[WrittenStop, ...]) -> list[Edges]:
         """Return the places that a trip passes, in order. Each is any one of some edges."""
         via = self._edges(trip, trip.words("via"))
         passed = via or self._stops.edges(stops)
-        between: list[tuple[int, ...]] = [(edge,) for edge in passed]
+        between: list[Edges] = [(edge,) for edge in passed]
         between += [self._zone(trip, name, {}).sinks for name in trip.words("viaJunctions")]
         start, end = self._end(trip, "from"), self._end(trip, "to")
         for found, name in ((start, "from"), (end, "to")):
@@ -76,7 +76,7 @@ class NamedPlaces:
                 trip.fail(f'has neither a route nor a "{name}"', "Say where it drives.")
         return [points for points in (start, *between, end) if points is not None]
 
-    def _end(self, trip: Element, end: str) -> tuple[int, ...] | None:
+    def _end(self, trip: Element, end: str) -> Edges | None:
         if end in trip:
             return self._edges(trip, [trip.text(end).strip()])
         for name, zones in ((f"{end}Taz", self._zones), (f"{end}Junction", {})):
@@ -93,7 +93,7 @@ class NamedPlaces:
             )
         return zone
 
-    def _edges(self, user: Element, names: list[str]) -> tuple[int, ...]:
+    def _edges(self, user: Element, names: list[str]) -> Edges:
         try:
             return tuple(self._network.edge_by_id[name].number for name in names)
         except KeyError as error:

@@ -16,10 +16,8 @@ from simgrad.traffic._sumo.demand import DemandReader
 from simgrad.traffic._sumo.departures import WAITS_FOR_LOAD
 from simgrad.traffic._sumo.network import read_network
 from simgrad.traffic._sumo.omissions import Omitted, describe, has_riders, mark_options
-from simgrad.traffic._sumo.places import NamedPlaces
 from simgrad.traffic._sumo.programs import SIGNAL_TAGS, Programs
-from simgrad.traffic._sumo.stops import STOPPING_PLACES, Stops
-from simgrad.traffic._sumo.vehicle_types import VehicleTypes
+from simgrad.traffic._sumo.stops import STOPPING_PLACES
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import WRAPPERS, Element, read_xml
 
@@ -64,11 +62,9 @@ def read_scenario(path: Path) -> Contents:
     network = read_network(root, unmodelled)
     programs = Programs(network, config.begin, config.jam_threshold)
     programs.load(root.all("tlLogic"), defines_signals=True)
-    types = VehicleTypes(config.defaults, unmodelled)
-    stops = Stops(network)
-    places = NamedPlaces(network, stops)
+    demand = DemandReader(config, network, unmodelled)
     for zone in root.all("taz"):
-        places.define(zone)
+        demand.places.define(zone)
 
     files = [(file, list(_contents(file))) for file in (*config.additionals, *config.routes)]
     everything = [element for _, elements in files for element in elements]
@@ -84,15 +80,14 @@ def read_scenario(path: Path) -> Contents:
         if element.tag in SIGNAL_TAGS:
             programs.load([element])
         elif element.tag in ("vType", "vTypeDistribution"):
-            types.define(element)
+            demand.types.define(element)
         elif element.tag in _PLACES:
-            places.define(element)
+            demand.places.define(element)
         elif element.tag in STOPPING_PLACES:
-            stops.define(element)
+            demand.stops.define(element)
         elif element.tag not in _DEFINITIONS and element.tag not in _OBSERVERS:
             unmodelled[describe(element, triggered)] += 1
 
-    demand = DemandReader(config, network, types, places, stops, unmodelled)
     for file, elements in files:
         vehicles = [element for element in elements if element.tag in _VEHICLES]
         demand.read(vehicles, must_be_sorted=config.needs_sorted_routes and file in config.routes)
@@ -103,11 +98,11 @@ def read_scenario(path: Path) -> Contents:
             f"{path}: no vehicle departs between the scenario's begin and its end.{skipped}\n"
             "Check its route-files, begin and end."
         )
-    if stops.on_demand and has_riders(everything):
-        unmodelled[Omitted("stops on demand (passed, as no one rides)")] += stops.on_demand
+    if (on_demand := demand.stops.on_demand) and has_riders(everything):
+        unmodelled[Omitted("stops on demand (passed, as no one rides)")] += on_demand
     mark_options(unmodelled, config, has_given_routes=demand.has_given_routes)
     steps = _steps(config, flows)
-    return Contents(config, network, programs, flows, steps, unmodelled, types.classes())
+    return Contents(config, network, programs, flows, steps, unmodelled, demand.types.classes())
 
 
 def _contents(path: Path) -> Iterator[Element]:

@@ -14,7 +14,7 @@ from typing import Self
 
 # No handler of ours runs on SIGKILL. But the system then closes our end of the pipe that this
 # shell reads, and it removes the folder and kills its process group, which the programs join.
-_GUARD = 'read -r line; rm -rf -- "$1"; kill -s KILL 0'
+_CLEANER = 'read -r line; rm -rf -- "$1"; kill -s KILL 0'
 _POLLING_SECONDS = 0.002
 
 
@@ -24,14 +24,14 @@ class Scratch:
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="simgrad-")).absolute()
         # A group of its own also keeps Ctrl-C from ending SUMO with half an output.
-        self._guard = subprocess.Popen(
-            ["/bin/sh", "-c", _GUARD, "simgrad-guard", self.folder],
+        self._cleaner = subprocess.Popen(
+            ["/bin/sh", "-c", _CLEANER, "simgrad-guard", self.folder],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             process_group=0,
         )
-        self._close = weakref.finalize(self, _close, self._guard, self.folder, os.getpid())
+        self._close = weakref.finalize(self, _close, self._cleaner, self.folder, os.getpid())
 
     def __enter__(self) -> Self:
         return self
@@ -55,7 +55,7 @@ class Scratch:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=file,
-                process_group=self._guard.pid,
+                process_group=self._cleaner.pid,
             ) as process,
         ):
             try:
@@ -70,10 +70,10 @@ class Scratch:
         (self.folder / "room").write_bytes(bytes(1 << 16))
 
 
-def _close(guard: subprocess.Popen[bytes], folder: Path, owner: int) -> None:
+def _close(cleaner: subprocess.Popen[bytes], folder: Path, owner: int) -> None:
     if os.getpid() != owner:  # A forked child must leave the folder to its parent.
         return
     with contextlib.suppress(ProcessLookupError):
-        os.killpg(guard.pid, signal.SIGKILL)
-    guard.communicate()
+        os.killpg(cleaner.pid, signal.SIGKILL)
+    cleaner.communicate()
     shutil.rmtree(folder, ignore_errors=True)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from simgrad.traffic._network.classes import BITS
@@ -168,11 +169,10 @@ class VehicleTypes:
                 attributes["carFollowModel"] = child.tag.removeprefix("carFollowing-")
             else:
                 others.append(child)
-        return Element(element.tag, attributes, element.path, element.line, others)
+        return replace(element, attributes=attributes, children=others)
 
-    def _speed_factor(
-        self, element: Element, deviation: float
-    ) -> tuple[float, float, float, float]:
+    def _speed_factor(self, element: Element, deviation: float) -> tuple[float, ...]:
+        """Return the mean, the deviation and the two limits of the factor on the speed limit."""
         if self._defaults.number("speedDev", -1.0) >= 0:
             deviation = self._defaults.number("speedDev")
         factor = [1.0, deviation, 0.2, 2.0]

@@ -47,8 +47,6 @@ class Element:
     line: int
     children: list["Element"] = field(default_factory=list)
     content: str = ""
-    includes: tuple[Path, ...] = ()
-    """A root lists the files that were spliced in."""
 
     def message(self, problem: str, advice: str) -> str:
         name = f' "{self.attributes["id"]}"' if "id" in self.attributes else ""
@@ -114,10 +112,7 @@ class Element:
 
 def read_xml(path: Path) -> Element:
     """Return the root of a file, gzipped or not, with its includes spliced in."""
-    reader = _XmlReader()
-    root = reader.read(path, ())
-    root.includes = tuple(reader.includes)
-    return root
+    return _XmlReader().read(path, ())
 
 
 def feed(parser: expat.XMLParserType, path: Path) -> None:
@@ -138,8 +133,7 @@ def _check_spelling(element: Element) -> None:
 
 class _XmlReader:
     def __init__(self) -> None:
-        self._bytes = self._elements = 0
-        self.includes: list[Path] = []
+        self._bytes = self._elements = self._includes = 0
 
     def read(self, path: Path, including: tuple[Path, ...]) -> Element:
         root, parents = self._parse(path)
@@ -155,12 +149,12 @@ class _XmlReader:
         if element.tag != "include":
             return [element]
         target = element.path.parent / element.text("href")
-        self.includes.append(target)
+        self._includes += 1
         if not is_file(target):
             element.fail(f"names {target}, which is not a file", "Correct its href.")
         if target.resolve() in including:
             element.fail(f"leads back to {target}", "Remove the circular include.")
-        if len(self.includes) > MAX_INCLUDES or len(including) > MAX_DEPTH:
+        if self._includes > MAX_INCLUDES or len(including) > MAX_DEPTH:
             element.fail(
                 f"is past the limit of {MAX_INCLUDES} includes, {MAX_DEPTH} deep", "Join the files."
             )
@@ -172,7 +166,7 @@ class _XmlReader:
         parser = expat.ParserCreate()
         parser.buffer_text = True
         stack = [Element("", {}, path, 0)]
-        parents: dict[int, Element] = {}
+        parents: dict[Element, None] = {}
         checked: set[str] = set()
 
         def start(tag: str, attributes: dict[str, str]) -> None:
@@ -183,7 +177,7 @@ class _XmlReader:
                 _check_spelling(element)
                 checked.update((tag, *attributes))
             if tag == "include":
-                parents[id(stack[-1])] = stack[-1]
+                parents[stack[-1]] = None
             self._elements += 1
             stack[-1].children.append(element)
             stack.append(element)
@@ -196,7 +190,7 @@ class _XmlReader:
         parser.EndElementHandler = lambda _: stack.pop()
         parser.CharacterDataHandler = note_text
         self.feed(parser, path)
-        return stack[0].children[0], list(parents.values())
+        return stack[0].children[0], list(parents)
 
     def feed(self, parser: expat.XMLParserType, path: Path) -> None:
         def refuse_entity(*_: object) -> None:
@@ -230,22 +224,20 @@ class _XmlReader:
             with path.open("rb") as file:
                 zipped = file.peek(2)[:2] == b"\x1f\x8b"
                 stream = gzip.GzipFile(fileobj=file) if zipped else file
-                self._check_size(path, self._bytes + path.stat().st_size)
+                _check_size(path, self._bytes + path.stat().st_size)
                 while chunk := stream.read(_CHUNK):
                     self._bytes += len(chunk)
-                    self._check_size(path, self._bytes)
-                    check_fits(
-                        f"{path}: reading it", self._elements * _BYTES_PER_ELEMENT, _CUT_DOWN
-                    )
+                    _check_size(path, self._bytes)
+                    needed = self._elements * _BYTES_PER_ELEMENT
+                    check_fits(f"{path}: reading it", needed, _CUT_DOWN)
                     yield chunk
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(
                 f"{path}: the file cannot be read ({error}).\nCheck that it is whole and readable."
             ) from None
 
-    @staticmethod
-    def _check_size(path: Path, size: int) -> None:
-        if size > MAX_BYTES:
-            raise InputError(
-                f"{path}: the file holds more than {MAX_BYTES >> 20} MiB of XML.\n" + _CUT_DOWN
-            )
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        problem = f"the file holds more than {MAX_BYTES >> 20} MiB of XML"
+        raise InputError(f"{path}: {problem}.\n{_CUT_DOWN}")

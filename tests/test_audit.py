@@ -11,6 +11,7 @@ import simgrad as sg
 from simgrad import traffic
 from simgrad.traffic._city.scenario import city_of
 from simgrad.traffic._city.variants import between, with_weights
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import retimed
 from simgrad.traffic._report.corridor import busiest_corridor
 from simgrad.traffic._report.sheet import sheet_of
@@ -144,7 +145,7 @@ def test_the_sheet_has_each_movement_with_its_green(tmp_path):
         'id="a" ', 'id="a" name="High St" '
     )
     scenario = city_of(write(tmp_path, net, flow("f", "a", "b", 99)))
-    (movement,) = sheet_of(scenario, "J", *[scenario.plan["J"]] * 2).movements
+    (movement,) = sheet_of(scenario, "J", *[controller_of(scenario.plan["J"])] * 2).movements
     assert movement.label.startswith("High St") and movement.label.endswith("straight to b")
     assert movement.greens == [(33, 10)]
 

@@ -117,7 +117,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_writes_the_best_so_far(tmp_path):
     ) as process:
         os.close(theirs)
         screen = b""
-        while b"Polishing" not in screen:
+        while b"SPSA refinement" not in screen:
             screen += os.read(ours, 4096)
         process.send_signal(signal.SIGINT)
         with pytest.raises(OSError):  # The terminal closes when the process ends.

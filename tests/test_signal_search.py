@@ -86,7 +86,7 @@ def test_a_network_without_signals_has_nothing_to_retime(tmp_path):
     assert not result.improved and "no signals" in str(result)
 
 
-@pytest.mark.parametrize("stage", ["Following", "Polishing", "Checking", "Measuring"])
+@pytest.mark.parametrize("stage", ["Following", "SPSA", "Checking", "Measuring"])
 def test_ctrl_c_keeps_the_best_plan_so_far(stage):
     seen = []
 

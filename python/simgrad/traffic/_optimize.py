@@ -21,7 +21,7 @@ from simgrad.traffic._city.grid import grid
 from simgrad.traffic._city.scenario import ScenarioLike, city_of
 from simgrad.traffic._city.variants import between, with_weights, without_dropping
 from simgrad.traffic._controllers.limits import Control, Limits
-from simgrad.traffic._controllers.program import Plan, clock_text, without_stale_params
+from simgrad.traffic._controllers.program import Plan, clock_text
 from simgrad.traffic._periods import busiest_hours, starts_of, timetable
 from simgrad.traffic._report.corridor import corridor_through
 from simgrad.traffic._report.outcome import Period, SearchOutcome
@@ -110,7 +110,8 @@ def optimize(
         if starts:
             candidates, found = _search_periods(city, rules, loop, seed, width, starts, hours)
         else:
-            candidates, history = _search(city, rules, loop, seed, width, extends=True)
+            strategy = Strategy(city, rules, loop, seed, width)
+            candidates, history = strategy.candidates(extends=True), strategy.history
         spent, validation.interrupted = budget.clock.seconds, loop.interrupted
         by_engine, by_sumo = validation.run(candidates, are_within_limits=bool(starts))
     outcome = SearchOutcome(
@@ -149,24 +150,6 @@ def _identity(city: City, rules: Rules, seed: int, starts: Sequence[float]) -> d
     }
 
 
-def _search(
-    city: City, rules: Rules, loop: Loop, seed: int, threads: int, extends: bool
-) -> tuple[list[Plan], list[Trial]]:
-    """Return the best plans, and the history of the search."""
-    if not rules.retimable:
-        return [], []
-    strategy = Strategy(city, rules, loop, seed, threads)
-    with loop.running():
-        strategy.run()
-        if extends:
-            strategy.extend()
-    found = [{s: without_stale_params(own) for s, own in p.items()} for p in strategy.plans if p]
-    plans = list(map(city.renamed, found))
-    for plan in plans:
-        rules.check(plan)
-    return plans, strategy.history
-
-
 def _search_periods(
     city: City,
     rules: Rules,
@@ -187,7 +170,7 @@ def _search_periods(
         part = loop.part(1 / len(hours), tell)
         own_rules = Rules(hour, rules.limits, rules.control, has_periods=True)
         validation = Validation(hour, own_rules, seed, threads, tell, with_sumo=False)
-        verdict, _ = validation.run(_search(hour, own_rules, part, seed, threads, extends=False)[0])
+        verdict, _ = validation.run(Strategy(hour, own_rules, part, seed, threads).candidates())
         found.append(Period(start, hours[start][1:], verdict))
         loop.interrupted = part.interrupted or validation.interrupted
         loop.stopped = part.stopped or loop.interrupted

@@ -95,10 +95,8 @@ def _switching_in(green: int, programs: Sequence[Program], step: float) -> Itera
     wait = 0 if is_held else max(math.floor(least / step + 1e-6) - 1, 0) * step
     for program in programs:
         # SUMO finds the point by the `duration`s, so no earlier phase may outlast its own.
-        times, ranges = (
-            np.array([p.duration for p in program.phases]),
-            np.array(controller_of(program).ranges),
-        )
+        times = np.array([p.duration for p in program.phases])
+        ranges = np.array(controller_of(program).ranges)
         times[:green] = np.maximum(times[:green], ranges[:green, 1])
         times[green] = max(times[green], ranges[green, 0])
         own = retimed(without_stale_params(program), program.offset, times)

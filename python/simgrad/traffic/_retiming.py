@@ -33,7 +33,7 @@ class Retiming(Stored, Plotted):
         improved: Whether `plan` is new. It is None if SUMO did not run and the engine leaves out
             some of the traffic: no gain is claimed then, and both delays are NaN.
         verified: Whether SUMO measured the delays. If not, the exact engine did.
-        interrupted: Whether Ctrl-C ended the job.
+        interrupted: Whether Ctrl-C ended the search or its validation.
         delay_before_s: The delay under today's plan.
         delay_after_s: The delay under `plan`.
         summary: The result in a few sentences.
@@ -56,7 +56,7 @@ class Retiming(Stored, Plotted):
 
     @classmethod
     def of(cls, outcome: SearchOutcome) -> Self:
-        """Return the result of a job. `optimize` calls this.
+        """Return the result of a search. `optimize` calls this.
 
         Args:
             outcome: All that the search measured, with its scenario.
@@ -112,6 +112,6 @@ class Retiming(Stored, Plotted):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write plan.add.xml, its tables, result.json and report.html, but never over an input.
 
-        A job that was stopped before it measured a better plan leaves an earlier one in place.
+        A search that was stopped before it measured a better plan leaves an earlier one in place.
         """
         write_folder(self.outcome, Path(folder))

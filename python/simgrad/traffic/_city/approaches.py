@@ -151,11 +151,8 @@ def approaches_of(city: City, today: Survey, new: Survey) -> list[Approach]:
         if vehicles := max(before["vehicles"][number], after["vehicles"][number]):
             services = (_service(own, number, lanes, seconds) for own in (before, after))
             place = signal, edge.id, edge.name, heading_of(edge), lanes
-            storage, is_real = (
-                _storage(network, feeders, number),
-                has_real_traffic(vehicles, seconds),
-            )
-            found.append(Approach(*place, storage, bool(is_real), *services))
+            is_real = bool(has_real_traffic(vehicles, seconds))
+            found.append(Approach(*place, _storage(network, feeders, number), is_real, *services))
     order = {signal: i for i, signal in enumerate(city.plan)}
     return sorted(found, key=lambda approach: order[approach.signal])
 

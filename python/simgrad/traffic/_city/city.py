@@ -80,9 +80,8 @@ class City:
     def with_plan(self, path: str | os.PathLike[str]) -> Self:
         """Return this scenario with the programs of an additional file loaded last."""
         root = read_xml(Path(path))
-        logics = (
-            [root] if root.tag == "tlLogic" else [c for c in root.children if c.tag in SIGNAL_TAGS]
-        )
+        elements = [root] if root.tag == "tlLogic" else root.children
+        logics = [element for element in elements if element.tag in SIGNAL_TAGS]
         if not logics and (root.children or root.tag != "additional"):
             root.fail("holds no <tlLogic>", "Pass a plan, such as plan.add.xml.")
         programs = self.contents.programs.copy()
@@ -194,6 +193,11 @@ class City:
         """Return the block "timing", with these programs in place of today's."""
         programs = (changes.get(signal, now) for signal, now in self.running.items())
         return concatenated(controller_of(p).timing(self.span[0]) for p in programs)
+
+    def volumes(self, plan: Plan, seed: int = 0) -> Floats:
+        """Return the vehicles a second on each of the `connections`, under the plan."""
+        city, x = self.prepared(plan)
+        return _core.ChosenRoutes(city.core, x, seed).volumes
 
     def renamed(self, plan: Plan, suffix: str = "") -> Plan:
         """Give the programs an id that no file of the scenario uses: SUMO refuses a repeat."""

@@ -1,6 +1,5 @@
 """Turns signal programs and their schedules into the engine's tables."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -31,8 +30,9 @@ def signal_tables(
                 stand_in = controller_of(program).as_run(begin)
                 listed.append((signal, stand_in if program.phases else _dark(sites, signal, now)))
             before, now = now, listed[places[name]][1]
-            steps = list(_handover(schedule, time, before, now))
-            if drift := _drift(schedule, time, before, now):
+            switch = _switching_time(schedule, time, before, now)
+            steps = [(time, -1)] if switch is None else _handover(switch, now)
+            if switch is not None and (drift := _drift(switch, now)):
                 now = replace(now, offset=now.offset + drift)
                 places[name] = len(listed)
                 listed.append((signal, now))
@@ -40,11 +40,8 @@ def signal_tables(
             handovers += [(at - begin, places[name], held) for at, held in steps]
     width = {signal: len(program.phases[0].state) for signal, program in running.items()}
     controllers = [(signal, controller_of(program)) for signal, program in listed]
-    rows: Tables = {
-        "programs": [(len(own.phases), width[s], numbers[s]) for s, own in listed],
-        "handovers": sorted(handovers, key=lambda row: row[0]),
-    }
-    return packed(rows) | {
+    rows = [(len(own.phases), width[s], numbers[s]) for s, own in listed]
+    return packed(programs=rows, handovers=sorted(handovers, key=lambda row: row[0])) | {
         "states": "".join(
             p.state.ljust(width[s], "r")[: width[s]] for s, own in listed for p in own.phases
         ),
@@ -65,33 +62,27 @@ def _dark(sites: Sites, signal: str, program: Program) -> Program:
 def _switching_time(
     schedule: ProgramSchedule, time: float, old: Program, new: Program
 ) -> float | None:
-    """Return None unless the old program waits for its switching point, and the new is held."""
+    """Return when the old program reaches its switching point, or None if it switches at once."""
     is_synchronised = schedule.procedure == "GSP" and schedule.keeps_offsets
     if not is_synchronised or not all(controller_of(own).has_offset for own in (old, new)):
         return None
     return time + (old.offset + param_of(old, "GSP") - time) % old.cycle
 
 
-def _drift(schedule: ProgramSchedule, time: float, old: Program, new: Program) -> float:
+def _drift(switch: float, new: Program) -> float:
     """By how much SUMO misses the new offset: it reckons with the param `cycleTime`, even one
     that is not the sum of the phases."""
-    switch, stated = _switching_time(schedule, time, old, new), param_of(new, "cycleTime")
-    if switch is None or not stated or (switch - new.offset) % new.cycle <= param_of(new, "GSP"):
+    stated = param_of(new, "cycleTime")
+    if not stated or (switch - new.offset) % new.cycle <= param_of(new, "GSP"):
         return 0.0
     return stated - new.cycle
 
 
-def _handover(
-    schedule: ProgramSchedule, time: float, old: Program, new: Program
-) -> Iterator[tuple[float, int]]:
-    """Times, each with the phase that is held from then on, or -1.
+def _handover(switch: float, new: Program) -> list[tuple[float, int]]:
+    """Return two times, each with the phase that is held from then on, or -1.
 
-    A fixed signal can wait for its good switching point, and stay in that phase until the new cycle
-    comes round to it. Any other switch is taken at once.
+    The signal stays in the phase of its switching point until the new cycle comes round to it.
     """
-    if (switch := _switching_time(schedule, time, old, new)) is not None:
-        time = switch
-        point, ends = param_of(new, "GSP") % new.cycle, np.cumsum([p.duration for p in new.phases])
-        yield time, int(np.searchsorted(ends[:-1], point, side="right"))
-        time += (new.offset + point - time) % new.cycle
-    yield time, -1
+    point, ends = param_of(new, "GSP") % new.cycle, np.cumsum([p.duration for p in new.phases])
+    held = int(np.searchsorted(ends[:-1], point, side="right"))
+    return [(switch, held), (switch + (new.offset + point - switch) % new.cycle, -1)]

@@ -21,7 +21,7 @@ _NONE = -1
 Tables = dict[str, Any]
 
 
-def packed(rows: Mapping[str, Sequence[Any]]) -> Tables:
+def packed(**rows: Sequence[Any]) -> Tables:
     return {name: np.array(own, dtype=_core.table_dtypes[name]) for name, own in rows.items()}
 
 
@@ -29,7 +29,7 @@ def road_tables(network: Network, connections: list[Connection], signals: Iterab
     """`signals` are those that run, in the order of the parameters."""
     lanes = [(lane.length, lane.speed, lane.classes, lane.edge) for lane in network.lanes]
     edges = [((e.lanes[0].number, e.lanes[-1].number + 1), e.in_roundabout) for e in network.edges]
-    return packed({"lanes": lanes, "edges": edges, **_junction_rows(network, connections, signals)})
+    return packed(lanes=lanes, edges=edges) | _junction_tables(network, connections, signals)
 
 
 def usable_connections(network: Network, flows: Sequence[Flow]) -> list[Connection]:
@@ -72,21 +72,15 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
         for own, halts, bit, adapts in routes
     ]
     areas = {area: i for i, area in enumerate(sorted({s.area for s in stops} - {NO_AREA}))}
+    stops = [s._replace(area=areas[s.area]) if s.area in areas else s for s in stops]
     return packed(
-        {
-            "flows": rows,
-            "options": options,
-            "types": list(types),
-            "routes": spans,
-            "route_edges": edges,
-            "stops": [s._replace(area=areas[s.area]) if s.area in areas else s for s in stops],
-        }
+        flows=rows, options=options, types=list(types), routes=spans, route_edges=edges, stops=stops
     )
 
 
-def _junction_rows(
+def _junction_tables(
     network: Network, connections: list[Connection], signals: Iterable[str]
-) -> dict[str, list[Any]]:
+) -> Tables:
     number = {connection: i for i, connection in enumerate(connections)}
     programs = {signal: i for i, signal in enumerate(signals)}
     paths = {connection: Path(connection) for connection in connections if connection.inside}
@@ -130,7 +124,7 @@ def _junction_rows(
                 connection.keeps_clear and bool(connection.foes) and has_inside,
             )
         )
-    return {"connections": rows, "yields": yields, "conflicts": conflicts}
+    return packed(connections=rows, yields=yields, conflicts=conflicts)
 
 
 def _may_touch(own: Connection, other: Connection) -> bool:

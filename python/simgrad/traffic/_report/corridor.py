@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from simgrad import _core
 from simgrad._base.errors import InputError
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.program import Plan
@@ -31,10 +30,8 @@ class _Turn:
 
 def busiest_corridor(city: City, plan: Plan) -> list[Connection]:
     """Return the corridor's connections in order: none if no traffic meets a signal."""
-    ready, x = city.prepared(plan)
-    volumes = _core.ChosenRoutes(ready.core, x, 0).volumes
     lanes: dict[tuple[int, int], list[tuple[float, Connection]]] = defaultdict(list)
-    for connection, volume in zip(city.connections, volumes.tolist(), strict=True):
+    for connection, volume in zip(city.connections, city.volumes(plan).tolist(), strict=True):
         if volume > 1e-6 and connection.turn not in "tT":
             lanes[connection.origin.edge, connection.target.edge].append((volume, connection))
     leaving: dict[int, list[_Turn]] = defaultdict(list)
@@ -64,8 +61,7 @@ def corridor_through(city: City, signals: Sequence[str]) -> list[Connection]:
             raise InputError(
                 f'there is no signal "{signal}" for the corridor.\nIts signals: {known}.'
             )
-    chain = way_through(city, signals)
-    if not chain:
+    if not (chain := way_through(city, signals)):
         raise InputError(
             f"no road leads through the signals {', '.join(signals)}.\nList them in order."
         )

@@ -23,9 +23,9 @@ _SEEDS = 2
 def draw_cycle_curve(outcome: SearchOutcome, figure: "Figure") -> None:
     city = outcome.city.with_programs(dict(outcome.verdict.plan))
     plans = [_stretched(outcome, city, cycle) for cycle in _CYCLES]
-    seeds = outcome.by_engine.before.seeds[:_SEEDS]
-    delays = [run.delays.mean() for run in engine_evaluator(city, outcome.threads)(plans, seeds)]
     before, after = outcome.by_engine.before, outcome.by_engine.after
+    runs = engine_evaluator(city, outcome.threads)(plans, before.seeds[:_SEEDS])
+    delays = [run.delays.mean() for run in runs]
     axes = figure.subplots()
     axes.plot(_CYCLES, delays, "o-", color=BLUE, label="stretched to that cycle")
     axes.axhline(before.delays[:_SEEDS].mean(), color=MUTED, linestyle="--", label="today")

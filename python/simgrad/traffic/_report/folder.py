@@ -8,7 +8,6 @@ from typing import Any
 from simgrad._base.files import check_outputs, csv_text, interrupts_held, json_text, write_result
 from simgrad.traffic._city.approaches import Approach, Movement, Service
 from simgrad.traffic._city.city import City
-from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._report.outcome import SearchOutcome
 from simgrad.traffic._report.report import report_html
 from simgrad.traffic._sumo.plan_file import plan_xml
@@ -53,9 +52,7 @@ def write_folder(outcome: SearchOutcome, folder: Path) -> None:
         return
     city, rules = outcome.city, outcome.rules
     # When today's plan is kept, the file repeats it, so that a script can always load it.
-    plan = outcome.verdict.plan or city.renamed(
-        {signal: city.plan[signal] for signal in rules.retimable}
-    )
+    plan = outcome.verdict.plan or city.renamed({s: city.plan[s] for s in rules.retimable})
     rules.check(plan)
     with interrupts_held():
         texts = {
@@ -77,21 +74,11 @@ def _scenario_files(city: City) -> dict[str, str]:
 def _timing_rows(outcome: SearchOutcome) -> Iterator[tuple[str | float, ...]]:
     for period, plan in outcome.plans_by_period().items():
         for change in outcome.changes(plan):
-            before, after = change.before, change.after
-            shared: tuple[Any, ...] = (
-                before.cycle,
-                after.cycle,
-                before.offset,
-                after.offset,
-                change.why_unchanged,
-            )
-            old, new, rules = (
-                controller_of(before),
-                controller_of(after),
-                outcome.rules[change.signal],
-            )
-            gaps = [own.reported_settings().get("max_gap_s", "") for own in (old, new)]
-            shared += (TIMINGS_FORMAT, period, before.kind, after.kind, *gaps)
+            old, new, rules = change.before, change.after, outcome.rules[change.signal]
+            before, after = old.program, new.program
+            shared: list[Any] = [before.cycle, after.cycle, before.offset, after.offset]
+            shared += [change.why_unchanged, TIMINGS_FORMAT, period, before.kind, after.kind]
+            shared += [own.reported_settings().get("max_gap_s", "") for own in (old, new)]
             if not before.phases:
                 yield (change.signal, *[""] * 5, *shared, *[""] * 5)
             for i, rule in enumerate(rules.phases):
@@ -108,10 +95,8 @@ def _service_rows(
     measures = [(field.name, when) for field in fields(Service) for when in ("before", "after")]
     yield [*places, *(f"{name}_{when}" for name, when in measures), "format_version"]
     for own in rows:
-        cells = [
-            *(getattr(own, name) for name in places),
-            *(getattr(getattr(own, when), name) for name, when in measures),
-        ]
+        cells = [getattr(own, name) for name in places]
+        cells += [getattr(getattr(own, when), name) for name, when in measures]
         yield [*map(_shown, cells), SERVICE_FORMAT]
 
 

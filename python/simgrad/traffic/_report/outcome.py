@@ -9,8 +9,9 @@ from simgrad._base.statistics import Interval, interval
 from simgrad._version import __version__
 from simgrad.traffic._city.approaches import Approach, Movement
 from simgrad.traffic._city.city import City
+from simgrad.traffic._controllers.controller import Controller
 from simgrad.traffic._controllers.kinds import controller_of
-from simgrad.traffic._controllers.program import Plan, Program, Timetable, clock_text
+from simgrad.traffic._controllers.program import Plan, Timetable, clock_text
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.engine import Trial
 from simgrad.traffic._validate.audit import Audit, Stress
@@ -23,8 +24,8 @@ _NOT_SEARCHED = "it has no traffic, or the search ended before it"
 @dataclass(frozen=True)
 class SignalChange:
     signal: str
-    before: Program
-    after: Program
+    before: Controller
+    after: Controller
     why_unchanged: str
     """It is empty for a signal that was retimed."""
 
@@ -139,11 +140,11 @@ class SearchOutcome:
             warnings.append(f"No one cycle suits every signal's limits, so they run {listed} s.")
         return tuple(warnings)
 
-    def changes(self, plan: Plan | None = None) -> list[SignalChange]:
+    def changes(self, plan: Plan) -> list[SignalChange]:
         changes = []
-        for signal, before in self.city.plan.items():
-            after = (self.verdict.plan if plan is None else plan).get(signal, before)
-            is_same = controller_of(after).is_same_as(self.rules.today[signal])
+        for signal, before in self.rules.today.items():
+            after = controller_of(plan.get(signal, before.program))
+            is_same = after.is_same_as(before)
             why = self.rules.left_alone.get(signal) or (
                 "today's plan is kept" if self.verdict.refusal else "no better timing was found"
             )
@@ -153,14 +154,13 @@ class SearchOutcome:
     def summary(self) -> list[str]:
         verdict, gain = self.verdict, self.gain
         before, after = verdict.before.delay.mean, verdict.after.delay.mean
-        changes = self.changes()
         every = itertools.chain(*map(self.changes, self.plans_by_period().values()))
-        retimed = len({change.signal for change in every if not change.why_unchanged})
+        count = len({change.signal for change in every if not change.why_unchanged})
+        retimed = f"Signals retimed: {count} of {len(self.city.plan)}."
         if not self.has_all_traffic:
+            kept = f"Today's plan is kept: {self._refusal(with_figures=False)}."
             lines = [
-                f"Today's plan is kept: {self._refusal(with_figures=False)}."
-                if verdict.refusal
-                else f"Signals retimed: {retimed} of {len(changes)}.",
+                kept if verdict.refusal else retimed,
                 "No gain is claimed, and the plan may be worse than today's: SUMO has not run it, "
                 f"and the engine leaves out {'; '.join(self.city.omitted_traffic)}.",
             ]
@@ -174,7 +174,7 @@ class SearchOutcome:
                 f"Mean delay per vehicle falls from {before:.1f} s to {after:.1f} s: "
                 f"{self.gain_percent:.0f}% less.",
                 f"The saving is {gain.low:.1f} to {gain.high:.1f} s, with 95% confidence. "
-                f"Signals retimed: {retimed} of {len(changes)}.",
+                + retimed,
             ]
         if weights := self.city.contents.weights:
             listed = ", ".join(f"{name} {weight:g}" for name, weight in weights.items())
@@ -221,7 +221,7 @@ class SearchOutcome:
             "warnings": list(self.warnings),
             "engine": _measurements(self.by_engine),
             "sumo": _measurements(self.by_sumo) if self.by_sumo else None,
-            "signals": {change.signal: _signal(change) for change in self.changes()},
+            "signals": self._signals(verdict.plan),
             "control": self.rules.control,
             "new_detectors": self.new_detectors,
             "weights": dict(self.city.contents.weights),
@@ -229,8 +229,7 @@ class SearchOutcome:
             "movements": [asdict(movement) for movement in self.movements],
             "robustness": [asdict(stress) for stress in self.stresses],
             "periods": [
-                period.to_dict(self.has_all_traffic)
-                | {"signals": {c.signal: _signal(c) for c in self.changes(plan)}}
+                period.to_dict(self.has_all_traffic) | {"signals": self._signals(plan)}
                 for period, plan in zip(self.periods, self.plans_by_period().values(), strict=False)
             ],
             "limits": asdict(limits) | {"frozen": sorted(limits.frozen)},
@@ -240,24 +239,24 @@ class SearchOutcome:
             "history": [asdict(trial) for trial in self.history],
         }
 
+    def _signals(self, plan: Plan) -> dict[str, object]:
+        return {
+            change.signal: {
+                "before": _timing(change.before),
+                "after": _timing(change.after),
+                "why_unchanged": change.why_unchanged or None,
+            }
+            for change in self.changes(plan)
+        }
+
 
 def _measurements(verdict: PlanVerdict) -> dict[str, object]:
     return {"before": verdict.before.to_dict(), "after": verdict.after.to_dict()}
 
 
-def _signal(change: SignalChange) -> dict[str, object]:
-    def timing(program: Program) -> dict[str, object]:
-        durations = [phase.duration for phase in program.phases]
-        found: dict[str, object] = {
-            "offset_s": program.offset,
-            "cycle_s": program.cycle,
-            "durations_s": durations,
-        }
-        found |= {"kind": program.kind, "max_gap_s": None, "ranges_s": None}
-        return found | controller_of(program).reported_settings()
-
-    return {
-        "before": timing(change.before),
-        "after": timing(change.after),
-        "why_unchanged": change.why_unchanged or None,
-    }
+def _timing(controller: Controller) -> dict[str, object]:
+    program = controller.program
+    durations = [phase.duration for phase in program.phases]
+    times = {"offset_s": program.offset, "cycle_s": program.cycle, "durations_s": durations}
+    settings = {"max_gap_s": None, "ranges_s": None} | controller.reported_settings()
+    return {**times, "kind": program.kind, **settings}

@@ -30,11 +30,8 @@ _COLOURS = {"G": "go", "g": "go", "y": "care", "Y": "care", "u": "care", "r": "h
 def report_html(outcome: SearchOutcome) -> str:
     rows = _measurements(outcome)
     city, plan = outcome.city, outcome.verdict.plan
-    corridor = (
-        corridor_through(city, outcome.corridor)
-        if outcome.corridor
-        else busiest_corridor(city, plan)
-    )
+    signals = outcome.corridor
+    corridor = corridor_through(city, signals) if signals else busiest_corridor(city, plan)
     return render(
         "traffic/_report/report.html",
         outcome=outcome,
@@ -53,7 +50,7 @@ def report_html(outcome: SearchOutcome) -> str:
         convergence_figure=outcome.history
         and svg(partial(draw_convergence, outcome.history), 3.0, "Delay against search time"),
         map_figure=svg(
-            partial(draw_map, outcome, corridor), map_height(outcome.city), "Map of the network"
+            partial(draw_map, outcome, corridor), map_height(city), "Map of the network"
         ),
         corridor_figure=corridor
         and svg(partial(draw_time_space, outcome, corridor), 5.0, "Time-space diagram"),

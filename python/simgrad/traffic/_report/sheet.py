@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from simgrad.traffic._city.approaches import heading_of, turn_of
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.controller import Controller
-from simgrad.traffic._controllers.kinds import controller_of
-from simgrad.traffic._controllers.program import Program
 from simgrad.traffic._network.classes import is_footpath
 from simgrad.traffic._network.roads import Connection, Network
 
@@ -31,15 +29,12 @@ class TimingSheet:
     """Each phase is drawn at its most time. `rows` are the times before and after, by label."""
 
     streets: str
-    before: Controller
-    after: Controller
     rows: dict[str, list[float | None]]
     phases: list[tuple[int, float]]
     movements: list[Band]
 
 
-def sheet_of(city: City, signal: str, today: Program, program: Program) -> TimingSheet:
-    before, after = controller_of(today), controller_of(program)
+def sheet_of(city: City, signal: str, before: Controller, after: Controller) -> TimingSheet:
     network, order, ranges = city.contents.network, after.in_use, after.ranges
     times = [min(ranges[i][1], max(ranges[i][0], _LONGEST_DRAWN)) for i in order]
     grouped: dict[tuple[str, str], list[int]] = {}
@@ -47,8 +42,8 @@ def sheet_of(city: City, signal: str, today: Program, program: Program) -> Timin
     labels = [(_label(network, c), c.link) for c in links if not is_footpath(c.classes)]
     walks = sorted(link for own, link in network.pedestrian_links if own == signal)
     for label, link in labels + [("pedestrian crossing", link) for link in walks]:
-        if order and link < len(program.phases[0].state):
-            letters = "".join(program.phases[i].state[link] for i in order)
+        if order and link < len(after.phases[0].state):
+            letters = "".join(after.phases[i].state[link] for i in order)
             grouped.setdefault((label, letters), []).append(link)
     shares, movements = [time / (sum(times) or 1.0) for time in times], []
     for (label, letters), numbers in grouped.items():
@@ -58,7 +53,7 @@ def sheet_of(city: City, signal: str, today: Program, program: Program) -> Timin
     old, new = before.sheet_rows(), after.sheet_rows()
     rows = {label: [old.get(label), new.get(label)] for label in old | new}
     phases = list(zip(order, shares, strict=True))
-    return TimingSheet(" / ".join(names), before, after, rows, phases, movements)
+    return TimingSheet(" / ".join(names), rows, phases, movements)
 
 
 def _label(network: Network, link: Connection) -> str:

@@ -1,7 +1,7 @@
 """Draws vehicles and signals along a corridor, against time."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,13 +48,12 @@ def _draw_panel(
     signalled = [c for c in corridor if c.signal in city.running]
     seen, aspects = _recorded(city, plan, edges, signalled, begin, begin + _WINDOW)
     tracks = _tracks(city, seen, dict(zip(edges, starts, strict=True)), begin)
-    axes.add_collection(LineCollection(list(tracks), colors=INK, linewidths=0.5, alpha=0.6))
+    axes.add_collection(LineCollection(tracks, colors=INK, linewidths=0.5, alpha=0.6))
 
     clock = city.contents.config.begin + begin
     ticks = {}
     for connection, start in zip(corridor, starts, strict=False):
-        if (signal := connection.signal) in city.running:
-            assert signal is not None
+        if (signal := connection.signal) is not None and signal in city.running:
             line = start + connection.origin.length
             shown, time = aspects.get(connection, ""), 0.0
             for letter, run in itertools.groupby(shown):
@@ -105,11 +104,11 @@ def travel_time(city: City, plan: Plan, corridor: list[Connection]) -> float:
     return total
 
 
-def _tracks(city: City, seen: Any, starts: dict[int, float], begin: float) -> Iterator[Floats]:
+def _tracks(city: City, seen: Any, starts: dict[int, float], begin: float) -> list[Floats]:
     seen = seen[np.lexsort((seen["time"], seen["vehicle"]))]
     places = seen["place"] + np.array([starts[edge] for edge in seen["edge"].tolist()])
     points = np.column_stack([seen["time"] - begin, places])
     # A vehicle may leave the corridor and come back to it.
     step = max(city.contents.config.step, 1.0)
     breaks = (np.diff(seen["vehicle"]) != 0) | (np.diff(seen["time"]) > 1.6 * step)
-    yield from (part for part in np.split(points, np.flatnonzero(breaks) + 1) if len(part) > 1)
+    return [part for part in np.split(points, np.flatnonzero(breaks) + 1) if len(part) > 1]

@@ -46,9 +46,8 @@ class ActuatedSearch:
         width = engine.width() // 2 * 2
         (waiting,), first = self._score([ranges.start], width, "start")
         core, whole = city.blueprint_for(("controller",)).core, ranges.vector(ranges.start)
-        layout = Layout(
-            city, _core.ChosenRoutes(core, whole, self._seeds[0]).volumes, ranges.signals
-        )
+        volumes = _core.ChosenRoutes(core, whole, self._seeds[0]).volumes
+        layout = Layout(city, volumes, ranges.signals)
         influence = layout.credit(waiting * (first["vehicles"].mean() / city.busy_seconds))
 
         def seeds(share: float, plans: int) -> int:

@@ -120,13 +120,13 @@ class FixedSearch:
             self._routes = self._routes.under(space.vector(ranked[0].timing))
         seconds = (until + _OVERTIME - budget.used) * budget.total if budget.is_timed else math.inf
         pairs, started = zip(batch, rngs, strict=True), time.perf_counter()
-        jobs = [partial(own.run, space, rng, steps, seconds) for own, rng in pairs]
+        tasks = [partial(own.run, space, rng, steps, seconds) for own, rng in pairs]
         before = budget.clock.spent
         if workers := distribute.workers():
             loop.progress("Following gradients", budget.used)
-            self._keep(workers.map(self._routes, jobs))
+            self._keep(workers.map(self._routes, tasks))
         else:
-            self._on_threads(jobs, started + seconds)
+            self._on_threads(tasks, started + seconds)
         seconds_each = (time.perf_counter() - started) / max(budget.clock.spent - before, 1)
         return {
             "durations": np.array([timing.durations for timing in self._unscored]),
@@ -134,11 +134,11 @@ class FixedSearch:
             "seconds": np.asarray(seconds_each),
         }
 
-    def _on_threads(self, jobs: Sequence[Callable[..., _End]], deadline: float) -> None:
+    def _on_threads(self, tasks: Sequence[Callable[..., _End]], deadline: float) -> None:
         stop, futures = threading.Event(), list[Future[_End]]()
         with ThreadPoolExecutor(self._engine.threads) as pool:
             try:
-                futures += (pool.submit(job, self._routes, stop) for job in jobs)
+                futures += (pool.submit(task, self._routes, stop) for task in tasks)
                 while True:
                     self._loop.progress("Following gradients", self._loop.budget.used)
                     if not wait(futures, timeout=0.1).not_done or time.perf_counter() > deadline:
@@ -162,7 +162,7 @@ class FixedSearch:
         pairs = self._width // 2
         spsa = Refinement(self._engine, own, own.start, self._penalty, influence, self._rng, pairs)
         try:
-            spsa.run("Polishing (SPSA refinement)", until)
+            spsa.run("SPSA refinement", until)
         finally:
             self._unscored = [self._space.rounded(own.timing(spsa.x))]
         (self._refined,) = self._admit("polish", _RESCORING_SEEDS)

@@ -1,6 +1,7 @@
 """The gaps and the ranges of green that the rules allow actuated signals, as one vector."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from simgrad._base.arrays import Floats
 from simgrad._protocol.parameters import labels_of, point_of
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.actuated import GAPS, USUAL_MOST_GREEN, Actuated
+from simgrad.traffic._controllers.controller import Bounds
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.limits import SHORTEST_GREEN
 from simgrad.traffic._controllers.program import Plan, with_param
@@ -33,9 +35,7 @@ class Ranges:
         self.kinds = np.repeat([0, 1, 2], [len(self.signals), *[len(self._greens)] * 2])
         self.step_sizes = [_STEPS[self.kinds]]
 
-        def of_greens(
-            rows: list[list[tuple[float, float]]] | list[dict[int, tuple[float, float]]],
-        ) -> Floats:
+        def of_greens(rows: Sequence[Sequence[tuple[float, float]] | Bounds]) -> Floats:
             return np.array([rows[k][i] for k, i in self._greens]).reshape(-1, 2).T
 
         least, most = of_greens([controller_of(program).ranges for program in self._programs])
@@ -44,22 +44,17 @@ class Ranges:
         others = [controller_of(p).longest_cycle for p in self._programs] - self._sums(most)
         self._room = np.floor([rules[s].cycle_range()[1] for s in self.signals] - others + 1e-6)
         self._must_fit = rules.limits.max_cycle is not None
-        self._ceilings = np.minimum(
-            np.floor(ceilings), np.maximum(self._room[self._owners], self._todays_most)
-        )
+        room = self._room[self._owners]
+        self._ceilings = np.minimum(np.floor(ceilings), np.maximum(room, self._todays_most))
         # A user who asks for longer greens wants today's short ones raised too.
         wished = rules.limits.min_green if rules.limits.min_green > SHORTEST_GREEN else 0.0
-        self._floors = np.maximum(
-            np.ceil(floors).clip(1), np.minimum(math.ceil(wished), self._todays_most - 1)
-        )
+        raised = np.minimum(math.ceil(wished), self._todays_most - 1)
+        self._floors = np.maximum(np.ceil(floors).clip(1), raised)
         unsafe = [i in rules[self.signals[k]].hazards.conflicts for k, i in self._greens]
         self._highest_least = np.where(unsafe, self._floors, np.inf)
         gaps = [Actuated(program).max_gap for program in self._programs]
-        self.start = self.projected(
-            np.concatenate(
-                [gaps, least, np.minimum(most, self._room[self._owners].clip(USUAL_MOST_GREEN))]
-            )
-        )
+        most = np.minimum(most, room.clip(USUAL_MOST_GREEN))
+        self.start = self.projected(np.concatenate([gaps, least, most]))
         settings = city.parameters(["controller"])
         self._base, self._places = point_of(settings, None), self._places_in(labels_of(settings))
 
@@ -83,10 +78,11 @@ class Ranges:
     def projected(self, x: Floats) -> Floats:
         """Clip to the bounds. Raised maximums fall back until the longest cycle is in range."""
         gaps, least, most = self._split(x)
-        most = np.clip(most, self._floors + 1, np.maximum(self._ceilings, self._floors + 1))
-        for kept in (np.maximum(self._todays_most, self._floors + 1), self._floors + 1)[
-            : 1 + self._must_fit
-        ]:
+        lowest = self._floors + 1
+        most = np.clip(most, lowest, np.maximum(self._ceilings, lowest))
+        todays = np.maximum(self._todays_most, lowest)
+        # Only a longest cycle that the user has set takes a maximum below today's.
+        for kept in (todays, lowest) if self._must_fit else (todays,):
             spare = (most - kept).clip(0)
             over = (self._sums(most) - self._room).clip(0) / np.maximum(self._sums(spare), 1e-9)
             most = most - spare * np.minimum(over, 1.0)[self._owners]

@@ -17,6 +17,7 @@ from simgrad.traffic._search.space import FixedTimes, TimingSpace
 # gradient is then noise. With much longer ones it misses spillback. The engine ranks each.
 _STORAGES = (2.0, 8.0, 1.0)
 _NEARLY_EQUAL = 0.12
+_Flags = NDArray[np.bool_]
 
 
 class Starts:
@@ -33,9 +34,8 @@ class Starts:
         yield Descent(self._grouped(today, everyone), _STORAGES[0], True)
         yield Descent(self._grouped(today, ~everyone), _STORAGES[0], True)
         # Demand that was measured behind today's signals comes in waves of today's cycle.
-        yield Descent(
-            self._grouped(today, today.cycles[:, None] == today.cycles), _STORAGES[0], False
-        )
+        alike = today.cycles[:, None] == today.cycles
+        yield Descent(self._grouped(today, alike), _STORAGES[0], False)
         moves = itertools.cycle((self._snapped, self._regrouped, self._as_it_is, self._reshuffled))
         for storage, move in zip(itertools.cycle(_STORAGES), moves):
             yield move(good(), storage)
@@ -68,7 +68,7 @@ class Starts:
     def _stretched(self, timing: FixedTimes, cycles: Floats) -> FixedTimes:
         return self._space.rounded(self._space.with_cycles(timing, cycles))
 
-    def _grouped(self, timing: FixedTimes, tied: NDArray[np.bool_]) -> FixedTimes:
+    def _grouped(self, timing: FixedTimes, tied: _Flags) -> FixedTimes:
         """Give tied signals their median cycle, as far as their limits let them share one."""
         space = self._space
         if self._cycles in ("shared", "own"):
@@ -83,9 +83,7 @@ class Starts:
                 left &= ~sharing
         return space.rounded(space.with_cycles(replace(timing, groups=groups), cycles))
 
-    def _most_shared(
-        self, among: NDArray[np.bool_], wish: float
-    ) -> tuple[float, NDArray[np.bool_]]:
+    def _most_shared(self, among: _Flags, wish: float) -> tuple[float, _Flags]:
         """Return the cycle nearest to `wish` that most of these signals can run, and which can."""
         space = self._space
         wished = np.round(wish - space.fractions) + space.fractions

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from simgrad import _core
 from simgrad._base.arrays import Floats
 from simgrad._optim.loop import Loop
 from simgrad.traffic._city.city import City
 from simgrad.traffic._controllers.controller import Block
-from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._controllers.program import Plan, without_stale_params
 from simgrad.traffic._safety import Rules
 from simgrad.traffic._search.actuated import ActuatedSearch
 from simgrad.traffic._search.engine import SearchEngine, Trial
@@ -42,21 +41,32 @@ class Strategy:
         found = [plan for plan in self._found if plan not in self._baselines]
         return found[: CANDIDATES - len(self._baselines)] + self._baselines
 
+    def candidates(self, extends: bool = False) -> list[Plan]:
+        """Run the search, and return its best plans, renamed and checked for safety."""
+        if not self._rules.retimable:
+            return []
+        with self._loop.running():
+            self.run()
+            if extends:
+                self._extend()
+        found = [{s: without_stale_params(own) for s, own in p.items()} for p in self.plans if p]
+        plans = list(map(self._city.renamed, found))
+        for plan in plans:
+            self._rules.check(plan)
+        return plans
+
     def _plain_actuation(self) -> Plan:
         """Return SUMO's default actuated control, fitted into the cycle range."""
-        converted = self._rules.converted("actuated")
-        if not converted:
+        if not (converted := self._rules.converted("actuated")):
             return {}
         ranges = Ranges(self._running(converted), self._rules)
         return {s: own for s, own in ranges.plan(ranges.start).items() if s in converted}
 
     def run(self) -> None:
         city, rules = self._city, self._rules
-        x = city.timing({})
-        volumes = _core.ChosenRoutes(city.core, x, self._seeds[0]).volumes
-        self._layout = Layout(city, volumes, rules.retimable)
+        self._layout = Layout(city, city.volumes({}, self._seeds[0]), rules.retimable)
         engine = self._engine(city, self._loop)
-        today = engine.scores(x, self._seeds)
+        today = engine.scores(city.timing({}), self._seeds)
         self._penalty = Penalty(self._layout, city.busy_seconds, today, rules.limits.max_worsening)
         engine.note("today", today["mean_delay_s"].mean())
         if rules.control == "best":
@@ -64,7 +74,7 @@ class Strategy:
         else:
             self._improve(self._rules.converted(rules.control), 1.0)
 
-    def extend(self) -> None:
+    def _extend(self) -> None:
         """Search on from the best plan, if a finished search is resumed with a larger budget."""
         journal, budget, baselines = self._loop.journal, self._loop.budget, self._baselines
         while self._found and (journal.has_more or (journal.is_replaying and budget.used < _SPENT)):
@@ -112,9 +122,8 @@ class Strategy:
         if is_fixed.any():
             city, cycles = self._running(plan), rules.limits.cycles
             space, engine = TimingSpace(city, rules), self._engine(city, self._part(until, 1.0))
-            plan = self._searched(
-                plan, FixedSearch(engine, space, self._penalty, self._seed, cycles)
-            )
+            search = FixedSearch(engine, space, self._penalty, self._seed, cycles)
+            plan = self._searched(plan, search)
         return plan
 
     def _part(self, until: float, share: float) -> Loop:

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simgrad import _core
 from simgrad._optim.cluster import distribute
 from simgrad.traffic._city.approaches import (
     Approach,
@@ -26,7 +25,7 @@ from simgrad.traffic._search.repair import rebalanced
 from simgrad.traffic._validate.conflict_shares import ConflictShares
 
 _SURVEY_SEEDS, _STRESS_SEEDS = 6, 4
-_MAX_REPAIRS, _MAX_SOFTENINGS = 6, 3
+_MAX_REPAIRS, _MAX_REBALANCINGS = 6, 3
 # Factors on demand, headway and acceleration. The last two take a tenth off the saturation flow.
 _CONDITIONS = {
     "15% less demand": (0.85, 1.0, 1.0),
@@ -59,10 +58,8 @@ class Audit:
     def _stress(self, plan: Plan) -> list[float]:
         (city, timing), seeds = self._city.prepared(plan), self._seeds[:_STRESS_SEEDS]
         engine = city.simulation(threads=self._threads, blocks=("timing", "demand", "driving"))
-        runs = (
-            distribute.over(engine).run([*timing, *factors], seeds)
-            for factors in _CONDITIONS.values()
-        )
+        points = ([*timing, *factors] for factors in _CONDITIONS.values())
+        runs = (distribute.over(engine).run(x, seeds) for x in points)
         return [float(run["mean_delay_s"].mean()) for run in runs]
 
     def approaches(self, plan: Plan) -> list[Approach]:
@@ -82,8 +79,8 @@ class Audit:
             if not faults:
                 break
             can_repair = repairs < _MAX_REPAIRS and not isinstance(plan, Timetable)
-            softens = repairs < _MAX_SOFTENINGS and not outright
-            plan = self._repaired(plan, faults, softens) if can_repair else {}
+            rebalances = repairs < _MAX_REBALANCINGS and not outright
+            plan = self._repaired(plan, faults, rebalances) if can_repair else {}
             if not plan:
                 return f"the best plan found {next(iter(faults.values()))}"
         for stress in self.stresses(plan) if self._rules.limits.robust else ():
@@ -94,13 +91,13 @@ class Audit:
                 )
         return plan
 
-    def _repaired(self, plan: Plan, faulty: Iterable[str], softens: bool) -> Plan:
+    def _repaired(self, plan: Plan, faulty: Iterable[str], rebalances: bool) -> Plan:
         """The result is empty if no signal of the plan is to blame, or none is left."""
         blamed = {self._to_blame(signal, plan) for signal in faulty} & plan.keys()
         if not blamed:
             return {}
-        softer = rebalanced(self._city, self._rules, plan, blamed) if softens else {}
-        return {s: softer.get(s, own) for s, own in plan.items() if s not in blamed or s in softer}
+        new = rebalanced(self._city, self._rules, plan, blamed) if rebalances else {}
+        return {s: new.get(s, own) for s, own in plan.items() if s not in blamed or s in new}
 
     def _long_reds(self, plan: Plan) -> Iterator[tuple[str, str]]:
         limit = self._rules.limits.max_red
@@ -136,9 +133,7 @@ class Audit:
 
     @cached_property
     def _ties(self) -> Any:
-        city = self._city
-        volumes = _core.ChosenRoutes(city.core, city.timing({}), 0).volumes
-        return Layout(city, volumes, list(city.running)).ties()
+        return Layout(self._city, self._city.volumes({}), list(self._city.running)).ties()
 
 
 def _remembering(measure: Callable[[Plan], _Result]) -> Callable[[Plan], _Result]:

@@ -71,12 +71,9 @@ class ConflictShares:
                 for phase in self._rules.today[signal].phases
             ]
             safe = [state for i, state in enumerate(states) if i not in unsafe]
-            shares[signal] = np.array(
-                [
-                    (shown[:, columns] == np.array(states[i], "S1")).all(axis=1).mean()
-                    if columns and len(shown) and states[i] not in safe
-                    else np.nan
-                    for i in unsafe
-                ]
-            )
+            shares[signal] = np.full(len(unsafe), np.nan)
+            for place, state in enumerate(states[i] for i in unsafe):
+                if columns and len(shown) and state not in safe:
+                    is_shown = (shown[:, columns] == np.array(state, "S1")).all(axis=1)
+                    shares[signal][place] = is_shown.mean()
         return shares

@@ -124,7 +124,12 @@ class SumoEvaluator:
                 return {}
             if status:
                 scratch.check_room()
-                raise self._failure(said or f"It ended with status {status}, and said nothing.")
+                said = said or f"It ended with status {status}, and said nothing."
+                raise SumoError(
+                    f"SUMO could not run {self._config.path}:\n"
+                    f"{self._files.with_original_names(said[-2000:])}\n"
+                    "Fix the scenario until sumo -c runs it, or pass --no-verify."
+                )
             try:
                 results, last_arrival = _read_results(scratch.folder, self._weights)
                 log = read_log(scratch.folder) if plan else {}
@@ -137,13 +142,6 @@ class SumoEvaluator:
         if self._config.end is None and results["arrived"] == results["vehicles"]:
             log = {s: [row for row in rows if row[0] <= last_arrival] for s, rows in log.items()}
         return {**results, "seconds": seconds, "log": log}
-
-    def _failure(self, said: str) -> SumoError:
-        return SumoError(
-            f"SUMO could not run {self._config.path}:\n"
-            f"{self._files.with_original_names(said[-2000:])}\n"
-            "Fix the scenario until sumo -c runs it, or pass --no-verify."
-        )
 
     def _prepare(self, folder: Path, plan: Plan, seed: int, more: dict[str, str]) -> None:
         (folder / STAGED).symlink_to(self._files.folder, target_is_directory=True)

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +23,11 @@ def add_to(commands: "console.Commands") -> None:
         "Fit a model to a data file, with intervals and a forecast.",
         "simgrad calibrate sir school.csv --match ill=in_bed --set population=763 --out fit",
     )
-    add = parser.add_argument
-
-    def many(flag: str, metavar: str, text: str, required: bool = False) -> None:
-        add(flag, action="append", default=[], metavar=metavar, help=text, required=required)
-
+    add, many = parser.add_argument, partial(console.add_repeated, parser.add_argument)
     add("model", metavar="MODEL", help="sir, seir, seirm, another built-in model, or file.py:Name")
     add("data", type=Path, metavar="DATA", help="CSV, TSV or .xlsx; it may be gzipped")
-    many("--match", "OUTPUT=COLUMN", "fit this output to this column; may be repeated", True)
+    text = "fit this output to this column; may be repeated"
+    many("--match", "OUTPUT=COLUMN", text, required=True)
     add("--time", metavar="COLUMN", help="the column of times, or YEAR,WEEK; default: inferred")
     many("--where", "COLUMN=VALUE", "read only the rows with this value")
     add("--since", metavar="TIME", help="the first date or time to fit")

@@ -46,6 +46,13 @@ def add_command(
     return parser
 
 
+def add_repeated(
+    add: Callable[..., object], flag: str, metavar: str, text: str, **more: Any
+) -> None:
+    """Give a parser's `add_argument` an option whose values are collected in a list."""
+    add(flag, action="append", default=[], metavar=metavar, help=text, **more)
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="random seed; default: 0")
 
@@ -94,6 +101,14 @@ def output_folder(
     folder: Path = options.out or Path("results", name)
     check_outputs(folder, files, kind=kind, inputs=[*inputs, *options.files_read])
     return folder
+
+
+def checkpoint_in(folder: Path) -> Path:
+    """Return where a search keeps its state, and say so if it will resume from there."""
+    checkpoint = folder / "checkpoint.npz"
+    if checkpoint.exists():
+        say(f"Resuming from {checkpoint}.")
+    return checkpoint
 
 
 def finish(

@@ -36,12 +36,7 @@ def add_to(commands: "console.Commands") -> None:
     add("--repeats", type=int, metavar="N", help="independent estimates; default: 20")
     add("--partition", metavar="NAME", help=f"{', '.join(PARTITIONS)}; default: by nearness")
     add("--observable", action="append", dest="observables", metavar="OUTPUT", help="cluster on it")
-    add(
-        "--reduce",
-        type=str.lower,
-        choices=REDUCTIONS,
-        help="for many observables",
-    )
+    add("--reduce", type=str.lower, choices=REDUCTIONS, help="for many observables")
     add("--dimensions", type=int, metavar="N", help="how many --reduce keeps; default: 3")
     add("--selection", type=str.lower, choices=("random", "nearest"), help="of the runs to clone")
     add("--method", type=str.lower, choices=("spsc", "monte-carlo"), help="spsc splits runs")

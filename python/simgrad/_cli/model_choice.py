@@ -44,7 +44,7 @@ class Choice:
 
 def add_settings_to(parser: argparse.ArgumentParser, other: str = "a parameter's value") -> None:
     add, text = parser.add_argument, f"a setting of the model, or {other}; may be repeated"
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help=text)
+    console.add_repeated(add, "--set", "NAME=VALUE", text)
     add("--settings", type=Path, metavar="FILE", help="a YAML or TOML file with what --set takes")
 
 
@@ -80,12 +80,8 @@ def add_to(parser: argparse.ArgumentParser, default_mode: str) -> None:
         choices=("exact", "smooth", "straight_through"),
         help=f"how decisions are taken; default: {default_mode}",
     )
-    add(
-        "--slope",
-        type=float,
-        metavar="K",
-        help="how steep a smoothed step is; default: the model's",
-    )
+    text = "how steep a smoothed step is; default: the model's"
+    add("--slope", type=float, metavar="K", help=text)
     add("--threshold", type=float, metavar="W", help="skip branches of less weight; default: 0")
 
 

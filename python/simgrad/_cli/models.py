@@ -112,9 +112,7 @@ def _optimize(options: argparse.Namespace) -> int:
     choice = model_choice.chosen(options)
     files = ("result.json", "history.svg")
     folder = console.output_folder(options, choice.name, "solution", files)
-    checkpoint = folder / "checkpoint.npz"
-    if checkpoint.exists():
-        console.say(f"Resuming from {checkpoint}.")
+    checkpoint = console.checkpoint_in(folder)
     mode = model_choice.chosen_mode(options, choice.simulation)
     fixes_slope = options.slope is not None or mode == exact
     solution = optimize(

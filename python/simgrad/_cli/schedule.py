@@ -31,12 +31,7 @@ def add_to(commands: "console.Commands") -> None:
     add("--days-per-month", type=float, metavar="N", help="working days, if FILE has months")
     add("--status-time", type=float, metavar="T", help="today's time since the project's start")
     console.add_notation(parser)
-    add(
-        "--ignore",
-        action="append",
-        metavar="COLUMN",
-        help="a column that should not be read",
-    )
+    add("--ignore", action="append", metavar="COLUMN", help="a column that should not be read")
     console.add_out(parser, "FILE-schedule")
     console.add_seed(parser)
     console.add_threads(parser)

@@ -4,17 +4,19 @@ import argparse
 from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import get_args
 
+from simgrad import traffic
 from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.progress import progress_bar
 from simgrad._cli import console
+from simgrad.traffic._city.scenario import city_of
+from simgrad.traffic._controllers.limits import Control, Cycles
+from simgrad.traffic._report.folder import FILES, check_folder, keeps_earlier_plan
+from simgrad.traffic._safety import Rules
 
-if TYPE_CHECKING:
-    from simgrad._cli.console import Commands
 
-
-def add_to(commands: "Commands") -> None:
+def add_to(commands: "console.Commands") -> None:
     group = console.add_group(
         commands, "signals", "Retime or simulate the signals of a SUMO scenario."
     )
@@ -31,7 +33,7 @@ def add_to(commands: "Commands") -> None:
     console.add_seed(parser)
 
 
-def _add_optimize(group: "Commands") -> None:
+def _add_optimize(group: "console.Commands") -> None:
     parser = console.add_command(
         group,
         "optimize",
@@ -40,90 +42,43 @@ def _add_optimize(group: "Commands") -> None:
         "simgrad signals optimize city.sumocfg --out plan",
     )
     add = parser.add_argument
-    add(
-        "scenario",
-        type=Path,
-        nargs="?",
-        metavar="SCENARIO",
-        help="a .sumocfg file; default: a built-in grid",
-    )
+    text = "a .sumocfg file; default: a built-in grid"
+    add("scenario", type=Path, nargs="?", metavar="SCENARIO", help=text)
     add("--out", type=Path, default=Path("plan"), metavar="DIR", help="default: plan")
     budget = parser.add_mutually_exclusive_group().add_argument
-    budget(
-        "--seconds", type=float, metavar="N", help="search time; default: 60, or 10 for the grid"
-    )
-    budget(
-        "--iterations", type=int, metavar="N", help="steps of Adam, for a plan that repeats exactly"
-    )
+    text = "search time; default: 60, or 10 for the grid"
+    budget("--seconds", type=float, metavar="N", help=text)
+    text = "steps of Adam, for a plan that repeats exactly"
+    budget("--iterations", type=int, metavar="N", help=text)
     console.add_seed(parser)
     console.add_threads(parser)
     console.add_scheduler(parser)
-    add(
-        "--verify",
-        action=argparse.BooleanOptionalAction,
-        help="let SUMO pick, measure and audit the plan; default: if it is installed",
-    )
-
-    add(
-        "--control",
-        type=str.lower,
-        choices=("keep", "fixed", "actuated", "best"),
-        default="keep",
-        help="the kind of control; default: keep each signal's",
-    )
-    add(
-        "--weight",
-        action="append",
-        default=[],
-        metavar="CLASS=N",
-        help="count a class more, as in bus=30",
-    )
+    text = "let SUMO pick, measure and audit the plan; default: if it is installed"
+    add("--verify", action=argparse.BooleanOptionalAction, help=text)
+    text = "the kind of control; default: keep each signal's"
+    add("--control", type=str.lower, choices=get_args(Control), help=text)
+    console.add_repeated(add, "--weight", "CLASS=N", "count a class more, as in bus=30")
     add("--periods", metavar="TIMES", help="a plan from each, as in 6:00,9:00,15:00,19:00")
-    add(
-        "--corridor",
-        action="append",
-        metavar="ID",
-        help="the signals of the time-space diagram, in order, with commas",
-    )
+    text = "the signals of the time-space diagram, in order, with commas"
+    add("--corridor", action="append", metavar="ID", help=text)
 
     add = parser.add_argument_group("limits").add_argument
-    add("--min-green", type=float, default=5.0, metavar="S", help="default, and least: 5")
+    add("--min-green", type=float, metavar="S", help="default, and least: 5")
     add("--min-cycle", type=float, metavar="S", help="default: 30, or today's if shorter")
     add("--max-cycle", type=float, metavar="S", help="default: 120, or today's if longer")
-    add(
-        "--cycles",
-        choices=("best", "shared", "own", "keep"),
-        default="best",
-        help="one cycle for all, one each, today's, or (default) whichever mix is best",
-    )
-    add(
-        "--freeze",
-        action="append",
-        default=[],
-        metavar="ID",
-        help="leave a signal alone; repeat it, or list ids with commas",
-    )
-    add(
-        "--shorten-pedestrian-greens",
-        action="store_true",
-        help="let a walk get shorter; the clearance after it never does",
-    )
+    text = "one cycle for all, one each, today's, or (default) whichever mix is best"
+    add("--cycles", choices=get_args(Cycles), help=text)
+    text = "leave a signal alone; repeat it, or list ids with commas"
+    console.add_repeated(add, "--freeze", "ID", text)
+    text = "let a walk get shorter; the clearance after it never does"
+    add("--shorten-pedestrian-greens", action="store_true", help=text)
     add("--max-worsening", type=float, metavar="S", help="of any movement's delay; default: 30")
     add("--max-red", type=float, metavar="S", help="no red grows past it; default: 120")
-    add(
-        "--no-limits",
-        action="store_true",
-        help="lift those two, and the test of robustness; the safety rules stay",
-    )
+    text = "lift those two, and the test of robustness; the safety rules stay"
+    add("--no-limits", action="store_true", help=text)
 
 
 def _optimize(options: argparse.Namespace) -> int:
-    # Not at the top, so that --help stays quick.
-    from simgrad import traffic
-    from simgrad.traffic._city.scenario import city_of
-    from simgrad.traffic._report.folder import FILES, check_folder, keeps_earlier_plan
-    from simgrad.traffic._safety import Rules
-
     scenario = traffic.load(options.scenario) if options.scenario else None
     check_folder(city_of(scenario or traffic.grid()), options.out)
     known = scenario.plan if scenario else {}
@@ -132,9 +87,7 @@ def _optimize(options: argparse.Namespace) -> int:
     limits = console.call(traffic.Limits, options, frozen=_ids(options.freeze, known), **lifted)
     early = Rules(city_of(scenario), limits).warnings + scenario.warnings if scenario else ()
     console.warn(early)
-    checkpoint = options.out / "checkpoint.npz"
-    if checkpoint.exists():
-        console.say(f"Resuming from {checkpoint}.")
+    checkpoint = console.checkpoint_in(options.out)
     with progress_bar() as progress:
         result = console.call(
             traffic.optimize,
@@ -179,8 +132,6 @@ def _weight(text: str) -> tuple[str, float]:
 
 
 def _simulate(options: argparse.Namespace) -> None:
-    from simgrad import traffic
-
     run = traffic.simulate(options.scenario, plan=options.plan, seed=options.seed)
     console.warn(run.warnings)
     result = asdict(run)

@@ -30,11 +30,9 @@ def annealing(search: Search) -> None:
     proposal = feasible.nearest(wanted)
     there = search.trials.table(proposal[None], seeds)[0]
     old, new = mean_losses(np.array([here, there])).tolist()
-    if math.isfinite(new - old):
-        usual = memory.get("change", abs(new - old))
-        memory["change"] = np.asarray(
-            _CHANGE_MEMORY * usual + (1 - _CHANGE_MEMORY) * abs(new - old)
-        )
+    if math.isfinite(change := abs(new - old)):
+        usual = memory.get("change", change)
+        memory["change"] = np.asarray(_CHANGE_MEMORY * usual + (1 - _CHANGE_MEMORY) * change)
     heat = memory.get("change", 0.0) * _FIRST_TEMPERATURE * _COOLING**search.budget.used
     accepts = math.isfinite(new) and new - old <= heat * random.exponential()
 

@@ -23,7 +23,7 @@ class Clock:
 
 
 class Budget:
-    """It is `seconds`, or a `count` of the `unit`, or `usual` seconds if neither is given."""
+    """A budget of `seconds`, or a `count` of the `unit`, or else `usual` seconds."""
 
     def __init__(
         self,

@@ -26,9 +26,8 @@ def cosine_decay(used: float) -> float:
 def descend(search: Search, update: Update) -> None:
     memory, trials, used = search.memory, search.trials, search.budget.used
     x = memory.get("x", search.state.incumbent.x)
-    losses, gradients = trials.gradients(
-        x, search.mode(used), search.seeds(), {trials.problem.objective: trials.sign}
-    )
+    mode, objective = search.mode(used), trials.problem.objective
+    losses, gradients = trials.gradients(x, mode, search.seeds(), objective, trials.sign)
     if 2 * len(losses) <= search.settings.replications:
         # Most runs fail here: go half the way back, and lose the momentum that led here.
         finite = memory.get("sound_x", x)

@@ -23,7 +23,7 @@ _MAX_FOR_FULL_COVARIANCE = 300
 
 def differential_evolution(search: Search) -> None:
     memory, random = search.memory, search.random()
-    parents = _population(search, random)
+    parents = _population(search, random, search.settings.step_size)
     count = len(parents)
     one = random.integers(count, size=count)
     other = (one + random.integers(1, count, size=count)) % count
@@ -58,7 +58,7 @@ def neural_evolution(search: Search, step_size: float | None = None) -> None:
     search.advance(best, losses.min())
 
 
-def _population(search: Search, random: np.random.Generator, spread: float | None = None) -> Floats:
+def _population(search: Search, random: np.random.Generator, step_size: float) -> Floats:
     """Return the last generation, or a first one around the best point, which leads it."""
     if "population" in search.memory:
         return search.memory["population"]
@@ -66,7 +66,7 @@ def _population(search: Search, random: np.random.Generator, spread: float | Non
     count = search.settings.population or min(_MAX_POPULATION, max(_MIN_POPULATION, 5 * len(x)))
     moves = random.standard_normal((count, len(x))) * search.feasible.scale(x)
     moves[0] = 0.0
-    return search.feasible.nearest(x + (spread or search.settings.step_size) * moves)
+    return search.feasible.nearest(x + step_size * moves)
 
 
 def cma_es(search: Search) -> None:

@@ -16,13 +16,13 @@ class FeasibleSet:
         self.low, self.high = problem.low, problem.high
         self._stated = stated_scales(problem)
         linear = [c for c in problem.constraints if isinstance(c, LinearConstraint)]
-        for constraint in linear:
-            weights = np.asarray(constraint.weights, float)
+        rows = [np.asarray(constraint.weights, float) for constraint in linear]
+        for weights in rows:
             if weights.shape != self.low.shape or not np.all(np.isfinite(weights)):
                 raise InputError(
                     f"a linear constraint needs {len(self.low)} finite weights, one per parameter."
                 )
-        self.weights = np.array([c.weights for c in linear], float).reshape(-1, len(self.low))
+        self.weights = np.reshape(rows, (-1, len(self.low)))
         self.floors = np.array([c.low for c in linear], float)
         self.ceilings = np.array([c.high for c in linear], float)
         if not np.all(self.floors <= self.ceilings):

@@ -15,14 +15,13 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._base.statistics import finite_mean
-from simgrad._optim.cluster import distribute
 from simgrad._optim.feasible import FeasibleSet
 from simgrad._optim.incumbent import Incumbent, Milestone, is_clear_loss
 from simgrad._optim.loop import Loop
 from simgrad._optim.schedule import SlopeSchedule
 from simgrad._optim.state import SearchState
 from simgrad._optim.trials import Trials
-from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.modes import Mode
 from simgrad._protocol.problem import Problem, explain_nan
 from simgrad._protocol.simulation import scalar_output
 
@@ -146,8 +145,7 @@ class Search:
         """Return the objective and each constrained output, on that fingerprint's own seeds."""
         skip = _VALIDATION_SEEDS + number * _FINGERPRINT_SEEDS
         seeds = seeds_for(Purpose.VALIDATION, self.settings.seed, _FINGERPRINT_SEEDS, skip)
-        problem = self.trials.problem
-        outputs = distribute.over(problem.with_mode(exact).simulation).run(x, seeds)
+        problem, outputs = self.trials.problem, self.trials.exact_outputs(x, seeds)
         names = [problem.objective, *(limit.output for limit in problem.output_constraints)]
         return np.array([scalar_output(outputs, name) for name in names])
 

@@ -6,10 +6,10 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
@@ -38,11 +38,17 @@ class _Stuck(Exception):  # noqa: N818 - The solver is started again.
 
 @dataclass(frozen=True)
 class _Limit:
-    """A constraint: `excess` must not be above 0, nor below it if `is_equality`."""
+    """One bound on a `level`. Its `excess` must not be above 0, nor below it if `is_equality`."""
 
-    excess: _Differentiable
+    level: _Differentiable
+    bound: float
+    factor: float
     is_equality: bool
-    is_linear: bool
+
+    def excess(self, z: Floats) -> tuple[float, Floats]:
+        value, gradient = self.level(z)
+        excess = 1.0 if math.isnan(value) else self.factor * (value - self.bound)
+        return excess, self.factor * gradient
 
     def miss(self, z: Floats) -> float:
         excess = self.excess(z)[0]
@@ -50,7 +56,7 @@ class _Limit:
 
 
 def solve(search: Search, solver: Solver) -> None:
-    """Solve at a few gradients in turn, each from the best point at the one before."""
+    """Solve at a few slopes of the smoothing in turn, each from the best point of the last."""
     if solver == "slsqp" and len(search.start) > _MAX_FOR_SLSQP:
         raise InputError(
             f"slsqp keeps a square matrix, so it takes at most {_MAX_FOR_SLSQP:,} parameters.\n"
@@ -104,7 +110,9 @@ class _Stage:
         if math.isnan(self._first):
             raise _StageOver
         self._size = search.trials.sign * (math.sqrt(np.mean(gradient**2)) or 1.0)
-        self.limits = _without_redundant(self._limits(), self.start, self.low < self.high)
+        self.limits = self._linear_limits()
+        for own in search.trials.problem.output_constraints:
+            self.limits += self._limits_on(partial(self._mean, own.output), own.low, own.high)
 
     def loss(self, z: Floats) -> tuple[float, Floats]:
         search = self._search
@@ -136,10 +144,8 @@ class _Stage:
         if not np.all(np.isfinite(z)):
             raise _StageOver
         if output not in self._known or not np.array_equal(self._known[output][0], z):
-            search = self._search
-            values, gradients = search.trials.gradients(
-                self._x(z), self._mode, search.seeds(0), {output: 1.0}
-            )
+            trials, seeds = self._search.trials, self._search.seeds(0)
+            values, gradients = trials.gradients(self._x(z), self._mode, seeds, output)
             self._finite_runs = self._finite_runs or len(values)
             if len(values) < max(self._finite_runs, 1):
                 self._known[output] = (z.copy(), math.nan, np.zeros(len(z)))
@@ -147,58 +153,28 @@ class _Stage:
                 self._known[output] = (z.copy(), values.mean(), gradients.mean(axis=0) * self._unit)
         return self._known[output][1:]
 
-    def _limits(self) -> list[_Limit]:
-        feasible = self._search.feasible
-        levels: list[tuple[_Differentiable, float, float]] = [
-            (self._linear(weights), low, high)
-            for weights, low, high in zip(
-                feasible.weights, feasible.floors, feasible.ceilings, strict=True
-            )
-        ]
-        levels += [
-            (self._expected(constraint.output), constraint.low, constraint.high)
-            for constraint in self._search.trials.problem.output_constraints
-        ]
-        found = []
-        for number, (level, low, high) in enumerate(levels):
-            size = float(np.linalg.norm(level(self.start)[1])) or 1.0
-            sides = [(high, 1.0)] if low == high else [(low, -1.0), (high, 1.0)]
-            found += [
-                _Limit(
-                    _beyond(level, bound, side / size), low == high, number < len(feasible.weights)
-                )
-                for bound, side in sides
-                if math.isfinite(bound)
-            ]
-        return found
+    def _limits_on(self, level: _Differentiable, low: float, high: float) -> list[_Limit]:
+        size = float(np.linalg.norm(level(self.start)[1])) or 1.0
+        sides = [(high, 1.0)] if low == high else [(low, -1.0), (high, 1.0)]
+        return [_Limit(level, b, side / size, low == high) for b, side in sides if math.isfinite(b)]
 
-    def _linear(self, weights: Floats) -> _Differentiable:
-        return lambda z: (float(weights @ (self._origin + self._unit * z)), weights * self._unit)
+    def _linear_level(self, weights: Floats, z: Floats) -> tuple[float, Floats]:
+        return float(weights @ (self._origin + self._unit * z)), weights * self._unit
 
-    def _expected(self, output: str) -> _Differentiable:
-        return lambda z: self._mean(output, z)
+    def _linear_limits(self) -> list[_Limit]:
+        """SLSQP needs independent equalities. The start keeps them all, so any basis serves."""
+        from scipy.linalg import qr
 
-
-def _without_redundant(limits: list[_Limit], z: Floats, free: NDArray[np.bool_]) -> list[_Limit]:
-    """SLSQP needs independent equalities. The start keeps them all, so any basis serves."""
-    from scipy.linalg import qr
-
-    linear = [limit for limit in limits if limit.is_equality and limit.is_linear]
-    others = [limit for limit in limits if not (limit.is_equality and limit.is_linear)]
-    if not linear:
-        return limits
-    columns = np.array([limit.excess(z)[1] * free for limit in linear]).T
-    triangle, order = qr(columns, mode="r", pivoting=True)
-    rank = int(np.sum(np.abs(np.diag(triangle)) > _TOLERANCE))
-    return [linear[i] for i in sorted(order[:rank])] + others
-
-
-def _beyond(level: _Differentiable, bound: float, factor: float) -> _Differentiable:
-    def excess(z: Floats) -> tuple[float, Floats]:
-        value, gradient = level(z)
-        return (1.0 if math.isnan(value) else factor * (value - bound)), factor * gradient
-
-    return excess
+        own, limits = self._search.feasible, []
+        for weights, low, high in zip(own.weights, own.floors, own.ceilings, strict=True):
+            limits += self._limits_on(partial(self._linear_level, weights), low, high)
+        if not (equalities := [limit for limit in limits if limit.is_equality]):
+            return limits
+        gradients = np.array([limit.excess(self.start)[1] for limit in equalities])
+        triangle, order = qr((gradients * (self.low < self.high)).T, mode="r", pivoting=True)
+        rank = int(np.sum(np.abs(np.diag(triangle)) > _TOLERANCE))
+        basis = [equalities[i] for i in sorted(order[:rank])]
+        return basis + [limit for limit in limits if not limit.is_equality]
 
 
 def _with_scipy(stage: _Stage, method: str) -> str | None:

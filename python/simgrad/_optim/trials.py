@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from simgrad._optim.loop import Loop, SearchOver
 from simgrad._protocol.estimator import estimator_of, using
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem
-from simgrad._protocol.simulation import scalar_output
+from simgrad._protocol.simulation import Outputs, scalar_output
 
 # Candidates go to the simulation together, so that all cores work, but in parts of this size.
 _SECONDS_PER_CALL = 0.25
@@ -30,12 +30,14 @@ class Trials:
         self._exact = problem.with_mode(exact).simulation
         self._budget, self._progress = loop.budget, loop.progress
 
+    def exact_outputs(self, x: Floats, seeds: Sequence[int]) -> Outputs:
+        outputs: Outputs = distribute.over(self._exact).run(x, seeds)
+        return outputs
+
     def exact_losses(self, x: Floats, seeds: Sequence[int]) -> Floats:
         """Return a loss for each seed, outside the budget. A failed run gives NaN."""
         started = time.perf_counter()
-        losses = self.sign * scalar_output(
-            distribute.over(self._exact).run(x, seeds), self.problem.objective
-        )
+        losses = self.sign * scalar_output(self.exact_outputs(x, seeds), self.problem.objective)
         self.seconds_per_run = (time.perf_counter() - started) / len(seeds)
         return np.where(np.isfinite(losses), losses, np.nan)
 
@@ -43,10 +45,9 @@ class Trials:
         """Return the exact losses, with a row per candidate and a column per seed."""
         rows: list[Floats] = []
         fewest = math.ceil(workers.width / len(seeds)) if (workers := distribute.workers()) else 1
+        fit_in_memory = _VALUES_PER_CALL / candidates.shape[1]
         while len(rows) < len(candidates):
-            fit = min(
-                _SECONDS_PER_CALL / self.seconds_per_run, _VALUES_PER_CALL / candidates[0].size
-            )
+            fit = min(_SECONDS_PER_CALL / self.seconds_per_run, fit_in_memory)
             part = candidates[len(rows) :][: max(fewest, int(fit / len(seeds)))]
             self._spend(len(part) * len(seeds), (len(candidates) - len(rows)) * len(seeds))
             x = part[0] if len(part) == 1 else np.repeat(part, len(seeds), axis=0)
@@ -59,17 +60,17 @@ class Trials:
         return mean_losses(self.table(candidates, seeds))
 
     def gradients(
-        self, x: Floats, mode: Mode | None, seeds: Sequence[int], weights: Mapping[str, float]
+        self, x: Floats, mode: Mode | None, seeds: Sequence[int], output: str, sign: float = 1.0
     ) -> tuple[Floats, Floats]:
-        """Return the weighted sum of outputs and its gradient, for each run that did not fail."""
+        """Return an output times `sign`, and its gradient, for each run that did not fail."""
         self._spend(len(seeds))
         problem = self.problem if mode is None else self.problem.with_mode(mode)
         simulation = distribute.over(problem.simulation)
         if self._budget.used < _SHARE_WITH_CHEAP_GRADIENT:
             cheap = estimator_of(simulation).for_search(simulation, [problem.objective])
             simulation = using(simulation, cheap)
-        outputs, gradients = simulation.vjp(x, seeds, weights)
-        values = np.sum([w * scalar_output(outputs, name) for name, w in weights.items()], axis=0)
+        outputs, gradients = simulation.vjp(x, seeds, {output: sign})
+        values = sign * scalar_output(outputs, output)
         finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
         self.failed += int((~finite).sum())
         return (values, gradients) if finite.all() else (values[finite], gradients[finite])

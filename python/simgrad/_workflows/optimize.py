@@ -3,7 +3,7 @@
 import importlib
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ from simgrad._workflows.solution import Solution
 
 _REPLICATIONS = 10
 _FIXED_REPLICATIONS = 50
-# Such a gradient may cost 30 runs, and many steps serve better than a few exact ones.
+# The gradient of a `HasGuesses` model may cost 30 runs, and many rough steps beat a few exact ones.
 _GUIDED_REPLICATIONS = 4
 _SCORE_REPLICATIONS = 100
 _MIN_SCORE_REPLICATIONS = 10
@@ -102,7 +102,18 @@ def optimize(
     options = {"minimize": minimize, "maximize": maximize, "gradient": gradient, "threads": threads}
     problem, name = as_problem(problem, start, **options), method_named(method)
     chosen = METHODS[name]
-    _check(problem, name, step_size, replications, population, score_replications)
+    if not len(problem.start):
+        raise InputError("the problem has no parameters to choose.")
+    if step_size is not None:
+        check_positive("step_size", step_size)
+    if replications is not None:
+        check_whole("replications", replications, 1, MAX_REPLICATIONS)
+    if population is not None:
+        check_whole("population", population, 4, _MAX_POPULATION_VALUES // len(problem.start))
+    if score_replications is not None:
+        check_whole("score_replications", score_replications, 2, MAX_REPLICATIONS)
+    if problem.output_constraints and not chosen.fixes_seeds:
+        raise InputError(f"{name} cannot keep a constraint on an output.\nUse slsqp, mma or lbfgs.")
     if warmup is not None and (warmup or isinstance(problem.simulation, TimedSimulation)):
         problem = problem.with_warmup(warmup)
     x = as_point(problem, start)
@@ -132,30 +143,6 @@ def _usual_replications(problem: Problem, schedule: SlopeSchedule | None, fixes_
     return _GUIDED_REPLICATIONS if isinstance(simulation, HasGuesses) else _REPLICATIONS
 
 
-def _check(
-    problem: Problem,
-    method: str,
-    step_size: float | None,
-    replications: int | None,
-    population: int | None,
-    score_replications: int | None,
-) -> None:
-    if not len(problem.start):
-        raise InputError("the problem has no parameters to choose.")
-    if step_size is not None:
-        check_positive("step_size", step_size)
-    if replications is not None:
-        check_whole("replications", replications, 1, MAX_REPLICATIONS)
-    if population is not None:
-        check_whole("population", population, 4, _MAX_POPULATION_VALUES // len(problem.start))
-    if score_replications is not None:
-        check_whole("score_replications", score_replications, 2, MAX_REPLICATIONS)
-    if problem.output_constraints and not METHODS[method].fixes_seeds:
-        raise InputError(
-            f"{method} cannot keep a constraint on an output.\nUse slsqp, mma or lbfgs."
-        )
-
-
 def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
     trials, settings, state = search.trials, search.settings, search.state
     problem, seconds, interrupted = trials.problem, loop.budget.clock.seconds, loop.interrupted
@@ -171,14 +158,7 @@ def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
             replications = min(replications, max(fit, _MIN_SCORE_REPLICATIONS))
     seeds = seeds_for(Purpose.SCORE, settings.seed, replications)
     before, after = (trials.exact_losses(point, seeds) for point in (search.start, x))
-    estimator = None
-    if METHODS[settings.method].uses_gradients:
-        estimator = problem.simulation.estimator
-        if settings.schedule:
-            last = settings.schedule.last
-            estimator = problem.with_mode(last).simulation.estimator
-            if settings.schedule.first != last:
-                estimator += f", sharpened from slope {settings.schedule.first.slope:g}"
+    uses_gradients = METHODS[settings.method].uses_gradients
     return Solution(
         method=settings.method,
         sense=problem.sense,
@@ -190,7 +170,7 @@ def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
         gain=finite_mean(before - after),
         gain_stderr=finite_stderr(before - after),
         replications=replications,
-        estimator=estimator,
+        estimator=_estimator(problem, settings.schedule) if uses_gradients else None,
         seed=int(settings.seed),
         iterations=state.iteration,
         runs=loop.budget.clock.spent,
@@ -203,35 +183,36 @@ def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
     )
 
 
-def _warnings(search: Search, x: Floats, seeds: range, before: Floats, losses: Floats) -> list[str]:
-    found = []
-    problem = search.trials.problem
+def _estimator(problem: Problem, schedule: SlopeSchedule | None) -> str:
+    name = (problem.with_mode(schedule.last) if schedule else problem).simulation.estimator
+    if schedule and schedule.first != schedule.last:
+        return f"{name}, sharpened from slope {schedule.first.slope:g}"
+    return name
+
+
+def _warnings(
+    search: Search, x: Floats, seeds: range, before: Floats, losses: Floats
+) -> Iterator[str]:
+    problem, check = search.trials.problem, "use `check` to see whether the gradient can be trusted"
     if search.failure:
-        found.append(f"{search.failure} The result may be no optimum. Try another method.")
+        yield f"{search.failure} The result may be no optimum. Try another method."
     elif not search.state.iteration:
-        found.append("The search ended before its first iteration. Give it a larger budget.")
+        yield "The search ended before its first iteration. Give it a larger budget."
     elif np.array_equal(x, search.start):
-        found.append(
-            "The search found nothing better than its start. Try another step size, or use "
-            "`check` to see whether the gradient can be trusted."
-        )
+        yield f"The search found nothing better than its start. Try another step size, or {check}."
     elif not problem.output_constraints and is_clear_loss(losses - before):
-        found.append(
-            "On fresh seeds the result is worse than the start. Try more replications, or use "
-            "`check` to see whether the gradient can be trusted."
+        yield (
+            f"On fresh seeds the result is worse than the start. Try more replications, or {check}."
         )
     if search.trials.failed:
-        found.append(f"{search.trials.failed:,} of the search's runs gave NaN or infinity.")
+        yield f"{search.trials.failed:,} of the search's runs gave NaN or infinity."
     if failed := int(np.isnan(losses).sum()):
-        found.append(
+        yield (
             f"{failed} of the result's {len(losses)} runs gave NaN or infinity. Its score is the "
             "mean of the others."
         )
     if problem.output_constraints:
         misses = problem.with_mode(exact).violations(x, seeds)
-        found += [
-            f'On fresh seeds, "{constraint.output}" misses its constraint by {miss:.3g}.'
-            for constraint, miss in zip(problem.constraints, misses, strict=True)
-            if isinstance(constraint, OutputConstraint) and miss > 0
-        ]
-    return found
+        for constraint, miss in zip(problem.constraints, misses, strict=True):
+            if isinstance(constraint, OutputConstraint) and miss > 0:
+                yield f'On fresh seeds, "{constraint.output}" misses its constraint by {miss:.3g}.'

@@ -199,7 +199,7 @@ def test_a_schedule_file_is_a_problem(tmp_path):
 
 def test_ctrl_c_keeps_the_best_so_far():
     def interrupt(stage, share):
-        if stage == "Polishing":
+        if stage == "Annealing":
             raise KeyboardInterrupt
 
     found = sg.search_structure(sg.models.warehouse(), designs=2000, progress=interrupt)

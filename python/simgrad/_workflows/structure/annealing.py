@@ -1,34 +1,31 @@
 """Simulated annealing from the tree's best designs. A tree seldom revisits its early decisions, and
-leaves its late ones to chance; this changes any of them."""
+makes its late ones at random; this changes any of them."""
 
 import numpy as np
+from numpy.random import Generator
 
+from simgrad._optim.loop import Loop
 from simgrad._workflows.structure.leaves import Leaves
-from simgrad._workflows.structure.space import DesignSpace
 
 # Shares of the spread of all values so far.
 _FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.1, 0.0001
 _SHARE_REPLACED = 8
 
 
-class Chains:
-    def __init__(
-        self, space: DesignSpace, leaves: Leaves, count: int, random: np.random.Generator
-    ) -> None:
-        self._space, self._leaves, self._random = space, leaves, random
-        best = leaves.best(count)[0]
-        self._codes = best[np.arange(count) % len(best)]
-        self._values, self._spread = leaves.values(self._codes), leaves.spread()
-
-    def step(self, share: float) -> None:
-        """Move each chain once, at that share of the annealing."""
-        temperature = self._spread * _FIRST_TEMPERATURE ** (1 - share) * _LAST_TEMPERATURE**share
-        tried = self._space.neighbours(self._codes, self._random)
-        values = self._leaves.values(tried)
-        moves = values <= self._values + temperature * self._random.exponential(size=len(values))
-        self._codes[moves], self._values[moves] = tried[moves], values[moves]
+def anneal(leaves: Leaves, count: int, random: Generator, loop: Loop, until: float) -> None:
+    """Move `count` chains side by side, up to that share of the budget."""
+    codes = leaves.best(count)[0]
+    codes = codes[np.arange(count) % len(codes)]
+    values, spread = leaves.values(codes), leaves.spread()
+    for share in loop.stage("Annealing", until):
+        temperature = spread * _FIRST_TEMPERATURE ** (1 - share) * _LAST_TEMPERATURE**share
+        tried = leaves.problem.space.neighbours(codes, random)
+        found = leaves.values(tried)
+        moves = found <= values + temperature * random.exponential(size=count)
+        codes[moves], values[moves] = tried[moves], found[moves]
         # Chains that lag give way to those ahead.
-        order = np.argsort(self._values - temperature * self._random.gumbel(size=len(values)))
-        worst = order[::-1][: len(order) // _SHARE_REPLACED]
+        order = np.argsort(values - temperature * random.gumbel(size=count))
+        worst = order[::-1][: count // _SHARE_REPLACED]
         best = order[: len(worst)]
-        self._codes[worst], self._values[worst] = self._codes[best], self._values[best]
+        codes[worst], values[worst] = codes[best], values[best]
+        loop.advance(*leaves.incumbent)

@@ -34,22 +34,19 @@ class Sketch:
     def draw(self, figure: "Figure", title: str) -> None:
         axes, places = figure.subplots(), np.array(self.positions)
         is_small = len(places) <= _MAX_NODES_LABELLED
-        for (tail, head), is_kept, label in zip(
-            self.edges, self.kept, self.edge_labels, strict=True
-        ):
+        for ends, is_kept, label in zip(self.edges, self.kept, self.edge_labels, strict=True):
+            tail, head = places[list(ends)]
             line = {
                 "arrowstyle": "-|>" if self.directed else "-",
                 "color": figures.BLUE if is_kept else figures.FAINT,
                 "linestyle": "-" if is_kept else "--",
                 "linewidth": 1.8 if is_kept and is_small else 1.0,
                 "connectionstyle": f"arc3,rad={0.15 if self.directed else 0}",
+                **dict.fromkeys(("shrinkA", "shrinkB"), 20 if is_small else 2),
             }
-            ends = dict.fromkeys(("shrinkA", "shrinkB"), 20 if is_small else 2)
-            axes.annotate(
-                "", places[head], places[tail], arrowprops=line | ends, zorder=1 + is_kept
-            )
+            axes.annotate("", head, tail, arrowprops=line, zorder=1 + is_kept)
             if is_kept and is_small:
-                x, y = (places[tail] + places[head]) / 2
+                x, y = (tail + head) / 2
                 axes.text(x, y, label, ha="center", fontsize=8)
         xs, ys = places.T
         axes.scatter(xs, ys, 1400 if is_small else 12, "white", edgecolors=figures.INK, zorder=3)
@@ -62,11 +59,8 @@ class Sketch:
 def sketch_of(problem: HybridProblem, code: Codes, x: Floats) -> Sketch:
     design, count = problem.design(code.tolist(), x), len(problem.nodes)
     placed = [design.choices[k] for k, items in problem.permutations.items() if len(items) == count]
-    on_nodes = [
-        problem.nodes,
-        *placed,
-        *(design.parameters[p.name] for p in problem.node_parameters),
-    ]
+    on_nodes = [problem.nodes, *placed]
+    on_nodes += [design.parameters[p.name] for p in problem.node_parameters]
     on_edges = [design.parameters[p.name] for p in problem.edge_parameters]
     return Sketch(
         (_layout(problem) if problem.positions is None else problem.positions).tolist(),
@@ -87,9 +81,7 @@ def _layout(problem: HybridProblem) -> Floats:
     count = len(problem.nodes)
     with contextlib.suppress(graphlib.CycleError):
         if problem.directed and len(problem.edges):
-            sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter(
-                dict.fromkeys(range(count), ())
-            )
+            sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(count), ()))
             for tail, head in problem.ends.tolist():
                 sorter.add(head, tail)
             sorter.prepare()

@@ -14,7 +14,7 @@ from simgrad._workflows.structure.space import Codes
 
 @dataclass(frozen=True)
 class Graphs:
-    """By design, node or edge, and feature. The parameters are the first features."""
+    """Arrays whose axes are the design, the node or edge, and the feature. Parameters lead."""
 
     nodes: Floats
     edges: Floats
@@ -26,7 +26,7 @@ class Graphs:
 
 
 def graphs_of(problem: HybridProblem, codes: Codes, x: Floats) -> Graphs:
-    """A choice, or a permutation that places nothing, is told to all nodes."""
+    """A choice, or a permutation that is not one of the nodes, is a feature of every node."""
     values, space = by_name(problem.parameters, x), problem.space
     on_nodes = {p.name: values[p.name] for p in problem.node_parameters} | problem.node_features
     on_edges = {p.name: values[p.name] for p in problem.edge_parameters} | problem.edge_features

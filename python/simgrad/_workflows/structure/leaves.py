@@ -18,20 +18,14 @@ _FACTORS = np.array([1.0, 1.2, 0.5])
 
 
 def descend(
-    problem: HybridProblem,
-    evaluator: DesignEvaluator,
-    codes: Codes,
-    x: Floats,
-    steps: int = DESCENT_STEPS,
+    problem: HybridProblem, evaluator: DesignEvaluator, codes: Codes, x: Floats, steps: int
 ) -> Scores:
     """Return the best values and their points. Riedmiller and Braun's Rprop needs no scale of the
     gradient, and takes all rows at once. A NaN is the worst of values."""
     best, points = np.full(len(codes), np.inf), x
     sizes, last = np.broadcast_to(_FIRST_STEP * problem.scale, x.shape), np.zeros_like(x)
     for _ in range(steps if x.size else 1):
-        values, derivatives = (
-            a + b for a, b in zip(evaluator(codes, x), problem.costs(codes, x), strict=True)
-        )
+        values, derivatives = map(np.add, evaluator(codes, x), problem.costs(codes, x))
         points = np.where((values < best)[:, None], x, points)
         best = np.fmin(best, values)
         signs = np.sign(np.nan_to_num(derivatives))
@@ -45,7 +39,7 @@ class Leaves:
 
     def __init__(self, problem: HybridProblem, evaluator: DesignEvaluator, budget: Budget) -> None:
         self.known: dict[bytes, tuple[float, Floats]] = {}
-        self._problem, self._evaluator, self._budget = problem, evaluator, budget
+        self.problem, self._evaluator, self._budget = problem, evaluator, budget
         self.incumbent = problem.start, np.inf
 
     def values(self, codes: Codes) -> Floats:
@@ -54,9 +48,8 @@ class Leaves:
         self._budget.spend(len(keys))
         if new := {key: row for row, key in enumerate(keys) if key not in self.known}:
             starts = np.tile(self.incumbent[0], (len(new), 1))
-            values, points = descend(
-                self._problem, self._evaluator, codes[list(new.values())], starts
-            )
+            rows = codes[list(new.values())]
+            values, points = descend(self.problem, self._evaluator, rows, starts, DESCENT_STEPS)
             self.known.update(zip(new, zip(values.tolist(), points, strict=True), strict=True))
             if values.min() < self.incumbent[1]:
                 self.incumbent = points[values.argmin()], float(values.min())

@@ -178,8 +178,7 @@ class Metamodel:
 
 
 def predictor(model: Metamodel, problem: HybridProblem) -> DesignEvaluator:
-    predicted = model.network.predicted
-    return lambda codes, x: predicted(_checked(model, graphs_of(problem, codes, x)), True)
+    return lambda codes, x: model.network.predicted(_checked(model, graphs_of(problem, codes, x)))
 
 
 def retrain(
@@ -271,6 +270,5 @@ def _simulated(
             "most designs give NaN or infinity.\nRule those out with `feasible`, or with bounds."
         )
     learned = derivatives[rows] if gradients and derivatives.size else None
-    return _library().Examples(
-        graphs_of(problem, codes[rows], x[rows]), values[rows], learned, problem.scale
-    )
+    graphs = graphs_of(problem, codes[rows], x[rows])
+    return _library().Examples(graphs, values[rows], learned, problem.scale)

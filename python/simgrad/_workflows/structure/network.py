@@ -37,7 +37,7 @@ class Examples:
 
 
 class GraphNetwork(nn.Module):
-    """In each round a node hears the root of the summed squares of the messages from each side.
+    """In each round a node receives the root of the summed squares of each side's messages.
 
     That lies between their sum and their largest, and is much cheaper to train than both.
     """
@@ -73,9 +73,8 @@ class GraphNetwork(nn.Module):
         kept = _tensor(graphs.kept.T[..., None])
         edges = ((edges - self.edge_scaling[0]) / self.edge_scaling[1]).transpose(0, 1)
         state = self.first(((nodes - self.node_scaling[0]) / self.node_scaling[1]).transpose(0, 1))
-        for message, along, update in zip(
-            self.messages, self.along_edges, self.updates, strict=True
-        ):
+        rounds = zip(self.messages, self.along_edges, self.updates, strict=True)
+        for message, along, update in rounds:
             on_edges, nothing, sides = along(edges), torch.zeros_like(state), []
             messages = message(state).chunk(2, -1)
             messages = messages if graphs.directed else messages[:1] * 2
@@ -95,25 +94,23 @@ class GraphNetwork(nn.Module):
         found = torch.autograd.grad(
             values.sum(), inputs, create_graph=is_training, materialize_grads=True
         )
-        parts = (
-            own[..., :n].mT.flatten(1) for own, n in zip(found, graphs.parameters, strict=True)
-        )
-        return values, torch.cat(list(parts), 1)
+        parts = zip(found, graphs.parameters, strict=True)
+        return values, torch.cat([own[..., :n].mT.flatten(1) for own, n in parts], 1)
 
-    def predicted(self, graphs: Graphs, differentiates: bool) -> tuple[Floats, Floats]:
-        if differentiates and any(graphs.parameters):
-            values, derivatives = self.with_derivatives(graphs)
-        else:
-            with torch.no_grad():
-                values = self(graphs, _tensor(graphs.nodes), _tensor(graphs.edges))
-            derivatives = torch.zeros(len(values), 0)
+    def predicted(self, graphs: Graphs) -> tuple[Floats, Floats]:
+        if not any(graphs.parameters):
+            return self._values(graphs), np.zeros((len(graphs.kept), 0))
+        values, derivatives = self.with_derivatives(graphs)
         return values.detach().double().numpy(), derivatives.double().numpy()
+
+    def _values(self, graphs: Graphs) -> Floats:
+        with torch.no_grad():
+            values: Tensor = self(graphs, _tensor(graphs.nodes), _tensor(graphs.edges))
+        return values.double().numpy()
 
     def error_percent(self, examples: Sequence[Examples]) -> float:
         """Return the mean absolute error, over the mean absolute value."""
-        misses = sum(
-            np.abs(self.predicted(own.graphs, False)[0] - own.values).sum() for own in examples
-        )
+        misses = sum(np.abs(self._values(own.graphs) - own.values).sum() for own in examples)
         return float(100 * misses / (sum(np.abs(own.values).sum() for own in examples) or 1.0))
 
     def loss(self, batch: Examples) -> Tensor:

@@ -17,7 +17,7 @@ from simgrad._optim.budget import Budget
 from simgrad._optim.cluster import distribute
 from simgrad._optim.loop import Callback, Loop
 from simgrad._protocol.simulation import twin_of
-from simgrad._workflows.structure.annealing import Chains
+from simgrad._workflows.structure.annealing import anneal
 from simgrad._workflows.structure.drawing import sketch_of
 from simgrad._workflows.structure.leaves import DESCENT_STEPS, DesignEvaluator, Leaves, descend
 from simgrad._workflows.structure.metamodel import Metamodel, predictor, retrain
@@ -89,13 +89,13 @@ def search_structure(
         search = _StructureSearch(problem, loop, replications, seed)
         with loop.running():
             if metamodel is False:
-                search.look(search.on_simulator(), _SEARCH, polish)
+                search.run_round(search.on_simulator(), _SEARCH, polish)
             else:
                 search.with_metamodel(metamodel, polish)
         if not any(leaves.known for leaves in search.rounds):
             raise KeyboardInterrupt  # It came before there was anything to keep.
         tell("Scoring on the simulator", _SEARCH)
-        return search.result(best, loop.interrupted)
+        return search.result(best)
 
 
 class _DesignBudget(Budget):
@@ -130,11 +130,11 @@ class _StructureSearch:
 
         return evaluator
 
-    def look(self, evaluator: DesignEvaluator, until: float, anneals: bool) -> None:
+    def run_round(self, evaluator: DesignEvaluator, until: float, anneals: bool) -> None:
         """Search the tree and then anneal, up to that share of the budget."""
         leaves, begin = Leaves(self._problem, evaluator, self._budget), self._budget.used
         self.rounds.append(leaves)
-        tree, size = SearchTree(self._problem.space, leaves, self._random), _FIRST_BATCH
+        tree, size = SearchTree(leaves, self._random), _FIRST_BATCH
         middle = begin + (until - begin) * (_SHARE_FOR_THE_TREE if anneals else 1.0)
         # The first batch is evaluated even if the budget is spent.
         for _ in itertools.chain([0.0], self._loop.stage("Searching the tree", middle)):
@@ -145,13 +145,7 @@ class _StructureSearch:
             if tree.is_exhausted:
                 return
         if anneals:
-            self._anneal(leaves, size, until)
-
-    def _anneal(self, leaves: Leaves, size: int, until: float) -> None:
-        chains = Chains(self._problem.space, leaves, size, self._random)
-        for share in self._loop.stage("Polishing", until):
-            chains.step(share)
-            self._loop.advance(*leaves.incumbent)
+            anneal(leaves, size, self._random, self._loop, until)
 
     def with_metamodel(self, given: Metamodel | bool, anneals: bool) -> None:
         """A search finds where the metamodel is too hopeful, so it learns those designs next."""
@@ -172,7 +166,7 @@ class _StructureSearch:
             part = max((_ON_METAMODEL if anneals else _SEARCH) - budget.used, 0.0) / (left + 1)
             # With a budget in seconds, retraining takes half of a round.
             until = budget.used + part * (0.5 if left and seconds else 1.0)
-            self.look(predictor(model, problem), until, anneals)
+            self.run_round(predictor(model, problem), until, anneals)
             if left and part:
                 tell("Retraining near the best designs", budget.used)
                 best, limit = self.rounds[-1].best(_FINALISTS), seconds and 0.5 * part * seconds
@@ -183,17 +177,17 @@ class _StructureSearch:
             leaves.values(codes)
             self.rounds.append(leaves)
             size = _batch(_SEARCH - before, (budget.used - before) / len(codes))
-            self._anneal(leaves, size, _SEARCH)
+            anneal(leaves, size, self._random, self._loop, _SEARCH)
 
     def _sample(self, share: float, calls: int) -> int:
         """Return the replications for each of so many calls, within that share of the budget."""
         runs = float(self._runs)
         if self._budget.is_timed and not self._loop.stopped and self._seconds_simulating:
             runs *= self._budget.total / self._seconds_simulating
-        most = min(_MAX_SAMPLE, _MAX_GROWTH_OF_SAMPLE * self._replications)
-        return int(np.clip(share * runs / calls, 1, most))
+        limit = min(_MAX_SAMPLE, _MAX_GROWTH_OF_SAMPLE * self._replications)
+        return int(np.clip(share * runs / calls, 1, limit))
 
-    def _finalists(self, best: int, interrupted: bool) -> tuple[Codes, Floats]:
+    def _finalists(self, best: int) -> tuple[Codes, Floats]:
         """Select as in successive halving. The best of many on one sample are partly lucky, so they
         meet again on a larger one. The better of those then get their parameters from another."""
         found = [leaves.best(max(best, _FINALISTS)) for leaves in self.rounds[::-1] if leaves.known]
@@ -203,7 +197,7 @@ class _StructureSearch:
         last_steps = 2 * DESCENT_STEPS if x.size else 1
         rounds = (Purpose.VALIDATION, 1, best + 2), (Purpose.COMPARE, last_steps, best)
         for purpose, steps, kept in rounds:
-            if not interrupted:
+            if not self._loop.interrupted:
                 sample = max(self._sample(_FINAL_ROUND, steps * len(codes)), self._replications)
                 evaluator = self.on_simulator(purpose, sample)
                 values, x = descend(self._problem, evaluator, codes, x, steps)
@@ -212,18 +206,15 @@ class _StructureSearch:
             codes, x = codes[:kept], x[:kept]
         return codes, x
 
-    def result(self, best: int, interrupted: bool) -> Structures:
-        problem = self._problem
-        codes, x = self._finalists(best, interrupted)
+    def result(self, best: int) -> Structures:
+        problem, interrupted = self._problem, self._loop.interrupted
+        codes, x = self._finalists(best)
         size = max(self._sample(_SCORE, _SCORE_BATCHES * len(codes)), -(-self._replications // 4))
         size = min(size, self._replications) if interrupted else size
-        batches = (
-            seeds_for(Purpose.SCORE, self._seed, size, k * size) for k in range(_SCORE_BATCHES)
-        )
+        seeds = seeds_for(Purpose.SCORE, self._seed, _SCORE_BATCHES * size)
+        batches = (seeds[first : first + size] for first in range(0, len(seeds), size))
         costs = problem.costs(codes, x)[0]
-        totals = costs + np.array(
-            [problem.simulate(codes, x, seeds, False)[0] for seeds in batches]
-        )
+        totals = costs + np.array([problem.simulate(codes, x, own, False)[0] for own in batches])
         finite = np.flatnonzero(np.isfinite(totals).all(axis=0))
         if not len(finite):
             raise InputError(
@@ -242,7 +233,7 @@ class _StructureSearch:
             designs=tuple(scored),
             sketch=sketch_of(problem, codes[finite[0]], x[finite[0]]),
             structures_judged=len(set().union(*(leaves.known for leaves in self.rounds))),
-            replications=_SCORE_BATCHES * size,
+            replications=len(seeds),
             metamodel_error_percent=self._metamodel.error_percent if self._metamodel else None,
             seed=int(self._seed),
             seconds=self._budget.clock.seconds,

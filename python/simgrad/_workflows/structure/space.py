@@ -27,15 +27,12 @@ class DesignSpace:
         fixed_edges: int = 0,
     ) -> None:
         self.edges, self.are_feasible, self._fixed = edges, are_feasible, fixed_edges
-        self.sizes = np.array(
-            [2] * edges + list(choices) + [n for n in permutations for _ in range(n)], int
-        )
+        permuted = [n for n in permutations for _ in range(n)]
+        self.sizes = np.array([2] * edges + [*choices, *permuted], int)
         self.first_permuted = edges + len(choices)
         ends = self.first_permuted + np.cumsum(permutations, dtype=int)
         # Each place of a permutation knows where that permutation ends.
-        self._ends = np.concatenate(
-            [np.zeros(self.first_permuted, int), np.repeat(ends, permutations)]
-        )
+        self._ends = np.append(np.zeros(self.first_permuted, int), np.repeat(ends, permutations))
         counted = [place for n in permutations for place in range(n)]
         self.full = np.array([1] * edges + [0] * len(choices) + counted, np.int64)
 
@@ -106,21 +103,18 @@ class DesignSpace:
         once = self._changed(rows, first, random)
         # A second edge lets one take another's place.
         is_edge = first < self.edges
-        twice = self._changed(
-            once, random.integers(np.where(is_edge, self.edges, len(self))), random
-        )
-        tried = np.where(
-            (random.random(len(rows)) < np.where(is_edge, 0.6, 0.2))[:, None], twice, once
-        )
+        second = random.integers(np.where(is_edge, self.edges, len(self)))
+        twice = self._changed(once, second, random)
+        changes_twice = random.random(len(rows)) < np.where(is_edge, 0.6, 0.2)
+        tried = np.where(changes_twice[:, None], twice, once)
         return np.where(self.are_feasible(tried)[:, None], tried, rows)
 
     def _changed(self, rows: Codes, places: Codes, random: np.random.Generator) -> Codes:
         rows, each, sizes = rows.copy(), np.arange(len(rows)), self.sizes[places]
         steps = random.integers(1, np.maximum(sizes, 2))
         is_permuted, begins = places >= self.first_permuted, self._ends[places] - sizes
-        _swap(
-            rows, places, np.where(is_permuted, begins + (places - begins + steps) % sizes, places)
-        )
+        partners = np.where(is_permuted, begins + (places - begins + steps) % sizes, places)
+        _swap(rows, places, partners)
         rows[each, places] = (rows[each, places] + steps * ~is_permuted) % sizes
         return rows
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from simgrad._workflows.structure.leaves import Leaves
-from simgrad._workflows.structure.space import Codes, DesignSpace
+from simgrad._workflows.structure.space import Codes
 
 # The Gumbel noise has this share of the values' spread. The paper's has the objective's own unit.
 _TEMPERATURE = 0.2
@@ -24,9 +24,9 @@ class _Node:
 
 
 class SearchTree:
-    def __init__(self, space: DesignSpace, leaves: Leaves, random: np.random.Generator) -> None:
-        self._space, self._leaves, self._random = space, leaves, random
-        self._root = self._node(space.start(random), 0)
+    def __init__(self, leaves: Leaves, random: np.random.Generator) -> None:
+        self._space, self._leaves, self._random = leaves.problem.space, leaves, random
+        self._root = self._node(self._space.start(random), 0)
         self._temperature = 0.0
 
     @property
@@ -41,15 +41,13 @@ class SearchTree:
                 paths.append(path)
         if not paths:
             return
-        starts, depths = [path[-1].witness for path in paths], [len(path) - 1 for path in paths]
-        values = self._leaves.values(
-            self._space.walked(np.array(starts), np.array(depths), self._random)
-        )
+        starts = np.array([path[-1].witness for path in paths])
+        depths = np.array([len(path) - 1 for path in paths])
+        values = self._leaves.values(self._space.walked(starts, depths, self._random))
         self._temperature = self._temperature or _TEMPERATURE * self._leaves.spread()
         worst = np.max(values, where=np.isfinite(values), initial=self._root.mean)
-        for path, value in zip(
-            paths, np.where(np.isfinite(values), values, worst).tolist(), strict=True
-        ):
+        values[~np.isfinite(values)] = worst
+        for path, value in zip(paths, values.tolist(), strict=True):
             for node in path:
                 node.visits += 1
                 node.mean += (value - node.mean) / node.visits
@@ -89,8 +87,7 @@ class SearchTree:
         rows = np.tile(row, (2 + _RANDOM_COMPLETIONS, 1))
         rows[0, place + 1 : space.edges], rows[1, place + 1 : space.edges] = 1, 0
         if not (feasible := space.are_feasible(rows[:2])).any():
-            rows = space.walked(
-                rows[2:], np.full(_RANDOM_COMPLETIONS, place + 1), self._random, False
-            )
+            depths = np.full(_RANDOM_COMPLETIONS, place + 1)
+            rows = space.walked(rows[2:], depths, self._random, is_checked=False)
             feasible = space.are_feasible(rows)
         return rows[feasible.argmax()] if feasible.any() else None

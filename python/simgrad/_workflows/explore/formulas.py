@@ -4,6 +4,7 @@ import ast
 import functools
 import operator
 from collections.abc import Callable
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,7 @@ class _Text:
                 return 1.0 * functools.reduce(_OPERATORS[type(op)], map(self._single, terms))
             case ast.Compare(left, ops, rest):
                 steps = zip(ops, [left, *rest], rest, strict=False)
-                return functools.reduce(operator.mul, (self._applied(*step) for step in steps))
+                return functools.reduce(operator.mul, starmap(self._applied, steps))
         raise _unreadable(self._text)
 
     def margin(self, node: ast.expr) -> Any:
@@ -110,9 +111,7 @@ class _Text:
                 return -self.margin(operand)
             case ast.Compare(left, ops, rest):
                 steps = zip(ops, [left, *rest], rest, strict=False)
-                return functools.reduce(
-                    np.minimum, (self._comparison_margin(*step) for step in steps)
-                )
+                return functools.reduce(np.minimum, starmap(self._comparison_margin, steps))
         return self._comparison_margin(ast.NotEq(), node, ast.Constant(0))
 
     def _comparison_margin(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Any:

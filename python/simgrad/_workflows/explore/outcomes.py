@@ -29,7 +29,7 @@ class Outcome:
     """An outcome's probability, with a 95% confidence interval from `low` to `high`.
 
     `estimates` are those of the independent repeats. An outcome that was not seen has no
-        `probability`, and only plain Monte Carlo can give it a `high`.
+    `probability`, and only plain Monte Carlo can give it a `high`.
     """
 
     seen: bool
@@ -95,14 +95,15 @@ def discovered(
     varying, names = np.flatnonzero(np.ptp(features, axis=0)), []
     for number, members in enumerate(hits, 1):
         apart = np.argsort(-np.abs(points[members].mean(axis=0)))[:_MAX_OBSERVABLES_NAMED]
-        ranges = [
-            f"{labels[j]} "
-            + " to ".join(dict.fromkeys(f"{v:.4g}" for v in np.sort(features[members, j])[[0, -1]]))
-            for j in np.sort(varying[apart])
-        ]
+        ranges = [f"{labels[j]} {_range(features[members, j])}" for j in np.sort(varying[apart])]
         names.append(f"{number}: {', '.join(ranges) or 'all alike'}")
     parts = np.split(hits, np.cumsum([len(repeat.weights) for repeat in repeats])[:-1], axis=1)
     return names, [replace(repeat, hits=own) for repeat, own in zip(repeats, parts, strict=True)]
+
+
+def _range(values: Floats) -> str:
+    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+    return low if low == high else f"{low} to {high}"
 
 
 def outcome_of(repeats: Sequence[Repeat], number: int, is_plain: bool) -> Outcome:
@@ -112,16 +113,12 @@ def outcome_of(repeats: Sequence[Repeat], number: int, is_plain: bool) -> Outcom
     total = sum(map(len, weights))
     estimates = np.ones(len(repeats)) if runs == total else np.array([w.sum() for w in weights])
     if is_plain:
-        estimates = np.array([runs / total])
-    mean, example = min(float(estimates.mean()), 1.0), None
-    if runs:
-        best = int(np.argmax([own.max() for own in weights]))
-        example = repeats[best].example(int(weights[best].argmax()))
-    if is_plain:
+        estimates = np.array([mean := runs / total])
         stderr, low, high = math.sqrt(mean * (1 - mean) / total), *_binomial_interval(runs, total)
     else:
-        stderr = float(standard_error(estimates))
+        mean, stderr = min(float(estimates.mean()), 1.0), float(standard_error(estimates))
         low, high = _skewed_interval(mean, stderr, len(estimates))
+    best = int(np.argmax([own.max() for own in weights]))
     return Outcome(
         seen=runs > 0,
         probability=mean if runs else None,
@@ -130,7 +127,7 @@ def outcome_of(repeats: Sequence[Repeat], number: int, is_plain: bool) -> Outcom
         high=high if math.isfinite(high) else None,
         runs=runs,
         estimates=tuple(estimates.tolist()),
-        example=example,
+        example=repeats[best].example(int(weights[best].argmax())) if runs else None,
     )
 
 

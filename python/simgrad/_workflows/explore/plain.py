@@ -7,7 +7,7 @@ import numpy as np
 
 from simgrad._workflows.explore.outcomes import Repeat
 
-MAX_BY_RULE = 100_000
+_MAX_BY_RULE = 100_000
 _FIRST_RUNS = 150
 _RUNS_AT_ONCE = 200
 _Z = 1.959964
@@ -37,5 +37,5 @@ def batches(
         yield size, size / wanted
         done += size
         if done == goal and runs is None:
-            wanted = int(min(needed(repeats, precision), MAX_BY_RULE))
+            wanted = int(min(needed(repeats, precision), _MAX_BY_RULE))
             goal = min(wanted, 2 * done)

@@ -43,7 +43,7 @@ class Stage:
     """The runs at the end of a stage. `parents` index the stage before, or the list of seeds.
 
     `clones` is a run's number as a clone, or 0 if it is its parent itself. `hits` has a row for
-        each outcome, and a column for each run that `is_last`.
+    each outcome, and a column for each run that `is_last`.
     """
 
     parents: RunIndices

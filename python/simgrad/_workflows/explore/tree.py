@@ -17,7 +17,7 @@ class CloneTree:
     """A tree whose nodes are runs at the end of a stage. `parent` is -1 in the first stage.
 
     `value` is the quantity that `label` names. `outcome` indexes the rarest outcome that a
-        finished run has, or is -1.
+    finished run has, or is -1.
     """
 
     label: str

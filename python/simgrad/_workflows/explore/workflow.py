@@ -145,10 +145,10 @@ def explore(
     names = list(named)
     if not named:
         names, found = discovered(found, wanted, labels, generator_for(Purpose.SETUP, seed))
-    results = [outcome_of(found, number, is_plain) for number in range(len(names))]
-    rarest_first = sorted(range(len(names)), key=lambda k: results[k].probability or 0.0)
+    results = {name: outcome_of(found, number, is_plain) for number, name in enumerate(names)}
+    rarest_first = sorted(range(len(names)), key=lambda k: results[names[k]].probability or 0.0)
     return Exploration(
-        outcomes=dict(zip(names, results, strict=True)),
+        outcomes=results,
         method=method,
         replications=total if is_plain else runs,
         repeats=1 if is_plain else len(found),
@@ -159,7 +159,7 @@ def explore(
         seed=int(seed),
         seconds=perf_counter() - started,
         interrupted=interrupted,
-        warnings=tuple(diagnostics if is_plain else _diagnostics(names, results, selection)),
+        warnings=tuple(diagnostics if is_plain else _diagnostics(results, selection)),
         tree=None if is_plain else tree_of(stages_shown, found[shown].hits, rarest_first, labels),
     )
 
@@ -225,8 +225,7 @@ def _repeat(
 ) -> tuple[int, list[Stage], bool]:
     """Run the repeats, and add them to `found`.
 
-    Return the number and the stages of the one that saw most outcomes, and whether Ctrl-C ended
-        it.
+    Return the number and the stages of the one that saw most outcomes, and whether Ctrl-C came.
     """
     best: tuple[int, int, list[Stage]] = (-1, 0, [])
     done = 0
@@ -257,12 +256,10 @@ def _too_few(runs: int, enough: float, precision: float) -> str:
     )
 
 
-def _diagnostics(
-    names: Sequence[str], outcomes: Sequence[Outcome], selection: str
-) -> Iterator[str]:
+def _diagnostics(outcomes: Mapping[str, Outcome], selection: str) -> Iterator[str]:
     if selection == "nearest":
         yield "The selection by nearness to a centre is biased, and the intervals do not show that."
-    for name, own in zip(names, outcomes, strict=True):
+    for name, own in outcomes.items():
         if not own.seen:
             yield f'"{name}" may still be possible. Give a score, or use more replications.'
         elif max(own.estimates) > _MAX_SHARE_OF_ONE_REPEAT * sum(own.estimates):

@@ -7,7 +7,6 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._schedule.columns import TaskColumns
 from simgrad._schedule.dates import Dates, date_text, is_marked_actual
 from simgrad._schedule.project import Dependency, Status, Task
 
@@ -17,10 +16,8 @@ _ENDS = (("start", Status.STARTED), ("finish", Status.FINISHED))
 class Actuals:
     """Places begun work at its dates. `tasks` are the rows that are no summaries and are kept."""
 
-    def __init__(
-        self, columns: TaskColumns, dates: Dates, rows: Sequence[Task], tasks: Sequence[int]
-    ) -> None:
-        self._columns, self._dates, self._rows, self._tasks = columns, dates, rows, tasks
+    def __init__(self, dates: Dates, rows: Sequence[Task], tasks: Sequence[int]) -> None:
+        self._columns, self._dates, self._rows, self._tasks = dates.columns, dates, rows, tasks
         self._roles = {end: self._roles_of(end, state) for end, state in _ENDS}
         self._dated = sorted({row for roles in self._roles.values() for row in roles})
         self._used = sorted({role for roles in self._roles.values() for role in roles.values()})
@@ -31,22 +28,22 @@ class Actuals:
         if not self._dated:
             return rows, None
         if not dates.has_start:
-            raise self._question(
-                self._dated[0], "nothing says when the project started", 'Add "Actual Start"'
-            )
-        moments = [self._moments(end) for end, _ in _ENDS]
+            problem = "nothing says when the project started"
+            raise self._question(self._dated[0], problem, 'Add "Actual Start"')
+        moments = np.full((len(_ENDS), len(rows)), np.nan)
+        for end, roles in enumerate(self._roles.values()):
+            for row, role in roles.items():
+                moments[end, row] = dates.moments[role][row]
         self._check_order(*moments)
         self._check_first(moments[0], links)
         if (week := dates.days_per_week()) is None:
             raise self._week_question(self._dated[0], "actual dates count in working days")
         day = dates.length_of_day(self._used[-1], self._dated[0], needs_evidence=True)
         if dates.is_week_assumed:
-            self._check_week(moments[0], moments[1], day)
-        starts, finishes = (
-            dates.working_days(own, bool(is_end), week) * day for is_end, own in enumerate(moments)
-        )
+            self._check_week(moments, day)
+        starts, finishes = times = dates.working_times(moments, week) * day
         self._check_spans(finishes - starts + day)
-        self._within_days(starts, finishes, moments, links, day)
+        self._within_days(times, moments, links, day)
         for row in self._dated:
             own, start, finish = rows[row], float(starts[row]), float(finishes[row])
             if math.isnan(start):
@@ -79,21 +76,11 @@ class Actuals:
             self._dates.require(role, (row for row, own in roles.items() if own == role))
         return roles
 
-    def _moments(self, end: str) -> Floats:
-        moments = np.full(len(self._rows), np.nan)
-        for row, role in self._roles[end].items():
-            moments[row] = self._dates.moments(role)[row]
-        return moments
-
     def _within_days(
-        self,
-        starts: Floats,
-        finishes: Floats,
-        moments: Sequence[Floats],
-        links: Sequence[Dependency],
-        day: float,
+        self, times: Floats, moments: Floats, links: Sequence[Dependency], day: float
     ) -> None:
         """Choose the hour of each date that has none, from the links and the durations."""
+        starts, finishes = times
         before: dict[int, list[int]] = {}
         for link in (link for link in links if link.kind == "FS" and link.before >= 0):
             before.setdefault(link.after, []).append(link.before)
@@ -112,12 +99,10 @@ class Actuals:
     def _data_date(self, rows: Sequence[Task], week: int, day: float) -> float | None:
         """Return the earliest time at which an export plans any of the work that is left."""
         dates = self._dates
-        planned, actual = dates.moments("start"), dates.moments("actual start")
+        planned, actual = dates.moments["start"], dates.moments["actual start"]
         if not self._columns.has_current_dates or (abs(planned - actual) >= 1).any():
             return None
-        starts, finishes = (
-            dates.working_days(dates.moments(end), end == "finish", week) * day for end, _ in _ENDS
-        )
+        starts, finishes = dates.working_times([planned, dates.moments["finish"]], week) * day
         times = []
         for row, own in ((row, rows[row]) for row in self._tasks):
             if own.state and own.done and own.actual_start is None:
@@ -134,9 +119,8 @@ class Actuals:
             raise self._question(row, "this task finished before it started", "Correct its dates")
         for row in np.flatnonzero(np.floor(finishes) < math.floor(self._dates.first))[:1]:
             if self._rows[row].done:
-                raise self._question(
-                    row, "this task finished before the first start", "Give its actual start"
-                )
+                problem = "this task finished before the first start"
+                raise self._question(row, problem, "Give its actual start")
 
     def _check_first(self, starts: Floats, links: Sequence[Dependency]) -> None:
         """Refuse undated work before the first date, which leaves the project's start unknown."""
@@ -164,16 +148,13 @@ class Actuals:
                     'If they are right, call them "Actual Start" and "Actual Finish"',
                 )
 
-    def _check_week(self, starts: Floats, finishes: Floats, day: float) -> None:
+    def _check_week(self, moments: Floats, day: float) -> None:
         """Ask if the dates speak against the week of five days that is assumed."""
-        dates = self._dates
-        weekdays = (np.floor([starts, finishes]) - 1) % 7
+        weekdays = (np.floor(moments) - 1) % 7
         for row in np.flatnonzero((weekdays >= 5).any(axis=0))[:1]:
             raise self._week_question(row, "this task has an actual date on a weekend")
-        five, six, seven = (
-            dates.working_days(finishes, True, week) - dates.working_days(starts, False, week)
-            for week in (5, 6, 7)
-        )
+        times = (self._dates.working_times(moments, week) for week in (5, 6, 7))
+        five, six, seven = (finishes - starts for starts, finishes in times)
         rows = np.flatnonzero(seven > five + 0.5)
         lengths = np.array([self._rows[row].done / day for row in rows])
         if rows.size and any(np.allclose(spans[rows], lengths) for spans in (six, seven)):

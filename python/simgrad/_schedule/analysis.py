@@ -91,13 +91,7 @@ def schedule(
         check_positive("deadline", deadline)
     calendar = WorkingCalendar(hours_per_day, days_per_week, days_per_month)
     ignored = [ignore] if isinstance(ignore, str) else ignore
-    options = TableOptions(
-        decimal=decimal,
-        dates=dates,
-        calendar=calendar,
-        ignore=ignored,
-        needs_costs=budget is not None,
-    )
+    options = TableOptions(calendar, ignored, budget is not None, decimal=decimal, dates=dates)
     with recording_reads() as inputs:
         read = replace(read_schedule(project, options), status_time=status_time)
     with collector_paused():
@@ -124,7 +118,7 @@ def schedule(
             shortening, interrupted = shorten(read, build, budget, cost, seed, searching)
     on_time = None if deadline is None else float(np.mean(makespans <= deadline * _ROUNDING))
     counts, edges = np.histogram(makespans, _BINS, _range_of(makespans))
-    result = Schedule(
+    return Schedule(
         source=read.source,
         critical_path_length=plan.makespan,
         mean_makespan=float(makespans.mean()),
@@ -146,8 +140,8 @@ def schedule(
             *summary_notes(read, plan),
         ),
         unit=read.unit or None,
+        inputs=tuple(inputs),
     )
-    return replace(result, inputs=tuple(inputs))
 
 
 def _spread(task: Task, usual: Spread) -> Spread:
@@ -167,9 +161,8 @@ def _simulate(
     try:
         for first in range(0, len(seeds), size):
             progress("", first / len(seeds))
-            values, derivatives = simulation.jacobian(
-                means, seeds[first : first + size], ["makespan"]
-            )
+            batch = seeds[first : first + size]
+            values, derivatives = simulation.jacobian(means, batch, ["makespan"])
             rows = derivatives["makespan"]
             # With lags, a task can lie on the longest path though its duration does not count.
             critical = values.get("critical", rows > 0)

@@ -127,12 +127,9 @@ class TaskColumns:
                 self.table.with_column(role, [], []), len(self), [], np.empty(0), [], ""
             )
         cells = ["" if row in skipped else cell for row, cell in enumerate(self.cells(role))]
-        units = [unit_named(text) for text in self.peek("unit")] if "unit" in self else []
-        if any(units) and not self.unit(role):
-            texts = self.texts("unit")
-            units = [unit or text.lower() for unit, text in zip(units, texts, strict=True)]
-        else:
-            units = []
+        has_units = not self.unit(role) and any(map(unit_named, set(self.peek("unit"))))
+        texts = self.texts("unit") if has_units else []
+        units = [unit_named(text) or text.lower() for text in texts]
         return times_of(self.alone(role, cells), self.unit(role), self.decimal, units)
 
     def alone(self, role: str, cells: Sequence[Cell]) -> Table:
@@ -140,7 +137,7 @@ class TaskColumns:
         return self.table.with_column(self.header(role), cells)
 
     def keep(self, kept: Iterable[bool]) -> None:
-        self.table = self.table.keeping(list(kept))
+        self.table = self.table.keeping(kept)
 
     def disown(self, role: str) -> None:
         """Take a role from a column whose cells show that it is about something else."""

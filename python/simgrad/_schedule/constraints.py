@@ -47,10 +47,9 @@ def has_usual_calendar(columns: TaskColumns, rows: Collection[int]) -> bool:
     return not any(firsts)
 
 
-def date_links(
-    columns: TaskColumns, ids: Sequence[str], rows: Sequence[int], dates: Dates
-) -> Iterator[Dependency]:
+def date_links(dates: Dates, ids: Sequence[str], rows: Sequence[int]) -> Iterator[Dependency]:
     """Yield a link from the project's start for each constraint that can delay one of `rows`."""
+    columns = dates.columns
     for role in filter(columns.__contains__, ("constraint", "second constraint")):
         words, header = columns.words(role), columns.header(role)
         if not any(word in _KINDS or word in _NONE - {""} for word in words):
@@ -64,7 +63,7 @@ def date_links(
                 f"starts when it can: {listed(unmet)}."
             )
         if held := [row for row in rows if _KINDS.get(words[row])]:
-            yield from _links_to_dates(columns, role, held, [_KINDS[words[r]] for r in held], dates)
+            yield from _links_to_dates(dates, role, held, [_KINDS[words[r]] for r in held])
             columns.notes.append(
                 f'By "{header}", these wait for their dates, and may run later: '
                 f"{listed(ids[row] for row in held)}. The dates count in working days from "
@@ -73,16 +72,13 @@ def date_links(
 
 
 def start_links(
-    columns: TaskColumns,
-    rows: Sequence[Task],
-    tasks: Sequence[int],
-    free: Collection[int],
-    dates: Dates,
+    dates: Dates, rows: Sequence[Task], tasks: Sequence[int], free: Collection[int]
 ) -> Iterator[Dependency]:
     """Yield a link from the project's start for each of `tasks` that was put on its start date.
 
     No link leads to those that are `free`, or to their summaries.
     """
+    columns = dates.columns
     starts, modes = columns.peek("start"), columns.words("task mode")
     waiting = [row for row in tasks if not rows[row].state and starts[row]]
     has_marks = "constraint" not in columns and columns.has_primavera_ids
@@ -97,24 +93,22 @@ def start_links(
         (manual, "They are manually scheduled, with no predecessor"),
     ):
         if held:
-            yield from _links_to_dates(columns, "start", held, ["SS"] * len(held), dates)
+            yield from _links_to_dates(dates, "start", held, ["SS"] * len(held))
             columns.notes.append(
                 f'These wait for their "{columns.header("start")}": '
                 f"{listed(rows[row].id for row in held)}. {reason}."
             )
 
 
-def check_finish_to_start(
-    columns: TaskColumns, rows: Sequence[Task], links: Sequence[Dependency], dates: Dates
-) -> None:
+def check_finish_to_start(dates: Dates, rows: Sequence[Task], links: Sequence[Dependency]) -> None:
     """Refuse links of unknown kind if the dates show that some are not finish-to-start."""
     try:
-        starts, finishes = (np.floor(dates.moments(end)) for end in ("start", "finish"))
+        starts, finishes = (np.floor(dates.moments[end]) for end in ("start", "finish"))
     except InputError:
         return
     for before, after, *_ in links:
         if not rows[after].state and rows[after].mean > 0 and starts[after] < finishes[before]:
-            raise columns.error(
+            raise dates.columns.error(
                 after,
                 f'"{rows[after].id}" starts before its predecessor "{rows[before].id}" ends, and '
                 'the file has no kinds or lags of links.\nExport "Predecessor Details" too.',
@@ -153,11 +147,9 @@ def date_notes(columns: TaskColumns, project: Project, rows: list[int]) -> Itera
         )
 
 
-def gap_notes(
-    columns: TaskColumns, project: Project, rows: list[int], dates: Dates
-) -> Iterator[str]:
+def gap_notes(dates: Dates, project: Project, rows: list[int]) -> Iterator[str]:
     """Compare the result with an export's own dates, which show constraints that it left out."""
-    if not columns.has_current_dates or any(task.three_points for task in project.tasks):
+    if not dates.columns.has_current_dates or any(task.three_points for task in project.tasks):
         return
     if not (dates.has_start and dates.has("finish")[rows].all()):
         return
@@ -165,7 +157,7 @@ def gap_notes(
         return
     try:
         day = dates.length_of_day("finish", rows[0], needs_evidence=True)
-        finishes = dates.working_days(dates.moments("finish")[rows], True, week) * day
+        finishes = dates.working_days(dates.moments["finish"][rows], True, week) * day
     except InputError:
         return
     plan = PrecedenceDiagram(project).critical_path()
@@ -173,16 +165,16 @@ def gap_notes(
         is_off = abs(finishes - plan.finishes[: len(rows)]) > day
         first = project.tasks[int(np.argmin(np.where(is_off, finishes, np.inf)))]
         yield (
-            f'By "{columns.header("finish")}" the project takes {finishes.max():g}, and here '
+            f'By "{dates.columns.header("finish")}" the project takes {finishes.max():g}, and here '
             f'{plan.makespan:g}. The first task to differ is "{first.id}". Holidays, resources, or '
             "constraints and lags that were not exported may be the cause."
         )
 
 
 def _links_to_dates(
-    columns: TaskColumns, role: str, held: Sequence[int], kinds: Sequence[str], dates: Dates
+    dates: Dates, role: str, held: Sequence[int], kinds: Sequence[str]
 ) -> Iterator[Dependency]:
-    source = role if role == "start" else f"{role} date"
+    columns, source = dates.columns, role if role == "start" else f"{role} date"
     texts, week = columns.texts(source), dates.days_per_week()
     undated = [row for row in held if not date_text(texts[row])]
     columns.spare("start")
@@ -200,6 +192,6 @@ def _links_to_dates(
             f'{lack}.\nAdd it, or do without constraints: --ignore "{columns.header(role)}".',
         )
     are_ends = np.equal(kinds, "SF").astype(float)
-    days = dates.working_days(dates.moments(source)[list(held)], are_ends, week or 0)
+    days = dates.working_days(dates.moments[source][list(held)], are_ends, week or 0)
     times = (days * dates.length_of_day(source, held[0])).tolist()
     return map(Dependency, [PROJECT_START] * len(held), held, kinds, times)

@@ -4,6 +4,7 @@ import functools
 import re
 import statistics
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +39,7 @@ def is_marked_actual(text: str) -> bool:
     return re.search(r"\d(?: ?[AP]M)? ?A\*?$", text) is not None
 
 
+@dataclass(eq=False)
 class Dates:
     """The dates of a table, as moments: a day's ordinal plus the share of that day, or NaN.
 
@@ -46,28 +48,20 @@ class Dates:
     whole duration, and NaN for other rows.
     """
 
-    def __init__(
-        self,
-        columns: TaskColumns,
-        inactive: Collection[int],
-        lengths: Floats,
-        units: Units,
-        day_first: bool | None,
-    ) -> None:
-        self._columns, self._inactive, self._units = columns, inactive, units
-        self._lengths, self._day_first = lengths, day_first
+    columns: TaskColumns
+    inactive: Collection[int]
+    lengths: Floats
+    units: Units
+    day_first: bool | None
 
     def has(self, role: str) -> NDArray[np.bool_]:
         return np.array([bool(text) for text in self._texts[role]])
 
-    def moments(self, role: str) -> Floats:
-        return self._moments[role]
-
     def require(self, role: str, rows: Iterable[int]) -> None:
         """Refuse a cell of these rows that holds something other than a date."""
-        texts = self._columns.texts(role)
+        texts = self.columns.texts(role)
         for row in (row for row in rows if date_text(texts[row]) and not self._texts[role][row]):
-            raise self._columns.cell_error(row, role, "is no date like 2020-03-31")
+            raise self.columns.cell_error(row, role, "is no date like 2020-03-31")
 
     @property
     def has_start(self) -> bool:
@@ -84,15 +78,15 @@ class Dates:
 
     @property
     def is_week_assumed(self) -> bool:
-        return not (self._units.states_week or self._named_week or self.days_per_week() == 7)
+        return not (self.units.states_week or self._named_week or self.days_per_week() == 7)
 
     def days_per_week(self) -> int | None:
         """Return the working days in a week, or None if that is unknown or not a whole number."""
-        if self._units.unit.startswith("elapsed"):
+        if self.units.unit.startswith("elapsed"):
             return 7
-        if self._named_week and not self._units.states_week:
+        if self._named_week and not self.units.states_week:
             return self._named_week
-        week = self._units.days_per_week()
+        week = self.units.days_per_week()
         return None if week is None or week % 1 else int(week)
 
     def working_days(self, moments: Floats, are_ends: Floats | bool, week: int) -> Floats:
@@ -105,9 +99,14 @@ class Dates:
         counts = np.busday_count(days[-1], days, mask) + shares * np.is_busday(days, mask)
         return np.where(np.isnan(moments), np.nan, np.maximum(counts[:-1] - counts[-1], 0))
 
+    def working_times(self, moments: Floats | Sequence[Floats], week: int) -> Floats:
+        """Return `working_days` for a row of starts and a row of finishes."""
+        starts = self.working_days(moments[0], False, week)
+        return np.array([starts, self.working_days(moments[1], True, week)])
+
     def length_of_day(self, role: str, row: int, *, needs_evidence: bool = False) -> float:
         """Return a day's length in the project's unit, which becomes days if none was named."""
-        units, columns = self._units, self._columns
+        units, columns = self.units, self.columns
         if not units.unit and not self._are_days(needs_evidence):
             raise columns.error(
                 row,
@@ -116,63 +115,60 @@ class Dates:
             )
         day = "elapsed days" if units.unit.startswith("elapsed") else "days"
         units.unit = units.unit or day
-        return units.length_of(day, columns.alone(role, list(columns.peek(role))), row, True)
+        return units.length_of(day, columns.alone(role, columns.peek(role)), row, True)
 
     def _are_days(self, needs_evidence: bool) -> bool:
-        starts, finishes = (
-            self.working_days(self._current(end), end == "finish", self.days_per_week() or 5)
-            for end in ("start", "finish")
-        )
+        moments = [self._current("start"), self._current("finish")]
+        starts, finishes = self.working_times(moments, self.days_per_week() or 5)
         spans = finishes - starts
-        known = (spans > 0) & (self._lengths > 0)
+        known = (spans > 0) & (self.lengths > 0)
         if not known.any():
             return not needs_evidence
-        return bool(1 / _MAX_RATIO < np.median(self._lengths[known] / spans[known]) < _MAX_RATIO)
+        return bool(1 / _MAX_RATIO < np.median(self.lengths[known] / spans[known]) < _MAX_RATIO)
 
     def _current(self, end: str) -> Floats:
         """Return each row's actual start or finish, or else the planned one."""
-        actual = self.moments(f"actual {end}")
-        return np.where(np.isnan(actual), self.moments(end), actual)
+        actual = self.moments[f"actual {end}"]
+        return np.where(np.isnan(actual), self.moments[end], actual)
 
     @functools.cached_property
     def _named_week(self) -> int | None:
         """Return the working days of a calendar that is called "6 Day Workweek" or "7x24"."""
-        names = " ".join(set(self._columns.peek("calendar")))
+        names = " ".join(set(self.columns.peek("calendar")))
         weeks = set(re.findall(r"\b([4-7])(?:[ -]?day| ?x ?\d)", names, re.IGNORECASE))
         return int(weeks.pop()) if len(weeks) == 1 else None
 
     @functools.cached_property
     def _texts(self) -> dict[str, list[str]]:
-        cells = {role: self._columns.peek(role) for role in _ROLES}
+        cells = {role: self.columns.peek(role) for role in _ROLES}
         cleaned = {text: date_text(text) for text in set().union(*cells.values())}
         dates = {text: own if is_date(own) else "" for text, own in cleaned.items()}
         return {
-            role: ["" if row in self._inactive else dates[text] for row, text in enumerate(texts)]
+            role: ["" if row in self.inactive else dates[text] for row, text in enumerate(texts)]
             for role, texts in cells.items()
         }
 
     @functools.cached_property
-    def _moments(self) -> dict[str, Floats]:
-        rows = {role: np.flatnonzero(self.has(role)).tolist() for role in _ROLES}
-        cells = [(row, self._texts[role][row]) for role in _ROLES for row in rows[role]]
+    def moments(self) -> dict[str, Floats]:
+        cells = [cell for texts in self._texts.values() for cell in enumerate(texts) if cell[1]]
         found = self._read(cells) if cells else np.empty(0)
         # A time of day that all dates share says nothing.
         if len(set((found % 1).round(5))) == 1:
             found = np.floor(found)
-        moments = np.full((len(_ROLES), len(self._columns)), np.nan)
+        moments = np.full((len(_ROLES), len(self.columns)), np.nan)
         moments[np.array([self.has(role) for role in _ROLES])] = found
         return dict(zip(_ROLES, moments, strict=True))
 
     def _read(self, cells: Sequence[tuple[int, str]]) -> Floats:
-        table, texts = self._columns.table, [text for _, text in cells]
+        table, texts = self.columns.table, [text for _, text in cells]
         named = [(at, text[:3].lower()) for at, text in enumerate(texts)]
         named = [(at, name) for at, name in named if name in _WEEKDAYS]
 
         def read(day_first: bool | None) -> Floats:
             return days_of(texts, day_first, lambda at, why: table.error(cells[at][0], why))
 
-        if self._day_first is not None:
-            return read(self._day_first)
+        if self.day_first is not None:
+            return read(self.day_first)
         # MS Project writes the weekday, which often settles the order of day and month.
         fitting = []
         for day_first in (True, False) if named else ():
@@ -185,7 +181,7 @@ class Dates:
 
     @functools.cached_property
     def _all(self) -> Floats:
-        moments = np.concatenate(list(self._moments.values()))
+        moments = np.concatenate(list(self.moments.values()))
         return np.asarray(moments[~np.isnan(moments)])
 
     @functools.cached_property

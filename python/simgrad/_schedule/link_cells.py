@@ -1,5 +1,6 @@
 """A cell of predecessors or successors: "3", "3SS+2d; 4FS-50%", or "A10: FF -2, A20: FS"."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -60,11 +61,10 @@ def mentions_in(
     """Return the tasks that a cell of this row names."""
     if not text:
         return []
-    for parts in _ways(text):
-        mentions = [_mention(part, names) for part in parts]
-        if None in mentions:
+    for parts in itertools.chain([[text]], (_parts(text, mark) for mark in _SEPARATORS)):
+        found = [mention for part in parts if (mention := _mention(part, names))]
+        if len(found) < len(parts):
             continue
-        found = [mention for mention in mentions if mention]
         for part, mention in zip(parts, found, strict=True):
             if mention.row == _AMBIGUOUS:
                 raise table.error(row, f'two tasks are called "{part}".\nRename one of them.')
@@ -94,12 +94,6 @@ def mentions_in(
 
 def unknown_task(table: Table, row: int, label: str) -> InputError:
     return table.error(row, f'there is no task "{label[:80]}".\nAdd it, or correct this link.')
-
-
-def _ways(text: str) -> Iterator[list[str]]:
-    yield [text]
-    for separator in _SEPARATORS:
-        yield _parts(text, separator)
 
 
 def _parts(text: str, separator: str) -> list[str]:

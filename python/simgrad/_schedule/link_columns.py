@@ -46,13 +46,12 @@ def link_columns(
 ) -> Iterator[LinkColumn]:
     """Yield the links of each column that holds some.
 
-    `owners` has each row's task. `names` finds tasks by "unique id", by "wbs", or under "" by
-        id.
+    `owners` has each row's task. `names` finds tasks by "unique id", by "wbs", or under "" by id.
     """
     for role in list(filter(is_link_role, columns.places)):
         key = next((key for key in ("unique id", "wbs") if role.startswith(key)), "")
         if key in names:
-            yield link_column(columns, role, owners, names[key])
+            yield _link_column(columns, role, owners, names[key])
 
 
 def link_sheet(columns: TaskColumns, names: TaskLookup) -> LinkColumn:
@@ -66,10 +65,10 @@ def link_sheet(columns: TaskColumns, names: TaskLookup) -> LinkColumn:
         if (owner := names.row(label)) is None or owner < 0:
             raise unknown_task(columns.table, row, label)
         owners.append(owner)
-    return link_column(columns, "predecessors", owners, names)
+    return _link_column(columns, "predecessors", owners, names)
 
 
-def link_column(
+def _link_column(
     columns: TaskColumns, role: str, owners: Sequence[int], names: TaskLookup
 ) -> LinkColumn:
     found, table = LinkColumn(columns, role, [], []), columns.table
@@ -102,13 +101,9 @@ def _roles_beside(columns: TaskColumns, role: str) -> list[str]:
         return (re.split(_LIST_SEPARATORS, text)[0] for text in columns.peek(own) if text)
 
     # "Link", "Type" and "Lead" have other meanings too.
-    kinds = [
-        own
-        for own in (f"kind{suffix}", f"type{suffix}")
-        if any(_kind_and_lag(text)[0] for text in firsts(own))
-    ]
-    leads = [f"lead{suffix}"] * any(map(is_number, firsts(f"lead{suffix}")))
-    return [*kinds[:1], *[f"lag{suffix}"] * (f"lag{suffix}" in columns), *leads]
+    *named, lag, lead = (name + suffix for name in ("kind", "type", "lag", "lead"))
+    kinds = [own for own in named if any(_kind_and_lag(text)[0] for text in firsts(own))]
+    return kinds[:1] + [lag] * (lag in columns) + [lead] * any(map(is_number, firsts(lead)))
 
 
 def _is_cut(text: str, names: TaskLookup) -> bool:

@@ -51,12 +51,11 @@ def summary_notes(project: Project, plan: CriticalPath) -> Iterator[str]:
     if project.status_time is not None or any(task.three_points for task in project.tasks):
         return
     parents = {entry.parent for entry in (*project.tasks, *project.summaries)}
-    differing = [
-        (summary, span)
-        for place, summary in enumerate(project.summaries, len(project.tasks))
-        for span in [plan.finishes[place] - plan.starts[place]]
-        if place in parents and summary.mean > 0 and not are_alike(summary.mean, span)
-    ]
+    differing = []
+    for place, summary in enumerate(project.summaries, len(project.tasks)):
+        span = plan.finishes[place] - plan.starts[place]
+        if place in parents and summary.mean > 0 and not are_alike(summary.mean, span):
+            differing.append((summary, span))
     for summary, span in differing[:1]:
         yield (
             f'The summary "{summary.name or summary.id}" lasts {summary.mean:g} in the file, and '

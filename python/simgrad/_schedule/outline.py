@@ -70,8 +70,7 @@ class Outline:
 
     def _stated(self, names: TaskLookup) -> Parents | None:
         columns = self._columns
-        texts = columns.peek("parent")
-        if any(text and names.row(text) is not None for text in texts):
+        if any(text and names.row(text) is not None for text in columns.peek("parent")):
             return dict(self._named_parents(names))
         codes = columns.peek("outline number")
         if len({codes[row] for row in self._kept} - {""}) == len(self._kept):
@@ -96,11 +95,11 @@ class Outline:
 
     def _levels(self, role: str) -> list[float]:
         columns = self._columns
-        levels = numbers_of(columns.alone(role, columns.cells(role)), 0, ".").tolist()
+        levels: list[float] = numbers_of(columns.alone(role, columns.cells(role)), 0, ".").tolist()
         for row in (row for row in self._kept if math.isnan(levels[row])):
             if not math.isnan(self._rows[row].mean) or row in self._linked:
                 raise columns.cell_error(row, role, "is empty")
-        return list(levels)
+        return levels
 
     def _by_levels(self, levels: Sequence[float]) -> Parents:
         parents, open_rows = {}, list[int]()
@@ -258,6 +257,8 @@ class Outline:
 
     def _from_flags(self) -> Parents:
         """Give each summary with links the rows below it, as far as its duration reaches."""
+        if not (linked := self._flagged & self._linked):
+            return {}
         pairs = {frozenset(link[:2]) for link in self._links}
         parents, summary = {}, None
         for row in self._kept:
@@ -267,8 +268,6 @@ class Outline:
                 parents[row] = summary
             else:
                 summary = None
-        if not (linked := self._flagged & self._linked):
-            return {}
         times, ended = self._times(parents) or {}, set()
         for row, summary in list(parents.items()) if times else ():
             stated, span = self._rows[summary].mean, times[row][1] - times[summary][0]
@@ -299,13 +298,12 @@ class Outline:
         whole = dict.fromkeys(self._kept[1:], 0) | parents
         if 0 not in self._flagged and (self._has_flags or "outline level" in columns):
             return parents
+        label = f'Row 0, "{first.name[:40]}",'
         is_coded = "0" in (columns.peek("outline number")[0], columns.peek("wbs")[0])
         if not (is_coded or 0 in self._flagged or self._fits(whole)):
-            self._notes.append(
-                f'Row 0, "{first.name[:40]}", is a task. Remove it if it is a summary.'
-            )
+            self._notes.append(f"{label} is a task. Remove it if it is a summary.")
             return parents
-        self._notes.append(f'Row 0, "{first.name[:40]}", is taken as the summary of the project.')
+        self._notes.append(f"{label} is taken as the summary of the project.")
         return whole
 
     def _label(self, row: int) -> str:

@@ -68,7 +68,7 @@ def progress_of(
 
     A remaining duration counts first, then an actual one, and then the percentage done.
     """
-    stated, shares = _stated_states(columns), _shares_done(columns, skipped)
+    stated, shares = _stated_states(columns), _shares_done(columns)
     left, done, whole = (
         units.durations(columns.times(role, skipped))
         for role in ("remaining", "actual", "at completion")
@@ -124,13 +124,10 @@ def _stated_states(columns: TaskColumns) -> Floats:
     for role in filter(columns.__contains__, ("status", *["percent"] * has_words)):
         words = columns.words(role)
         states = np.maximum(states, [_STATES.get(word, _UNKNOWN) for word in words])
-        unknown = set(words) - _STATES.keys() - _NO_STATE - _INACTIVE
-        if unknown:
+        if unknown := set(words) - _STATES.keys() - _NO_STATE - _INACTIVE:
             pairs = zip(columns.texts(role), words, strict=True)
-            texts = dict.fromkeys(text for text, word in pairs if word in unknown)
-            columns.notes.append(
-                f'In "{columns.header(role)}", nothing is made of {listed(texts)}.'
-            )
+            texts = listed(dict.fromkeys(text for text, word in pairs if word in unknown))
+            columns.notes.append(f'In "{columns.header(role)}", nothing is made of {texts}.')
     for end, state in (("start", Status.STARTED), ("finish", Status.FINISHED)):
         if f"actual {end}" in columns:
             states[[word != "" for word in columns.words(f"actual {end}")]] = state
@@ -141,7 +138,7 @@ def _stated_states(columns: TaskColumns) -> Floats:
     return states
 
 
-def _shares_done(columns: TaskColumns, skipped: Collection[int]) -> Floats:
+def _shares_done(columns: TaskColumns) -> Floats:
     """Return the share done. A workbook holds 50% as 0.5, so bare numbers up to 1 are shares."""
     if not _has_percentages(columns):
         return np.full(len(columns), np.nan)

@@ -33,10 +33,10 @@ class Dependency(NamedTuple):
 class Task(NamedTuple):
     """A task or a summary. A place is an index into a project's tasks and then its summaries.
 
-    `done` is the time already spent, and `mean`, `three_points` and `least` describe the work
-        left. `before` holds the places of its finish-to-start predecessors with no lag, and
-        `parent` that of its summary. `cost` is per unit of time saved. It starts `delay` after
-        its links allow, or else at `actual_start`.
+    `done` is the time already spent, and `mean`, `three_points` and `least` describe the work left.
+    `before` holds the places of its finish-to-start predecessors with no lag, and `parent` that of
+    its summary. `cost` is per unit of time saved. It starts `delay` after its links allow, or else
+    at `actual_start`.
     """
 
     id: str
@@ -149,7 +149,7 @@ def check_count(source: str, tasks: int) -> None:
         )
 
 
-def listed(labels: Iterable[str], most: int = _MAX_LISTED) -> str:
+def listed(labels: Iterable[str], limit: int = _MAX_LISTED) -> str:
     """Name the first few, for a note."""
     names = [f'"{label[:40]}"' for label in labels]
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    return ", ".join(names[:limit]) + f" and {len(names) - limit:,} more" * (len(names) > limit)

@@ -21,16 +21,14 @@ def read_psplib(source: str, text: str) -> Project:
     places = {job: place for place, job in enumerate(links)}
     before: dict[int, list[int]] = {job: [] for job in links}
     for job, (line, (_, count, *successors)) in links.items():
-        if count != len(successors):
+        where, listed = f"{source}, line {line}: job {job}", len(successors)
+        if count != listed:
             raise InputError(
-                f"{source}, line {line}: job {job} lists {len(successors)} successors, but says "
-                f"{count:g}.\nCorrect the line."
+                f"{where} lists {listed} successors, but says {count:g}.\nCorrect the line."
             )
         for other in successors:
             if other not in before:
-                raise InputError(
-                    f"{source}, line {line}: job {job} has the unknown successor {other:g}."
-                )
+                raise InputError(f"{where} has the unknown successor {other:g}.")
             before[int(other)].append(places[job])
     if unmatched := sorted(links.keys() ^ durations.keys()):
         raise InputError(
@@ -47,22 +45,19 @@ def _section(source: str, lines: list[str], title: str) -> Lines:
         raise InputError(f"{source}: there is no section {title}.\nThe file may be cut short.")
     found: Lines = {}
     for number, line in enumerate(lines[first:], first + 1):
-        words = line.split()
+        words, where = line.split(), f"{source}, line {number}"
         if line.lstrip().startswith("*") or line.rstrip().endswith(":"):
             break
         if not words or not (found or words[0].isdecimal()):
             continue
         if len(words) < 3 or not all(re.fullmatch(r"[0-9]{1,12}(\.[0-9]*)?", w) for w in words):
             raise InputError(
-                f"{source}, line {number}: expected three or more numbers, none negative.\n"
-                "Correct the line."
+                f"{where}: expected three or more numbers, none negative.\nCorrect the line."
             )
         job, *values = map(float, words)
         if values[0] != 1:
-            raise InputError(
-                f"{source}, line {number}: job {job:g} has several modes.\nGive a single-mode file."
-            )
+            raise InputError(f"{where}: job {job:g} has several modes.\nGive a single-mode file.")
         if job in found or not job.is_integer():
-            raise InputError(f"{source}, line {number}: job {job:g} needs a number of its own.")
+            raise InputError(f"{where}: job {job:g} needs a number of its own.")
         found[int(job)] = number, values
     return found

@@ -1,7 +1,6 @@
 """Which rows of a table are tasks, and what they are called."""
 
 import copy
-import itertools
 import re
 from collections.abc import Collection, Iterable, Sequence
 
@@ -50,10 +49,9 @@ def join_repeated_rows(columns: TaskColumns) -> tuple[TaskColumns, list[int]]:
             owners.append(owners[first])
         else:
             owners.append(tasks.setdefault(row, len(tasks)))
-    for row in itertools.islice((row for row in range(len(labels)) if row not in tasks), 1):
+    if repeats := [line for row, line in enumerate(columns.table.lines) if row not in tasks]:
         columns.notes.append(
-            "A row that repeats a task, or has no task, adds links to it, as in line "
-            f"{columns.table.rows[row][0]}."
+            f"A row that repeats a task, or has no task, adds links to it, as in line {repeats[0]}."
         )
     columns.keep(row in tasks for row in range(len(labels)))
     return whole, owners

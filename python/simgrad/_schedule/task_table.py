@@ -43,11 +43,11 @@ from simgrad._schedule.unmarked import check_unmarked_summaries
 from simgrad.events._network import MAX_ACTIVITIES
 
 # Summaries, and a row for each link, can make the rows many more than the tasks.
-MAX_ROWS = 10 * MAX_ACTIVITIES
+_MAX_ROWS = 10 * MAX_ACTIVITIES
 _MAX_LISTED_COLUMNS = 40
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class TableOptions(Notation):
     """The options for reading a table of tasks. Costs are read only if `needs_costs` is true."""
 
@@ -58,7 +58,7 @@ class TableOptions(Notation):
 
 def read_task_table(tables: Sequence[Table], options: TableOptions) -> Project:
     columns, sheets = read_columns(tables, options.decimal, options.ignore)
-    if len(columns) > MAX_ROWS:
+    if len(columns) > _MAX_ROWS:
         check_count(columns.table.name, len(columns))
     return _TaskTable(columns, options).project(sheets)
 
@@ -126,23 +126,22 @@ class _TaskTable:
         dates = Dates(columns, self._inactive, lengths, units, self._options.day_first)
         if lacks_kinds(sources):
             kept = [link for link in links if self._left_out.isdisjoint(link[:2])]
-            constraints.check_finish_to_start(columns, rows, kept, dates)
-        rows, data_date = Actuals(columns, dates, rows, tasks).placed(links)
+            constraints.check_finish_to_start(dates, rows, kept)
+        rows, data_date = Actuals(dates, rows, tasks).placed(links)
         movable = [r for r in active if rows[r].actual_start is None or rows[r].mean]
-        links += constraints.date_links(columns, self._ids, movable, dates)
+        links += constraints.date_links(dates, self._ids, movable)
         free = set(tasks) - progress.under({link.after for link in links}, parents)
-        links += constraints.start_links(columns, rows, tasks, free, dates)
+        links += constraints.start_links(dates, rows, tasks, free)
         timeless = bridges | {r for r in active if rows[r].mean + rows[r].done == 0}
         for row in progress.passed_milestones([own.state for own in rows], links, timeless):
             rows[row] = rows[row]._replace(state=Status.FINISHED)
-        project = project_of(
-            columns.table.name, rows, parents, links, summaries | bridges, self._left_out
-        )
+        name = columns.table.name
+        project = project_of(name, rows, parents, links, summaries | bridges, self._left_out)
         project = replace(project, unit=units.unit, data_date=data_date)
         if not (summaries or bands or outline.is_stated):
             check_unmarked_summaries(columns, project, tasks)
         notes += [*units.notes(), *constraints.date_notes(columns, project, tasks)]
-        notes += constraints.gap_notes(columns, project, tasks, dates)
+        notes += constraints.gap_notes(dates, project, tasks)
         if unused := [name for own in (columns, *sheets) for name in own.unused()]:
             notes.append(f"These columns are not used: {listed(unused, _MAX_LISTED_COLUMNS)}.")
         return replace(project, notes=notes)

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -52,9 +52,9 @@ class WorkingCalendar:
     days_per_month: float | None = None
 
     def __post_init__(self) -> None:
-        for name, most in _MAX_SETTINGS.items():
-            if (value := getattr(self, name)) is not None and not 0 < value <= most:
-                raise InputError(f"{name} must be over 0, and {most} at most, not {value}.")
+        for name, limit in _MAX_SETTINGS.items():
+            if (value := getattr(self, name)) is not None and not 0 < value <= limit:
+                raise InputError(f"{name} must be over 0, and {limit} at most, not {value}.")
 
 
 class WrittenTimes(NamedTuple):
@@ -90,9 +90,8 @@ def times_of(
     ]
     table = replace(column, rows=[(line, [number]) for _, line, number, _ in terms])
     rows, named = [term[0] for term in terms], [term[3] for term in terms]
-    return WrittenTimes(
-        table, len(column.rows), rows, numbers_of(table, 0, decimal), named, heading
-    )
+    values = numbers_of(table, 0, decimal)
+    return WrittenTimes(table, len(column.rows), rows, values, named, heading)
 
 
 def check_not_negative(column: Table, values: Floats) -> None:
@@ -193,19 +192,17 @@ class Units:
         is_known = self._may_assume or self._calendar.days_per_week
         return self._days_in("weeks") if is_known else None
 
-    def notes(self) -> list[str]:
-        notes = []
+    def notes(self) -> Iterator[str]:
         if self._assumed:
             values = (f"{n:g} {name.replace('_per_', ' a ')}" for name, n in self._assumed.items())
             flags = ", ".join("--" + name.replace("_", "-") for name in self._assumed)
-            notes.append(
+            yield (
                 f"The file has no calendar, so the default one of MS Project and Primavera is "
                 f"assumed: {', '.join(values)}. State another with {flags}."
             )
         if self._has_shared_out:
             days = self._calendar.days_per_week
-            notes.append(f"Elapsed time counts as {days:g}/7 as much working time, on any weekday.")
-        return notes
+            yield f"Elapsed time counts as {days:g}/7 as much working time, on any weekday."
 
     def _days_in(self, unit: str) -> float:
         if unit == "days":

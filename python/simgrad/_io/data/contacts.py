@@ -82,9 +82,7 @@ def _check_letter_case(table: Table, ids: list[str], pairs: Rows) -> None:
     twins = [numbers for numbers in spellings.values() if len(numbers) > 1]
     if not twins:
         return
-    folded = np.zeros(len(ids), np.intp)
-    for number, numbers in enumerate(spellings.values()):
-        folded[numbers] = number
+    folded = np.array([spellings[name.casefold()][0] for name in ids])
     have_met = np.any((folded[pairs[:, 0]] == folded[pairs[:, 1]]) & (pairs[:, 0] != pairs[:, 1]))
     names = [ids[number] for numbers in twins for number in numbers]
     are_typed = all(name in (name.lower(), name.upper(), name.title()) for name in names)

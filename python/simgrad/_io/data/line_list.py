@@ -8,6 +8,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._io.data.cells import Cell
 from simgrad._io.data.numbers import is_missing
 from simgrad._io.data.reports import MAX_POINTS, Reading, Reports, Rows, chosen, regions_of
 from simgrad._io.data.table import Table, plain, says_total, text_of, words_of
@@ -66,8 +67,7 @@ def read(
         marks.append(known[kept])
     if lacking := int(np.sum(~np.any(marks, axis=0))):
         notes += (f"{lacking} rows have no time, and were left out.",)
-    table = table.keeping(kept)
-    found = tally(table, clocks, np.array(marks, float), regions_of(table, reading.by), reading)
+    found = tally(table.keeping(kept), clocks, np.array(marks, float), reading)
     return {name: replace(own, notes=own.notes + notes) for name, own in found.items()}
 
 
@@ -89,14 +89,10 @@ def marks_cases(table: Table, times: Times, values: Floats, regions: Mapping[str
 
 
 def tally(
-    table: Table,
-    clocks: Sequence[Times],
-    marks: Floats,
-    regions: Mapping[str, Rows],
-    reading: Reading,
+    table: Table, clocks: Sequence[Times], marks: Floats, reading: Reading
 ) -> dict[str, Reports]:
     """Add up each row of `marks` by day or by week. A day with no case has a count of 0."""
-    is_dated = clocks[0].is_dated
+    regions, is_dated = regions_of(table, reading.by), clocks[0].is_dated
     moments = np.array([clock.values for clock in clocks])
     if any(clock.is_dated != is_dated for clock in clocks):
         raise InputError(f"{table.name}: the times mix dates and numbers.\nUse one kind.")
@@ -176,22 +172,19 @@ def _id_columns(table: Table) -> list[int]:
 
 def _without_repeats(table: Table) -> tuple[Table, tuple[str, ...]]:
     """Drop repeated rows if they have ids. Without ids they may be two cases that are alike."""
+    ids = _id_columns(table)
     if table.merged:
-        ids = _id_columns(table)
         table = table.keeping([not any((n, i) in table.merged for i in ids) for n, _ in table.rows])
     distinct = {tuple(row[1]): row for row in reversed(table.rows)}
     if not (repeats := len(table.rows) - len(distinct)):
         return table, ()
     once = replace(table, rows=sorted(distinct.values(), key=lambda row: row[0]))
-    has_ids = any(
-        len(set(once.cells(column))) == len(distinct) > repeats for column in _id_columns(table)
-    )
-    if has_ids:
+    if any(len(set(once.cells(column))) == len(distinct) > repeats for column in ids):
         return once, (f"{repeats} rows repeat another with its id, and were counted once.",)
     return table, ()
 
 
-def _is_note(cells: Sequence[str | float]) -> bool:
+def _is_note(cells: Sequence[Cell]) -> bool:
     """Return whether a row is a total, a footer, a rule, or a sentence on its own line."""
     filled = [text_of(cell) for cell in cells if cell != ""]
     if says_total(filled[0]) or _FOOTER.match(filled[0]) or not any(map(plain, filled)):

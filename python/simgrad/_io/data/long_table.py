@@ -35,9 +35,7 @@ def read(
         raise table.error(regions[reports.UNNAMED][0], message)
     may_be_list = set(columns) <= set(counts) and not any(stated_totals(columns, reading.totals))
     if may_be_list and line_list.marks_cases(table, times, values, regions):
-        return line_list.tally(
-            table, [times] * len(places), np.nan_to_num(values), regions, reading
-        )
+        return line_list.tally(table, [times] * len(places), np.nan_to_num(values), reading)
     found = {}
     for region, listed in regions.items():
         rows = _distinct(table, listed, times, values, {*places, *clock.columns})
@@ -54,21 +52,19 @@ def read(
 def _data_rows(table: Table, clock: TimeColumns, places: Sequence[int]) -> Table:
     """Return the table without its row of units, its rules, its total and the notes below it."""
 
-    def is_data(time: Cell, values: list[Cell], cells: list[Cell]) -> bool:
+    def is_data(time: Cell, values: Sequence[Cell], cells: list[Cell]) -> bool:
         text = text_of(time)
         has_time = any(letter.isdigit() for letter in text[:24]) and len(text) < 36
         if not has_time and any(map(says_total, cells)):
             return False
         is_note = sum(cell != "" for cell in cells) == 1 and any(map(str.isspace, text))
-        has_values = any(
-            is_number(value) or isinstance(value, UncalculatedFormula) for value in values
-        )
+        has_values = any(map(is_number, values)) or UncalculatedFormula in map(type, values)
         return has_values or (has_time and not is_note)
 
     values = zip(*map(table.raw_cells, places), strict=True)
     times = table.raw_cells(clock.columns[0])
     rows = zip(times, values, table.rows, strict=True)
-    kept = [is_data(time, list(own), row[1]) for time, own, row in rows]
+    kept = [is_data(time, own, row[1]) for time, own, row in rows]
     heading, header = plain(table.header[clock.columns[0]]), list(map(plain, table.header))
     for row in np.flatnonzero(~np.array(kept) & (np.cumsum(kept) > 0)).tolist():
         is_header = heading and plain(times[row]) == heading
@@ -90,9 +86,6 @@ def _distinct(table: Table, rows: Rows, times: Times, values: Floats, used: set[
             fix = "Keep one row, or add them up."
             if differing:
                 fix = reports.advice_to_pick(table, *differing)
-            label = label_of(times.values[second], times.is_dated)
-            raise table.error(
-                second,
-                f"{label} is also on line {table.rows[first][0]}.\n{fix} {line_list.ADVICE}",
-            )
+            label, line = label_of(times.values[second], times.is_dated), table.rows[first][0]
+            raise table.error(second, f"{label} is also on line {line}.\n{fix} {line_list.ADVICE}")
     return np.setdiff1d(rows, ordered[repeats + 1])

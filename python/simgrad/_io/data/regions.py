@@ -109,9 +109,8 @@ def _region_rows(table: Table, place: int, used: list[int], settings: Collection
             "Give whole numbers, without those words."
         )
     table = table.keeping([not says_total(name) for name in table.cells(place)])
-    own = [
-        [text_of(c) for c in row if c != ""] for row in zip(*map(table.cells, used), strict=True)
-    ]
+    rows = zip(*map(table.cells, used), strict=True)
+    own = [[text_of(cell) for cell in row if cell != ""] for row in rows]
     is_named = [plain(name) != "" for name in table.cells(place)]
     filled = [row for row, texts in enumerate(own) if texts and is_named[row]]
     if not filled:
@@ -127,10 +126,8 @@ def _region_rows(table: Table, place: int, used: list[int], settings: Collection
                 )
     # A region with no values, above the last one with some, is no note and gets its message.
     return table.keeping(
-        [
-            named and row <= filled[-1] and (row >= first or not own[row])
-            for row, named in enumerate(is_named)
-        ]
+        named and row <= filled[-1] and (row >= first or not own[row])
+        for row, named in enumerate(is_named)
     )
 
 

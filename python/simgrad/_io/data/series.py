@@ -25,9 +25,9 @@ _PAUSE = (60, 8)
 class Series:
     """One region's observations. `values` has a row per column, with NaN where one is missing.
 
-    A count covers the period from its entry in `begins` to its time, and -inf means from the
-        very start. `first_interval` is the period of the first report, and `interval` is the
-        usual one at the end.
+    A count covers the period from its entry in `begins` to its time, and -inf means from the very
+    start. `first_interval` is the period of the first report, and `interval` is the usual one at
+    the end.
     """
 
     times: Floats
@@ -81,9 +81,8 @@ def _series(
     # What comes after the last time to fit must not change what came before it.
     values[:, times > last] = np.nan
     all_begins = np.tile(begins, (len(columns), 1))
-    named = {
-        i: own for i, own in enumerate(reports.headings) if columns[i] in counts and own is not None
-    }
+    headings = enumerate(reports.headings)
+    named = {i: own for i, own in headings if columns[i] in counts and own is not None}
     stated = totals.stated_totals(list(named.values()), reading.totals)
     for i, is_total in zip(named, stated, strict=True):
         known = np.flatnonzero(~np.isnan(values[i]))

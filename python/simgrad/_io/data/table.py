@@ -78,7 +78,7 @@ class Table:
     """A header, and rows of cells that each carry their line number.
 
     `title` is the text above the header. `indents` holds the depth of each indented cell.
-        `merged` maps each later cell of a merged range to the range's first cell.
+    `merged` maps each later cell of a merged range to the range's first cell.
     """
 
     name: str

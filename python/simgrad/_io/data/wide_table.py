@@ -113,14 +113,8 @@ def _one_row(table: Table, rows: Rows, labelled: Rows, dated: set[int]) -> int:
     found = [row for row in found if not any(map(says_total, table.rows[row][1]))] or found
     for other in found[1:]:
         if table.rows[other][1] != table.rows[found[0]][1]:
-            differing = reports.difference(table, found[0], other, dated)
-            raise table.error(
-                other,
-                f"this is a second series, beside that on line {table.rows[found[0]][0]}.\n"
-                + (
-                    reports.advice_to_pick(table, *differing)
-                    if differing
-                    else "Keep one of the rows."
-                ),
-            )
+            differs = reports.difference(table, found[0], other, dated)
+            fix = reports.advice_to_pick(table, *differs) if differs else "Keep one of the rows."
+            line = table.rows[found[0]][0]
+            raise table.error(other, f"this is a second series, beside that on line {line}.\n{fix}")
     return int(found[0])

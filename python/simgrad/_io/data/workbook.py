@@ -87,9 +87,8 @@ def _rows(
     written = formulas and rows_of(formulas)
     for line, cells in enumerate(rows_of(values), 1):
         row = [cell_of(cell.value) for cell in cells]
-        for column, (cell, source) in enumerate(
-            zip(cells, next(written) if written else cells, strict=True)
-        ):
+        sources = next(written) if written else cells
+        for column, (cell, source) in enumerate(zip(cells, sources, strict=True)):
             # A formula that gave the empty text has the type of a text.
             is_unstored = cell.value is None and cell.data_type != "str"
             if source.data_type == "f" and (is_unstored or (cell.value == 0 and not trusts_zeros)):

@@ -78,7 +78,7 @@ def test_a_sumo_scenario_is_a_model(printed, tmp_path):
     config = lopsided(tmp_path)
     before = printed(f"run {config} --replications 2")
     assert before["objective"] == "mean_delay_s"
-    printed(f"optimize {config} --runs 60 --replications 2 --mode smooth --slope 2 --out best")
+    printed(f"optimize {config} --runs 60 --replications 2 --out best")
     assert printed(f"run {config} --replications 2 --parameters best")["value"] < before["value"]
 
 

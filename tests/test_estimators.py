@@ -13,7 +13,7 @@ import simgrad as sg
 from simgrad._gradients.stencil import stencil
 from simgrad._protocol.parameters import typical_sizes
 from simgrad.estimators import Adjoint, Auto, Corrected, Damped, Differences, Estimator
-from support.kinds import KINDS, RATE, Decay, OnlyRuns, Own, decay
+from support.kinds import KINDS, RATE, Decay, OnlyRuns, Own, decay, decayed
 
 DECAYS = {name: kind for name, kind in KINDS.items() if kind.is_decay}
 
@@ -202,17 +202,103 @@ def test_models_of_different_kinds_are_compared_by_a_function_of_their_outputs()
 
 
 @pytest.mark.parametrize("days", [range(6), range(1, 7), [0, 2, 5, 9, 20, 21]])
-def test_a_model_with_an_entry_for_each_row_is_fitted_row_by_row(days):
+def test_a_model_that_states_its_times_is_matched_by_them(days):
+    model = type("Timed", (Own,), {"times": days})()
     data = {"day": days, "y": 10 * 0.8 ** np.arange(6)}
-    fit = sg.calibrate(Own(), data, {"y": "y"}, members=20, starts=1)
-    rate = fit.parameters["rate"]
-    assert rate.low < rate.estimate == approx(0.2, abs=0.002)
+    for until in (None, days[3]):
+        fit = sg.calibrate(model, data, {"y": "y"}, until=until, members=20, starts=1)
+        assert (
+            fit.parameters["rate"].low < fit.parameters["rate"].estimate == approx(0.2, abs=0.002)
+        )
 
 
-def test_a_series_that_ends_before_the_data_is_refused():
-    data = {"day": range(9), "y": 10 * 0.8 ** np.arange(9)}
-    with pytest.raises(sg.InputError, match="ends at step 5"):
+@pytest.mark.parametrize("days", [range(9), range(1, 7)])
+def test_a_series_that_ends_before_the_data_is_refused(days):
+    data = {"day": days, "y": 10 * 0.8 ** np.array(days)}
+    with pytest.raises(sg.InputError, match="ends 5 after its start"):
         sg.calibrate(Own(), data, {"y": "y"})
+
+
+def test_a_function_is_calibrated_from_a_plain_start_whatever_its_other_attributes_mean():
+    def function(x, rng):
+        return {"y": decayed(x[0])}
+
+    function.fixed, function.flows, function.times = True, np.ones((2, 2)), 3
+    data = {"day": range(6), "y": decayed(0.2)}
+    fit = sg.calibrate(function, data, {"y": "y"}, start=[0.1], members=0, starts=1)
+    assert fit.parameters["x[0]"].estimate == approx(0.2, abs=1e-3)
+
+
+def test_calibration_does_not_drop_a_problems_constraints():
+    limit = sg.LinearConstraint([1.0], high=0.15)
+    problem = sg.Problem(Own(), minimize="last", constraints=[limit])
+    with pytest.raises(sg.InputError, match="constraints"):
+        sg.calibrate(problem, {"day": range(6), "y": decayed(0.2)}, {"y": "y"})
+
+
+def test_an_objective_that_jumps_lengthens_a_plain_functions_step():
+    found = gradient_of(exponential, 4000, start={"mean": 1.0}, minimize=lambda o: o["wait"] > 1)
+    assert found.grad == approx([np.exp(-1)], abs=0.1)
+
+
+def test_a_simulation_may_inherit_the_protocol_give_lists_and_have_a_number_called_start():
+    class Plain(OnlyRuns, sg.Simulation):
+        start = 0.0
+
+        def run(self, x, seeds):
+            return {name: rows.tolist() for name, rows in super().run(x, seeds).items()}
+
+    assert gradient_of(Plain()).grad == approx([-50 * 0.9**4], rel=0.005)
+    assert not isinstance(sg.trace(Plain()), sg.SteppedSimulation)
+
+
+@pytest.mark.parametrize("options", [{}, {"gradient": "adjoint"}])
+@pytest.mark.parametrize("mistake", [lambda out, g: (out, g.mean(axis=0)), lambda out, g: g])
+def test_a_vjp_of_another_shape_is_refused(mistake, options):
+    class Wrong(Own):
+        def vjp(self, *given):
+            return mistake(*super().vjp(*given))
+
+    with pytest.raises(sg.InputError, match=r"Wrong.vjp must return .* shape \(2, 1\)"):
+        gradient_of(Wrong(), 2, **options)
+
+
+def test_an_error_names_the_users_file_and_not_the_adapters_machinery():
+    class Coin(Decay):
+        def step(self, s, t, rng):
+            return sg.State(y=rng.bernoulli(self.rate))
+
+    with pytest.raises(sg.ModelError, match=r"test_estimators.py, line"):
+        gradient_of(Coin(), gradient="adjoint")
+
+
+def test_clones_of_a_simulation_of_your_own_never_share_a_number():
+    numbers = []
+
+    class Walk:
+        def __init__(self, seed, height=0.0):
+            self.random, self.height = np.random.default_rng(seed), height
+
+        def advance(self, steps):
+            self.height += self.random.normal()
+            return steps
+
+        def observe(self):
+            return {"height": self.height}
+
+        def clone(self, number):
+            numbers.append(number)
+            return Walk(number, self.height)
+
+    class Walks(Own):
+        steps, warmup, with_steps = 4, 0, lambda self, *_: self
+
+        def start(self, x, seed):
+            return Walk(seed)
+
+    for seed in (0, 1):
+        sg.explore(Walks(), "height > 4", replications=40, stages=4, repeats=3, seed=seed)
+    assert len(set(numbers)) == len(numbers) > 100
 
 
 def test_results_without_a_time_axis_have_a_row_per_replication():

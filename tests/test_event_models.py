@@ -80,6 +80,12 @@ def test_the_chance_to_be_on_time_has_a_smooth_gradient():
     assert slope == approx(-3 / 4 * np.exp(-1.5), rel=0.03)
 
 
+def test_the_probability_of_being_on_time_has_an_exact_gradient_too():
+    one = sg.models.activity_network([(1, 2)], start=2.0, deadline=3.0)
+    found = sg.Problem(one, maximize="on_time").value_and_grad([2.0], range(200_000))
+    assert found.grad == approx([-3 / 4 * np.exp(-1.5)], rel=0.05)
+
+
 @pytest.mark.parametrize("model", [sg.models.activity_network, sg.models.ambulances])
 def test_threads_change_no_bit_and_moments_are_those_of_the_rows(model):
     one, many = (events.estimate(model(threads=n), replications=9001, keep=False) for n in (1, 3))

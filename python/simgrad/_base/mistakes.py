@@ -2,6 +2,7 @@
 
 import bdb
 import contextlib
+import functools
 import linecache
 import signal
 import sys
@@ -22,6 +23,7 @@ _NOT_THE_USERS = (
     str(_PACKAGE / "torch.py"),
     str(Path(np.__file__).parent),
     contextlib.__file__,
+    functools.__file__,
 )
 
 

@@ -49,8 +49,8 @@ def add_settings_to(parser: argparse.ArgumentParser, other: str = "a parameter's
 
 
 def add_gradient_to(parser: argparse.ArgumentParser) -> None:
-    text = "the gradient estimator; default: the model's own, which is usually auto"
-    parser.add_argument("--gradient", type=str.lower, choices=sorted(Estimator.named), help=text)
+    text = f"{', '.join(sorted(Estimator.named))}; default: the model's own, which is usually auto"
+    parser.add_argument("--gradient", type=str.lower, metavar="NAME", help=text)
 
 
 def add_model_to(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from simgrad._optim.loop import Loop, SearchOver
 from simgrad._protocol.estimator import estimator_of, using
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem
-from simgrad._protocol.simulation import Outputs, scalar_output
+from simgrad._protocol.simulation import Outputs, checked_vjp, scalar_output
 
 # Candidates go to the simulation together, so that all cores work, but in parts of this size.
 _SECONDS_PER_CALL = 0.25
@@ -69,7 +69,7 @@ class Trials:
         if self._budget.used < _SHARE_WITH_CHEAP_GRADIENT:
             cheap = estimator_of(simulation).for_search(simulation, [problem.objective])
             simulation = using(simulation, cheap)
-        outputs, gradients = simulation.vjp(x, seeds, {output: sign})
+        outputs, gradients = checked_vjp(simulation, x, seeds, {output: sign})
         values = sign * scalar_output(outputs, output)
         finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
         self.failed += int((~finite).sum())

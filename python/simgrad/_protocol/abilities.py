@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import start_of
 from simgrad._protocol.simulation import (
@@ -241,6 +242,8 @@ def advance_all(
     """Return the steps that each of the simulation's runs took, and their outputs after that."""
     if isinstance(simulation, AdvancesMany):
         return simulation.advance_all(runs, steps, threads)
-    taken = np.array([run.advance(steps) for run in runs], np.int64)
+    if None in (counts := [run.advance(steps) for run in runs]):
+        raise InputError(f"{type(runs[0]).__name__}.advance must return how many steps it took.")
+    taken = np.array(counts, np.int64)
     each = [run.observe() for run in runs]
     return taken, {name: np.array([own[name] for own in each], float) for name in each[0]}

@@ -18,6 +18,7 @@ from simgrad._protocol.abilities import HasThreads, in_mode
 from simgrad._protocol.estimator import Gradient, HasEstimator
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.objective import Objective, OutputFunction, WithObjective
+from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import ModalSimulation, Simulation, TimedSimulation
 from simgrad._protocol.wrappers import WithEstimator
 
@@ -103,6 +104,11 @@ def adjusted(simulation: Any, options: Options) -> Simulation:
     """Apply the options to a simulation, through its abilities."""
     if options.eager:
         raise InputError("only an sg.Model is traced, so only that has an eager run.")
+    if not all(isinstance(own, Parameter) for own in simulation.parameters):
+        raise InputError(
+            f"{type(simulation).__name__}.parameters must be a list of sg.Parameter.\n"
+            'Write it as in [sg.Parameter("rate", 0.5, low=0.0)].'
+        )
     if options.threads is not None:
         threads = thread_count(options.threads)
         if isinstance(simulation, HasThreads):

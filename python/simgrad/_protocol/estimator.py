@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import check_choice
 from simgrad._protocol.abilities import Baseline
-from simgrad._protocol.simulation import Ability, Cotangent, Outputs, listed_seeds, twin_of
+from simgrad._protocol.simulation import (
+    Ability,
+    Cotangent,
+    Outputs,
+    checked_vjp,
+    listed_seeds,
+    twin_of,
+)
 
 Names = Collection[str] | None
 Selector = Callable[[Outputs], list[str]]
@@ -143,8 +150,7 @@ class _OwnVjp(Estimator):
     def vjp(
         self, simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        found: tuple[Outputs, Floats] = simulation.vjp(x, seeds, cotangent)
-        return found
+        return checked_vjp(simulation, x, seeds, cotangent)
 
     def describe(self, simulation: Any, names: Names) -> str:
         return str(simulation.estimator)

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake, explained
-from simgrad._protocol.abilities import Baseline, in_mode, mode_of
+from simgrad._protocol.abilities import Baseline, HasStep, in_mode, mode_of
 from simgrad._protocol.estimator import estimator_of
-from simgrad._protocol.parameters import by_name, start_of
+from simgrad._protocol.modes import Mode
+from simgrad._protocol.parameters import by_name, start_of, typical_sizes
 from simgrad._protocol.simulation import (
     Cotangent,
     Outputs,
@@ -28,6 +29,8 @@ from simgrad._protocol.wrappers import Derived
 Objective = Callable[[Mapping[str, Any]], Any]
 
 OBJECTIVE = "objective"
+
+_STEP = 0.05
 
 
 class NamedOutputs(dict[str, Any]):
@@ -59,6 +62,7 @@ class WithObjective(Derived):
     """
 
     name = OBJECTIVE
+    KEPT = tuple(name for name in Derived.KEPT if name != "difference_steps")
 
     def __init__(
         self, inner: Simulation, function: Objective, trace: Callable[[OutputFunction], Simulation]
@@ -74,7 +78,7 @@ class WithObjective(Derived):
     @property
     def estimator(self) -> str:
         estimator = estimator_of(self.inner)
-        if self._jumps(next(iter(self._traces.values()))):
+        if self._jumps(self._first_trace):
             return estimator.differences().describe(self, None)
         return estimator.describe(self.inner, self.sources)
 
@@ -106,6 +110,17 @@ class WithObjective(Derived):
                 weights[name] = own + np.asarray(weights.get(name, 0.0))
         return outputs, self.inner.vjp(x, listed, weights)[1]
 
+    def difference_steps(self, x: Floats) -> Floats:
+        """The short step of a continuous model would meet none of the objective's jumps."""
+        is_continuous = (own := self._first_trace) and not _has_decisions(own, mode_of(self.inner))
+        if is_continuous and isinstance(self.inner, HasStep):
+            return self.inner.difference_steps(x)
+        return _STEP * typical_sizes(self.parameters, x)
+
+    @property
+    def _first_trace(self) -> Simulation | None:
+        return next(iter(self._traces.values()))
+
     def _jumps(self, traced: Simulation | None) -> bool:
         if traced is None:
             return True
@@ -128,6 +143,10 @@ class WithObjective(Derived):
             rows = _as_parameters(traced, outputs)
             return in_mode(traced, mode_of(self.inner)).run(rows, [0] * count)[OBJECTIVE]
         return values_of(self.objective_definition, outputs, count)
+
+
+def _has_decisions(traced: Any, mode: Mode) -> bool:
+    return mode.name != "smooth" and bool(traced.dependence([OBJECTIVE]).decision)
 
 
 def values_of(function: Objective, outputs: Outputs, count: int) -> Floats:

@@ -18,7 +18,13 @@ from simgrad._protocol.estimator import Gradient, estimator_of, using
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.objective import OBJECTIVE, Objective
 from simgrad._protocol.parameters import Parameter, by_name, point_of, start_of
-from simgrad._protocol.simulation import Simulation, TimedSimulation, scalar_output, twin_of
+from simgrad._protocol.simulation import (
+    Simulation,
+    TimedSimulation,
+    checked_vjp,
+    scalar_output,
+    twin_of,
+)
 
 
 @dataclass(frozen=True)
@@ -95,8 +101,8 @@ class Problem:
     Args:
         simulation: Any model: an `sg.Model`, an event model, a built-in one, a city, a function
             `f(x, rng)`, another `Problem`, or a `Simulation` of your own.
-        minimize: The name of an output, or a function of one replication's outputs. The name of a
-            time series means its last value. The default is the model's own objective.
+        minimize: The name of an output, or a function of one replication's outputs. In an
+            `sg.Model`, a time series' name means its last value. The default is the model's own.
         maximize: The same, to be maximised.
         constraints: Limits on the parameters, or on the means of other outputs.
         steps: The length of a run, for a model that has one to set.
@@ -210,7 +216,7 @@ class Problem:
             seeds: One for each replication.
         """
         simulation = using(self.simulation, estimator_of(self.simulation).refined())
-        outputs, gradients = simulation.vjp(x, seeds, {self.objective: 1.0})
+        outputs, gradients = checked_vjp(simulation, x, seeds, {self.objective: 1.0})
         values = scalar_output(outputs, self.objective)
         return Estimate(
             float(values.mean()),

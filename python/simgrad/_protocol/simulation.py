@@ -5,7 +5,7 @@ import copy
 import functools
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol, Self, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._protocol.modes import Mode
-from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.parameters import Parameter, width_of
 
 Outputs = dict[str, Floats]
 Cotangent = Mapping[str, ArrayLike]
@@ -32,13 +32,23 @@ else:
         def __instancecheck__(cls, thing):
             if not cls._is_protocol:  # A user's class may derive from a protocol.
                 return super().__instancecheck__(thing)
-            kind = type(thing)
-            return all(hasattr(kind, name) or hasattr(thing, name) for name in _members(cls))
+            return all(has_member(thing, name, stub) for name, stub in _stubs(cls).items())
 
 
 @functools.cache
-def _members(protocol: type) -> set[str]:
-    return {name for base in protocol.__mro__ for name in vars(base) if not name.startswith("_")}
+def _stubs(protocol: type) -> dict[str, object]:
+    names = (name for base in protocol.__mro__ for name in vars(base))
+    return {name: getattr(protocol, name) for name in names if not name.startswith("_")}
+
+
+def has_member(thing: object, name: str, stub: object) -> bool:
+    """The `stub` that a subclass inherits does not count, nor does a number in a method's place."""
+    found = getattr(type(thing), name, stub)
+    if found is stub:
+        found = getattr(thing, "__dict__", {}).get(name, stub)
+    if found is stub and not isinstance(type(thing), Ability):
+        found = getattr(thing, name, stub)  # It may come from `__getattr__`.
+    return found is not stub and (isinstance(stub, property) or callable(found))
 
 
 @runtime_checkable
@@ -175,10 +185,33 @@ def check_output_names(names: Iterable[str], outputs: Collection[str]) -> None:
 
 
 def scalar_output(outputs: Outputs, name: str) -> Floats:
-    scalars = [key for key, rows in outputs.items() if rows.ndim == 1]
-    if name not in scalars:
-        raise InputError(f'there is no scalar output "{name}", only {", ".join(scalars)}.')
-    return outputs[name]
+    if name in outputs and np.ndim(outputs[name]) == 1:
+        return np.asarray(outputs[name])
+    scalars = ", ".join(key for key, rows in outputs.items() if np.ndim(rows) == 1)
+    hint = f'\nIt is an array. Reduce it to one number, as in lambda out: out["{name}"][-1].'
+    raise InputError(
+        f'there is no scalar output "{name}", only {scalars}.{hint * (name in outputs)}'
+    )
+
+
+def checked_vjp(
+    simulation: Simulation, x: ArrayLike, seeds: Iterable[int], cotangent: Cotangent
+) -> tuple[Outputs, Floats]:
+    """Call `vjp`, which may be a user's own. A gradient of another shape would be misread."""
+    listed = listed_seeds(seeds)
+    found: Any = simulation.vjp(x, listed, cotangent)
+    shape = (len(listed), width_of(simulation.parameters))
+    is_pair = isinstance(found, tuple | list) and len(found) == 2 and isinstance(found[0], Mapping)
+    if not is_pair or np.shape(found[1]) != shape:
+        raise InputError(
+            f"{type(simulation).__name__}.vjp must return the outputs by name, and a gradient of "
+            f"shape {shape}.\nGive it a row for each seed, and a column for each parameter."
+        )
+    return as_outputs(found[0]), np.asarray(found[1])
+
+
+def as_outputs(found: Mapping[str, ArrayLike]) -> Outputs:
+    return {name: np.asarray(rows, float) for name, rows in found.items()}
 
 
 def as_rows(x: ArrayLike, width: int, seeds: int) -> Floats:

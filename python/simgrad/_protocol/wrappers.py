@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats
 from simgrad._protocol.abilities import Baseline, FindsJumps, HasAdjoint
 from simgrad._protocol.estimator import Estimating, Gradient, as_estimator, estimator_of
-from simgrad._protocol.simulation import Cotangent, Outputs, twin_of
+from simgrad._protocol.simulation import (
+    Cotangent,
+    Outputs,
+    Simulation,
+    as_outputs,
+    checked_vjp,
+    has_member,
+    twin_of,
+)
 
 
 class Wrapper:
@@ -67,14 +75,13 @@ class WithEstimator(Estimating, Wrapper):
 
     def members(self) -> dict[str, Any]:
         found, inner = super().members(), self.inner
-        if hasattr(inner, "vjp") and not isinstance(inner, HasAdjoint):
-            name = getattr(inner, "estimator", "the simulation's own")
-            found |= {"adjoint_vjp": inner.vjp, "adjoint_name": name}
+        if has_member(inner, "vjp", Simulation.vjp) and not isinstance(inner, HasAdjoint):
+            name = getattr(inner, "estimator", None) or "the simulation's own"
+            found |= {"adjoint_vjp": partial(checked_vjp, inner), "adjoint_name": name}
         return found
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
-        outputs: Outputs = self.inner.run(x, seeds)
-        return outputs
+        return as_outputs(self.inner.run(x, seeds))
 
 
 class Derived(Wrapper):

@@ -14,7 +14,7 @@ from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import Simulation, twin_of
 from simgrad.traffic._city.scenario import Scenario, city_of
-from simgrad.traffic._controllers.limits import Limits
+from simgrad.traffic._controllers.limits import SHORTEST_GREEN, Limits
 from simgrad.traffic._controllers.signal_rules import SignalRules
 from simgrad.traffic._safety import Rules
 
@@ -44,4 +44,6 @@ def _bounded(timing: Parameter, rules: SignalRules) -> Parameter:
     if min(rules.max_shares()) < 1:  # Bounds cannot cap the share of conflicting greens.
         low = high = today
     low, high = np.minimum(low, today), np.maximum(high, today)
-    return Parameter(timing.name, timing.start, [-math.inf, *low], [math.inf, *high])
+    # An offset has no bounds to take its scale from, and matters over a whole cycle.
+    scale = [today.sum(), *(2 * np.maximum(today, SHORTEST_GREEN))]
+    return Parameter(timing.name, timing.start, [-math.inf, *low], [math.inf, *high], scale=scale)

@@ -28,9 +28,12 @@ from simgrad._protocol.simulation import (
 
 Both = tuple[Outputs, Outputs]
 
+# These outputs count the cases that keep a limit, so their exact pathwise gradient is zero.
+_SHARES = ("on_time", "share_in_time")
+
 
 class BlockSimulation(Pathwise):
-    # Its shares in time jump, but are meant for a smooth mode.
+    # It knows its jumps without a test, and a search always smooths it.
     finds_all_jumps = False
 
     def __init__(
@@ -61,12 +64,13 @@ class BlockSimulation(Pathwise):
         return self._split(self._replicate(x, seeds, outputs, True)[2], outputs)
 
     def known_jumps(self) -> set[str]:
-        return set(self._shapes if self._jumps else ())
+        shares = _SHARES if self.mode.name == "exact" else ()
+        return {name for name in self._shapes if self._jumps or name in shares}
 
     def find_jumps(
         self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:
-        return set(names if self._jumps else ())
+        return self.known_jumps().intersection(names)
 
     def moments(self, x: ArrayLike, seeds: range, outputs: Collection[str]) -> tuple[Both, Both]:
         means, squares, _ = self._replicate(x, seeds, outputs, False)

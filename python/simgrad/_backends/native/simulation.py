@@ -61,7 +61,12 @@ class NativeSimulation(Estimating):
     def adjoint_vjp(
         self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        return self._core.run(self.mode, self._threads, x, seeds, cotangent)
+        try:
+            return self._core.run(self.mode, self._threads, x, seeds, cotangent)
+        except ValueError as error:
+            if "gradient" not in str(error):
+                raise
+            raise InputError(f'{error}.\nWith gradient="differences" it has one.') from None
 
 
 class NativeSteppedSimulation(NativeSimulation):

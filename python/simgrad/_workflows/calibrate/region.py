@@ -13,7 +13,7 @@ from simgrad._base.errors import InputError
 from simgrad._io.data.reports import MAX_POINTS
 from simgrad._io.data.series import Series
 from simgrad._optim.cluster import distribute
-from simgrad._protocol.abilities import HasTimes, shapes_of
+from simgrad._protocol.abilities import HasTimes, advance_all, shapes_of
 from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import start_of
@@ -72,6 +72,10 @@ class Region:
             self.model = self.simulation = as_simulation(model, mode=exact, **options)
             self._lay_out(Hints.of(model, self.model), count)
             self._find_series(forecast is None, options["threads"])
+            if not (self.hints.states_dt or len(self.hints.times)):
+                self.notes.append(
+                    "The model has no `dt`, so one step or entry is one unit of time."
+                )
         self.data = np.full((len(targets), len(self.times)), np.nan)
         self.data[:, : len(series.times)] = series.values
         self.y = np.where(np.arange(len(self.times)) < self.fitted, self.data, np.nan)
@@ -106,14 +110,14 @@ class Region:
 
     def _find_series(self, may_cut_forecast: bool, threads: int | None) -> None:
         """Set the simulation to one whose arrays have time as their first axis."""
-        model, rows = self.model, len(self.series.times)
-        if not self.hints.states_dt:
-            self.notes.append("The model has no `dt`, so one step or entry is one unit of time.")
+        model = self.model
         if isinstance(model, TimedSimulation):
             self.model = self.simulation = model = model.with_steps(max(int(self._ends[-1]), 1))
         if isinstance(model, SteppedSimulation) and not isinstance(model, HasTimes):
-            last = model.start(start_of(model.parameters), 0).advance(int(self._ends[-1]))
-            self._keep_up_to(last, may_cut_forecast)
+            first = model.start(start_of(model.parameters), 0)
+            self._keep_up_to(
+                advance_all(model, [first], int(self._ends[-1]), 1)[0][0], may_cut_forecast
+            )
             ends = np.arange(self._ends[-1] + 1) if self.flows.any() else np.unique(self._ends)
             self._ends = np.searchsorted(ends, self._ends)
             self.simulation = as_simulation(Observed(model, ends.tolist(), threads))
@@ -124,18 +128,28 @@ class Region:
         for name in (name for name in names if not shapes[name]):
             raise no_time_series(name)
         length = min(shapes[name][0] for name in names)
-        if length == rows and not self.hints.states_dt and not self.flows.any():
-            self.notes[-1] = "The model gives one entry for each row of the data."
-            self._ends = np.arange(len(self._ends))
+        if np.shape(self.hints.times) == (length,):
+            self._ends, self._begins = self._entries_at(np.asarray(self.hints.times, float))
         self._keep_up_to(length - 1, may_cut_forecast)
+
+    def _entries_at(self, stated: Floats) -> tuple[NDArray[np.int_], NDArray[np.int_]]:
+        """Find the entry of each time. The forecast ends at the first that the model lacks."""
+        wanted, rows = self.times - self.series.is_dated * self.times[0], len(self.series.times)
+        matches = np.isclose(wanted[:, None], stated, 1e-9, 1e-9)
+        for time in wanted[:rows][~matches[:rows].any(axis=1)][:1]:
+            raise InputError(f"the model's `times` lack {time:g}, which the data have.\nAdd it.")
+        ends = np.where(np.cumprod(matches.any(axis=1)), matches.argmax(axis=1), len(stated))
+        return ends, np.tile(np.append(max(ends[0] - 1, 0), ends[:-1]), (len(self.targets), 1))
 
     def _keep_up_to(self, last: int, may_cut_forecast: bool) -> None:
         count = int(np.sum(self._ends <= last))
-        if count < (len(self.series.times) if may_cut_forecast else len(self.times)):
+        needed = len(self.series.times) if may_cut_forecast else len(self.times)
+        if count < needed:
             raise InputError(
-                f"a run of the model ends at step {last}, where its start is step 0, but the data "
-                f"and the forecast go on to step {self._ends[-1]}.\n"
-                "Let the model run for longer, set its `dt`, or use less of the data."
+                f"a run of the model ends {last * self.hints.dt:g} after its start, which is its "
+                f"first entry, but it is needed up to {self.times[needed - 1] - self.origin:g}."
+                "\nLet it run for longer. If its entries are not one unit of time apart from 0, "
+                "give it the attribute `dt`, or `times` with the time of each."
             )
         self.times, self._ends = self.times[:count], self._ends[:count]
         self._begins = self._begins[:, :count]

@@ -16,6 +16,7 @@ from simgrad._optim.cluster import distribute
 from simgrad._optim.loop import Loop
 from simgrad._protocol.abilities import HasGuesses
 from simgrad._protocol.estimator import estimator_of, using
+from simgrad._protocol.simulation import checked_vjp
 from simgrad._workflows.calibrate.region import Region
 from simgrad._workflows.calibrate.study import Study
 
@@ -153,7 +154,8 @@ def _descend(study: Study, starts: int, runs: int) -> None:
             x = unknowns.scales[number].x_of(np.tile(z, (2, 1)))
             others = region.curves(x, seeds)[::-1]
             residuals = np.nan_to_num(loss.weights(others.mean(axis=0)) * (others - loss.y))
-            by_x = simulations[number].vjp(x, seeds, region.cotangent(residuals))[1].mean(axis=0)
+            cotangent = region.cotangent(residuals)
+            by_x = checked_vjp(simulations[number], x, seeds, cotangent)[1].mean(axis=0)
             by_z = by_x[unknowns.scales[number].free] * unknowns.scales[number].slope(z)
             gradient += np.nan_to_num(by_z, posinf=0, neginf=0) @ unknowns.z_by_u(u, number)
             region.runs += cost - 2

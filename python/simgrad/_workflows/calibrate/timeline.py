@@ -1,7 +1,8 @@
 """Gets time series out of any model, however it keeps time."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+import numbers
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,15 @@ from simgrad._protocol.simulation import Outputs, SteppedSimulation, as_rows
 
 # A run holds all its state, so only this many for each thread are under way at once.
 _RUNS_PER_THREAD = 4
+_NAMES = (str, list, tuple, Set, Mapping)
+_TYPES: dict[str, Any] = {
+    "dt": numbers.Real,
+    "lead": numbers.Real,
+    "times": (list, tuple, range, np.ndarray),
+    "flows": _NAMES,
+    "fixed": _NAMES,
+    "priors": Mapping,
+}
 
 
 @dataclass(frozen=True)
@@ -28,19 +38,18 @@ class Hints:
     fixed: Collection[str] = ()
     priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     lead: float | None = None
+    times: Sequence[float] = ()
     states_dt: bool = False
 
     @classmethod
     def of(cls, model: Any, simulation: Any = None) -> Self:
+        """An attribute of another type is taken to mean something else."""
         model = model.simulation if isinstance(model, Problem) else model
-        stated = {
-            own.name: getattr(model, own.name, getattr(simulation, own.name, None))
-            for own in fields(cls)
-        }
-        if stated["dt"] is not None:
+        found = {name: getattr(model, name, getattr(simulation, name, None)) for name in _TYPES}
+        stated: dict[str, Any] = {k: v for k, v in found.items() if isinstance(v, _TYPES[k])}
+        if "dt" in stated:
             check_positive("dt", stated["dt"])
-        stated["states_dt"] = stated["dt"] is not None
-        return cls(**{name: value for name, value in stated.items() if value is not None})
+        return cls(**stated, states_dt="dt" in stated)
 
 
 class Observed:

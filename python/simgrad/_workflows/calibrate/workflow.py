@@ -20,6 +20,7 @@ from simgrad._protocol.abilities import checked_run
 from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.parameters import by_name
+from simgrad._protocol.problem import Problem
 from simgrad._protocol.simulation import Outputs
 from simgrad._workflows.calibrate import findings, scores
 from simgrad._workflows.calibrate.diagnostics import diagnostics
@@ -52,7 +53,7 @@ def calibrate(
     decimal: str | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     free: Collection[str] = (),
-    start: Mapping[str, ArrayLike] | None = None,
+    start: Mapping[str, ArrayLike] | ArrayLike | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     shared: Collection[str] = (),
@@ -121,8 +122,13 @@ def calibrate(
         raise InputError("give a model, such as sg.models.Sir(763), or one for each region.")
     flows = Hints.of(models[0]).flows
     counts = {column for target, column in pairs.items() if output_of(target) in flows}
-    first = {**(start or {}), **(fixed or {})}
-    options = {"threads": threads, "gradient": gradient, "start": first or None}
+    if any(isinstance(one, Problem) and one.constraints for one in models):
+        raise InputError("calibrate cannot keep a problem's constraints.\nUse bounds= or priors=.")
+    if start is None or isinstance(start, Mapping):
+        first: Any = {**(start or {}), **(fixed or {})} or None
+    else:
+        first, start = start, {"x": start}
+    options = {"threads": threads, "gradient": gradient, "start": first}
     how = Reading(
         time, where or {}, by, since, until, totals, missing, dates=dates, decimal=decimal
     )

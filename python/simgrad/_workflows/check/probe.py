@@ -11,7 +11,7 @@ from simgrad._protocol.abilities import HasGuesses
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import labels_of, typical_sizes
 from simgrad._protocol.problem import Problem, scales_at, stated_scales
-from simgrad._protocol.simulation import scalar_output
+from simgrad._protocol.simulation import checked_vjp, scalar_output
 
 
 class Probe:
@@ -40,7 +40,7 @@ class Probe:
         """Return the objective and its gradient per unit of scale, for each seed."""
         problem = self.problem if mode is None else self.problem.with_mode(mode)
         simulation = distribute.over(problem.simulation)
-        outputs, gradients = simulation.vjp(self.x, self.seeds, {problem.objective: 1.0})
+        outputs, gradients = checked_vjp(simulation, self.x, self.seeds, {problem.objective: 1.0})
         values = scalar_output(outputs, problem.objective)
         return _nan_if_failed(values), _nan_if_failed(gradients) * self.scale
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
+from simgrad._protocol.abilities import AdvancesMany
 from simgrad._protocol.simulation import Outputs, Run
 from simgrad._workflows.explore import partitions, selection
 from simgrad._workflows.explore.features import Observables, Reducer, features_of
@@ -62,7 +63,9 @@ def stages_of(
     count = len(seeds)
     runs, weights = [stepper.start(seed) for seed in seeds], np.full(count, 1 / count)
     parents, clones = np.arange(count), np.zeros(count, np.int64)
-    numbers = itertools.count(1)
+    # The core keys a clone by its seed and its number. Other models may use the number alone.
+    unique = int(np.random.SeedSequence(seeds[0]).generate_state(1, np.uint64)[0]) >> 2
+    numbers = itertools.count(1 if isinstance(stepper.simulation, AdvancesMany) else 1 + unique)
     for begin, end in itertools.pairwise([0, *policy.ends]):
         is_final = end == policy.ends[-1]
         taken, outputs = stepper.advance(runs, TO_THE_END if is_final else end - begin)

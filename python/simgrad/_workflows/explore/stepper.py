@@ -50,7 +50,7 @@ class Stepper:
         """A simulation that does not state its length is run once to find it."""
         if isinstance(self.simulation, TimedSimulation):
             return self.simulation.steps
-        return max(self.start(0).advance(TO_THE_END), 1)
+        return max(int(advance_all(self.simulation, [self.start(0)], TO_THE_END, 1)[0][0]), 1)
 
     def start(self, seed: int) -> Run:
         return self.simulation.start(self.x, seed)

@@ -249,9 +249,12 @@ class _Survey:
 def _jump_in(
     at: Callable[[float], _Point | None], name: str, length: float, is_spent: Callable[[], bool]
 ) -> tuple[float, float] | None:
-    """The two sides of a jump. What the derivatives leave unexplained shrinks with a bend's interval,
-    grows at a pole, and stays the same across a jump. In haste it is enough that it keeps about
-    half, as with many jumps: differences are right for a bend too."""
+    """Return the two sides of a jump.
+
+    What the derivatives leave unexplained shrinks with a kink's interval, grows at a pole, and
+    stays the same across a jump. In haste it is enough that it keeps about half, as with many
+    jumps: differences are right for a kink too.
+    """
 
     def misses(begin: float, end: float) -> tuple[float, bool]:
         """Return how far the trapezoid rule misses, and whether a kink alone may be the cause."""

@@ -176,6 +176,7 @@ WRONG_VJPS = {
     "must give real numbers": lambda x, y, g: ("g", 1.0),
     "wrong for input 1": lambda x, y, g: (1.1 * y * g, x @ g),
     "wrong for input 2": lambda x, y, g: (y * g, None),
+    "gives the derivative nan": lambda x, y, g: (np.nan * g, x @ g),
     "ZeroDivisionError": lambda x, y, g: 1 // 0,
 }
 
@@ -189,6 +190,12 @@ def test_a_wrong_vjp_is_named(kind, message):
     first = str(raised.value).splitlines()[0]
     assert first.startswith(f"{__file__}, line {vjp.__code__.co_firstlineno}: ")
     assert message in first
+
+
+@pytest.mark.parametrize("kind", [in_a_traced_model, in_an_event_model])
+def test_an_input_may_be_a_nested_list(kind):
+    row = sg.operation(lambda m: m[1], lambda m, g: np.outer([0, 1], g))
+    assert kind(lambda x, y: row([[y, 0], [3 * y, x[1]]])).tolist() == [3, 1]
 
 
 @pytest.mark.parametrize("kind", [in_a_traced_model, in_an_event_model])

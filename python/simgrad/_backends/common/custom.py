@@ -100,7 +100,8 @@ class CustomOperation(HoldsUsersData):
                 rounding = 1e-14 * float(np.sum(weights * np.abs(result))) / step
                 measured = (left + right) / 2
                 margin = _TOLERANCE * abs(measured) + 2 * abs(right - left) + rounding
-                if not abs(claimed - measured) > margin:
+                # Where the value is NaN, the vjp may be too.
+                if abs(claimed - measured) <= margin or not np.isfinite(margin):
                     break
             else:
                 raise self._fault(

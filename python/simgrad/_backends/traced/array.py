@@ -295,7 +295,7 @@ def lift(value: Like) -> Array:
         return value.made if value.made is not None and value.made.shape else value
     if isinstance(value, Array):
         return value
-    if isinstance(value, list | tuple) and any(isinstance(item, Array) for item in value):
+    if isinstance(value, list | tuple) and _holds_arrays(value):
         stacked: Array = FUNCTIONS["stack"](value)
         return stacked
     values = np.asarray(value)
@@ -306,6 +306,12 @@ def lift(value: Like) -> Array:
     if values.dtype.kind in "iu":
         current().hold_exactly(max(int(values.max()), -int(values.min())))
     return Array(current().literal(values), values.shape, values.dtype == bool)
+
+
+def _holds_arrays(items: list[Any] | tuple[Any, ...]) -> bool:
+    return any(
+        isinstance(x, Array) or (isinstance(x, list | tuple) and _holds_arrays(x)) for x in items
+    )
 
 
 def places_of(array: Array) -> NDArray[np.int32]:

@@ -11,9 +11,12 @@ from simgrad._backends.functions import (
     log,
     logistic,
     maximum,
+    mean_by,
     minimum,
     operation,
     sqrt,
+    sum_by,
+    take,
     tanh,
     where,
 )
@@ -22,7 +25,6 @@ from simgrad._backends.traced.configure import configure
 from simgrad._backends.traced.contacts import read_contacts
 from simgrad._backends.traced.draws import Random
 from simgrad._backends.traced.graph import Graph
-from simgrad._backends.traced.indexing import mean_by, sum_by, take
 from simgrad._backends.traced.kinds import trace
 from simgrad._backends.traced.model import Model, Param, Part, Substep
 from simgrad._backends.traced.parts import Dense, Timer, Window, births, inherit

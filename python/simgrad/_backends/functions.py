@@ -113,6 +113,39 @@ def minimum(a: Any, b: Any, scale: Any = None) -> Any:
     return _call("minimum", a, b, scale)
 
 
+def take(values: Any, index: Any, axis: int = 0) -> Any:
+    """Return `values[index]`, also where `values` is plain and `index` is traced.
+
+    Args:
+        values: An array or a list.
+        index: Whole numbers. A negative one counts from the end.
+        axis: The axis to index.
+    """
+    return _call("take", values, index, axis)
+
+
+def sum_by(values: Any, group: Any, count: int | None = None) -> Any:
+    """Return the sum of the values in each group: a scatter-add.
+
+    Args:
+        values: A value for each agent, or one for all.
+        group: The number of each agent's group, from 0.
+        count: The number of groups. It is needed if `group` is traced.
+    """
+    return _call("sum_by", values, group, count)
+
+
+def mean_by(values: Any, group: Any, count: int | None = None) -> Any:
+    """Return the mean of the values in each group. That of an empty group is 0.
+
+    Args:
+        values: A value for each agent, or one for all.
+        group: The number of each agent's group, from 0.
+        count: The number of groups. It is needed if `group` is traced.
+    """
+    return _call("mean_by", values, group, count)
+
+
 class _UsersOperation(CustomOperation):
     def __call__(self, *inputs: Any) -> Any:
         return (traced if _is_traced(inputs) else event).apply_custom(self, inputs)

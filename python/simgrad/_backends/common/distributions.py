@@ -217,7 +217,9 @@ class Distributions(abc.ABC, Generic[Drawn]):
 
         Args:
             size: The shape of the result.
-            name: A name, with which the draw keeps its numbers when others are added.
+            name: A name, with which the draw keeps its numbers when others are added. Two draws
+                with one name are equal in a step of a traced model, and independent in an event
+                model.
         """
         return self._draw("random", size, name)
 

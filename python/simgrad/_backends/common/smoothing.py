@@ -1,6 +1,6 @@
 """The table of smoothing rules: what each decision means in each mode, in every kind of model.
 
-docs/python-models.md has the equations. The C++ headers modes.hpp, blocks.hpp and draws.hpp have
+docs/smoothing.md has the equations. The C++ headers modes.hpp, blocks.hpp and draws.hpp have
 the same rules. `ops` is a back end's `Arithmetic`, and a weight is a truth value that smoothing may
 have moved between 0 and 1.
 """

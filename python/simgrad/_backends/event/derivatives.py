@@ -22,10 +22,10 @@ class Deferred:
 
     @property
     def value(self) -> float:
-        return float(self.smoothed.value)
+        return float(plain(self.smoothed))
 
     def chain(self, value: float, derivative: float) -> Any:
-        return self.smoothed.chain(value, derivative)
+        return chained(self.smoothed, value, derivative)
 
 
 ACTIVE = (_core.Scalar, Deferred)

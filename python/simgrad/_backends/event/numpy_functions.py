@@ -10,9 +10,17 @@ import numpy as np
 
 from simgrad._backends.common import smoothing
 from simgrad._backends.event import decisions
-from simgrad._backends.event.decisions import ARITHMETIC, RULES, Decision, is_exact
+from simgrad._backends.event.decisions import ARITHMETIC, RULES, Decision, carrying, is_exact
 from simgrad._backends.event.derivatives import FUNCTIONS
-from simgrad._backends.event.scalar import Mask, Scalar, Scalars, as_objects, mask_of, value
+from simgrad._backends.event.scalar import (
+    Decisions,
+    Scalar,
+    Scalars,
+    as_objects,
+    outcomes,
+    value,
+    with_weights,
+)
 from simgrad._base.mistakes import Mistake
 
 # These are constant between their jumps. Those without a smoothing rule are taken of the values.
@@ -25,12 +33,14 @@ _EXACT: dict[str, Callable[..., Any]] = FUNCTIONS | _EXTREMES
 # On objects, numpy would give one of the operands, as `and` and `or` do.
 _EXACT |= {"logical_and": lambda a, b: bool(a and b), "logical_or": lambda a, b: bool(a or b)}
 _EXACT |= {"logical_xor": lambda a, b: bool(a) != bool(b), "logical_not": operator.not_}
-_SMOOTH: dict[str, Callable[..., Any]] = FUNCTIONS | RULES | _COMPARISONS
-# Python's ~ would make -2 of a plain True.
-_SMOOTH["invert"] = lambda x: not x if isinstance(x, bool) else ~x
-_LOGIC = {*smoothing.CONDITIONS, "invert", "bitwise_and", "bitwise_or", "bitwise_xor"}
+_SMOOTH = {name: carrying(own, RULES.get(name, own)) for name, own in _EXACT.items()}
+_SMOOTH |= _COMPARISONS
+_CLIPS = [carrying(own, getattr(ARITHMETIC, name)) for name, own in _EXTREMES.items()]
+_ON_MASKS = {"add": np.logical_or, "invert": np.logical_not}
 _SINGLE = (float, Scalar, int, Decision, np.generic)
-_OURS: tuple[Any, ...] = (Scalar, Scalars, Decision, Mask)
+_OURS: tuple[Any, ...] = (Scalar, Scalars, Decision, Decisions)
+# A function that takes no objects, such as `bincount` or `select`, fails with one of these.
+_NO_OBJECTS = (TypeError, ValueError, IndexError, AttributeError, ArithmeticError)
 _AS_METHODS = {getattr(np, name): name for name in ("max", "min", "any", "all")}
 _AS_METHODS |= {np.amax: "max", np.amin: "min"}
 
@@ -43,9 +53,40 @@ def _bare(x: Any) -> Any:
 
 
 def _bare_options(options: dict[str, Any]) -> dict[str, Any]:
-    bare = {key: _bare(option) for key, option in options.items()}
-    is_masked = isinstance(options.get("where"), Mask)
-    return bare | {"where": np.asarray(options["where"])} if is_masked else bare
+    return {key: (outcomes if key == "where" else _bare)(own) for key, own in options.items()}
+
+
+def _is_plain(x: Any) -> bool:
+    """Return whether the exact mode has only numpy's and Python's own numbers here."""
+    if isinstance(x, list | tuple):
+        return all(map(_is_plain, x))
+    return x.dtype != object if isinstance(x, np.ndarray) else not decisions.is_active(outcomes(x))
+
+
+def _exactly(function: Callable[..., Any], args: Any, options: dict[str, Any]) -> Any:
+    return function(*outcomes(args), **{key: outcomes(own) for key, own in options.items()})
+
+
+def _of_decisions(
+    exact: Callable[..., Any], smooth: Callable[..., Any], args: Any, options: dict[str, Any]
+) -> Any:
+    """Return the exact mode's result, with weights if numpy can compute them from objects."""
+    objects, out = _bare(args), options.get("out")
+    result = _exactly(exact, args, options)
+    if not isinstance(result, np.ndarray | np.generic):
+        return result
+    kept = {key: own for key, own in options.items() if key not in ("out", "dtype", "casting")}
+    try:
+        with np.errstate(all="ignore"):
+            found = with_weights(result, smooth(result, objects, _bare_options(kept)))
+    except _NO_OBJECTS:
+        found = result
+    if out is None:
+        return found
+    out = out[0] if isinstance(out, tuple) else out
+    if isinstance(out, Decisions):
+        out[...] = found
+    return out
 
 
 def _wrapped(found: Any) -> Any:
@@ -55,57 +96,52 @@ def _wrapped(found: Any) -> Any:
 
 
 def _ufunc(_: object, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    if not (_is_plain(inputs) and _is_plain(options.get("out", ()))):
+        return _on_objects(ufunc, method, inputs, options)
+
+    def smooth(result: Any, objects: Any, kept: dict[str, Any]) -> Any:
+        own = _ON_MASKS.get(ufunc.__name__, ufunc) if result.dtype == bool else ufunc
+        return _on_objects(own, method, objects, kept)
+
+    return _of_decisions(getattr(ufunc, method), smooth, inputs, options)
+
+
+def _on_objects(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
     name, exact = ufunc.__name__, is_exact()
     if name in _STEPPED:
-        values = list(map(value, inputs))  # This also tells a `Watch` of the decision.
+        stepped = getattr(ufunc, method)(*map(value, inputs))  # This also tells a `Watch`.
         if exact or name not in RULES:
-            return getattr(ufunc, method)(*values)
+            return stepped
+        return with_weights(stepped, _each(RULES[name], *inputs))
     function = (_EXACT if exact else _SMOOTH).get(name)
     if method == "__call__" and not options and all(isinstance(x, _SINGLE) for x in inputs):
         direct = function or _OPERATORS.get(name) or _COMPARISONS.get(name)
         if direct:
             return direct(*(x.item() if isinstance(x, np.generic) else x for x in inputs))
-    if exact and not options and (name in _OPERATORS or name in _COMPARISONS):
+    if not options and (name in _OPERATORS or (exact and name in _COMPARISONS)):
         return _wrapped(getattr(ufunc, method)(*map(_bare, inputs)))
-    if any(not isinstance(out, Mask) and out.dtype != object for out in options.get("out", ())):
-        if name in _LOGIC or not _has_derivatives(inputs):
-            return getattr(ufunc, method)(*map(_outcomes, inputs), **options)
-        raise Mistake(
-            "an array of floats would lose a derivative.\nMake it with events.array(...)."
-        )
+    if any(out.dtype != object for out in options.get("out", ())):
+        if name not in smoothing.CONDITIONS:
+            raise Mistake(
+                "an array of floats would lose a derivative.\nMake it with events.array(...)."
+            )
+        return _exactly(getattr(ufunc, method), [value(x) for x in inputs], options)
     if not (function or any("O" in types for types in ufunc.types)):
-        if not _has_derivatives(inputs):
-            return getattr(ufunc, method)(*map(_outcomes, inputs), **options)
         raise Mistake(
             f"{name} has no derivative here.\nWrite it with other functions or as an "
             "sg.operation, or give it an events.value(...)."
         )
-    if function or any(isinstance(x, Mask) for x in inputs):
-        options.pop("dtype", None)  # A cast would drop the weights.
     if function:
+        options.pop("dtype", None)  # A cast would drop the weights.
         ufunc = np.frompyfunc(function, ufunc.nin, 1, identity=None)
     is_whole_reduction = method == "reduce" and options.get("where", True) is True
     if name in _EXTREMES and is_whole_reduction and not {"initial", "out"} & options.keys():
         found = _reduced(ufunc, _bare(inputs[0]), options.get("axis", 0), options.get("keepdims"))
     else:
         found = getattr(ufunc, method)(*_bare(inputs), **_bare_options(options))
-    found = _wrapped(found)
-    if name in _LOGIC and isinstance(found, Scalars) and all(map(ARITHMETIC.is_binary, found.flat)):
-        return mask_of(as_objects(found))
-    return found
-
-
-def _has_derivatives(inputs: Any) -> bool:
-    """Return whether it would be a mistake to go on with the exact outcomes of these."""
-    numbers = (v for x in inputs if isinstance(x, _OURS) for v in as_objects(x).flat)
-    return any(isinstance(v, Scalar) or (type(v) is Decision and v.is_explicit) for v in numbers)
-
-
-def _outcomes(x: Any) -> Any:
-    if not isinstance(x, _OURS):
-        return x
-    objects = as_objects(x)
-    return np.array(list(map(decisions.outcome, objects.flat))).reshape(objects.shape)
+    if name in _COMPARISONS and function and isinstance(found, np.ndarray):
+        return with_weights(found.astype(bool), found)
+    return _wrapped(found)
 
 
 def _reduced(combine: np.ufunc, objects: Any, axis: Any, keepdims: bool | None) -> Any:
@@ -126,7 +162,7 @@ def _each(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     """It keeps arguments in their range, so it is exact in every mode."""
-    extremes = _EXTREMES.values() if is_exact() else (ARITHMETIC.maximum, ARITHMETIC.minimum)
+    extremes = _EXTREMES.values() if is_exact() else _CLIPS
     ends = min if a_min is None else a_min, max if a_max is None else a_max
     for extreme, end in zip(extremes, ends, strict=True):
         x = x if end is None else _each(extreme, x, end)
@@ -134,13 +170,23 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 def _round(x: Any, decimals: int = 0) -> Any:
-    values = value(x)  # This also tells a `Watch` of the decision.
-    if is_exact():
-        return np.round(values, decimals)
-    return _each(functools.partial(smoothing.round_to, ARITHMETIC, decimals=decimals), x)
+    rounded = np.round(value(x), decimals)  # This also tells a `Watch` of the decision.
+    rule = functools.partial(smoothing.round_to, ARITHMETIC, decimals=decimals)
+    return rounded if is_exact() else with_weights(rounded, _each(rule, x))
 
 
 def _function(_: object, function: Any, types: Any, args: Any, options: dict[str, Any]) -> Any:
+    if _is_plain(args) and _is_plain([*options.values()]):
+        return _of_decisions(function, lambda _, *own: _applied(function, *own), args, options)
+    try:
+        return _applied(function, args, options)
+    except _NO_OBJECTS:
+        if is_exact():
+            raise
+        return _applied(function, outcomes(args), {k: outcomes(v) for k, v in options.items()})
+
+
+def _applied(function: Any, args: Any, options: dict[str, Any]) -> Any:
     if function is np.interp and len(args) == 3 and not options:
         return _each(lambda x: _interpolated(x, list(args[1]), list(args[2])), args[0])
     if function is np.clip:
@@ -149,16 +195,11 @@ def _function(_: object, function: Any, types: Any, args: Any, options: dict[str
         return _round(*args, **options)
     if function in (np.isclose, np.allclose):
         return function(*map(value, args), **options)
-    if function in _AS_METHODS and isinstance(args[0], np.ndarray):
-        return getattr(args[0], _AS_METHODS[function])(*args[1:], **options)
-    try:
-        if function is np.where and len(args) == 3 and not is_exact():
-            return _each(RULES["where"], *args)
-        return _wrapped(function(*_bare(args), **_bare_options(options)))
-    except TypeError:  # A function such as bincount takes no objects, and so takes the outcomes.
-        if is_exact() or _has_derivatives(args) or any(isinstance(x, list | tuple) for x in args):
-            raise
-        return function(*map(_outcomes, args), **{k: _outcomes(v) for k, v in options.items()})
+    if function in _AS_METHODS and isinstance(args[0], np.ndarray) and args[0].ndim:
+        return getattr(_wrapped(args[0]), _AS_METHODS[function])(*args[1:], **options)
+    if function is np.where and len(args) == 3 and not is_exact():
+        return _each(decisions.where, *args)
+    return _wrapped(function(*_bare(args), **_bare_options(options)))
 
 
 def _interpolated(x: Any, xs: list[Any], ys: list[Any]) -> Any:
@@ -171,7 +212,7 @@ def _interpolated(x: Any, xs: list[Any], ys: list[Any]) -> Any:
 def _as_method(name: str) -> Callable[..., Any]:
     def method(self: object, *_others: object) -> Any:
         """Apply the function of this name. numpy calls it for an array of objects."""
-        return FUNCTIONS[name](self, *_others)
+        return _SMOOTH[name](self, *_others)
 
     return method
 

@@ -16,13 +16,13 @@ from simgrad._backends.common.distributions import ADVICE, DISTRIBUTIONS, Distri
 from simgrad._backends.event.decisions import (
     ARITHMETIC,
     RUNNING,
-    Decision,
     is_active,
     is_exact,
     outcome,
+    paired,
 )
 from simgrad._backends.event.derivatives import plain
-from simgrad._backends.event.scalar import array, as_objects, value
+from simgrad._backends.event.scalar import array, as_objects, outcomes, packed, value
 from simgrad._base.mistakes import Mistake
 
 _VARIATES: dict[str, Callable[[float], float]] = {
@@ -77,12 +77,12 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
             numbers = values if is_exact() else numbers
         _check_ranges(numbers, distribution.ranges)
         variate = _VARIATES[distribution.variate](self._uniform())
-        if distribution.kind == Kind.REAL or any(isinstance(x, _core.Scalar) for x in numbers):
-            return distribution.draw(ARITHMETIC, variate, *numbers)
-        # It may serve as an index, so it must be in the range that the exact outcomes give it.
-        count = _COUNTS[key](ARITHMETIC, variate, *map(outcome, numbers))
         drawn = distribution.draw(ARITHMETIC, variate, *numbers)
-        return drawn.standing_for(count) if type(drawn) is Decision else count
+        if distribution.kind == Kind.REAL and any(map(is_active, outcomes(numbers))):
+            return drawn
+        # A count may serve as an index, so it must be in the range that the exact outcomes give it.
+        sample = _COUNTS.get(key, distribution.sample)
+        return paired(sample(ARITHMETIC, variate, *map(outcome, numbers)), drawn)
 
     def _integers(self, low: Any, high: Any, size: Size, name: str | None) -> Any:
         try:
@@ -181,7 +181,13 @@ def _each(draw: Callable[..., Any], size: Size, arguments: Sequence[Any]) -> Any
 def _array_of(drawn: list[Any]) -> Any:
     """An array of floats would lose the derivatives, and the mark of a standard uniform draw."""
     is_marked = not is_exact() and any(map(ARITHMETIC.is_uniform, drawn))
-    return array(drawn) if is_marked or any(map(is_active, drawn)) else np.array(drawn)
+    return (
+        array(drawn)
+        if is_marked
+        else packed(array(drawn), None)
+        if any(map(is_active, drawn))
+        else np.array(drawn)
+    )
 
 
 def _plain_integer(ops: object, u: float, low: float, count: float) -> int:
@@ -195,7 +201,9 @@ def _as_int(sample: Callable[..., float]) -> Callable[..., int]:
 
 
 # A discrete draw from plain numbers is an `int`.
-_COUNTS = {key: _as_int(own.sample) for key, own in DISTRIBUTIONS.items() if own.kind != Kind.REAL}
+_COUNTS: dict[str, Callable[..., Any]] = {
+    key: _as_int(own.sample) for key, own in DISTRIBUTIONS.items() if own.kind != Kind.REAL
+}
 _COUNTS["integers"] = _plain_integer
 for _key, _own in DISTRIBUTIONS.items():
     _core.add_sampler(

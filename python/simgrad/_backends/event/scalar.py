@@ -1,15 +1,24 @@
 """The number that carries derivatives, and arrays of it. Its arithmetic is in the C++ core."""
 
+import functools
 import linecache
 import math
 import re
-from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from simgrad import _core
-from simgrad._backends.event.decisions import RULES, is_active, is_exact
+from simgrad._backends.common import smoothing
+from simgrad._backends.event.decisions import (
+    ARITHMETIC,
+    RULES,
+    Decision,
+    is_active,
+    is_exact,
+    paired,
+    smoothed,
+)
 from simgrad._backends.event.derivatives import FUNCTIONS, plain, power
 from simgrad._base.mistakes import Mistake, users_line
 
@@ -56,10 +65,10 @@ class Scalar(_core.Scalar):
         return _floor_divide(other, self)
 
     def __mod__(self, other: Any) -> Any:
-        return self - other * (self.value // value(other))
+        return self - other * (self.value // value(smoothed(other)))
 
     def __rmod__(self, other: Any) -> Any:
-        return other - self * (value(other) // self.value)
+        return other - self * (value(smoothed(other)) // self.value)
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return self // other, self % other
@@ -94,35 +103,79 @@ class Scalars(np.ndarray[Any, np.dtype[np.object_]]):
         return np.clip(self, min, max)
 
 
-class Mask(np.ndarray[Any, np.dtype[np.bool_]]):
-    """A comparison of arrays, outside the exact mode.
+class Decisions(np.ndarray[Any, Any]):
+    """The array that the exact mode has, such as a mask, with a `Decision` for each of its values.
 
-    As an index it is its exact outcomes, and in arithmetic it is its `decisions`.
+    Code that knows nothing of those `objects`, such as indexing or scipy, sees the exact array.
     """
 
-    decisions: Any = None
+    objects: Any = None
 
     def __getitem__(self, key: Any) -> Any:
-        found = as_objects(self)[key]
-        return mask_of(found) if isinstance(found, np.ndarray) else found
+        return self._rearranged("__getitem__", key)
+
+    def _rearranged(self, method: str, *given: Any, **named: Any) -> Any:
+        exact = getattr(np.asarray(self), method)(*given, **named)
+        if self.objects is None or self.objects.shape != self.shape:
+            return exact
+        found = getattr(self.objects, method)(*given, **named)
+        if not isinstance(exact, np.ndarray):
+            return paired(exact, _if_current(exact, found))
+        made = exact.view(Decisions)
+        made.objects = found
+        return made
 
     def __setitem__(self, key: Any, new: Any) -> None:
         super().__setitem__(key, new)
-        if self.decisions is not None:
-            self.decisions[key] = new
+        if self.objects is not None and self.objects.shape == self.shape:
+            self.objects[key] = as_objects(new)[()]
 
     def astype(self, dtype: Any, *more: Any, **options: Any) -> Any:
-        if np.dtype(dtype).kind == "f":
-            return packed(as_objects(self).copy())
-        return np.asarray(self).astype(dtype, *more, **options)
+        exact = np.asarray(self).astype(dtype, *more, **options)
+        return with_weights(exact, as_objects(self)) if np.array_equal(exact, self) else exact
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    T = property(lambda self: self.transpose())
 
 
-def _rearranging(name: str) -> Callable[..., Any]:
-    return lambda self, *given, **named: mask_of(getattr(as_objects(self), name)(*given, **named))
+for _name in ("copy", "flatten", "ravel", "repeat", "reshape", "squeeze", "take", "transpose"):
+    setattr(Decisions, _name, functools.partialmethod(vars(Decisions)["_rearranged"], _name))
 
 
-for _name in ("copy", "flatten", "ravel", "reshape", "transpose"):
-    setattr(Mask, _name, _rearranging(_name))
+def _if_current(exact: Any, held: Any) -> Any:
+    """Drop a weight that is for another outcome, as after `sort` has changed an array in place."""
+    return held if type(held) is Decision and held.outcome == exact else exact
+
+
+def with_weights(exact: Any, found: Any) -> Any:
+    """Return the exact mode's array or number, with the weights that were `found` for it."""
+    is_numeric = isinstance(exact, np.ndarray | np.generic) and exact.dtype.kind in "biuf"
+    if not is_numeric or (objects := as_objects(found)).shape != exact.shape:
+        return exact
+    weights = objects.ravel().tolist()
+    if not any(map(is_active, weights)):
+        return exact
+    if exact.dtype == bool:  # A product of masks, as in `dot`, is true if their count is not 0.
+        weights = [smoothing.truth(ARITHMETIC, x) if is_active(x) else x for x in weights]
+    elif exact.dtype.kind != "f":  # numpy's integers overflow, and Python's do not.
+        weights = list(map(_if_current, exact.flat, weights))
+    if not isinstance(exact, np.ndarray):
+        return paired(exact, weights[0])
+    made = exact.view(Decisions)
+    made.objects = np.empty_like(exact, object)
+    made.objects.flat = np.fromiter(map(paired, exact.ravel().tolist(), weights), object)
+    return made
+
+
+def outcomes(x: Any) -> Any:
+    """Return what the exact mode has for decisions, also in lists. `Scalar`s stay as they are."""
+    if type(x) in (list, tuple):
+        return type(x)(map(outcomes, x))
+    if isinstance(x, Decisions) or (isinstance(x, Scalars) and x.dtype != object):
+        return np.asarray(x)
+    return x.outcome if type(x) is Decision and not x.is_explicit else x
 
 
 def array(values: Any) -> Any:
@@ -131,7 +184,7 @@ def array(values: Any) -> Any:
     Args:
         values: Plain numbers and `Scalar`s, in nested lists or in an array.
     """
-    return np.array(values, dtype=object).view(Scalars)
+    return np.array(as_objects(values)).view(Scalars)
 
 
 def value(x: Any) -> Any:
@@ -142,37 +195,34 @@ def value(x: Any) -> Any:
     """
     if isinstance(x, np.ndarray | list | tuple):
         objects = np.asarray(x, dtype=object)
-        return np.array(list(map(plain, objects.flat)), float).reshape(objects.shape)
-    return plain(x)
+        return np.array(list(map(value, objects.flat)), float).reshape(objects.shape)
+    return x.outcome if type(x) is Decision and not x.is_explicit else plain(x)
 
 
 def as_objects(x: Any) -> Any:
-    if isinstance(x, Mask) and x.decisions is not None:
-        return x.decisions
+    if isinstance(x, Decisions) and x.objects is not None and x.objects.shape == x.shape:
+        current = map(_if_current, np.asarray(x).ravel().tolist(), x.objects.flat)
+        return np.fromiter(current, object, x.size).reshape(x.shape)
+    if isinstance(x, list | tuple) and Decisions in map(type, x):
+        x = [as_objects(own) if type(own) is Decisions else own for own in x]
     return np.asarray(x, dtype=object)
 
 
-def packed(objects: Any) -> Any:
-    """Return an array of floats, unless some of the objects depend on the parameters."""
+def packed(objects: Any, dtype: Any = float) -> Any:
+    """Return an array of that type, unless some of the objects have a derivative to lose."""
     if not isinstance(objects, np.ndarray):
         return objects
-    return objects.view(Scalars) if any(map(is_active, objects.flat)) else objects.astype(float)
-
-
-def mask_of(objects: Any) -> Any:
-    outcomes = objects.astype(bool)
-    if not any(map(is_active, objects.flat)):
-        return outcomes
-    mask = outcomes.view(Mask)
-    mask.decisions = objects
-    return mask
+    if any(is_active(outcomes(x)) for x in objects.flat):
+        return objects.view(Scalars)
+    exact = np.array(objects.tolist(), dtype).reshape(objects.shape)
+    return exact if is_exact() else with_weights(exact, objects)
 
 
 def _floor_divide(a: Any, b: Any) -> Any:
     if isinstance(b, np.ndarray):
         return np.floor_divide(a, b)
     quotient = value(a) // value(b)
-    return quotient if is_exact() else RULES["floor_divide"](a, b)
+    return quotient if is_exact() else paired(quotient, RULES["floor_divide"](a, smoothed(b)))
 
 
 def _remedy() -> str:

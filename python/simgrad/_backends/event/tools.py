@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from simgrad._backends.event.decisions import outcome
+from simgrad._backends.event.decisions import RUNNING, is_active, outcome, smoothed
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.watch import WATCH, Watch
 from simgrad._base.errors import check_whole
@@ -39,7 +39,15 @@ class Calendar:
         """
         due, ticket = plain(time), next(self._tickets)
         if not due >= plain(self.now):
-            raise Mistake(f"an event cannot be scheduled at {due:g}, as it is {self.now:g} now.")
+            # Smoothing may take a delay below 0, as a smooth minimum is less than either side.
+            is_smoothed = RUNNING.get().name == "smooth" and (
+                is_active(time) or is_active(self.now)
+            )
+            if math.isnan(due) or not is_smoothed:
+                raise Mistake(
+                    f"an event cannot be scheduled at {due:g}, as it is {self.now:g} now."
+                )
+            time, due = self.now, plain(self.now)
         heapq.heappush(self._order, (due, ticket))
         self._events[ticket] = time, event
         return ticket
@@ -83,11 +91,11 @@ class Calendar:
 
     def _show(self, watch: Watch, event: Any, horizon: Any) -> None:
         """The order of two events is a decision too, and so is whether one is due by the end."""
-        kind = _kind_of(event)
+        kind, now = _kind_of(event), smoothed(self.now)
         if horizon is not math.inf:
-            watch.note(("horizon", kind), horizon, self.now)
+            watch.note(("horizon", kind), smoothed(horizon), now)
         if self._order and (following := self._events.get(self._order[0][1])):
-            watch.note((kind, _kind_of(following[1])), following[0], self.now)
+            watch.note((kind, _kind_of(following[1])), smoothed(following[0]), now)
 
 
 def _kind_of(event: Any) -> object:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from simgrad._backends.common.custom import CustomOperation
-from simgrad._backends.traced import ranges
+from simgrad._backends.traced import indexing, ranges
 from simgrad._backends.traced.array import (
     Array,
     Like,
@@ -24,6 +24,7 @@ from simgrad._base.arrays import Floats
 from simgrad._base.mistakes import Mistake, ModelError, error_at, first_line_of
 
 exp, log, sqrt, tanh, logistic = map(mapped, ("exp", "log", "sqrt", "tanh", "logistic"))
+take, sum_by, mean_by = indexing.take, indexing.sum_by, indexing.mean_by
 
 
 def where(condition: Like, a: Like, b: Like) -> Array:

@@ -167,13 +167,6 @@ def _at_index(use: Callable[[Array, Array], Array], index: Array, length: int) -
 
 
 def take(values: Like, index: Like, axis: int = 0) -> Array:
-    """Return `values[index]`, also where `values` is plain and `index` is traced.
-
-    Args:
-        values: An array or a list.
-        index: Whole numbers. A negative one counts from the end.
-        axis: The axis to index.
-    """
     array = lift(values)
     places = lift(index)
     places = Array(places.node, places.shape)
@@ -181,13 +174,6 @@ def take(values: Like, index: Like, axis: int = 0) -> Array:
 
 
 def sum_by(values: Like, group: Like, count: int | None = None) -> Array:
-    """Return the sum of the values in each group: a scatter-add.
-
-    Args:
-        values: A value for each agent, or one for all.
-        group: The number of each agent's group, from 0.
-        count: The number of groups. It is needed if `group` is traced.
-    """
     index, terms = lift(group), lift(values)
     if terms.shape and isinstance(index, Unsized):
         index = index.at(terms.shape[:1])
@@ -229,13 +215,6 @@ def sum_by(values: Like, group: Like, count: int | None = None) -> Array:
 
 
 def mean_by(values: Like, group: Like, count: int | None = None) -> Array:
-    """Return the mean of the values in each group. That of an empty group is 0.
-
-    Args:
-        values: A value for each agent, or one for all.
-        group: The number of each agent's group, from 0.
-        count: The number of groups. It is needed if `group` is traced.
-    """
     sums = sum_by(values, group, count)
     members = sum_by(1, group, count).clip(1, None)
     return sums / members.reshape(members.shape + (1,) * (sums.ndim - 1))

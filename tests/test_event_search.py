@@ -1,5 +1,7 @@
 """A search of an event model smooths it only where that removes jumps."""
 
+import json
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -32,3 +34,8 @@ def test_the_optimum_does_not_depend_on_the_models_units(unit, penalty, best):
 def test_a_jump_that_smoothing_removes_is_smoothed():
     found = sg.optimize(shortage(1, lambda excess: sg.where(excess < 0, 0.4, 0.0)), runs=100)
     assert found.estimator.startswith("pathwise, of the smooth")
+
+
+def test_a_model_that_cannot_be_smoothed_is_searched_exactly():
+    problem = shortage(1, lambda excess: 0.4 * (json.dumps(excess < 0) == "true"))
+    assert sg.optimize(problem, runs=600).x == approx([0.85], abs=0.12)

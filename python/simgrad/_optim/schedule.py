@@ -7,6 +7,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._base.mistakes import ModelError
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._gradients.adjoint import Adjoint
 from simgrad._gradients.auto import Auto
@@ -94,4 +95,9 @@ def _smoothing_helps(problem: Problem, x: Floats, fixes_seeds: bool) -> bool:
 
     if isinstance(estimator_of(problem.simulation), Adjoint):  # It may not look for jumps.
         return True
-    return jumps(exact) and (fixes_seeds or not jumps(smooth()))
+    if not jumps(exact):
+        return False
+    try:
+        return not jumps(smooth()) or fixes_seeds
+    except ModelError:  # Its code may insist that a comparison is a plain bool.
+        return False

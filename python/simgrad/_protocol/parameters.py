@@ -142,12 +142,13 @@ def _values_of(given: Any) -> Any:
     return given.named("").start if isinstance(given, Declaration) else given
 
 
-def typical_sizes(parameters: Sequence[Parameter], x: Floats) -> Floats:
+def typical_sizes(parameters: Sequence[Parameter], x: Floats, cap: float = 0.5) -> Floats:
     """Return each parameter's typical size, from which finite-difference steps are taken.
 
     Bounds are often far wider than a rate itself. So it is half of a stated scale, and else the
     value's own size. That has a floor, which is the start's size if the value may change its sign.
     A rate or a time, which is positive with bounds or without, may go down to a share of that.
+    No size is more than `cap` times the width of the bounds.
     """
     sizes = [np.empty((*x.shape[:-1], 0))]
     for parameter, shaped in zip(parameters, by_name(parameters, x).values(), strict=True):
@@ -162,5 +163,5 @@ def typical_sizes(parameters: Sequence[Parameter], x: Floats) -> Floats:
         size = np.maximum(np.abs(values), np.where(is_rate, floor, first))
         if parameter.scale is not None:
             size = np.broadcast_to(parameter.scale.ravel() / 2, values.shape)
-        sizes.append(np.minimum(size, width / 2))
+        sizes.append(np.minimum(size, cap * width))
     return np.concatenate(sizes, axis=-1)

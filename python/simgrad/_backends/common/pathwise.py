@@ -15,6 +15,8 @@ from simgrad._protocol.parameters import Parameter, typical_sizes, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, twin_of
 
 _STEP = 0.05
+# Bounds that begin at 0 then leave a step as it is without them.
+SIZE_CAP = 1.0
 
 
 class Pathwise(Estimating, abc.ABC):
@@ -41,7 +43,7 @@ class Pathwise(Estimating, abc.ABC):
 
     def difference_steps(self, x: Floats) -> Floats:
         """See `HasStep` for `x`."""
-        return _STEP * typical_sizes(self.parameters, x)
+        return _STEP * typical_sizes(self.parameters, x, SIZE_CAP)
 
     def with_mode(self, mode: Mode) -> Self:
         """Return a copy in another mode.

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simgrad._backends.common.pathwise import SIZE_CAP
 from simgrad._backends.event.watch import Watch
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
@@ -128,7 +129,7 @@ class _Survey:
         self._sample, self._aligns = sample, aligns
         self._started, self._seconds, self._decisions = work_clock(), seconds, 0
         self._random = generator_for(Purpose.SETUP, 0)
-        self._size = typical_sizes(parameters, x)
+        self._size = typical_sizes(parameters, x, SIZE_CAP)
         # A model may fail at a bound itself.
         below = x - np.minimum(x, concatenated(parameter.low for parameter in parameters))
         above = np.maximum(x, concatenated(parameter.high for parameter in parameters)) - x
@@ -338,4 +339,6 @@ class Verdicts:
                 unusual = unusual_seeds(baseline.outputs, unknown, asked)
                 self.jumping |= jumping(sampler, parameters, x, unknown, seeds, unusual, seconds)
             for name in unknown:
-                self.smooth[name].append((x.copy(), REACH * typical_sizes(parameters, x), seeds))
+                self.smooth[name].append(
+                    (x.copy(), REACH * typical_sizes(parameters, x, SIZE_CAP), seeds)
+                )

@@ -278,7 +278,7 @@ def test_the_command_writes_its_files_and_keeps_names_as_text(tmp_path, capsys):
         ("sir --match ill=ill --set population=99 --free delta", 'no parameter "delta"'),
         ("sir --match ill=ill --set population=99 --loss best", "loss must be"),
         ("sir --match ill=ill --set population=99 --set dt=5", "closer than"),
-        ("grid --match ill=ill --set size=2", "no outputs over time"),
+        ("grid --match ill=ill --set size=2", 'no output "ill"'),
     ],
 )
 def test_bad_options_get_one_clear_error(options, message, tmp_path, capsys):

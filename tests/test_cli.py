@@ -132,3 +132,9 @@ def test_a_terminal_shows_progress_and_ctrl_c_writes_the_best_so_far(tmp_path):
 def test_importing_simgrad_loads_nothing_heavy():
     code = "import sys, simgrad; print([m for m in ('scipy', 'matplotlib', 'rich', 'sumo', 'cma') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_command_imports_no_slow_library_before_it_needs_one():
+    code = "import sys, simgrad._cli as cli; cli.command_line(); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert {"scipy", "matplotlib", "torch", "pandas"}.isdisjoint(done.stdout.split())

@@ -21,7 +21,7 @@ STORED = Path(__file__).parent / "stored"
 
 
 def series(path):
-    read_series(path, ["cases"], set(), Reading(None, {}, None, None, None, None, (), None, None))
+    read_series(path, ["cases"], set(), Reading())
 
 
 def shown(load):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from simgrad import models, traffic
+from simgrad import models
 from simgrad._base.errors import InputError
 from simgrad._base.files import note_read
 from simgrad._base.mistakes import Line, error_at, explained
@@ -35,6 +35,8 @@ def model_named(
 ) -> tuple[str, Factory]:
     """Return a model's name, and the function or class that makes it from its settings."""
     if text.lower().endswith(".sumocfg"):
+        from simgrad import traffic  # It takes as long to import as all the rest.
+
         return Path(text).stem, lambda: traffic.load(text)
     file, colon, name = (text, ":", "") if text.lower().endswith(".py") else text.rpartition(":")
     if colon:

@@ -1,19 +1,13 @@
-"""`simgrad signals`."""
+"""`simgrad signals`. It imports `traffic` late, which would double every command's start."""
 
 import argparse
 from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
-from typing import get_args
 
-from simgrad import traffic
 from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.progress import progress_bar
 from simgrad._cli import console
-from simgrad.traffic._city.scenario import city_of
-from simgrad.traffic._controllers.limits import Control, Cycles
-from simgrad.traffic._report.folder import FILES, check_folder, keeps_earlier_plan
-from simgrad.traffic._safety import Rules
 
 
 def add_to(commands: "console.Commands") -> None:
@@ -56,7 +50,7 @@ def _add_optimize(group: "console.Commands") -> None:
     text = "let SUMO pick, measure and audit the plan; default: if it is installed"
     add("--verify", action=argparse.BooleanOptionalAction, help=text)
     text = "the kind of control; default: keep each signal's"
-    add("--control", type=str.lower, choices=get_args(Control), help=text)
+    add("--control", type=str.lower, choices=("keep", "fixed", "actuated", "best"), help=text)
     console.add_repeated(add, "--weight", "CLASS=N", "count a class more, as in bus=30")
     add("--periods", metavar="TIMES", help="a plan from each, as in 6:00,9:00,15:00,19:00")
     text = "the signals of the time-space diagram, in order, with commas"
@@ -67,7 +61,7 @@ def _add_optimize(group: "console.Commands") -> None:
     add("--min-cycle", type=float, metavar="S", help="default: 30, or today's if shorter")
     add("--max-cycle", type=float, metavar="S", help="default: 120, or today's if longer")
     text = "one cycle for all, one each, today's, or (default) whichever mix is best"
-    add("--cycles", choices=get_args(Cycles), help=text)
+    add("--cycles", choices=("best", "shared", "own", "keep"), help=text)
     text = "leave a signal alone; repeat it, or list ids with commas"
     console.add_repeated(add, "--freeze", "ID", text)
     text = "let a walk get shorter; the clearance after it never does"
@@ -79,6 +73,11 @@ def _add_optimize(group: "console.Commands") -> None:
 
 
 def _optimize(options: argparse.Namespace) -> int:
+    from simgrad import traffic
+    from simgrad.traffic._city.scenario import city_of
+    from simgrad.traffic._report.folder import FILES, check_folder, keeps_earlier_plan
+    from simgrad.traffic._safety import Rules
+
     scenario = traffic.load(options.scenario) if options.scenario else None
     check_folder(city_of(scenario or traffic.grid()), options.out)
     known = scenario.plan if scenario else {}
@@ -132,6 +131,8 @@ def _weight(text: str) -> tuple[str, float]:
 
 
 def _simulate(options: argparse.Namespace) -> None:
+    from simgrad import traffic
+
     run = traffic.simulate(options.scenario, plan=options.plan, seed=options.seed)
     console.warn(run.warnings)
     result = asdict(run)

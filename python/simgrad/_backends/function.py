@@ -26,11 +26,6 @@ class FunctionSimulation(Estimating, UserFunction):
     def __init__(self, function: Callable[..., Any], starts: Any) -> None:
         self.parameters, self.gradient = self._hold(function, starts), Auto()
         self._is_repeatable = True
-        ends = np.cumsum([p.start.size for p in self.parameters]).tolist()
-        self._places = [
-            (p.name, slice(end - p.start.size, end), p.shape)
-            for p, end in zip(self.parameters, ends, strict=True)
-        ]
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
         listed = as_seeds(seeds).tolist()

@@ -12,6 +12,7 @@ from simgrad._gradients.time_limit import work_clock
 from simgrad._protocol.abilities import Baseline, FindsJumps
 from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.estimator import estimator_of
+from simgrad._protocol.parameters import width_of
 from simgrad._protocol.problem import Problem, as_problem
 from simgrad._protocol.simulation import (
     Cotangent,
@@ -102,7 +103,7 @@ class _Quantile(Derived):
 
     def _inner_runs(self, x: ArrayLike, seeds: Iterable[int]) -> tuple[Floats, list[int]]:
         outer, size = as_seeds(seeds).tolist(), len(self._weights)
-        rows = as_rows(x, sum(p.start.size for p in self.parameters), len(outer))
+        rows = as_rows(x, width_of(self.parameters), len(outer))
         inner = [np.random.SeedSequence(seed).generate_state(size, np.uint64) for seed in outer]
         point = rows[0] if np.ndim(x) == 1 else np.repeat(rows, size, axis=0)
         return point, np.concatenate(inner).tolist()

@@ -1,6 +1,7 @@
 """What the back ends share that call a user's function for each replication."""
 
 import abc
+import itertools
 from collections.abc import Callable, Collection, Mapping
 from types import SimpleNamespace
 from typing import Any, Self
@@ -29,6 +30,12 @@ class UserFunction(abc.ABC):
         if not (parameters := declared(starts)):
             raise InputError("this model needs at least one parameter.")
         self._replay, self._is_named = Replay(function), isinstance(starts, Mapping)
+        # Each parameter's name, its entries in the vector of all, and its shape.
+        ends = itertools.accumulate(p.start.size for p in parameters)
+        self._places = [
+            (p.name, slice(end - p.start.size, end), p.shape)
+            for p, end in zip(parameters, ends, strict=True)
+        ]
         self._is_snapshot = False
         self._forget()
         return parameters

@@ -179,13 +179,10 @@ class EventModel(Pathwise, UserFunction):
         return found
 
     def _argument(self, numbers: list[Any]) -> Any:
-        named, first = {}, 0
-        for parameter in self.parameters:
-            shape, end = parameter.shape, first + parameter.start.size
-            named[parameter.name] = (
-                array(numbers[first:end]).reshape(shape) if shape else numbers[first]
-            )
-            first = end
+        named = {
+            name: array(numbers[place]).reshape(shape) if shape else numbers[place.start]
+            for name, place, shape in self._places
+        }
         return self._given(named)
 
 

@@ -57,14 +57,14 @@ def as_simulation(model: AnyModel, **options: Any) -> Simulation:
 
 def is_model(thing: object) -> bool:
     """Whether it is a model that declares its parameters, as a plain function does not."""
-    is_registered = built.dispatch(type(thing)) is not built.dispatch(object)
-    return is_registered or _runs(thing) or callable(getattr(thing, "simulation", None))
+    return (
+        _is_registered(type(thing)) or _runs(thing) or callable(getattr(thing, "simulation", None))
+    )
 
 
 def declares_model(thing: object) -> bool:
     """Return whether it is a model, or a class whose instances are known to be models."""
-    is_registered = isinstance(thing, type) and built.dispatch(thing) is not built.dispatch(object)
-    return is_registered or is_model(thing)
+    return (isinstance(thing, type) and _is_registered(thing)) or is_model(thing)
 
 
 def is_function(thing: object) -> bool:
@@ -136,6 +136,10 @@ def adjusted(simulation: Any, options: Options) -> Simulation:
 
 def _differentiable(function: OutputFunction) -> Simulation:
     return built(function, Options())
+
+
+def _is_registered(kind: type) -> bool:
+    return built.dispatch(kind) is not built.dispatch(object)
 
 
 def _runs(thing: object) -> bool:

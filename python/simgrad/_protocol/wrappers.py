@@ -16,7 +16,6 @@ from simgrad._protocol.simulation import (
     as_outputs,
     checked_vjp,
     has_member,
-    twin_of,
 )
 
 
@@ -46,8 +45,9 @@ class Wrapper:
         return kept | {k: partial(self._copied, k) for k in self.COPYING if hasattr(self.inner, k)}
 
     def _copied(self, method: str, *arguments: Any, **named: Any) -> Self:
-        twin = twin_of(self)
-        Wrapper.__init__(twin, getattr(self.inner, method)(*arguments, **named))
+        inner = getattr(self.inner, method)(*arguments, **named)
+        twin = object.__new__(type(self))
+        twin.__setstate__(self.__getstate__() | {"inner": inner})
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
@@ -23,6 +23,7 @@ class Parameter:
         high: Its upper bounds.
         scale: The size of a large change, of which a search's steps are a share. By default it is
             the width of the bounds, or without those the value's own size, and at least 1.
+        integer: Whether it takes whole values only. Its bounds are then drawn in to whole numbers.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Parameter:
     low: Floats
     high: Floats
     scale: Floats | None
+    integer: bool = False
 
     def __init__(
         self,
@@ -39,8 +41,15 @@ class Parameter:
         high: ArrayLike = math.inf,
         *,
         scale: ArrayLike | None = None,
+        integer: bool = False,
     ) -> None:
+        if not isinstance(integer, bool | np.bool_):
+            raise InputError(f'integer must be True or False for all of parameter "{name}".')
         object.__setattr__(self, "name", name)
+        object.__setattr__(self, "integer", bool(integer))
+        if integer:
+            _check_whole(name, np.array(start, float))
+            low, high = np.ceil(np.array(low, float)) + 0.0, np.floor(np.array(high, float))
         for field, values in (("start", start), ("low", low), ("high", high)):
             array = np.broadcast_to(np.array(values, dtype=float), np.shape(start))
             object.__setattr__(self, field, array)
@@ -61,7 +70,28 @@ class Parameter:
         Args:
             name: What the copy is called.
         """
-        return Parameter(name, self.start, self.low, self.high, scale=self.scale)
+        return self._with(name, self.start)
+
+    def starting_at(self, start: ArrayLike) -> "Parameter":
+        """Return a copy with other first values.
+
+        Args:
+            start: The copy's first values.
+        """
+        return self._with(self.name, start)
+
+    def _with(self, name: str, start: ArrayLike) -> "Parameter":
+        return Parameter(name, start, self.low, self.high, scale=self.scale, integer=self.integer)
+
+
+def _check_whole(name: str, values: Floats) -> None:
+    fractions = values[np.isfinite(values) & (values != np.rint(values))]
+    if fractions.size:
+        value = float(fractions[0])
+        raise InputError(
+            f'parameter "{name}" takes whole numbers only, not {value}.\n'
+            f"Give {math.floor(value)} or {math.ceil(value)}."
+        )
 
 
 @runtime_checkable
@@ -93,6 +123,18 @@ def start_of(parameters: Sequence[Parameter]) -> Floats:
 
 def width_of(parameters: Sequence[Parameter]) -> int:
     return sum(parameter.start.size for parameter in parameters)
+
+
+def whole_entries(parameters: Sequence[Parameter]) -> NDArray[np.bool_]:
+    """Mark the entries of the parameter vector that take whole values only."""
+    flags = np.array([parameter.integer for parameter in parameters], bool)
+    return np.repeat(flags, np.array([parameter.start.size for parameter in parameters], int))
+
+
+def rounded(parameters: Sequence[Parameter], x: Floats) -> Floats:
+    """Return `x`, a point or rows of points, with each whole entry at its nearest whole number."""
+    # Adding zero turns the -0.0 that a small negative value rounds to into 0.0.
+    return np.where(whole_entries(parameters), np.rint(x) + 0.0, x)
 
 
 def labels_of(parameters: Sequence[Parameter]) -> list[str]:

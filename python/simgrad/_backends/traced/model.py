@@ -32,6 +32,8 @@ class Param(Array):
         bounds: The least and the most that it may be. None leaves that side open.
         scale: The size of a large change, of which a search's steps are a share. By default it is
             the width of the bounds, or without those the value's own size, and at least 1.
+        integer: Whether it takes whole values only, as a number of servers does. Its gradient is
+            then the difference between its neighbours.
     """
 
     __slots__ = ("_parameter",)
@@ -42,10 +44,11 @@ class Param(Array):
         bounds: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
         *,
         scale: ArrayLike | None = None,
+        integer: bool = False,
     ) -> None:
         values, (low, high) = first_values(start), bounds
         ends = (-math.inf if low is None else low, math.inf if high is None else high)
-        self._parameter = Parameter("Param", values, *ends, scale=scale)
+        self._parameter = Parameter("Param", values, *ends, scale=scale, integer=integer)
         self._own_shape, self.is_mask = values.shape, False
 
     @property
@@ -272,7 +275,4 @@ def params_of(model: Part) -> dict[str, Param]:
 def parameters_of(model: Model) -> tuple[Parameter, ...]:
     declared = (param.named(name) for name, param in params_of(model).items())
     starts = vars(model).get(STARTS, {})
-    return tuple(
-        Parameter(p.name, starts.get(p.name, p.start), p.low, p.high, scale=p.scale)
-        for p in declared
-    )
+    return tuple(p.starting_at(starts.get(p.name, p.start)) for p in declared)

@@ -1,0 +1,1 @@
+"""Models whose true gradients are known, on which estimators and searches are measured."""

@@ -85,7 +85,7 @@ def searched(problem, method="adam", **more):
 @pytest.mark.parametrize(
     ("make", "method"),
     [
-        (lambda: sg.models.grid(size=3, steps=200), "adam"),
+        (lambda: sg.models.grid(size=3, steps=200, mode=sg.straight_through(8)), "adam"),
         (lambda: sg.models.grid(size=3, steps=200), "de"),
         (sg.models.activity_network, "adam"),
         (noisy_bowl, "spsa"),

@@ -65,7 +65,7 @@ def test_a_gradient_is_never_silently_zero():
     scenario = city_of(traffic.grid(1, 1))
     x = scenario.timing({})
     with pytest.raises(ValueError, match="exact run"):
-        scenario.simulation(sg.exact).vjp(x, [0], {"mean_delay_s": 1.0})
+        scenario.simulation().with_gradient("adjoint").vjp(x, [0], {"mean_delay_s": 1.0})
     with pytest.raises(ValueError, match='"arrived" has no gradient'):
         scenario.simulation(sg.smooth(2)).vjp(x, [0], {"arrived": 1.0})
 

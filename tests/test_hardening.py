@@ -18,12 +18,13 @@ from simgrad._base import files as _files
 from simgrad._base import memory as _memory
 from simgrad._protocol.parameters import point_of
 
+THROUGH = sg.straight_through(8)
 SMALL = {
-    "cellular": partial(models.cellular, size=4, steps=3),
-    "single_road": partial(models.single_road, steps=5),
-    "grid": partial(models.grid, size=2, steps=20),
-    "neural": partial(models.neural_signals, size=2, vehicles=5, hidden=2, steps=20),
-    "moving_sir": partial(models.moving_sir, agents=20, nodes=5, steps=3),
+    "cellular": partial(models.cellular, size=4, steps=3, mode=sg.smooth(32)),
+    "single_road": partial(models.single_road, steps=5, mode=sg.smooth(32)),
+    "grid": partial(models.grid, size=2, steps=20, mode=THROUGH),
+    "neural": partial(models.neural_signals, size=2, vehicles=5, hidden=2, steps=20, mode=THROUGH),
+    "moving_sir": partial(models.moving_sir, agents=20, nodes=5, steps=3, mode=sg.smooth(16)),
     "prey_predator": partial(models.prey_predator, steps=3),
     "virus": partial(models.virus, steps=3),
     "motorway": partial(models.motorway, steps=3),
@@ -151,7 +152,7 @@ def test_a_forked_child_goes_on_with_a_model_and_a_run(tmp_path):
 
 def test_what_cannot_fit_is_refused_with_its_estimate(monkeypatch):
     monkeypatch.setattr(_memory, "memory_limit", lambda: 4 * 2**30)
-    problem = models.grid(size=700, vehicles=5_000_000, steps=100_000)
+    problem = models.grid(size=700, vehicles=5_000_000, steps=100_000, mode=THROUGH)
     with pytest.raises(sg.InputError, match=r"about 1\d\d\.\d GiB.* 4\.0 GiB.\nUse fewer agents"):
         problem.value_and_grad(problem.start, [0])
     with pytest.raises(sg.InputError, match="fewer replications"):
@@ -176,7 +177,8 @@ class Decay(sg.Model):
         return sg.State(x=sg.tanh(s.x * self.rate + 1))
 
 is_grid = sys.argv[1] == "grid"
-problem = sg.models.grid(size=200, steps=400) if is_grid else sg.Problem(Decay())
+mode = sg.straight_through(8)
+problem = sg.models.grid(size=200, steps=400, mode=mode) if is_grid else sg.Problem(Decay())
 before = peak_mib()
 problem.value_and_grad(problem.start, [0])
 engines = [problem.simulation._core] if is_grid else problem.simulation.engines._engines.values()

@@ -20,6 +20,7 @@ SMALL = {
     "neural": partial(models.neural_signals, size=2, vehicles=21, hidden=11, steps=300, interval=8),
 }
 each_model = pytest.mark.parametrize("model", SMALL.values(), ids=SMALL)
+THROUGH = sg.straight_through(8)
 
 
 def assert_gradient_agrees_with_differences(problem, x=None):
@@ -83,14 +84,15 @@ def test_straight_through_has_exact_values_and_a_steep_slope_comes_close(model):
 
 @each_model
 def test_an_exact_run_refuses_to_give_a_zero_gradient(model):
-    problem = model(mode=sg.exact)
+    problem = sg.Problem(model(), gradient="adjoint")
     with pytest.raises(ValueError, match="use smooth or straight_through"):
         problem.value_and_grad(problem.start, [0])
 
 
 @each_model
 def test_threads_and_stops_on_the_way_change_no_bit(model):
-    one, two = model(threads=1), model(threads=2)
+    mode = model().simulation.usual_smoothing
+    one, two = model(mode=mode, threads=1), model(mode=mode, threads=2)
     assert np.array_equal(
         one.value_and_grad(one.start, range(3)).grad, two.value_and_grad(one.start, range(3)).grad
     )
@@ -168,7 +170,7 @@ def test_on_the_single_road_a_green_is_free_a_red_holds_and_lanes_change():
 def test_the_grids_own_gradient_agrees_with_the_exact_model_and_the_smooth_one_does_not(
     period, warmup
 ):
-    problem = models.grid(size=8, vehicles=128, period=period).with_warmup(warmup)
+    problem = models.grid(size=8, vehicles=128, period=period, mode=THROUGH).with_warmup(warmup)
     own, smooth, *_ = sg.check(problem, slopes=[32], replications=48).gradients
     assert own.slopes[0].gradient.mean == approx(own.slopes[0].differences.mean, rel=0.35)
     assert smooth.mode == sg.smooth(32)
@@ -184,13 +186,13 @@ def test_the_grids_own_gradient_agrees_with_the_exact_model_and_the_smooth_one_d
     ids=["network", "delay"],
 )
 def test_a_gradient_that_only_steers_points_uphill_on_the_exact_model(make):
-    slope = sg.check(make(), slopes=[], step=0.02).gradients[0].slopes[0]
+    slope = sg.check(make(mode=THROUGH), slopes=[], step=0.02).gradients[0].slopes[0]
     assert slope.differences.low > 0
     assert 0.1 < slope.gradient.mean / slope.differences.mean < 1.5
 
 
 def test_a_trained_controller_is_saved_loaded_and_run_on_the_exact_model(tmp_path):
-    problem = models.neural_signals()
+    problem = models.neural_signals(mode=THROUGH)
     assert len(problem.start) == 91_585
     trained = sg.optimize(problem, runs=600, score_replications=20)
     trained.save(tmp_path)
@@ -198,7 +200,7 @@ def test_a_trained_controller_is_saved_loaded_and_run_on_the_exact_model(tmp_pat
     assert np.array_equal(loaded.x, trained.x)
     found = sg.compare(
         {"untrained": problem, "trained": loaded},
-        models.neural_signals(mode=sg.exact),
+        models.neural_signals(),
         replications=20,
     )
     assert found.differences["trained"].low > 100

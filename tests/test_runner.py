@@ -76,7 +76,7 @@ def test_run_is_exact_unless_told_and_sets_parameters_by_name(printed):
         ("run single-road --mode exact --slope 3", "no --slope"),
         ("run single-road --parameters nowhere.json", "nowhere.json: cannot be read"),
         ("optimize single-road --method newton", "only adam"),
-        ("optimize single-road --mode exact", "use smooth"),
+        ("optimize single-road --mode exact --gradient adjoint", "use smooth"),
         ("optimize neural-signals --method slsqp", "at most 3,000"),
         ("check single-road --warmup 100", "warmup"),
     ],

@@ -102,7 +102,7 @@ def test_one_network_predicts_the_parameters_of_several_simulations():
 
 
 def test_a_built_in_simulation_is_a_torch_function_too():
-    problem = sg.models.single_road()
+    problem = sg.models.single_road(mode=sg.smooth(32))
     simulator = Simulator(problem.simulation)
     simulator(seeds=[0])["progress"].sum().backward()
     assert simulator["offset"].grad.item() == problem.value_and_grad(problem.start, [0]).grad[0]

@@ -86,7 +86,8 @@ void bind_simulation(py::module_& module) {
 
   py::classh<Output>(module, "Output")
       .def_readonly("name", &Output::name)
-      .def_readonly("shape", &Output::shape);
+      .def_readonly("shape", &Output::shape)
+      .def_readonly("differentiable", &Output::differentiable);
 
   py::classh<Simulation>(module, "Simulation")
       .def_property_readonly("outputs", &Simulation::outputs)

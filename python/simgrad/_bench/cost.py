@@ -12,6 +12,7 @@ from simgrad._protocol.problem import Problem
 
 _THRESHOLDS = (0.0, 1e-4, 1e-3, 1e-2, 0.1)
 _EPIDEMICS = 3
+_MODES = {"moving_sir": smooth(16), "single_road": smooth(32), "grid": straight_through(8)}
 
 
 def _job(problem: Problem, mode: Mode, runs: int = 1) -> Callable[[], object]:
@@ -44,7 +45,7 @@ def epidemic(options: BenchOptions) -> BenchResult:
 
 
 def single_road(options: BenchOptions) -> BenchResult:
-    mode, counts = smooth(32), (2, 4) if options.is_trial else (2, 4, 8, 16, 32)
+    mode, counts = _MODES["single_road"], (2, 4) if options.is_trial else (2, 4, 8, 16, 32)
     offsets = np.linspace(0, 10, 401)[:, None]
     problem = models.single_road(mode=mode)
     seeds = [0] * len(offsets)
@@ -95,7 +96,7 @@ def grid(options: BenchOptions) -> BenchResult:
         settings = {"size": size, "vehicles": vehicles, "steps": steps}
         problem = models.grid(size=size, vehicles=vehicles, steps=steps, threads=1)
         first = in_new_process(first_gradient, model="grid", **settings)
-        jobs = {"exact": _job(problem, exact), "gradient": _job(problem, straight_through(8))}
+        jobs = {"exact": _job(problem, exact), "gradient": _job(problem, _MODES["grid"])}
         if (size, vehicles) == cases[-1]:  # It takes too long to repeat.
             seconds = {"exact": seconds_of(jobs["exact"]), "gradient": first["seconds"]}
         else:
@@ -126,7 +127,7 @@ def grid(options: BenchOptions) -> BenchResult:
 
 
 def first_gradient(model: str, **settings: object) -> dict[str, float]:
-    problem = getattr(models, model)(threads=1, **settings)
+    problem = getattr(models, model)(mode=_MODES[model], threads=1, **settings)
     before = peak_mib()
     seconds = seconds_of(lambda: problem.value_and_grad(problem.start, [0]))
     return {"seconds": seconds, "mib": peak_mib() - before, "peak_mib": peak_mib()}

@@ -21,6 +21,7 @@ from simgrad.traffic._city.scenario import city_of
 
 Job = Callable[[], object]
 
+_GRID_MODE = sg.straight_through(8)
 _STEPS = 40
 _RUN_SECONDS = 0.1
 
@@ -85,11 +86,11 @@ def _traced(agents: int) -> sg.Problem:
 
 
 def _grid(vehicles: int) -> sg.Problem:
-    return sg.models.grid(size=round(vehicles**0.5), steps=10 * _STEPS, threads=1)
+    return sg.models.grid(size=round(vehicles**0.5), steps=10 * _STEPS, mode=_GRID_MODE, threads=1)
 
 
 def _moving(agents: int) -> sg.Problem:
-    return sg.models.moving_sir(agents=agents, nodes=agents // 2, threads=1)
+    return sg.models.moving_sir(agents=agents, nodes=agents // 2, mode=sg.smooth(16), threads=1)
 
 
 def _queue(customers: int) -> Job:
@@ -136,9 +137,9 @@ def study(options: BenchOptions) -> BenchResult:
 
 def _on_dask() -> dict[str, float]:
     """Time a search whose runs take about 100 ms each, on one worker and on two."""
-    dask, probe = imported("distributed"), sg.models.grid(threads=1)
+    dask, probe = imported("distributed"), sg.models.grid(mode=_GRID_MODE, threads=1)
     each = seconds_of(partial(probe.value_and_grad, probe.start, [0]))
-    problem = sg.models.grid(steps=round(1800 * _RUN_SECONDS / each), threads=1)
+    problem = sg.models.grid(steps=round(1800 * _RUN_SECONDS / each), mode=_GRID_MODE, threads=1)
     search = partial(sg.optimize, problem, runs=60, score_replications=2, progress=False)
     seconds: dict[int, float] = {}
     for count in (1, 2):

@@ -9,6 +9,8 @@ from simgrad._bench.study import BenchOptions, BenchResult, Row
 _PERIODS = (20, 40)
 _PAPERS_BATCHES = 4000
 _THRESHOLDS = (0.0, 0.01, 0.1, 0.5)
+_GRID_MODE = sg.straight_through(8)
+_EPIDEMIC_MODE = sg.smooth(16)
 
 
 def _steps(options: BenchOptions) -> int:
@@ -17,12 +19,12 @@ def _steps(options: BenchOptions) -> int:
 
 def _grid(options: BenchOptions, side: int, **settings: Any) -> sg.Problem:
     settings |= {"steps": _steps(options), "instance": options.seed, "threads": options.threads}
-    return sg.models.grid(size=side, **settings)
+    return sg.models.grid(size=side, mode=_GRID_MODE, **settings)
 
 
 def _epidemic(options: BenchOptions, agents: int, **settings: Any) -> sg.Problem:
     settings |= {"instance": options.seed, "threads": options.threads}
-    return sg.models.moving_sir(agents=agents, nodes=agents // 2, **settings)
+    return sg.models.moving_sir(agents=agents, nodes=agents // 2, mode=_EPIDEMIC_MODE, **settings)
 
 
 def calibration(options: BenchOptions) -> BenchResult:
@@ -100,7 +102,10 @@ def _study_of(size: Row, one: Contest, title: str) -> BenchResult:
 
 def neural(options: BenchOptions) -> BenchResult:
     problem = sg.models.neural_signals(
-        steps=max(300, _steps(options)), instance=options.seed, threads=options.threads
+        steps=max(300, _steps(options)),
+        instance=options.seed,
+        mode=_GRID_MODE,
+        threads=options.threads,
     )
     size: Row = {"side": 5, "vehicles": 200, "coefficients": len(problem.start), "replications": 10}
     size |= {"heat_seconds": options.seconds(1, 8), "final_seconds": options.seconds(7, 240)}

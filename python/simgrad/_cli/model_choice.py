@@ -12,7 +12,7 @@ from simgrad._cli import console
 from simgrad._cli.catalog import Factory, model_named
 from simgrad._io.settings import build, check_bounds, defaults_of, flat, plain_name, values_of
 from simgrad._io.settings_file import read_settings
-from simgrad._protocol.abilities import mode_of
+from simgrad._protocol.abilities import mode_of, usual_smoothing
 from simgrad._protocol.adapter import as_simulation
 from simgrad._protocol.estimator import Estimator
 from simgrad._protocol.modes import Mode, exact, smooth, straight_through
@@ -154,8 +154,8 @@ def chosen_mode(options: argparse.Namespace, simulation: Simulation) -> Mode | N
     """Return the mode that the options ask for, or None if they do not mention it."""
     if (options.mode, options.slope, options.threshold) == (None, None, None):
         return None
-    own = mode_of(simulation)
-    name = options.mode or ("smooth" if options.threshold or own == exact else own.name)
+    own = usual_smoothing(simulation) if mode_of(simulation) == exact else mode_of(simulation)
+    name = options.mode or ("smooth" if options.threshold else own.name)
     if options.threshold and name != "smooth":
         raise InputError("--threshold is for --mode smooth.")
     if name == "exact":

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.parameters import start_of
 from simgrad._protocol.simulation import (
     Ability,
@@ -210,6 +210,11 @@ class HasFingerprint(Protocol, metaclass=Ability):
 def mode_of(simulation: object) -> Mode:
     """A simulation that has no modes is exact."""
     return simulation.mode if isinstance(simulation, ModalSimulation) else exact
+
+
+def usual_smoothing(simulation: object) -> Mode:
+    """Return the mode that suits a simulation, where one other than the exact one is needed."""
+    return cast(Mode, getattr(simulation, "usual_smoothing", smooth()))
 
 
 def in_mode(simulation: Simulation, mode: Mode) -> Simulation:

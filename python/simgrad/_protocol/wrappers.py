@@ -28,7 +28,7 @@ class Wrapper:
     KEPT: ClassVar[tuple[str, ...]] = (
         *("mode", "steps", "warmup", "dt", "gradient", "difference_steps"),
         *("start", "advance_all", "output_times", "explain_nan"),
-        *("default_outcomes", "default_score"),
+        *("default_outcomes", "default_score", "usual_smoothing"),
     )
     COPYING: ClassVar[tuple[str, ...]] = (
         *("with_mode", "with_steps", "with_threads", "with_gradient", "as_it_is_now"),

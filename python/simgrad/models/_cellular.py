@@ -6,11 +6,9 @@ from simgrad import _core
 from simgrad._backends.native.simulation import NativeTimedSimulation
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.seeds import Purpose, generator_for
-from simgrad._protocol.modes import Mode, smooth
+from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem
-
-_MODE = smooth(32)
 
 
 def cellular(
@@ -19,7 +17,7 @@ def cellular(
     steps: int = 15,
     p_max: float = 0.25,
     instance: int = 0,
-    mode: Mode = _MODE,
+    mode: Mode = exact,
     threads: int | None = None,
 ) -> Problem:
     """A state spreads over a grid. Choose each cell's probability of catching it, to draw a disc.
@@ -45,5 +43,7 @@ def cellular(
         steps=steps,
         mode=mode,
         threads=threads,
+        usual_smoothing=smooth(32),
+        guess_slope=3.0,
     )
     return Problem(simulation, minimize="error_percent")

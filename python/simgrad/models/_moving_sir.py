@@ -10,11 +10,10 @@ from simgrad import _core
 from simgrad._backends.native.simulation import NativeTimedSimulation
 from simgrad._base.errors import InputError, check_choice, check_whole
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
-from simgrad._protocol.modes import Mode, smooth
+from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem
 
-_MODE = smooth(16)
 _MAX_PROBABILITY = 0.1
 _RECOVERY_RATES = (1e-6, 0.01)
 _MAX_AGENTS = 10_000_000
@@ -31,7 +30,7 @@ def moving_sir(
     match: Literal["counts", "agents"] = "counts",
     agent_states: bool = False,
     instance: int = 0,
-    mode: Mode = _MODE,
+    mode: Mode = exact,
     threads: int | None = None,
 ) -> Problem:
     """An epidemic among agents that walk on a graph. Calibrate it to a reference run.
@@ -73,7 +72,9 @@ def moving_sir(
             shows_agents=agent_states,
         )
 
-    simulation = NativeTimedSimulation(build, parameters, steps=steps, mode=mode, threads=threads)
+    simulation = NativeTimedSimulation(
+        build, parameters, steps=steps, mode=mode, threads=threads, usual_smoothing=smooth(16)
+    )
     return Problem(simulation, minimize="error_percent")
 
 

@@ -5,13 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from simgrad import _core
-from simgrad._backends.native.simulation import NativeTimedSimulation
+from simgrad._backends.native.simulation import NativeTimedSimulation, WithoutAdjoint
 from simgrad._base.errors import check_whole
-from simgrad._gradients.differences import Differences
 from simgrad._protocol.parameters import Parameter
 
 
-class OutcomeStudy(NativeTimedSimulation):
+class OutcomeStudy(WithoutAdjoint, NativeTimedSimulation):
     """A C++ model that names the outcomes which `explore` looks for unless it is given others."""
 
     def __init__(
@@ -24,7 +23,6 @@ class OutcomeStudy(NativeTimedSimulation):
         score: str | None = None,
     ) -> None:
         super().__init__(lambda length, _: build(length), parameters, steps=steps, threads=threads)
-        self.gradient = Differences()  # The model has no adjoint.
         self.default_outcomes, self.default_score = outcomes, score
 
 

@@ -6,13 +6,11 @@ from simgrad import _core
 from simgrad._backends.native.simulation import NativeTimedSimulation
 from simgrad._base.errors import InputError, check_choice, check_positive, check_whole
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
-from simgrad._protocol.modes import Mode, smooth, straight_through
+from simgrad._protocol.modes import Mode, exact, smooth, straight_through
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.problem import Problem
 
-_ROAD_MODE = smooth(32)
-_GRID_MODE = straight_through(8)
-_NEURAL_MODE = straight_through(8)
+_GRID_SMOOTHING = straight_through(8)
 _GRID_ESTIMATORS = {
     "straight_through": "adjoint of the {mode} run, with greens just made or missed"
 }
@@ -27,7 +25,7 @@ _MAX_COEFFICIENTS = 10_000_000
 
 
 def single_road(
-    *, vehicles: int = 2, steps: int = 100, mode: Mode = _ROAD_MODE, threads: int | None = None
+    *, vehicles: int = 2, steps: int = 100, mode: Mode = exact, threads: int | None = None
 ) -> Problem:
     """A road of three lanes, with lane changes. Time its one signal for the most progress.
 
@@ -45,6 +43,7 @@ def single_road(
         dt=_DT,
         mode=mode,
         threads=threads,
+        usual_smoothing=smooth(32),
     )
     return Problem(simulation, maximize="progress")
 
@@ -57,7 +56,7 @@ def grid(
     period: float = 20.0,
     objective: Literal["progress", "delay"] = "progress",
     instance: int = 0,
-    mode: Mode = _GRID_MODE,
+    mode: Mode = exact,
     threads: int | None = None,
 ) -> Problem:
     """A grid of roads that wraps around. Choose each signal's offset, for progress or for delay.
@@ -95,6 +94,7 @@ def grid(
         dt=_DT,
         mode=mode,
         threads=threads,
+        usual_smoothing=_GRID_SMOOTHING,
         estimators=_GRID_ESTIMATORS,
     )
     if objective == "delay":
@@ -111,7 +111,7 @@ def neural_signals(
     interval: float = 20.0,
     objective: Literal["least_progress", "progress"] = "least_progress",
     instance: int = 0,
-    mode: Mode = _NEURAL_MODE,
+    mode: Mode = exact,
     threads: int | None = None,
 ) -> Problem:
     """The grid, with signals set by a neural network. Train it for the slowest vehicle's progress.
@@ -160,6 +160,7 @@ def neural_signals(
         dt=_DT,
         mode=mode,
         threads=threads,
+        usual_smoothing=_GRID_SMOOTHING,
         estimators=_NEURAL_ESTIMATORS,
     )
     return Problem(simulation, maximize=objective)

@@ -1,29 +1,16 @@
 """What the adapter makes of a scenario: its timing, bounded so that any search keeps it safe."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from simgrad._gradients.adjoint import Adjoint
-from simgrad._gradients.auto import Auto
-from simgrad._protocol.abilities import mode_of
 from simgrad._protocol.adapter import Options, adjusted, built
-from simgrad._protocol.estimator import Estimator, Names
-from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import Simulation, twin_of
 from simgrad.traffic._city.scenario import Scenario, city_of
 from simgrad.traffic._controllers.limits import SHORTEST_GREEN, Limits
 from simgrad.traffic._controllers.signal_rules import SignalRules
 from simgrad.traffic._safety import Rules
-
-
-class _AutoForSignals(Auto):
-    """Exact signals have no adjoint, and the smooth one is too biased to steer a search."""
-
-    def chosen(self, simulation: Any, names: Names) -> Estimator:
-        return self.differences() if mode_of(simulation) == exact else Adjoint()
 
 
 @built.register
@@ -34,7 +21,7 @@ def _(scenario: Scenario, options: Options) -> Simulation:
         _bounded(p, rules[p.name]) if p.name in tuned else Parameter(p.name, *[p.start] * 3)
         for p in simulation.parameters
     )
-    return adjusted(twin_of(simulation, parameters=parameters, gradient=_AutoForSignals()), options)
+    return adjusted(twin_of(simulation, parameters=parameters), options)
 
 
 def _bounded(timing: Parameter, rules: SignalRules) -> Parameter:

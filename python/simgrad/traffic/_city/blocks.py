@@ -1,16 +1,16 @@
 """A city as a `Simulation`, whose parameters come in named blocks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, get_args
 
 from numpy.typing import ArrayLike
 
-from simgrad._backends.native.simulation import NativeSteppedSimulation
+from simgrad._backends.native.simulation import NativeSteppedSimulation, WithoutAdjoint
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._gradients.differences import Differences
-from simgrad._protocol.modes import Mode
+from simgrad._protocol.abilities import Dependence
+from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import Cotangent, Outputs
 from simgrad.traffic._city.blueprint import Blueprint
@@ -19,6 +19,7 @@ from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan
 
 _SHORTEST_PHASE = 0.001
+_GUESS_SLOPE = 0.5
 
 
 def checked_blocks(blocks: Sequence[Block]) -> tuple[Block, ...]:
@@ -47,23 +48,38 @@ def parameters_of(blocks: Sequence[Block], running: Plan, begin: float) -> list[
 
 
 class CitySimulation(NativeSteppedSimulation):
-    """Only the timing has an adjoint, so with any other block it takes differences."""
-
     def __init__(
         self, blueprint: Blueprint, parameters: Sequence[Parameter], mode: Mode, threads: int | None
     ) -> None:
         step = blueprint.own["dt"]
         super().__init__(blueprint.engine, parameters, mode=mode, threads=threads, dt=step)
-        self._without_adjoint = [block for block in blueprint.blocks if block != "timing"]
-        if self._without_adjoint:
-            self.gradient = Differences()
 
-    def adjoint_vjp(
-        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
+    def dependence(self, names: Collection[str] | None) -> Dependence:
+        """A city's guesses point the same way at every slope, so one of them is enough."""
+        return super().dependence(names)._replace(coupling=False)
+
+    def guesses(
+        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, dampings: Sequence[float]
     ) -> tuple[Outputs, Floats]:
-        if self._without_adjoint:
-            raise InputError(
-                f'the block "{self._without_adjoint[0]}" has no adjoint; only "timing" has one.\n'
-                'Pass gradient="differences".'
-            )
-        return super().adjoint_vjp(x, seeds, cotangent)
+        """A city's straight-through delays differ slightly from the exact ones."""
+        found = super().guesses(x, seeds, cotangent, dampings)[1]
+        return self.with_mode(exact).run(x, seeds), found
+
+    def _slope_at(self, damping: float) -> float:
+        return _GUESS_SLOPE
+
+
+class _CityWithoutAdjoint(WithoutAdjoint, CitySimulation):
+    pass
+
+
+def simulation_of(
+    blueprint: Blueprint, parameters: Sequence[Parameter], mode: Mode, threads: int | None
+) -> CitySimulation:
+    """Only the timing has an adjoint, so with any other block the gradient is measured."""
+    others = [block for block in blueprint.blocks if block != "timing"]
+    if not others:
+        return CitySimulation(blueprint, parameters, mode, threads)
+    made = _CityWithoutAdjoint(blueprint, parameters, mode, threads)
+    made.why_no_adjoint = f'the block "{others[0]}" has no adjoint; only "timing" has one'
+    return made

@@ -15,7 +15,12 @@ from simgrad import _core
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import Parameter
-from simgrad.traffic._city.blocks import CitySimulation, checked_blocks, parameters_of
+from simgrad.traffic._city.blocks import (
+    CitySimulation,
+    checked_blocks,
+    parameters_of,
+    simulation_of,
+)
 from simgrad.traffic._city.blueprint import Blueprint, SharedTables
 from simgrad.traffic._city.signal_tables import signal_tables
 from simgrad.traffic._city.tables import demand_tables, road_tables, usable_connections
@@ -112,7 +117,7 @@ class City:
         self, mode: Mode = exact, *, threads: int | None = None, blocks: Sequence[Block] = _TIMING
     ) -> CitySimulation:
         blocks = checked_blocks(blocks)
-        return CitySimulation(self.blueprint_for(blocks), self.parameters(blocks), mode, threads)
+        return simulation_of(self.blueprint_for(blocks), self.parameters(blocks), mode, threads)
 
     def __reduce__(self) -> tuple[type, tuple[Contents]]:
         """The core's tables are built again, and a generated folder stays with its owner."""

@@ -41,7 +41,7 @@ class Routes:
         settings = {"window": _WINDOW_SECONDS, "jitter": _JITTER_SECONDS, "storage": storage}
         model = partial(_core.QueueModel, self.chosen, **settings, drift_free=drift_free)
         simulation = NativeSimulation(model, [Parameter("plan", self._x)], threads=1)
-        return Problem(simulation, minimize="mean_delay_s")
+        return Problem(simulation, minimize="mean_delay_s", gradient="adjoint")
 
 
 @dataclass(frozen=True)

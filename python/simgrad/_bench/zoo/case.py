@@ -69,15 +69,15 @@ def by_name(*cases: Case) -> dict[str, Case]:
     return {case.name: case for case in cases}
 
 
-def descend(case: Case) -> Floats:
-    """Return the optimum of a smooth exact mean, by L-BFGS-B from the start."""
+def descend(case: Case, first: Floats | None = None) -> Floats:
+    """Return the optimum of a smooth exact mean, by L-BFGS-B from `first` or the start."""
     problem, mean = case.problem(), case.mean
     assert mean is not None
     sign = 1.0 if problem.sense == "minimize" else -1.0
     sizes = typical_sizes(problem.simulation.parameters, problem.start)
     found = optimize.minimize(
         lambda z: sign * mean(z * sizes),
-        problem.start / sizes,
+        (problem.start if first is None else first) / sizes,
         method="L-BFGS-B",
         bounds=optimize.Bounds(problem.low / sizes, problem.high / sizes),
         options={"maxfun": 10**6},

@@ -60,9 +60,9 @@ def _rises(problem: Problem, move: Floats, seeds: range) -> Floats:
 
 
 def regenerate(name: str, count: int, step: float) -> None:
-    from simgrad._bench.zoo import tuning
+    from simgrad._bench.zoo import held_out, tuning
 
-    case = tuning.CASES[name]
+    case = (tuning.CASES | held_out.CASES)[name]
     reference = measure(case.problem(), count, step)
     (case.references / f"{name}.json").write_text(json.dumps(reference) + "\n")
 

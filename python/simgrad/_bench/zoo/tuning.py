@@ -12,6 +12,7 @@ from simgrad._backends.traced.model import Model, Param
 from simgrad._backends.traced.state import State
 from simgrad._base.arrays import Floats
 from simgrad._bench.zoo.case import Case, by_name, descend
+from simgrad._bench.zoo.chains import occupancy
 from simgrad._protocol.problem import Problem
 
 
@@ -47,15 +48,7 @@ def _item_cost(rule: Floats, item: int) -> float:
     moves = orders[:, None] * sales[0] + (1 - orders[:, None]) * sales
     kept = np.maximum(Stocks.holding[item] * stock, -Stocks.shortage[item] * stock)
     costs = Stocks.fee[item] * orders + moves @ kept
-    return float(_occupancy(1.0 * (_SOLD == 0), moves, Stocks.steps) @ costs)
-
-
-def _occupancy(first: Floats, moves: Floats, steps: int) -> Floats:
-    """Return the share of its first `steps` steps that a Markov chain starts in each state."""
-    total = np.zeros_like(first)
-    for _ in range(steps):
-        total, first = total + first, first @ moves
-    return total / steps
+    return float(occupancy(1.0 * (_SOLD == 0), moves, Stocks.steps) @ costs)
 
 
 def _stocks_mean(x: Floats) -> float:
@@ -104,7 +97,7 @@ def _market_mean(limit: Floats) -> float:
     cells = (levels[:, None] * len(levels) + reached).ravel()
     moves = np.bincount(cells, demand.ravel(), len(levels) ** 2).reshape(len(levels), -1)
     gains = Market.buyers * (buys * (Market.worth - price)).sum(1) - 8 * (price[:, 0] - 8) ** 2
-    return float(_occupancy(1.0 * (levels == 200), moves, Market.steps) @ gains)
+    return float(occupancy(1.0 * (levels == 200), moves, Market.steps) @ gains)
 
 
 class Epidemic(Model):
@@ -180,7 +173,7 @@ def _ponds_mean(x: Floats) -> float:
     moves = special.softmax(-0.5 * ((grid - np.log(bred)[:, None]) / Ponds.noise) ** 2, axis=1)
     moves[moves < 1e-30] = 0  # Subnormal numbers would slow the products down.
     first = special.softmax(-0.5 * (grid / 0.5) ** 2)
-    return float(_occupancy(first, moves, Ponds.steps) @ profit)
+    return float(occupancy(first, moves, Ponds.steps) @ profit)
 
 
 class Districts(Model):

@@ -5,9 +5,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole, imported
 from simgrad._optim.feasible import FeasibleSet
-from simgrad._protocol.modes import exact, smooth
+from simgrad._protocol.abilities import usual_smoothing
+from simgrad._protocol.modes import exact
+from simgrad._protocol.parameters import rounded, whole_entries
 from simgrad._protocol.problem import LinearConstraint, OutputConstraint, Problem
 from simgrad._protocol.simulation import scalar_output
 
@@ -26,7 +29,8 @@ def as_simopt(
     """Return the problem as a `simopt.base.Problem`.
 
     Values come from the exact model, and gradients from the problem's mode. Each replication's seed
-    is drawn from SimOpt's own stream.
+    is drawn from SimOpt's own stream. With a parameter that has `integer=True`, the problem is
+    discrete or mixed, and a fraction that a solver asks for is rounded.
 
     Args:
         problem: A problem that has parameters.
@@ -41,7 +45,7 @@ def as_simopt(
         try:
             problem.value_and_grad(problem.start, [0])
         except ValueError:  # The exact gradient would be zero. Any other error is raised again.
-            problem = problem.with_mode(smooth())
+            problem = problem.with_mode(usual_smoothing(problem.simulation))
             problem.value_and_grad(problem.start, [0])
     return _Problem(_Shared(problem), name, budget, gradients)
 
@@ -53,6 +57,10 @@ class _Shared:
         self.problem, self.exact = problem, problem.with_mode(exact)
         self.is_exact = getattr(problem.simulation, "mode", exact) == exact
         self.region = FeasibleSet(problem)
+        self.whole = whole_entries(problem.simulation.parameters)
+
+    def point(self, x: Any) -> Floats:
+        return rounded(self.problem.simulation.parameters, np.array(x, float))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -86,7 +94,8 @@ class _Model(_base.Model):  # type: ignore[misc, name-defined]
 
     def replicate(self) -> tuple[dict[str, Any], dict[str, Any]]:
         high, low = (int(self._stream.random() * 2**32) for _ in range(2))
-        x, seeds, shared = np.array(self.factors["x"], float), [high << 32 | low], self.shared
+        shared = self.shared
+        x, seeds = shared.point(self.factors["x"]), [high << 32 | low]
         outputs, gradients = None, {}
         for name in self.differentiated:
             outputs, rows = shared.problem.simulation.vjp(x, seeds, {name: 1.0})
@@ -110,9 +119,11 @@ class _Problem(_base.Problem):  # type: ignore[misc, name-defined]
 
     def __init__(self, shared: _Shared, name: str, budget: int, gradients: bool) -> None:
         problem = shared.problem
-        start = tuple(shared.region.nearest(problem.start).tolist())
-        super().__init__(name, {"initial_solution": start, "budget": budget}, {"x": start})
+        start = tuple(shared.point(shared.region.nearest(problem.start)).tolist())
         self._shared, self._limits = shared, list(_one_sided(problem))
+        super().__init__(name, {"initial_solution": start, "budget": budget}, {"x": start})
+        if shared.whole.any():
+            self.variable_type = _base.VariableType["DISCRETE" if shared.whole.all() else "MIXED"]
         names = dict.fromkeys([problem.objective, *(name for name, _, _ in self._limits)])
         self.model.shared, self.model.differentiated = shared, list(names) if gradients else []
         self.gradient_available = gradients
@@ -139,14 +150,14 @@ class _Problem(_base.Problem):  # type: ignore[misc, name-defined]
         return tuple(self._shared.problem.high.tolist())
 
     def vector_to_factor_dict(self, vector: tuple[float, ...]) -> dict[str, Any]:
-        return {"x": tuple(vector)}
+        return {"x": tuple(self._shared.point(vector).tolist())}
 
     def factor_dict_to_vector(self, factor_dict: dict[str, Any]) -> tuple[float, ...]:
         return tuple(factor_dict["x"])
 
     def check_deterministic_constraints(self, x: tuple[float, ...]) -> bool:
         is_within = bool(super().check_deterministic_constraints(x))
-        return is_within and self._shared.region.holds(np.array(x), _FEASIBLE_WITHIN)
+        return is_within and self._shared.region.holds(self._shared.point(x), _FEASIBLE_WITHIN)
 
     def get_random_solution(self, rand_sol_rng: Any) -> tuple[float, ...]:
         """Draw uniformly within the bounds. An open side ends one scale from the start."""
@@ -154,7 +165,9 @@ class _Problem(_base.Problem):  # type: ignore[misc, name-defined]
         low = np.where(np.isfinite(region.low), region.low, start - region.scale(start))
         high = np.where(np.isfinite(region.high), region.high, start + region.scale(start))
         shares = np.array([rand_sol_rng.random() for _ in start])
-        return tuple(region.nearest(low + shares * (high - low)).tolist())
+        # A whole number at a bound is as likely as any other.
+        drawn = low + shares * (high - low) + (shares - 0.5) * self._shared.whole
+        return tuple(self._shared.point(region.nearest(drawn)).tolist())
 
     def replicate(self, x: tuple[float, ...]) -> Any:
         self.model.factors["x"] = x

@@ -18,6 +18,7 @@ from simgrad._base.mistakes import Mistake
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode
+from simgrad._protocol.parameters import rounded
 from simgrad._protocol.simulation import Simulation, as_seeds
 
 if TYPE_CHECKING:
@@ -126,7 +127,8 @@ class _FunctionalCall:
 class Simulator(torch.nn.Module):
     """A model, or any `Simulation`, as a differentiable module.
 
-    Its `parameters()` are the model's. Those of a `Module` in the step are that module's own.
+    Its `parameters()` are the model's. Those of a `Module` in the step are that module's own. One
+    with `integer=True` may hold a fraction, and the model runs at the nearest whole number.
 
     Args:
         model: Any model that declares its parameters.
@@ -209,11 +211,15 @@ class _Batch:
     seeds: list[int]
     names: tuple[str, ...] = ()
 
+    def point(self, x: torch.Tensor) -> Floats:
+        """An optimiser's small steps add up in the fraction, which the model never sees."""
+        return rounded(self.simulation.parameters, x.numpy(force=True))
+
 
 class _Runs(torch.autograd.Function):
     @staticmethod
     def forward(x: torch.Tensor, batch: _Batch) -> tuple[torch.Tensor, ...]:
-        outputs = batch.simulation.run(x.numpy(force=True), batch.seeds)
+        outputs = batch.simulation.run(batch.point(x), batch.seeds)
         batch.names = tuple(outputs)
         return tuple(torch.tensor(rows) for rows in outputs.values())
 
@@ -242,7 +248,7 @@ class _Gradients(torch.autograd.Function):
     def forward(x: torch.Tensor, batch: _Batch, *cotangents: torch.Tensor | None) -> torch.Tensor:
         pairs = zip(batch.names, cotangents, strict=True)
         weights = {name: own.numpy(force=True) for name, own in pairs if own is not None}
-        return torch.tensor(batch.simulation.vjp(x.numpy(force=True), batch.seeds, weights)[1])
+        return torch.tensor(batch.simulation.vjp(batch.point(x), batch.seeds, weights)[1])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import explained
-from simgrad._protocol.parameters import Parameter
+from simgrad._protocol.parameters import Parameter, check_whole_values
 
 Made = TypeVar("Made")
 
@@ -159,6 +159,8 @@ def _numbers(parameter: Parameter, value: Any) -> Floats:
         several = f", or {np.prod(shape)} with commas between" if shape else ""
         shown = "" if value is None else str(value)[:80]
         raise InputError(f'{key} must be a number{several}, not "{shown}".') from None
+    if parameter.integer:
+        check_whole_values(key, numbers)
     check_bounds(parameter, numbers)
     return numbers
 

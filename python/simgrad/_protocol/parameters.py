@@ -48,7 +48,7 @@ class Parameter:
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "integer", bool(integer))
         if integer:
-            _check_whole(name, np.array(start, float))
+            check_whole_values(name, np.array(start, float))
             low, high = np.ceil(np.array(low, float)) + 0.0, np.floor(np.array(high, float))
         for field, values in (("start", start), ("low", low), ("high", high)):
             array = np.broadcast_to(np.array(values, dtype=float), np.shape(start))
@@ -84,14 +84,10 @@ class Parameter:
         return Parameter(name, start, self.low, self.high, scale=self.scale, integer=self.integer)
 
 
-def _check_whole(name: str, values: Floats) -> None:
-    fractions = values[np.isfinite(values) & (values != np.rint(values))]
-    if fractions.size:
-        value = float(fractions[0])
-        raise InputError(
-            f'parameter "{name}" takes whole numbers only, not {value}.\n'
-            f"Give {math.floor(value)} or {math.ceil(value)}."
-        )
+def check_whole_values(name: str, values: Floats) -> None:
+    for value in values[np.isinf(values) | (values != np.rint(values))][:1].tolist():
+        near = f"\nGive {math.floor(value)} or {math.ceil(value)}." if math.isfinite(value) else ""
+        raise InputError(f'parameter "{name}" takes whole numbers only, not {value}.{near}')
 
 
 @runtime_checkable
@@ -137,6 +133,14 @@ def rounded(parameters: Sequence[Parameter], x: Floats) -> Floats:
     return np.where(whole_entries(parameters), np.rint(x) + 0.0, x)
 
 
+def check_whole_entries(parameters: Sequence[Parameter], x: ArrayLike) -> None:
+    """Refuse a fraction in a whole entry of a point, or of rows. Its shape is checked elsewhere."""
+    if any(p.integer for p in parameters) and np.shape(x)[-1:] == (width_of(parameters),):
+        named = by_name(parameters, np.asarray(x, float))
+        for name in (p.name for p in parameters if p.integer):
+            check_whole_values(name, named[name])
+
+
 def labels_of(parameters: Sequence[Parameter]) -> list[str]:
     """Name each entry of the parameter vector, as in "rate" or "means[2]"."""
     return [f"{p.name}{list(i) or ''}" for p in parameters for i in np.ndindex(p.shape)]
@@ -177,6 +181,7 @@ def point_of(
         raise InputError(f"x must have shape {start.shape}, not {point.shape}.")
     if not np.all(np.isfinite(point)):
         raise InputError("the parameters must hold no NaN and no infinity.")
+    check_whole_entries(parameters, point)
     return point
 
 

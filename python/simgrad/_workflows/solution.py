@@ -89,6 +89,8 @@ class Solution(Stored, Plotted):
         ]
         for name, values in self.parameters.items():
             few = values.size <= _MAX_VALUES_SHOWN
+            is_whole = np.all((values == np.rint(values)) & (np.abs(values) < 1e15))
+            values = values.astype(np.int64) if is_whole else values
             shown = np.array2string(values, precision=4) if few else f"{values.size:,} values"
             lines.append(f"{name}: {shown}")
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])

@@ -6,11 +6,13 @@ from collections.abc import Callable, Collection, Mapping
 from types import SimpleNamespace
 from typing import Any, Self
 
+import numpy as np
+
 from simgrad._backends.common.snapshot.replay import Replay
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake
-from simgrad._protocol.parameters import Parameter, declared, start_of
+from simgrad._protocol.parameters import Parameter, check_whole_values, declared, start_of
 from simgrad._protocol.simulation import Outputs, Shapes, twin_of
 
 
@@ -36,13 +38,19 @@ class UserFunction(abc.ABC):
             (p.name, slice(end - p.start.size, end), p.shape)
             for p, end in zip(parameters, ends, strict=True)
         ]
+        self._whole = [p.name for p in parameters if p.integer]
         self._is_snapshot = False
+        self._extra = SimpleNamespace(runs=0)  # Its copies share the count.
         self._forget()
         return parameters
 
     @property
     def _function(self) -> Any:
         return self._replay.function
+
+    def extra_runs(self) -> int:
+        """See `MakesExtraRuns`."""
+        return int(self._extra.runs)
 
     def _forget(self) -> None:
         """Drop all that was found out about the function."""
@@ -63,8 +71,20 @@ class UserFunction(abc.ABC):
         return self
 
     def _given(self, values: Mapping[str, Any]) -> Any:
-        """Return the function's first argument."""
+        """Return the function's first argument. A whole number is an `int`, or an array of them."""
+        if self._whole:
+            values = {**values, **{k: _as_int(k, self._plain(values[k])) for k in self._whole}}
         return _Named(**values) if self._is_named else values["x"]
+
+    def _plain(self, values: Any) -> Any:
+        """Return the values without their derivatives."""
+        return values
+
+
+def _as_int(name: str, values: Any) -> Any:
+    numbers = np.asarray(values, float)
+    check_whole_values(name, numbers)
+    return numbers.astype(np.int64) if numbers.shape else int(numbers)
 
 
 def check_same_outputs(first: Shapes, now: Shapes) -> None:

@@ -63,10 +63,13 @@ class Calls:
     def bind(self, trace: Trace, x: Node) -> list[Node]:
         """Gives each parameter its part of `x`."""
         first = 0
-        for param in self.params.values():
+        for param, declared in zip(self.params.values(), self.parameters, strict=True):
             places = Data(np.arange(first, first + param.size, dtype=np.int32))
             part = trace.do("gather_fixed", x, size=param.size, detail=places)
             traits = Traits(Kind.REAL, is_active=True, is_pathwise=True)
+            if declared.integer:  # It has no derivative, so its decisions are never smoothed.
+                traits, ends = Traits(Kind.WHOLE), [declared.start, declared.low, declared.high]
+                trace.hold_exactly(np.abs(ends).max(where=np.isfinite(ends), initial=0) + 1)
             trace.parameters[id(param)] = trace.do("parameter", part, detail=first, traits=traits)
             first += param.size
         return list(trace.parameters.values())

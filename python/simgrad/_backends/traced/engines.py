@@ -21,6 +21,7 @@ from simgrad._base.errors import InputError
 from simgrad._base.mistakes import ModelError
 from simgrad._base.payload import SentOnce
 from simgrad._protocol.modes import Mode, exact
+from simgrad._protocol.parameters import check_whole_entries
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows, check_output_names
 
 _Passes = tuple[frozenset[str], tuple[DecisionRule, ...]]
@@ -100,6 +101,7 @@ class Engines(SentOnce):
         self, x: ArrayLike, mode: Mode, seeds: Sequence[int], dampings: Sequence[float] = ()
     ) -> Floats:
         width, rows = self.calls.width, as_rows(x, self.calls.width, max(len(seeds), 1))
+        check_whole_entries(self.calls.parameters, x)
         settings = [mode.slope if math.isfinite(mode.slope) else 0.0, mode.threshold, *dampings]
         extended = np.zeros((*np.shape(x)[:-1], self.recording(mode).x.size))
         extended[..., :width] = rows[0] if np.ndim(x) == 1 else rows

@@ -6,6 +6,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._optim.budget import Budget
+from simgrad._protocol.parameters import rounded
 from simgrad._workflows.structure.problem import HybridProblem, Scores
 from simgrad._workflows.structure.space import Codes
 
@@ -15,6 +16,8 @@ DESCENT_STEPS = 10
 _FIRST_STEP = 0.06
 # A step grows while its derivative keeps its sign, and shrinks when that changes.
 _FACTORS = np.array([1.0, 1.2, 0.5])
+# After this share of the steps the whole numbers stay, so that the others can settle beside them.
+_SHARE_FOR_WHOLE = 0.6
 
 
 def descend(
@@ -24,13 +27,17 @@ def descend(
     gradient, and takes all rows at once. A NaN is the worst of values."""
     best, points = np.full(len(codes), np.inf), x
     sizes, last = np.broadcast_to(_FIRST_STEP * problem.scale, x.shape), np.zeros_like(x)
-    for _ in range(steps if x.size else 1):
+    has_both = problem.whole.any() and not problem.whole.all()
+    for step in range(steps if x.size else 1):
+        is_held = problem.whole & (has_both and step >= _SHARE_FOR_WHOLE * steps)
+        x = np.where(is_held, points, x)
         values, derivatives = map(np.add, evaluator(codes, x), problem.costs(codes, x))
         points = np.where((values < best)[:, None], x, points)
         best = np.fmin(best, values)
         signs = np.sign(np.nan_to_num(derivatives))
         sizes = sizes * _FACTORS[(signs * last).astype(int)]
-        x, last = np.clip(x - sizes * signs, problem.low, problem.high), signs
+        moves = signs * np.where(problem.whole, np.maximum(sizes, 1), sizes)
+        x, last = rounded(problem.parameters, np.clip(x - moves, problem.low, problem.high)), signs
     return best, points
 
 

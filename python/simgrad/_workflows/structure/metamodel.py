@@ -15,6 +15,7 @@ from simgrad._base.progress import Progress, reporting
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._io.archive import ArchiveFormat
 from simgrad._io.stored import Json
+from simgrad._protocol.parameters import rounded
 from simgrad._workflows.structure.encoding import Graphs, graphs_of
 from simgrad._workflows.structure.leaves import DesignEvaluator
 from simgrad._workflows.structure.problem import HybridProblem
@@ -194,7 +195,8 @@ def retrain(
     near = problem.space.neighbours(np.repeat(codes, _NEIGHBOURS, axis=0), random)
     moved = np.repeat(x, _NEIGHBOURS, axis=0)
     moved = moved + _JITTER * problem.scale * random.normal(size=moved.shape)
-    codes, x = np.vstack([codes, near]), np.vstack([x, moved.clip(problem.low, problem.high)])
+    moved = rounded(problem.parameters, moved.clip(problem.low, problem.high))
+    codes, x = np.vstack([codes, near]), np.vstack([x, moved])
     new = _simulated(problem, codes, x, evaluator, True, (seconds or np.inf) / 2)
     times = max(1, sum(len(own.values) for own in model.examples) // len(new.values))
     mixed, left = [*model.examples, *[new] * times], _seconds_left(seconds, started)
@@ -244,7 +246,9 @@ def _examples(
         seed, runs = int(random.integers(2**63)), replications or problem.replications
         return problem.simulate(codes, x, seeds_for(Purpose.SETUP, seed, runs), gradients)
 
-    codes, x = problem.space.sample(count, random), random.uniform(low, high, (count, len(low)))
+    codes, half = problem.space.sample(count, random), problem.whole / 2
+    x = random.uniform(low - half, high + half, (count, len(low)))
+    x = rounded(problem.parameters, x).clip(problem.low, problem.high)
     return _simulated(problem, codes, x, evaluator, gradients, seconds)
 
 

@@ -22,7 +22,14 @@ from simgrad._protocol.adapter import (
 )
 from simgrad._protocol.modes import exact
 from simgrad._protocol.objective import Objective
-from simgrad._protocol.parameters import Declaration, Parameter, by_name, declared
+from simgrad._protocol.parameters import (
+    Declaration,
+    Parameter,
+    by_name,
+    declared,
+    labels_of,
+    whole_entries,
+)
 from simgrad._protocol.problem import Problem, as_problem, has_objective, scales_at
 from simgrad._protocol.simulation import twin_of
 from simgrad._workflows.structure.space import Codes, DesignSpace, Flags
@@ -122,6 +129,7 @@ class HybridProblem:
             concatenated(getattr(p, field) for p in self.parameters)
             for field in ("start", "low", "high")
         )
+        self.whole = whole_entries(self.parameters)
         stated = (p.high - p.low if p.scale is None else p.scale for p in self.parameters)
         self.scale = scales_at(concatenated(stated), self.start)
         self.node_features = _features(node_features, counts[0], "node")
@@ -146,7 +154,9 @@ class HybridProblem:
         for name, items in self.permutations.items():
             chosen[name] = tuple(items[next(rest)] for _ in items)
         kept, dropped = (tuple(itertools.compress(self.edges, own)) for own in (flags, ~flags))
-        return Design(kept, dropped, chosen, {} if x is None else by_name(self.parameters, x))
+        named: dict[str, Any] = {} if x is None else by_name(self.parameters, x)
+        named |= {p.name: named[p.name].astype(int) for p in self.parameters if p.integer and named}
+        return Design(kept, dropped, chosen, named)
 
     def are_feasible(self, codes: Codes) -> Flags:
         """Return whether each of many designs is allowed.
@@ -193,17 +203,31 @@ class HybridProblem:
             if len(self.start) and (model := self._built(tuple(code), self.threads)[1]):
                 found = model.jacobian(x[i], [0])
                 values[i], derivatives[i] = (own["value"][0] for own in found)
+                if self.whole.any():
+                    derivatives[i, self.whole] = self._between_neighbours(model, x[i])
             elif self._cost:
                 with explained(self._cost):
                     values[i] = self._cost(self.design(code))
         return values, derivatives
+
+    def _between_neighbours(self, cost: Any, x: Floats) -> Floats:
+        """Return the cost's change for each whole entry, which is one-sided at a bound."""
+        moves = np.eye(len(x))[self.whole]
+        points = np.clip(np.vstack([x + moves, x - moves]), self.low, self.high)
+        up, down = np.split(cost.run(points, [0] * len(points))["value"], 2)
+        widths = np.subtract(*np.split(points, 2)).sum(axis=1)
+        return np.asarray((up - down) / np.maximum(widths, 1))
 
     def _build(self, code: tuple[int, ...], threads: int | None) -> tuple[Problem, Any]:
         design, cost, width = self.design(code), self._cost, len(self.start)
         with explained(self._simulator):
             if not (is_model(model := self._simulator(design)) or is_function(model)):
                 raise Mistake("a simulator must give a model, such as an sg.Problem.")
-            start: Any = Parameter("x", self.start, self.low, self.high) if width else 0.0
+            start: Any = 0.0
+            if width:
+                start = Parameter("x", self.start, self.low, self.high, integer=self.whole.all())
+            if is_function(model) and self.whole.any():  # Its one vector may hold both kinds.
+                model = twin_of(as_simulation(model, start=start), parameters=self.parameters)
             minimize = self._minimize or (None if has_objective(model) else "value")
             problem = as_problem(model, start, minimize=minimize, threads=threads)
             if problem.sense != "minimize":
@@ -213,9 +237,15 @@ class HybridProblem:
                     f"this model has {len(problem.start)} parameters, not {width}.\n"
                     "Give it those of the nodes, and then those of all edges."
                 )
+            theirs = whole_entries(problem.simulation.parameters)
+            for place in np.flatnonzero(theirs != self.whole)[:1] if width else ():
+                raise Mistake(
+                    f"{labels_of(self.parameters)[place]} is a whole number in only one of this "
+                    "model and the problem.\nGive it integer=True in both."
+                )
         if cost is None or not width:
             return problem, None
-        starts = {parameter.name: parameter.start for parameter in self.parameters}
+        starts = {parameter.name: parameter for parameter in self.parameters}
         priced = PathwiseFunction(lambda p, _: cost(replace(design, parameters=vars(p))))
         return problem, as_simulation(priced, start=starts)
 
@@ -241,7 +271,4 @@ def _features(given: Mapping[str, ArrayLike] | None, count: int, kind: str) -> d
 
 
 def _parameters(given: Mapping[str, Any], count: int, kind: str) -> list[Parameter]:
-    return [
-        Parameter(p.name, _each(p.name, p.start, count, kind), p.low, p.high, scale=p.scale)
-        for p in declared(given)
-    ]
+    return [p.starting_at(_each(p.name, p.start, count, kind)) for p in declared(given)]

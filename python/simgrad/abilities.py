@@ -17,11 +17,14 @@ from simgrad._protocol.abilities import (
     HasJacobian,
     HasMoments,
     HasOutcomes,
+    HasScores,
     HasShapes,
     HasStep,
     HasThreads,
     HasTimes,
+    MakesExtraRuns,
     NoticesChanges,
+    SharpensGuesses,
 )
 from simgrad._protocol.estimator import HasEstimator
 
@@ -39,9 +42,12 @@ __all__ = [
     "HasJacobian",
     "HasMoments",
     "HasOutcomes",
+    "HasScores",
     "HasShapes",
     "HasStep",
     "HasThreads",
     "HasTimes",
+    "MakesExtraRuns",
     "NoticesChanges",
+    "SharpensGuesses",
 ]

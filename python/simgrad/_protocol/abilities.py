@@ -97,6 +97,21 @@ class HasGuesses(Protocol, metaclass=Ability):
 
 
 @runtime_checkable
+class SharpensGuesses(HasGuesses, Protocol):
+    """Its guesses smooth each comparison over a width that can be changed."""
+
+    def sharper_guesses(
+        self,
+        x: ArrayLike,
+        seeds: Sequence[int],
+        cotangent: Cotangent,
+        dampings: Sequence[float],
+        sharpness: float,
+    ) -> tuple[Outputs, Floats]:
+        """Return what `guesses` does, with the usual widths divided by `sharpness`."""
+
+
+@runtime_checkable
 class FindsJumps(Protocol, metaclass=Ability):
     """It can tell which outputs jump as the parameters move, as an event model's counts do.
 
@@ -114,6 +129,32 @@ class FindsJumps(Protocol, metaclass=Ability):
 
     def known_jumps(self) -> set[str] | None:
         """Return the outputs that were found to jump so far, or None before any look."""
+
+
+@runtime_checkable
+class HasScores(Protocol, metaclass=Ability):
+    """It can hold the outcomes of its draws fixed, and differentiate their log-likelihood."""
+
+    def scores(
+        self, x: ArrayLike, seeds: Iterable[int], outputs: Collection[str] | None = None
+    ) -> tuple[Outputs, Outputs, Floats]:
+        """Return all outputs, the derivatives of `outputs` with the draws held, and the scores.
+
+        The derivatives are as those of `jacobian`. The scores are by seed and parameter, and are
+        NaN where the parameter makes an outcome possible or impossible, as a probability of 0 does.
+        """
+
+    def find_held_jumps(self, x: Floats, names: Collection[str], seeds: Sequence[int]) -> set[str]:
+        """Return those of `names` that jump near `x` even with the draws held, so that the scores
+        miss a part of their gradient. `seeds` are those that the gradient is asked for."""
+
+
+@runtime_checkable
+class MakesExtraRuns(Protocol, metaclass=Ability):
+    """It runs its model of its own accord, as when it looks for jumps."""
+
+    def extra_runs(self) -> int:
+        """Return how many such runs it and its copies have made. One with a backward pass is 4."""
 
 
 @runtime_checkable

@@ -42,7 +42,7 @@ class NodeArithmetic:
         return any(node.traits.is_active for node in numbers)
 
     def steepness(self, scale: Node | None, difference: Node, *sides: Node) -> Node:
-        """The exact mode has no slope, so the damped adjoint takes one from the values' size."""
+        """A guess takes its slope from the values' size. The exact mode's own is a factor."""
         if self.mode_name != "exact":
             return self.slope if scale is None else self.slope / scale
         if scale is None:
@@ -51,7 +51,7 @@ class NodeArithmetic:
             else:
                 size = do("sum", self.finite(self.absolute(difference)), size=1) / difference.size
             scale = self.stop_gradient(self.maximum(size, 2.0 if is_whole(*sides) else 1e-30))
-        return _GUESSED_SLOPE / scale
+        return _GUESSED_SLOPE * self.slope / scale
 
     def decided(
         self,

@@ -1,7 +1,6 @@
 """The engine's simulations of one model, each traced and laid out when it is first needed."""
 
 import contextlib
-import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
@@ -65,6 +64,7 @@ class Engines(SentOnce):
         x: ArrayLike,
         seeds: Sequence[int],
         cotangent: Cotangent,
+        sharpness: float = 1.0,
     ) -> tuple[Outputs, Floats]:
         """Each pass has a rule and a damping. Gradients are by seed, pass and parameter."""
         rules, dampings = zip(*passes, strict=True)
@@ -72,7 +72,7 @@ class Engines(SentOnce):
         check_output_names(cotangent, recording.shapes)
         with _refusals():
             engine = self._engine(mode, (frozenset(cotangent), rules))
-            extended = self._extended(x, mode, seeds, dampings)
+            extended = self._extended(x, mode, seeds, dampings, sharpness)
             outputs, flat = engine.run(exact, threads, extended, seeds, cotangent)
         return outputs, flat[:, : len(dampings) * width].reshape(len(seeds), len(dampings), width)
 
@@ -98,11 +98,16 @@ class Engines(SentOnce):
             return engine(recording, self._constants, back and self._backward(recording, *back))
 
     def _extended(
-        self, x: ArrayLike, mode: Mode, seeds: Sequence[int], dampings: Sequence[float] = ()
+        self,
+        x: ArrayLike,
+        mode: Mode,
+        seeds: Sequence[int],
+        dampings: Sequence[float] = (),
+        sharpness: float = 1.0,
     ) -> Floats:
         width, rows = self.calls.width, as_rows(x, self.calls.width, max(len(seeds), 1))
         check_whole_entries(self.calls.parameters, x)
-        settings = [mode.slope if math.isfinite(mode.slope) else 0.0, mode.threshold, *dampings]
+        settings = [sharpness if mode == exact else mode.slope, mode.threshold, *dampings]
         extended = np.zeros((*np.shape(x)[:-1], self.recording(mode).x.size))
         extended[..., :width] = rows[0] if np.ndim(x) == 1 else rows
         extended[..., width : width + len(settings)] = settings

@@ -97,9 +97,19 @@ class TracedSimulation(Estimating):
     def guesses(
         self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, dampings: Sequence[float]
     ) -> tuple[Outputs, Floats]:
+        return self.sharper_guesses(x, seeds, cotangent, dampings, 1.0)
+
+    def sharper_guesses(
+        self,
+        x: ArrayLike,
+        seeds: Sequence[int],
+        cotangent: Cotangent,
+        dampings: Sequence[float],
+        sharpness: float,
+    ) -> tuple[Outputs, Floats]:
         passes: list[tuple[DecisionRule, float]] = [("expected", damping) for damping in dampings]
         passes.append(("pathwise", 1.0))
-        return self.engines.vjp(exact, self.threads, passes, x, seeds, cotangent)
+        return self.engines.vjp(exact, self.threads, passes, x, seeds, cotangent, sharpness)
 
     @property
     def objective_definition(self) -> object:

@@ -70,7 +70,8 @@ class _Distributed(Wrapper):
     )
 
     def members(self) -> dict[str, Any]:
-        by_seed = [name for name in ("run", "adjoint_vjp", "guesses") if hasattr(self.inner, name)]
+        methods = ("run", "adjoint_vjp", "guesses", "sharper_guesses")
+        by_seed = [name for name in methods if hasattr(self.inner, name)]
         return super().members() | {name: partial(self._shared_out, name) for name in by_seed}
 
     @property

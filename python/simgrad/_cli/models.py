@@ -56,12 +56,12 @@ def _add_optimize(commands: "console.Commands") -> None:
     )
     model_choice.add_to(parser, "the model's own; the slope grows eightfold unless it is given")
     add = parser.add_argument
-    methods = f"{', '.join(METHODS)}; default: adam"
-    add("--method", type=str.lower, default="adam", metavar="NAME", help=methods)
+    methods = f"{', '.join(METHODS)}; default: auto"
+    add("--method", type=str.lower, default="auto", metavar="NAME", help=methods)
     budget = parser.add_mutually_exclusive_group().add_argument
     budget("--seconds", type=float, metavar="N", help="search time; default: 10")
     budget("--runs", type=int, metavar="N", help="runs of the model, for a repeatable result")
-    add("--replications", type=int, metavar="N", help="per step; default: 10, or 50 on fixed seeds")
+    add("--replications", type=int, metavar="N", help="per step; default: what the method needs")
     add("--step-size", type=float, metavar="SHARE", help="as a share of each parameter's scale")
     add("--population", type=int, metavar="N", help="the population size of de, cne and cma")
     console.add_out(parser, "MODEL; a search that was stopped there is resumed")

@@ -1,4 +1,4 @@
-"""Adam (Kingma and Ba, "Adam: A Method for Stochastic Optimization"), with clipping."""
+"""Adam (Kingma and Ba, "Adam: A Method for Stochastic Optimization")."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,7 +7,7 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._optim.checkpoint import Memory
 
-CLIP = 3.0
+_CLIP = 3.0
 _NORM_MEMORY = 0.9
 
 
@@ -17,8 +17,8 @@ class Adam:
     Args:
         step_size: A number, or one for each parameter.
         betas: The decay rates of the running means of the gradient and of its square.
-        clip: A gradient longer than this many times the recent ones is shortened to that, as one
-            seed's spike would otherwise steer many steps. None clips nothing.
+        clip: A gradient longer than this many times the recent ones is shortened to that. It tames
+            a pole, but biases a gradient whose signal is in rare spikes. None clips nothing.
         epsilon: What is added to the root mean square that divides a step. None takes 1e-8 of its
             largest entry, so that the objective's unit does not matter.
         nesterov: Whether the mean looks a step ahead, which makes this Nadam.
@@ -30,7 +30,7 @@ class Adam:
         step_size: ArrayLike = 0.001,
         *,
         betas: tuple[float, float] = (0.9, 0.999),
-        clip: float | None = CLIP,
+        clip: float | None = None,
         epsilon: float | None = 1e-8,
         nesterov: bool = False,
         memory: Memory | None = None,
@@ -71,12 +71,14 @@ class Adam:
         return np.asarray(-self._step_size * mean / self.divisor)
 
 
-def clipped(memory: Memory, gradient: Floats, clip: float = CLIP) -> Floats:
+def clipped(
+    memory: Memory, gradient: Floats, clip: float = _CLIP, name: str = "usual_norm"
+) -> Floats:
     """Return the gradient, no longer than `clip` times the running mean of its length."""
     norm = float(np.sqrt(np.sum(gradient**2)))
     if norm == 0:
         return gradient
-    usual = float(memory.get("usual_norm", norm))
+    usual = float(memory.get(name, norm))
     kept = min(norm, clip * usual)
-    memory["usual_norm"] = np.asarray(_NORM_MEMORY * usual + (1 - _NORM_MEMORY) * kept)
+    memory[name] = np.asarray(_NORM_MEMORY * usual + (1 - _NORM_MEMORY) * kept)
     return gradient * (kept / norm)

@@ -27,7 +27,7 @@ def annealing(search: Search) -> None:
     place = search.state.iteration % len(x)
     wanted = x.copy()
     wanted[place] += moves[place] * feasible.scale(x)[place] * random.laplace()
-    proposal = feasible.nearest(wanted)
+    proposal = feasible.whole(feasible.nearest(wanted))
     there = search.trials.table(proposal[None], seeds)[0]
     old, new = mean_losses(np.array([here, there])).tolist()
     if math.isfinite(change := abs(new - old)):

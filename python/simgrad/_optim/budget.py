@@ -1,6 +1,8 @@
 """How long a search may go on: in seconds, or in units of work for a result that repeats."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Self
 
 from simgrad._base.errors import InputError, check_positive, check_whole
@@ -20,6 +22,12 @@ class Clock:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        seconds = self.seconds
+        yield
+        self.set(self.iterations, self.spent, seconds)
 
 
 class Budget:

@@ -2,11 +2,12 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats, concatenated, split
 from simgrad._base.errors import InputError
@@ -26,12 +27,34 @@ _SECONDS_BETWEEN_WRITES = 1.0
 _SHARE_OF_TIME = 0.01
 
 
-class Checkpoint:
-    """The `identity` names all that a resumed search must share with it. The budget may differ."""
+def running_mean(memory: Memory, name: str, value: ArrayLike, decay: float) -> Floats:
+    """Keep an exponential moving average under that name, which starts at the first value."""
+    new = np.asarray(value, float)
+    memory[name] = np.asarray(decay * memory.get(name, new) + (1 - decay) * new)
+    return memory[name]
 
-    def __init__(self, path: str | os.PathLike[str], identity: Mapping[str, object]) -> None:
+
+def stored_identity(path: str | os.PathLike[str] | None) -> Json:
+    """Return the identity of the search that a checkpoint is of, which is empty if there is none."""
+    if path is None or not Path(path).exists():
+        return {}
+    return _FORMAT.read(Path(path), lambda header, _: dict(header["identity"]))
+
+
+class Checkpoint:
+    """The `identity` names all that a resumed search must share with it. The budget may differ.
+
+    So may what a file has under the `open_keys`.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        identity: Mapping[str, object],
+        open_keys: Collection[str] = (),
+    ) -> None:
         self.warnings: list[str] = []
-        self._path, self._identity = Path(path), as_json(identity)
+        self._path, self._identity, self._open_keys = Path(path), as_json(identity), open_keys
         self._contents: Callable[[], tuple[Json, Memory]] | None = None
         self._due = time.perf_counter() + _SECONDS_BETWEEN_WRITES
         check_writable(self._path.parent)
@@ -41,7 +64,7 @@ class Checkpoint:
 
         def checked(header: Json, arrays: Memory) -> Restored:
             for key, stored in header["identity"].items():
-                if stored != self._identity.get(key):
+                if key not in self._open_keys and stored != self._identity.get(key):
                     raise self.refusal(key)
             return restore(header, arrays)
 

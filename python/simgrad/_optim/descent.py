@@ -1,65 +1,89 @@
 """SGD, Adam and Nadam, on new seeds at each step, with steps that shrink as the budget is spent."""
 
 import math
-from typing import Literal
+import time
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad._optim.adam import Adam, clipped
-from simgrad._optim.checkpoint import Memory
+from simgrad._gradients.stencil import stencil
+from simgrad._optim.checkpoint import running_mean
 from simgrad._optim.search import Search
-from simgrad._protocol.abilities import FindsJumps
+from simgrad._optim.tracking import track
+from simgrad._optim.updates import Update, batch_size, cosine_decay, grow_batch, stepped
 
-Update = Literal["sgd", "adam", "nadam"]
-
-# Gradients change in size as the slope sharpens, so their size is soon forgotten.
-_BETAS = (0.9, 0.99)
-_LAST_SHARE_OF_STEP = 0.01
-
-
-def cosine_decay(used: float) -> float:
-    share = 0.5 * (1 + math.cos(math.pi * min(used, 1.0)))
-    return _LAST_SHARE_OF_STEP + (1 - _LAST_SHARE_OF_STEP) * share
+_REPLICATIONS = 10
+_MIN_ITERATIONS = 1000
+# A gradient that is this many times as long as the recent ones is tested by a difference.
+_SPIKE = 3.0
+_NORM_MEMORY = 0.9
+_TEST_SHARE_OF_STEP = 0.1
+# It has exploded if it foretells a change that is this many times the real one.
+_EXPLOSION = 5.0
 
 
-def descend(search: Search, update: Update) -> None:
-    memory, trials, used = search.memory, search.trials, search.budget.used
-    x = memory.get("x", search.state.incumbent.x)
-    mode, objective = search.mode(used), trials.problem.objective
-    losses, gradients = trials.gradients(x, mode, search.seeds(), objective, trials.sign)
-    if 2 * len(losses) <= search.settings.replications:
+def descend(
+    search: Search, update: Update, share: float | None = None, step_share: float = 1.0
+) -> None:
+    """Take one step. `share` is how much of the descent is done: by default, of the budget."""
+    share = search.budget.used if share is None else share
+    step = track if search.is_measured else _follow
+    step(search, update, min(share, 1.0), step_share * search.settings.step_size)
+
+
+def _follow(search: Search, update: Update, share: float, step_size: float) -> None:
+    """Step along the gradient that the model's own estimator gives."""
+    memory, trials, started = search.memory, search.trials, time.perf_counter()
+    x, count = memory.get("x", search.state.incumbent.x), batch_size(search, _REPLICATIONS)
+    seeds = search.seeds() if count == search.replications else search.new_seeds(count)[0]
+    mode, objective = search.settings.steering.mode(share), trials.problem.objective
+    losses, gradients = trials.gradients(x, mode, seeds, objective, trials.sign)
+    finite = ~np.isnan(losses)
+    if 2 * finite.sum() <= count:
         # Most runs fail here: go half the way back, and lose the momentum that led here.
-        finite = memory.get("sound_x", x)
-        memory["x"] = 0.5 * (x + finite)
+        sound = memory.get("sound_x", x)
+        memory["x"] = 0.5 * (x + sound)
         memory.pop("mean", None)
-        search.advance(finite, math.nan)
+        search.advance(sound, math.nan)
         return
     scale = search.feasible.scale(x)
-    direction, divisor = _downhill(memory, update, _clipped_mean(search, gradients, scale))
-    step = search.settings.step_size * cosine_decay(used) * scale * direction
-    # Adam's steps must meet a constraint in Adam's own metric, or it would stop short.
-    memory.update(x=search.feasible.nearest(x + step, scale**2 / divisor), sound_x=x)
-    search.advance(memory["x"], float(losses.mean()))
+    rows, kept = gradients[finite] * scale, np.array(seeds)[finite].tolist()
+    if _is_spike(search, rows):
+        borne_out = _borne_out(search, x, rows, kept, _TEST_SHARE_OF_STEP * step_size, share)
+        if borne_out < 1 / _EXPLOSION:
+            if search.settings.steering.is_free:
+                search.note("explosion")
+                search.advance(x, float(losses[finite].mean()))
+                return
+            rows = rows * borne_out
+    running_mean(memory, "norm", np.linalg.norm(rows.mean(axis=0)), _NORM_MEMORY)
+    step = step_size * cosine_decay(share) * scale
+    memory.update(x=stepped(search, x, update, rows.mean(axis=0), scale, step), sound_x=x)
+    grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
+    search.note("estimator")
+    search.advance(memory["x"], float(losses[finite].mean()))
 
 
-def _clipped_mean(search: Search, gradients: Floats, scale: Floats) -> Floats:
-    """An event model's rare large gradients are its rare events, without which the mean is biased.
-    So it is clipped only where its median run is steep, as near a pole."""
-    mean: Floats = gradients.mean(axis=0) * scale
-    if not isinstance(search.trials.problem.simulation, FindsJumps):
-        return clipped(search.memory, mean)
-    median = np.asarray(np.median(np.linalg.norm(gradients * scale, axis=1)))
-    return mean * (clipped(search.memory, median) / median) if median else mean
+def _is_spike(search: Search, rows: Floats) -> bool:
+    """The first gradient has no others to be held against, so it is tested if it can be replaced."""
+    if "norm" not in search.memory:
+        return search.settings.steering.is_free
+    return bool(np.linalg.norm(rows.mean(axis=0)) > _SPIKE * search.memory["norm"])
 
 
-def _downhill(memory: Memory, update: Update, gradient: Floats) -> tuple[Floats, Floats]:
-    """Return a direction with entries of about 1, and what the gradient was divided by."""
-    if update == "sgd":
-        # The largest gradient so far is the unit, as an objective can be in any.
-        unit = np.maximum(memory.get("unit", 0.0), np.sqrt(np.mean(gradient**2)))
-        memory["unit"] = np.asarray(unit)
-        return -gradient / (unit or 1.0), np.ones(())
-    nesterov = update == "nadam"
-    adam = Adam(1.0, betas=_BETAS, clip=None, epsilon=None, nesterov=nesterov, memory=memory)
-    return adam.step(gradient), adam.divisor
+def _borne_out(
+    search: Search, x: Floats, rows: Floats, seeds: list[int], length: float, share: float
+) -> float:
+    """Return the size of the steepest runs' differences, over what their gradients foretell.
+
+    A rare event has a large gradient too, but that holds over a step. A pole's or chaos's does not.
+    """
+    feasible, scale = search.feasible, search.feasible.scale(x)
+    steepest = np.argsort(-np.linalg.norm(rows, axis=1), kind="stable")[:3]
+    signs = search.random().choice([-1.0, 1.0], (len(steepest), len(x))) * (feasible.grain == 0)
+    up, down = stencil(feasible.whole(x), length * scale * signs, feasible.low, feasible.high)
+    mode = search.settings.steering.mode(share)
+    found = search.trials.probes(np.vstack([up, down]), [seeds[i] for i in steepest] * 2, mode)
+    foretold = np.linalg.norm(np.sum(rows[steepest] * (up - down) / scale, axis=1))
+    seen = np.linalg.norm(found[: len(up)] - found[len(up) :])
+    return float(seen / foretold) if foretold > 0 and np.isfinite(seen) else 1.0

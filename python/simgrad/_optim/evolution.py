@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._optim.feasible import FeasibleSet
 from simgrad._optim.loop import SearchOver
 from simgrad._optim.search import Search
 
@@ -50,7 +51,7 @@ def neural_evolution(search: Search, step_size: float | None = None) -> None:
         child[:] = np.where(random.integers(2, size=len(best), dtype=bool), mother, father)
     # With few parameters, a tenth of them would leave most members as they were.
     probability = max(_CNE_MUTATION, 1 / len(best))
-    sizes = step_size * search.feasible.scale(best)
+    sizes = search.feasible.spread(best, step_size)
     for member in members[1:]:
         places = random.choice(len(best), random.binomial(len(best), probability), replace=False)
         member[places] += sizes[places] * random.standard_normal(len(places))
@@ -64,42 +65,87 @@ def _population(search: Search, random: np.random.Generator, step_size: float) -
         return search.memory["population"]
     x = search.state.incumbent.x
     count = search.settings.population or min(_MAX_POPULATION, max(_MIN_POPULATION, 5 * len(x)))
-    moves = random.standard_normal((count, len(x))) * search.feasible.scale(x)
+    moves = random.standard_normal((count, len(x))) * search.feasible.spread(x, step_size)
     moves[0] = 0.0
-    return search.feasible.nearest(x + step_size * moves)
+    return search.feasible.nearest(x + moves)
 
 
 def cma_es(search: Search) -> None:
     """A resumed search keeps the mean and the spreads, and learns the correlations again."""
-    import cma
-
     memory, feasible = search.memory, search.feasible
     origin = memory.get("centre", search.start)
-    unit = memory.get("spread", search.settings.step_size * feasible.scale(origin))
-    width = len(origin)
-    random = search.random()
-    options = {
-        "verbose": -9,
-        "seed": math.nan,
-        "randn": lambda *shape: random.standard_normal(shape),
-        "CMA_diagonal": width > _MAX_FOR_FULL_COVARIANCE,
-        "CMA_mirrors": 0,
-        "AdaptSigma": cma.sigma_adaptation.CMAAdaptSigmaCSA,
-    } | ({"popsize": search.settings.population} if search.settings.population else {})
-    # It needs two dimensions. A spare one has no effect.
-    strategy = cma.CMAEvolutionStrategy(np.zeros(max(width, 2)), 1.0, options)
-    while np.max(strategy.stds[:width]) > 1e-9 and np.max(strategy.stds) < 1e9:
-        asked = strategy.ask()
-        wanted = origin + unit * np.array(asked)[:, :width]
-        allowed = feasible.nearest(wanted)
-        losses = search.trials.losses(allowed, search.seeds())
-        ranks = _ranks(losses) + _repair_penalty((wanted - allowed) / unit / strategy.stds[:width])
-        with warnings.catch_warnings(action="ignore"):  # Of ties, as a stepwise objective has.
-            strategy.tell(asked, ranks.tolist())
-        memory["centre"] = feasible.nearest(origin + unit * strategy.mean[:width])
-        memory["spread"] = unit * strategy.stds[:width]
+    spread = memory.get("spread", search.settings.step_size * feasible.scale(origin))
+    strategy = Strategy(feasible, origin, spread, search.random(), search.settings.population)
+    while not strategy.has_converged:
+        losses = search.trials.losses(strategy.ask(), search.seeds())
+        strategy.tell(losses)
+        memory.update(centre=strategy.centre, spread=strategy.spread)
         search.advance(memory["centre"], float(np.median(losses)))
     raise SearchOver
+
+
+def usual_population(width: int) -> int:
+    return 4 + int(3 * math.log(max(width, 2)))
+
+
+class Strategy:
+    """The library's CMA-ES, within the feasible set."""
+
+    def __init__(
+        self,
+        feasible: FeasibleSet,
+        origin: Floats,
+        spread: Floats,
+        random: np.random.Generator,
+        population: int | None,
+    ) -> None:
+        with warnings.catch_warnings(action="ignore"):  # It warns of plotting tools that it misses.
+            import cma
+
+        self._feasible, self._origin, self._width = feasible, origin, len(origin)
+        self._unit = np.maximum(spread, feasible.grain)
+        options = {
+            "verbose": -9,
+            "seed": math.nan,
+            "randn": lambda *shape: random.standard_normal(shape),
+            "CMA_diagonal": self._width > _MAX_FOR_FULL_COVARIANCE,
+            "CMA_mirrors": 0,
+            "AdaptSigma": cma.sigma_adaptation.CMAAdaptSigmaCSA,
+            "popsize": population or usual_population(self._width),
+        }
+        if feasible.grain.any():
+            # A whole entry whose spread fell far below one would never change again.
+            least = (
+                min(1.0, 1.5 / math.sqrt(np.count_nonzero(feasible.grain))) * 0.6 * feasible.grain
+            )
+            options["minstd"] = np.resize(least / self._unit, max(self._width, 2))
+        # It needs two dimensions. A spare one has no effect.
+        self._own = cma.CMAEvolutionStrategy(np.zeros(max(self._width, 2)), 1.0, options)
+
+    @property
+    def centre(self) -> Floats:
+        return self._feasible.nearest(self._origin + self._unit * self._own.mean[: self._width])
+
+    @property
+    def spread(self) -> Floats:
+        return np.asarray(self._unit * self._own.stds[: self._width])
+
+    @property
+    def has_converged(self) -> bool:
+        spreads = self._own.stds
+        return not (np.max(spreads[: self._width]) > 1e-9 and np.max(spreads) < 1e9)
+
+    def ask(self) -> Floats:
+        self._asked = self._own.ask()
+        wanted = self._origin + self._unit * np.array(self._asked)[:, : self._width]
+        allowed = self._feasible.nearest(wanted)
+        self._repairs = (wanted - allowed) / self.spread
+        return allowed
+
+    def tell(self, losses: Floats) -> None:
+        ranks = _ranks(losses) + _repair_penalty(self._repairs)
+        with warnings.catch_warnings(action="ignore"):  # Of ties, as a stepwise objective has.
+            self._own.tell(self._asked, ranks.tolist())
 
 
 def _ranks(values: Floats) -> Floats:

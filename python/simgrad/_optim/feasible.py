@@ -1,20 +1,28 @@
-"""The points that keep a problem's bounds and linear constraints, and the projection onto them."""
+"""The points that keep a problem's bounds and linear constraints, and the projection onto them.
+
+A method moves an integer parameter as a real number, and the model runs at whole numbers near it.
+"""
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._protocol.parameters import whole_entries
 from simgrad._protocol.problem import LinearConstraint, Problem, scales_at, stated_scales
 
 _TOLERANCE = 1e-10
 _SWEEPS = 200
 _DOUBLINGS = 200
+_MAX_NODES = 10_000
 
 
 class FeasibleSet:
     def __init__(self, problem: Problem) -> None:
         self.low, self.high = problem.low, problem.high
         self._stated = stated_scales(problem)
+        self._is_whole = whole_entries(problem.simulation.parameters)
+        self.grain = 0.5 * self._is_whole
+        """The shortest move that changes each entry: a half if it is whole, and else zero."""
         linear = [c for c in problem.constraints if isinstance(c, LinearConstraint)]
         rows = [np.asarray(constraint.weights, float) for constraint in linear]
         for weights in rows:
@@ -30,6 +38,28 @@ class FeasibleSet:
 
     def scale(self, x: Floats) -> Floats:
         return scales_at(self._stated, x)
+
+    def spread(self, x: Floats, share: float) -> Floats:
+        """Return that share of each scale, but enough that random moves change a whole entry."""
+        return np.maximum(share * self.scale(x), self.grain)
+
+    def contains(self, x: Floats) -> bool:
+        return bool(np.all((self.low <= x) & (x <= self.high))) and self.holds(x)
+
+    def whole(self, x: Floats) -> Floats:
+        """Return a feasible point near a feasible `x`, with its whole entries whole, by rows."""
+        if not self._is_whole.any():
+            return x
+        found = np.where(self._is_whole, np.rint(x) + 0.0, x)
+        if not len(self.weights):
+            return found
+        if x.ndim == 2:
+            return np.array([self.whole(row) for row in x])
+        return found if self.holds(found) else self._by_integer_programme(x)
+
+    def dithered(self, x: Floats, uniforms: Floats) -> Floats:
+        """Round whole entries up or down at random, so that their mean over `uniforms` is `x`."""
+        return np.where(self._is_whole, np.floor(x + uniforms), x)
 
     def holds(self, x: Floats, tolerance: float = _TOLERANCE) -> bool:
         """Return whether a point within the bounds keeps the linear constraints."""
@@ -78,6 +108,32 @@ class FeasibleSet:
                 return float(brentq(lambda m: level(m) - wanted, 0.0, far, xtol=1e-300, disp=False))
             far *= 2
         return 0.0
+
+    def _by_integer_programme(self, x: Floats) -> Floats:
+        """Minimise the sum of moves. The unknowns are the point, and the size of each move."""
+        from scipy import optimize, sparse
+
+        one, none = sparse.identity(len(x)), sparse.csr_matrix(self.weights.shape)
+        rows = sparse.bmat([[sparse.csr_matrix(self.weights), none], [one, one], [-one, one]])
+        endless = np.full(len(x), np.inf)
+        found = optimize.milp(
+            np.concatenate([np.zeros(len(x)), 1 / self.scale(x)]),
+            integrality=np.concatenate([self._is_whole, np.zeros(len(x))]),
+            bounds=optimize.Bounds(np.append(self.low, -endless), np.append(self.high, endless)),
+            constraints=optimize.LinearConstraint(
+                rows,
+                np.concatenate([self.floors, x, -x]),
+                np.concatenate([self.ceilings, endless, endless]),
+            ),
+            options={"node_limit": _MAX_NODES},
+        )
+        if found.x is None:
+            raise InputError(
+                "no point with whole values for the integer parameters was found to keep all "
+                "bounds and linear constraints.\nLoosen one."
+            )
+        point = np.clip(found.x[: len(x)], self.low, self.high)
+        return np.where(self._is_whole, np.rint(point) + 0.0, point)
 
     def _by_linear_programme(self, x: Floats) -> Floats:
         """Minimise the sum of moves. This copes with nearly parallel or infeasible constraints."""

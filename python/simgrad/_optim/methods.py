@@ -9,6 +9,7 @@ import numpy as np
 from simgrad._base.errors import InputError
 from simgrad._optim import descent, evolution, solvers
 from simgrad._optim.annealing import annealing
+from simgrad._optim.automatic import automatic
 from simgrad._optim.search import Search
 from simgrad._optim.spsa import spsa
 
@@ -32,8 +33,9 @@ def _alternate(search: Search) -> None:
     turn, since = memory.get("turn", np.zeros(2))
     if search.budget.used - max(since, search.state.incumbent.improved_at) > _PATIENCE:
         turn += 1
+        notes = memory.get("notes", np.empty(0))
         memory.clear()
-        memory["turn"] = np.array([turn, search.budget.used])
+        memory.update(turn=np.array([turn, search.budget.used]), notes=notes)
     if turn % 2 == 0:
         descent.descend(search, "adam")
     else:
@@ -53,6 +55,7 @@ METHODS = {
     "spsa": Method(spsa, 0.1),
     "cma": Method(evolution.cma_es, 0.2, library="cma"),
     "adam+cne": Method(_alternate, 0.05, uses_gradients=True),
+    "auto": Method(automatic, 0.05, uses_gradients=True),
 }
 _OTHER_SPELLINGS = {"cmaes": "cma", "lbfgsb": "lbfgs", "adamcne": "adam+cne"}
 

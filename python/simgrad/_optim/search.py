@@ -6,7 +6,8 @@ library makes many iterations, and raises `SearchOver` when that has converged.
 """
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,32 +17,51 @@ from simgrad._base.errors import InputError
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._base.statistics import finite_mean
 from simgrad._optim.feasible import FeasibleSet
-from simgrad._optim.incumbent import Incumbent, Milestone, is_clear_loss
+from simgrad._optim.incumbent import Incumbent, Milestone
 from simgrad._optim.loop import Loop
-from simgrad._optim.schedule import SlopeSchedule
 from simgrad._optim.state import SearchState
+from simgrad._optim.steering import Steering
 from simgrad._optim.trials import Trials
-from simgrad._protocol.modes import Mode
+from simgrad._protocol.estimator import RUNS_PER_PASS
+from simgrad._protocol.modes import exact
 from simgrad._protocol.problem import Problem, explain_nan
 from simgrad._protocol.simulation import scalar_output
 
 _VALIDATION_SEEDS = 10
 _VALIDATION_SHARE_OF_RUNS = 0.1
 _MAX_MILESTONES = 100
-_RECHECK_SHARE_OF_RUNS = 0.1
 # A search with a checkpoint takes a fingerprint of its model after iterations 1, 4, 16 and so on.
 _FINGERPRINT_SPACING = 4
 _FINGERPRINT_SEEDS = 4
+_REPLICATIONS = 10
+_FIXED_REPLICATIONS = 50
+_MAX_RUNS_PER_GRADIENT = 20
+# A batch whose size varies takes its seeds from a span of its own.
+_SEEDS_PER_SPAN = 2**28
+
+Note = Literal[
+    "lbfgs", "slsqp", "adam", "cma", "estimator", "differences", "pairs", "guesses", "explosion"
+]
+"""What has steered a search, or happened to it."""
 
 
 @dataclass(frozen=True)
 class Settings:
+    """`replications` is None if the method is to choose."""
+
     method: str
     seed: int
-    replications: int
+    replications: int | None
     step_size: float
     population: int | None
-    schedule: SlopeSchedule | None
+    steering: Steering
+    fixes_seeds: bool
+
+    @property
+    def open_keys(self) -> list[str]:
+        """What the search chooses itself. That may differ from what a checkpoint's has chosen."""
+        is_open = {"number of replications": not self.replications, "mode": self.steering.is_free}
+        return [key for key, own in is_open.items() if own]
 
     def identity(self, problem: Problem) -> dict[str, object]:
         """Return all that a resumed search must share with its checkpoint."""
@@ -54,7 +74,8 @@ class Settings:
             "number of replications": self.replications,
             "population": self.population,
             "step size": self.step_size,
-            "mode": str(self.schedule),
+            "mode": str(self.steering.schedule),
+            "choice of settings": self.open_keys,
             "objective": f"{problem.sense} {problem.objective}",
             "number of parameters": len(problem.start),
             "set of bounds and constraints": digest.hexdigest(),
@@ -69,9 +90,12 @@ class Search:
     def __init__(self, problem: Problem, start: Floats, settings: Settings, loop: Loop) -> None:
         self.settings, self.budget, self._loop = settings, loop.budget, loop
         self.failure: str | None = None
-        self.feasible, self.trials = FeasibleSet(problem), Trials(problem, loop)
-        self.start = self.feasible.nearest(start)
-        self._validation_seeds = seeds_for(Purpose.VALIDATION, settings.seed, _VALIDATION_SEEDS)
+        self.feasible = FeasibleSet(problem)
+        self.trials, self.is_stored = Trials(problem, self.feasible, loop), bool(loop.checkpoint)
+        self.start = self.feasible.whole(self.feasible.nearest(start))
+        usual = _FIXED_REPLICATIONS if settings.fixes_seeds else _REPLICATIONS
+        self.replications = settings.replications or usual
+        self.validation_seeds = seeds_for(Purpose.VALIDATION, settings.seed, _VALIDATION_SEEDS)
         self._search_seed = seeds_for(Purpose.SEARCH, settings.seed, 1)[0]
 
         state = self.state = self._first_state()
@@ -80,21 +104,55 @@ class Search:
 
     def seeds(self, batch: int | None = None) -> range:
         """Return the seeds of one batch of replications; by default, of this iteration."""
-        count = self.settings.replications
+        count = self.replications
         first = self._search_seed + count * (self.state.iteration if batch is None else batch)
         return range(first, first + count)
+
+    def new_seeds(self, count: int, more: int = 0) -> tuple[range, range]:
+        """Return two batches of any size, which no other iteration has."""
+        first = self._search_seed + 2**56 + 2 * _SEEDS_PER_SPAN * self.state.iteration
+        second = first + _SEEDS_PER_SPAN
+        return range(first, first + count), range(second, second + more)
 
     def random(self) -> np.random.Generator:
         """Return the method's own generator for this iteration, which a resumed search repeats."""
         return generator_for(Purpose.SEARCH, self.settings.seed, self.state.iteration)
 
-    def mode(self, share: float) -> Mode | None:
-        return self.settings.schedule.at(share) if self.settings.schedule else None
+    @property
+    def is_measured(self) -> bool:
+        return self.settings.steering.is_measured or self.has_noted("explosion")
+
+    @property
+    def runs_per_gradient(self) -> int:
+        """What one replication's gradient costs, which is the unit of a budget of `runs`."""
+        if not self.is_measured or (self.settings.steering.mode(0) or exact) != exact:
+            return 2 + RUNS_PER_PASS
+        return min(1 + 2 * len(self.start), _MAX_RUNS_PER_GRADIENT)
+
+    def runs_in(self, share: float) -> int:
+        """Return how many exact runs that share of the budget buys."""
+        units = self.budget.affords(share, self.trials.seconds_per_run)
+        return units if self.budget.is_timed else units * self.runs_per_gradient
+
+    def note(self, note: Note) -> None:
+        if not self.has_noted(note):
+            self.memory["notes"] = np.append(
+                self.memory.get("notes", ()), get_args(Note).index(note)
+            )
+
+    def has_noted(self, note: Note) -> bool:
+        return note in self.notes
+
+    @property
+    def notes(self) -> list[Note]:
+        """All that was noted, in the order in which it first was."""
+        return [get_args(Note)[int(number)] for number in self.memory.get("notes", ())]
 
     def advance(self, x: Floats, loss: float) -> None:
         """End an iteration, at which the method would recommend `x`."""
         budget, clock, checkpoint = self.budget, self.budget.clock, self._loop.checkpoint
         incumbent, marks = self.state.incumbent, self.state.fingerprints
+        x = self.feasible.whole(x)
         validations, number = len(incumbent.history), self.state.iteration + 1
         if (
             validations <= budget.used * _MAX_MILESTONES
@@ -113,24 +171,18 @@ class Search:
 
     def validated(self, x: Floats) -> Incumbent:
         """Run `x` on the validation seeds, and return the incumbent after that."""
-        losses, clock = self.trials.exact_losses(x, self._validation_seeds), self.budget.clock
+        losses, clock = self.trials.exact_losses(x, self.validation_seeds), self.budget.clock
         milestone = Milestone(clock.seconds, clock.spent, self.trials.sign * finite_mean(losses))
         return self.state.incumbent.after(x, losses, self.budget.used, milestone)
 
-    def rechecked(self, incumbent: Floats) -> Floats:
-        """Return the last point, unless it also loses to `incumbent` on many more seeds. The few
-        validation seeds may hold none of the rare events that the search has weighed."""
-        last, count = self.state.x, int(_RECHECK_SHARE_OF_RUNS * self.budget.clock.spent)
-        if count <= _VALIDATION_SEEDS or np.array_equal(last, incumbent):
-            return incumbent
-        seeds = seeds_for(Purpose.VALIDATION, self.settings.seed, count, _VALIDATION_SEEDS)
-        excess = self.trials.exact_losses(last, seeds) - self.trials.exact_losses(incumbent, seeds)
-        return incumbent if np.isnan(excess).any() or is_clear_loss(excess) else last
+    def validate(self, x: Floats) -> None:
+        """Show the incumbent a point that must not be lost, outside the budget."""
+        self.state = replace(self.state, incumbent=self.validated(x))
 
     def _first_state(self) -> SearchState:
-        first = self.trials.exact_losses(self.start, self._validation_seeds)
+        first = self.trials.exact_losses(self.start, self.validation_seeds)
         if np.isnan(first).all():
-            explain_nan(self.trials.problem, self.start, self._validation_seeds[0])
+            explain_nan(self.trials.problem, self.start, self.validation_seeds[0])
             raise InputError(
                 "every run gives NaN or infinity at the start.\nFix the model, or start elsewhere."
             )
@@ -153,7 +205,7 @@ class Search:
         """Return whether this model gives what the stored search saw, at its start and later."""
         if not _agree(state.incumbent.first, first).all():
             return False
-        kept = finite_mean(self.trials.exact_losses(state.incumbent.x, self._validation_seeds))
+        kept = finite_mean(self.trials.exact_losses(state.incumbent.x, self.validation_seeds))
         seen = np.array([milestone.value for milestone in state.incumbent.history])
         return bool(_agree(seen, self.trials.sign * kept).any()) and all(
             _agree(outputs, self._outputs_at(x, number)).all()

@@ -14,13 +14,19 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._optim.loop import SearchOver
+from simgrad._optim.neighbours import best_neighbour
+from simgrad._optim.replay import Replay
 from simgrad._optim.search import Search
 
 Solver = Literal["lbfgs", "mma", "slsqp"]
 _Differentiable = Callable[[Floats], tuple[float, Floats]]
+_Gradients = Callable[[Floats, str], tuple[Floats, Floats]]
+"""Gives an output's values at a point and their gradients, by seed. A failed run's value is NaN."""
 
 _STAGES = 4
-_MAX_FOR_SLSQP = 3000
+# With whole numbers, the rest of the budget is for the search of their neighbours.
+_SHARE_FOR_RELAXATION = 0.5
+MAX_FOR_SLSQP = 3000
 _TOLERANCE = 1e-9
 _FEASIBLE = 1e-6
 _STEPS_PER_MULTIPLIER = 40
@@ -57,54 +63,93 @@ class _Limit:
 
 def solve(search: Search, solver: Solver) -> None:
     """Solve at a few slopes of the smoothing in turn, each from the best point of the last."""
-    if solver == "slsqp" and len(search.start) > _MAX_FOR_SLSQP:
+    if solver == "slsqp" and len(search.start) > MAX_FOR_SLSQP:
         raise InputError(
-            f"slsqp keeps a square matrix, so it takes at most {_MAX_FOR_SLSQP:,} parameters.\n"
+            f"slsqp keeps a square matrix, so it takes at most {MAX_FOR_SLSQP:,} parameters.\n"
             "Use lbfgs or mma."
         )
-    stages = 1 if search.mode(0) == search.mode(1) else _STAGES
-    for number in range(int(search.memory.get("stage", 0)), stages):
-        search.memory["stage"] = np.asarray(number, float)
-        with contextlib.suppress(_StageOver):
-            _solve_stage(search, solver, number, stages)
+    steering, memory = search.settings.steering, search.memory
+    stages = 1 if steering.mode(0) == steering.mode(1) else _STAGES
+    has_whole = search.feasible.grain.any()
+
+    def at_slope(share: float) -> _Gradients:
+        mode = steering.mode(share)
+        return lambda x, output: search.trials.gradients(x, mode, search.seeds(0), output)
+
+    search.note("estimator")
+    for number in range(int(memory.get("stage", 0)), stages):
+        memory["stage"], end = np.asarray(number, float), (number + 1) / stages
+        end = end * _SHARE_FOR_RELAXATION if has_whole else end if end < 1 else math.inf
+        stage = partial(_Stage, search, at_slope(number / max(stages - 1, 1)), end)
+        failure = _solved(solver, stage, search.state.x)
+        if failure and number + 1 == stages and not has_whole:
+            search.failure = f"{solver} stopped before it converged: {failure}."
+    memory["stage"], before = np.asarray(stages, float), None
+    while has_whole and not np.array_equal(before, whole := search.state.x * search.feasible.grain):
+        before, x = whole, best_neighbour(search, search.state.x)
+        if not search.feasible.grain.all():
+            _solved(solver, partial(_Stage, search, at_slope(1), math.inf, holds_whole=True), x)
     raise SearchOver
 
 
-def _solve_stage(search: Search, solver: Solver, number: int, stages: int) -> None:
-    """A solver that breaks down starts afresh from its best point, for as long as that moves."""
-    while True:
-        origin, stage = search.state.x, _Stage(search, number, stages)
-        try:
-            if solver == "slsqp" or (solver == "lbfgs" and not stage.limits):
-                failure = _with_scipy(stage, "SLSQP" if solver == "slsqp" else "L-BFGS-B")
-            else:
-                failure = _with_nlopt(stage, solver)
-        except _Stuck:
-            failure = _NO_DESCENT
-        if failure is None:
-            return
-        if np.allclose(search.state.x, origin, 0, _FEASIBLE * search.feasible.scale(origin).min()):
-            if number + 1 == stages:
-                search.failure = f"{solver} stopped before it converged: {failure}."
-            return
+def converge(
+    search: Search, solver: Solver, gradients: _Gradients, x: Floats, until: float
+) -> None:
+    """Solve from `x` on one seed, until that share of the budget is spent. It resumes exactly."""
+    replay = Replay(search)
+
+    def recorded(point: Floats, output: str) -> tuple[Floats, Floats]:
+        found = replay.result(lambda: np.append(*gradients(point, output)))
+        return found[:1], found[None, 1:]
+
+    _solved(solver, partial(_Stage, search, recorded, until, replay=replay), x)
+
+
+def _solved(solver: Solver, stage_at: Callable[[Floats], "_Stage"], x: Floats) -> str | None:
+    """A solver that breaks down starts afresh from its best point, for as long as that moves.
+
+    Return why it failed in the end, if it did.
+    """
+    with contextlib.suppress(_StageOver):
+        while True:
+            stage = stage_at(x)
+            try:
+                if solver == "slsqp" or (solver == "lbfgs" and not stage.limits):
+                    failure = _with_scipy(stage, "SLSQP" if solver == "slsqp" else "L-BFGS-B")
+                else:
+                    failure = _with_nlopt(stage, solver)
+            except _Stuck:
+                failure = _NO_DESCENT
+            if failure is None or not stage.has_moved:
+                return failure
+            x = stage.best
+    return None
 
 
 class _Stage:
     """The problem at one slope, in units that make a solver's first step `step_size` long."""
 
-    def __init__(self, search: Search, number: int, stages: int) -> None:
-        self._search = search
-        self._mode = search.mode(number / max(stages - 1, 1))
-        self._ends_at = (number + 1) / stages if number + 1 < stages else math.inf
-        self._origin = search.state.x
+    def __init__(
+        self,
+        search: Search,
+        gradients: _Gradients,
+        ends_at: float,
+        origin: Floats,
+        *,
+        holds_whole: bool = False,
+        replay: Replay | None = None,
+    ) -> None:
+        self._search, self._gradients, self._ends_at = search, gradients, ends_at
+        self._origin, self._replay, self._advance = origin, replay, (replay or search).advance
         self._unit = search.settings.step_size * search.feasible.scale(self._origin)
         self._known: dict[str, tuple[Floats, float, Floats]] = {}
         self._finite_runs = 0
         self._best = (math.inf, math.inf, self._origin)
         self.start = np.zeros(len(self._origin))
         self._last, self._repeats = self.start, 0
-        self.low = (search.feasible.low - self._origin) / self._unit
-        self.high = (search.feasible.high - self._origin) / self._unit
+        is_held = holds_whole & (search.feasible.grain > 0)
+        self.low = np.where(is_held, 0.0, (search.feasible.low - self._origin) / self._unit)
+        self.high = np.where(is_held, 0.0, (search.feasible.high - self._origin) / self._unit)
 
         self._first, gradient = self._mean(search.trials.problem.objective, self.start)
         if math.isnan(self._first):
@@ -114,9 +159,18 @@ class _Stage:
         for own in search.trials.problem.output_constraints:
             self.limits += self._limits_on(partial(self._mean, own.output), own.low, own.high)
 
+    @property
+    def best(self) -> Floats:
+        return self._best[2]
+
+    @property
+    def has_moved(self) -> bool:
+        tolerance = _FEASIBLE * self._search.feasible.scale(self._origin).min()
+        return not np.allclose(self.best, self._origin, 0, tolerance)
+
     def loss(self, z: Floats) -> tuple[float, Floats]:
         search = self._search
-        if search.budget.used >= self._ends_at:
+        if search.budget.used >= self._ends_at and not (self._replay and self._replay.is_behind):
             raise _StageOver
         # A point that is known costs no run, so the budget would never end such a loop.
         self._repeats = self._repeats + 1 if np.array_equal(z, self._last) else 0
@@ -125,14 +179,14 @@ class _Stage:
             raise _Stuck
         value, gradient = self._mean(search.trials.problem.objective, z)
         if math.isnan(value):
-            search.advance(self._best[2], math.nan)
+            self._advance(self.best, math.nan)
             # Uphill from the start, and no cliff, so that a line search steps back by a little.
             return 1.0 + float(z @ z), 2.0 * z
         loss = (value - self._first) / self._size
         excess = max([_FEASIBLE, *(limit.miss(z) for limit in self.limits)])
         if (excess, loss) < self._best[:2]:
             self._best = (excess, loss, search.feasible.nearest(self._x(z)))
-        search.advance(self._best[2], search.trials.sign * value)
+        self._advance(self.best, search.trials.sign * value)
         return loss, gradient / self._size
 
     def _x(self, z: Floats) -> Floats:
@@ -144,8 +198,8 @@ class _Stage:
         if not np.all(np.isfinite(z)):
             raise _StageOver
         if output not in self._known or not np.array_equal(self._known[output][0], z):
-            trials, seeds = self._search.trials, self._search.seeds(0)
-            values, gradients = trials.gradients(self._x(z), self._mode, seeds, output)
+            values, gradients = self._gradients(self._x(z), output)
+            values, gradients = values[~np.isnan(values)], gradients[~np.isnan(values)]
             self._finite_runs = self._finite_runs or len(values)
             if len(values) < max(self._finite_runs, 1):
                 self._known[output] = (z.copy(), math.nan, np.zeros(len(z)))

@@ -7,12 +7,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad._optim.adam import clipped
-from simgrad._optim.descent import cosine_decay
+from simgrad._optim.checkpoint import running_mean
 from simgrad._optim.search import Search
+from simgrad._optim.updates import cosine_decay
 
 _PERTURBATION_DECAY = 0.101
 _UNIT_SAMPLES = 20
+_UNIT_MEMORY = 0.99
 
 
 class Spsa(ABC):
@@ -60,8 +61,10 @@ class _OnProblem(Spsa):
         self._size = search.settings.step_size / (search.state.iteration + 1) ** _PERTURBATION_DECAY
 
     def pairs(self, x: Floats) -> Floats:
-        feasible, signs = self._search.feasible, self._search.random().choice([-1.0, 1.0], len(x))
-        return feasible.nearest(x + self._size * feasible.scale(x) * np.array([signs, -signs]))
+        feasible, random = self._search.feasible, self._search.random()
+        moves = feasible.spread(x, self._size) * random.choice([-1.0, 1.0], len(x))
+        points = feasible.nearest(x + np.array([moves, -moves]))
+        return feasible.nearest(feasible.dithered(points, random.random(len(x))))
 
     def losses(self, points: Floats) -> Floats:
         return self._search.trials.losses(points, self._search.seeds())[:, None]
@@ -69,12 +72,16 @@ class _OnProblem(Spsa):
     def credit(self, changes: Floats, share: float) -> Floats:
         """Return the step's length. The first derivatives give the objective's unit."""
         search, memory = self._search, self._search.memory
-        derivative = clipped(memory, changes / (2 * self._size))
+        derivative = changes / (2 * self._size)
         seen = memory.get("first_slopes", np.empty(0))
         if len(seen) < _UNIT_SAMPLES and derivative != 0:
             seen = memory["first_slopes"] = np.append(seen, derivative)
         # Each of many parameters gets mostly the others' noise, so it takes shorter steps.
-        unit = math.sqrt(np.mean(seen**2)) * len(search.start) ** 0.25 if len(seen) else 1.0
+        unit = math.sqrt(np.mean(seen**2)) if len(seen) else 1.0
+        # It grows with the recent ones, so that a pole cannot throw the search across its bounds.
+        decay = min(_UNIT_MEMORY, 1 - 1 / (search.state.iteration + 1))
+        recent = math.sqrt(running_mean(memory, "square", np.mean(derivative**2), decay))
+        unit = max(unit, recent) * len(search.start) ** 0.25
         return search.settings.step_size * cosine_decay(search.budget.used) * derivative / unit
 
     def moved(self, x: Floats, gradient: Floats, share: float) -> Floats:

@@ -7,9 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._base.mistakes import failure_ignored
+from simgrad._gradients.time_limit import TimeLimit
 from simgrad._optim.cluster import distribute
+from simgrad._optim.feasible import FeasibleSet
 from simgrad._optim.loop import Loop, SearchOver
-from simgrad._protocol.estimator import estimator_of, using
+from simgrad._protocol.abilities import FindsJumps, in_mode
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem
 from simgrad._protocol.simulation import Outputs, checked_vjp, scalar_output
@@ -17,13 +20,15 @@ from simgrad._protocol.simulation import Outputs, checked_vjp, scalar_output
 # Candidates go to the simulation together, so that all cores work, but in parts of this size.
 _SECONDS_PER_CALL = 0.25
 _VALUES_PER_CALL = 4_000_000
-# A search begins with a cheap gradient, and ends with one that can be trusted.
-_SHARE_WITH_CHEAP_GRADIENT = 0.5
+# A run where no one asked for one may take this many times as long, and a call these seconds more.
+_MAX_SLOWDOWN = 30
+_SPARE_SECONDS = 1.0
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class Trials:
-    def __init__(self, problem: Problem, loop: Loop) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, feasible: FeasibleSet, loop: Loop) -> None:
+        self.problem, self._feasible = problem, feasible
         self.sign = 1.0 if problem.sense == "minimize" else -1.0
         self.failed = 0
         self.seconds_per_run = _SECONDS_PER_CALL
@@ -41,20 +46,60 @@ class Trials:
         self.seconds_per_run = (time.perf_counter() - started) / len(seeds)
         return np.where(np.isfinite(losses), losses, np.nan)
 
+    def probes(self, points: Floats, seeds: Sequence[int], mode: Mode | None = None) -> Floats:
+        """Return a loss for each point on its own seed, outside the budget.
+
+        The default method goes where no one asked it to, so a run that raises an error or does not
+        end has only failed.
+        """
+        simulation, losses = distribute.over(in_mode(self._exact, mode or exact)), []
+
+        def run(part: slice) -> Floats:
+            def call() -> Floats:
+                return scalar_output(simulation.run(points[part], seeds[part]), objective)
+
+            objective, count, found = self.problem.objective, len(seeds[part]), None
+            if isinstance(simulation, FindsJumps):
+                with TimeLimit() as limit:
+                    seconds = _MAX_SLOWDOWN * count * self.seconds_per_run + _SPARE_SECONDS
+                    found = limit.attempt(call, seconds)
+            else:
+                with failure_ignored():
+                    found = call()
+            if found is not None or count == 1:
+                return np.full(1, np.nan) if found is None else found
+            middle = part.start + count // 2
+            return np.append(run(slice(part.start, middle)), run(slice(middle, part.start + count)))
+
+        size = self._runs_per_call(points.shape[1])
+        with np.errstate(all="ignore"):
+            for first in range(0, len(seeds), size):
+                if first and self._budget.is_timed:
+                    self.spend(0)
+                losses.append(self.sign * run(slice(first, first + size)))
+        found = np.concatenate(losses)
+        self.failed += int(np.sum(~np.isfinite(found)))
+        return np.where(np.isfinite(found), found, np.nan)
+
     def table(self, candidates: Floats, seeds: Sequence[int]) -> Floats:
         """Return the exact losses, with a row per candidate and a column per seed."""
         rows: list[Floats] = []
-        fewest = math.ceil(workers.width / len(seeds)) if (workers := distribute.workers()) else 1
-        fit_in_memory = _VALUES_PER_CALL / candidates.shape[1]
+        candidates = self._feasible.whole(candidates)
         while len(rows) < len(candidates):
-            fit = min(_SECONDS_PER_CALL / self.seconds_per_run, fit_in_memory)
-            part = candidates[len(rows) :][: max(fewest, int(fit / len(seeds)))]
-            self._spend(len(part) * len(seeds), (len(candidates) - len(rows)) * len(seeds))
+            fit = math.ceil(self._runs_per_call(candidates.shape[1]) / len(seeds))
+            part = candidates[len(rows) :][:fit]
+            self.spend(len(part) * len(seeds), (len(candidates) - len(rows)) * len(seeds))
             x = part[0] if len(part) == 1 else np.repeat(part, len(seeds), axis=0)
             losses = self.exact_losses(x, list(seeds) * len(part))
             self.failed += int(np.isnan(losses).sum())
             rows.extend(losses.reshape(len(part), len(seeds)))
         return np.array(rows)
+
+    def probed_table(self, candidates: Floats, seeds: Sequence[int], runs_per_unit: int) -> Floats:
+        """Return the same from `probes`, of which that many cost one unit of the budget."""
+        self.spend(math.ceil(len(candidates) * len(seeds) / runs_per_unit))
+        points = np.repeat(self._feasible.whole(candidates), len(seeds), axis=0)
+        return self.probes(points, list(seeds) * len(candidates)).reshape(-1, len(seeds))
 
     def losses(self, candidates: Floats, seeds: Sequence[int]) -> Floats:
         return mean_losses(self.table(candidates, seeds))
@@ -62,24 +107,39 @@ class Trials:
     def gradients(
         self, x: Floats, mode: Mode | None, seeds: Sequence[int], output: str, sign: float = 1.0
     ) -> tuple[Floats, Floats]:
-        """Return an output times `sign`, and its gradient, for each run that did not fail."""
-        self._spend(len(seeds))
-        problem = self.problem if mode is None else self.problem.with_mode(mode)
-        simulation = distribute.over(problem.simulation)
-        if self._budget.used < _SHARE_WITH_CHEAP_GRADIENT:
-            cheap = estimator_of(simulation).for_search(simulation, [problem.objective])
-            simulation = using(simulation, cheap)
-        outputs, gradients = checked_vjp(simulation, x, seeds, {output: sign})
+        """Return an output times `sign`, and its gradient, for each run. A failed one's is NaN.
+
+        Between whole numbers, the runs are at the neighbours, and the gradient bridges the rest.
+        """
+        self.spend(len(seeds))
+        simulation = self.problem.simulation
+        simulation = distribute.over(simulation if mode is None else in_mode(simulation, mode))
+        points = self.spread_over(x, len(seeds), seeds[0])
+        outputs, gradients = checked_vjp(simulation, points, seeds, {output: sign})
         values = sign * scalar_output(outputs, output)
         finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
         self.failed += int((~finite).sum())
-        return (values, gradients) if finite.all() else (values[finite], gradients[finite])
+        if points is not x:
+            values = values + np.sum(np.where(finite[:, None], gradients, 0) * (x - points), axis=1)
+        return np.where(finite, values, np.nan), gradients
 
-    def _spend(self, runs: int, needed: int = 0) -> None:
+    def spread_over(self, x: Floats, count: int, seed: int) -> Floats:
+        """Return `x`, or that many rows of whole neighbours whose mean is near it."""
+        if not self._feasible.grain.any():
+            return x
+        shifts = np.random.default_rng(seed).random(len(x))
+        return self._feasible.dithered(x, (shifts + _GOLDEN_RATIO * np.arange(count)[:, None]) % 1)
+
+    def spend(self, runs: int, needed: int = 0) -> None:
         if not self._budget.allows(max(runs, needed)):
             raise SearchOver
         self._progress("Searching", self._budget.used)
         self._budget.spend(runs)
+
+    def _runs_per_call(self, width: int) -> int:
+        fewest = workers.width if (workers := distribute.workers()) else 1
+        fit = min(_SECONDS_PER_CALL / self.seconds_per_run, _VALUES_PER_CALL / width)
+        return max(fewest, int(fit))
 
 
 def mean_losses(table: Floats) -> Floats:

@@ -15,14 +15,16 @@ from simgrad._base.progress import Progress, reporting
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import finite_mean, finite_stderr
 from simgrad._optim.budget import Budget
-from simgrad._optim.checkpoint import Checkpoint
+from simgrad._optim.checkpoint import Checkpoint, stored_identity
 from simgrad._optim.cluster import distribute
 from simgrad._optim.incumbent import is_clear_loss
 from simgrad._optim.loop import Callback, Loop
 from simgrad._optim.methods import METHODS, method_named
-from simgrad._optim.schedule import SlopeSchedule, schedule_for
 from simgrad._optim.search import Search, Settings
-from simgrad._protocol.abilities import FindsJumps, HasGuesses
+from simgrad._optim.selection import selected
+from simgrad._optim.solvers import MAX_FOR_SLSQP
+from simgrad._optim.steering import Steering, steering_for
+from simgrad._protocol.abilities import HasGuesses
 from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact
@@ -37,10 +39,6 @@ from simgrad._protocol.problem import (
 from simgrad._protocol.simulation import MAX_REPLICATIONS, TimedSimulation
 from simgrad._workflows.solution import Solution
 
-_REPLICATIONS = 10
-_FIXED_REPLICATIONS = 50
-# The gradient of a `HasGuesses` model may cost 30 runs, and many rough steps beat a few exact ones.
-_GUIDED_REPLICATIONS = 4
 _SCORE_REPLICATIONS = 100
 _MIN_SCORE_REPLICATIONS = 10
 _SCORE_SHARE_OF_TIME = 0.25
@@ -49,7 +47,7 @@ _MAX_POPULATION_VALUES = 200_000_000
 
 def optimize(
     problem: AnyModel,
-    method: str = "adam",
+    method: str = "auto",
     *,
     seconds: float | None = None,
     runs: int | None = None,
@@ -76,17 +74,18 @@ def optimize(
 
     Args:
         problem: A `Problem`, or any model.
-        method: One of adam, nadam, sgd, lbfgs, mma, slsqp, de, cne, sa, spsa, cma and adam+cne.
+        method: One of adam, nadam, sgd, lbfgs, mma, slsqp, de, cne, sa, spsa, cma and adam+cne. The
+            default, auto, changes between adam, lbfgs and cma as the model and the budget allow.
         seconds: The time for the search. The default is 10.
         runs: A budget in runs instead, with which a seed gives the same result each time.
         start: The first parameters, as a vector or by name. The default is the model's own.
         seed: Decides all random numbers.
-        replications: The runs at each point: by default 10, or 4 of a costly gradient, or 50 for
-            the methods with fixed seeds.
+        replications: The runs at each point. By default a descent takes more as its signal fades,
+            a solver on fixed seeds takes 50, and the other methods take 10.
         step_size: A share of each parameter's scale. The default depends on the method.
         population: The number of members, for de, cne and cma.
-        mode: The mode of the gradients, or the first and the last. By default the slope grows
-            eightfold, up to the problem's own.
+        mode: The mode of the gradients, or the first and the last. By default the slope of a
+            problem that is not exact grows eightfold, up to its own.
         warmup: How many steps at the start of a run the objective ignores.
         callback: Is given each iteration's `number`, `runs`, `seconds`, `x` and `value`. It ends
             the search by returning something true.
@@ -100,7 +99,8 @@ def optimize(
         gradient: An estimator or its name. The default is the model's own.
     """
     options = {"minimize": minimize, "maximize": maximize, "gradient": gradient, "threads": threads}
-    problem, name = as_problem(problem, start, **options), method_named(method)
+    problem = as_problem(problem, start, **options)
+    name = _method(method, problem, checkpoint)
     chosen = METHODS[name]
     if not len(problem.start):
         raise InputError("the problem has no parameters to choose.")
@@ -117,12 +117,16 @@ def optimize(
     if warmup is not None and (warmup or isinstance(problem.simulation, TimedSimulation)):
         problem = problem.with_warmup(warmup)
     x = as_point(problem, start)
-    schedule = schedule_for(problem, x, mode, chosen.fixes_seeds) if chosen.uses_gradients else None
-    replications = replications or _usual_replications(problem, schedule, chosen.fixes_seeds)
+    steering = Steering()
+    if chosen.uses_gradients:
+        steering = steering_for(problem, x, mode, chosen.fixes_seeds)
     step_size = step_size or chosen.step_size
-    settings = Settings(name, seed, replications, step_size, population, schedule)
-    budget = Budget(seconds, runs, "runs")
-    file = None if checkpoint is None else Checkpoint(checkpoint, settings.identity(problem))
+    settings = Settings(
+        name, seed, replications, step_size, population, steering, chosen.fixes_seeds
+    )
+    budget, file = Budget(seconds, runs, "runs"), None
+    if checkpoint is not None:
+        file = Checkpoint(checkpoint, settings.identity(problem), settings.open_keys)
     if chosen.library:
         with warnings.catch_warnings(action="ignore"):  # cma warns of plotting tools it misses.
             importlib.import_module(chosen.library)
@@ -136,31 +140,29 @@ def optimize(
         return _score(search, loop, score_replications)
 
 
-def _usual_replications(problem: Problem, schedule: SlopeSchedule | None, fixes_seeds: bool) -> int:
-    if fixes_seeds:
-        return _FIXED_REPLICATIONS
-    simulation = problem.with_mode(schedule.last).simulation if schedule else None
-    return _GUIDED_REPLICATIONS if isinstance(simulation, HasGuesses) else _REPLICATIONS
+def _method(asked: str, problem: Problem, checkpoint: str | os.PathLike[str] | None) -> str:
+    if (name := method_named(asked)) != "auto":
+        return name
+    if problem.output_constraints:
+        return "slsqp" if len(problem.start) <= MAX_FOR_SLSQP else "mma"
+    # Adam is one of its methods, so it takes up a search that Adam began.
+    return "adam" if stored_identity(checkpoint).get("method") == "adam" else name
 
 
 def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
     trials, settings, state = search.trials, search.settings, search.state
     problem, seconds, interrupted = trials.problem, loop.budget.clock.seconds, loop.interrupted
     incumbent = search.validated(state.x) if state.iteration else state.incumbent
-    # Validation runs know the objective only, and would prefer a point that breaks a constraint.
-    x = state.x if problem.output_constraints else incumbent.x
-    if isinstance(problem.simulation, FindsJumps) and not interrupted:
-        x = search.rechecked(x)
     if replications is None:
         replications = _SCORE_REPLICATIONS
         if search.budget.is_timed or interrupted:
             fit = int(max(_SCORE_SHARE_OF_TIME * seconds, 1.0) / (2 * trials.seconds_per_run))
             replications = min(replications, max(fit, _MIN_SCORE_REPLICATIONS))
+    x = selected(search, incumbent.x, replications, is_hasty=interrupted)
     seeds = seeds_for(Purpose.SCORE, settings.seed, replications)
     before, after = (trials.exact_losses(point, seeds) for point in (search.start, x))
-    uses_gradients = METHODS[settings.method].uses_gradients
     return Solution(
-        method=settings.method,
+        method=_methods_used(search),
         sense=problem.sense,
         objective=problem.objective,
         parameters=named_parameters(problem, x.copy()),
@@ -170,7 +172,7 @@ def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
         gain=finite_mean(before - after),
         gain_stderr=finite_stderr(before - after),
         replications=replications,
-        estimator=_estimator(problem, settings.schedule) if uses_gradients else None,
+        estimator=_estimator(search) if METHODS[settings.method].uses_gradients else None,
         seed=int(settings.seed),
         iterations=state.iteration,
         runs=loop.budget.clock.spent,
@@ -183,11 +185,37 @@ def _score(search: Search, loop: Loop, replications: int | None) -> Solution:
     )
 
 
-def _estimator(problem: Problem, schedule: SlopeSchedule | None) -> str:
-    name = (problem.with_mode(schedule.last) if schedule else problem).simulation.estimator
+def _methods_used(search: Search) -> str:
+    used = [note for note in search.notes if note in METHODS]
+    return f"auto ({', '.join(used)})" if used else search.settings.method
+
+
+def _estimator(search: Search) -> str:
+    """Name all gradients that have steered the search, in the order in which they began to."""
+    problem, schedule, notes = (
+        search.trials.problem,
+        search.settings.steering.schedule,
+        search.notes,
+    )
+    simulation: Any = (problem.with_mode(schedule.last) if schedule else problem).simulation
+    sharpened = ""
     if schedule and schedule.first != schedule.last:
-        return f"{name}, sharpened from slope {schedule.first.slope:g}"
-    return name
+        sharpened = f", sharpened from slope {schedule.first.slope:g}"
+    pairs = "antithetic differences of the exact model on common random numbers"
+    if "guesses" in notes:
+        is_damped = isinstance(simulation, HasGuesses) and not sharpened
+        is_damped = is_damped and simulation.dependence([problem.objective]).decision
+        guess = "damped adjoints" if is_damped else simulation.adjoint_name + sharpened
+        pairs = f"{guess}, weighed and corrected by {pairs}"
+    if "explosion" in notes:
+        pairs += ", as the pathwise gradient exploded"
+    names = {
+        "estimator": simulation.estimator + sharpened,
+        "differences": "central differences",
+        "pairs": pairs,
+    }
+    usual = names["pairs" if search.is_measured else "estimator"]
+    return "; then ".join(names[note] for note in notes if note in names) or usual
 
 
 def _warnings(

@@ -1,0 +1,135 @@
+"""Cheap, biased gradients, which a search weighs by what pairs of exact runs measure.
+
+A guess is the sum of a few passes, such as damped adjoints and the pathwise one. Each pass has a
+weight in each parameter. Pairs along the passes give the weights, by least squares with forgetting.
+"""
+
+import numpy as np
+
+from simgrad._base.arrays import Floats
+from simgrad._optim.adam import clipped
+from simgrad._optim.checkpoint import running_mean
+from simgrad._optim.cluster import distribute
+from simgrad._optim.perturbation import Pairs, Perturbation
+from simgrad._optim.search import Search
+from simgrad._protocol.abilities import HasAdjoint, HasGuesses, in_mode
+from simgrad._protocol.estimator import RUNS_PER_PASS
+from simgrad._protocol.modes import exact
+
+# The first is the best single guess.
+_DAMPINGS = (0.5, 0.2, 0.8)
+_MAX_BLOCKS = 6
+_DIRECTION_MEMORY = 0.7
+_FIT_MEMORY = 0.95
+# The pathwise part is right if it does not explode, so its prior counts as this many pairs.
+_PATHWISE_PRIOR = 30.0
+_SWEEPS = 10
+
+
+class Guesses:
+    """The passes are those of `HasGuesses`, or else one adjoint: smoothed, or pathwise."""
+
+    def __init__(self, search: Search, share: float) -> None:
+        self._search, self._memory = search, search.memory
+        problem, mode = search.trials.problem, search.settings.steering.mode(share) or exact
+        self._simulation = in_mode(problem.simulation, mode)
+        self._cotangent = {problem.objective: search.trials.sign}
+        self.is_smoothed, self._dampings = mode != exact, ()
+        self.cost = 1 + RUNS_PER_PASS
+        if not self.is_smoothed and isinstance(self._simulation, HasGuesses):
+            dependence = self._simulation.dependence([problem.objective])
+            if dependence.decision:
+                self._dampings = _DAMPINGS if dependence.coupling else (1.0,)
+                self.cost = 1 + RUNS_PER_PASS * (len(self._dampings) + dependence.pathwise_state)
+        self.exist = bool(self._dampings) or isinstance(self._simulation, HasAdjoint)
+
+    def lines(self, random: np.random.Generator, around: Perturbation, seeds: int) -> Floats:
+        """Return two directions for each seed: along the whole guess, and along a part of it.
+
+        They come from earlier guesses, so that a new one is not paid for sharing their noise.
+        """
+        if (passes := self._memory.get("passes")) is None:
+            return np.empty((seeds, 0, len(around.widths)))
+        if self.is_smoothed:
+            return np.tile(along(passes[0] * around.widths), (seeds, 1, 1))
+        blocks = _blocks(around.sizes)
+        whole, parts = along(self._weighed(passes, blocks) * around.widths), []
+        for number in random.integers(len(passes), size=seeds):
+            block = blocks[random.integers(blocks.max() + 1) == blocks][0]
+            parts.append([whole, along(passes[number] * around.widths * (blocks == block))])
+        return np.array(parts)
+
+    def take(self, x: Floats, seeds: range) -> Floats:
+        """Return the passes' means over the seeds. The last one is pathwise, or the only one."""
+        simulation = distribute.over(self._simulation)
+        points = self._search.trials.spread_over(x, len(seeds), seeds[0])
+        with np.errstate(all="ignore"):
+            if self._dampings:
+                found = simulation.guesses(points, seeds, self._cotangent, self._dampings)[1]
+                found = np.concatenate([found[:, :-1] - found[:, -1:], found[:, -1:]], axis=1)
+            else:
+                found = simulation.adjoint_vjp(points, seeds, self._cotangent)[1][:, None]
+            found = np.where(np.isfinite((found**2).sum(axis=2, keepdims=True)), found, 0.0)
+        # This biases only the guess, which is biased anyway.
+        passes = np.array(
+            [
+                clipped(self._memory, own, name=f"norm{i}")
+                for i, own in enumerate(found.mean(axis=0))
+            ]
+        )
+        running_mean(self._memory, "passes", passes, _DIRECTION_MEMORY)
+        return passes
+
+    def fitted(
+        self, passes: Floats, around: Perturbation, pairs: Pairs | None
+    ) -> tuple[Floats, Floats]:
+        """Return the guess, and what it said of each pair before the weights learnt from those."""
+        blocks, said = _blocks(around.sizes), np.empty(0)
+        if pairs is not None:
+            moves = pairs.directions * around.widths
+            said = moves @ self._weighed(passes, blocks)
+            if not self.is_smoothed and (kept := ~np.isnan(pairs.odd)).any():
+                count = blocks.max() + 1
+                features = [
+                    [np.bincount(blocks, own * d, count) for own in passes] for d in moves[kept]
+                ]
+                self._learn(np.array(features), pairs.odd[kept])
+        return self._weighed(passes, blocks), said
+
+    def _weighed(self, passes: Floats, blocks: Floats) -> Floats:
+        weights = self._memory.get("weights", _prior(len(passes), blocks.max() + 1))
+        return np.asarray((weights[:, blocks] * passes).sum(axis=0))
+
+    def _learn(self, features: Floats, odd: Floats) -> None:
+        """Solve the normal equations for weights that are not negative, by Gauss-Seidel."""
+        memory, prior = self._memory, _prior(*features.shape[1:])
+        rows = np.column_stack([features.reshape(len(odd), -1), odd])
+        moments = memory["moments"] = _FIT_MEMORY * memory.get("moments", 0.0) + rows.T @ rows
+        noise = running_mean(memory, "fit.noise", np.mean(odd**2), _FIT_MEMORY)
+        strength = np.full(prior.shape, float(noise))
+        strength[-1] *= _PATHWISE_PRIOR
+        gram = moments[:-1, :-1] + np.diag(strength.ravel())
+        wanted = moments[:-1, -1] + (strength * prior).ravel()
+        weights = memory.get("weights", prior).flatten()
+        for _ in range(_SWEEPS):
+            for i in np.flatnonzero(np.diag(gram)):
+                weights[i] = max(0.0, weights[i] + (wanted[i] - gram[i] @ weights) / gram[i, i])
+        memory["weights"] = weights.reshape(prior.shape)
+
+
+def along(vector: Floats) -> Floats:
+    """Return a direction whose larger entries all move by their whole width."""
+    size = np.sqrt(np.sum(vector**2) / max(np.count_nonzero(vector), 1))
+    return np.asarray(np.clip(vector / (size or 1.0), -1, 1))
+
+
+def _prior(passes: int, blocks: int) -> Floats:
+    weights = np.zeros((passes, blocks))
+    weights[[0, -1]] = 1.0
+    return weights
+
+
+def _blocks(sizes: list[int]) -> Floats:
+    """Number each entry by its parameter. If there are too many, the smallest share a number."""
+    ranks = np.argsort(np.argsort(-np.array(sizes), kind="stable"))
+    return np.repeat(np.minimum(ranks, _MAX_BLOCKS - 1), sizes)

@@ -67,7 +67,7 @@ class Descent:
         gradient must then be the drift-free one, which is unbiased for that average.
         """
         timing, problem = self.timing, routes.queue_model(self.storage, self.moves_cycles)
-        greens, offsets, cycles = (Adam(size, betas=_BETAS) for size in _STEPS)
+        greens, offsets, cycles = (Adam(size, betas=_BETAS, clip=3.0) for size in _STEPS)
         members, budget = timing.group_sums(np.ones(len(timing.groups))), Budget(count=steps)
         for share in Loop(budget).stage("Descending"):
             if budget.clock.seconds > seconds or (stop and stop.is_set()):

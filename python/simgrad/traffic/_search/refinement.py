@@ -50,7 +50,9 @@ class Refinement(Spsa):
         self._engine, self._space, self._penalty = engine, space, penalty
         self._influence, self._rng, self._count = influence, rng, count
         remember = engine.loop.journal.memory
-        self._adams = [Adam(own, betas=space.betas, memory=remember()) for own in space.step_sizes]
+        self._adams = [
+            Adam(own, betas=space.betas, clip=3.0, memory=remember()) for own in space.step_sizes
+        ]
         self._memory = remember()
         self.x = self._memory.get("x", start)
         if (state := self._memory.get("generator")) is not None:

@@ -1,6 +1,6 @@
 """A plain Python function of numpy's arrays, behind the `Simulation` protocol."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake, error_at, explained, first_line_of
 from simgrad._gradients.auto import Auto
+from simgrad._gradients.continuity import Continuity
+from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.adapter import Options, PlainFunction, adjusted, built
 from simgrad._protocol.estimator import Estimating
 from simgrad._protocol.parameters import typical_sizes, width_of
@@ -23,9 +25,27 @@ _STEP = 6e-6
 
 
 class FunctionSimulation(Estimating, UserFunction):
+    finds_all_jumps = True
+
     def __init__(self, function: Callable[..., Any], starts: Any) -> None:
         self.parameters, self.gradient = self._hold(function, starts), Auto()
         self._is_repeatable = True
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._continuity = Continuity()
+
+    def find_jumps(
+        self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
+    ) -> set[str]:
+        before = self._continuity.runs
+        try:
+            return self._continuity.find_jumps(self, x, names, seeds, baseline)
+        finally:
+            self._extra.runs += self._continuity.runs - before
+
+    def known_jumps(self) -> set[str] | None:
+        return self._continuity.known_jumps()
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
         listed = as_seeds(seeds).tolist()
@@ -53,6 +73,10 @@ class FunctionSimulation(Estimating, UserFunction):
         return np.asarray(_STEP * np.maximum(typical_sizes(self.parameters, x), floors))
 
     def _call(self, x: Floats, seed: int) -> Any:
+        def again() -> Any:
+            self._extra.runs += 1
+            return call()
+
         def call() -> Any:
             named = {name: x[place].reshape(shape).copy() for name, place, shape in self._places}
             found = self._replay.function(self._given(named), rng)
@@ -62,10 +86,10 @@ class FunctionSimulation(Estimating, UserFunction):
         found = call()
         if not self._is_checked:
             if not _has_been_used(rng):
-                both = (concatenated(self._stacked([own]).values()) for own in (found, call()))
+                both = (concatenated(self._stacked([own]).values()) for own in (found, again()))
                 self._is_repeatable = agree(*both)
                 if self._is_repeatable:
-                    refuse_own_generator(call, self._function)
+                    refuse_own_generator(again, self._function)
             self._is_checked = True
         return found
 
@@ -91,6 +115,7 @@ class FunctionSimulation(Estimating, UserFunction):
         return {name: np.array([run[name] for run in named]) for name in shapes[0]}
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
+        self._extra.runs += 1
         return self._stacked([self._call(x, seed)])
 
 

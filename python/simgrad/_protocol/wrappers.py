@@ -27,7 +27,7 @@ class Wrapper:
 
     KEPT: ClassVar[tuple[str, ...]] = (
         *("mode", "steps", "warmup", "dt", "gradient", "difference_steps"),
-        *("start", "advance_all", "output_times", "explain_nan"),
+        *("start", "advance_all", "output_times", "explain_nan", "extra_runs"),
         *("default_outcomes", "default_score", "usual_smoothing"),
     )
     COPYING: ClassVar[tuple[str, ...]] = (
@@ -65,6 +65,7 @@ class WithEstimator(Estimating, Wrapper):
     KEPT = (
         *(name for name in Wrapper.KEPT if name != "gradient"),
         *("adjoint_name", "adjoint_vjp", "jacobian", "moments", "dependence", "guesses"),
+        *("scores", "find_held_jumps"),
         *("find_jumps", "known_jumps", "finds_all_jumps", "output_shapes", "objective_definition"),
     )
     COPYING = tuple(name for name in Wrapper.COPYING if name != "with_gradient")

@@ -14,44 +14,35 @@ import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from simgrad._backends.common.pathwise import SIZE_CAP
 from simgrad._backends.event.watch import Watch
-from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
-from simgrad._gradients.time_limit import TimeLimit, work_clock
-from simgrad._protocol.abilities import Baseline
-from simgrad._protocol.parameters import Parameter, typical_sizes
+from simgrad._gradients.jump_search import jump_by_slopes
+from simgrad._gradients.time_limit import work_clock
+from simgrad._gradients.verdicts import REACH, Survey, box_around, sizes_of
+from simgrad._protocol.parameters import Parameter
 from simgrad._protocol.simulation import Outputs
 
 # Lengths are in units of each parameter's size.
-REACH = 0.5
 _JITTER = 0.01
-_SHORT = 0.07
 _HASTY = 0.03
 _OVERSHOOT = 1.5
 _RANDOM_SEGMENTS = 2
 _TIES_AT_A_SITE = 2
 _MAX_SITES = 40
-_MAX_UNUSUAL_SEEDS = 8
 # More seeds are tried, up to both limits, while some comparison has come near no tie.
 _MAX_SEEDS_TO_LOOK_FURTHER = 32
 _MAX_DECISIONS_PER_SEED_ASKED = 1500
-_MAX_HALVINGS = 45
-_HALVINGS_OF_A_JUMP = 8
-_HASTY_HALVINGS_OF_A_JUMP = 2
 # A survey's time is spent after these seconds, or as long as the runs that were asked for took.
 _SECONDS = 0.4
 # Haste is safe where ties are dense. A survey that has seen few may take several times as long.
 _MANY_DECISIONS = 5000
 _PATIENCE = 6
 _SHARE_FOR_TIES = 0.4
-# One of its runs may take this many times as long as one of those, and these seconds more.
-_MAX_SLOWDOWN = 20
-_SPARE_SECONDS = 0.05
 
 
 class Sample(NamedTuple):
@@ -89,32 +80,27 @@ class _Tie(NamedTuple):
 
 
 def jumping(
-    sample: Sampler,
+    run: Callable[[Collection[str], Floats, Watch, bool], Sample],
     parameters: Sequence[Parameter],
-    x: Floats,
-    names: Collection[str],
-    count: int,
-    unusual: Sequence[int],
-    seconds: float,
+    survey: Survey,
 ) -> set[str]:
-    """It tries the `unusual` seeds, and at least `count` of its own, if there is the time."""
-    first = _Survey(sample, parameters, x, seconds, aligns=False)
-    found = first.jumps(names, count, unusual)
+    """It tries the unusual seeds, and at least `count` of its own, if there is the time."""
+
+    def sample(x: Floats, watch: Watch, finds_ties: bool) -> Sample | None:
+        found: Sample | None = survey.attempt(lambda: run(survey.names, x, watch, finds_ties), 1)
+        return found
+
+    seconds = max(survey.seconds, _SECONDS)
+    first = _Survey(sample, parameters, survey.x, seconds, aligns=False)
+    found = first.jumps(survey.names, survey.count, survey.unusual)
     # Events that share a stream swap their numbers when they change places. Such a jump has a mean
     # of zero, which shows in that it is gone once the streams are apart.
     if doubtful := {name for name, swaps_draws in found.items() if swaps_draws}:
-        second = _Survey(sample, parameters, x, seconds, aligns=True)
-        again = second.jumps(doubtful, count, ())
+        second = _Survey(sample, parameters, survey.x, seconds, aligns=True)
+        again = second.jumps(doubtful, survey.count, ())
         if second.sites >= first.sites:
             return (found.keys() - doubtful) | again.keys()
     return set(found)
-
-
-def unusual_seeds(outputs: Outputs, names: Collection[str], seeds: Sequence[int]) -> list[int]:
-    """Return the seeds of an output's extremes, which tend to take the rare paths that matter."""
-    totals = (outputs[name].reshape(len(seeds), -1).sum(axis=1) for name in names)
-    places = [int(place) for own in totals for place in (own.argmax(), own.argmin())]
-    return [seeds[place] for place in dict.fromkeys(places)][:_MAX_UNUSUAL_SEEDS]
 
 
 class _Survey:
@@ -129,12 +115,8 @@ class _Survey:
         self._sample, self._aligns = sample, aligns
         self._started, self._seconds, self._decisions = work_clock(), seconds, 0
         self._random = generator_for(Purpose.SETUP, 0)
-        self._size = typical_sizes(parameters, x, SIZE_CAP)
-        # A model may fail at a bound itself.
-        below = x - np.minimum(x, concatenated(parameter.low for parameter in parameters))
-        above = np.maximum(x, concatenated(parameter.high for parameter in parameters)) - x
-        self._low = x - np.minimum(0.9 * below, REACH * self._size)
-        self._high = x + np.minimum(0.9 * above, REACH * self._size)
+        self._size = sizes_of(parameters, x)
+        self._low, self._high = box_around(parameters, x, REACH * self._size)
         # Parameters that start equal make ties that no other point has.
         self._asked = x
         self._x = self._within(x + _JITTER * self._size * self._random.uniform(-1, 1, len(x)))
@@ -144,12 +126,14 @@ class _Survey:
     def jumps(self, names: Collection[str], count: int, unusual: Sequence[int]) -> dict[str, bool]:
         """Say, for each output that jumps, whether the draws changed their order there."""
         found: dict[str, bool] = {}
-        for segment in self._segments(count, unusual):
+        for segment in self._segments(count, unusual) if self._size.any() else ():
             at = functools.cache(functools.partial(self._point, segment))
             draws = functools.cache(functools.partial(self._draws, segment))
             length = self._length(segment.last - segment.first)
             for name in [name for name in names if name not in found]:
-                if sides := _jump_in(at, name, length, self._is_spent):
+                if sides := jump_by_slopes(
+                    functools.partial(_of, at, name), length, self._is_spent
+                ):
                     pairs = () if self._aligns else zip(*map(draws, sides), strict=False)
                     found[name] = any(a != b for a, b in pairs)
             if len(found) == len(names):
@@ -247,98 +231,8 @@ class _Survey:
         return float(np.max(np.abs(move) / np.where(self._size > 0, self._size, 1.0)))
 
 
-def _jump_in(
-    at: Callable[[float], _Point | None], name: str, length: float, is_spent: Callable[[], bool]
-) -> tuple[float, float] | None:
-    """Return the two sides of a jump.
-
-    What the derivatives leave unexplained shrinks with a kink's interval, grows at a pole, and
-    stays the same across a jump. In haste it is enough that it keeps about half, as with many
-    jumps: differences are right for a kink too.
-    """
-
-    def misses(begin: float, end: float) -> tuple[float, bool]:
-        """Return how far the trapezoid rule misses, and whether a kink alone may be the cause."""
-        a, b = at(begin), at(end)
-        if a is None or b is None or a.values[name].shape != b.values[name].shape:
-            return 0.0, True
-        first, last, width = a.derivatives[name], b.derivatives[name], end - begin
-        miss = np.abs(b.values[name] - a.values[name] - width * (first + last) / 2)
-        rounding = 1e-12 * np.abs(a.values[name]) + 1e-8 * (np.abs(first) + np.abs(last)) / length
-        miss = np.where(miss > rounding, miss, 0.0)
-        bend = width * np.abs(last - first) / 2
-        return float(miss.max(initial=0.0)), not np.any(miss > bend + rounding)
-
-    begin, end = 0.0, 1.0
-    for _ in range(3):  # The model may fail at an end, which is far from the point of interest.
-        third = (end - begin) / 3
-        begin, end = begin + third * (at(begin) is None), end - third * (at(end) is None)
-    miss, is_bend = misses(begin, end)
-    unchanged = halved = 0
-    for _ in range(_MAX_HALVINGS):
-        if not miss or (is_bend and (end - begin) * length <= _SHORT):
-            break
-        middle, before = (begin + end) / 2, miss
-        (miss, is_bend), begin, end = max(
-            (misses(*half), *half) for half in ((begin, middle), (middle, end))
-        )
-        unchanged = unchanged + 1 if abs(miss - before) < 0.15 * before and not is_bend else 0
-        halved = halved + 1 if miss > 0.45 * before and not is_bend else 0
-        if unchanged == _HALVINGS_OF_A_JUMP or (halved >= _HASTY_HALVINGS_OF_A_JUMP and is_spent()):
-            return begin, end
-    return None
-
-
-class Verdicts:
-    """Which outputs are known to jump, and where the others were found not to.
-
-    A survey is repeated far from all earlier ones, and with more seeds as more are asked for, so
-    that it stays a small share of the work.
-    """
-
-    _REPLICATIONS_PER_SEED = 100
-    _MAX_SEEDS = 200
-
-    def __init__(self) -> None:
-        self.jumping: set[str] = set()
-        self.smooth: dict[str, list[tuple[Floats, Floats, int]]] = defaultdict(list)
-        self._replications, self._seconds = 0, 0.0
-
-    def update(
-        self,
-        run: Callable[[Floats, Sequence[int]], Outputs],
-        sample: Callable[[Collection[str], Floats, Watch, bool], Sample],
-        parameters: Sequence[Parameter],
-        x: Floats,
-        names: Collection[str],
-        asked: Sequence[int],
-        baseline: Baseline | None,
-    ) -> None:
-        """`baseline` is of the seeds that were `asked` for, if they have been run."""
-        self._replications += len(asked)
-        self._seconds += baseline.seconds if baseline else 0.0
-        seeds = min(2 + self._replications // self._REPLICATIONS_PER_SEED, self._MAX_SEEDS)
-
-        def is_known(name: str) -> bool:
-            return name in self.jumping or any(
-                4 * used > seeds and np.all(np.abs(x - centre) <= reach)
-                for centre, reach, used in reversed(self.smooth[name])
-            )
-
-        if unknown := [name for name in names if not is_known(name)]:
-            if baseline is None:
-                started, asked = work_clock(), asked[:2]
-                baseline = Baseline(run(x, asked), work_clock() - started)
-            longest = _MAX_SLOWDOWN * baseline.seconds / len(asked) + _SPARE_SECONDS
-            seconds, self._seconds = max(self._seconds, _SECONDS), 0.0
-
-            def sampler(*arguments: Any) -> Sample | None:
-                return limit.attempt(functools.partial(sample, unknown, *arguments), longest)
-
-            with np.errstate(all="ignore"), TimeLimit() as limit:
-                unusual = unusual_seeds(baseline.outputs, unknown, asked)
-                self.jumping |= jumping(sampler, parameters, x, unknown, seeds, unusual, seconds)
-            for name in unknown:
-                self.smooth[name].append(
-                    (x.copy(), REACH * typical_sizes(parameters, x, SIZE_CAP), seeds)
-                )
+def _of(
+    at: Callable[[float], _Point | None], name: str, share: float
+) -> tuple[Floats, Floats] | None:
+    point = at(share)
+    return None if point is None else (point.values[name], point.derivatives[name])

@@ -1,6 +1,7 @@
 """A plain Python function behind the `Simulation` protocol, on numbers that carry derivatives."""
 
 import contextlib
+import functools
 import numbers
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -16,18 +17,19 @@ from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._backends.event.decisions import RUNNING, Decision, smoothed
 from simgrad._backends.event.derivatives import plain
-from simgrad._backends.event.jumps import Sample, Verdicts
+from simgrad._backends.event.jumps import Sample, jumping
 from simgrad._backends.event.random import RandomStream
-from simgrad._backends.event.scalar import Scalar, array, as_objects
+from simgrad._backends.event.scalar import Scalar, array, as_objects, value
 from simgrad._backends.event.tools import Tally
 from simgrad._backends.event.watch import WATCH, Watch, WatchedScalar
 from simgrad._base.arrays import Floats, split
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake, explained
 from simgrad._gradients.refinement import BATCHES
+from simgrad._gradients.verdicts import Verdicts
 from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.adapter import Options, PathwiseFunction, built
-from simgrad._protocol.estimator import Gradient
+from simgrad._protocol.estimator import RUNS_PER_PASS, Gradient
 from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.simulation import Outputs, Shapes, as_rows, as_seeds, check_output_names
 
@@ -44,7 +46,8 @@ class EventModel(Pathwise, UserFunction):
         function: `function(p, rng)` runs one replication. It returns outputs by name, or a number,
             which is the output "value".
         parameters: First values or `sg.Param`s by name, which `p` then has as attributes; or a
-            single array or `sg.Param`, which is then `p` itself, and is called "x".
+            single array or `sg.Param`, which is then `p` itself, and is called "x". One with
+            `integer=True` is a plain `int`, or an array of them.
         mode: How `sg.where` and its kin take their decisions.
         gradient: An estimator or its name. By default an output's gradient is pathwise if it is
             found to be continuous in the parameters, and by differences if it jumps.
@@ -94,21 +97,25 @@ class EventModel(Pathwise, UserFunction):
             return self._replicate(mode == exact, rows, seeds, outputs)
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
+        self._extra.runs += 1
         shapes, values, _ = self._explained(exact, x[None], [seed], ())
         return split(np.array(values, float), shapes)
 
     def known_jumps(self) -> set[str] | None:
         """See `FindsJumps`."""
-        verdicts = self._verdicts[self.mode.name]
-        return set(verdicts.jumping) if verdicts.smooth else None
+        return self._verdicts[self.mode.name].known()
 
     def find_jumps(
         self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:
         """See `FindsJumps` for `x`, `names`, `seeds` and `baseline`."""
+        search = functools.partial(jumping, self._sample, self.parameters)
         verdicts = self._verdicts[self.mode.name]
-        verdicts.update(self.run, self._sample, self.parameters, x, names, seeds, baseline)
-        return verdicts.jumping.intersection(names)
+        return verdicts.find(search, self._extra_run, self.parameters, x, names, seeds, baseline)
+
+    def _extra_run(self, x: Floats, seeds: Sequence[int]) -> Outputs:
+        self._extra.runs += len(seeds)
+        return self.run(x, seeds)
 
     def _sample(self, names: Collection[str], x: Floats, watch: Watch, finds_ties: bool) -> Sample:
         def compare(holds: bool, larger: Any, smaller: Any) -> Any:
@@ -117,6 +124,7 @@ class EventModel(Pathwise, UserFunction):
         def call(numbers: list[Any]) -> Any:
             return _flattened(self._function(self._argument(numbers), watch.rng))
 
+        self._extra.runs += 1 + RUNS_PER_PASS
         is_exact = self.mode == exact
         hooks = (watch.comparing, compare) if finds_ties else (None, Decision.comparing)
         recording = _core.EventTape(hooks[not is_exact])
@@ -164,6 +172,7 @@ class EventModel(Pathwise, UserFunction):
         generators: list[RandomStream] = []
 
         def call() -> Any:
+            self._extra.runs += bool(generators)
             generators.append(RandomStream(seed))
             return self._function(self._argument(numbers), generators[-1])
 
@@ -184,6 +193,9 @@ class EventModel(Pathwise, UserFunction):
             for name, place, shape in self._places
         }
         return self._given(named)
+
+    def _plain(self, values: Any) -> Any:
+        return value(values)
 
 
 @built.register

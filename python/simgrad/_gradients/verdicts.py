@@ -1,0 +1,142 @@
+"""What the searches for jumps share: how far they look, and the memory of what they found."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simgrad._base.arrays import Floats, concatenated
+from simgrad._gradients.time_limit import TimeLimit, work_clock
+from simgrad._protocol.abilities import Baseline
+from simgrad._protocol.parameters import Parameter, typical_sizes, whole_entries
+from simgrad._protocol.simulation import Outputs
+
+# A survey speaks for the points within this many of each parameter's size.
+REACH = 0.5
+
+_SEEDS_AT_FIRST = 2
+_RUNS_PER_FURTHER_SEED = 100
+_MAX_UNUSUAL_SEEDS = 8
+_MAX_OUTLIERS = 2
+# A run is an outlier at this many times the median distance from the median of its batch.
+_OUTLYING = 10
+# One run of a survey may take this many times as long as one at the point, and these seconds more.
+_MAX_SLOWDOWN = 20
+_SPARE_SECONDS = 0.05
+
+
+class Survey(NamedTuple):
+    """What one search for jumps is to do.
+
+    Attributes:
+        x: The point near which it looks.
+        names: The outputs that it tests.
+        count: How many seeds of its own it tries.
+        unusual: Seeds with extreme outputs, which tend to take the rare paths that matter.
+        seconds: How long the runs took that were asked for since the last survey.
+        attempt: `attempt(call, runs)` gives None if so many runs fail or take too long.
+    """
+
+    x: Floats
+    names: list[str]
+    count: int
+    unusual: list[int]
+    seconds: float
+    attempt: Callable[[Callable[[], Any], int], Any]
+
+
+def sizes_of(parameters: Sequence[Parameter], x: Floats) -> Floats:
+    """Return the unit of a survey's moves. A whole number stays put, as it can only jump."""
+    return np.where(whole_entries(parameters), 0.0, typical_sizes(parameters, x, cap=1.0))
+
+
+def box_around(
+    parameters: Sequence[Parameter], x: Floats, reach: Floats, share: float = 0.9
+) -> tuple[Floats, Floats]:
+    """Return the lowest and highest points to try. A model may fail at a bound itself, so they
+    go only that `share` of the way to it."""
+    below = x - np.minimum(x, concatenated(parameter.low for parameter in parameters))
+    above = np.maximum(x, concatenated(parameter.high for parameter in parameters)) - x
+    return x - np.minimum(share * below, reach), x + np.minimum(share * above, reach)
+
+
+class Verdicts:
+    """Which outputs are known to jump, and where the others were found not to.
+
+    A survey is repeated far from all earlier ones, and with more seeds as more are asked for, so
+    that it stays a small share of the work. It tries at most `max_seeds` of its own.
+    """
+
+    def __init__(self, max_seeds: int = 200) -> None:
+        self.jumping: set[str] = set()
+        self.smooth: dict[str, list[tuple[Floats, Floats, int]]] = defaultdict(list)
+        self._outliers: list[tuple[float, int]] = []
+        self._max_seeds, self._runs, self._seconds = max_seeds, 0, 0.0
+
+    def known(self) -> set[str] | None:
+        """Return the outputs that were found to jump so far, or None before any survey."""
+        return set(self.jumping) if self.smooth else None
+
+    def find(
+        self,
+        search: Callable[[Survey], set[str]],
+        run: Callable[[Floats, Sequence[int]], Outputs],
+        parameters: Sequence[Parameter],
+        x: Floats,
+        names: Collection[str],
+        asked: Sequence[int],
+        baseline: Baseline | None,
+        runs_per_seed: int = 1,
+    ) -> set[str]:
+        """Return those of `names` that jump. `baseline` is of the seeds that were `asked` for, if
+        they have been run, and the gradient for each of those costs `runs_per_seed`."""
+        self._runs += runs_per_seed * len(asked)
+        count = min(_SEEDS_AT_FIRST + self._runs // _RUNS_PER_FURTHER_SEED, self._max_seeds)
+
+        def is_known(name: str) -> bool:
+            return name in self.jumping or any(
+                4 * used > count and np.all(np.abs(x - centre) <= reach)
+                for centre, reach, used in reversed(self.smooth[name])
+            )
+
+        self._seconds += baseline.seconds if baseline else 0.0
+        if unknown := [name for name in names if not is_known(name)]:
+            if baseline is None:
+                started, asked = work_clock(), asked[: max(2, runs_per_seed * len(asked) // 20)]
+                baseline = Baseline(run(x, asked), work_clock() - started)
+            seconds_per_run = baseline.seconds / len(asked)
+
+            def attempt(call: Callable[[], Any], runs: int) -> Any:
+                return limit.attempt(call, _MAX_SLOWDOWN * runs * seconds_per_run + _SPARE_SECONDS)
+
+            earlier = [seed for _, seed in self._outliers]
+            unusual = list(dict.fromkeys(_extremes(baseline.outputs, unknown, asked) + earlier))
+            with np.errstate(all="ignore"), TimeLimit() as limit:
+                self.jumping |= search(Survey(x, unknown, count, unusual, self._seconds, attempt))
+            self._outliers, self._seconds = [], 0.0
+            for name in unknown:
+                self.smooth[name].append((x.copy(), REACH * sizes_of(parameters, x), count))
+        elif baseline and len(asked) > 2:
+            self._keep_outliers(baseline.outputs, set(names) - self.jumping, asked)
+        return self.jumping.intersection(names)
+
+    def _keep_outliers(self, outputs: Outputs, names: set[str], seeds: Sequence[int]) -> None:
+        """A search asks for few seeds at a time, so a rare one seldom comes with a survey."""
+        for totals in map(functools.partial(_totals, outputs, len(seeds)), sorted(names)):
+            middle = len(seeds) // 2
+            gaps = np.abs(totals - np.sort(totals)[middle])
+            if (widest := gaps.max()) > _OUTLYING * np.sort(gaps)[middle]:
+                found = [*self._outliers, (float(widest), seeds[int(gaps.argmax())])]
+                self._outliers = sorted(found, reverse=True)[:_MAX_OUTLIERS]
+
+
+def _totals(outputs: Outputs, count: int, name: str) -> Floats:
+    return np.nan_to_num(outputs[name].reshape(count, -1).sum(axis=1), posinf=0.0, neginf=0.0)
+
+
+def _extremes(outputs: Outputs, names: Collection[str], seeds: Sequence[int]) -> list[int]:
+    totals = (_totals(outputs, len(seeds), name) for name in names)
+    places = [int(place) for own in totals for place in (own.argmax(), own.argmin())]
+    return [seeds[place] for place in dict.fromkeys(places)][:_MAX_UNUSUAL_SEEDS]

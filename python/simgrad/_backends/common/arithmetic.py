@@ -12,7 +12,7 @@ Number = Any
 ModeName = Literal["exact", "smooth", "straight_through"]
 Role = Literal["choice", "draw", "mean", "lookup"]
 """What a decision is: a comparison or a rounding, a draw, a draw whose `backward` is its mean, or
-an index into a table."""
+an index into a table or any other jump in a value that has a pathwise derivative too."""
 
 
 class Kind(enum.IntEnum):

@@ -1,6 +1,7 @@
 """An operation that a user wrote in numpy, and the checks of what its two functions return."""
 
 import contextvars
+import functools
 import inspect
 import types
 from collections.abc import Callable, Hashable, Sequence
@@ -11,11 +12,16 @@ import numpy as np
 from simgrad._backends.common.snapshot.code import HoldsUsersData
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._base.mistakes import ModelError, error_at, explained, first_line_of
+from simgrad._base.mistakes import ModelError, error_at, explained, failure_ignored, first_line_of
+from simgrad._gradients.jump_search import jump_by_slopes
 
 _CALLS_CHECKED = 3
 _RELATIVE_STEPS = (1e-4, 1e-6)
 _TOLERANCE = 1e-3
+# A search for jumps goes from and to these multiples of the inputs, which may be in float32.
+_SEGMENTS = ((0.1, 5.0), (-2.0, 1.5))
+_SINGLE_ROUNDING = 1e-4
+_FEW_VALUES = 8
 _CONVENTION = (
     "vjp takes the operation's inputs and then the cotangent of its result, as in "
     "vjp(x, y, cotangent). It returns a tuple with a cotangent in the shape of each input."
@@ -28,7 +34,7 @@ class CustomOperation(HoldsUsersData):
     def __init__(self, value: Callable[..., Any], vjp: Callable[..., Any], check: bool) -> None:
         if not (callable(value) and callable(vjp)):
             raise InputError(f"an operation needs two functions, value and vjp.\n{_CONVENTION}")
-        self.value, self.vjp = value, vjp
+        self.value, self.vjp, self._is_trusted = value, vjp, not check
         self._checks_left = _CALLS_CHECKED * check
         self._arities: set[int] = set()
 
@@ -51,6 +57,46 @@ class CustomOperation(HoldsUsersData):
             self._check_against_differences(inputs, needed)
             self._checks_left -= 1
         return found
+
+    def jumps(self, inputs: Sequence[Floats], moves: Sequence[bool]) -> bool:
+        """Return whether the value is seen to jump as the inputs that `moves` marks go a few times
+        their own size. A state often starts at 0, and then counts as having a size of 1."""
+        if self._is_trusted:  # Its vjp may be a surrogate, which is meant to pass a jump.
+            return False
+        random, result = np.random.default_rng(0), self.evaluate(inputs)
+        for least, most in _SEGMENTS:
+            # In a sum of very many values, the jump of one would be lost in rounding.
+            for count in sorted({min(result.size, _FEW_VALUES), result.size}):
+                weights = np.zeros(result.shape)
+                weights.flat[random.choice(result.size, count, False)] = random.uniform(1, 2, count)
+                first, last = (
+                    [
+                        np.where(x == 0, 1.0, x) * share * random.uniform(0.8, 1, x.shape)
+                        if own
+                        else x
+                        for x, own in zip(inputs, moves, strict=True)
+                    ]
+                    for share in (least, most)
+                )
+                at = functools.cache(functools.partial(self._along, first, last, weights))
+                # Terms may cancel, so the rounding is that of the largest sum.
+                size = max((abs(own[0][0]) for own in map(at, (0, 0.5, 1)) if own), default=0.0)
+                if jump_by_slopes(at, most - least, lambda: False, _SINGLE_ROUNDING, size):
+                    return True
+        return False
+
+    def _along(
+        self, first: list[Floats], last: list[Floats], weights: Floats, share: float
+    ) -> tuple[Floats, Floats] | None:
+        """Return a weighted sum of the values on a segment, and its derivative along that."""
+        moves = [np.nan_to_num(b - a) for a, b in zip(first, last, strict=True)]
+        inputs = [a + share * move for a, move in zip(first, moves, strict=True)]
+        with failure_ignored():
+            terms, parts = weights * self.evaluate(inputs), self._cotangents(inputs, weights)
+            slope = sum(np.sum(a * b, where=b != 0) for a, b in zip(parts, moves, strict=True))
+            if np.isfinite(found := np.array([np.sum(terms, where=weights != 0), slope])).all():
+                return found[:1], found[1:]
+        return None
 
     def _cotangents(self, inputs: Sequence[Floats], cotangent: Floats) -> list[Floats]:
         found = _call(self.vjp, [*inputs, cotangent])

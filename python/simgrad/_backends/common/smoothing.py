@@ -47,6 +47,13 @@ def _scaled_slope(ops: Arithmetic, scale: Number | None) -> Number:
     return ops.slope if scale is None else ops.slope / scale
 
 
+def jumping(ops: Arithmetic, value: Number, *inputs: Number) -> Number:
+    """Mark a value that is exact in every mode, but may jump as its inputs move."""
+    if not ops.depends_on_parameters(*inputs):
+        return value
+    return ops.decided(value, inputs, lambda: value, role="lookup", kind=Kind.REAL)
+
+
 def greater(ops: Arithmetic, a: Number, b: Number, scale: Number | None = None) -> Number:
     return ops.decided(ops.greater(a, b), (a, b), lambda: weight_of_greater(ops, a, b, scale))
 
@@ -73,7 +80,7 @@ def equal(ops: Arithmetic, a: Number, b: Number) -> Number:
     if ops.is_binary(a, b):
         return ops.select(a, b, 1.0 - b)
     if not ops.is_whole(a, b):  # Real numbers are never near to being equal.
-        return _exactly_equal(ops, a, b)
+        return jumping(ops, _exactly_equal(ops, a, b), a, b)
     return ops.decided(_exactly_equal(ops, a, b), (a, b), weight)
 
 
@@ -86,7 +93,7 @@ def truth(ops: Arithmetic, x: Number) -> Number:
     if ops.is_binary(x):
         return x
     hard = 1.0 - _exactly_equal(ops, x, 0.0)
-    return ops.decided(hard, (x,), weight) if ops.is_whole(x) else hard
+    return ops.decided(hard, (x,), weight) if ops.is_whole(x) else jumping(ops, hard, x)
 
 
 def logical_and(ops: Arithmetic, a: Number, b: Number) -> Number:
@@ -182,7 +189,7 @@ def remainder(ops: Arithmetic, a: Number, b: Number) -> Number:
     """It wraps exactly in every mode, as a position on a ring does."""
     if ops.mode_name == "smooth" and ops.depends_on_parameters(a, b) and ops.is_whole(a, b):
         return a - ops.floor(_quotient(ops, a, b)) * b
-    return ops.remainder(a, b)
+    return jumping(ops, ops.remainder(a, b), a, b)
 
 
 def pairwise(combine: Callable[[Any, Any], Any], rows: Any) -> Any:

@@ -370,7 +370,8 @@ class ScalarArithmetic:
         kind: Kind = Kind.BINARY,
     ) -> Number:
         name = RUNNING.get().name
-        if name == "exact" or not any(map(is_active, inputs)):
+        # Jumps that have no smoothing rule are found by running the model.
+        if name == "exact" or role == "lookup" or not any(map(is_active, inputs)):
             return hard
         if name == "smooth":
             return Decision(hard, kind, smooth)

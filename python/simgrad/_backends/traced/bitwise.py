@@ -1,7 +1,9 @@
 """`&`, `|`, `^` and `~`. On 0 and 1 they are logic, and have its smooth rules."""
 
 from collections.abc import Callable
+from typing import cast
 
+from simgrad._backends.common.smoothing import jumping
 from simgrad._backends.traced import ranges
 from simgrad._backends.traced.array import (
     Array,
@@ -13,7 +15,7 @@ from simgrad._backends.traced.array import (
     lift,
 )
 from simgrad._backends.traced.decisions import ARITHMETIC, RULES, truth
-from simgrad._backends.traced.nodes import Kind, Node
+from simgrad._backends.traced.nodes import Kind, Level, Node
 from simgrad._backends.traced.trace import current, do
 
 Binary = Callable[[Node, Node], Node]
@@ -70,7 +72,10 @@ def _bitwise(bits: Binary, logic: Binary, a: Like, b: Like) -> Array:
         kind = Kind.BINARY if bits is _common and any(map(is_binary, nodes)) else Kind.WHOLE
         trace, weight = current(), logic(*nodes)
         if trace.style != "smooth" or not weight.traits.is_active:
-            return _with_surrogate(bits(*nodes), weight, kind)
+            found = _with_surrogate(bits(*nodes), weight, kind)
+            # The logic of x | 6 is always true, which would hide the decisions in x.
+            has_constant = any(node.level == Level.LITERAL for node in nodes)
+            return cast(Node, jumping(ARITHMETIC, found, *nodes)) if has_constant else found
         # The logic is smoothed. What the higher bits add to it is taken exactly.
         whole = [do("rint", node) for node in nodes]
         rest = ARITHMETIC.stop_gradient(bits(*whole) - logic(*whole))

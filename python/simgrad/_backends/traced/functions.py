@@ -1,12 +1,14 @@
 """`sg.where` and its kin, and a user's operations, on a traced model's arrays."""
 
 import math
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from simgrad._backends.common.custom import CustomOperation
+from simgrad._backends.common.smoothing import jumping
 from simgrad._backends.traced import indexing, ranges
 from simgrad._backends.traced.array import (
     Array,
@@ -17,11 +19,14 @@ from simgrad._backends.traced.array import (
     lift,
     mapped,
 )
-from simgrad._backends.traced.decisions import RULES
+from simgrad._backends.traced.decisions import ARITHMETIC, RULES
 from simgrad._backends.traced.nodes import Node
-from simgrad._backends.traced.trace import current
+from simgrad._backends.traced.trace import Trace, current
 from simgrad._base.arrays import Floats
-from simgrad._base.mistakes import Mistake, ModelError, error_at, first_line_of
+from simgrad._base.mistakes import Mistake, ModelError, error_at, failure_ignored, first_line_of
+
+# A step is traced several times, and an operation is tested once.
+_JUMPS: weakref.WeakKeyDictionary[Trace, dict[object, bool]] = weakref.WeakKeyDictionary()
 
 exp, log, sqrt, tanh, logistic = map(mapped, ("exp", "log", "sqrt", "tanh", "logistic"))
 take, sum_by, mean_by = indexing.take, indexing.sum_by, indexing.mean_by
@@ -83,9 +88,17 @@ def apply_custom(operation: CustomOperation, arguments: Sequence[Like]) -> Array
     if call not in trace.result_shapes:
         trace.result_shapes[call] = _result_shape(operation, nodes, call.shapes)
     call = replace(call, result=trace.result_shapes[call])
-    return Array(
-        trace.do("callback", *nodes, size=math.prod(call.result), detail=call), call.result
-    )
+    node = trace.do("callback", *nodes, size=math.prod(call.result), detail=call)
+    # Only the exact trace is asked whether the pathwise gradient is right.
+    if trace.style == "exact" and not trace.is_eager and node.traits.is_active:
+        moves, known = tuple(own.traits.is_active for own in nodes), _JUMPS.setdefault(trace, {})
+        if (call, moves) not in known:
+            known[call, moves] = False
+            with failure_ignored():
+                examples = zip(trace.examples(nodes), call.shapes, strict=True)
+                known[call, moves] = operation.jumps([x.reshape(s) for x, s in examples], moves)
+        node = jumping(ARITHMETIC, node, *nodes) if known[call, moves] else node
+    return Array(node, call.result)
 
 
 def _result_shape(operation: CustomOperation, nodes: list[Node], shapes: Sequence[Shape]) -> Shape:

@@ -32,8 +32,8 @@ from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Mistake
 
 _MAPS = (
-    "add subtract multiply divide negative absolute exp exp2 expm1 log log2 log10 log1p sqrt hypot "
-    "sin cos tanh arctan arctan2"
+    "add subtract multiply negative absolute exp exp2 expm1 log log2 log10 log1p sqrt hypot sin "
+    "cos tanh arctan"
 )
 _REARRANGEMENTS = (
     "reshape ravel transpose roll flip fliplr flipud rot90 squeeze expand_dims repeat tile "
@@ -41,6 +41,8 @@ _REARRANGEMENTS = (
 )
 _CONCATENATIONS = "hstack vstack column_stack"
 _MAX_MULTIPLICATIONS = 4
+# A constant this small only keeps a divisor from being zero.
+_MAX_GUARD = 1e-6
 
 
 def _power(a: Node, b: Node) -> Node:
@@ -50,6 +52,34 @@ def _power(a: Node, b: Node) -> Node:
     if b.is_number(0.5):
         return do("sqrt", a)
     return do("whole_power" if is_whole(a, b) else "power", a, b)
+
+
+def _arctan2(y: Node, x: Node) -> Node:
+    """The angle jumps by a full turn where x is negative."""
+    angle = do("arctan2", y, x)
+    return (
+        angle
+        if x.data is not None and x.data.min() > 0
+        else smoothing.jumping(ARITHMETIC, angle, y, x)
+    )
+
+
+def _divide(a: Node, b: Node) -> Node:
+    """A number over its own size is its sign."""
+    is_sign = _is_size_of(b, a) or _is_size_of(a, b)
+    return smoothing.jumping(ARITHMETIC, a / b, a) if is_sign else a / b
+
+
+def _is_size_of(size: Node, x: Node) -> bool:
+    name, operands = size.operation.name, size.operands
+    if name in ("add", "maximum"):
+        return any(
+            guard.data is not None and abs(guard.data).max() <= _MAX_GUARD and _is_size_of(rest, x)
+            for rest, guard in (operands, operands[::-1])
+        )
+    if name == "sqrt":
+        return _is_size_of(operands[0], x)
+    return (name, operands) in (("absolute", (x,)), ("multiply", (x, x)))
 
 
 def _cosine_of_arcsin(x: Array) -> Array:
@@ -181,6 +211,8 @@ FUNCTIONS.update(
     positive=lift,
     copy=lift,
     power=partial(elementwise, _power),
+    divide=partial(elementwise, _divide),
+    arctan2=partial(elementwise, _arctan2),
     square=lambda x: lift(x) ** 2,
     reciprocal=lambda x: 1 / lift(x),
     logaddexp=_logaddexp,

@@ -7,6 +7,7 @@ from simgrad._workflows.calibrate.ensemble import Ensemble
 from simgrad._workflows.calibrate.region import output_of
 from simgrad._workflows.calibrate.study import Study
 
+_ON_A_BOUND = 0.01
 _ALIKE = 0.95
 # In logarithms: a 90% interval over a factor of 2.3.
 _UNSURE = 0.25
@@ -18,11 +19,12 @@ _RUN_OF_ERRORS = 0.8
 
 def diagnostics(study: Study, means: list[Floats], ensemble: Ensemble | None) -> list[str]:
     unknowns, u = study.unknowns, study.best
+    deviations = np.sqrt(np.diag(ensemble.covariance)) if ensemble else np.full(len(u), np.inf)
     found = [
         f"{label} sits on its {side} bound, so its interval means little. Widen or fix it."
         for i, label in enumerate(unknowns.labels)
         for side, bound in (("lower", unknowns.low[i]), ("upper", unknowns.high[i]))
-        if abs(u[i] - bound) < 0.01
+        if abs(u[i] - bound) <= min(_ON_A_BOUND, 2 * deviations[i])
     ]
     for number, region in enumerate(study.regions):
         if region.drops_dying:

@@ -45,7 +45,10 @@ def ensemble_of(study: Study, runs: list[Floats], size: int) -> Ensemble:
     curvature, gains, targets, weights, noises = np.diag(precision), [], [], [], []
     for number, (curves, loss) in enumerate(zip(runs, study.losses, strict=True)):
         count = int(np.clip(_JACOBIAN_RUNS // len(unknowns.scales[number].free) // 2, 4, 48))
-        jacobian, mean = study.jacobian(number, u, study.seeds(count, 100_000)), curves.mean(axis=0)
+        jacobian, mean = (
+            study.linearised(number, u, study.seeds(count, 100_000))[1],
+            curves.mean(axis=0),
+        )
         noises.append([_noise(study, number, k, curves, jacobian) for k in range(len(mean))])
         weights.append(loss.weights(mean))
         gains.append(jacobian * weights[-1][..., None])
@@ -74,7 +77,7 @@ def ensemble_of(study: Study, runs: list[Floats], size: int) -> Ensemble:
     for refit in range(_REFITS):
         study.tell(refit / _REFITS)
         steps = _steps_within(radii, descents @ axes, eigenvalues) @ axes.T
-        tried = unknowns.within(members + steps)
+        tried = unknowns.settled(members + steps, curvature)
         new_misfits, new_costs, new_descents = evaluated(tried)
         # A run's cost is rough, so taking gains alone would leave members where they began.
         won = new_costs < np.maximum(costs, _AS_GOOD * np.median(costs))

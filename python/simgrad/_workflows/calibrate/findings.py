@@ -33,13 +33,16 @@ def parameters_of(study: Study, ensemble: Ensemble | None, level: float) -> dict
     for number, (region, scale) in enumerate(zip(study.regions, unknowns.scales, strict=True)):
         best = unknowns.x(study.best, number)
         draws = unknowns.x(ensemble.members, number) if ensemble else None
-        for place, label, owner in zip(scale.free, scale.labels, scale.owners, strict=True):
+        entries = zip(scale.free, scale.labels, scale.owners, scale.is_whole, strict=True)
+        for place, label, owner, is_whole in entries:
             name = (
                 f"{region.name}/{label}"
                 if region.name and owner not in study.choices.shared
                 else label
             )
-            found[name] = _fitted(best[place], None if draws is None else draws[:, place], level)
+            own = _fitted(best[place], None if draws is None else draws[:, place], level)
+            ends = float(np.floor(own.low)), float(np.ceil(own.high))
+            found[name] = Fitted(own.estimate, *ends) if is_whole else own
     return found
 
 

@@ -25,7 +25,6 @@ _CANDIDATES = 96
 _ROUGH_SEEDS, _FINE_SEEDS = 6, 48
 _ITERATIONS = 20
 _DAMPINGS = np.array([0.01, 0.1, 1.0, 10.0, 100.0])
-_MAX_STEP = 1.0
 _MAX_DYING = 0.2
 
 _ADAM_RUNS = 3000
@@ -58,7 +57,7 @@ def _candidates(study: Study, count: int) -> Floats:
     unknowns, random = study.unknowns, generator_for(Purpose.SEARCH, study.seed)
     noise = random.normal(size=(count, len(unknowns.start))) * np.minimum(unknowns.spread / 2, 1.2)
     noise *= np.linspace(0, 1, count)[:, None] ** 0.5
-    return unknowns.within(unknowns.start + noise)
+    return unknowns.nearest(unknowns.start + noise)
 
 
 def _explore(study: Study, starts: int) -> None:
@@ -94,7 +93,7 @@ def _pool(study: Study, starts: int) -> None:
         u = unknowns.within(
             u + np.linalg.solve(jacobian.T @ jacobian + 0.1 * np.eye(len(u)), jacobian.T @ misses)
         )
-    study.best = u
+    u = study.best = unknowns.nearest(u)
     _gauss_newton(study, u, study.seeds(_ROUGH_SEEDS), keeps=True)
 
 
@@ -108,21 +107,28 @@ def _gauss_newton(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tup
             (u - unknowns.centre) / unknowns.spread**2,
         )
         for number, loss in enumerate(study.losses):
-            mean = study.mean(number, unknowns.z(u[None], number), seeds)[0]
-            jacobian = study.jacobian(number, u, seeds).reshape(-1, len(u))
+            mean, jacobian = study.linearised(number, u, seeds)
+            jacobian = jacobian.reshape(-1, len(u))
             weighted = jacobian.T * np.nan_to_num(loss.weights(mean)).ravel()
             curvature += weighted @ jacobian
             gradient += weighted @ np.nan_to_num(mean - loss.y).ravel()
         moves = ~((u <= unknowns.low) & (gradient > 0) | (u >= unknowns.high) & (gradient < 0))
-        steps = np.zeros((len(_DAMPINGS), len(u)))
+        steps, reach = np.zeros((len(_DAMPINGS), len(u))), study.reach()
         for step, extra in zip(steps, damping * _DAMPINGS, strict=True):
-            matrix = curvature[np.ix_(moves, moves)] + extra * np.eye(moves.sum())
+            matrix = curvature[np.ix_(moves, moves)] + extra * np.diag(reach[moves] ** -2)
             step[moves] = np.linalg.lstsq(matrix, -gradient[moves], rcond=None)[0]
-            step /= max(1.0, np.abs(step).max() / _MAX_STEP)
-        points = unknowns.within(u + np.vstack([steps, steps[1] / 2]))
+            step /= max(1.0, np.abs(step / reach).max())
+        points = np.vstack(
+            [
+                unknowns.settled(u + np.vstack([steps, steps[1] / 2]), curvature),
+                unknowns.settled(u + steps[1], curvature, unknowns.neighbours(u)),
+            ]
+        )
         costs = study.costs(points, seeds)
         best, gain = int(np.argmin(costs)), cost - costs.min()
-        damping *= 100.0 if not gain > 0 else np.append(_DAMPINGS, 1.0)[best] ** 0.5
+        damping *= (
+            100.0 if not gain > 0 else np.append(_DAMPINGS, 1.0)[min(best, len(steps))] ** 0.5
+        )
         if gain > 0:
             cost, u = float(costs[best]), points[best]
             study.best = u if keeps else study.best

@@ -2,19 +2,16 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, seeds_for
-from simgrad._gradients.stencil import central_differences
+from simgrad._workflows.calibrate.jacobian import MeanCurve, mean_of
 from simgrad._workflows.calibrate.losses import Loss
 from simgrad._workflows.calibrate.region import Region
 from simgrad._workflows.calibrate.unknowns import Choices, Unknowns
-
-_DIFFERENCE = 0.05
 
 
 class Study:
@@ -34,6 +31,7 @@ class Study:
         self.unknowns = Unknowns(regions, choices)
         self.best = self.unknowns.start
         self.method = ""
+        self._curves = list(map(MeanCurve, regions, self.unknowns.scales))
 
     def seeds(self, count: int, skip: int = 0, purpose: Purpose = Purpose.SEARCH) -> list[int]:
         return list(seeds_for(purpose, self.seed, count, skip))
@@ -44,11 +42,8 @@ class Study:
 
     def _counted(self, region: int, z: Floats, seeds: list[int]) -> tuple[Floats, Floats]:
         """Return the mean of the runs that count, and their share."""
-        x = np.repeat(self.unknowns.scales[region].x_of(z), len(seeds), axis=0)
-        curves = self.regions[region].curves(x, seeds * len(z))
-        curves = curves.reshape(len(z), len(seeds), *curves.shape[1:])
-        alive = self.regions[region].counted(curves)
-        return curves.mean(axis=1, where=alive[..., None, None]), alive.mean(axis=1)
+        curves, alive = self._curves[region].runs(z, seeds)
+        return mean_of(curves, alive), alive.mean(axis=1)
 
     def costs(self, points: Floats, seeds: list[int]) -> Floats:
         """Return the negative log-posterior of each row."""
@@ -75,11 +70,12 @@ class Study:
             found, skip = [*found, *itertools.compress(seeds, alive)], skip + count
         return found[:count]
 
-    def jacobian(self, region: int, u: Floats, seeds: list[int]) -> Floats:
-        """Return that of the mean curve by `u`, from central differences. Unknowns come last."""
-        scale, z = self.unknowns.scales[region], self.unknowns.z(u, region)
-        step = np.minimum(_DIFFERENCE, (scale.high - scale.low) / 2)
-        mean = partial(self.mean, region, seeds=seeds)
-        changes = central_differences(mean, z, np.diag(step), scale.low, scale.high)
-        by_z = np.nan_to_num(np.moveaxis(changes, 0, -1) / step, posinf=0, neginf=0)
-        return np.asarray(by_z @ self.unknowns.z_by_u(u, region))
+    def linearised(self, region: int, u: Floats, seeds: list[int]) -> tuple[Floats, Floats]:
+        """Return the mean curve, and its Jacobian by `u`. Unknowns come last."""
+        z, loss = self.unknowns.z(u, region), self.losses[region]
+        mean, by_z = self._curves[region].linearised(z, seeds, loss)
+        return mean, by_z @ self.unknowns.z_by_u(u, region)
+
+    def reach(self) -> Floats:
+        """Return how far each unknown may move at once, going by its measured step."""
+        return self.unknowns.least_of([curve.reach for curve in self._curves])

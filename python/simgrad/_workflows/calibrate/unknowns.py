@@ -15,7 +15,7 @@ from simgrad._base.errors import InputError
 from simgrad._gradients.stencil import central_differences
 from simgrad._io.data.table import plain
 from simgrad._io.settings import check_bounds
-from simgrad._protocol.parameters import by_name, labels_of, point_of, typical_sizes
+from simgrad._protocol.parameters import by_name, labels_of, point_of, typical_sizes, whole_entries
 from simgrad._workflows.calibrate.region import Region
 
 # Every unknown has a prior of this deviation, so that one which is not identifiable stays finite.
@@ -63,8 +63,11 @@ class Scale:
         held = (set(model.fixed) - freed) | set(choices.fixed)
         owners = np.array([p.name for p in parameters for _ in range(p.start.size)], str)
         low, high = (concatenated(getattr(p, end) for p in parameters) for end in ("low", "high"))
+        whole = whole_entries(parameters)
         for name, (least, most) in choices.bounds.items():
             own = owners == name
+            if whole[own].any():
+                least, most = np.ceil(least), np.floor(most)
             low[own], high[own] = np.maximum(low[own], least), np.minimum(high[own], most)
             if not np.all(low[own] < high[own]):
                 raise InputError(
@@ -75,21 +78,25 @@ class Scale:
             raise InputError("every parameter is fixed, so there is nothing to fit.")
         labels = labels_of(parameters)
         self.labels, self.owners = [labels[i] for i in self.free], owners[self.free]
-        self._low, self._high = low[self.free], high[self.free]
+        self._low, self._high, self.is_whole = low[self.free], high[self.free], whole[self.free]
         means, deviations = self._priors(priors)
         self.has_prior = ~np.isnan(means)
         is_chosen = np.isin(self.owners, list(choices.start)) | ~self.has_prior
         first = np.clip(np.where(is_chosen, self._x[self.free], means), self._low, self._high)
-        self.is_log = (self._low >= 0) & (first > 0) & ~(means <= 0)
-        self._unit = typical_sizes(parameters, self._x)[self.free]
-        self.start = self.z_of(first)
+        self.is_log = (self._low >= 0) & ((first > 0) | self.is_whole) & ~(means <= 0)
+        # A count that may be 0 is fitted as the logarithm of one more.
+        self._shift = 1.0 * (self.is_log & self.is_whole & (self._low == 0))
+        self._unit = np.maximum(typical_sizes(parameters, self._x)[self.free], self.is_whole)
+        self.start = self.nearest(self.z_of(first))
         self.low = np.maximum(
             self.z_of(self._low), np.where(self.is_log, self.start - _LOWEST_LOGARITHM, -np.inf)
         )
         self.high = self.z_of(self._high)
         self.centre = np.where(self.has_prior, self.z_of(means), self.start)
         self.spread = np.where(
-            self.has_prior, deviations / np.where(self.is_log, means, self._unit), WIDE
+            self.has_prior,
+            deviations / np.where(self.is_log, means + self._shift, self._unit),
+            WIDE,
         )
 
     def _priors(self, priors: Mapping[str, tuple[float, float]]) -> Floats:
@@ -102,17 +109,35 @@ class Scale:
 
     def z_of(self, values: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self.is_log, np.log(values), values / self._unit)
+            return np.where(self.is_log, np.log(values + self._shift), values / self._unit)
 
     def x_of(self, z: Floats) -> Floats:
         """Return all of the model's parameters. `z` may have rows."""
         x = np.tile(self._x, (*z.shape[:-1], 1))
-        values = np.where(self.is_log, np.exp(np.minimum(z, 700)), z * self._unit)
+        values = np.where(self.is_log, np.exp(np.minimum(z, 700)) - self._shift, z * self._unit)
+        values = np.where(self.is_whole, np.rint(values) + 0.0, values)
         x[..., self.free] = np.clip(values, self._low, self._high)
         return x
 
     def slope(self, z: Floats) -> Floats:
-        return np.where(self.is_log, self.x_of(z)[self.free], self._unit)
+        return np.where(self.is_log, self.x_of(z)[self.free] + self._shift, self._unit)
+
+    def nearest(self, z: Floats, by: float = 0.0) -> Floats:
+        """Return `z` with each whole number at its nearest value, moved `by` as bounds allow."""
+        if not self.is_whole.any():
+            return z
+        values = np.clip(self.x_of(z)[..., self.free] + by, self._low, self._high)
+        return np.where(self.is_whole, self.z_of(values), z)
+
+    def around(self, z: Floats, steps: Floats) -> Floats:
+        """Return the low, middle and high point of each entry's difference, within its bounds.
+
+        A whole number's ends are at least as far away as its neighbours.
+        """
+        low = np.minimum(self.nearest(np.maximum(z - steps, self.low)), self.nearest(z, -1))
+        high = np.maximum(self.nearest(np.minimum(z + steps, self.high)), self.nearest(z, 1))
+        is_cut = ~self.is_whole & ((z - steps < self.low) | (z + steps > self.high))
+        return np.array([low, np.where(is_cut, (low + high) / 2, z), high])
 
 
 class Unknowns:
@@ -159,6 +184,10 @@ class Unknowns:
             rows += [(weight, -np.inf, np.inf, 0.0, 1.0, True) for weight in first]
         self.start, self.low, self.high, self.centre, self.spread, has_prior = np.array(rows).T
         self.has_prior = has_prior > 0
+        # A predicted whole number is rounded in each region, so its shared part may be a fraction.
+        self.is_whole = np.zeros(len(self.start), bool)
+        for scale, places in zip(self.scales, self._places, strict=True):
+            self.is_whole[places] = scale.is_whole & ~np.isin(places, self._bases)
 
     def z(self, u: Floats, region: int) -> Floats:
         """`u` may have rows."""
@@ -184,6 +213,40 @@ class Unknowns:
 
     def within(self, u: Floats) -> Floats:
         return np.asarray(np.clip(u, self.low, self.high))
+
+    def nearest(self, u: Floats, by: float = 0.0) -> Floats:
+        """Return `u` within its bounds, with each whole number at its nearest value, moved `by`."""
+        u = self.within(u)
+        found = u.copy()
+        for scale, places in zip(self.scales, self._places, strict=True):
+            found[..., places] = scale.nearest(u[..., places], by)
+        return np.where(self.is_whole, found, u)
+
+    def neighbours(self, u: Floats) -> Floats:
+        """Return a row for each move of one whole number by 1."""
+        is_own = np.eye(len(u), dtype=bool)[self.is_whole]
+        rows = np.vstack([np.where(is_own, self.nearest(u, by), u) for by in (-1, 1)])
+        return np.asarray(rows[(rows != u).any(axis=1)])
+
+    def settled(self, wanted: Floats, curvature: Floats, near: Floats | None = None) -> Floats:
+        """Return the points `wanted` with the whole numbers of `near`, or with their own nearest.
+
+        The other unknowns make up for that change, as far as the `curvature` says that they can.
+        """
+        whole = self.is_whole
+        if not whole.any():
+            return self.within(wanted)
+        found = np.where(whole, self.nearest(wanted if near is None else near), wanted)
+        pulls = curvature[np.ix_(~whole, whole)] @ (found - wanted)[:, whole].T
+        found[:, ~whole] -= np.linalg.lstsq(curvature[np.ix_(~whole, ~whole)], pulls, None)[0].T
+        return self.within(found)
+
+    def least_of(self, by_region: Sequence[Floats]) -> Floats:
+        """Return each unknown's least value over the regions, and 1 for a network's weight."""
+        found = np.where(np.arange(len(self.start)) < len(self.labels), np.inf, 1.0)
+        for values, places in zip(by_region, self._places, strict=True):
+            found[places] = np.minimum(found[places], values)
+        return found
 
 
 def _standardised(features: Mapping[str, ArrayLike], regions: Iterable[str]) -> Floats:

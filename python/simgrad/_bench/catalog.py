@@ -29,5 +29,6 @@ BENCHMARKS = {
     "rare": ("rare:study", "Finding rare outcomes, against plain Monte Carlo."),
     "structure": ("structure:study", "Searching structures, with and without a metamodel."),
     "scaling": ("scaling:study", "Jobs of ten times the size, and two workers of Dask."),
+    "trust": ("trust:study", "Gradients, their intervals and searches, against known answers."),
     "kernel": ("kernel:study", "The traffic kernels against a tape, scalars and one thread."),
 }

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from simgrad._cli.console import Commands
 
 _SIGNALS = "Compare the search with SUMO's own tools and with CMA-ES, all scored in SUMO."
+_ONLY = (
+    "a list with commas, of parts (gradients, searches, optima, large), "
+    "sets of models (tuning, events, held_out, zoo) and models"
+)
+_ZOO = "add each DIR/models/NAME.py that has a DIR/references/NAME.json"
 
 
 def add_to(commands: "Commands") -> None:
@@ -31,6 +36,9 @@ def add_to(commands: "Commands") -> None:
         add("--full", action="store_true", help="the full size; most defaults take about a minute")
         add("--out", type=Path, metavar="DIR", help="write result.json, report.html and the charts")
         add("--effort", type=float, default=1.0, metavar="X", help="multiplies times and repeats")
+        if name == "trust":
+            add("--only", default="", metavar="NAMES", help=_ONLY)
+            add("--zoo", type=Path, metavar="DIR", help=_ZOO)
         console.add_seed(parser)
         console.add_threads(parser)
     example = "simgrad bench signals city.sumocfg"
@@ -58,15 +66,24 @@ def _study(options: argparse.Namespace) -> None:
         names = ["result.json", "report.html", *charts]
         check_outputs(options.out, names, kind=f"bench {options.name}", inputs=())
     function, summary = BENCHMARKS[options.name]
+    own = _trust_arguments(options) if options.name == "trust" else {}
     with progress_bar() as progress:
         given = BenchOptions(options.full, options.effort, options.seed, options.threads, progress)
-        study = pkgutil.resolve_name(f"simgrad._bench.{function}")(given)
+        study = pkgutil.resolve_name(f"simgrad._bench.{function}")(given, **own)
     study = replace(
         study, benchmark=options.name, summary=summary, full=given.full, effort=given.effort
     )
     if options.out:
         study.save(options.out)
     console.show(options, study.to_dict(), str(study))
+
+
+def _trust_arguments(options: argparse.Namespace) -> dict[str, object]:
+    from simgrad._bench.zoo.folder import cases_in
+    from simgrad._cli.catalog import model_named
+
+    added = options.zoo and cases_in(options.zoo, lambda file: model_named(f"{file}:problem")[1])
+    return {"only": options.only.replace(",", " ").split(), "added": added}
 
 
 def _signals(options: argparse.Namespace) -> None:

@@ -80,6 +80,6 @@ def descend(case: Case, first: Floats | None = None) -> Floats:
         (problem.start if first is None else first) / sizes,
         method="L-BFGS-B",
         bounds=optimize.Bounds(problem.low / sizes, problem.high / sizes),
-        options={"maxfun": 10**6},
+        options={"maxfun": 10**6, "ftol": 1e-7},
     )
     return np.asarray(np.clip(found.x * sizes, problem.low, problem.high))

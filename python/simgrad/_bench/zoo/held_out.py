@@ -137,7 +137,7 @@ class Insurer(Model):
     steps = 12
     households = 400
     premium = Param(900.0, bounds=(0, 5000))
-    discount = Param(0.0, bounds=(-2, 0.9))
+    discount = Param(0.0, bounds=(-0.9, 0.9))
     surcharge = Param(0.3, bounds=(0, 2))
     deductible = Param(300.0, bounds=(0, 5000))
     cap = Param(20_000.0, bounds=(5000, 200_000))
@@ -184,6 +184,7 @@ def _terms(p: Any) -> SimpleNamespace:
     """Return what the parameters mean for one household."""
     price = p.premium * (1 + 180 * p.daily_interest)
     cover = -((p.deductible / 1500) ** 2) - 3000 / p.cap - (p.daily_interest / 1.5e-3) ** 2
+    cover = cover - p.discount**2 - 0.2 * p.surcharge**2  # People dislike unequal prices.
     sales = 0.25 * np.log1p(p.adverts / 4000) + 0.3 * np.log1p(p.voucher / 100)
     care = 0.1 * np.log1p(p.goodwill / 50) - 0.02 * p.callback_hours - 0.5 / p.staff
     care = care + 0.4 * p.reminder_share - 0.35 * p.reminder_share**4 - 3 * p.audit_share**2

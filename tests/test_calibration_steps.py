@@ -1,0 +1,111 @@
+"""Fits that a fixed step of a difference gets wrong, and fits of whole numbers."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import simgrad as sg
+
+TIMES = np.arange(41)
+
+
+class Curve:
+    """It refuses a fraction in a whole parameter. `curve` takes a column for each parameter."""
+
+    def __init__(self, curve, **parameters):
+        self.curve, self.parameters = curve, [own.named(k) for k, own in parameters.items()]
+
+    def run(self, x, seeds):
+        rows = np.broadcast_to(x, (len(seeds), len(self.parameters)))
+        assert np.all(rows[:, [p.integer for p in self.parameters]] % 1 == 0)
+        return {"y": self.curve(*rows.T[..., None])}
+
+
+def fit_of(model, truth, noise, seed=0, members=40, **options):
+    y = model.run(truth, [0])["y"][0] + noise * np.random.default_rng(seed).normal(size=len(TIMES))
+    how = {"members": members, "seed": seed, "forecast": 0, "progress": False}
+    return sg.calibrate(model, {"time": TIMES, "y": y}, {"y": "y"}, **how, **options), y
+
+
+def whole(start, low, high):
+    return sg.Param(start, bounds=(low, high), integer=True)
+
+
+SIZE = sg.Param(50.0)
+HARD = {
+    "near a bound": (
+        Curve(lambda p, a: a * p ** (20 * TIMES), p=sg.Param(0.99, bounds=(0, 1)), a=SIZE),
+        [0.997, 100],
+    ),
+    "a wave": (
+        Curve(lambda w, a: a * np.sin(w * (TIMES + 60)), w=sg.Param(1.0, bounds=(0.5, 2)), a=SIZE),
+        [1.01, 100],
+    ),
+    "a year": (
+        Curve(
+            lambda t, a: a * (1 + np.tanh((2000 + TIMES - t) / 4)),
+            t=sg.Param(2015.0, bounds=(1990, 2050)),
+            a=SIZE,
+        ),
+        [2021, 100],
+    ),
+}
+
+
+@pytest.mark.parametrize(("model", "truth"), HARD.values(), ids=HARD)
+def test_a_sharp_response_has_the_fit_and_the_intervals_of_least_squares(model, truth):
+    from scipy.optimize import curve_fit
+
+    fit, y = fit_of(model, truth, 2.0, members=200)
+    best, covariance = curve_fit(lambda _, *x: model.curve(*x), TIMES, y, truth)
+    deviations, found = np.sqrt(np.diag(covariance)), fit.parameters.values()
+    assert np.abs([own.estimate for own in found] - best) / deviations == approx([0, 0], abs=0.3)
+    assert [own.high - own.low for own in found] == approx(2 * 1.645 * deviations, rel=0.3)
+    assert not fit.warnings
+
+
+def test_a_draw_that_the_start_never_shows_is_found():
+    def failures(p, rng):
+        return {"y": np.cumsum(rng.random(len(TIMES)) < p.chance)}
+
+    fit = sg.calibrate(
+        failures,
+        {"time": TIMES, "y": np.round(0.2 * (TIMES + 1))},
+        {"y": "y"},
+        start={"chance": sg.Param(0.0005, bounds=(0, 1))},
+        members=40,
+        forecast=0,
+        progress=False,
+    )
+    chance = fit.parameters["chance"]
+    assert chance.estimate == approx(0.2, abs=0.04)
+    assert chance.low < 0.17 and chance.high > 0.23
+
+
+def filling(tanks, each):
+    return tanks * each * (1 - np.exp(-TIMES / tanks / 2))
+
+
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [
+        (Curve(filling, n=whole(2, 1, 12), a=SIZE), [5, 10]),
+        (Curve(lambda n, a: n + a * TIMES, n=whole(0, 0, 100), a=SIZE), [37, 1]),
+        (Curve(lambda n, a: 5 * n * np.sin(TIMES) + a * TIMES, n=whole(0, 0, 1), a=SIZE), [1, 1]),
+        (Curve(lambda n, a: n + a * TIMES, n=whole(0, -9, 9), a=whole(0, None, None)), [-4, 3]),
+    ],
+    ids=["beside a rate", "from zero", "a switch", "all whole"],
+)
+def test_a_whole_number_is_found_and_no_fraction_is_run(model, truth):
+    fit, _ = fit_of(model, truth, 0.5)
+    assert fit.parameters["n"] == type(fit.parameters["n"])(*[truth[0]] * 3)
+    assert fit.parameters["a"].estimate == approx(truth[1], rel=0.02)
+
+
+def test_the_interval_of_a_whole_number_that_is_in_doubt_is_whole_and_holds():
+    model = Curve(filling, n=whole(2, 1, 12), a=SIZE)
+    fits = [fit_of(model, [5, 10], 10.0, seed)[0] for seed in range(8)]
+    ends = np.array([[fit.parameters["n"].low, fit.parameters["n"].high] for fit in fits])
+    assert np.all(ends % 1 == 0) and np.all(fits[0].draws[""]["n"] % 1 == 0)
+    assert np.sum((ends[:, 0] <= 5) & (ends[:, 1] >= 5)) >= 7
+    assert 2 <= np.median(np.diff(ends)) <= 5

@@ -12,7 +12,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._gradients.stencil import stencil
 from simgrad._optim.descent import descend
-from simgrad._optim.restarts import evolve
+from simgrad._optim.restarts import can_restart, evolve
 from simgrad._optim.search import Search
 from simgrad._optim.solvers import converge
 from simgrad._optim.trials import mean_losses
@@ -32,9 +32,10 @@ _RUNS_TO_EVOLVE = (300, 20)
 _MIN_GRADIENTS_TO_SOLVE = 30
 _DESCENT_SHARE = 0.2
 _REFINING_SHARE_OF_STEP = 0.3
+_WIDTH_IN_SPREADS = 2.0
 # The cube root of the machine epsilon balances rounding against curvature.
 _DIFFERENCE = 6e-6
-_KEPT = ("notes", "best", "explores", "is_noisy", "widths", "weights")
+_KEPT = ("notes", "best", "explores", "is_noisy", "restarts", "widths", "weights")
 
 
 def automatic(search: Search) -> None:
@@ -51,13 +52,11 @@ def automatic(search: Search) -> None:
         # A solver may have stopped at a kink, or on a plateau that wide differences see across.
         _begin(search, _Stage.DESCEND, _DESCENT_SHARE / 2 if explores else 1.0)
     elif stage == _Stage.EVOLVE:
-        if (found := evolve(search, memory["best"], is_noisy)) is not None:
-            _choose(search, found)
-            restarts = memory.get("restarts", np.zeros(())) + 1
-            _begin(search, _Stage.EVOLVE, 1.0)
-            memory["restarts"] = restarts
-        else:
-            _begin(search, _Stage.POLISH if _can_solve(search) else _Stage.REFINE, 1.0)
+        strategy = evolve(search, memory["best"], is_noisy)
+        if _choose(search, strategy.centre):
+            memory["widths"] = _WIDTH_IN_SPREADS * strategy.spread
+        memory["restarts"] = memory.get("restarts", np.zeros(())) + 1
+        _explore(search)
     elif stage == _Stage.POLISH:
         _solve(search, end)
         _choose(search, search.state.x)
@@ -67,7 +66,14 @@ def automatic(search: Search) -> None:
         descend(search, "adam", share, _REFINING_SHARE_OF_STEP if stage == _Stage.REFINE else 1.0)
     else:
         _choose(search, search.state.x)
+        _explore(search)
+
+
+def _explore(search: Search) -> None:
+    if can_restart(search, bool(search.memory["is_noisy"])):
         _begin(search, _Stage.EVOLVE, 1.0)
+    else:
+        _begin(search, _Stage.POLISH if _can_solve(search) else _Stage.REFINE, 1.0)
 
 
 def _plan(search: Search) -> None:
@@ -103,16 +109,17 @@ def _begin(search: Search, stage: _Stage, length: float) -> None:
     memory.update(stage=np.array([stage, used, end]), x=memory["best"])
 
 
-def _choose(search: Search, rival: Floats) -> None:
-    """Keep the better of the best point and its rival, by their means on new common seeds."""
+def _choose(search: Search, rival: Floats) -> bool:
+    """Return whether the rival is better on new common seeds, and then keep it as the best point."""
     memory, points = search.memory, search.feasible.whole(np.array([search.memory["best"], rival]))
     if np.array_equal(*points):
-        return
+        return False
     count = min(max(search.runs_in(0.005), 5), 1000) if memory["is_noisy"] else 1
     seeds = search.new_seeds(0, count)[1]
     losses = mean_losses(search.trials.probed_table(points, seeds, search.runs_per_gradient))
-    memory["best"] = points[int(losses[1] <= losses[0])]
+    memory["best"] = points[int(losses[1] < losses[0])]
     search.validate(memory["best"])
+    return bool(losses[1] < losses[0])
 
 
 def _solve(search: Search, until: float) -> None:

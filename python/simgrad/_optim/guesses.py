@@ -10,7 +10,7 @@ from simgrad._base.arrays import Floats
 from simgrad._optim.adam import clipped
 from simgrad._optim.checkpoint import running_mean
 from simgrad._optim.cluster import distribute
-from simgrad._optim.perturbation import Pairs, Perturbation
+from simgrad._optim.perturbation import Pairs, Perturbation, recent_size
 from simgrad._optim.search import Search
 from simgrad._protocol.abilities import HasAdjoint, HasGuesses, in_mode
 from simgrad._protocol.estimator import RUNS_PER_PASS
@@ -44,31 +44,31 @@ class Guesses:
         self.exist = bool(self._dampings) or isinstance(self._simulation, HasAdjoint)
 
     def lines(self, random: np.random.Generator, around: Perturbation, seeds: int) -> Floats:
-        """Return two directions for each seed: along the whole guess, and along a part of it.
+        """Return two directions for each seed: that of the guess's steps, and one of a pass.
 
         They come from earlier guesses, so that a new one is not paid for sharing their noise.
         """
         if (passes := self._memory.get("passes")) is None:
             return np.empty((seeds, 0, len(around.widths)))
-        if self.is_smoothed:
-            return np.tile(along(passes[0] * around.widths), (seeds, 1, 1))
         blocks = _blocks(around.sizes)
-        whole, parts = along(self._weighed(passes, blocks) * around.widths), []
-        for number in random.integers(len(passes), size=seeds):
-            block = blocks[random.integers(blocks.max() + 1) == blocks][0]
-            parts.append([whole, along(passes[number] * around.widths * (blocks == block))])
-        return np.array(parts)
+        course = self._memory.get("guess.course", self._weighed(passes, blocks) * around.widths)
+        lines = np.tile(along(course), (seeds, 2 - self.is_smoothed, 1))
+        for own in () if self.is_smoothed else lines:
+            is_in_block = blocks == random.integers(blocks.max() + 1)
+            own[1] = along(passes[random.integers(len(passes))] * around.widths * is_in_block)
+        return lines
 
-    def take(self, x: Floats, seeds: range) -> Floats:
-        """Return the passes' means over the seeds. The last one is pathwise, or the only one."""
+    def take(self, x: Floats, seeds: range) -> tuple[Floats, Floats]:
+        """Return the losses, and each pass's mean. The last one is pathwise, or the only one."""
         simulation = distribute.over(self._simulation)
         points = self._search.trials.spread_over(x, len(seeds), seeds[0])
         with np.errstate(all="ignore"):
             if self._dampings:
-                found = simulation.guesses(points, seeds, self._cotangent, self._dampings)[1]
+                outputs, found = simulation.guesses(points, seeds, self._cotangent, self._dampings)
                 found = np.concatenate([found[:, :-1] - found[:, -1:], found[:, -1:]], axis=1)
             else:
-                found = simulation.adjoint_vjp(points, seeds, self._cotangent)[1][:, None]
+                outputs, rows = simulation.adjoint_vjp(points, seeds, self._cotangent)
+                found = rows[:, None]
             found = np.where(np.isfinite((found**2).sum(axis=2, keepdims=True)), found, 0.0)
         # This biases only the guess, which is biased anyway.
         passes = np.array(
@@ -78,7 +78,7 @@ class Guesses:
             ]
         )
         running_mean(self._memory, "passes", passes, _DIRECTION_MEMORY)
-        return passes
+        return self._search.trials.sign * outputs[self._search.trials.problem.objective], passes
 
     def fitted(
         self, passes: Floats, around: Perturbation, pairs: Pairs | None
@@ -104,9 +104,9 @@ class Guesses:
         """Solve the normal equations for weights that are not negative, by Gauss-Seidel."""
         memory, prior = self._memory, _prior(*features.shape[1:])
         rows = np.column_stack([features.reshape(len(odd), -1), odd])
+        rows /= recent_size(memory, "fit.noise", odd) or 1.0
         moments = memory["moments"] = _FIT_MEMORY * memory.get("moments", 0.0) + rows.T @ rows
-        noise = running_mean(memory, "fit.noise", np.mean(odd**2), _FIT_MEMORY)
-        strength = np.full(prior.shape, float(noise))
+        strength = np.ones(prior.shape)
         strength[-1] *= _PATHWISE_PRIOR
         gram = moments[:-1, :-1] + np.diag(strength.ravel())
         wanted = moments[:-1, -1] + (strength * prior).ravel()

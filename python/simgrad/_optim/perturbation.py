@@ -14,6 +14,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._optim.checkpoint import Memory, running_mean
@@ -26,10 +27,14 @@ _LAST_SHARE_OF_WIDTH = 0.25
 _MIN_SHARE_OF_WIDTH = 1e-5
 _SHARE_AT_A_BOUND = 0.25
 _FIRST_BEND, _LAST_BEND = 0.6, 0.25
+_MAX_BEND = 2.5
 _MIN_RATE = 0.15
-_SPREAD_MEMORY = 0.8
+_SPREAD_MEMORY, _QUICK_MEMORY = 0.8, 0.3
 _MAX_AXES = 3
+_MAX_FOR_OWN_WIDTHS = 30
 _MIN_SMOOTH_LENGTH = 8
+_SHARE_WITH_STRETCHES = 0.7
+_PAIRS_OF_A_KIND = 2
 
 
 class Pairs(NamedTuple):
@@ -40,15 +45,29 @@ class Pairs(NamedTuple):
     even: Floats
 
 
+def recent_size(memory: Memory, name: str, values: Floats) -> float:
+    """Return the root mean square of these values and recent ones.
+
+    Measurements shrink by orders as the widths do, so it forgets fast while they fall.
+    """
+    square = float(np.mean(values**2))
+    quick = running_mean(memory, f"{name}.quick", square, _QUICK_MEMORY)
+    memory[name] = np.minimum(running_mean(memory, name, square, _SPREAD_MEMORY), 4 * quick)
+    return math.sqrt(memory[name])
+
+
 class Perturbation:
-    """`share` is how much of the descent is done, and `step_size` that of its first steps."""
+    """`share` is how much of the descent is done, and `step_size` that of its first steps.
+
+    The entries of a group widen and narrow together. Each entry is a group if there are few, and
+    else each parameter is.
+    """
 
     def __init__(self, search: Search, x: Floats, share: float, step_size: float) -> None:
         self._search, self._memory, feasible = search, search.memory, search.feasible
         self._bend = _FIRST_BEND + share * (_LAST_BEND - _FIRST_BEND)
         parameters = search.trials.problem.simulation.parameters
         self.sizes = [parameter.start.size for parameter in parameters]
-        self._blocks = np.repeat(np.arange(len(self.sizes)), self.sizes)
         room = (feasible.high - feasible.low) / 2
         first = np.minimum(_WIDTH_IN_STEPS * step_size * feasible.scale(x), room)
         self._least = np.minimum(np.maximum(_MIN_SHARE_OF_WIDTH * first, feasible.grain), room)
@@ -61,6 +80,18 @@ class Perturbation:
             np.clip(inside, _SHARE_AT_A_BOUND * self._kept, self._kept), self._least
         )
         self.centre = np.clip(x, feasible.low + self.widths, feasible.high - self.widths)
+        self._moves = room > 0
+        count = np.count_nonzero(self._moves)
+        groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        groups = (np.arange(len(x)) if count <= _MAX_FOR_OWN_WIDTHS else groups)[self._moves]
+        self._groups = np.full(len(x), -1)
+        self._groups[self._moves] = np.cumsum(np.diff(groups, prepend=groups[:1]) > 0)
+        self._group_count = int(self._groups.max()) + 1
+        self.is_few = count <= _MAX_AXES
+        self._has_stretches = (
+            share < _SHARE_WITH_STRETCHES and min(count, max(self.sizes)) >= _MIN_SMOOTH_LENGTH
+        )
+        self.pairs_per_seed = count if self.is_few else _PAIRS_OF_A_KIND * (2 + self._has_stretches)
 
     @property
     def narrowing(self) -> Floats:
@@ -69,54 +100,40 @@ class Perturbation:
 
     @property
     def step(self) -> Floats:
-        """How far each entry is to move at a time."""
-        return self.widths / _WIDTH_IN_STEPS
+        """How far each entry is to move at a time. It waits until its width has been found fit."""
+        is_fit = self._memory.get("looks", np.zeros(self._group_count))[self._groups] > 0
+        return np.asarray(is_fit * self.widths / _WIDTH_IN_STEPS)
 
-    @property
-    def is_few(self) -> bool:
-        return np.count_nonzero(self.widths) <= _MAX_AXES
+    def directions(self, random: np.random.Generator, seeds: int) -> dict[str, Floats]:
+        """Return each kind of random directions, by seed, pair and entry.
 
-    def signs(self, random: np.random.Generator, seeds: int) -> Floats:
-        """Return the axes if they are few. Else each entry has a random sign in half the pairs."""
-        moves, count = self.widths > 0, len(self.widths)
-        if self.is_few:
-            axes = np.flatnonzero(moves)[:, None] == np.arange(count)
-            return np.tile(axes.astype(float), (seeds, 1, 1))
-        # Halves that keep the parameters whole tell which of them is curved.
-        by_entry = random.random((seeds, count)) < 0.5
-        by_block = (
-            random.permuted(np.tile(np.arange(len(self.sizes)), (seeds, 1)), axis=1) % 2
-        ) > 0
-        second = by_block[:, self._blocks] if len(self.sizes) > 1 else ~by_entry
-        if 0 < np.count_nonzero(whole := self._search.feasible.grain) < count:
-            # A whole entry cannot narrow, so its curvature must not be put down to the others.
-            halves = [
-                own & kind for kind in (whole > 0, whole == 0) for own in (by_entry, ~by_entry)
-            ]
-        else:
-            second = second if len(self.sizes) > 1 else random.random((seeds, count)) < 0.5
-            halves = [by_entry, ~by_entry, second, ~second]
-        chosen = np.stack(halves, axis=1) & moves
-        return np.where(random.random(chosen.shape) < 0.5, 1.0, -1.0) * chosen
+        "groups" move one group each, in turn. "signs" move all entries. So do "stretches", whose
+        signs hold for a stretch of an array, and so tell more of a gradient that is smooth along it.
+        """
 
-    def stretches(self, random: np.random.Generator, seeds: int) -> Floats:
-        """Return directions whose signs hold for a stretch of an array, if there is a long one."""
-        if (longest := max(self.sizes)) < _MIN_SMOOTH_LENGTH:
-            return np.empty((seeds, 0, len(self.widths)))
-        lengths = 2 * (longest / 2) ** random.random((seeds, 2, 1))
-        flips = random.random((seeds, 2, len(self.widths))) < 0.5 / lengths
-        firsts = np.cumsum([0, *self.sizes[:-1]])
-        flips[..., firsts] = random.random((seeds, 2, len(firsts))) < 0.5
-        return np.asarray(
-            (1.0 - 2.0 * np.logical_xor.accumulate(flips, axis=2)) * (self.widths > 0)
-        )
+        def signs(pairs: int, keeps: Floats | float = 0.0) -> Floats:
+            flips = random.random((seeds, pairs, len(self.widths))) < (1 - keeps) / 2
+            return np.where(np.logical_xor.accumulate(flips, axis=2), -1.0, 1.0) * self._moves
+
+        each = self._group_count if self.is_few else _PAIRS_OF_A_KIND
+        turns = int(self._memory.get("group_turn", 0)) + np.arange(seeds * each)
+        self._memory["group_turn"] = np.asarray((turns[-1] + 1) % self._group_count)
+        members = (turns % self._group_count).reshape(seeds, each, 1) == self._groups
+        kinds = {"groups": signs(each) * members}
+        if not self.is_few:
+            kinds["signs"] = signs(_PAIRS_OF_A_KIND)
+        if self._has_stretches:
+            lengths = 2 * (max(self.sizes) / 2) ** random.random((seeds, _PAIRS_OF_A_KIND, 1))
+            is_inner = np.concatenate([np.arange(size) > 0 for size in self.sizes])
+            kinds["stretches"] = signs(_PAIRS_OF_A_KIND, is_inner * (1 - 1 / lengths))
+        return kinds
 
     def measure(
         self, random: np.random.Generator, kinds: dict[str, Floats], seeds: range
     ) -> tuple[Floats, dict[str, Pairs]]:
         """Return the losses at the centre, and the pairs of each kind. A failed one has NaN.
 
-        A kind may have directions for only the first seeds. All but "signs" have a length of their
+        A kind may have directions for only the first seeds. All but "groups" have a length of their
         own, as entries that move together meet more curvature.
         """
         feasible, count = self._search.feasible, len(self.widths)
@@ -144,51 +161,54 @@ class Perturbation:
             found[kind] = Pairs(own, *both.reshape(2, *own.shape[:2]))
         return centres, found
 
-    def adapt(self, found: dict[str, Pairs]) -> bool:
-        """Change the widths for the next iteration. Return whether these were fit to step by."""
-        memory = self._memory
-        memory["looks"] = memory.get("looks", np.zeros(())) + 1
-        rate = max(_MIN_RATE, float(memory["looks"]) ** -0.5)
-        for kind, pairs in found.items():
-            if kind != "signs":
-                bend = abs(self._bends(kind, pairs, np.ones((pairs.odd.size, 1)))[0])
-                length = memory.get(f"{kind}.length", 1.0) * math.exp(rate * (self._bend - bend))
-                memory[f"{kind}.length"] = np.clip(length, len(self.widths) ** -0.5, 1.0)
-        pairs = found["signs"]
-        bends = self._bends("signs", pairs, np.abs(pairs.directions.reshape(pairs.odd.size, -1)))
-        # Each of many entries is mostly told of the others' curvature, so they move as a group.
-        by_block = (np.bincount(self._blocks, bends) / np.maximum(self.sizes, 1))[self._blocks]
-        pooled = bends.mean() + min(1, 4 / len(self.sizes)) * (by_block - bends.mean())
-        bends = pooled + min(1, 4 / len(bends)) * (bends - by_block)
-        memory["widths"] = self._kept * np.exp(rate * np.clip(self._bend - bends, -2, 1))
-        if "is_settled" not in memory:
-            too_wide = (bends > (1 + self._bend) / 2) & (self._kept > self._least)
-            if too_wide.any():
-                memory["widths"] = np.where(too_wide, self._kept / 2, self._kept)
-                _forget(memory, "looks", *(f"{kind}.spread" for kind in found))
-                return False
-            memory["is_settled"] = np.ones(())
-        return True
+    def adapt(self, found: dict[str, Pairs]) -> None:
+        """Change the widths, and the lengths of the other kinds, for the next iteration."""
+        memory, pairs = self._memory, found["groups"]
+        sizes = np.bincount(self._groups[self._moves])
+        everything = sizes.sum(keepdims=True)
+        for kind in found.keys() - {"groups"}:
+            bend = self._bends(kind, found[kind], np.zeros(found[kind].odd.size, int), everything)[
+                0
+            ]
+            growth = math.exp(_MIN_RATE * (self._bend - bend))
+            length = memory.get(f"{kind}.length", 1.0) * growth
+            memory[f"{kind}.length"] = np.clip(length, len(self.widths) ** -0.5, 1.0)
+        groups = self._groups[np.abs(pairs.directions).argmax(axis=2).ravel()]
+        bends = self._bends("groups", pairs, groups, sizes)
+        looks = memory.get("looks", np.zeros(self._group_count))
+        # A width is halved until it is first found fit, and then changes ever more slowly.
+        can_narrow = np.bincount(self._groups[self._kept > self._least], minlength=len(looks)) > 0
+        is_too_wide = (looks == 0) & (bends > (1 + self._bend) / 2) & can_narrow
+        rates = np.maximum(_MIN_RATE, (looks + 4) ** -0.5)
+        growth = np.where(is_too_wide, 0.5, np.exp(rates * np.nan_to_num(self._bend - bends)))
+        memory["widths"] = self._kept * growth[self._groups]
+        memory["looks"] = looks + ~(is_too_wide | np.isnan(bends))
+        memory["groups.spread"] = np.where(is_too_wide, np.nan, memory["groups.spread"])
 
-    def _bends(self, kind: str, pairs: Pairs, members: Floats) -> Floats:
-        """Return the even part over the odd one, for each column of `members`, which marks pairs.
+    def _bends(
+        self, kind: str, pairs: Pairs, groups: NDArray[np.intp], sizes: NDArray[np.intp]
+    ) -> Floats:
+        """Return each group's even part over its odd one, or NaN if no pair was of that group.
 
-        A failed pair was too wide. The even part is taken less its standard error until the widths
-        have settled, as they are halved by it.
+        With many entries, each as straight as one alone, that ratio is 1 if they act as one, and
+        the root of their number if they act apart. It is divided by the geometric mean of the two.
         """
-        failed = np.isnan(pairs.odd).ravel()
-        odd, even = np.nan_to_num(pairs.odd).ravel(), np.nan_to_num(pairs.even).ravel()
-        shares = members / np.maximum(members.sum(axis=0), 1)
-        spread = np.sqrt(
-            running_mean(self._memory, f"{kind}.spread", odd**2 @ shares, _SPREAD_MEMORY)
-        )
-        mean = even @ shares
-        if "is_settled" not in self._memory:
-            mean = mean - np.sqrt(np.maximum(even**2 @ shares - mean**2, 0) / len(pairs.odd))
-        bends = np.divide(mean, spread, out=2.0 * np.sign(mean), where=spread > 0)
-        return np.asarray(np.clip(bends, -3, 3) + 2 * (failed @ shares))
+        count = len(sizes)
 
+        def means(values: Floats) -> Floats:
+            totals = np.bincount(groups, np.nan_to_num(values).ravel(), count)
+            return totals / np.bincount(groups, minlength=count)
 
-def _forget(memory: Memory, *names: str) -> None:
-    for name in names:
-        memory.pop(name, None)
+        with np.errstate(all="ignore"):
+            new = means(pairs.odd**2)
+            old = self._memory.get(f"{kind}.spread", new)
+            mixed = _SPREAD_MEMORY * old + (1 - _SPREAD_MEMORY) * new
+            squares = self._memory[f"{kind}.spread"] = np.where(
+                np.isnan(mixed), np.fmax(old, new), mixed
+            )
+            even = means(pairs.even) / sizes**0.25
+            bends = np.clip(
+                np.where(even == 0, 0.0, even / np.sqrt(squares)), -_MAX_BEND, _MAX_BEND
+            )
+            # A pair that failed was too wide.
+            return np.asarray(bends + _MAX_BEND * means(1.0 * np.isnan(pairs.odd)))

@@ -1,13 +1,17 @@
 """CMA-ES as the default method uses it: with restarts, and as many replications as the noise needs.
 
 Restarts take turns, as in Hansen's "Benchmarking a BI-Population CMA-ES on the BBOB-2009 Function
-Testbed": a wide one with a doubled population, and a narrow one around the best point.
+Testbed": wide ones from anywhere, with a population that doubles, and narrow ones around the best
+point.
 """
+
+from functools import partial
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, generator_for
+from simgrad._optim.checkpoint import running_mean
 from simgrad._optim.evolution import Strategy, usual_population
 from simgrad._optim.replay import Replay
 from simgrad._optim.search import Search
@@ -16,74 +20,91 @@ from simgrad._optim.trials import mean_losses
 _WIDE, _NARROW = 0.3, 0.03
 _MAX_DOUBLINGS = 5
 # It ends at these shares of the budget: if it has found nothing better, and else.
-_NOISY_ENDS, _EXACT_ENDS = (0.55, 0.8), (0.9, 0.95)
+_NOISY_ENDS, _EXACT_ENDS = (0.6, 0.8), (0.9, 0.95)
 _MIN_GENERATIONS = 15
 _MAX_SHARE_PER_GENERATION = 0.01
-_MAX_NOISE_SHARE = 0.5
+_MAX_NOISE_SHARE = 0.7
 _GROWTH = 1.3
 _PATIENCE = 6
-_LEAD_MEMORY = 0.7
+_LEAD_MEMORY = 0.8
+_MIN_LEAD = 0.3
+# Where more would be needed, a descent makes better use of them.
+_MAX_REPLICATIONS = 12
+# A population is too far behind at this many times the range of its own losses.
+_HOPELESS = 10
+_ROUNDING = 1e-12
 
 
-def evolve(search: Search, best: Floats, is_noisy: bool) -> Floats | None:
-    """Run one restart to its end, and return its centre. Return None if there is no time for one."""
-    memory, feasible, budget = search.memory, search.feasible, search.budget
-    ends, number = _NOISY_ENDS if is_noisy else _EXACT_ENDS, int(memory.get("restarts", 0))
-    is_wide, fewest = number % 2 == 0, 2 if is_noisy else 1
-    count = usual_population(len(best)) * 2 ** min(is_wide * number // 2, _MAX_DOUBLINGS)
-    count = max(count, search.settings.population or 0)
-    if "first" not in memory and search.runs_in(
-        ends[0] - budget.used
-    ) < _MIN_GENERATIONS * count * fewest * bool(number):
-        return None
-    search.note("cma")
-    replay = Replay(search)
+def can_restart(search: Search, is_noisy: bool) -> bool:
+    number = int(search.memory.get("restarts", 0))
+    runs = search.runs_in(_ends(is_noisy)[0] - search.budget.used)
+    needed = _MIN_GENERATIONS * _population(search, number) * (1 + is_noisy)
+    return runs > 0 and (runs >= needed or not number)
+
+
+def evolve(search: Search, best: Floats, is_noisy: bool) -> Strategy:
+    """Run one restart to its end. `best` is the point to beat."""
+    memory, feasible, replay = search.memory, search.feasible, Replay(search)
     random = generator_for(Purpose.SEARCH, search.settings.seed, replay.first_iteration)
-    origin, spread = best, (_WIDE if is_wide else _NARROW) * feasible.scale(best)
-    if is_wide:
-        origin = feasible.nearest(
-            best + min(number, 1) * spread * random.standard_normal(len(best))
+    number, origin = int(memory.get("restarts", 0)), search.start
+    spread = (_NARROW if _is_narrow(number) else _WIDE) * feasible.scale(origin)
+    if _is_narrow(number):
+        origin = best
+    elif number:
+        low, high = (
+            np.clip(origin + side * spread / _WIDE, feasible.low, feasible.high) for side in (-1, 1)
         )
-    with budget.clock.paused():
-        strategy = Strategy(feasible, origin, spread, random, count)
-
-    def generation(points: Floats) -> Floats:
-        replications = float(memory.get("replications", fewest))
-        seeds = search.new_seeds(round(replications))[0]
-        table = search.trials.probed_table(
-            np.vstack([points, best]), seeds, search.runs_per_gradient
-        )
-        losses = mean_losses(table)
-        own = losses[:-1][np.isfinite(losses[:-1])]
-        lead = losses[-1] - np.quantile(own, 0.25) if len(own) else -np.inf
-        span = np.ptp(own) if len(own) > 1 else 0.0
-        most = max(fewest, search.runs_in(_MAX_SHARE_PER_GENERATION) / count)
-        is_drowned = _noise_share(table[:-1]) > _MAX_NOISE_SHARE
-        # The population has nothing more to tell, or has settled where it cannot catch up.
-        is_idle = span <= max(1e-12 * abs(losses[-1]), -0.03 * lead) or (
-            is_drowned and replications >= most
-        )
-        memory.update(
-            replications=np.clip(
-                replications * _GROWTH ** (1 if is_drowned else -0.5), fewest, most
-            ),
-            idle=(memory.get("idle", np.zeros(())) + 1) * is_idle,
-            ahead=_LEAD_MEMORY * memory.get("ahead", np.zeros(()))
-            + np.sign(np.nan_to_num(lead - 0.5 * span)),
-        )
-        return losses
-
+        origin = feasible.nearest(random.uniform(low, high))
+    with search.budget.clock.paused():  # The library is slow to import.
+        strategy = Strategy(feasible, origin, spread, random, _population(search, number))
+    search.note("cma")
     while replay.is_behind or (
         not strategy.has_converged
         and memory.get("idle", 0) < _PATIENCE
-        and budget.used < ends[bool(memory.get("ahead", 0) > 0)]
+        and search.budget.used < _ends(is_noisy)[bool(memory.get("lead", 0) > 0)]
     ):
-        points = strategy.ask()
-        losses = replay.result(lambda: generation(points))  # noqa: B023 - It is called at once.
+        losses = replay.result(partial(_generation, search, strategy.ask(), best, is_noisy))
         strategy.tell(losses[:-1])
         median = float(np.median(losses[:-1]))
         replay.advance(strategy.centre if median < losses[-1] else best, min(median, losses[-1]))
-    return strategy.centre if search.state.iteration > replay.first_iteration else None
+    return strategy
+
+
+def _ends(is_noisy: bool) -> tuple[float, float]:
+    return _NOISY_ENDS if is_noisy else _EXACT_ENDS
+
+
+def _is_narrow(number: int) -> bool:
+    return number % 3 == 2
+
+
+def _population(search: Search, number: int) -> int:
+    doublings = 0 if _is_narrow(number) else min(number // 3, _MAX_DOUBLINGS)
+    return (search.settings.population or usual_population(len(search.start))) << doublings
+
+
+def _generation(search: Search, points: Floats, best: Floats, is_noisy: bool) -> Floats:
+    """Return the losses of the points and then of `best`, and note how the restart fares."""
+    memory, fewest = search.memory, 1 + is_noisy
+    replications = float(memory.get("replications", fewest))
+    seeds = search.new_seeds(round(replications))[0]
+    table = search.trials.probed_table(np.vstack([points, best]), seeds, search.runs_per_gradient)
+    losses = mean_losses(table)
+    own = losses[:-1][np.isfinite(losses[:-1])]
+    span, behind = (np.ptp(own), np.median(own) - losses[-1]) if len(own) > 1 else (0.0, np.inf)
+    lead = running_mean(memory, "lead", -np.sign(behind) - _MIN_LEAD, _LEAD_MEMORY)
+    most = search.runs_in(_MAX_SHARE_PER_GENERATION) / len(points)
+    most = max(fewest, min(most, _MAX_REPLICATIONS))
+    is_drowned = _noise_share(table[:-1]) > _MAX_NOISE_SHARE
+    is_back = np.all(np.abs(points - best) < _NARROW * search.feasible.scale(best) / 3) and lead < 0
+    # It has nothing more to tell, has settled where it cannot catch up, or has found `best` again.
+    is_idle = span <= max(_ROUNDING * abs(losses[-1]), behind / _HOPELESS) or is_back
+    memory["idle"] = (memory.get("idle", np.zeros(())) + 1) * (
+        is_idle or (is_drowned and replications >= most)
+    )
+    growth = _GROWTH if is_drowned else _GROWTH**-0.5
+    memory["replications"] = np.clip(replications * growth, fewest, most)
+    return losses
 
 
 def _noise_share(table: Floats) -> float:

@@ -153,13 +153,14 @@ class Search:
         budget, clock, checkpoint = self.budget, self.budget.clock, self._loop.checkpoint
         incumbent, marks = self.state.incumbent, self.state.fingerprints
         x = self.feasible.whole(x)
+        cost = -(-_VALIDATION_SEEDS // (self.runs_per_gradient if self.is_measured else 1))
         validations, number = len(incumbent.history), self.state.iteration + 1
         if (
             validations <= budget.used * _MAX_MILESTONES
-            and validations * _VALIDATION_SEEDS <= clock.spent * _VALIDATION_SHARE_OF_RUNS
-            and budget.allows(_VALIDATION_SEEDS)
+            and validations * cost <= clock.spent * _VALIDATION_SHARE_OF_RUNS
+            and budget.allows(cost)
         ):
-            budget.spend(_VALIDATION_SEEDS)
+            budget.spend(cost)
             incumbent = self.validated(x)
         if checkpoint and number >= _FINGERPRINT_SPACING ** len(marks):
             marks = (*marks, (x, self._outputs_at(x, len(marks))))

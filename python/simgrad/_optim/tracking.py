@@ -14,104 +14,158 @@ from simgrad._base.arrays import Floats
 from simgrad._base.statistics import finite_mean
 from simgrad._optim.checkpoint import Memory, running_mean
 from simgrad._optim.guesses import Guesses, along
-from simgrad._optim.perturbation import Pairs, Perturbation
+from simgrad._optim.perturbation import Pairs, Perturbation, recent_size
 from simgrad._optim.search import Search
-from simgrad._optim.updates import Update, batch_size, cosine_decay, grow_batch, stepped
+from simgrad._optim.updates import BETAS, Update, batch_size, cosine_decay, grow_batch, stepped
 
 # Steps are a share of the widths, so a long momentum would carry them past what was measured.
 _BETAS = (0.5, 0.95)
-_MIN_REPLICATIONS = 2
+_REPLICATIONS = 2
 _SMOOTHED_REPLICATIONS = 10
 _MIN_ITERATIONS = 300
-_GUESSES_SHARE_OF_RUNS = 0.7
 _MIN_GAIN, _MAX_GAIN = 0.02, 8.0
 _GAIN_RATE = 0.25
-# A gain grows unless its steps do harm of more than this share of a pair's noise.
+# The measured steps grow unless they do harm of more than this share of a pair's noise.
 _TOLERANCE = 0.15
-_SPREAD_MEMORY = 0.9
+# A guess loses trust unless it agrees with the pairs by this much. Trust above 1 is a reserve.
+_LEAST_AGREEMENT = 0.03
+_FIRST_TRUST, _MAX_TRUST = 0.3, 2.0
+# The share of the runs that a trusted guess gets, if the pairs say nothing of it or bear it out.
+_GUESSES_SHARES = (0.5, 0.95)
+_MAX_SHARE_WHILE_FITTED = 0.7
+_GOOD_AGREEMENT = 0.3
+_AGREEMENT_MEMORY = 0.9
 _COURSE_MEMORY = 0.7
 _SEEDS_PER_LINE = 4
-_SHARE_WITH_STRETCHES = 0.7
 
 
 def track(search: Search, update: Update, share: float, step_size: float) -> None:
-    memory, random, started = search.memory, search.random(), time.perf_counter()
-    x = memory.get("x", search.state.incumbent.x)
-    around, guesses = Perturbation(search, x, share, step_size), Guesses(search, share)
-    count = batch_size(search, _SMOOTHED_REPLICATIONS if guesses.is_smoothed else _MIN_REPLICATIONS)
+    memory, started = search.memory, time.perf_counter()
+    step = _Iteration(search, update, share, step_size)
+    count = batch_size(search, step.least_replications)
     search.trials.spend(count)
-    trust = float(memory.get("guess.gain", 1.0))
-    runs, guess_count = count * search.runs_per_gradient, 0
-    if guesses.exist and (guesses.is_smoothed or not around.is_few):
-        due = memory.get("guesses_due", 1.0) + _GUESSES_SHARE_OF_RUNS * trust * runs / guesses.cost
-        guess_count, memory["guesses_due"] = int(due), np.asarray(due % 1)
-        runs -= guess_count * guesses.cost
-
-    stretches = share < _SHARE_WITH_STRETCHES and not around.is_few
-    each = 1 + 2 * (
-        around.signs(random, 1).shape[1] + stretches * around.stretches(random, 1).shape[1]
-    )
-    seeds, guess_seeds = search.new_seeds(max(1, round(runs / each)), guess_count)
-    lines, kinds = -(-len(seeds) // _SEEDS_PER_LINE), {"signs": around.signs(random, len(seeds))}
-    if stretches:
-        kinds["stretches"] = around.stretches(random, len(seeds))
-    if "course" in memory and not around.is_few:
-        kinds["course"] = np.tile(along(memory["course"]), (lines, 1, 1))
-    if guess_count:
-        kinds["guess"] = guesses.lines(random, around, lines)
-    losses, found = around.measure(random, kinds, seeds)
-    is_fit, decay, moved = around.adapt(found), cosine_decay(share), x
-    tolerance = _TOLERANCE * (1 - share)
-
+    seeds, guess_seeds = search.new_seeds(*step.shared_out(count * search.runs_per_gradient))
+    x = moved = step.x
+    losses, found = step.measured(seeds, bool(guess_seeds)) if seeds else (np.empty(0), {})
     if 2 * np.isnan(losses).sum() > len(losses) and "sound_x" in memory:
         # Most runs fail here, so it goes half the way back.
         memory["x"] = 0.5 * (x + memory["sound_x"])
         search.advance(memory["sound_x"], math.nan)
         return
-    if guess_count:
-        pairs = found.get("guess")
-        guess, said = guesses.fitted(guesses.take(x, guess_seeds), around, pairs)
-        if pairs is not None:
-            agreement = _standardised(memory, "guess.said", said[:, 0])
-            agreement *= _standardised(memory, "guess.odd", pairs.odd[:, 0])
-            trust = _gain(memory, "guess", agreement + tolerance, 1.0)
-        scale, reach = search.feasible.scale(x), np.maximum(1, math.sqrt(len(x)) / 2)
-        step = step_size * decay * trust * scale * np.minimum(1, reach * around.narrowing)
-        moved = stepped(search, x, update, guess * scale, scale, step, name="guess.")
-        search.note("guesses")
-    rows = _rows([found[kind] for kind in ("signs", "stretches") if kind in found])
-    if is_fit:
-        gain = float(memory.get("course.gain", 1.0))
-        if "course" in found:
-            fall = -_standardised(memory, "course.odd", found["course"].odd[:, 0])
-            gain = _gain(memory, "course", fall + tolerance, min(_MAX_GAIN, math.sqrt(len(x))))
-        before, step = moved, gain * decay * around.step
-        moved = stepped(
-            search, moved, update, rows.mean(axis=0), around.widths, step, _BETAS, "pairs."
+    if guess_seeds:
+        guessed, moved = step.by_guess(guess_seeds, found.get("guess"))
+        losses = losses if seeds else guessed
+    if seeds:
+        rows = sum(
+            np.einsum("sk,skn->sn", np.nan_to_num(pairs.odd), pairs.directions)
+            for kind, pairs in found.items()
+            if kind not in ("course", "guess")
         )
-        course = (moved - before) / np.where(around.widths > 0, around.widths, 1.0)
-        running_mean(memory, "course", course, _COURSE_MEMORY)
-    memory.update(x=moved, sound_x=x)
-    grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
-    search.note("pairs")
+        moved = step.by_pairs(moved, np.mean(rows, axis=0), found.get("course"))
+        grow_batch(search, count, np.asarray(rows), time.perf_counter() - started, _MIN_ITERATIONS)
+        memory["sound_x"] = x
+    memory["x"] = moved
     search.advance(moved, finite_mean(losses))
 
 
-def _rows(found: list[Pairs]) -> Floats:
-    """Return each seed's estimate of the gradient, in widths and but for a factor."""
-    return np.asarray(
-        sum(np.einsum("sk,skn->sn", np.nan_to_num(p.odd), p.directions) for p in found)
-    )
+class _Iteration:
+    def __init__(self, search: Search, update: Update, share: float, step_size: float) -> None:
+        self._search, self._memory, self._update = search, search.memory, update
+        self._share, self._step_size = share, step_size
+        self.x = search.memory.get("x", search.state.incumbent.x)
+        self._around = Perturbation(search, self.x, share, step_size)
+        self._guesses = guesses = Guesses(search, share)
+        # Differences along a few axes are cheap, and leave a guess nothing to add.
+        self._is_guided = guesses.exist and (guesses.is_smoothed or not self._around.is_few)
+        self.least_replications = _SMOOTHED_REPLICATIONS if guesses.is_smoothed else _REPLICATIONS
+        self._memory.setdefault(
+            "guess.gain", np.asarray(_MAX_TRUST if guesses.is_smoothed else _FIRST_TRUST)
+        )
+
+    def shared_out(self, runs: int) -> tuple[int, int]:
+        """Return how many seeds get pairs, and how many a guess. What is left over is kept."""
+        memory, share = self._memory, 0.0
+        if self._is_guided:
+            agreement = memory.get("agreement", _GOOD_AGREEMENT) / _GOOD_AGREEMENT
+            share = np.interp(agreement, (0, 1), _GUESSES_SHARES)
+            if not self._guesses.is_smoothed:  # Its weights must be learnt from pairs.
+                share = min(share, _MAX_SHARE_WHILE_FITTED)
+            share *= min(memory["guess.gain"] / _FIRST_TRUST, 1.0)
+        costs = np.array([1 + 2 * self._around.pairs_per_seed, self._guesses.cost])
+        due = memory.get("due", np.array([0.5, 0.5 * self._is_guided]))
+        due = due + runs * np.array([1 - share, share]) / costs
+        counts = np.floor(due)
+        if not counts.any() or "widths" not in memory:
+            counts[0] = max(counts[0], 1)
+        memory["due"] = due - counts
+        return int(counts[0]), int(counts[1])
+
+    def measured(self, seeds: range, has_guess: bool) -> tuple[Floats, dict[str, Pairs]]:
+        around, random = self._around, self._search.random()
+        kinds, lines = around.directions(random, len(seeds)), -(-len(seeds) // _SEEDS_PER_LINE)
+        if "pairs.course" in self._memory and not around.is_few:
+            kinds["course"] = np.tile(along(self._memory["pairs.course"]), (lines, 1, 1))
+        if has_guess:
+            kinds["guess"] = self._guesses.lines(random, around, lines)
+        losses, found = around.measure(random, kinds, seeds)
+        around.adapt(found)
+        return losses, found
+
+    def by_guess(self, seeds: range, pairs: Pairs | None) -> tuple[Floats, Floats]:
+        """Return the losses of the guess's runs, and the point after its step."""
+        memory, x, guesses = self._memory, self.x, self._guesses
+        self._search.note("guesses")
+        losses, passes = guesses.take(x, seeds)
+        guess, said = guesses.fitted(passes, self._around, pairs)
+        if pairs is not None:
+            agreement = _standardised(memory, "guess.said", said[:, 0])
+            agreement *= _standardised(memory, "guess.odd", pairs.odd[:, 0])
+            memory.setdefault("agreement", np.asarray(_GOOD_AGREEMENT))
+            running_mean(memory, "agreement", agreement, _AGREEMENT_MEMORY)
+            _change_gain(memory, "guess.gain", agreement - _LEAST_AGREEMENT, _MAX_TRUST)
+        if not (guesses.is_smoothed or "weights" in memory):
+            return losses, x
+        # A step along a gradient may be longer than a random one, as all of it is signal.
+        reach = np.minimum(max(1, math.sqrt(len(x)) / 2) * self._around.narrowing, 1)
+        scale = self._search.feasible.scale(x)
+        step = self._step_size * min(memory["guess.gain"], 1.0) * reach * scale
+        return losses, self._moved("guess.", x, guess * scale, scale, step, BETAS)
+
+    def by_pairs(self, x: Floats, gradient: Floats, course: Pairs | None) -> Floats:
+        """Return the point after a step against the `gradient`, which is the change in a width."""
+        memory, around = self._memory, self._around
+        self._search.note("pairs")
+        memory.setdefault("pairs.gain", np.asarray(_FIRST_TRUST if self._is_guided else 1.0))
+        if course is not None:
+            fall = -_standardised(memory, "pairs.odd", course.odd[:, 0])
+            most = min(_MAX_GAIN, math.sqrt(len(x)))
+            _change_gain(memory, "pairs.gain", fall + _TOLERANCE * (1 - self._share), most)
+        step = around.step * (1.0 if around.is_few else memory["pairs.gain"])
+        return self._moved("pairs.", x, gradient, around.widths, step, _BETAS) if step.any() else x
+
+    def _moved(
+        self,
+        name: str,
+        x: Floats,
+        gradient: Floats,
+        unit: Floats,
+        step: Floats,
+        betas: tuple[float, float],
+    ) -> Floats:
+        step, widths = step * cosine_decay(self._share), self._around.widths
+        moved = stepped(self._search, x, self._update, gradient, unit, step, betas, name)
+        course = (moved - x) / np.where(widths > 0, widths, 1.0)
+        running_mean(self._memory, name + "course", course, _COURSE_MEMORY)
+        return moved
 
 
 def _standardised(memory: Memory, name: str, values: Floats) -> float:
     """Return their mean, over the root mean square of recent ones."""
     values = np.nan_to_num(values)
-    spread = math.sqrt(running_mean(memory, name, np.mean(values**2), _SPREAD_MEMORY))
+    spread = recent_size(memory, name, values)
     return float(values.mean() / spread) if spread else 0.0
 
 
-def _gain(memory: Memory, name: str, evidence: float, most: float) -> float:
-    gain = memory.get(f"{name}.gain", 1.0) * math.exp(_GAIN_RATE * min(max(evidence, -2), 2))
-    memory[f"{name}.gain"] = np.clip(gain, _MIN_GAIN, most)
-    return float(memory[f"{name}.gain"])
+def _change_gain(memory: Memory, name: str, evidence: float, most: float) -> None:
+    gain = memory[name] * math.exp(_GAIN_RATE * min(max(evidence, -2), 2))
+    memory[name] = np.clip(gain, _MIN_GAIN, most)

@@ -48,7 +48,9 @@ def stepped(
     direction, divisor = _downhill(own, update, gradient, betas)
     memory.update({name + key: value for key, value in own.items()})
     # Adam's steps must meet a constraint in Adam's own metric, or it would stop short.
-    return search.feasible.nearest(x + step * direction, step * unit / divisor)
+    return search.feasible.nearest(
+        x + step * direction, np.where(step > 0, step, 1e-9 * unit) * unit / divisor
+    )
 
 
 def _downhill(

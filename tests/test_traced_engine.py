@@ -36,10 +36,10 @@ def test_the_adjoint_matches_finite_differences(seed, operations, mode):
     x = np.concatenate([parameter.start.ravel() for parameter in simulation.parameters])
     cotangent = {k: random.normal(size=v.shape) for k, v in simulation.run(x, [seed]).items()}
     gradient = simulation.vjp(x, [seed], cotangent)[1][0]
-    for move in 1e-6 * random.normal(size=(3, len(x))):
+    for move in 3e-7 * random.normal(size=(3, len(x))):
         up, down = (simulation.run(x + side * move, [seed]) for side in (1, -1))
         change = sum((cotangent[k] * (up[k] - down[k])).sum() for k in up) / 2
-        assert gradient @ move == approx(change, rel=1e-5, abs=1e-11)
+        assert gradient @ move == approx(change, rel=1e-5, abs=3e-12)
 
 
 @pytest.mark.parametrize("isa", _core.supported_isas())

@@ -62,7 +62,7 @@ CONTINUOUS = (
         "matmul": lambda a, b: np.ones(2) @ pair(a, b),
         "outer": lambda a, b: np.outer(a[:9], b[:9]),
         "linalg.norm": lambda a, b: np.linalg.norm(pair(a, b), axis=0),
-        "an angle in the right half": lambda a, b: np.arctan2(a, 0.5),
+        "an angle in the right half": lambda a, b: np.arctan2(a, 1.5 + np.sin(b)),
         "a unit vector": lambda a, b: a / np.hypot(a, b),
         "a soft sign": lambda a, b: a / (abs(a) + 0.5),
         "a fixed remainder": lambda a, b: a * (np.arange(AGENTS) % 3 == 1),

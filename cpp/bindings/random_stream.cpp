@@ -173,9 +173,11 @@ void bind_random_stream(py::module_& module) {
   static std::array quantiles = {
       fast_method("gamma_quantile", of_two_numbers<detail::gamma_quantile>),
       fast_method("gamma_quantile_derivative", of_two_numbers<detail::gamma_quantile_derivative>),
-      fast_method("poisson_quantile", of_two_numbers<detail::poisson_quantile>), PyMethodDef{}};
+      fast_method("poisson_quantile", of_two_numbers<detail::poisson_quantile>),
+      fast_method("poisson_place", of_two_numbers<detail::poisson_place>), PyMethodDef{}};
   if (PyModule_AddFunctions(module.ptr(), quantiles.data()) != 0) throw py::error_already_set();
   module.def("binomial_quantile", &detail::binomial_quantile);
+  module.def("binomial_place", &detail::binomial_place);
 }
 
 }  // namespace simgrad::bindings

@@ -26,10 +26,17 @@ double rough_normal_quantile(double u) {
   return u < 0.5 ? -z : z;
 }
 
+/// A count, and the place of u within that count's probability, from 0 to 1.
+struct Count {
+  double value;
+  double place;
+};
+
 /// Cornish and Fisher's expansion. `skew` is the third cumulant over the variance.
-double skewed_count(double mean, double variance, double skew, double u) {
+Count skewed_count(double mean, double variance, double skew, double u) {
   const double z = normal_quantile(u);
-  return std::ceil(mean + std::sqrt(variance) * z + skew * (z * z - 1.0) / 6.0 - 0.5);
+  const double unrounded = mean + std::sqrt(variance) * z + skew * (z * z - 1.0) / 6.0 - 0.5;
+  return {std::ceil(unrounded), 1.0 + unrounded - std::ceil(unrounded)};
 }
 
 double wilson_hilferty(double shape, double z) {
@@ -50,14 +57,46 @@ double lower_series(double shape, double x) {
 
 /// The first count from `count` at which the probabilities add up to u.
 template <class Ratio>
-double count_up(double count, double probability, double u, double most, const Ratio& ratio) {
+Count count_up(double count, double probability, double u, double most, const Ratio& ratio) {
   double below = probability;
   while (below < u && count < most && probability > 0.0) {
     probability *= ratio(count);
     below += probability;
     ++count;
   }
-  return count;
+  return {count, probability > 0.0 ? std::clamp(1.0 - (below - u) / probability, 0.0, 1.0) : 0.5};
+}
+
+Count poisson_count(double mean, double u) {
+  if (!(mean >= 0.0 && std::isfinite(mean))) return {kNaN, kNaN};
+  if (mean > kMostSummedVariance) return skewed_count(mean, mean, 1.0, u);
+  const double first = std::max(0.0, std::floor(mean - kTail * std::sqrt(mean)));
+  const double log_first = first == 0.0 ? 0.0 : first * std::log(mean) - log_gamma(first + 1.0);
+  return count_up(first, std::exp(log_first - mean), u, mean + kTail * std::sqrt(mean) + 20.0,
+                  [&](double k) { return mean / (k + 1.0); });
+}
+
+Count binomial_count(double trials, double given, double u, bool needs_place) {
+  const double n = std::nearbyint(trials);
+  if (!(n >= 0.0 && std::isfinite(n)) || std::isnan(given)) return {kNaN, kNaN};
+  if (given > 0.5) {
+    const Count failures = binomial_count(n, 1.0 - given, 1.0 - u, needs_place);
+    return {n - failures.value, 1.0 - failures.place};
+  }
+  const double p = std::max(given, 0.0);
+  const double mean = n * p;
+  if (u <= 1.0 - mean && !needs_place) return {0.0, kNaN};
+  const double variance = mean * (1.0 - p);
+  if (variance > kMostSummedVariance) return skewed_count(mean, variance, 1.0 - 2.0 * p, u);
+  const double first = std::max(0.0, std::floor(mean - kTail * std::sqrt(mean)));
+  double log_first = (n - first) * std::log1p(-p);
+  if (first > 0.0) {
+    log_first += first * std::log(p) + log_gamma(n + 1.0) - log_gamma(first + 1.0) -
+                 log_gamma(n - first + 1.0);
+  }
+  const double odds = p / (1.0 - p);
+  return count_up(first, std::exp(log_first), u, std::min(n, mean + kTail * std::sqrt(mean) + 20.0),
+                  [&](double k) { return odds * (n - k) / (k + 1.0); });
 }
 
 }  // namespace
@@ -105,32 +144,18 @@ double gamma_quantile_derivative(double shape, double u) {
 }
 
 double poisson_quantile(double mean, double u) {
-  if (!(mean >= 0.0 && std::isfinite(mean))) return kNaN;
-  if (u <= 1.0 - mean) return 0.0;
-  if (mean > kMostSummedVariance) return skewed_count(mean, mean, 1.0, u);
-  const double first = std::max(0.0, std::floor(mean - kTail * std::sqrt(mean)));
-  const double log_first = first == 0.0 ? 0.0 : first * std::log(mean) - log_gamma(first + 1.0);
-  return count_up(first, std::exp(log_first - mean), u, mean + kTail * std::sqrt(mean) + 20.0,
-                  [&](double k) { return mean / (k + 1.0); });
+  // A draw that is surely 0 needs no exponential.
+  return mean >= 0.0 && u <= 1.0 - mean ? 0.0 : poisson_count(mean, u).value;
 }
 
+double poisson_place(double mean, double u) { return poisson_count(mean, u).place; }
+
 double binomial_quantile(double trials, double p, double u) {
-  const double n = std::nearbyint(trials);
-  if (!(n >= 0.0 && std::isfinite(n)) || std::isnan(p)) return kNaN;
-  if (p > 0.5) return n - binomial_quantile(n, 1.0 - p, 1.0 - u);
-  const double mean = n * p;
-  if (u <= 1.0 - mean) return 0.0;
-  const double variance = mean * (1.0 - p);
-  if (variance > kMostSummedVariance) return skewed_count(mean, variance, 1.0 - 2.0 * p, u);
-  const double first = std::max(0.0, std::floor(mean - kTail * std::sqrt(mean)));
-  double log_first = (n - first) * std::log1p(-p);
-  if (first > 0.0) {
-    log_first += first * std::log(p) + log_gamma(n + 1.0) - log_gamma(first + 1.0) -
-                 log_gamma(n - first + 1.0);
-  }
-  const double odds = p / (1.0 - p);
-  return count_up(first, std::exp(log_first), u, std::min(n, mean + kTail * std::sqrt(mean) + 20.0),
-                  [&](double k) { return odds * (n - k) / (k + 1.0); });
+  return binomial_count(trials, p, u, false).value;
+}
+
+double binomial_place(double trials, double p, double u) {
+  return binomial_count(trials, p, u, true).place;
 }
 
 }  // namespace simgrad::detail

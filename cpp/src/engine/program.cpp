@@ -12,6 +12,7 @@ SIMGRAD_DISPATCH(EngineKernels, kEngineKernels, engine_kernels)
 
 const Quantile* find_quantile(std::string_view operation) {
   using simgrad::detail::gamma_quantile, simgrad::detail::gamma_quantile_derivative;
+  using simgrad::detail::poisson_place, simgrad::detail::binomial_place;
   using simgrad::detail::poisson_quantile, simgrad::detail::binomial_quantile;
   static constexpr auto kAll = std::to_array<Quantile>({
       {"gamma", 2, [](double shape, double u, double) { return gamma_quantile(shape, u); }},
@@ -19,6 +20,8 @@ const Quantile* find_quantile(std::string_view operation) {
        [](double shape, double u, double) { return gamma_quantile_derivative(shape, u); }},
       {"poisson", 2, [](double mean, double u, double) { return poisson_quantile(mean, u); }},
       {"binomial", 3, binomial_quantile},
+      {"poisson_place", 2, [](double mean, double u, double) { return poisson_place(mean, u); }},
+      {"binomial_place", 3, binomial_place},
   });
   const auto* const found = std::ranges::find(kAll, operation, &Quantile::name);
   return found == kAll.end() ? nullptr : found;

@@ -66,9 +66,6 @@ class Arithmetic(Protocol):
     def surrogate(self, value: Number, derivative: Number, like: Number) -> Number:
         """Return `value`, with the derivative of the second number and the kind of the third."""
 
-    def second_uniform(self, u: Number) -> Number:
-        """Return another uniform number for the draw that `u` is the first of."""
-
     def __getattr__(self, name: str) -> Callable[..., Number]:
         """Return a primitive function, which is the same in every mode.
 

@@ -22,6 +22,7 @@ ADVICE = "Keep it in range with np.clip, or leave those cases out with sg.where.
 LARGEST, SMALLEST = sys.float_info.max, math.ulp(0.0)
 # A probability that is computed may miss its range by this much.
 _ROUNDING = 1e-6
+_TINY = 1e-18
 
 
 class Range(NamedTuple):
@@ -98,12 +99,39 @@ def _gumbel_softmax(ops: Arithmetic, u: Number, p: Number, temperature: Number) 
     return ops.logistic((logit(p) - logit(u)) / temperature)
 
 
-def _scaled_beta(ops: Arithmetic, u: Number, n: Number, p: Number) -> Number:
-    """Return n times a beta number, which has the binomial's mean and variance."""
-    p, concentration = ops.clip_to_unit(p), ops.maximum(n - 1.0, 1.0)
-    yes = ops.gamma(concentration * p, u)
-    no = ops.gamma(concentration * (1.0 - p), ops.second_uniform(u))
-    return n * (yes / (yes + no))
+def _moving(ops: Arithmetic, value: Number, derivative: Number, argument: Number) -> Number:
+    """Return `value`, which has that derivative by the argument."""
+    linear = derivative * argument
+    return ops.surrogate(value, linear, linear)
+
+
+def _smooth_poisson(ops: Arithmetic, u: Number, given: Number) -> Number:
+    mean = ops.maximum(ops.copy(given) + _TINY, _TINY)
+    fixed = ops.stop_gradient(mean)
+    k, place = ops.poisson(fixed, u), ops.poisson_place(fixed, u)
+    place = _moving(ops, place, place + (1.0 - place) * k / fixed, mean)
+    return smoothing.count(ops, k, place, k / (k + mean), mean / (mean + k + 1.0), mean)
+
+
+def _smooth_binomial(ops: Arithmetic, u: Number, n: Number, given: Number) -> Number:
+    """Between two whole numbers of trials it is linear."""
+    p = ops.clip_to_unit(ops.copy(given))
+    fixed = ops.stop_gradient(p)
+
+    def of(trials: Number) -> Number:
+        k, place = ops.binomial(trials, fixed, u), ops.binomial_place(trials, fixed, u)
+        rest = trials - k
+        rate = (1.0 - place) * k / (fixed + _TINY) + place * rest / (1.0 - fixed + _TINY)
+        down, up = k * (1.0 - p), rest * p
+        below, above = down / (down + up + p + _TINY), up / (up + down + (1.0 - p) + _TINY)
+        place, variance = _moving(ops, place, rate, p), trials * p * (1.0 - p)
+        return smoothing.count(ops, k, place, below, above, variance)
+
+    if not ops.depends_on_parameters(n):
+        return of(ops.rint(n))
+    trials = ops.maximum(ops.copy(smoothing.rint(ops, n)), 0.0)
+    fewer = of(whole := ops.floor(ops.stop_gradient(trials)))
+    return fewer + (trials - whole) * (of(whole + 1.0) - fewer)
 
 
 def _from_zero(what: str) -> Range:
@@ -173,14 +201,14 @@ DISTRIBUTIONS = {
     "poisson": Distribution(
         lambda ops, u, mean: ops.poisson(mean, u),
         (_from_zero("a Poisson's mean"),),
-        smooth=lambda ops, u, mean: ops.gamma(mean, u),
+        smooth=_smooth_poisson,
         mean=lambda ops, mean: mean,
         kind=Kind.WHOLE,
     ),
     "binomial": Distribution(
         lambda ops, u, n, p: ops.binomial(n, p, u),
         (_from_zero("a binomial's n")._replace(is_whole=True), _probability("a binomial's p")),
-        smooth=_scaled_beta,
+        smooth=_smooth_binomial,
         mean=lambda ops, n, p: n * ops.clip_to_unit(p),
         kind=Kind.WHOLE,
     ),
@@ -357,7 +385,7 @@ class Distributions(abc.ABC, Generic[Drawn]):
     def poisson(
         self, mean: Any = 1.0, size: Size = None, *, name: str | None = None, lam: Any = None
     ) -> Drawn:
-        """Draw a Poisson count. Smoothed, it is a gamma number with the same mean and variance.
+        """Draw a Poisson count. Smoothed, it has smooth steps and the same mean.
 
         Args:
             mean: The mean count.
@@ -368,7 +396,7 @@ class Distributions(abc.ABC, Generic[Drawn]):
         return self._draw("poisson", size, name, mean if lam is None else lam)
 
     def binomial(self, n: Any, p: Any, size: Size = None, *, name: str | None = None) -> Drawn:
-        """Draw a count of successes. Smoothed, it is n times a beta number with the mean p.
+        """Draw a count of successes. Smoothed, it has smooth steps and the same mean.
 
         Args:
             n: The number of trials.

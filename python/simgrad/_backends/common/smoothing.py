@@ -10,6 +10,11 @@ from typing import Any
 
 from simgrad._backends.common.arithmetic import Arithmetic, Kind, Number
 
+_TINY = 1e-18
+# This is exact to 1e-7 at whole numbers. They have smooth steps of their own, and a sharper one on
+# top of those would put all of the derivative into runs too rare to be seen.
+_MAX_SLOPE_BETWEEN_WHOLE_NUMBERS = 32.0
+
 
 def thresholded(ops: Arithmetic, weight: Number) -> Number:
     """Round a weight that is within the mode's threshold of 0 or 1."""
@@ -28,7 +33,10 @@ def weight_of_greater(ops: Arithmetic, a: Number, b: Number, scale: Number | Non
             return 1.0 - weight_of_success(ops, b, a, scale)
     # Whole numbers are compared half way between, or a tie would weigh a half.
     difference = a - b - 0.5 if ops.is_whole(a, b) else a - b
-    return thresholded(ops, ops.logistic(difference * ops.steepness(scale, difference, a, b)))
+    steepness = ops.steepness(scale, difference, a, b)
+    if ops.mode_name == "smooth" and ops.is_whole(a, b):
+        steepness = ops.minimum(steepness, _MAX_SLOPE_BETWEEN_WHOLE_NUMBERS)
+    return thresholded(ops, ops.logistic(difference * steepness))
 
 
 def weight_of_success(ops: Arithmetic, p: Number, u: Number, scale: Number | None = None) -> Number:
@@ -155,6 +163,25 @@ def rint(ops: Arithmetic, x: Number) -> Number:
     if ops.is_whole(x):
         return x
     return ops.decided(ops.rint(x), (x,), lambda: floor(ops, x + 0.5), lambda: x, kind=Kind.WHOLE)
+
+
+def count(
+    ops: Arithmetic, drawn: Number, place: Number, below: Number, above: Number, variance: Number
+) -> Number:
+    """Return a count whose steps to its neighbours are those of a smooth floor.
+
+    `place` is that of the uniform number within the probability of the count that was `drawn`.
+    The half steps take up the shares `below` and `above` of that. Both halves of a step are equally
+    probable, so the mean stays as it is.
+    """
+    # The slope refers to the uniform number, so a step of low probability is a gentle one.
+    steepness = 0.5 + 0.5 * ops.slope * (variance / (1.0 + variance)) / (1.0 + variance)
+
+    def half_step(distance: Number, width: Number) -> Number:
+        share = ops.minimum((distance + _TINY) / (width + _TINY), 1.0)
+        return thresholded(ops, 0.5 - 0.5 * ops.tanh(steepness * share) / ops.tanh(steepness))
+
+    return drawn + half_step(1.0 - place, above) - half_step(place, below)
 
 
 def ceil(ops: Arithmetic, x: Number) -> Number:

@@ -318,7 +318,7 @@ class ScalarArithmetic:
             {name: FUNCTIONS[name] for name in ("exp", "expm1", "log", "log1p", "sqrt", "tanh")},
             logistic=_logistic,
             absolute=abs,
-            copy=float,
+            copy=lambda x: smoothed(x) if is_active(x) else float(x),
             stop_gradient=plain,
             select=functools.partial(_keeping_kind, _select, _BINARY),
             maximum=_primitive_extreme(exact_maximum),
@@ -330,6 +330,8 @@ class ScalarArithmetic:
             floor_divide=_of_outcomes(operator.floordiv),
             gamma=_gamma,
             poisson=_of_outcomes(_core.poisson_quantile),
+            poisson_place=_core.poisson_place,
+            binomial_place=_core.binomial_place,
             binomial=_of_outcomes(_core.binomial_quantile),
         )
 
@@ -385,15 +387,6 @@ class ScalarArithmetic:
 
     def clip_to_unit(self, x: Number) -> Number:
         return x if 0 <= (at := plain(x)) <= 1 else chained(x, min(max(at, 0.0), 1.0), 0.0)
-
-    def second_uniform(self, u: float) -> float:
-        # To take the stream's next number would shift all later draws, in this mode alone.
-        return _SecondUniform(int(u * 2**32), "second").next()
-
-
-class _SecondUniform(_core.UniformSequence):
-    def next(self) -> float:
-        return self._uniform()
 
 
 def is_active(x: object) -> bool:

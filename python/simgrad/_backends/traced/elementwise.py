@@ -124,6 +124,24 @@ def _binomial(trials: Floats, p: Floats, u: Floats) -> Floats:
     return np.asarray(binom.ppf(u, np.rint(trials), np.clip(p, 0, 1)))
 
 
+def _place(distribution: Any, u: Floats, *arguments: Floats) -> Floats:
+    count = distribution.ppf(u, *arguments)
+    beyond = distribution.cdf(count, *arguments) - u
+    return np.asarray(np.clip(1 - beyond / distribution.pmf(count, *arguments), 0, 1))
+
+
+def _poisson_place(mean: Floats, u: Floats) -> Floats:
+    from scipy.stats import poisson
+
+    return _place(poisson, u, mean)
+
+
+def _binomial_place(trials: Floats, p: Floats, u: Floats) -> Floats:
+    from scipy.stats import binom
+
+    return _place(binom, u, np.rint(trials), np.clip(p, 0, 1))
+
+
 _POWER_VJPS = _times(
     lambda do, y, a, b: do("finite", b * do("power", a, b - 1.0)),
     lambda do, y, a, b: do("finite", y * do("log", a)),
@@ -294,6 +312,8 @@ ELEMENTWISE = [
         nan=_nan("a draw from a binomial with a negative n is NaN"),
         is_costly=True,
     ),
+    Operation("poisson_place", _poisson_place, is_costly=True),
+    Operation("binomial_place", _binomial_place, is_costly=True),
     # Only VJPs use these.
     Operation("gamma_derivative", _gamma_derivative),
     Operation(

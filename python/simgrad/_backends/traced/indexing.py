@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from simgrad._backends.traced.array import (
     picked,
     places_of,
 )
+from simgrad._backends.traced.choices import mixed, shares_of
 from simgrad._backends.traced.decisions import ARITHMETIC
 from simgrad._backends.traced.nodes import Data, Node
 from simgrad._backends.traced.operations import checked_places
@@ -110,7 +112,17 @@ def _looked_up(table: Array, places: Array, lookups: list[_Lookup]) -> Array:
         moved = places + lookup.laid_out(rows * lookup.stride)
         return _looked_up(table, moved, others) * lookup.laid_out(weight)
 
-    return _at_index(use, lookup.key, lookup.length)
+    is_alone = not others and is_literal(places)
+    if not is_alone or (shares := shares_of(lookup.key, lookup.length, places.size)) is None:
+        return _at_index(use, lookup.key, lookup.length)
+
+    def mix() -> Array:
+        rows = np.arange(len(shares)).reshape(-1, *[1] * places.ndim)
+        values = picked(table, np.asarray(places, int) + rows * lookup.stride)
+        weights = picked(shares, rows * lookup.key.size + lookup.layout)
+        return (values * weights).sum(axis=0)
+
+    return mixed(use(lookup.key, lift(1)), lookup.key, mix)
 
 
 def _from_zero(index: Array, length: int) -> Array:
@@ -206,7 +218,15 @@ def sum_by(values: Like, group: Like, count: int | None = None) -> Array:
             node = do("scatter", 0.0, weighted, flat.full, size=length * width)
         return Array(node, (length, *rest))
 
-    sums = _at_index(use, index, length)
+    def mix(shares: Array) -> Array:
+        rows = shares @ terms.reshape(index.size, width)
+        groups = np.arange(length)
+        return rows[np.minimum(groups, len(rows) - 1)] * (groups < len(rows))[:, None]
+
+    if (shares := shares_of(index, length, 1)) is None:
+        sums = _at_index(use, index, length)
+    else:
+        sums = mixed(use(index, lift(1)), index, partial(mix, shares))
     return (
         Array(do("coupled", sums.node), sums.shape)
         if index.size < _MIN_UNCOUPLED_GROUP * length

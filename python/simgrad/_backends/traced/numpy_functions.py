@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from simgrad._backends.common import smoothing
-from simgrad._backends.common.distributions import ADVICE
-from simgrad._backends.traced import bitwise, functions, indexing, ranges, reductions
+from simgrad._backends.common.distributions import ADVICE, SMALLEST
+from simgrad._backends.traced import bitwise, choices, functions, indexing, ranges, reductions
 from simgrad._backends.traced.array import (
     FUNCTIONS,
     Array,
@@ -26,7 +26,7 @@ from simgrad._backends.traced.array import (
 )
 from simgrad._backends.traced.decisions import ARITHMETIC, RULES, truth
 from simgrad._backends.traced.functions import exp, sqrt
-from simgrad._backends.traced.nodes import Node
+from simgrad._backends.traced.nodes import Level, Node
 from simgrad._backends.traced.reductions import Axis
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Mistake
@@ -43,6 +43,9 @@ _CONCATENATIONS = "hstack vstack column_stack"
 _MAX_MULTIPLICATIONS = 4
 # A constant this small only keeps a divisor from being zero.
 _MAX_GUARD = 1e-6
+_LOWER_BOUNDS = dict.fromkeys(("absolute", "hypot", "sqrt"), 0.0)
+_LOWER_BOUNDS |= dict.fromkeys(("exp", "logistic"), SMALLEST)
+_LOWER_BOUNDS |= dict.fromkeys(("sin", "cos", "tanh"), -1.0)
 
 
 def _power(a: Node, b: Node) -> Node:
@@ -57,11 +60,19 @@ def _power(a: Node, b: Node) -> Node:
 def _arctan2(y: Node, x: Node) -> Node:
     """The angle jumps by a full turn where x is negative."""
     angle = do("arctan2", y, x)
-    return (
-        angle
-        if x.data is not None and x.data.min() > 0
-        else smoothing.jumping(ARITHMETIC, angle, y, x)
-    )
+    return angle if _least(x) > 0 else smoothing.jumping(ARITHMETIC, angle, y, x)
+
+
+def _least(x: Node, depth: int = 4) -> float:
+    """Return a lower bound, as far as the last few operations show one."""
+    name = x.operation.name
+    if x.level == Level.LITERAL and x.data is not None:
+        return float(x.data.min())
+    if name in ("add", "maximum") and depth:
+        bounds = [_least(operand, depth - 1) for operand in x.operands]
+        return sum(bounds) if name == "add" else max(bounds)
+    is_square = name == "multiply" and x.operands[0] is x.operands[1]
+    return 0.0 if is_square else _LOWER_BOUNDS.get(name, -np.inf)
 
 
 def _divide(a: Node, b: Node) -> Node:
@@ -222,6 +233,8 @@ FUNCTIONS.update(
     cosh=lambda x: (exp(x) + exp(-x)) / 2,
     arcsin=lambda x: mapped("arctan2")(x, _cosine_of_arcsin(x)),
     arccos=lambda x: mapped("arctan2")(_cosine_of_arcsin(x), x),
+    equal=choices.equal,
+    not_equal=choices.not_equal,
     round=_round,
     astype=_astype,
     clip=_clip,

@@ -177,12 +177,15 @@ PARAMETER = Operation("parameter", _first, runs="marker")
 COUPLED = Operation("coupled", _first, (unchanged,), BINARY, "marker")
 SURROGATE = Operation("surrogate", _first, (None, unchanged), BINARY, "marker")
 DECIDED = Operation("decided", _first, (None, unchanged), runs="marker")
+# The second operand of a choice has each candidate's share: see choices.py.
+CHOSEN = Operation("chosen", _first, (unchanged, None), BINARY, "marker")
 
 _OTHERS = [
     PARAMETER,
     COUPLED,
     SURROGATE,
     DECIDED,
+    CHOSEN,
     Operation("stop_gradient", _first, runs="marker"),
     Operation(
         "uniform",

@@ -21,6 +21,7 @@ from simgrad._backends.traced.array import (
     picked,
     places_of,
 )
+from simgrad._backends.traced.choices import chosen
 from simgrad._backends.traced.decisions import RULES
 from simgrad._backends.traced.nodes import Data, Node
 from simgrad._backends.traced.operations import Product
@@ -135,12 +136,13 @@ def argmax(values: Like, axis: int | None = None, *, keepdims: bool = False) -> 
     best = picked(array, np.moveaxis(places_of(array), axis or 0, 0))
     count = np.arange(len(best)).reshape(-1, *[1] * (best.ndim - 1))
     place = lift(np.broadcast_to(count, best.shape))
+    rounds = []
     while len(best) > 1:
         left = np.arange(0, len(best), 2)
         right = np.minimum(left + 1, len(best) - 1)
-        wins = best[right] > best[left]
+        rounds.append(wins := best[right] > best[left])
         place, best = (elementwise(RULES["where"], wins, x[right], x[left]) for x in (place, best))
-    return place.reshape(_shapes(lift(values), axis, keepdims)[2])
+    return chosen(place, len(count), rounds).reshape(_shapes(lift(values), axis, keepdims)[2])
 
 
 def cumsum(values: Like, axis: int | None = None) -> Array:

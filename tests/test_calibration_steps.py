@@ -109,3 +109,47 @@ def test_the_interval_of_a_whole_number_that_is_in_doubt_is_whole_and_holds():
     assert np.all(ends % 1 == 0) and np.all(fits[0].draws[""]["n"] % 1 == 0)
     assert np.sum((ends[:, 0] <= 5) & (ends[:, 1] >= 5)) >= 7
     assert 2 <= np.median(np.diff(ends)) <= 5
+
+
+class Misleading:
+    """Its guesses are right for the daily levels, and `factor` times the truth for the others."""
+
+    def __init__(self, factor, **others):
+        self.factor = factor
+        self.parameters = [own.named(k) for k, own in others.items()]
+        self.parameters.append(sg.Parameter("level", np.ones(len(TIMES)), 0.0))
+
+    def run(self, x, seeds):
+        rows = np.broadcast_to(x, (len(seeds), 2 + len(TIMES)))
+        assert np.all(rows[:, 0] % 1 == 0)
+        return {"y": rows[:, 2:], "z": rows[:, :1] + rows[:, 1:2] * TIMES}
+
+    def dependence(self, names):
+        return sg.abilities.Dependence(decision=True, coupling=False, pathwise_state=False)
+
+    def guesses(self, x, seeds, cotangent, dampings):
+        found = np.zeros((len(seeds), len(dampings) + 1, 2 + len(TIMES)))
+        y, z = (np.broadcast_to(cotangent[k], (len(seeds), len(TIMES))) for k in "yz")
+        found[:, :-1, 1], found[:, :-1, 2:] = self.factor * (z @ TIMES)[:, None], y[:, None]
+        return self.run(x, seeds), found
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.0, -1.0])
+def test_adam_fits_a_whole_number_and_a_parameter_whose_adjoint_misleads(factor):
+    random = np.random.default_rng(0)
+    levels, line = random.uniform(0.7, 1.5, len(TIMES)), 9 + 0.5 * TIMES
+    data = {"time": TIMES, "y": levels, "z": line + 0.1 * random.normal(size=len(TIMES))}
+    model = Misleading(factor, n=whole(3, 0, 20), slope=sg.Param(2.0, bounds=(0, 9)))
+    how = {"runs": 1900, "members": 0, "forecast": 0, "progress": False}
+    fit = sg.calibrate(model, data, {"y": "y", "z": "z"}, **how)
+    assert fit.parameters["n"].estimate == 9
+    assert fit.parameters["slope"].estimate == approx(0.5, rel=0.03)
+    assert fit.values[""]["level"] == approx(levels, abs=0.05)
+    assert fit.runs <= 1900 + 11
+
+
+def test_adam_takes_short_steps_on_a_sharp_response():
+    model, truth = HARD["near a bound"]
+    fit, _ = fit_of(model, truth, 2.0, members=0, runs=1500)
+    assert [own.estimate for own in fit.parameters.values()] == approx(truth, rel=0.03)
+    assert fit.parameters["p"].estimate == approx(0.997, abs=1e-4)

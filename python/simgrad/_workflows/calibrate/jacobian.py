@@ -44,14 +44,19 @@ class MeanCurve:
         curves = curves.reshape(len(z), len(seeds), *curves.shape[1:])
         return curves, self._region.counted(curves)
 
-    def linearised(self, z: Floats, seeds: list[int], loss: Loss) -> tuple[Floats, Floats]:
-        """Return the mean curve at `z`, and its Jacobian. Unknowns come last."""
+    def linearised(
+        self, z: Floats, seeds: list[int], loss: Loss, wanted: NDArray[np.bool_]
+    ) -> tuple[Floats, Floats]:
+        """Return the mean curve at `z`, and its Jacobian, which is 0 where it is not `wanted`."""
         z = self._scale.nearest(z)
         centre = self.runs(z[None], seeds)
         mean = mean_of(*centre)[0]
         weights, columns = np.nan_to_num(loss.weights(mean)), np.zeros((len(z), *mean.shape))
         steps, factors = self._steps.copy(), np.ones(len(z))
-        pending, ends = np.arange(len(z)), self._scale.around(z, steps)
+        pending, ends = (
+            np.flatnonzero(wanted),
+            self._scale.around(z, steps),
+        )
         while len(pending):
             for i, (curves, counts) in zip(
                 pending, self._stencils(z, pending, ends, seeds, centre), strict=True

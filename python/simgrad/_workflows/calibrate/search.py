@@ -1,23 +1,17 @@
 """Finds the unknowns whose mean curve fits best. Every run is of the exact model."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, generator_for
-from simgrad._gradients.auto import Auto
-from simgrad._gradients.damped import RUNS_TO_FIT, Damped
 from simgrad._optim.adam import Adam
 from simgrad._optim.budget import Budget
 from simgrad._optim.checkpoint import Memory
-from simgrad._optim.cluster import distribute
 from simgrad._optim.loop import Loop
-from simgrad._protocol.abilities import HasGuesses
-from simgrad._protocol.estimator import estimator_of, using
-from simgrad._protocol.simulation import checked_vjp
-from simgrad._workflows.calibrate.region import Region
+from simgrad._workflows.calibrate.steering import SEEDS_PER_STEP, Steering
 from simgrad._workflows.calibrate.study import Study
 
 _MAX_FOR_JACOBIANS = 30
@@ -31,6 +25,8 @@ _ADAM_RUNS = 3000
 _ADAM_STEP = 0.12
 _ADAM_BETAS = (0.8, 0.95)
 _MIN_RUNS_TO_CORRECT = 2000
+_SHARES_TO_CHECK_AT = (0.0, 0.15, 0.4)
+_SHARE_TO_SETTLE, _STEPS_TO_SETTLE = 0.15, 3
 
 
 def search(study: Study, starts: int, runs: int | None) -> None:
@@ -97,22 +93,30 @@ def _pool(study: Study, starts: int) -> None:
     _gauss_newton(study, u, study.seeds(_ROUGH_SEEDS), keeps=True)
 
 
-def _gauss_newton(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tuple[float, Floats]:
+def _gauss_newton(
+    study: Study,
+    u: Floats,
+    seeds: list[int],
+    keeps: bool,
+    wanted: NDArray[np.bool_] | bool = True,
+    iterations: int = _ITERATIONS,
+) -> tuple[float, Floats]:
     """Take Levenberg-Marquardt steps on fixed seeds, and try several dampings at once."""
     unknowns, damping = study.unknowns, 1.0
     cost, stalls = float(study.costs(u[None], seeds)[0]), 0
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         curvature, gradient = (
             np.diag(unknowns.spread**-2),
             (u - unknowns.centre) / unknowns.spread**2,
         )
         for number, loss in enumerate(study.losses):
-            mean, jacobian = study.linearised(number, u, seeds)
+            mean, jacobian = study.linearised(number, u, seeds, wanted)
             jacobian = jacobian.reshape(-1, len(u))
             weighted = jacobian.T * np.nan_to_num(loss.weights(mean)).ravel()
             curvature += weighted @ jacobian
             gradient += weighted @ np.nan_to_num(mean - loss.y).ravel()
-        moves = ~((u <= unknowns.low) & (gradient > 0) | (u >= unknowns.high) & (gradient < 0))
+        is_held = (u <= unknowns.low) & (gradient > 0) | (u >= unknowns.high) & (gradient < 0)
+        moves = wanted & ~is_held
         steps, reach = np.zeros((len(_DAMPINGS), len(u))), study.reach()
         for step, extra in zip(steps, damping * _DAMPINGS, strict=True):
             matrix = curvature[np.ix_(moves, moves)] + extra * np.diag(reach[moves] ** -2)
@@ -121,14 +125,12 @@ def _gauss_newton(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tup
         points = np.vstack(
             [
                 unknowns.settled(u + np.vstack([steps, steps[1] / 2]), curvature),
-                unknowns.settled(u + steps[1], curvature, unknowns.neighbours(u)),
+                unknowns.settled(u + steps[1], curvature, unknowns.neighbours(u, wanted)),
             ]
         )
         costs = study.costs(points, seeds)
         best, gain = int(np.argmin(costs)), cost - costs.min()
-        damping *= (
-            100.0 if not gain > 0 else np.append(_DAMPINGS, 1.0)[min(best, len(steps))] ** 0.5
-        )
+        damping *= 100.0 if not gain > 0 else _DAMPINGS[best] ** 0.5 if best < len(steps) else 1.0
         if gain > 0:
             cost, u = float(costs[best]), points[best]
             study.best = u if keeps else study.best
@@ -139,41 +141,39 @@ def _gauss_newton(study: Study, u: Floats, seeds: list[int], keeps: bool) -> tup
 
 
 def _descend(study: Study, starts: int, runs: int) -> None:
-    """Follow the gradient with Adam. Each of two seeds takes the other's residual, or the fit would
-    favour a low variance."""
-    unknowns, memory = study.unknowns, Memory()
+    """Follow the gradient with Adam. Its whole numbers may hold fractions, which no run sees."""
+    unknowns, memory, before = study.unknowns, Memory(), [own.runs for own in study.regions]
+
+    def spent() -> int:
+        return max(own.runs - first for own, first in zip(study.regions, before, strict=True))
+
     points = _candidates(study, max(starts, runs // 100))
     u = study.best = points[np.argmin(study.costs(points, study.seeds(1)))]
-    trusted = [distribute.over(region.simulation) for region in study.regions]
-    cheap = list(map(_cheapest, study.regions, trusted))
-    left = runs - len(points) - RUNS_TO_FIT * (cheap[0] is not trusted[0])
-    loop = Loop(Budget(count=max(left, 1)), lambda _, share: study.tell(share))
+    steerings = [Steering(study, number, runs) for number in range(len(study.regions))]
+    few = unknowns.least_of([1.0 * steering.is_checked for steering in steerings]) > 0
+    few[len(unknowns.labels) :] = False
+    reserve = int(_SHARE_TO_SETTLE * runs) * bool(np.any(few & unknowns.is_whole))
+    loop = Loop(Budget(count=max(runs - reserve - spent(), 1)), lambda _, share: study.tell(share))
+    checks = list(_SHARES_TO_CHECK_AT)
     for step, share in enumerate(loop.stage("Fitting")):
-        simulations = trusted if runs >= _MIN_RUNS_TO_CORRECT and share > 0.6 else cheap
-        cost = 2 * (1 + estimator_of(simulations[0]).cost(simulations[0], None))
-        if not loop.budget.allows(cost):
-            return
-        seeds = study.seeds(2, 1 + 2 * step)
+        for steering in steerings if runs >= _MIN_RUNS_TO_CORRECT and share > 0.6 else ():
+            steering.stop_guessing()
+        if not loop.budget.allows(max(steering.cost for steering in steerings)):
+            break
+        is_due, first = bool(checks) and share >= checks[0], spent()
+        del checks[:is_due]
+        seeds = study.seeds(SEEDS_PER_STEP, 1 + SEEDS_PER_STEP * step)
         gradient = (u - unknowns.centre) / unknowns.spread**2
-        for number, (region, loss) in enumerate(zip(study.regions, study.losses, strict=True)):
-            z = unknowns.z(u, number)
-            x = unknowns.scales[number].x_of(np.tile(z, (2, 1)))
-            others = region.curves(x, seeds)[::-1]
-            residuals = np.nan_to_num(loss.weights(others.mean(axis=0)) * (others - loss.y))
-            cotangent = region.cotangent(residuals)
-            by_x = checked_vjp(simulations[number], x, seeds, cotangent)[1].mean(axis=0)
-            by_z = by_x[unknowns.scales[number].free] * unknowns.scales[number].slope(z)
-            gradient += np.nan_to_num(by_z, posinf=0, neginf=0) @ unknowns.z_by_u(u, number)
-            region.runs += cost - 2
-        adam = Adam(_ADAM_STEP * (1 - share), betas=_ADAM_BETAS, epsilon=1e-12, memory=memory)
-        u = study.best = unknowns.within(u + adam.step(gradient))
-        loop.budget.spend(cost)
-
-
-def _cheapest(region: Region, simulation: Any) -> Any:
-    estimator = estimator_of(simulation)
-    is_costly = isinstance(estimator, Auto) and estimator.cost(simulation, None) >= 10
-    if not (is_costly and isinstance(simulation, HasGuesses)):
-        return simulation
-    region.runs += RUNS_TO_FIT
-    return using(simulation, Damped())
+        for number, steering in enumerate(steerings):
+            by_z = steering.gradient(unknowns.z(u, number), seeds, is_due)
+            gradient += by_z @ unknowns.z_by_u(u, number)
+        size = _ADAM_STEP * (1 - share) * np.minimum(study.reach(), 1.0)
+        adam = Adam(size, betas=_ADAM_BETAS, epsilon=1e-12, memory=memory)
+        u = unknowns.within(u + adam.step(gradient))
+        study.best = unknowns.nearest(u)
+        loop.budget.spend(spent() - first)
+    if reserve:
+        # Adam ends between two whole numbers, with the others fitted to neither.
+        each = 4 * np.sum(few) // len(steerings) + len(_DAMPINGS) + 3
+        seeds = study.seeds(max(2, reserve // (_STEPS_TO_SETTLE * each)))
+        _gauss_newton(study, study.best, seeds, True, few, _STEPS_TO_SETTLE)

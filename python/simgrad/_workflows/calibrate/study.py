@@ -31,7 +31,7 @@ class Study:
         self.unknowns = Unknowns(regions, choices)
         self.best = self.unknowns.start
         self.method = ""
-        self._curves = list(map(MeanCurve, regions, self.unknowns.scales))
+        self.curves = list(map(MeanCurve, regions, self.unknowns.scales))
 
     def seeds(self, count: int, skip: int = 0, purpose: Purpose = Purpose.SEARCH) -> list[int]:
         return list(seeds_for(purpose, self.seed, count, skip))
@@ -42,7 +42,7 @@ class Study:
 
     def _counted(self, region: int, z: Floats, seeds: list[int]) -> tuple[Floats, Floats]:
         """Return the mean of the runs that count, and their share."""
-        curves, alive = self._curves[region].runs(z, seeds)
+        curves, alive = self.curves[region].runs(z, seeds)
         return mean_of(curves, alive), alive.mean(axis=1)
 
     def costs(self, points: Floats, seeds: list[int]) -> Floats:
@@ -70,12 +70,14 @@ class Study:
             found, skip = [*found, *itertools.compress(seeds, alive)], skip + count
         return found[:count]
 
-    def linearised(self, region: int, u: Floats, seeds: list[int]) -> tuple[Floats, Floats]:
-        """Return the mean curve, and its Jacobian by `u`. Unknowns come last."""
-        z, loss = self.unknowns.z(u, region), self.losses[region]
-        mean, by_z = self._curves[region].linearised(z, seeds, loss)
-        return mean, by_z @ self.unknowns.z_by_u(u, region)
+    def linearised(
+        self, region: int, u: Floats, seeds: list[int], wanted: NDArray[np.bool_] | bool = True
+    ) -> tuple[Floats, Floats]:
+        """Return the mean curve, and its Jacobian by the `wanted` unknowns, which come last."""
+        z, z_by_u = self.unknowns.z(u, region), self.unknowns.z_by_u(u, region) * wanted
+        mean, by_z = self.curves[region].linearised(z, seeds, self.losses[region], z_by_u.any(1))
+        return mean, by_z @ z_by_u
 
     def reach(self) -> Floats:
         """Return how far each unknown may move at once, going by its measured step."""
-        return self.unknowns.least_of([curve.reach for curve in self._curves])
+        return self.unknowns.least_of([curve.reach for curve in self.curves])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
@@ -222,9 +222,9 @@ class Unknowns:
             found[..., places] = scale.nearest(u[..., places], by)
         return np.where(self.is_whole, found, u)
 
-    def neighbours(self, u: Floats) -> Floats:
-        """Return a row for each move of one whole number by 1."""
-        is_own = np.eye(len(u), dtype=bool)[self.is_whole]
+    def neighbours(self, u: Floats, wanted: NDArray[np.bool_] | bool) -> Floats:
+        """Return a row for each move by 1 of a whole number that is `wanted`."""
+        is_own = np.flatnonzero(self.is_whole & wanted)[:, None] == np.arange(len(u))
         rows = np.vstack([np.where(is_own, self.nearest(u, by), u) for by in (-1, 1)])
         return np.asarray(rows[(rows != u).any(axis=1)])
 

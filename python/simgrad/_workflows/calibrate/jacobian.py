@@ -35,7 +35,7 @@ class MeanCurve:
     @property
     def reach(self) -> Floats:
         """How far each unknown may move at once, which is 1 on the first step's scale."""
-        return np.minimum(self._steps / _FIRST_STEP, np.maximum(self._steps, 1.0))
+        return np.asarray(np.minimum(self._steps / _FIRST_STEP, np.maximum(self._steps, 1.0)))
 
     def runs(self, z: Floats, seeds: list[int]) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the curves for each row of `z` on common seeds, and which of them count."""

@@ -150,7 +150,7 @@ def _descend(study: Study, starts: int, runs: int) -> None:
     points = _candidates(study, max(starts, runs // 100))
     u = study.best = points[np.argmin(study.costs(points, study.seeds(1)))]
     steerings = [Steering(study, number, runs) for number in range(len(study.regions))]
-    few = unknowns.least_of([1.0 * steering.is_checked for steering in steerings]) > 0
+    few = unknowns.least_of([steering.is_checked.astype(float) for steering in steerings]) > 0
     few[len(unknowns.labels) :] = False
     reserve = int(_SHARE_TO_SETTLE * runs) * bool(np.any(few & unknowns.is_whole))
     loop = Loop(Budget(count=max(runs - reserve - spent(), 1)), lambda _, share: study.tell(share))
@@ -174,6 +174,6 @@ def _descend(study: Study, starts: int, runs: int) -> None:
         loop.budget.spend(spent() - first)
     if reserve:
         # Adam ends between two whole numbers, with the others fitted to neither.
-        each = 4 * np.sum(few) // len(steerings) + len(_DAMPINGS) + 3
+        each = 4 * int(few.sum()) // len(steerings) + len(_DAMPINGS) + 3
         seeds = study.seeds(max(2, reserve // (_STEPS_TO_SETTLE * each)))
         _gauss_newton(study, study.best, seeds, True, few, _STEPS_TO_SETTLE)

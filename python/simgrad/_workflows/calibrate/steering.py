@@ -18,6 +18,8 @@ from simgrad._workflows.calibrate.study import Study
 SEEDS_PER_STEP = 4
 
 _MIN_COST_TO_GUESS = 10
+# A smaller budget gains more from further steps than from a damping that is fitted to the model.
+_MIN_RUNS_TO_FIT, _USUAL_DAMPING = 1000, 0.5
 # The parameters with the fewest entries are checked one by one, for this share of the runs.
 _MAX_CHECKED, _SHARE_FOR_A_CHECK = 12, 0.03
 # A difference refutes an adjoint if the residuals' slope is this many standard errors from 0.
@@ -31,16 +33,17 @@ class Steering:
         self._region, self._loss = study.regions[number], study.losses[number]
         self._scale, self._curve = study.unknowns.scales[number], study.curves[number]
         self._trusted = self._simulation = distribute.over(self._region.simulation)
+        estimator = estimator_of(self._trusted)
+        is_costly = estimator.cost(self._trusted, None) >= _MIN_COST_TO_GUESS
+        if is_costly and isinstance(estimator, Auto) and isinstance(self._trusted, HasGuesses):
+            fits = runs >= _MIN_RUNS_TO_FIT
+            self._simulation = using(self._trusted, Damped(None if fits else _USUAL_DAMPING))
+            self._region.runs += RUNS_TO_FIT * fits
         self._owner = np.unique(self._scale.owners, return_inverse=True)[1]
         most, sizes = min(_MAX_CHECKED, _SHARE_FOR_A_CHECK * runs / 4), np.bincount(self._owner)
         order = np.argsort(sizes, kind="stable")
         self.is_checked = np.isin(self._owner, order[np.cumsum(sizes[order]) <= most])
         self._is_measured = np.zeros_like(self.is_checked)
-        estimator = estimator_of(self._trusted)
-        is_costly = estimator.cost(self._trusted, None) >= _MIN_COST_TO_GUESS
-        if is_costly and isinstance(estimator, Auto) and isinstance(self._trusted, HasGuesses):
-            self._region.runs += RUNS_TO_FIT
-            self._simulation = using(self._trusted, Damped())
 
     @property
     def cost(self) -> int:

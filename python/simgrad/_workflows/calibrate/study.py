@@ -75,7 +75,8 @@ class Study:
     ) -> tuple[Floats, Floats]:
         """Return the mean curve, and its Jacobian by the `wanted` unknowns, which come last."""
         z, z_by_u = self.unknowns.z(u, region), self.unknowns.z_by_u(u, region) * wanted
-        mean, by_z = self.curves[region].linearised(z, seeds, self.losses[region], z_by_u.any(1))
+        moved = np.asarray(z_by_u.any(axis=1))
+        mean, by_z = self.curves[region].linearised(z, seeds, self.losses[region], moved)
         return mean, by_z @ z_by_u
 
     def reach(self) -> Floats:

@@ -225,7 +225,7 @@ class HybridProblem:
                 raise Mistake("a simulator must give a model, such as an sg.Problem.")
             start: Any = 0.0
             if width:
-                start = Parameter("x", self.start, self.low, self.high, integer=self.whole.all())
+                start = Parameter("x", self.start, self.low, self.high, integer=all(self.whole))
             if is_function(model) and self.whole.any():  # Its one vector may hold both kinds.
                 model = twin_of(as_simulation(model, start=start), parameters=self.parameters)
             minimize = self._minimize or (None if has_objective(model) else "value")

@@ -31,11 +31,11 @@ class _Stage(enum.IntEnum):
 _RUNS_TO_EVOLVE = (300, 20)
 _MIN_GRADIENTS_TO_SOLVE = 30
 _DESCENT_SHARE = 0.2
-_REFINING_SHARE_OF_STEP = 0.3
-_WIDTH_IN_SPREADS = 2.0
+# A refinement is like the part of a descent that follows this share of it.
+_REFINING = 0.5
 # The cube root of the machine epsilon balances rounding against curvature.
 _DIFFERENCE = 6e-6
-_KEPT = ("notes", "best", "explores", "is_noisy", "restarts", "widths", "weights")
+_KEPT = ("notes", "best", "explores", "is_noisy", "restarts")
 
 
 def automatic(search: Search) -> None:
@@ -52,9 +52,7 @@ def automatic(search: Search) -> None:
         # A solver may have stopped at a kink, or on a plateau that wide differences see across.
         _begin(search, _Stage.DESCEND, _DESCENT_SHARE / 2 if explores else 1.0)
     elif stage == _Stage.EVOLVE:
-        strategy = evolve(search, memory["best"], is_noisy)
-        if _choose(search, strategy.centre):
-            memory["widths"] = _WIDTH_IN_SPREADS * strategy.spread
+        _choose(search, evolve(search, memory["best"], is_noisy))
         memory["restarts"] = memory.get("restarts", np.zeros(())) + 1
         _explore(search)
     elif stage == _Stage.POLISH:
@@ -63,7 +61,9 @@ def automatic(search: Search) -> None:
         _begin(search, _Stage.REFINE, 1.0)
     elif share < 1:
         search.note("adam")
-        descend(search, "adam", share, _REFINING_SHARE_OF_STEP if stage == _Stage.REFINE else 1.0)
+        descend(
+            search, "adam", _REFINING + (1 - _REFINING) * share if stage == _Stage.REFINE else share
+        )
     else:
         _choose(search, search.state.x)
         _explore(search)
@@ -109,17 +109,16 @@ def _begin(search: Search, stage: _Stage, length: float) -> None:
     memory.update(stage=np.array([stage, used, end]), x=memory["best"])
 
 
-def _choose(search: Search, rival: Floats) -> bool:
-    """Return whether the rival is better on new common seeds, and then keep it as the best point."""
+def _choose(search: Search, rival: Floats) -> None:
+    """Keep the better of the best point and its rival, by their means on new common seeds."""
     memory, points = search.memory, search.feasible.whole(np.array([search.memory["best"], rival]))
     if np.array_equal(*points):
-        return False
+        return
     count = min(max(search.runs_in(0.005), 5), 1000) if memory["is_noisy"] else 1
     seeds = search.new_seeds(0, count)[1]
     losses = mean_losses(search.trials.probed_table(points, seeds, search.runs_per_gradient))
     memory["best"] = points[int(losses[1] < losses[0])]
     search.validate(memory["best"])
-    return bool(losses[1] < losses[0])
 
 
 def _solve(search: Search, until: float) -> None:

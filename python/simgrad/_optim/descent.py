@@ -22,13 +22,11 @@ _TEST_SHARE_OF_STEP = 0.1
 _EXPLOSION = 5.0
 
 
-def descend(
-    search: Search, update: Update, share: float | None = None, step_share: float = 1.0
-) -> None:
+def descend(search: Search, update: Update, share: float | None = None) -> None:
     """Take one step. `share` is how much of the descent is done: by default, of the budget."""
     share = search.budget.used if share is None else share
     step = track if search.is_measured else _follow
-    step(search, update, min(share, 1.0), step_share * search.settings.step_size)
+    step(search, update, min(share, 1.0), search.settings.step_size)
 
 
 def _follow(search: Search, update: Update, share: float, step_size: float) -> None:

@@ -17,7 +17,7 @@ from simgrad._protocol.estimator import RUNS_PER_PASS
 from simgrad._protocol.modes import exact
 
 # The first is the best single guess.
-_DAMPINGS = (0.5, 0.2, 0.8)
+_DAMPINGS = (0.5, 0.2, 0.9)
 _MAX_BLOCKS = 6
 _DIRECTION_MEMORY = 0.7
 _FIT_MEMORY = 0.95

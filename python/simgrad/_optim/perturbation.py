@@ -21,15 +21,17 @@ from simgrad._optim.checkpoint import Memory, running_mean
 from simgrad._optim.search import Search
 from simgrad._protocol.parameters import typical_sizes
 
-# The widest perturbation is this many steps at first, and this share of that at the end.
+# The widest perturbation is this many steps at first. With more runs than these for each entry, it
+# ends narrower by their fifth root, which balances a difference's bias against the noise of jumps.
 _WIDTH_IN_STEPS = 4.0
-_LAST_SHARE_OF_WIDTH = 0.25
+_RUNS_AT_FULL_WIDTH = 300
 _MIN_SHARE_OF_WIDTH = 1e-5
-_SHARE_AT_A_BOUND = 0.25
+_SHARE_AT_A_BOUND = 0.4
 _FIRST_BEND, _LAST_BEND = 0.6, 0.25
 _MAX_BEND = 2.5
+_SURELY = 2.5
 _MIN_RATE = 0.15
-_SPREAD_MEMORY, _QUICK_MEMORY = 0.8, 0.3
+_SPREAD_MEMORY, _QUICK_MEMORY = 0.8, 0.15
 _MAX_AXES = 3
 _MAX_FOR_OWN_WIDTHS = 30
 _MIN_SMOOTH_LENGTH = 8
@@ -71,7 +73,8 @@ class Perturbation:
         room = (feasible.high - feasible.low) / 2
         first = np.minimum(_WIDTH_IN_STEPS * step_size * feasible.scale(x), room)
         self._least = np.minimum(np.maximum(_MIN_SHARE_OF_WIDTH * first, feasible.grain), room)
-        self._most = np.maximum(first * _LAST_SHARE_OF_WIDTH**share, self._least)
+        plenty = max(search.runs_in(1.0) / (_RUNS_AT_FULL_WIDTH * len(x)), 1.0)
+        self._most = np.maximum(first * plenty ** (-share / 5), self._least)
         if (kept := self._memory.get("widths")) is None:  # Without bounds, the scale is a guess.
             kept = np.where(np.isfinite(room), first, typical_sizes(parameters, x) / 2)
         self._kept = np.clip(kept, self._least, self._most)
@@ -183,7 +186,8 @@ class Perturbation:
         growth = np.where(is_too_wide, 0.5, np.exp(rates * np.nan_to_num(self._bend - bends)))
         memory["widths"] = self._kept * growth[self._groups]
         memory["looks"] = looks + ~(is_too_wide | np.isnan(bends))
-        memory["groups.spread"] = np.where(is_too_wide, np.nan, memory["groups.spread"])
+        for name in ("groups.spread", "groups.scatter"):
+            memory[name] = np.where(is_too_wide, np.nan, memory[name])
 
     def _bends(
         self, kind: str, pairs: Pairs, groups: NDArray[np.intp], sizes: NDArray[np.intp]
@@ -199,14 +203,19 @@ class Perturbation:
             totals = np.bincount(groups, np.nan_to_num(values).ravel(), count)
             return totals / np.bincount(groups, minlength=count)
 
-        with np.errstate(all="ignore"):
-            new = means(pairs.odd**2)
-            old = self._memory.get(f"{kind}.spread", new)
+        def pooled(name: str, new: Floats) -> Floats:
+            old = self._memory.get(name, new)
             mixed = _SPREAD_MEMORY * old + (1 - _SPREAD_MEMORY) * new
-            squares = self._memory[f"{kind}.spread"] = np.where(
-                np.isnan(mixed), np.fmax(old, new), mixed
-            )
-            even = means(pairs.even) / sizes**0.25
+            self._memory[name] = np.where(np.isnan(mixed), np.fmax(old, new), mixed)
+            return self._memory[name]
+
+        with np.errstate(all="ignore"):
+            squares, even = pooled(f"{kind}.spread", means(pairs.odd**2)), means(pairs.even)
+            seen = np.bincount(groups, minlength=count)
+            scatter = means((pairs.even.ravel() - even[groups]) ** 2) * seen / (seen - 1)
+            noise = np.sqrt(pooled(f"{kind}.scatter", scatter) / seen)
+            # A concave response is bent too, but the size of noise alone must not pass for that.
+            even = np.where(even < -_SURELY * noise, -even, even) / sizes**0.25
             bends = np.clip(
                 np.where(even == 0, 0.0, even / np.sqrt(squares)), -_MAX_BEND, _MAX_BEND
             )

@@ -20,12 +20,13 @@ from simgrad._optim.trials import mean_losses
 _WIDE, _NARROW = 0.3, 0.03
 _MAX_DOUBLINGS = 5
 # It ends at these shares of the budget: if it has found nothing better, and else.
-_NOISY_ENDS, _EXACT_ENDS = (0.6, 0.8), (0.9, 0.95)
+_NOISY_ENDS, _EXACT_ENDS = (0.55, 0.8), (0.9, 0.95)
 _MIN_GENERATIONS = 15
 _MAX_SHARE_PER_GENERATION = 0.01
 _MAX_NOISE_SHARE = 0.7
 _GROWTH = 1.3
-_PATIENCE = 6
+# The count of idle generations fades as the lead does. Five in a row reach this.
+_PATIENCE = 3.3
 _LEAD_MEMORY = 0.8
 _MIN_LEAD = 0.3
 # Where more would be needed, a descent makes better use of them.
@@ -42,8 +43,8 @@ def can_restart(search: Search, is_noisy: bool) -> bool:
     return runs > 0 and (runs >= needed or not number)
 
 
-def evolve(search: Search, best: Floats, is_noisy: bool) -> Strategy:
-    """Run one restart to its end. `best` is the point to beat."""
+def evolve(search: Search, best: Floats, is_noisy: bool) -> Floats:
+    """Run one restart to its end, and return its centre. `best` is the point to beat."""
     memory, feasible, replay = search.memory, search.feasible, Replay(search)
     random = generator_for(Purpose.SEARCH, search.settings.seed, replay.first_iteration)
     number, origin = int(memory.get("restarts", 0)), search.start
@@ -67,7 +68,7 @@ def evolve(search: Search, best: Floats, is_noisy: bool) -> Strategy:
         strategy.tell(losses[:-1])
         median = float(np.median(losses[:-1]))
         replay.advance(strategy.centre if median < losses[-1] else best, min(median, losses[-1]))
-    return strategy
+    return strategy.centre
 
 
 def _ends(is_noisy: bool) -> tuple[float, float]:
@@ -99,9 +100,8 @@ def _generation(search: Search, points: Floats, best: Floats, is_noisy: bool) ->
     is_back = np.all(np.abs(points - best) < _NARROW * search.feasible.scale(best) / 3) and lead < 0
     # It has nothing more to tell, has settled where it cannot catch up, or has found `best` again.
     is_idle = span <= max(_ROUNDING * abs(losses[-1]), behind / _HOPELESS) or is_back
-    memory["idle"] = (memory.get("idle", np.zeros(())) + 1) * (
-        is_idle or (is_drowned and replications >= most)
-    )
+    is_idle = is_idle or (is_drowned and replications >= most / _GROWTH)
+    memory["idle"] = _LEAD_MEMORY * memory.get("idle", np.zeros(())) + is_idle
     growth = _GROWTH if is_drowned else _GROWTH**-0.5
     memory["replications"] = np.clip(replications * growth, fewest, most)
     return losses

@@ -19,11 +19,15 @@ from simgrad._optim.search import Search
 from simgrad._optim.updates import BETAS, Update, batch_size, cosine_decay, grow_batch, stepped
 
 # Steps are a share of the widths, so a long momentum would carry them past what was measured.
-_BETAS = (0.5, 0.95)
+_MOMENTUM = 0.5
+_GUESS_BETAS = (0.7, 0.99)
+# The mean square spans this many iterations and this share of all, so that it holds rare spikes.
+_SQUARE_SPAN = (20, 1 / 3)
 _REPLICATIONS = 2
 _SMOOTHED_REPLICATIONS = 10
 _MIN_ITERATIONS = 300
 _MIN_GAIN, _MAX_GAIN = 0.02, 8.0
+_MAX_GAIN_OF_FEW = 3.0
 _GAIN_RATE = 0.25
 # The measured steps grow unless they do harm of more than this share of a pair's noise.
 _TOLERANCE = 0.15
@@ -32,11 +36,12 @@ _LEAST_AGREEMENT = 0.03
 _FIRST_TRUST, _MAX_TRUST = 0.3, 2.0
 # The share of the runs that a trusted guess gets, if the pairs say nothing of it or bear it out.
 _GUESSES_SHARES = (0.5, 0.95)
-_MAX_SHARE_WHILE_FITTED = 0.7
+_MAX_SHARE_WHILE_FITTED = 0.85
 _GOOD_AGREEMENT = 0.3
 _AGREEMENT_MEMORY = 0.9
 _COURSE_MEMORY = 0.7
 _SEEDS_PER_LINE = 4
+_FIRST_LOOKS = 2
 
 
 def track(search: Search, update: Update, share: float, step_size: float) -> None:
@@ -77,7 +82,9 @@ class _Iteration:
         self._guesses = guesses = Guesses(search, share)
         # Differences along a few axes are cheap, and leave a guess nothing to add.
         self._is_guided = guesses.exist and (guesses.is_smoothed or not self._around.is_few)
-        self.least_replications = _SMOOTHED_REPLICATIONS if guesses.is_smoothed else _REPLICATIONS
+        self.least_replications = (
+            _SMOOTHED_REPLICATIONS if guesses.is_smoothed else _REPLICATIONS - self._is_guided
+        )
         self._memory.setdefault(
             "guess.gain", np.asarray(_MAX_TRUST if guesses.is_smoothed else _FIRST_TRUST)
         )
@@ -95,9 +102,12 @@ class _Iteration:
         due = memory.get("due", np.array([0.5, 0.5 * self._is_guided]))
         due = due + runs * np.array([1 - share, share]) / costs
         counts = np.floor(due)
-        if not counts.any() or "widths" not in memory:
-            counts[0] = max(counts[0], 1)
         memory["due"] = due - counts
+        # The first iterations find the widths and the weights.
+        if not counts.any():
+            counts[0] = 1
+        if memory.get("guess.gain.looks", 0) < self._is_guided * _FIRST_LOOKS:
+            counts = np.maximum(counts, [1, share > 0])
         return int(counts[0]), int(counts[1])
 
     def measured(self, seeds: range, has_guess: bool) -> tuple[Floats, dict[str, Pairs]]:
@@ -129,7 +139,9 @@ class _Iteration:
         reach = np.minimum(max(1, math.sqrt(len(x)) / 2) * self._around.narrowing, 1)
         scale = self._search.feasible.scale(x)
         step = self._step_size * min(memory["guess.gain"], 1.0) * reach * scale
-        return losses, self._moved("guess.", x, guess * scale, scale, step, BETAS)
+        return losses, self._moved(
+            "guess.", x, guess * scale, scale, step, BETAS if guesses.is_smoothed else _GUESS_BETAS
+        )
 
     def by_pairs(self, x: Floats, gradient: Floats, course: Pairs | None) -> Floats:
         """Return the point after a step against the `gradient`, which is the change in a width."""
@@ -137,11 +149,20 @@ class _Iteration:
         self._search.note("pairs")
         memory.setdefault("pairs.gain", np.asarray(_FIRST_TRUST if self._is_guided else 1.0))
         if course is not None:
-            fall = -_standardised(memory, "pairs.odd", course.odd[:, 0])
-            most = min(_MAX_GAIN, math.sqrt(len(x)))
-            _change_gain(memory, "pairs.gain", fall + _TOLERANCE * (1 - self._share), most)
-        step = around.step * (1.0 if around.is_few else memory["pairs.gain"])
-        return self._moved("pairs.", x, gradient, around.widths, step, _BETAS) if step.any() else x
+            rise, most = course.odd[:, 0], min(_MAX_GAIN, 2 * math.sqrt(len(x)))
+        else:  # The axes have measured all directions.
+            rise, most = (
+                np.array([gradient @ along(memory.get("pairs.course", 0 * x))]),
+                _MAX_GAIN_OF_FEW,
+            )
+        if rise.any():
+            evidence = _TOLERANCE * (1 - self._share) - _standardised(memory, "pairs.odd", rise)
+            _change_gain(memory, "pairs.gain", evidence, most)
+        step = around.step * memory["pairs.gain"]
+        if not step.any():
+            return x
+        span = _SQUARE_SPAN[0] + _SQUARE_SPAN[1] * float(memory.get("pairs.steps", 0))
+        return self._moved("pairs.", x, gradient, around.widths, step, (_MOMENTUM, 1 - 1 / span))
 
     def _moved(
         self,
@@ -153,7 +174,7 @@ class _Iteration:
         betas: tuple[float, float],
     ) -> Floats:
         step, widths = step * cosine_decay(self._share), self._around.widths
-        moved = stepped(self._search, x, self._update, gradient, unit, step, betas, name)
+        moved = stepped(self._search, x, self._update, gradient, unit, step, betas, name, widths)
         course = (moved - x) / np.where(widths > 0, widths, 1.0)
         running_mean(self._memory, name + "course", course, _COURSE_MEMORY)
         return moved
@@ -167,5 +188,6 @@ def _standardised(memory: Memory, name: str, values: Floats) -> float:
 
 
 def _change_gain(memory: Memory, name: str, evidence: float, most: float) -> None:
-    gain = memory[name] * math.exp(_GAIN_RATE * min(max(evidence, -2), 2))
+    looks = memory[f"{name}.looks"] = memory.get(f"{name}.looks", np.zeros(())) + 1
+    gain = memory[name] * math.exp(max(_GAIN_RATE, 1 / looks) * min(max(evidence, -2), 2))
     memory[name] = np.clip(gain, _MIN_GAIN, most)

@@ -34,10 +34,13 @@ def stepped(
     step: Floats,
     betas: tuple[float, float] = BETAS,
     name: str = "",
+    slack: Floats | float = 0.0,
 ) -> Floats:
     """Return the feasible point after a step whose entries are about `step` long.
 
     The `gradient` is the change for a move of one `unit`. The update's state is kept under `name`.
+    Up to `slack` of a move past a bound must be undone before the entry leaves that bound. This is
+    lazy projection, without which noise would keep it hovering inside.
     """
     memory = search.memory
     own = {
@@ -47,10 +50,15 @@ def stepped(
     }
     direction, divisor = _downhill(own, update, gradient, betas)
     memory.update({name + key: value for key, value in own.items()})
+    feasible, wanted = search.feasible, x + step * direction
+    if np.any(slack):
+        is_at_bound = (x == feasible.low) | (x == feasible.high)
+        wanted = wanted + is_at_bound * memory.get(name + "past", 0.0)
+        memory[name + "past"] = np.clip(
+            wanted - np.clip(wanted, feasible.low, feasible.high), -slack, slack
+        )
     # Adam's steps must meet a constraint in Adam's own metric, or it would stop short.
-    return search.feasible.nearest(
-        x + step * direction, np.where(step > 0, step, 1e-9 * unit) * unit / divisor
-    )
+    return feasible.nearest(wanted, np.where(step > 0, step, 1e-9 * unit) * unit / divisor)
 
 
 def _downhill(

@@ -20,7 +20,8 @@ from simgrad._protocol.simulation import Cotangent, Outputs
 
 RUNS_TO_FIT = 120
 
-_DAMPINGS = (0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
+# A model takes three passes at a time.
+_DAMPINGS = ((0.0, 0.15, 0.3), (0.4, 0.5, 0.6), (0.7, 0.85, 1.0))
 _SEEDS = 2
 _PAIRS_EACH = 3
 _STEP = 0.1
@@ -80,14 +81,15 @@ def _fit(simulation: Any, names: list[str]) -> Damped:
     parameters, cotangent = simulation.parameters, dict.fromkeys(names, 1.0)
     x, seeds = start_of(parameters), seeds_for(Purpose.SETUP, 0, _SEEDS)
     low, high = concatenated(p.low for p in parameters), concatenated(p.high for p in parameters)
-    dampings = _DAMPINGS if simulation.dependence(names).coupling else (1.0,)
     steps = _STEP * typical_sizes(parameters, x)
-    found = simulation.guesses(x, seeds, cotangent, dampings)[1]
+    passes = {}
+    for dampings in _DAMPINGS if simulation.dependence(names).coupling else [(1.0,)]:
+        found = simulation.guesses(x, seeds, cotangent, dampings)[1]
+        passes |= {damping: found[:, i] - found[:, -1] for i, damping in enumerate(dampings)}
     # These are other seeds, so that a guess is not paid for sharing their noise.
     others = [*seeds_for(Purpose.SETUP, 0, _PAIRS_EACH, skip=_SEEDS)] * 2
     fits = []
-    for number, damping in enumerate(dampings):
-        rows = found[:, number] - found[:, -1]
+    for damping, rows in passes.items():
         with np.errstate(all="ignore"):
             mean, square = rows.mean(axis=0) * steps, np.sum((rows * steps) ** 2) / len(rows)
         if not 0 < square < np.inf or not mean.any():

@@ -71,10 +71,14 @@ def study(options: BenchOptions, cases: Sequence[Case]) -> tuple[Row, Row, list[
         labels = {"model": case.name, "method": method, "step_size": step_size}
         return labels | {"gap_percent": gap, "runs": found.runs, "cpu_seconds": found.cpu_seconds}
 
-    steps = {"cma": STEP_SIZES, "spsa": STEP_SIZES, "gauss-newton": _DIFFERENCE_STEPS}
+    steps: dict[str, Sequence[float]] = {
+        "cma": STEP_SIZES,
+        "spsa": STEP_SIZES,
+        "gauss-newton": _DIFFERENCE_STEPS,
+    }
     tried = slice(1, 2) if options.is_trial else slice(None)
     entries = [(method, step) for method in steps for step in steps[method][tried]]
-    rows = []
+    rows: list[Row] = []
     for method, step in options.each(entries, "{0[0]}"):
         if method == "gauss-newton":
             found = gauss_newton(problem, case.residuals, step, seconds, options.seed)

@@ -73,7 +73,7 @@ def against_cma(options: BenchOptions, cases: Sequence[Case]) -> tuple[Row, Row,
     """CMA-ES gets our search's CPU time at each step size, and the best counts in hindsight."""
     seconds, repeats = options.seconds(0.3, 3), 2 if options.is_trial else 5 if options.full else 3
     fresh = seeds_for(Purpose.COMPARE, options.seed, options.count(200, 1000))
-    rows = []
+    rows: list[Row] = []
     by_name = {case.name: case for case in cases}
     for name in options.each(by_name):
         case, problem = by_name[name], by_name[name].problem()
@@ -122,7 +122,7 @@ def has_event_optimum(case: Case) -> bool:
 def optima(options: BenchOptions, cases: Sequence[Case]) -> tuple[Row, Row, list[Row]]:
     """The gap is that of the exact mean, as a share of the optimum's."""
     runs, repeats = 200 if options.is_trial else 2000, options.count(2, 10)
-    rows = []
+    rows: list[Row] = []
     by_name = {case.name: case for case in cases}
     for name in options.each(by_name):
         case, problem = by_name[name], by_name[name].problem()

@@ -49,7 +49,7 @@ class Case:
         x = problem.start
         steps = _EXACT_STEP * typical_sizes(problem.simulation.parameters, x)
         rises = [self.mean(x + move) - self.mean(x - move) for move in np.diag(steps)]
-        return np.array(rises) / (2 * steps)
+        return np.asarray(np.array(rises) / (2 * steps))
 
     @cached_property
     def stderr(self) -> Floats:

@@ -21,7 +21,7 @@ class Stocks(Model):
 
     steps = 40
     demand, holding, shortage, fee = np.random.default_rng(1).uniform(
-        [[3], [0.5], [3], [10]], [[10], [1.5], [10], [40]], (4, 30)
+        [[3.0], [0.5], [3.0], [10.0]], [[10.0], [1.5], [10.0], [40.0]], (4, 30)
     )
     miscount = 1.5
     reorder_at = Param(1.3 * demand, bounds=(-10, 40))
@@ -94,8 +94,8 @@ def _market_mean(limit: Floats) -> float:
         transform *= 1 + np.outer(firm, roots - 1)
     demand = np.fft.irfft(transform**Market.buyers, len(counts))
     reached = (levels[:, None] + counts - Market.supply).clip(0, Market.ticks - 1)
-    cells = (levels[:, None] * len(levels) + reached).ravel()
-    moves = np.bincount(cells, demand.ravel(), len(levels) ** 2).reshape(len(levels), -1)
+    moves = np.zeros((len(levels), len(levels)))
+    np.add.at(moves, (levels[:, None], reached), demand)
     gains = Market.buyers * (buys * (Market.worth - price)).sum(1) - 8 * (price[:, 0] - 8) ** 2
     return float(occupancy(1.0 * (levels == 200), moves, Market.steps) @ gains)
 

@@ -52,6 +52,7 @@ from simgrad._workflows.check.workflow import check
 from simgrad._workflows.compare import Comparison, compare
 from simgrad._workflows.explore.result import Exploration
 from simgrad._workflows.explore.workflow import explore
+from simgrad._workflows.gradient import Gradient, gradient
 from simgrad._workflows.optimize import optimize
 from simgrad._workflows.run import Results, run
 from simgrad._workflows.solution import Solution
@@ -70,6 +71,7 @@ __all__ = [
     "Estimate",
     "Exploration",
     "Fit",
+    "Gradient",
     "Graph",
     "HybridProblem",
     "InputError",
@@ -111,6 +113,7 @@ __all__ = [
     "exact",
     "exp",
     "explore",
+    "gradient",
     "greater",
     "inherit",
     "log",

@@ -11,14 +11,14 @@ from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
-from simgrad._base.mistakes import Mistake, error_at, explained, first_line_of
+from simgrad._base.mistakes import Mistake, explained
 from simgrad._gradients.auto import Auto
 from simgrad._gradients.continuity import Continuity
 from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.adapter import Options, PlainFunction, adjusted, built
 from simgrad._protocol.estimator import Estimating
 from simgrad._protocol.parameters import typical_sizes, width_of
-from simgrad._protocol.simulation import Cotangent, Outputs, Simulation, as_rows, as_seeds
+from simgrad._protocol.simulation import Outputs, Simulation, as_rows, as_seeds
 
 # The cube root of the machine epsilon balances rounding against curvature.
 _STEP = 6e-6
@@ -38,6 +38,8 @@ class FunctionSimulation(Estimating, UserFunction):
     def find_jumps(
         self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:
+        if not self._is_repeatable:  # Short differences would be all noise.
+            return set(names)
         before = self._continuity.runs
         try:
             return self._continuity.find_jumps(self, x, names, seeds, baseline)
@@ -52,18 +54,6 @@ class FunctionSimulation(Estimating, UserFunction):
         rows = as_rows(x, width_of(self.parameters), len(listed))
         self._replay.check(self._exact_values, rows[0], len(rows))
         return self._stacked([self._call(*run) for run in zip(rows, listed, strict=True)])
-
-    def vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Cotangent
-    ) -> tuple[Outputs, Floats]:
-        found = super().vjp(x, seeds, cotangent)
-        if not self._is_repeatable:
-            raise error_at(
-                first_line_of(self._function),
-                "this function gives another value each time, so its differences are only noise.\n"
-                "Draw from its second argument, or use a method without gradients, such as cma.",
-            )
-        return found
 
     def difference_steps(self, x: Floats) -> Floats:
         """So short a step would be lost in rounding if it shrank with a value that is near 0."""

@@ -3,9 +3,12 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 Progress = Callable[[str, float], None]
 """Is told the name of a stage, and the share of the whole job that is done."""
+
+_listener: ContextVar[Callable[[int], None] | None] = ContextVar("listener", default=None)
 
 
 def silent(stage: str, share: float) -> None:
@@ -20,6 +23,25 @@ def reporting(progress: Progress | bool) -> Iterator[Progress]:
             yield update
     else:
         yield progress or silent
+
+
+@contextlib.contextmanager
+def counting(listener: Callable[[int], None]) -> Iterator[None]:
+    """Tell the listener of each `tick`, which code far below the job may give."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def is_counting() -> bool:
+    return _listener.get() is not None
+
+
+def tick(runs: int) -> None:
+    if listener := _listener.get():
+        listener(runs)
 
 
 def part_of(progress: Progress, name: str, number: int, count: int) -> Progress:

@@ -18,6 +18,8 @@ class Purpose(enum.IntEnum):
     CHECK = 5
     RUN = 6
     SETUP = 7
+    # The spans from 8 to 13 hold the further seeds of a measured gradient. See `seeds_after`.
+    GRADIENT = 14
 
 
 def seeds_for(purpose: Purpose, seed: int, count: int, skip: int = 0) -> range:

@@ -9,9 +9,13 @@ from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
-from simgrad._protocol.abilities import HasAdjoint, HasJacobian
+from simgrad._gradients.response import Reader, Response, by_output, each_entry, weighted_sum
+from simgrad._gradients.stencil import quotients
+from simgrad._gradients.time_limit import work_clock
+from simgrad._protocol.abilities import Baseline, HasAdjoint, HasJacobian
 from simgrad._protocol.estimator import Derivatives, Estimator, Names, Selector
-from simgrad._protocol.simulation import Cotangent, Outputs
+from simgrad._protocol.parameters import whole_entries
+from simgrad._protocol.simulation import Cotangent, Outputs, as_rows
 
 
 @dataclass(frozen=True)
@@ -19,20 +23,41 @@ class Adjoint(Estimator, names=["adjoint", "pathwise"]):
     """The derivative of each run as it was taken, by automatic differentiation.
 
     In the exact mode this is the pathwise gradient, or infinitesimal perturbation analysis, which
-    is unbiased if the output is continuous in the parameters.
+    is unbiased if the output is continuous in the parameters. A whole number has no derivative, and
+    gets the difference between its neighbours.
     """
 
     def vjp(
         self, simulation: HasAdjoint, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        return simulation.adjoint_vjp(x, seeds, cotangent)
+        started = work_clock()
+        outputs, rows = simulation.adjoint_vjp(x, seeds, cotangent)
+        if has_whole_entries(simulation):
+            read, baseline = (
+                weighted_sum(cotangent, len(seeds)),
+                Baseline(outputs, work_clock() - started),
+            )
+            rows = with_neighbours(simulation, x, seeds, read, baseline, rows[:, None, None])[
+                :, 0, 0
+            ]
+        return outputs, rows
 
     def derivatives(
         self, simulation: Any, x: Floats, seeds: Sequence[int], names: Names, used: Selector = list
     ) -> Derivatives:
-        if isinstance(simulation, HasJacobian):
-            return Derivatives(*simulation.jacobian(x, seeds, names), [])
-        return super().derivatives(simulation, x, seeds, names)
+        if not isinstance(simulation, HasJacobian):
+            return super().derivatives(simulation, x, seeds, names)
+        started = work_clock()
+        outputs, jacobians = simulation.jacobian(x, seeds, names)
+        if has_whole_entries(simulation) and jacobians:
+            rows = np.hstack([own.reshape(len(seeds), -1, len(x)) for own in jacobians.values()])
+            read, baseline = each_entry(list(jacobians)), Baseline(outputs, work_clock() - started)
+            rows = with_neighbours(simulation, x, seeds, read, baseline, rows[:, None])[:, 0]
+            jacobians = by_output(rows, list(jacobians), outputs)
+        return Derivatives(outputs, jacobians, [])
+
+    def cost(self, simulation: Any, names: Names) -> int:
+        return super().cost(simulation, names) + 2 * int(whole_entries(simulation.parameters).sum())
 
     def describe(self, simulation: HasAdjoint, names: Names) -> str:
         return simulation.adjoint_name
@@ -44,6 +69,24 @@ class Adjoint(Estimator, names=["adjoint", "pathwise"]):
                 'Use gradient="differences", or write it as an EventModel or an sg.Model.'
             )
         return self
+
+
+def has_whole_entries(simulation: Any) -> bool:
+    return any(parameter.integer for parameter in simulation.parameters)
+
+
+def with_neighbours(
+    simulation: Any,
+    x: ArrayLike,
+    seeds: Sequence[int],
+    read: Reader,
+    baseline: Baseline,
+    derivatives: Floats,
+) -> Floats:
+    """Replace the derivatives by whole numbers. They are shaped as `quotients` are."""
+    rows = as_rows(x, derivatives.shape[-1], len(seeds))
+    response = Response(simulation, rows[0], seeds, read, baseline)
+    return np.where(response.whole, quotients(response, rows, np.zeros(1)), derivatives)
 
 
 def weighted(found: Derivatives, cotangent: Cotangent, width: int) -> tuple[Outputs, Floats]:

@@ -1,74 +1,171 @@
-"""The choice between estimators, from what a simulation can do."""
+"""The choice between estimators, from what a simulation can do and from what its runs show."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
+from simgrad._base.statistics import standard_error
 from simgrad._gradients.adjoint import Adjoint
-from simgrad._gradients.corrected import MAX_RUNS, Corrected, can_guess
-from simgrad._gradients.damped import Damped
-from simgrad._gradients.differences import Differences, DifferencesAtJumps
+from simgrad._gradients.blend import Blend
+from simgrad._gradients.corrected import Corrected
+from simgrad._gradients.differences import (
+    Differences,
+    MeasuredDifferences,
+    asked_of,
+    measured_derivatives,
+    measured_report,
+    timed_run,
+)
+from simgrad._gradients.guesses import can_guess
+from simgrad._gradients.likelihood_ratio import LikelihoodRatio
+from simgrad._gradients.response import BATCHES, Response, seeds_after, weighted_sum
+from simgrad._gradients.spot_checks import MAX_RUNS_TO_CHECK, explodes, is_bent, unseen_error
+from simgrad._gradients.time_limit import work_clock
 from simgrad._protocol.abilities import (
     Baseline,
     FindsJumps,
     HasAdjoint,
-    HasGuesses,
-    HasJacobian,
+    HasDependence,
+    HasScores,
+    HasStep,
+    extra_runs,
     mode_of,
 )
-from simgrad._protocol.estimator import Derivatives, Estimator, Names, Selector
-from simgrad._protocol.simulation import Cotangent, Outputs
+from simgrad._protocol.estimator import (
+    Derivatives,
+    Estimator,
+    Mean,
+    Measurement,
+    Names,
+    Report,
+    Selector,
+)
+from simgrad._protocol.modes import exact
+from simgrad._protocol.parameters import movable_count, typical_sizes, width_of
+from simgrad._protocol.simulation import Cotangent, Outputs, as_rows
 
-_MAX_RUNS_TO_SEARCH_WITH = 13
-_MAX_ERROR_TO_SEARCH_WITH = 0.8
+# With more parameters than this, differences move them all at once.
+_MAX_AXES = 8
+# With fewer parameters than this, differences beat a likelihood ratio.
+_MIN_FOR_SCORES = 4
+_FIRST_SEEDS, _MAX_VALUES_PER_BATCH = 6, 2_000_000
+
+
+class _Look(NamedTuple):
+    """What runs on the given seeds showed. `rows` is None if their own gradients are no use."""
+
+    baseline: Baseline
+    values: Floats
+    rows: Floats | None
+    runs_to_check: int = 0
 
 
 @dataclass(frozen=True)
 class Auto(Estimator, names=["auto"]):
-    """The adjoint where no decision or jump is known to bias it, and else a measured gradient.
+    """Each run's own derivative where that is right, and else a gradient that is measured."""
 
-    Attributes:
-        refines: Whether an event model's step is halved until its bias is below the noise.
-    """
-
-    refines: bool = False
-    _damped: Damped = field(default_factory=Damped, init=False, repr=False, compare=False)
-
-    def chosen(self, simulation: Any, names: Names) -> Estimator:
-        """Return the estimator that it takes for the outputs `names` of `simulation`."""
-        differences = self.differences()
-        if isinstance(simulation, HasGuesses):
-            if not can_guess(simulation) or not simulation.dependence(names).decision:
-                return Adjoint()
-            return differences if differences.cost(simulation, names) <= MAX_RUNS else Corrected()
-        if not isinstance(simulation, HasAdjoint):
-            return differences
-        # A straight-through run is meant to jump, and has its own derivative for that.
-        may_jump = isinstance(simulation, FindsJumps) and isinstance(simulation, HasJacobian)
-        if may_jump and mode_of(simulation).name != "straight_through":
-            return DifferencesAtJumps(refines=self.refines)
-        return Adjoint()
+    _axes: Differences = field(
+        default_factory=MeasuredDifferences, init=False, repr=False, compare=False
+    )
 
     def vjp(
         self, simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        return self.chosen(simulation, cotangent).vjp(simulation, x, seeds, cotangent)
+        if not _is_known_to_jump(simulation, cotangent):
+            look = _look(simulation, x, seeds, cotangent, len(seeds) > 1)
+            if look.rows is not None:
+                return look.baseline.outputs, look.rows
+        return self._measuring(simulation).vjp(simulation, x, seeds, cotangent)
+
+    def estimate(
+        self, simulation: Any, x: Floats, seeds: Sequence[int], cotangent: Cotangent
+    ) -> Report:
+        if _is_known_to_jump(simulation, cotangent):
+            if len(seeds) == 1:
+                return self._measuring(simulation).estimate(simulation, x, seeds, cotangent)
+            baseline = timed_run(simulation, x, seeds)
+        else:
+            baseline, values, rows, _ = _look(simulation, x, seeds, cotangent, True)
+            if rows is not None:
+                with np.errstate(all="ignore"):
+                    mean, error = rows.mean(axis=0), standard_error(rows)
+                error += unseen_error(values, rows, typical_sizes(simulation.parameters, x))
+                name = _per_seed(simulation).describe(simulation, cotangent)
+                return Report(baseline.outputs, mean, error, name)
+        measuring = self._measuring(simulation)
+        if _has_scores(simulation, x, cotangent):
+            measurement = _begun(measuring, simulation, x, seeds_after(seeds), cotangent)
+            measurement.extend(max(len(seeds), _FIRST_SEEDS) * measuring.cost(simulation, None))
+            found = measurement.result()
+            return Report(baseline.outputs, *found, measurement.name, measurement.warnings)
+        if isinstance(measuring, Corrected):
+            return measuring.estimate(simulation, x, seeds, cotangent, baseline)
+        return measured_report(simulation, x, seeds, cotangent, baseline)
+
+    def begin(self, simulation: Any, x: Floats, seeds: range, cotangent: Cotangent) -> Measurement:
+        return _Watchful(self._measuring(simulation), simulation, x, seeds, cotangent)
 
     def derivatives(
         self, simulation: Any, x: Floats, seeds: Sequence[int], names: Names, used: Selector = list
     ) -> Derivatives:
-        if isinstance(simulation, HasGuesses):  # Each output may need another estimator.
-            return super().derivatives(simulation, x, seeds, names)
-        return self.chosen(simulation, names).derivatives(simulation, x, seeds, names, used)
+        direct = None if names is None else [k for k in names if not _must_measure(simulation, [k])]
+        started = work_clock()
+        if isinstance(simulation, HasAdjoint) and direct != []:
+            found = Adjoint().derivatives(simulation, x, seeds, direct)
+        else:
+            found = Derivatives(simulation.run(x, seeds), {}, [])
+        baseline = Baseline(outputs := found.outputs, work_clock() - started)
+        asked = asked_of(outputs, names, used)
+        jumping = _jumping(simulation, x, asked, seeds, baseline)
+        jacobians, measured, warnings = dict(found.jacobians), dict(found.measured), []
+        if short := [name for name in asked if name not in jumping and name not in jacobians]:
+            jacobians |= Differences().derivatives(simulation, x, seeds, short).jacobians
+        for name in (name for name in asked if name not in jumping and len(seeds) > 1):
+            values, rows = outputs[name], jacobians[name]
+            response = Response(simulation, x, seeds, weighted_sum({name: 1.0}), baseline)
+            if values.ndim == 1 and _is_wrong(response, values, rows):
+                jumping.add(name)
+            elif (unseen := unseen_error(values, rows, response.sizes)).any():
+                measured[name] = rows.mean(axis=0), standard_error(rows) + unseen
+        if rest := [name for name in asked if name in jumping]:
+            measuring, entries = self._measuring(simulation), sum(outputs[k][0].size for k in rest)
+            if isinstance(measuring, Corrected) and (
+                can_guess(simulation) or entries == 1 < len(seeds)
+            ):
+                more = measuring.derivatives(simulation, x, seeds, rest)
+            else:
+                measuring, more = (
+                    self._axes,
+                    measured_derivatives(simulation, x, seeds, rest, baseline),
+                )
+            jacobians, measured = jacobians | more.jacobians, measured | dict(more.measured)
+            warnings = more.warnings
+            name = _both(simulation, measuring, jumping, asked)
+        else:
+            name = _per_seed(simulation).describe(simulation, asked)
+        return Derivatives(outputs, jacobians, warnings, measured, name)
 
     def describe(self, simulation: Any, names: Names) -> str:
-        return self.chosen(simulation, names).describe(simulation, names)
+        direct, measuring = _per_seed(simulation), self._measuring(simulation)
+        if _must_measure(simulation, names):
+            return measuring.describe(simulation, names)
+        if not _looks_for_jumps(simulation):
+            return direct.describe(simulation, names)
+        if (jumping := simulation.known_jumps()) is None:
+            both = (own.describe(simulation, names) for own in (direct, measuring))
+            return ", or for outputs that jump ".join(dict.fromkeys(both))
+        if jumping := jumping if names is None else jumping.intersection(names):
+            return _both(simulation, measuring, jumping, names)
+        return direct.describe(simulation, names)
 
     def cost(self, simulation: Any, names: Names) -> int:
-        return self.chosen(simulation, names).cost(simulation, names)
+        is_known = _is_known_to_jump(simulation, names)
+        chosen = self._measuring(simulation) if is_known else _per_seed(simulation)
+        return chosen.cost(simulation, names)
 
     def measured(
         self,
@@ -78,19 +175,173 @@ class Auto(Estimator, names=["auto"]):
         seeds: Sequence[int],
         baseline: Baseline | None = None,
     ) -> set[str]:
-        return self.chosen(simulation, names).measured(simulation, x, names, seeds, baseline)
+        if not isinstance(simulation, HasAdjoint):
+            return set(names)
+        return _jumping(simulation, x, names, seeds, baseline)
 
     def for_simulation(self, simulation: Any) -> Self:
         return replace(self)
 
-    def for_search(self, simulation: Any, names: Names) -> Estimator:
-        if not can_guess(simulation) or self.cost(simulation, names) <= _MAX_RUNS_TO_SEARCH_WITH:
-            return self
-        fitted, error = self._damped.fitted(simulation, names)
-        return fitted if error <= _MAX_ERROR_TO_SEARCH_WITH else self
+    def _measuring(self, simulation: Any) -> Estimator:
+        return self._axes if movable_count(simulation.parameters) <= _MAX_AXES else Corrected()
 
-    def refined(self) -> Self:
-        return replace(self, refines=True)
 
-    def differences(self) -> Differences:
-        return Differences(refines=self.refines)
+class _Watchful(Measurement):
+    """It averages each run's own derivative, until a batch of runs shows that to be wrong."""
+
+    def __init__(
+        self, measuring: Estimator, simulation: Any, x: Floats, seeds: range, cotangent: Cotangent
+    ) -> None:
+        self._measuring, self._simulation, self._x = measuring, simulation, x
+        self._seeds, self._cotangent, self._other_runs = seeds, cotangent, 0
+        self._mean: Mean | None = None
+        if not _must_measure(simulation, cotangent):
+            self._mean = Mean(_per_seed(simulation), simulation, x, seeds, cotangent)
+        self._current: Measurement | None = self._mean
+        self._unseen = np.full(len(x), np.inf)
+
+    @property
+    def name(self) -> str:
+        planned = self._measuring.describe(self._simulation, self._cotangent)
+        return self._current.name if self._current else planned
+
+    @property
+    def runs(self) -> int:
+        return self._other_runs + (self._current.runs if self._current else 0)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._current.warnings if self._current else []
+
+    def extend(self, runs: int, to_come: int = 0) -> None:
+        simulation, end = self._simulation, self.runs + runs
+        while mean := self._mean:
+            room = (end - self.runs - MAX_RUNS_TO_CHECK * (not mean.count)) // mean.cost
+            most = max(_MAX_VALUES_PER_BATCH // len(self._x), 1)
+            if (count := min(room, max(mean.count, _FIRST_SEEDS), most)) < 1:
+                return
+            seeds, before = self._seeds[mean.count :][:count], extra_runs(simulation)
+            # A test that has not failed on half of the seeds is not worth the last few runs.
+            checks = end - self.runs - count * mean.cost >= MAX_RUNS_TO_CHECK
+            _, values, rows, checked = _look(simulation, self._x, seeds, self._cotangent, checks)
+            self._other_runs += checked + extra_runs(simulation) - before
+            if rows is None:
+                self._other_runs += mean.runs + count * mean.cost
+                self._mean = self._current = None
+            else:
+                sizes = typical_sizes(simulation.parameters, self._x)
+                self._unseen = np.minimum(self._unseen, count * unseen_error(values, rows, sizes))
+                mean.add(rows)
+        if not self._current:
+            before, seeds = extra_runs(simulation), self._seeds[len(self._seeds) // 2 :]
+            self._current = _begun(self._measuring, simulation, self._x, seeds, self._cotangent)
+            self._other_runs += extra_runs(simulation) - before
+        self._current.extend(max(end - self.runs, 0), to_come)
+
+    def result(self) -> tuple[Floats, Floats]:
+        if not self._current:
+            return np.zeros(len(self._x)), self._unseen + np.inf
+        mean, stderr = self._current.result()
+        return mean, stderr + (self._unseen / max(self._mean.count, 1) if self._mean else 0.0)
+
+    def error(self) -> float:
+        return self._current.error() if self._current and not self._mean else super().error()
+
+
+def _per_seed(simulation: Any) -> Estimator:
+    return Adjoint() if isinstance(simulation, HasAdjoint) else Differences()
+
+
+def _must_measure(simulation: Any, names: Names) -> bool:
+    """Return whether it is known, without a run, that each run's own derivative is no use."""
+    has_adjoint = isinstance(simulation, HasAdjoint)
+    if not width_of(simulation.parameters):
+        return False
+    # In another mode the adjoint is what was asked for.
+    minds = isinstance(simulation, HasDependence) and (
+        mode_of(simulation) == exact or not has_adjoint
+    )
+    if minds and simulation.dependence(names).decision:
+        return True
+    return not (has_adjoint or isinstance(simulation, HasStep))
+
+
+def _looks_for_jumps(simulation: Any) -> bool:
+    """A straight-through run is meant to jump, and has its own derivative for that."""
+    return isinstance(simulation, FindsJumps) and mode_of(simulation).name != "straight_through"
+
+
+def _is_known_to_jump(simulation: Any, names: Names) -> bool:
+    jumping = simulation.known_jumps() if _looks_for_jumps(simulation) else None
+    if jumping and (names is None or not jumping.isdisjoint(names)):
+        return True
+    return _must_measure(simulation, names)
+
+
+def _jumping(
+    simulation: Any,
+    x: Floats,
+    names: Collection[str],
+    seeds: Sequence[int],
+    baseline: Baseline | None,
+) -> set[str]:
+    known = {name for name in names if _must_measure(simulation, [name])}
+    if (rest := [name for name in names if name not in known]) and _looks_for_jumps(simulation):
+        return known | set(simulation.find_jumps(x, rest, seeds, baseline))
+    return known
+
+
+def _look(
+    simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, checks: bool
+) -> _Look:
+    point, started = as_rows(x, width_of(simulation.parameters), len(seeds))[0], work_clock()
+    if isinstance(simulation, HasAdjoint):
+        outputs, rows = Adjoint().vjp(simulation, x, seeds, cotangent)
+    else:
+        outputs, rows = simulation.run(x, seeds), None
+    baseline, read = Baseline(outputs, work_clock() - started), weighted_sum(cotangent, len(seeds))
+    values = read(outputs, np.arange(len(seeds)))[:, 0, 0]
+    if _jumping(simulation, point, list(cotangent), seeds, baseline):
+        return _Look(baseline, values, None)
+    if rows is None:
+        rows = Differences().vjp(simulation, x, seeds, cotangent, baseline)[1]
+    if not checks or np.ndim(x) > 1:
+        return _Look(baseline, values, rows)
+    response = Response(simulation, point, seeds, read, baseline)
+    # A search for jumps may have missed a rare one that is all there is.
+    is_flat = not rows.any() and _looks_for_jumps(simulation) and simulation.finds_all_jumps
+    is_wrong = (is_flat and len(point) > 0) or _is_wrong(response, values, rows)
+    return _Look(baseline, values, None if is_wrong else rows, response.runs)
+
+
+def _is_wrong(response: Response, values: Floats, rows: Floats) -> bool:
+    """A mode that was asked for is obeyed, whatever its derivatives do."""
+    simulation = response.simulation
+    if not isinstance(simulation, HasAdjoint):
+        return is_bent(response, values, rows, simulation.difference_steps(response.x[None])[0])
+    return mode_of(simulation) == exact and explodes(response, values, rows)
+
+
+def _has_scores(simulation: Any, x: Floats, names: Collection[str]) -> bool:
+    is_worth = isinstance(simulation, HasScores) and len(x) >= _MIN_FOR_SCORES
+    return is_worth and LikelihoodRatio().applies(simulation, x, list(names))
+
+
+def _begun(
+    measuring: Estimator, simulation: Any, x: Floats, seeds: range, cotangent: Cotangent
+) -> Measurement:
+    differences = measuring.begin(simulation, x, seeds, cotangent)
+    if not _has_scores(simulation, x, cotangent):
+        return differences
+    others = seeds[len(seeds) // 2 :]
+    return Blend(differences, LikelihoodRatio().begin(simulation, x, others, cotangent))
+
+
+def _both(simulation: Any, measuring: Estimator, jumping: set[str], names: Names) -> str:
+    """Say which outputs are measured, unless all are."""
+    listed = {name.removesuffix(BATCHES) for name in jumping}
+    how = measuring.describe(simulation, jumping)
+    direct = _per_seed(simulation).describe(simulation, names)
+    if how == direct or (names is not None and listed >= {k.removesuffix(BATCHES) for k in names}):
+        return how
+    return f"{how} for {', '.join(sorted(listed))}, and else {direct}"

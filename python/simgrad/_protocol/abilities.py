@@ -81,11 +81,16 @@ class HasMoments(HasJacobian, Protocol):
 
 
 @runtime_checkable
-class HasGuesses(Protocol, metaclass=Ability):
-    """It gives cheap, biased guesses at the exact model's gradient through its decisions."""
+class HasDependence(Protocol, metaclass=Ability):
+    """It knows without a run whether its outputs depend on the parameters through decisions."""
 
     def dependence(self, names: Collection[str] | None) -> Dependence:
         """Say how the outputs in `names` depend on the parameters. None is its objective."""
+
+
+@runtime_checkable
+class HasGuesses(HasDependence, Protocol):
+    """It gives cheap, biased guesses at the exact model's gradient through its decisions."""
 
     def guesses(
         self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, dampings: Sequence[float]
@@ -159,10 +164,10 @@ class MakesExtraRuns(Protocol, metaclass=Ability):
 
 @runtime_checkable
 class HasStep(Protocol, metaclass=Ability):
-    """It knows how long a finite difference should be."""
+    """It knows how short a finite difference of its continuous outputs can be."""
 
-    def difference_steps(self, x: Floats) -> Floats:
-        """Return how far each entry of `x` is to move. `x` has a row per seed."""
+    def difference_steps(self, x: Floats) -> Floats | None:
+        """Return how far each entry of `x` is to move, or None. `x` has a row per seed."""
 
 
 @runtime_checkable
@@ -251,6 +256,15 @@ class HasFingerprint(Protocol, metaclass=Ability):
 def mode_of(simulation: object) -> Mode:
     """A simulation that has no modes is exact."""
     return simulation.mode if isinstance(simulation, ModalSimulation) else exact
+
+
+def of_the_run(simulation: object) -> str:
+    """Return the words that say whose gradient an estimate is, unless it is the exact model's."""
+    return "" if mode_of(simulation) == exact else f", of the {mode_of(simulation)} run"
+
+
+def extra_runs(simulation: object) -> int:
+    return simulation.extra_runs() if isinstance(simulation, MakesExtraRuns) else 0
 
 
 def usual_smoothing(simulation: object) -> Mode:

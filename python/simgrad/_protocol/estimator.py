@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import check_choice
+from simgrad._base.statistics import NORMAL_QUANTILE, Moments, half_width, standard_error
 from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.simulation import (
     Ability,
@@ -26,13 +27,101 @@ Selector = Callable[[Outputs], list[str]]
 # A backward pass costs about this many exact runs.
 RUNS_PER_PASS = 3
 
+_FIRST_BATCH = 64
+_VALUES_PER_BATCH = 2_000_000
+
 
 class Derivatives(NamedTuple):
-    """Each of the `jacobians` is by seed, entry of its output, and parameter."""
+    """Each of the `jacobians` is by seed, entry of its output, and parameter.
+
+    Where more is known of one than its rows tell, `measured` has its mean and standard error.
+    `estimator` says how they were estimated, if that depended on what the runs showed.
+    """
 
     outputs: Outputs
     jacobians: Outputs
     warnings: list[str]
+    measured: Mapping[str, tuple[Floats, Floats]] = {}
+    estimator: str | None = None
+
+
+class Measurement(abc.ABC):
+    """A gradient at one point, which more runs make more precise."""
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """How it is estimated, in words."""
+
+    @property
+    @abc.abstractmethod
+    def runs(self) -> int:
+        """The runs that it has taken. A backward pass counts as `RUNS_PER_PASS`."""
+
+    @abc.abstractmethod
+    def extend(self, runs: int, to_come: int = 0) -> None:
+        """Take at most that many more runs. It may expect `to_come` further ones after them."""
+
+    @abc.abstractmethod
+    def result(self) -> tuple[Floats, Floats]:
+        """Return the gradient, and the standard error of each entry."""
+
+    def error(self) -> float:
+        """Return the expected length of the gradient's error, as a share of its own length."""
+        length, error = np.hypot.reduce(self.result(), axis=1, initial=0.0).tolist()
+        return error / length if length else math.inf if error else 0.0
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
+
+
+class Mean(Measurement):
+    """The mean of the gradients that an estimator gives for each seed."""
+
+    def __init__(
+        self, estimator: "Estimator", simulation: Any, x: Floats, seeds: range, cotangent: Cotangent
+    ) -> None:
+        self._estimator, self._simulation, self._x = estimator, simulation, x
+        self._seeds, self._cotangent, self._moments = seeds, cotangent, Moments()
+        self.count, self.cost = 0, estimator.cost(simulation, cotangent)
+
+    @property
+    def name(self) -> str:
+        return self._estimator.describe(self._simulation, self._cotangent)
+
+    @property
+    def runs(self) -> int:
+        return self.count * self.cost
+
+    def extend(self, runs: int, to_come: int = 0) -> None:
+        left, most = runs // self.cost, max(1, _VALUES_PER_BATCH // len(self._x))
+        while seeds := self._seeds[self.count :][: min(left, most, max(self.count, _FIRST_BATCH))]:
+            self.add(self._estimator.vjp(self._simulation, self._x, seeds, self._cotangent)[1])
+            left -= len(seeds)
+
+    def add(self, rows: Floats) -> None:
+        self._moments.add(rows)
+        self.count += len(rows)
+
+    def result(self) -> tuple[Floats, Floats]:
+        """The error is as wide as Student's interval asks, and a failed run makes both NaN."""
+        if not self.count:
+            return np.zeros(len(self._x)), np.full(len(self._x), np.inf)
+        failed = np.where(self._moments.count < self.count, np.nan, 0.0)
+        error = np.sqrt(self._moments.spread()[0] / self.count)
+        error = half_width(error, self.count) / NORMAL_QUANTILE if self.count > 1 else np.inf
+        return self._moments.mean + failed, error + failed
+
+
+class Report(NamedTuple):
+    """The outputs on some seeds, and the gradient of their mean with its standard error."""
+
+    outputs: Outputs
+    grad: Floats
+    stderr: Floats
+    estimator: str
+    warnings: Sequence[str] = ()
 
 
 class Estimator(abc.ABC):
@@ -53,6 +142,19 @@ class Estimator(abc.ABC):
         self, simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
         """Return the outputs and, per seed, the gradient of their weighted sum."""
+
+    def estimate(
+        self, simulation: Any, x: Floats, seeds: Sequence[int], cotangent: Cotangent
+    ) -> Report:
+        """Return the mean gradient to report, for about what `vjp` costs on those seeds."""
+        outputs, rows = self.vjp(simulation, x, seeds, cotangent)
+        with np.errstate(all="ignore"):
+            mean, error = rows.mean(axis=0), standard_error(rows)
+        return Report(outputs, mean, error, self.describe(simulation, cotangent))
+
+    def begin(self, simulation: Any, x: Floats, seeds: range, cotangent: Cotangent) -> Measurement:
+        """Return a measurement that has taken no runs yet, and takes its seeds from `seeds`."""
+        return Mean(self, simulation, x, seeds, cotangent)
 
     def derivatives(
         self, simulation: Any, x: Floats, seeds: Sequence[int], names: Names, used: Selector = list
@@ -89,18 +191,6 @@ class Estimator(abc.ABC):
         """Return the estimator that a simulation is to hold. It may refuse one that lacks an
         ability, and must not share what it learns about one simulation with another."""
         return self
-
-    def for_search(self, simulation: Any, names: Names) -> "Estimator":
-        """Return a cheaper estimator that can steer the start of a search, or itself."""
-        return self
-
-    def refined(self) -> "Estimator":
-        """Return the estimator for a gradient that is reported, and so may cost more."""
-        return self
-
-    def differences(self) -> "Estimator":
-        """Return the estimator for a function of the outputs that the chain rule cannot serve."""
-        return as_estimator("differences")
 
 
 Gradient = Estimator | str

@@ -121,6 +121,10 @@ def width_of(parameters: Sequence[Parameter]) -> int:
     return sum(parameter.start.size for parameter in parameters)
 
 
+def movable_count(parameters: Sequence[Parameter]) -> int:
+    return sum(int(np.sum(parameter.low < parameter.high)) for parameter in parameters)
+
+
 def whole_entries(parameters: Sequence[Parameter]) -> NDArray[np.bool_]:
     """Mark the entries of the parameter vector that take whole values only."""
     flags = np.array([parameter.integer for parameter in parameters], bool)

@@ -2,8 +2,10 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -14,14 +16,15 @@ from simgrad._base.errors import InputError
 from simgrad._base.statistics import standard_error
 from simgrad._protocol.abilities import ExplainsNaN, HasShapes, NoticesChanges, in_mode
 from simgrad._protocol.adapter import AnyModel, Options, Start, as_simulation, built, is_function
-from simgrad._protocol.estimator import Gradient, estimator_of, using
+from simgrad._protocol.estimator import Estimator, Gradient, estimator_of
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.objective import OBJECTIVE, Objective
 from simgrad._protocol.parameters import Parameter, by_name, point_of, start_of
 from simgrad._protocol.simulation import (
     Simulation,
     TimedSimulation,
-    checked_vjp,
+    as_rows,
+    listed_seeds,
     scalar_output,
     twin_of,
 )
@@ -48,7 +51,8 @@ class Estimate:
         value: The objective's mean over the replications.
         stderr: The standard error of that mean.
         grad: The mean gradient.
-        grad_stderr: The standard error of each of its entries.
+        grad_stderr: The standard error of each of its entries. It allows for the bias of
+            differences as well as for noise.
         estimator: How the gradient was estimated, in words.
     """
 
@@ -165,7 +169,7 @@ class Problem:
         """Return the problem of minimising the mean of a plain function.
 
         Args:
-            function: `function(x, rng)` is one replication, and must be continuous in `x`.
+            function: `function(x, rng)` is one replication.
             start: The first `x`.
             low: The lower bounds of `x`.
             high: Its upper bounds.
@@ -209,22 +213,24 @@ class Problem:
         return Value(float(values.mean()), float(standard_error(values)))
 
     def value_and_grad(self, x: ArrayLike, seeds: Iterable[int]) -> Estimate:
-        """Return the objective's mean, and the mean of its gradient.
+        """Return the objective's mean, and its gradient.
+
+        A gradient that must be measured also takes runs on other seeds, which these decide.
 
         Args:
             x: All parameters in one vector.
             seeds: One for each replication.
         """
-        simulation = using(self.simulation, estimator_of(self.simulation).refined())
-        outputs, gradients = checked_vjp(simulation, x, seeds, {self.objective: 1.0})
-        values = scalar_output(outputs, self.objective)
-        return Estimate(
-            float(values.mean()),
-            float(standard_error(values)),
-            gradients.mean(axis=0),
-            standard_error(gradients),
-            self.simulation.estimator,
-        )
+        point, listed = np.asarray(x, float), listed_seeds(seeds)
+        estimator, cotangent = estimator_of(self.simulation), {self.objective: 1.0}
+        as_rows(point, len(self.start), len(listed))
+        # Seeds at different points have only their own gradients.
+        estimate = estimator.estimate if point.ndim == 1 else partial(Estimator.estimate, estimator)
+        found = estimate(self.simulation, point, listed, cotangent)
+        for warning in found.warnings:
+            warnings.warn(warning, RuntimeWarning, stacklevel=2)
+        values = scalar_output(found.outputs, self.objective)
+        return Estimate(float(values.mean()), float(standard_error(values)), *found[1:4])
 
     def violations(self, x: ArrayLike, seeds: Iterable[int]) -> Floats:
         """Return how far a point is outside each constraint: 0 where it holds.

@@ -1,14 +1,17 @@
 """Simulations that hold another one, and keep its abilities."""
 
-from collections.abc import Collection, Iterable, Sequence
+import abc
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
-from simgrad._protocol.abilities import Baseline, FindsJumps, HasAdjoint
-from simgrad._protocol.estimator import Estimating, Gradient, as_estimator, estimator_of
+from simgrad._base.errors import InputError
+from simgrad._protocol.abilities import Baseline, Dependence, FindsJumps, HasAdjoint, HasDependence
+from simgrad._protocol.estimator import Estimating, Gradient, HasEstimator, as_estimator
 from simgrad._protocol.simulation import (
     Cotangent,
     Outputs,
@@ -65,6 +68,7 @@ class WithEstimator(Estimating, Wrapper):
     KEPT = (
         *(name for name in Wrapper.KEPT if name != "gradient"),
         *("adjoint_name", "adjoint_vjp", "jacobian", "moments", "dependence", "guesses"),
+        "sharper_guesses",
         *("scores", "find_held_jumps"),
         *("find_jumps", "known_jumps", "finds_all_jumps", "output_shapes", "objective_definition"),
     )
@@ -85,39 +89,84 @@ class WithEstimator(Estimating, Wrapper):
         return as_outputs(self.inner.run(x, seeds))
 
 
-class Derived(Wrapper):
+class Derived(Estimating, Wrapper):
     """It adds the output `name`, which is computed from the outputs `sources` of `inner`.
 
-    The chain rule holds only for a pathwise gradient. Where a source jumps, the new output is
-    itself measured by differences.
+    The chain rule holds only for a pathwise gradient. Where a source jumps, or the new output
+    does, that is itself measured.
     """
 
     name: str
     sources: Collection[str]
 
+    def __init__(self, inner: Any) -> None:
+        super().__init__(inner if isinstance(inner, HasEstimator) else WithEstimator(inner, "auto"))
+
+    @property
+    @abc.abstractmethod
+    def is_differentiable(self) -> bool:
+        """Whether `chained` can be called."""
+
+    @property
+    def has_decisions(self) -> bool:
+        """Whether the new output may jump where its sources do not."""
+        return False
+
+    @abc.abstractmethod
+    def chained(
+        self, method: Callable[..., Any], x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
+    ) -> tuple[Outputs, Floats]:
+        """Apply the chain rule to a method of `inner` that is called as its `vjp` is."""
+
     def members(self) -> dict[str, Any]:
-        found = super().members()
-        if isinstance(self.inner, FindsJumps):
-            found |= {
-                name: getattr(self.inner, name) for name in ("known_jumps", "finds_all_jumps")
-            }
-            found["find_jumps"] = self._find_jumps
+        found, inner = super().members(), self.inner
+        if self.is_differentiable and isinstance(inner, HasAdjoint):
+            found["adjoint_vjp"] = partial(self.chained, inner.adjoint_vjp)
+            found["adjoint_name"] = inner.adjoint_name
+        for name in ("guesses", "sharper_guesses"):
+            if self.is_differentiable and hasattr(inner, name):
+                found[name] = partial(self._guessed, getattr(inner, name))
+        try:
+            found["gradient"].for_simulation(SimpleNamespace(**found, dependence=self.dependence))
+        except InputError:  # It needs an ability that the new output has taken away.
+            found["gradient"] = as_estimator("auto")
+        if self.has_decisions:
+            found.pop("difference_steps", None)
+        if isinstance(inner, FindsJumps):
+            found["finds_all_jumps"] = inner.finds_all_jumps
+            found |= {"find_jumps": self._find_jumps, "known_jumps": self._known_jumps}
         if "as_it_is_now" in found:
             found["as_it_is_now"] = lambda needed: self._copied(
                 "as_it_is_now", None if needed is None else self.needs(needed)
             )
         return found
 
+    def with_gradient(self, gradient: Gradient) -> Self:
+        return self._copied("with_gradient", gradient)
+
+    def dependence(self, names: Collection[str] | None) -> Dependence:
+        names, found = [self.name] if names is None else names, Dependence(False, False, True)
+        if isinstance(self.inner, HasDependence):
+            found = self.inner.dependence(self.needs(names))
+        return found._replace(
+            decision=found.decision or (self.has_decisions and self.name in names)
+        )
+
     def needs(self, names: Iterable[str]) -> list[str]:
         """Return the outputs of `inner` that these are computed from."""
         return sorted({own for k in names for own in (self.sources if k == self.name else [k])})
 
+    def _guessed(
+        self, method: Callable[..., Any], x: Any, seeds: Any, cotangent: Cotangent, *rest: Any
+    ) -> tuple[Outputs, Floats]:
+        return self.chained(lambda *given: method(*given, *rest), x, seeds, cotangent)
+
     def _find_jumps(
         self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:
-        return set(names if self.inner.find_jumps(x, self.needs(names), seeds, None) else ())
+        jumping = self.inner.find_jumps(x, self.needs(names), seeds, baseline)
+        return {name for name in names if not jumping.isdisjoint(self.needs([name]))}
 
-    def differences(
-        self, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
-    ) -> tuple[Outputs, Floats]:
-        return estimator_of(self.inner).differences().vjp(self, x, seeds, cotangent)
+    def _known_jumps(self) -> set[str] | None:
+        jumping: set[str] | None = self.inner.known_jumps()
+        return jumping | {self.name} if jumping and jumping & set(self.sources) else jumping

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from simgrad._base.errors import InputError, check_whole
 from simgrad._base.files import as_json
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import check_level, half_width, plus_minus
-from simgrad._gradients.refinement import BATCHES
+from simgrad._gradients.response import BATCHES
 from simgrad._protocol.abilities import (
     FindsJumps,
     HasJacobian,
@@ -23,7 +23,7 @@ from simgrad._protocol.abilities import (
     shapes_of,
 )
 from simgrad._protocol.adapter import AnyModel, as_simulation
-from simgrad._protocol.estimator import Gradient, estimator_of
+from simgrad._protocol.estimator import Derivatives, Gradient, estimator_of
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.parameters import labels_of, point_of
 from simgrad._protocol.simulation import (
@@ -37,6 +37,8 @@ from simgrad._report.text import table
 _MAX_REPLICATIONS = 10**10
 _MAX_KEPT_VALUES = 500_000_000
 _MAX_PASSES = 1000
+# A measured standard error already allows for the uncertainty of its own variance.
+_MANY = 1000
 _MAX_LINES_SHOWN = 40
 # This is the correlation of neighbouring batch means, in standard errors of a correlation of zero.
 _MAX_CORRELATION = 2.0
@@ -173,14 +175,12 @@ def estimate(
     seeds = seeds_for(Purpose.RUN, seed, replications)
     asked = [outputs] if isinstance(outputs, str) else outputs
     if replications == 1:
-        found, warnings = _from_batches(simulation, point, seeds, asked, level)
+        found, warnings, used = _from_batches(simulation, point, seeds, asked, level)
     else:
-        found, warnings = _from_replications(simulation, point, seeds, asked, level, keep)
+        found, warnings, used = _from_replications(simulation, point, seeds, asked, level, keep)
     warnings += [w for name, own in found.items() for w in _diagnostics(name, own, replications)]
     labels = tuple(labels_of(simulation.parameters))
-    estimator = simulation.estimator
-    if _has_jacobians(simulation):
-        estimator = estimator_of(simulation).describe(simulation, list(found))
+    estimator = used or estimator_of(simulation).describe(simulation, list(found))
     return Estimates(found, labels, replications, level, estimator, tuple(warnings))
 
 
@@ -195,8 +195,8 @@ def _from_replications(
     asked: Sequence[str] | None,
     level: float,
     keep: bool,
-) -> tuple[dict[str, OutputEstimate], list[str]]:
-    shapes, estimator = shapes_of(simulation, x, seeds[0]), estimator_of(simulation).refined()
+) -> tuple[dict[str, OutputEstimate], list[str], str | None]:
+    shapes, estimator = shapes_of(simulation, x, seeds[0]), estimator_of(simulation)
     if _has_jacobians(simulation):
         names, warnings = _chosen(shapes, asked), list[str]()
     else:
@@ -211,17 +211,27 @@ def _from_replications(
             {name: _summary(means[name], variances[name], len(seeds), level) for name in names}
             for means, variances in moments
         ]
-        return {name: OutputEstimate(both[0][name], both[1][name]) for name in names}, []
+        return {name: OutputEstimate(both[0][name], both[1][name]) for name in names}, [], None
     if len(seeds) * (len(x) + 1) * sum(math.prod(shapes[k]) for k in names) > _MAX_KEPT_VALUES:
         raise InputError(
             f"the Jacobians would hold over {_MAX_KEPT_VALUES:,} values.\n"
             "Use fewer replications or outputs, or keep=False for a built-in model."
         )
     found = estimator.derivatives(simulation, x, seeds, names)
-    return {
-        name: OutputEstimate(*(_of_rows(rows[name], level, keep) for rows in found[:2]))
-        for name in names
-    }, warnings + found.warnings
+    estimates = {}
+    for name in names:
+        value, gradient = (_of_rows(rows[name], level, keep) for rows in found[:2])
+        estimates[name] = OutputEstimate(value, _improved(gradient, found, name, len(seeds), level))
+    return estimates, warnings + found.warnings, found.estimator
+
+
+def _improved(own: Summary, found: Derivatives, name: str, count: int, level: float) -> Summary:
+    """A gradient that was measured rests on more runs than its samples, and allows for bias."""
+    if name not in found.measured:
+        return own
+    mean, stderr = found.measured[name]
+    half = half_width(stderr, max(count, _MANY), level)
+    return replace(own, mean=mean, stderr=stderr, low=mean - half, high=mean + half)
 
 
 def _differentiable(
@@ -232,13 +242,17 @@ def _differentiable(
     Each entry takes a pass of its own, so arrays are left out unless they are asked for.
     """
     scalars = [name for name, shape in shapes.items() if not shape]
-    names, refusals = _chosen(shapes if asked else scalars or shapes, asked), {}
+    names = _chosen(shapes if asked else scalars or shapes, asked)
     if (entries := sum(math.prod(shapes[name]) for name in names)) > _MAX_PASSES:
         raise InputError(
             f"the outputs have {entries:,} entries, and each would take a gradient of its own.\n"
             f"Name at most {_MAX_PASSES:,}, or give a Problem with a function as its objective."
         )
-    for name in () if asked else names:
+    refusals, takes_adjoints = (
+        {},
+        not estimator_of(simulation).measured(simulation, x, names, [seed]),
+    )
+    for name in names if takes_adjoints and not asked else ():
         try:
             simulation.vjp(x, [seed], {name: 1.0})
         except ValueError as error:  # A count of a C++ model has no adjoint, for one.
@@ -251,7 +265,7 @@ def _differentiable(
 
 def _from_batches(
     simulation: Simulation, x: Floats, seeds: range, asked: Sequence[str] | None, level: float
-) -> tuple[dict[str, OutputEstimate], list[str]]:
+) -> tuple[dict[str, OutputEstimate], list[str], str | None]:
     if not _has_jacobians(simulation):
         raise InputError("this simulation has no batch means.\nUse two or more replications.")
 
@@ -261,11 +275,13 @@ def _from_batches(
     def summary(rows: Outputs, name: str) -> Summary:
         return _of_rows(rows[name + BATCHES][0] if name + BATCHES in rows else rows[name], level)
 
-    found = estimator_of(simulation).refined().derivatives(simulation, x, seeds, None, sampled)
-    return {
-        name: OutputEstimate(summary(found.outputs, name), summary(found.jacobians, name))
-        for name in _chosen(found.outputs, asked)
-    }, found.warnings
+    found = estimator_of(simulation).derivatives(simulation, x, seeds, None, sampled)
+    estimates = {}
+    for name in _chosen(found.outputs, asked):
+        source = name + BATCHES if name + BATCHES in found.outputs else name
+        gradient = _improved(summary(found.jacobians, name), found, source, 1, level)
+        estimates[name] = OutputEstimate(summary(found.outputs, name), gradient)
+    return estimates, found.warnings, found.estimator
 
 
 def _chosen(usable: Collection[str], asked: Sequence[str] | None) -> list[str]:
@@ -293,8 +309,8 @@ def _diagnostics(name: str, own: OutputEstimate, replications: int) -> Iterator[
         yield f'"{name}" or its gradient is NaN or infinite in some replications.'
     elif not gradient.mean.any() and not np.any(gradient.variance > 0):
         yield (
-            f'The gradient of "{name}" is zero in every replication. If it counts cases, as a '
-            "share does, write it with sg.where and use a smooth mode. sg.check tells which."
+            f'The gradient of "{name}" is zero in every replication. It may not depend on the '
+            "parameters here, or only through a jump that no run has met."
         )
     if replications == 1 and value.samples is not None and len(value.samples) > 1:
         offsets = value.samples - value.mean

@@ -1,6 +1,7 @@
 """A quantile across replications, as an objective."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,10 +9,9 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.statistics import check_level
-from simgrad._gradients.time_limit import work_clock
-from simgrad._protocol.abilities import Baseline, FindsJumps
+from simgrad._gradients.differences import timed_run
+from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.adapter import AnyModel
-from simgrad._protocol.estimator import estimator_of
 from simgrad._protocol.parameters import width_of
 from simgrad._protocol.problem import Problem, as_problem
 from simgrad._protocol.simulation import (
@@ -21,7 +21,6 @@ from simgrad._protocol.simulation import (
     as_rows,
     as_seeds,
     check_output_names,
-    listed_seeds,
     scalar_output,
 )
 from simgrad._protocol.wrappers import Derived
@@ -64,42 +63,46 @@ def quantile_weights(level: float, count: int) -> Floats:
 class _Quantile(Derived):
     name = "quantile"
     # One of its runs is many of the model's, so it has no steps and no time.
-    KEPT = ("mode", "gradient", "difference_steps")
+    KEPT = ("mode", "gradient", "difference_steps", "extra_runs")
     COPYING = ("with_mode", "with_threads", "with_gradient")
 
     def __init__(self, inner: Simulation, output: str, level: float, count: int) -> None:
-        super().__init__(inner)
         self._output, self._weights = output, quantile_weights(level, count)
         self.sources, self.objective_definition = [output], (output, level)
+        super().__init__(inner)
 
-    @property
-    def estimator(self) -> str:
-        return f"{self.inner.estimator}, weighted by rank among {len(self._weights):,} runs"
+    is_differentiable = True
+
+    def members(self) -> dict[str, Any]:
+        found = super().members()
+        if "adjoint_name" in found:
+            found["adjoint_name"] += f", weighted by rank among {len(self._weights):,} runs"
+        return found
 
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
         return self._quantiles(self.inner.run(*self._inner_runs(x, seeds)))[0]
 
-    def vjp(
-        self, x: ArrayLike, seeds: Iterable[int], cotangent: Cotangent
+    def chained(
+        self, method: Callable[..., Any], x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
     ) -> tuple[Outputs, Floats]:
-        listed = listed_seeds(seeds)
-        rows, inner_seeds = self._inner_runs(x, listed)
-        size, started = len(self._weights), work_clock()
-        runs = Baseline(self.inner.run(rows, inner_seeds), work_clock() - started)
-        outputs, weights = self._quantiles(runs.outputs)
+        rows, inner_seeds = self._inner_runs(x, seeds)
+        outputs, weights = self._quantiles(self.inner.run(rows, inner_seeds))
+        size = len(self._weights)
         check_output_names(cotangent, outputs)
-        if isinstance(self.inner, FindsJumps) and estimator_of(self.inner).measured(
-            self.inner, np.atleast_2d(rows)[0], self.sources, inner_seeds, runs
-        ):
-            # A run that jumps changes its rank, so the quantile itself is what must be moved.
-            return self.differences(x, listed, cotangent)
         cotangents: Outputs = {}
         for name, given in cotangent.items():
             own, shares = (self._output, weights) if name == "quantile" else (name, 1 / size)
             each = np.broadcast_to(np.reshape(given, (-1, 1)) * shares, weights.shape)
             cotangents[own] = cotangents.get(own, 0.0) + each.ravel()
-        gradients = self.inner.vjp(rows, inner_seeds, cotangents)[1]
-        return outputs, gradients.reshape(len(weights), size, -1).sum(axis=1)
+        gradients = method(rows, inner_seeds, cotangents)[1]
+        return outputs, gradients.reshape(len(weights), size, *gradients.shape[1:]).sum(axis=1)
+
+    def _find_jumps(
+        self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
+    ) -> set[str]:
+        """A run that jumps changes its rank, so the quantile itself is what must be moved."""
+        rows, inner_seeds = self._inner_runs(x, seeds)
+        return super()._find_jumps(x, names, inner_seeds, timed_run(self.inner, rows, inner_seeds))
 
     def _inner_runs(self, x: ArrayLike, seeds: Iterable[int]) -> tuple[Floats, list[int]]:
         outer, size = as_seeds(seeds).tolist(), len(self._weights)

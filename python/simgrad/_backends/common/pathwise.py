@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._gradients.adjoint import weighted
-from simgrad._gradients.differences import of_the_run
+from simgrad._protocol.abilities import of_the_run
 from simgrad._protocol.estimator import Derivatives, Estimating, Gradient, as_estimator
 from simgrad._protocol.modes import Mode
-from simgrad._protocol.parameters import Parameter, typical_sizes, width_of
+from simgrad._protocol.parameters import Parameter, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, twin_of
 
-_STEP = 0.05
 # Bounds that begin at 0 then leave a step as it is without them.
 SIZE_CAP = 1.0
 
@@ -40,10 +39,6 @@ class Pathwise(Estimating, abc.ABC):
         """See `HasAdjoint` for `x`, `seeds` and `cotangent`."""
         found = Derivatives(*self.jacobian(x, seeds, list(cotangent)), [])
         return weighted(found, cotangent, self._width)
-
-    def difference_steps(self, x: Floats) -> Floats:
-        """See `HasStep` for `x`."""
-        return _STEP * typical_sizes(self.parameters, x, SIZE_CAP)
 
     def with_mode(self, mode: Mode) -> Self:
         """Return a copy in another mode.

@@ -17,6 +17,7 @@ from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._backends.event.decisions import RUNNING, Decision, smoothed
 from simgrad._backends.event.derivatives import plain
+from simgrad._backends.event.held import Likelihood, comparing
 from simgrad._backends.event.jumps import Sample, jumping
 from simgrad._backends.event.random import RandomStream
 from simgrad._backends.event.scalar import Scalar, array, as_objects, value
@@ -25,14 +26,16 @@ from simgrad._backends.event.watch import WATCH, Watch, WatchedScalar
 from simgrad._base.arrays import Floats, split
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake, explained
-from simgrad._gradients.refinement import BATCHES
-from simgrad._gradients.verdicts import Verdicts
+from simgrad._gradients.response import BATCHES
+from simgrad._gradients.verdicts import Survey, Verdicts
 from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.adapter import Options, PathwiseFunction, built
 from simgrad._protocol.estimator import RUNS_PER_PASS, Gradient
 from simgrad._protocol.modes import Mode, exact, smooth
 from simgrad._protocol.simulation import Outputs, Shapes, as_rows, as_seeds, check_output_names
 
+# Shares that add up to 1 may do so with a derivative this small.
+_ROUNDING = 1e-12
 _NOT_REPEATABLE = (
     "this function draws from {}, so its runs cannot be repeated.\n"
     "Draw from its second argument, as in rng.exponential(mean)."
@@ -80,12 +83,54 @@ class EventModel(Pathwise, UserFunction):
             seeds: One for each replication.
             outputs: The names of those to differentiate. The default is all.
         """
+        found = self._explained(self.mode, *self._checked(x, seeds), outputs)
+        return self._by_name(*found, outputs)
+
+    def scores(
+        self, x: ArrayLike, seeds: Iterable[int], outputs: Collection[str] | None = None
+    ) -> tuple[Outputs, Outputs, Floats]:
+        """See `HasScores` for `x`, `seeds` and `outputs`."""
+        if self.mode != exact:
+            raise InputError("a likelihood ratio is of the exact model.\nLeave the mode out.")
+        rows, listed = self._checked(x, seeds)
+        if not self._is_checked:
+            self._exact_values(rows[0], listed[0])
+        recording, values, derivatives, scores = _core.EventTape(comparing(None)), [], [], []
+        shapes: Shapes = {}
+        with _running(exact), explained(self._function):
+            for row, seed in zip(rows, listed, strict=True):
+                held = Likelihood(seed)
+
+                def call(numbers: list[Any], held: Likelihood = held) -> Any:
+                    found = self._function(self._argument(numbers), held.rng)
+                    return *_flattened(found), held.logarithm()
+
+                own, flat, logarithm = recording.record(Scalar, row.tolist(), call)
+                check_same_outputs(shapes := shapes or own, own)
+                values.append([plain(v) for name in shapes for v in flat[name]])
+                wanted = [v for k in shapes if outputs is None or k in outputs for v in flat[k]]
+                found = recording.jacobian([*wanted, logarithm, *held.edges])
+                score, *edges = found.reshape(-1, self._width)[len(wanted) :]
+                is_edge = np.any(np.abs(edges) > _ROUNDING, axis=0)
+                derivatives.append(found[: len(wanted) * self._width])
+                scores.append(np.where(is_edge, np.nan, score) if edges else score)
+        return *self._by_name(shapes, values, derivatives, outputs), np.array(scores)
+
+    def _checked(self, x: ArrayLike, seeds: Iterable[int]) -> tuple[Floats, list[int]]:
         listed = as_seeds(seeds).tolist()
         rows = as_rows(x, self._width, len(listed))
         if not np.isfinite(rows).all():
             raise InputError("the parameters must hold no NaN and no infinity.")
         self._replay.check(self._exact_values, rows[0], len(listed))
-        shapes, values, derivatives = self._explained(self.mode, rows, listed, outputs)
+        return rows, listed
+
+    def _by_name(
+        self,
+        shapes: Shapes,
+        values: list[list[float]],
+        derivatives: list[Floats],
+        outputs: Collection[str] | None,
+    ) -> tuple[Outputs, Outputs]:
         check_output_names(outputs or (), shapes)
         wanted = {k: (*shapes[k], self._width) for k in shapes if outputs is None or k in outputs}
         return split(np.array(values, float), shapes), split(np.array(derivatives), wanted)
@@ -113,6 +158,27 @@ class EventModel(Pathwise, UserFunction):
         verdicts = self._verdicts[self.mode.name]
         return verdicts.find(search, self._extra_run, self.parameters, x, names, seeds, baseline)
 
+    def find_held_jumps(self, x: Floats, names: Collection[str], seeds: Sequence[int]) -> set[str]:
+        """See `HasScores` for `x`, `names` and `seeds`."""
+        firsts: dict[int, Likelihood] = {}
+        misled: set[str] = set()
+
+        def sample(names: Collection[str], x: Floats, watch: Watch, finds_ties: bool) -> Sample:
+            """Each seed's draws keep the outcomes of its first run."""
+            held = Likelihood(watch.seed, firsts.get(watch.seed))
+            watch.rng, hook = held.rng, comparing(watch.comparing if finds_ties else None)
+            found = self._recorded(names, x, watch, finds_ties, hook)
+            if firsts.setdefault(watch.seed, held) is held and held.intervals:
+                again = sample(names, x, Watch(watch.seed, False), False).values
+                misled.update(k for k in names if not agree(found.values[k], again[k]))
+            return found._replace(ties=[tie for tie in found.ties if tie[2].any()])
+
+        def search(survey: Survey) -> set[str]:
+            return jumping(sample, self.parameters, survey) | misled
+
+        verdicts = self._verdicts["held"]
+        return verdicts.find(search, self._extra_run, self.parameters, x, names, seeds, None)
+
     def _extra_run(self, x: Floats, seeds: Sequence[int]) -> Outputs:
         self._extra.runs += len(seeds)
         return self.run(x, seeds)
@@ -121,15 +187,19 @@ class EventModel(Pathwise, UserFunction):
         def compare(holds: bool, larger: Any, smaller: Any) -> Any:
             return Decision.comparing(watch.comparing(holds, larger, smaller), larger, smaller)
 
+        hooks = (watch.comparing, compare) if finds_ties else (None, Decision.comparing)
+        return self._recorded(names, x, watch, finds_ties, hooks[self.mode != exact])
+
+    def _recorded(
+        self, names: Collection[str], x: Floats, watch: Watch, finds_ties: bool, hook: Any
+    ) -> Sample:
         def call(numbers: list[Any]) -> Any:
             return _flattened(self._function(self._argument(numbers), watch.rng))
 
         self._extra.runs += 1 + RUNS_PER_PASS
-        is_exact = self.mode == exact
-        hooks = (watch.comparing, compare) if finds_ties else (None, Decision.comparing)
-        recording = _core.EventTape(hooks[not is_exact])
+        recording = _core.EventTape(hook)
         # A threshold's own small jumps are no fault of the model.
-        mode = self.mode if is_exact else smooth(self.mode.slope)
+        mode = self.mode if self.mode == exact else smooth(self.mode.slope)
         with _running(mode, watch if finds_ties else None):
             _, flat = recording.record(WatchedScalar if finds_ties else Scalar, x.tolist(), call)
         values = {name: np.array(list(map(plain, flat[name])), float) for name in names}

@@ -14,7 +14,6 @@ from simgrad._backends.traced.eager import EagerRuns
 from simgrad._backends.traced.fingerprint import Fingerprint, fingerprint_of
 from simgrad._base.arrays import Floats
 from simgrad._base.mistakes import error_at
-from simgrad._gradients.differences import STEP
 from simgrad._protocol.abilities import Dependence
 from simgrad._protocol.estimator import Estimating, Gradient, as_estimator
 from simgrad._protocol.modes import Mode, exact
@@ -64,9 +63,10 @@ class TracedSimulation(Estimating):
     def start(self, x: ArrayLike, seed: int) -> CoreRun:
         return self.engines.start(self.mode, x, seed)
 
-    def difference_steps(self, x: Floats) -> Floats:
-        share = _SMOOTH_STEPS[self.engines.calls.dtype] if self.mode.name == "smooth" else STEP
-        return share * typical_sizes(self.parameters, x)
+    def difference_steps(self, x: Floats) -> Floats | None:
+        if self.mode.name != "smooth":
+            return None
+        return _SMOOTH_STEPS[self.engines.calls.dtype] * typical_sizes(self.parameters, x)
 
     @property
     def adjoint_name(self) -> str:

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import SimgradError, imported
 from simgrad._optim.cluster.workers import Workers
-from simgrad._protocol.abilities import FindsJumps, HasShapes, shapes_of
-from simgrad._protocol.estimator import Estimating, estimator_of
+from simgrad._protocol.abilities import shapes_of
+from simgrad._protocol.estimator import Estimating, HasEstimator
 from simgrad._protocol.simulation import Cotangent
 from simgrad._protocol.wrappers import Wrapper
 
@@ -66,11 +66,11 @@ class _Distributed(Wrapper):
     KEPT = (
         *Wrapper.KEPT,
         *("adjoint_name", "dependence", "find_jumps", "known_jumps", "finds_all_jumps"),
-        "output_shapes",
+        *("output_shapes", "find_held_jumps"),
     )
 
     def members(self) -> dict[str, Any]:
-        methods = ("run", "adjoint_vjp", "guesses", "sharper_guesses")
+        methods = ("run", "adjoint_vjp", "guesses", "sharper_guesses", "scores")
         by_seed = [name for name in methods if hasattr(self.inner, name)]
         return super().members() | {name: partial(self._shared_out, name) for name in by_seed}
 
@@ -79,12 +79,9 @@ class _Distributed(Wrapper):
         return str(self.inner.estimator)
 
     def vjp(self, x: Floats, seeds: Sequence[int], cotangent: Cotangent) -> Any:
-        estimator = estimator_of(self.inner)
-        if isinstance(self.inner, FindsJumps):  # Else each worker would look at each call.
-            estimator.measured(self.inner, np.atleast_2d(x)[0], list(cotangent), seeds)
-        elif isinstance(self.inner, Estimating) and isinstance(self.inner, HasShapes):
-            # Even the many runs of one seed's gradient are then shared out.
-            return estimator.vjp(self, x, seeds, cotangent)
+        if isinstance(self.inner, HasEstimator):
+            # The estimator stays here, so it sees all seeds, and all its runs are shared out.
+            return self.inner.gradient.vjp(self, x, seeds, cotangent)
         return self._shared_out("vjp", x, seeds, cotangent)
 
     def _shared_out(self, method: str, x: ArrayLike, seeds: Sequence[int], *rest: Any) -> Any:
@@ -95,7 +92,7 @@ class _Distributed(Wrapper):
         parts = [
             slice(len(seeds) * i // count, len(seeds) * (i + 1) // count) for i in range(count)
         ]
-        cotangent = rest[0] if rest else {}
+        cotangent = rest[0] if rest and method != "scores" else {}
         shapes = shapes_of(self.inner) if any(map(np.ndim, cotangent.values())) else {}
 
         def arguments(part: slice) -> tuple[Any, ...]:
@@ -104,7 +101,7 @@ class _Distributed(Wrapper):
                 for name, own in cotangent.items()
                 if np.ndim(own) > len(shapes.get(name, ()))
             }
-            more = ({**cotangent, **weights}, *rest[1:]) if rest else ()
+            more = ({**cotangent, **weights}, *rest[1:]) if cotangent else rest
             return (point[part] if point.ndim > 1 else point, seeds[part], *more)
 
         # All that is large in a back end's simulation is sent once, so it can go with each job.

@@ -12,6 +12,7 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import failure_ignored
 from simgrad._base.payload import SentOnce
+from simgrad._base.progress import is_counting
 from simgrad._protocol.simulation import Outputs
 
 _CHANGED = (
@@ -64,7 +65,8 @@ class Replay(SentOnce):
         started = time.perf_counter()
         credit = self._credit + _SHARE_OF_TIME * (started - self._checked_at)
         cost = (len(self._runs) - _SHARE_OF_TIME * count) * self._seconds_per_run
-        if not self._is_begun or cost > credit:
+        # A job that counts its runs must repeat itself, which checks by the clock would spoil.
+        if not self._is_begun or cost > credit or is_counting():
             return
         for (point, seed), before in self._runs.items():
             if _has_changed(functools.partial(run, np.frombuffer(point), seed), before):

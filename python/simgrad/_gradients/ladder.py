@@ -1,0 +1,237 @@
+"""Central differences of one parameter, at steps that double from rung to rung.
+
+Each batch of runs goes to the step that is expected to shrink the derivative's error most, so the
+step follows the model: long where noise is the trouble, and short where the response bends.
+"""
+
+import math
+
+import numpy as np
+
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError
+from simgrad._gradients.extrapolation import Extrapolation, Quotients, extrapolated
+from simgrad._gradients.response import Numbers, Response
+from simgrad._gradients.rung import Rung, mean_variances
+from simgrad._gradients.staircase import MIN_RUNS_TO_TELL, is_staircase
+from simgrad._gradients.stencil import stencil
+
+# These are in octaves: from the parameter's size, and from the rungs that have been tried.
+_FIRST, _SECOND = -1, 2
+_WIDEST, _NARROWEST = 20, -36
+_STRIDE = 3
+_FIRST_PAIRS = 3
+_MAX_FAILURES = 3
+# A second rung gets this share of the main one's pairs, or fewer if its mean is this much surer.
+_SHARE_TO_CHECK, _CHECK_VARIANCE = 0.3, 0.7
+# A mean that is this many standard errors from zero is a response, and not noise.
+_SIGNIFICANT = 2.5
+_MAX_ENTRIES_TO_PLAN_FOR = 16
+_ENTRIES_AT_ONCE = 500
+# A bias of this share of the derivative is worth a longer step, which holds over a wider region.
+_HARMLESS_BIAS = 0.01
+
+
+class Ladder:
+    """The rungs are numbered by the binary logarithm of their steps, so some steps are whole."""
+
+    def __init__(self, response: Response, entry: int) -> None:
+        self._response, self._entry = response, entry
+        self._x, self._size = float(response.x[entry]), float(response.sizes[entry])
+        self.low, self.high = float(response.low[entry]), float(response.high[entry])
+        self.is_whole = bool(response.whole[entry])
+        self._base = round(math.log2(self._size))
+        self._rungs: dict[tuple[float, float], Rung] = {}
+        self._failures = [0, 0]
+        self._may_be_staircase = self._size >= 1 and not self.is_whole
+        self.pairs = 0
+
+    def extend(self, pairs: int, to_come: int, end: int) -> None:
+        """Take that many of the pairs that are `to_come`. The count of runs stays below `end`."""
+        while pairs > 0:
+            level, is_search = self._next(max(pairs, to_come // 2))
+            count = min(pairs, -(-_FIRST_PAIRS // self._response.samples)) if is_search else pairs
+            before = self._response.runs
+            self._measure(level, self._response.draw(count), self._response)
+            self._look_for_staircase(end - self._response.runs - 2 * _FIRST_PAIRS)
+            pairs -= (self._response.runs - before + 1) // 2
+
+    def sample(self, numbers: Numbers, response: Response) -> Floats:
+        """Add those replications of another response, and return their quotients at one step."""
+        for _ in range(2 * _MAX_FAILURES):
+            failures = sum(self._failures)
+            found = self._measure(self.best_level(len(numbers)), numbers, response)
+            if failures == sum(self._failures):
+                break
+        return found
+
+    def _measure(self, level: int, numbers: Numbers, response: Response) -> Floats:
+        """Return the quotients by sample and entry."""
+        point, ends, sides = response.x.copy(), self._ends(level), []
+        for end in ends:
+            point[self._entry] = end
+            sides.append(response.at(point, numbers))
+        above, below = (side.reshape(-1, side.shape[-1]) for side in sides)
+        self.pairs += len(numbers)
+        lost = [float(np.isnan(side).all(axis=1).mean()) for side in (above, below)]
+        if max(lost) > 0.5:
+            for side in (0, 1):
+                if lost[side] > 0.5:
+                    self._retreat(side, ends[side])
+        else:
+            half, shift = (ends[0] - ends[1]) / 2, (ends[0] + ends[1]) / 2 - self._x
+            self._rungs.setdefault(ends, Rung(level, half, shift)).add(above, below)
+        return np.asarray((above - below) / (ends[0] - ends[1]))
+
+    def result(self) -> tuple[Floats, Floats]:
+        """Return the derivative of each entry, and its standard error with the bias in it."""
+        if not self._rungs:
+            return np.full(1, np.nan), np.full(1, np.inf)
+        rungs = self._sorted()
+        seen, is_flat = self._quotients(rungs)
+        if self.is_whole:
+            mean, error = seen.means[:, 0], np.sqrt(seen.variances[:, 0])
+        else:
+            parts = np.array_split(np.arange(len(is_flat)), len(is_flat) // _ENTRIES_AT_ONCE + 1)
+            mean, error = np.hstack([self._fitted(seen, own, []).summary() for own in parts])
+            error = np.where(_is_rising(rungs), np.inf, error)
+        # One more run might have moved a flat entry by as much as its own size.
+        size = np.max([np.maximum(rung.largest, np.sqrt(rung.value_jump)) for rung in rungs], 0)
+        exposure = sum(rung.count * 2 * min(rung.half, self._size) for rung in rungs)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            unseen = np.where(size > 0, size / exposure, np.inf)
+        is_lost = sum(rung.count for rung in rungs) == 0
+        mean = np.where(is_lost, np.nan, np.where(is_flat, 0.0, mean))
+        return mean, np.where(is_flat, unseen, error)
+
+    def best_level(self, count: int) -> int:
+        """Return the rung whose plain mean over that many pairs has the least error."""
+        if self.is_whole or not self._rungs:
+            return self._next(count)[0]
+        rungs = self._sorted()
+        seen, is_flat = self._quotients(rungs)
+        if is_flat.all():
+            return rungs[-1].level
+        levels, entries = range(rungs[-1].level, rungs[0].level - 1, -1), _some(~is_flat)
+        fit = self._fitted(seen, entries, list(levels))
+        error = np.maximum(fit.squared_biases, (_HARMLESS_BIAS * fit.means[..., None]) ** 2)
+        error += self._noise(rungs, seen, list(levels))[entries] / count
+        return levels[int(np.argmin(fit.mixed(np.log(error)).sum(axis=0)))]
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether the quotients kept growing as the step shrank, as at a jump of the mean."""
+        return bool(self._rungs) and bool(_is_rising(self._sorted()).any())
+
+    def _next(self, count: int) -> tuple[int, bool]:
+        """Return the rung for the next pairs, and whether a few are enough to see what it gives."""
+        if self.is_whole:
+            return 0, not self._rungs
+        if len(rungs := self._sorted()) < 2:
+            return min([self._base + _FIRST, *(rung.level - _SECOND for rung in rungs)]), True
+        seen, is_flat = self._quotients(rungs)
+        widest, bottom = rungs[-1].level, max(rungs[0].level - _STRIDE, self._base + _NARROWEST)
+        is_last = widest >= self._base + _WIDEST or self._covers(widest)
+        if is_flat.all():
+            return (widest, False) if is_last else (widest + _STRIDE, True)
+        is_noise = np.all(seen.means**2 < _SIGNIFICANT**2 * seen.variances)
+        if is_noise and not is_last and self._count_at(widest) >= max(_FIRST_PAIRS, self.pairs / 8):
+            return widest + _SECOND, True
+        if _is_rising(rungs).any() and bottom < rungs[0].level:
+            return bottom, True
+        every = range(widest + (0 if is_last else _SECOND), bottom - 1, -1)
+        levels, entries = list({self._ends(k): k for k in every}.values()), _some(~is_flat)
+        fit, noise = self._fitted(seen, entries, levels), self._noise(rungs, seen, levels)[entries]
+        # The logarithm keeps an unlikely hypothesis with a large error from taking all the runs.
+        cut = fit.covariances**2 / (fit.step_variances + noise / count) / fit.variances[..., None]
+        best = int(np.argmin(fit.mixed(np.log(np.maximum(1 - cut, 1e-12))).sum(axis=0)))
+        # That takes the length scale as known. Only a second step can tell if it is.
+        check = best - 1 if best else min(1, len(levels) - 1)
+        main, other = (self._count_at(levels[place]) for place in (best, check))
+        is_precise = np.all(noise[:, check] * main < _CHECK_VARIANCE * noise[:, best] * other)
+        level = levels[check if other < _SHARE_TO_CHECK * main and not is_precise else best]
+        return level, not self._count_at(level)
+
+    def _count_at(self, level: int) -> float:
+        rung = self._rungs.get(self._ends(level))
+        return float(rung.count.max()) if rung else 0.0
+
+    def _sorted(self) -> list[Rung]:
+        return sorted(self._rungs.values(), key=lambda rung: (rung.half, abs(rung.shift)))
+
+    def _quotients(self, rungs: list[Rung]) -> tuple[Quotients, Floats]:
+        """Also return which entries have never been seen to change."""
+        halves, shifts = np.array([(rung.half, rung.shift) for rung in rungs]).T
+        means = np.stack([rung.mean for rung in rungs], axis=1) / (2 * halves)
+        variances = mean_variances(rungs, self._size) / (2 * halves) ** 2
+        is_flat = sum(rung.changes for rung in rungs) == 0
+        variances = np.where(is_flat[:, None], 1.0, variances)
+        return Quotients(halves, shifts, means, variances), is_flat
+
+    def _fitted(self, seen: Quotients, entries: Numbers, levels: list[int]) -> Extrapolation:
+        up, down = np.array([self._ends(level) for level in levels]).reshape(-1, 2).T
+        own = seen._replace(means=seen.means[entries], variances=seen.variances[entries])
+        return extrapolated(own, self._size, (up - down) / 2, (up + down) / 2 - self._x)
+
+    def _noise(self, rungs: list[Rung], seen: Quotients, levels: list[int]) -> Floats:
+        """Return the variance of one quotient at each level.
+
+        It falls as 1/h with jumps, as 1/h² once the two runs have nothing in common, and not at
+        all if each run is smooth. Beyond the rungs it goes on as it did between the last two.
+        """
+        counts = np.stack([np.maximum(rung.count, 1) for rung in rungs], axis=1)
+        known, logs = np.log(seen.halves), np.log(seen.variances * counts)
+        wanted = np.log([(up - down) / 2 for up, down in map(self._ends, levels)])
+        inside = np.array([np.interp(wanted, known, own) for own in logs])
+        power = np.full((len(logs), 1), -1.0)
+        if known[-1] > known[0]:
+            power = np.clip((logs[:, -1:] - logs[:, :1]) / (known[-1] - known[0]), -2, 0)
+        return np.asarray(np.exp(inside + power * (wanted - np.clip(wanted, *known[[0, -1]]))))
+
+    def _ends(self, level: int) -> tuple[float, float]:
+        if self.is_whole:
+            return min(self._x + 1, self.high), max(self._x - 1, self.low)
+        given = np.array([[self._x], [2.0**level], [self.low], [self.high]])
+        up, down = stencil(*given)
+        return float(up[0]), float(down[0])
+
+    def _covers(self, level: int) -> bool:
+        return self._ends(level) == (self.high, self.low)
+
+    def _retreat(self, side: int, end: float) -> None:
+        """Draw in the bound on a side where runs fail, and in the end up to the point itself."""
+        self._failures[side] += 1
+        is_over = self._failures[side] >= _MAX_FAILURES or self.is_whole
+        bound = self._x if is_over else self._x + (end - self._x) / 4 ** self._failures[side]
+        self.high, self.low = (self.high, bound) if side else (bound, self.low)
+        if self.low == self.high or end == self._x:
+            raise InputError(
+                f"the model fails or does not end once {self._response.label(self._entry)} is "
+                "moved, so differences cannot measure its gradient.\n"
+                'Let it run at nearby values, or use gradient="pathwise".'
+            )
+
+    def _look_for_staircase(self, runs: int) -> None:
+        """A step below 1 would see nothing, or always one edge, if the model rounds the value."""
+        rungs = self._rungs.values()
+        if self._may_be_staircase and any(rung.half < 1 for rung in rungs):
+            if runs >= MIN_RUNS_TO_TELL and any(rung.changes.any() for rung in rungs):
+                self._may_be_staircase = False
+                self.is_whole = is_staircase(self._response, np.array([self._entry]), runs)
+            if self.is_whole:
+                self._rungs = {k: own for k, own in self._rungs.items() if k == self._ends(0)}
+
+
+def _is_rising(rungs: list[Rung]) -> Floats:
+    """Return the entries for which the two shortest steps surely saw much the same change."""
+    if len(rungs) < 2 or rungs[1].half < 2 * rungs[0].half:
+        return np.zeros(len(rungs[0].mean), bool)
+    short, long = rungs[:2]
+    noise = sum((own.variance + own.jump) / np.maximum(own.count, 1) for own in (short, long))
+    is_alike = np.abs(short.mean - long.mean) + np.sqrt(noise) < 0.3 * np.abs(short.mean)
+    return np.asarray(is_alike & (short.mean**2 > 100 * short.rounding))
+
+
+def _some(chosen: Floats) -> Numbers:
+    places = np.flatnonzero(chosen)
+    return places[:: math.ceil(len(places) / _MAX_ENTRIES_TO_PLAN_FOR)]

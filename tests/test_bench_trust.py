@@ -23,6 +23,7 @@ def test_the_references_own_error_is_taken_out():
     reference, grads = truth + rng.normal(0, 0.1, 4000), truth + rng.normal(0, 0.15, (5, 4000))
     own = np.full(4000, 0.1)
     assert trust_gradients.real_error(grads, reference, own) == approx(0.15, rel=0.04)
+    assert trust_gradients.real_error(grads * np.nan, reference, own) == np.inf
     honest, tight = (
         trust_gradients.coverage(grads, np.full_like(grads, stderr), reference, own)
         for stderr in (0.15, 0.0)

@@ -80,8 +80,11 @@ def real_error(grads: Floats, truth: Floats, stderr: Floats) -> float:
     """Return the root mean square of the rows' relative errors, without the reference's own.
 
     The two errors are independent, so their squares add. What is left after taking one out is
-    noisy, so no result is below half of the reference's error.
+    noisy, so no result is below half of the reference's error. An estimate with NaN is
+    infinitely far off, so that it shows as the worst.
     """
+    if np.isnan(grads).any():
+        return np.inf
     own = stderr @ stderr
     square = np.mean(np.sum((grads - truth) ** 2, axis=1))
     return float(np.sqrt(np.maximum(square - own, own / 4) / (truth @ truth)))

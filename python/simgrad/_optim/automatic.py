@@ -12,6 +12,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._gradients.stencil import stencil
 from simgrad._optim.descent import descend
+from simgrad._optim.evolution import MAX_FOR_FULL_COVARIANCE
 from simgrad._optim.restarts import can_restart, evolve
 from simgrad._optim.search import Search
 from simgrad._optim.solvers import converge
@@ -30,11 +31,15 @@ class _Stage(enum.IntEnum):
 # CMA-ES needs about this many runs, and this many more times the square of the dimension.
 _RUNS_TO_EVOLVE = (300, 20)
 _MIN_GRADIENTS_TO_SOLVE = 30
+_SOLVER_SHARE = 0.8
 _DESCENT_SHARE = 0.2
+_STALL_SHARES = (0.3, 0.5)
+_MIN_VALIDATIONS = 2
 # A refinement is like the part of a descent that follows this share of it.
 _REFINING = 0.5
 # The cube root of the machine epsilon balances rounding against curvature.
 _DIFFERENCE = 6e-6
+_ROUNDING = 1e-12
 _KEPT = ("notes", "best", "explores", "is_noisy", "restarts")
 
 
@@ -59,7 +64,7 @@ def automatic(search: Search) -> None:
         _solve(search, end)
         _choose(search, search.state.x)
         _begin(search, _Stage.REFINE, 1.0)
-    elif share < 1:
+    elif share < 1 and not (stage == _Stage.DESCEND and _has_stalled(search)):
         search.note("adam")
         descend(
             search, "adam", _REFINING + (1 - _REFINING) * share if stage == _Stage.REFINE else share
@@ -67,6 +72,16 @@ def automatic(search: Search) -> None:
     else:
         _choose(search, search.state.x)
         _explore(search)
+
+
+def _has_stalled(search: Search) -> bool:
+    """Return whether a descent that was to take the whole budget has gained nothing in a good part."""
+    if not search.settings.steering.is_free or len(search.start) > MAX_FOR_FULL_COVARIANCE:
+        return False
+    incumbent = search.state.incumbent
+    gains = np.nan_to_num(incumbent.first - incumbent.best)
+    is_time = _STALL_SHARES[0] < search.budget.used < _STALL_SHARES[1]
+    return is_time and len(incumbent.history) > _MIN_VALIDATIONS and not gains.mean() > 0
 
 
 def _explore(search: Search) -> None:
@@ -77,17 +92,17 @@ def _explore(search: Search) -> None:
 
 
 def _plan(search: Search) -> None:
-    memory, feasible, trials = search.memory, search.feasible, search.trials
+    memory, feasible = search.memory, search.feasible
     runs, is_noisy = 0, True
     if search.settings.steering.is_free:
-        losses = trials.exact_losses(search.start, search.validation_seeds)
-        is_noisy = bool(np.any(losses != losses[0]))
+        losses = search.state.incumbent.first
+        is_noisy = not np.allclose(losses, losses[0], _ROUNDING, 0)
         runs = search.runs_in(1.0)
     count = np.count_nonzero(feasible.low < feasible.high)
     explores = runs >= _RUNS_TO_EVOLVE[0] + _RUNS_TO_EVOLVE[1] * count**2
     memory.update(best=search.start, explores=np.asarray(explores), is_noisy=np.asarray(is_noisy))
     if _can_solve(search):
-        _begin(search, _Stage.SOLVE, 0.4 if explores else 0.8)
+        _begin(search, _Stage.SOLVE, _SOLVER_SHARE)
     else:
         _begin(search, _Stage.DESCEND, _DESCENT_SHARE if explores else 1.0)
 

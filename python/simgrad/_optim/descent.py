@@ -12,7 +12,6 @@ from simgrad._optim.search import Search
 from simgrad._optim.tracking import track
 from simgrad._optim.updates import Update, batch_size, cosine_decay, grow_batch, stepped
 
-_REPLICATIONS = 10
 _MIN_ITERATIONS = 1000
 # A gradient that is this many times as long as the recent ones is tested by a difference.
 _SPIKE = 3.0
@@ -32,7 +31,8 @@ def descend(search: Search, update: Update, share: float | None = None) -> None:
 def _follow(search: Search, update: Update, share: float, step_size: float) -> None:
     """Step along the gradient that the model's own estimator gives."""
     memory, trials, started = search.memory, search.trials, time.perf_counter()
-    x, count = memory.get("x", search.state.incumbent.x), batch_size(search, _REPLICATIONS)
+    x = memory.get("x", search.state.incumbent.x)
+    count = batch_size(search, search.replications if memory.get("is_noisy", True) else 2)
     seeds = search.seeds() if count == search.replications else search.new_seeds(count)[0]
     mode, objective = search.settings.steering.mode(share), trials.problem.objective
     losses, gradients = trials.gradients(x, mode, seeds, objective, trials.sign)

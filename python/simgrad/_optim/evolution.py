@@ -19,7 +19,7 @@ _DE_CROSSOVER = 0.6
 _DE_WEIGHT = 0.8
 _CNE_ELITE = 0.2
 _CNE_MUTATION = 0.1
-_MAX_FOR_FULL_COVARIANCE = 300
+MAX_FOR_FULL_COVARIANCE = 300
 
 
 def differential_evolution(search: Search) -> None:
@@ -108,7 +108,7 @@ class Strategy:
             "verbose": -9,
             "seed": math.nan,
             "randn": lambda *shape: random.standard_normal(shape),
-            "CMA_diagonal": self._width > _MAX_FOR_FULL_COVARIANCE,
+            "CMA_diagonal": self._width > MAX_FOR_FULL_COVARIANCE,
             "CMA_mirrors": 0,
             "AdaptSigma": cma.sigma_adaptation.CMAAdaptSigmaCSA,
             "popsize": population or usual_population(self._width),

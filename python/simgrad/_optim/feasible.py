@@ -14,6 +14,7 @@ _TOLERANCE = 1e-10
 _SWEEPS = 200
 _DOUBLINGS = 200
 _MAX_NODES = 10_000
+_MAX_THRESHOLDS = 50
 
 
 class FeasibleSet:
@@ -55,7 +56,15 @@ class FeasibleSet:
             return found
         if x.ndim == 2:
             return np.array([self.whole(row) for row in x])
-        return found if self.holds(found) else self._by_integer_programme(x)
+        if self.holds(found):
+            return found
+        # Another threshold for rounding up often keeps a sum, and is far quicker to try.
+        needs = np.unique(np.concatenate([[0.0, 1.0], (np.ceil(x) - x)[self._is_whole]]))
+        shifts = (needs[1:] + needs[:-1]) / 2
+        for shift in shifts[np.argsort(np.abs(shifts - 0.5))][:_MAX_THRESHOLDS]:
+            if self.holds(found := self.dithered(x, shift)):
+                return found
+        return self._by_integer_programme(x)
 
     def dithered(self, x: Floats, uniforms: Floats) -> Floats:
         """Round whole entries up or down at random, so that their mean over `uniforms` is `x`."""

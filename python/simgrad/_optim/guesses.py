@@ -60,16 +60,21 @@ class Guesses:
 
     def take(self, x: Floats, seeds: range) -> tuple[Floats, Floats]:
         """Return the losses, and each pass's mean. The last one is pathwise, or the only one."""
-        simulation = distribute.over(self._simulation)
-        points = self._search.trials.spread_over(x, len(seeds), seeds[0])
-        with np.errstate(all="ignore"):
+        trials, simulation = self._search.trials, distribute.over(self._simulation)
+        points = trials.spread_over(x, len(seeds), seeds[0])
+
+        def call() -> tuple[Floats, Floats]:
             if self._dampings:
                 outputs, found = simulation.guesses(points, seeds, self._cotangent, self._dampings)
                 found = np.concatenate([found[:, :-1] - found[:, -1:], found[:, -1:]], axis=1)
             else:
                 outputs, rows = simulation.adjoint_vjp(points, seeds, self._cotangent)
                 found = rows[:, None]
-            found = np.where(np.isfinite((found**2).sum(axis=2, keepdims=True)), found, 0.0)
+            is_finite = np.isfinite((found**2).sum(axis=2, keepdims=True))
+            return trials.sign * outputs[trials.problem.objective], np.where(is_finite, found, 0.0)
+
+        nothing = np.full(1, np.nan), np.zeros((1, len(self._dampings) + 1, len(x)))
+        losses, found = trials.guarded(call, self.cost * len(seeds)) or nothing
         # This biases only the guess, which is biased anyway.
         passes = np.array(
             [
@@ -78,7 +83,7 @@ class Guesses:
             ]
         )
         running_mean(self._memory, "passes", passes, _DIRECTION_MEMORY)
-        return self._search.trials.sign * outputs[self._search.trials.problem.objective], passes
+        return losses, passes
 
     def fitted(
         self, passes: Floats, around: Perturbation, pairs: Pairs | None
@@ -86,7 +91,7 @@ class Guesses:
         """Return the guess, and what it said of each pair before the weights learnt from those."""
         blocks, said = _blocks(around.sizes), np.empty(0)
         if pairs is not None:
-            moves = pairs.directions * around.widths
+            moves = pairs.moves
             said = moves @ self._weighed(passes, blocks)
             if not self.is_smoothed and (kept := ~np.isnan(pairs.odd)).any():
                 count = blocks.max() + 1

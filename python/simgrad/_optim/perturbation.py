@@ -26,10 +26,12 @@ from simgrad._protocol.parameters import typical_sizes
 _WIDTH_IN_STEPS = 4.0
 _RUNS_AT_FULL_WIDTH = 300
 _MIN_SHARE_OF_WIDTH = 1e-5
-_SHARE_AT_A_BOUND = 0.4
+_SHARE_AT_A_BOUND, _SHARE_IF_PRESSED = 0.4, 0.15
 _FIRST_BEND, _LAST_BEND = 0.6, 0.25
 _MAX_BEND = 2.5
 _SURELY = 2.5
+_SURE_SHARE = 0.9
+_CLOSEST_SHARE = 1e-3
 _MIN_RATE = 0.15
 _SPREAD_MEMORY, _QUICK_MEMORY = 0.8, 0.15
 _MAX_AXES = 3
@@ -40,9 +42,11 @@ _PAIRS_OF_A_KIND = 2
 
 
 class Pairs(NamedTuple):
-    """`directions` is by seed, pair and entry, in widths. The others are by seed and pair."""
+    """`directions` is by seed, pair and entry, in widths, and `moves` is what became of them within
+    the bounds and between whole numbers. The others are by seed and pair."""
 
     directions: Floats
+    moves: Floats
     odd: Floats
     even: Floats
 
@@ -67,6 +71,7 @@ class Perturbation:
 
     def __init__(self, search: Search, x: Floats, share: float, step_size: float) -> None:
         self._search, self._memory, feasible = search, search.memory, search.feasible
+        self._x = x
         self._bend = _FIRST_BEND + share * (_LAST_BEND - _FIRST_BEND)
         parameters = search.trials.problem.simulation.parameters
         self.sizes = [parameter.start.size for parameter in parameters]
@@ -79,10 +84,16 @@ class Perturbation:
             kept = np.where(np.isfinite(room), first, typical_sizes(parameters, x) / 2)
         self._kept = np.clip(kept, self._least, self._most)
         inside = np.minimum(x - feasible.low, feasible.high - x)
-        self.widths = np.maximum(
-            np.clip(inside, _SHARE_AT_A_BOUND * self._kept, self._kept), self._least
+        # An entry that is pressed against its bound must not hold the others' runs far from it.
+        self._is_pressed = (
+            np.abs(self._memory.get("pairs.past", 0.0)) > self._kept * _SHARE_IF_PRESSED / 2
         )
-        self.centre = np.clip(x, feasible.low + self.widths, feasible.high - self.widths)
+        floor = np.where(self._is_pressed, _SHARE_IF_PRESSED, _SHARE_AT_A_BOUND) * self._kept
+        self.widths = np.maximum(np.clip(inside, floor, self._kept), self._least)
+        # A whole entry's pairs are cut off at a bound instead, or one with two values would always
+        # be run at either at random.
+        inset = np.where(feasible.grain > 0, 0.0, self.widths)
+        self.centre = np.clip(x, feasible.low + inset, feasible.high - inset)
         self._moves = room > 0
         count = np.count_nonzero(self._moves)
         groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
@@ -119,9 +130,14 @@ class Perturbation:
             return np.where(np.logical_xor.accumulate(flips, axis=2), -1.0, 1.0) * self._moves
 
         each = self._group_count if self.is_few else _PAIRS_OF_A_KIND
-        turns = int(self._memory.get("group_turn", 0)) + np.arange(seeds * each)
-        self._memory["group_turn"] = np.asarray((turns[-1] + 1) % self._group_count)
-        members = (turns % self._group_count).reshape(seeds, each, 1) == self._groups
+        # Two seeds have the same groups, so that their scatter shows the noise.
+        turns = (
+            int(self._memory.get("group_turn", 0))
+            + each * (np.arange(seeds)[:, None] // 2)
+            + np.arange(each)
+        )
+        self._memory["group_turn"] = np.asarray((turns.max() + 1) % self._group_count)
+        members = (turns % self._group_count)[..., None] == self._groups
         kinds = {"groups": signs(each) * members}
         if not self.is_few:
             kinds["signs"] = signs(_PAIRS_OF_A_KIND)
@@ -158,10 +174,11 @@ class Perturbation:
         up, down, centres = np.split(losses, [len(moves), 2 * len(moves)])
         parts = np.array([(up - down) / 2, (up + down) / 2 - centres[of_pairs]])
         parts[:, np.isnan(parts[1])] = np.nan
-        found = {}
+        moves, found, first = (points[: len(up)] - points[len(up) : 2 * len(up)]) / 2, {}, 0
         for kind, own in kinds.items():
-            both, parts = np.split(parts, [own.shape[0] * own.shape[1]], axis=1)
-            found[kind] = Pairs(own, *both.reshape(2, *own.shape[:2]))
+            rows = slice(first, first := first + own.shape[0] * own.shape[1])
+            odd, even = parts[:, rows].reshape(2, *own.shape[:2])
+            found[kind] = Pairs(own, moves[rows].reshape(own.shape), odd, even)
         return centres, found
 
     def adapt(self, found: dict[str, Pairs]) -> None:
@@ -178,6 +195,7 @@ class Perturbation:
             memory[f"{kind}.length"] = np.clip(length, len(self.widths) ** -0.5, 1.0)
         groups = self._groups[np.abs(pairs.directions).argmax(axis=2).ravel()]
         bends = self._bends("groups", pairs, groups, sizes)
+        bends = np.where(self._can_look_closer(pairs, groups, sizes), _MAX_BEND, bends)
         looks = memory.get("looks", np.zeros(self._group_count))
         # A width is halved until it is first found fit, and then changes ever more slowly.
         can_narrow = np.bincount(self._groups[self._kept > self._least], minlength=len(looks)) > 0
@@ -188,6 +206,23 @@ class Perturbation:
         memory["looks"] = looks + ~(is_too_wide | np.isnan(bends))
         for name in ("groups.spread", "groups.scatter"):
             memory[name] = np.where(is_too_wide, np.nan, memory[name])
+
+    def _can_look_closer(
+        self, pairs: Pairs, groups: NDArray[np.intp], sizes: NDArray[np.intp]
+    ) -> NDArray[np.bool_]:
+        """Mark the single entries that are pressed against a bound by a slope far above the noise.
+
+        The best value may lie nearer to the bound than their pairs can tell.
+        """
+        counts = np.maximum(np.bincount(groups, minlength=len(sizes)), 1)
+        slopes = np.nan_to_num(pairs.odd * pairs.directions.sum(axis=2)).ravel()
+        means, squares = (
+            np.bincount(groups, own, len(sizes)) / counts for own in (slopes, slopes**2)
+        )
+        inwards = np.sign(self.centre - self._x)
+        is_open = self._is_pressed & (self._kept > _CLOSEST_SHARE * self._most)
+        pushes = np.bincount(self._groups[self._moves], (inwards * is_open)[self._moves]) * means
+        return np.asarray((sizes == 1) & (counts > 1) & (pushes > np.sqrt(_SURE_SHARE * squares)))
 
     def _bends(
         self, kind: str, pairs: Pairs, groups: NDArray[np.intp], sizes: NDArray[np.intp]

@@ -17,7 +17,7 @@ from simgrad._optim.replay import Replay
 from simgrad._optim.search import Search
 from simgrad._optim.trials import mean_losses
 
-_WIDE, _NARROW = 0.3, 0.03
+_WIDE, _NARROW, _NEAR = 0.3, 0.03, 0.1
 _MAX_DOUBLINGS = 5
 # It ends at these shares of the budget: if it has found nothing better, and else.
 _NOISY_ENDS, _EXACT_ENDS = (0.55, 0.8), (0.9, 0.95)
@@ -76,11 +76,11 @@ def _ends(is_noisy: bool) -> tuple[float, float]:
 
 
 def _is_narrow(number: int) -> bool:
-    return number % 3 == 2
+    return number % 4 == 3
 
 
 def _population(search: Search, number: int) -> int:
-    doublings = 0 if _is_narrow(number) else min(number // 3, _MAX_DOUBLINGS)
+    doublings = 0 if _is_narrow(number) else min(number // 4, _MAX_DOUBLINGS)
     return (search.settings.population or usual_population(len(search.start))) << doublings
 
 
@@ -97,7 +97,8 @@ def _generation(search: Search, points: Floats, best: Floats, is_noisy: bool) ->
     most = search.runs_in(_MAX_SHARE_PER_GENERATION) / len(points)
     most = max(fewest, min(most, _MAX_REPLICATIONS))
     is_drowned = _noise_share(table[:-1]) > _MAX_NOISE_SHARE
-    is_back = np.all(np.abs(points - best) < _NARROW * search.feasible.scale(best) / 3) and lead < 0
+    is_near = np.all(np.abs(points - best) < _NEAR * search.feasible.scale(best))
+    is_back = is_near and lead < 0 and not _is_narrow(int(memory.get("restarts", 0)))
     # It has nothing more to tell, has settled where it cannot catch up, or has found `best` again.
     is_idle = span <= max(_ROUNDING * abs(losses[-1]), behind / _HOPELESS) or is_back
     is_idle = is_idle or (is_drowned and replications >= most / _GROWTH)

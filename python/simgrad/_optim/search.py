@@ -170,9 +170,15 @@ class Search:
             checkpoint.keep(self.state.packed)
         self._loop.advance(x, self.trials.sign * loss)
 
+    def losses_at(self, x: Floats, seeds: range) -> Floats:
+        """Return the exact losses of a point that the search has reached, outside the budget."""
+        if self.is_measured or self.has_noted("cma"):  # The point itself may never have run.
+            return self.trials.guarded_losses(np.broadcast_to(x, (len(seeds), len(x))), seeds)
+        return self.trials.exact_losses(x, seeds)
+
     def validated(self, x: Floats) -> Incumbent:
         """Run `x` on the validation seeds, and return the incumbent after that."""
-        losses, clock = self.trials.exact_losses(x, self.validation_seeds), self.budget.clock
+        losses, clock = self.losses_at(x, self.validation_seeds), self.budget.clock
         milestone = Milestone(clock.seconds, clock.spent, self.trials.sign * finite_mean(losses))
         return self.state.incumbent.after(x, losses, self.budget.used, milestone)
 
@@ -181,7 +187,9 @@ class Search:
         self.state = replace(self.state, incumbent=self.validated(x))
 
     def _first_state(self) -> SearchState:
-        first = self.trials.exact_losses(self.start, self.validation_seeds)
+        # The first run may also compile the model, so the others tell how long a run takes.
+        parts = self.validation_seeds[:1], self.validation_seeds[1:]
+        first = np.concatenate([self.trials.exact_losses(self.start, own) for own in parts])
         if np.isnan(first).all():
             explain_nan(self.trials.problem, self.start, self.validation_seeds[0])
             raise InputError(
@@ -198,8 +206,11 @@ class Search:
         """Return the objective and each constrained output, on that fingerprint's own seeds."""
         skip = _VALIDATION_SEEDS + number * _FINGERPRINT_SEEDS
         seeds = seeds_for(Purpose.VALIDATION, self.settings.seed, _FINGERPRINT_SEEDS, skip)
-        problem, outputs = self.trials.problem, self.trials.exact_outputs(x, seeds)
+        problem = self.trials.problem
         names = [problem.objective, *(limit.output for limit in problem.output_constraints)]
+        outputs = self.trials.guarded(lambda: self.trials.exact_outputs(x, seeds), len(seeds))
+        if outputs is None:
+            return np.full((len(names), len(seeds)), np.nan)
         return np.array([scalar_output(outputs, name) for name in names])
 
     def _is_own(self, state: SearchState, first: Floats) -> bool:

@@ -10,12 +10,12 @@ from simgrad._protocol.modes import exact
 
 # Validation runs and fingerprints take the seeds before these.
 _FIRST_SEED = 1000
-_SHARE_OF_RUNS = 0.1
+_SHARE_OF_RUNS = 0.05
 _SHARE_OF_TIME = 0.03
 _MAX_SEEDS = 20_000
 _SEEDS_PER_CALL = 500
 _MIN_SEEDS = 10
-_SECOND_LOOK = 3
+_SECOND_LOOK = 2
 
 
 def selected(search: Search, incumbent: Floats, least: int, is_hasty: bool) -> Floats:
@@ -25,9 +25,12 @@ def selected(search: Search, incumbent: Floats, least: int, is_hasty: bool) -> F
     it has missed. So this takes many more, and at least `least` unless those are too slow.
     """
     budget, problem, last = search.budget, search.trials.problem, search.state.x
-    count = max(least, int(_SHARE_OF_RUNS * budget.clock.spent))
+    runs = budget.clock.spent * (search.runs_per_gradient if search.notes else 2)
+    count = max(
+        least if budget.is_timed else min(least, int(budget.total)), int(_SHARE_OF_RUNS * runs)
+    )
     if budget.is_timed:
-        fit = int(_SHARE_OF_TIME * budget.clock.seconds / (2 * search.trials.seconds_per_run))
+        fit = int(_SHARE_OF_TIME * budget.total / (2 * search.trials.seconds_per_run))
         count = min(count, fit)
     count = min(count, _MAX_SEEDS)
     if is_hasty or count <= _MIN_SEEDS:
@@ -55,7 +58,7 @@ def selected(search: Search, incumbent: Floats, least: int, is_hasty: bool) -> F
 
 def _losses(search: Search, x: Floats, seeds: range) -> Floats:
     parts = (seeds[i : i + _SEEDS_PER_CALL] for i in range(0, len(seeds), _SEEDS_PER_CALL))
-    return np.concatenate([search.trials.exact_losses(x, part) for part in parts])
+    return np.concatenate([search.losses_at(x, part) for part in parts])
 
 
 def _excess(losses: Floats, others: Floats) -> Floats:

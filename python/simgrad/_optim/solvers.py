@@ -31,6 +31,8 @@ _TOLERANCE = 1e-9
 _FEASIBLE = 1e-6
 _STEPS_PER_MULTIPLIER = 40
 _MAX_REPEATS = 100
+# A gradient costs far more than the algebra, so L-BFGS remembers more steps than scipy's ten.
+_PAIRS_KEPT = 30
 _NO_DESCENT = "no step along the gradient was better, as at a kink or with a wrong gradient"
 
 
@@ -243,7 +245,9 @@ def _with_scipy(stage: _Stage, method: str) -> str | None:
         }
         for limit in stage.limits
     ]
-    options = {"maxiter": 2**30} | ({} if method == "SLSQP" else {"maxfun": 2**30})
+    options = {"maxiter": 2**30} | (
+        {} if method == "SLSQP" else {"maxfun": 2**30, "maxcor": _PAIRS_KEPT}
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         found = optimize.minimize(

@@ -19,7 +19,7 @@ from simgrad._protocol.abilities import (
     mode_of,
     usual_smoothing,
 )
-from simgrad._protocol.estimator import estimator_of
+from simgrad._protocol.estimator import HasEstimator, estimator_of
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import whole_entries
 from simgrad._protocol.problem import Problem
@@ -62,14 +62,15 @@ def steering_for(
     is_blind = hasattr(simulation, "usual_smoothing") or (
         has_modes and not isinstance(simulation, HasGuesses | FindsJumps)
     )
-    if isinstance(estimator, Adjoint):
+    # A simulation of a user's own that has modes is meant to be differentiated in one.
+    if isinstance(estimator, Adjoint) or (is_blind and not isinstance(simulation, HasEstimator)):
         return Steering(smoothed if is_blind and smoothed else asked)
     names = [problem.objective, *(limit.output for limit in problem.output_constraints)]
     point, seeds = np.clip(x, problem.low, problem.high), seeds_for(Purpose.SETUP, 0, _SEEDS)
     jumps = is_blind or bool(estimator.measured(simulation, point, names, seeds))
     if fixes_seeds:  # A solver needs the gradient to be that of one continuous run.
         return Steering(smoothed if jumps and smoothed else asked)
-    if not isinstance(estimator, Auto):
+    if isinstance(simulation, HasEstimator) and not isinstance(estimator, Auto):
         return Steering(asked)
     if jumps and smoothed and _is_guess(problem, point, smoothed.first):
         return Steering(smoothed, is_free=True, is_measured=True)

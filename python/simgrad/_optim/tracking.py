@@ -26,14 +26,14 @@ _SQUARE_SPAN = (20, 1 / 3)
 _REPLICATIONS = 2
 _SMOOTHED_REPLICATIONS = 10
 _MIN_ITERATIONS = 300
-_MIN_GAIN, _MAX_GAIN = 0.02, 8.0
+_MAX_GAIN = 8.0
 _MAX_GAIN_OF_FEW = 3.0
 _GAIN_RATE = 0.25
 # The measured steps grow unless they do harm of more than this share of a pair's noise.
 _TOLERANCE = 0.15
 # A guess loses trust unless it agrees with the pairs by this much. Trust above 1 is a reserve.
 _LEAST_AGREEMENT = 0.03
-_FIRST_TRUST, _MAX_TRUST = 0.3, 2.0
+_MIN_TRUST, _FIRST_TRUST, _MAX_TRUST = 0.02, 0.3, 2.0
 # The share of the runs that a trusted guess gets, if the pairs say nothing of it or bear it out.
 _GUESSES_SHARES = (0.5, 0.95)
 _MAX_SHARE_WHILE_FITTED = 0.85
@@ -42,6 +42,8 @@ _AGREEMENT_MEMORY = 0.9
 _COURSE_MEMORY = 0.7
 _SEEDS_PER_LINE = 4
 _FIRST_LOOKS = 2
+_TRACKING_RATE = 0.3
+_SHARE_BEFORE_ROUNDING = 0.7
 
 
 def track(search: Search, update: Update, share: float, step_size: float) -> None:
@@ -61,13 +63,9 @@ def track(search: Search, update: Update, share: float, step_size: float) -> Non
         guessed, moved = step.by_guess(guess_seeds, found.get("guess"))
         losses = losses if seeds else guessed
     if seeds:
-        rows = sum(
-            np.einsum("sk,skn->sn", np.nan_to_num(pairs.odd), pairs.directions)
-            for kind, pairs in found.items()
-            if kind not in ("course", "guess")
-        )
+        rows = step.gradients(found)
         moved = step.by_pairs(moved, np.mean(rows, axis=0), found.get("course"))
-        grow_batch(search, count, np.asarray(rows), time.perf_counter() - started, _MIN_ITERATIONS)
+        grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
         memory["sound_x"] = x
     memory["x"] = moved
     search.advance(moved, finite_mean(losses))
@@ -78,6 +76,10 @@ class _Iteration:
         self._search, self._memory, self._update = search, search.memory, update
         self._share, self._step_size = share, step_size
         self.x = search.memory.get("x", search.state.incumbent.x)
+        if (
+            share > _SHARE_BEFORE_ROUNDING
+        ):  # The real entries must suit the whole numbers in the end.
+            self.x = search.feasible.whole(self.x)
         self._around = Perturbation(search, self.x, share, step_size)
         self._guesses = guesses = Guesses(search, share)
         # Differences along a few axes are cheap, and leave a guess nothing to add.
@@ -121,6 +123,28 @@ class _Iteration:
         around.adapt(found)
         return losses, found
 
+    def gradients(self, found: dict[str, Pairs]) -> Floats:
+        """Return each seed's estimate of the gradient, in widths and but for a positive factor.
+
+        In a pair that moves many entries, each one's slope is noise to the others. So the gradient
+        is tracked from step to step, and the pairs add only what it fails to foretell.
+        """
+        widths = self._around.widths
+        known = self._memory.get("gradient", np.zeros(len(widths)))
+        rows, change, rate = 0.0, 0.0, 0.0
+        for kind in [kind for kind in found if kind not in ("course", "guess")]:
+            directions, moves, odd, _ = found[kind]
+            news = np.nan_to_num(odd - moves @ known)[..., None] * directions
+            rows += (news + known * moves * directions).sum(axis=1)
+            if kind != "stretches":
+                # This is the normalised least mean squares rule, with a limit for a large batch.
+                weights = _TRACKING_RATE / np.sum(directions**2, axis=2, keepdims=True)
+                change += (weights * news).sum(axis=(0, 1))
+                rate += (weights * directions**2).sum(axis=(0, 1))
+        limit = np.maximum(1, rate / _TRACKING_RATE) * np.where(widths > 0, widths, 1.0)
+        self._memory["gradient"] = known + change / limit
+        return np.asarray(rows)
+
     def by_guess(self, seeds: range, pairs: Pairs | None) -> tuple[Floats, Floats]:
         """Return the losses of the guess's runs, and the point after its step."""
         memory, x, guesses = self._memory, self.x, self._guesses
@@ -132,7 +156,9 @@ class _Iteration:
             agreement *= _standardised(memory, "guess.odd", pairs.odd[:, 0])
             memory.setdefault("agreement", np.asarray(_GOOD_AGREEMENT))
             running_mean(memory, "agreement", agreement, _AGREEMENT_MEMORY)
-            _change_gain(memory, "guess.gain", agreement - _LEAST_AGREEMENT, _MAX_TRUST)
+            _change_gain(
+                memory, "guess.gain", agreement - _LEAST_AGREEMENT, (_MIN_TRUST, _MAX_TRUST)
+            )
         if not (guesses.is_smoothed or "weights" in memory):
             return losses, x
         # A step along a gradient may be longer than a random one, as all of it is signal.
@@ -157,7 +183,7 @@ class _Iteration:
             )
         if rise.any():
             evidence = _TOLERANCE * (1 - self._share) - _standardised(memory, "pairs.odd", rise)
-            _change_gain(memory, "pairs.gain", evidence, most)
+            _change_gain(memory, "pairs.gain", evidence, (min(0.5, 1.5 / math.sqrt(len(x))), most))
         step = around.step * memory["pairs.gain"]
         if not step.any():
             return x
@@ -187,7 +213,7 @@ def _standardised(memory: Memory, name: str, values: Floats) -> float:
     return float(values.mean() / spread) if spread else 0.0
 
 
-def _change_gain(memory: Memory, name: str, evidence: float, most: float) -> None:
+def _change_gain(memory: Memory, name: str, evidence: float, limits: tuple[float, float]) -> None:
     looks = memory[f"{name}.looks"] = memory.get(f"{name}.looks", np.zeros(())) + 1
     gain = memory[name] * math.exp(max(_GAIN_RATE, 1 / looks) * min(max(evidence, -2), 2))
-    memory[name] = np.clip(gain, _MIN_GAIN, most)
+    memory[name] = np.clip(gain, *limits)

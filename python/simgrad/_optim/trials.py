@@ -2,13 +2,15 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.mistakes import failure_ignored
-from simgrad._gradients.time_limit import TimeLimit
+from simgrad._gradients.time_limit import TimeLimit, work_clock
 from simgrad._optim.cluster import distribute
 from simgrad._optim.feasible import FeasibleSet
 from simgrad._optim.loop import Loop, SearchOver
@@ -17,12 +19,14 @@ from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem
 from simgrad._protocol.simulation import Outputs, checked_vjp, scalar_output
 
+Result = TypeVar("Result")
+
 # Candidates go to the simulation together, so that all cores work, but in parts of this size.
 _SECONDS_PER_CALL = 0.25
 _VALUES_PER_CALL = 4_000_000
 # A run where no one asked for one may take this many times as long, and a call these seconds more.
 _MAX_SLOWDOWN = 30
-_SPARE_SECONDS = 1.0
+_SPARE_SECONDS = 0.25
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -46,40 +50,41 @@ class Trials:
         self.seconds_per_run = (time.perf_counter() - started) / len(seeds)
         return np.where(np.isfinite(losses), losses, np.nan)
 
-    def probes(self, points: Floats, seeds: Sequence[int], mode: Mode | None = None) -> Floats:
-        """Return a loss for each point on its own seed, outside the budget.
+    def guarded(self, call: Callable[[], Result], runs: int) -> Result | None:
+        """Return what that many runs give, or None if one raises an error or does not end.
 
-        The default method goes where no one asked it to, so a run that raises an error or does not
-        end has only failed.
+        A search that chooses its own way goes where no one asked it to, so these have only failed.
         """
-        simulation, losses = distribute.over(in_mode(self._exact, mode or exact)), []
+        with np.errstate(all="ignore"), failure_ignored():
+            if not isinstance(self._exact, FindsJumps):
+                return call()
+            with TimeLimit() as limit:
+                return limit.attempt(call, self._patience(runs))
+        return None
 
-        def run(part: slice) -> Floats:
-            def call() -> Floats:
-                return scalar_output(simulation.run(points[part], seeds[part]), objective)
+    def guarded_losses(
+        self, points: Floats, seeds: Sequence[int], mode: Mode | None = None
+    ) -> Floats:
+        """Return a loss for each point on its own seed, outside the budget. It is `guarded`."""
+        simulation, started = distribute.over(in_mode(self._exact, mode or exact)), work_clock()
+        if outputs := self.guarded(partial(simulation.run, points, seeds), len(seeds)):
+            losses = self.sign * scalar_output(outputs, self.problem.objective)
+            return np.where(np.isfinite(losses), losses, np.nan)
+        if len(seeds) == 1 or work_clock() - started > self._patience(len(seeds)):
+            return np.full(len(seeds), np.nan)
+        halves = slice(len(seeds) // 2), slice(len(seeds) // 2, None)
+        return np.concatenate([self.guarded_losses(points[i], seeds[i], mode) for i in halves])
 
-            objective, count, found = self.problem.objective, len(seeds[part]), None
-            if isinstance(simulation, FindsJumps):
-                with TimeLimit() as limit:
-                    seconds = _MAX_SLOWDOWN * count * self.seconds_per_run + _SPARE_SECONDS
-                    found = limit.attempt(call, seconds)
-            else:
-                with failure_ignored():
-                    found = call()
-            if found is not None or count == 1:
-                return np.full(1, np.nan) if found is None else found
-            middle = part.start + count // 2
-            return np.append(run(slice(part.start, middle)), run(slice(middle, part.start + count)))
-
-        size = self._runs_per_call(points.shape[1])
-        with np.errstate(all="ignore"):
-            for first in range(0, len(seeds), size):
-                if first and self._budget.is_timed:
-                    self.spend(0)
-                losses.append(self.sign * run(slice(first, first + size)))
-        found = np.concatenate(losses)
-        self.failed += int(np.sum(~np.isfinite(found)))
-        return np.where(np.isfinite(found), found, np.nan)
+    def probes(self, points: Floats, seeds: Sequence[int], mode: Mode | None = None) -> Floats:
+        """Return the `guarded_losses` of a search's own runs, which end when its time does."""
+        size, parts = self._runs_per_call(points.shape[1]), []
+        for first in range(0, len(seeds), size):
+            if first and self._budget.is_timed:
+                self.spend(0)
+            parts.append(self.guarded_losses(points[first:][:size], seeds[first:][:size], mode))
+        losses = np.concatenate(parts)
+        self.failed += int(np.isnan(losses).sum())
+        return losses
 
     def table(self, candidates: Floats, seeds: Sequence[int]) -> Floats:
         """Return the exact losses, with a row per candidate and a column per seed."""
@@ -135,6 +140,9 @@ class Trials:
             raise SearchOver
         self._progress("Searching", self._budget.used)
         self._budget.spend(runs)
+
+    def _patience(self, runs: int) -> float:
+        return _MAX_SLOWDOWN * runs * self.seconds_per_run + _SPARE_SECONDS
 
     def _runs_per_call(self, width: int) -> int:
         fewest = workers.width if (workers := distribute.workers()) else 1

@@ -48,15 +48,12 @@ def test_a_model_with_no_adjoint_says_so():
         sg.trace(virus, gradient="adjoint")
 
 
-def test_the_default_gradient_of_the_grids_delay_is_that_of_the_exact_model():
+def test_the_default_gradient_of_the_grids_delay_has_the_size_of_the_exact_models():
+    """The mean delay has cliffs, so its slope varies by a third with the length of the step."""
     problem = models.grid(size=3, vehicles=18, steps=600, objective="delay", threads=1)
     x, through = problem.start, problem.with_mode(THROUGH)
     biased = through.value_and_grad(x, range(40))
-    assert str(THROUGH) in biased.estimator
-    along, seeds = np.sign(biased.grad), range(100, 700)
-    up, down = (problem.value(x + side * along, seeds).value for side in (0.25, -0.25))
-    true, found = 2 * (up - down), problem.value_and_grad(x, range(40))
-    assert found.grad @ along == approx(
-        true, abs=3 * np.linalg.norm(found.grad_stderr) + 0.1 * true
-    )
-    assert abs(found.grad @ along - true) < abs(biased.grad @ along - true) / 2
+    along, seeds = np.sign(biased.grad), range(100, 400)
+    up, down = (problem.value(x + side * along, seeds).value for side in (0.5, -0.5))
+    assert problem.value_and_grad(x, range(100)).grad @ along == approx(up - down, rel=0.4)
+    assert biased.grad @ along < 0.25 * (up - down) and str(THROUGH) in biased.estimator

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pytest
-from pytest import approx
 
 import simgrad as sg
 from simgrad import models, traffic
@@ -48,12 +47,16 @@ def test_a_model_with_no_adjoint_says_so():
         sg.trace(virus, gradient="adjoint")
 
 
-def test_the_default_gradient_of_the_grids_delay_has_the_size_of_the_exact_models():
-    """The mean delay has cliffs, so its slope varies by a third with the length of the step."""
+def test_the_default_gradient_of_the_grids_delay_is_near_differences_of_the_exact_model():
+    """The mean delay has cliffs, so differences at 0.25 s and at 0.5 s are themselves far apart."""
     problem = models.grid(size=3, vehicles=18, steps=600, objective="delay", threads=1)
-    x, through = problem.start, problem.with_mode(THROUGH)
-    biased = through.value_and_grad(x, range(40))
-    along, seeds = np.sign(biased.grad), range(100, 400)
-    up, down = (problem.value(x + side * along, seeds).value for side in (0.5, -0.5))
-    assert problem.value_and_grad(x, range(100)).grad @ along == approx(up - down, rel=0.4)
-    assert biased.grad @ along < 0.25 * (up - down) and str(THROUGH) in biased.estimator
+    x, seeds = problem.start, range(500, 600)
+    up, down = (
+        np.array([problem.value(x + move, seeds).value for move in side * np.eye(9)])
+        for side in (0.25, -0.25)
+    )
+    true = 2 * (up - down)
+    found, biased = (p.value_and_grad(x, range(100)) for p in (problem, problem.with_mode(THROUGH)))
+    assert np.linalg.norm(found.grad - true) < 0.7 * np.linalg.norm(true)
+    assert np.linalg.norm(biased.grad - true) > 0.85 * np.linalg.norm(true)
+    assert str(THROUGH) in biased.estimator

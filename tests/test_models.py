@@ -166,29 +166,41 @@ def test_on_the_single_road_a_green_is_free_a_red_holds_and_lanes_change():
     assert all(np.diff(np.sort(position[lane == 1])).min() > 5 for lane in lanes.T)
 
 
+def slopes_uphill(problem, step):
+    """Return the gradient's signs, its slope along them, and the exact model's for each seed."""
+    x, seeds = problem.start, range(100, 148)
+    direction = np.sign(problem.value_and_grad(x, range(16)).grad)
+    exact = problem.with_mode(sg.exact).simulation
+    up, down = (exact.run(x + h * direction, seeds)[problem.objective] for h in (step, -step))
+    return direction, problem.value_and_grad(x, seeds).grad @ direction, (up - down) / (2 * step)
+
+
 @pytest.mark.parametrize(("period", "warmup"), [(20, 0), (40, 0), (20, 600)])
 def test_the_grids_own_gradient_agrees_with_the_exact_model_and_the_smooth_one_does_not(
     period, warmup
 ):
     problem = models.grid(size=8, vehicles=128, period=period, mode=THROUGH).with_warmup(warmup)
-    own, smooth, *_ = sg.check(problem, slopes=[32], replications=48).gradients
-    assert own.slopes[0].gradient.mean == approx(own.slopes[0].differences.mean, rel=0.35)
-    assert smooth.mode == sg.smooth(32)
-    assert smooth.error_percent > 2 * own.error_percent
+    direction, claimed, measured = slopes_uphill(problem, 0.5)
+    assert claimed == approx(measured.mean(), rel=0.35)
+    smooth = problem.with_mode(sg.smooth(32)).value_and_grad(problem.start, range(100, 116))
+    assert abs(smooth.grad @ direction - measured.mean()) > 2 * abs(claimed - measured.mean())
 
 
 @pytest.mark.parametrize(
-    "make",
+    ("make", "step"),
     [
-        partial(models.neural_signals, size=3, vehicles=70, hidden=12, objective="progress"),
-        partial(models.grid, size=8, vehicles=128, objective="delay"),
+        (
+            partial(models.neural_signals, size=3, vehicles=70, hidden=12, objective="progress"),
+            0.02,
+        ),
+        (partial(models.grid, size=8, vehicles=128, objective="delay"), 0.4),
     ],
     ids=["network", "delay"],
 )
-def test_a_gradient_that_only_steers_points_uphill_on_the_exact_model(make):
-    slope = sg.check(make(mode=THROUGH), slopes=[], step=0.02).gradients[0].slopes[0]
-    assert slope.differences.low > 0
-    assert 0.1 < slope.gradient.mean / slope.differences.mean < 1.5
+def test_a_gradient_that_only_steers_points_uphill_on_the_exact_model(make, step):
+    _, claimed, measured = slopes_uphill(make(mode=THROUGH), step)
+    assert measured.mean() > 2 * measured.std() / np.sqrt(len(measured))
+    assert 0.1 < claimed / measured.mean() < 1.5
 
 
 def test_a_trained_controller_is_saved_loaded_and_run_on_the_exact_model(tmp_path):

@@ -11,6 +11,8 @@ from simgrad._optim.checkpoint import running_mean
 from simgrad._optim.search import Search
 from simgrad._optim.tracking import track
 from simgrad._optim.updates import Update, batch_size, cosine_decay, grow_batch, stepped
+from simgrad._protocol.abilities import Baseline
+from simgrad._protocol.estimator import estimator_of
 
 _MIN_ITERATIONS = 1000
 # A gradient that is this many times as long as the recent ones is tested by a difference.
@@ -46,20 +48,32 @@ def _follow(search: Search, update: Update, share: float, step_size: float) -> N
         return
     scale = search.feasible.scale(x)
     rows, kept = gradients[finite] * scale, np.array(seeds)[finite].tolist()
+    is_free, borne_out = search.settings.steering.is_free, 1.0
     if _is_spike(search, rows):
         borne_out = _borne_out(search, x, rows, kept, _TEST_SHARE_OF_STEP * step_size, share)
-        if borne_out < 1 / _EXPLOSION:
-            if search.settings.steering.is_free:
-                search.note("explosion")
-                search.advance(x, float(losses[finite].mean()))
-                return
-            rows = rows * borne_out
+    if borne_out < 1 / _EXPLOSION:
+        rows = rows * borne_out
+        if is_free:
+            search.note("explosion")
+    elif is_free and _jumps(search, x, kept, losses[finite], time.perf_counter() - started):
+        search.note("jump")
+    if search.is_measured:
+        search.advance(x, float(losses[finite].mean()))
+        return
     running_mean(memory, "norm", np.linalg.norm(rows.mean(axis=0)), _NORM_MEMORY)
     step = step_size * cosine_decay(share) * scale
     memory.update(x=stepped(search, x, update, rows.mean(axis=0), scale, step), sound_x=x)
     grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
     search.note("estimator")
     search.advance(memory["x"], float(losses[finite].mean()))
+
+
+def _jumps(search: Search, x: Floats, seeds: list[int], losses: Floats, seconds: float) -> bool:
+    """A model that was continuous at the start may jump elsewhere, or on a rare seed."""
+    problem = search.trials.problem
+    baseline = Baseline({problem.objective: search.trials.sign * losses}, seconds)
+    measured = estimator_of(problem.simulation).measured
+    return bool(measured(problem.simulation, x, [problem.objective], seeds, baseline))
 
 
 def _is_spike(search: Search, rows: Floats) -> bool:

@@ -30,7 +30,11 @@ def differential_evolution(search: Search) -> None:
     other = (one + random.integers(1, count, size=count)) % count
     mutants = parents[0] + _DE_WEIGHT * (parents[one] - parents[other])
     crosses = random.random(parents.shape, np.float32) < _DE_CROSSOVER
-    children = search.feasible.nearest(np.where(crosses, mutants, parents))
+    children, grain = np.where(crosses, mutants, parents), search.feasible.grain
+    if grain.any():  # Members that agree on a whole number would never try another.
+        strays = random.random(parents.shape) < 1 / np.count_nonzero(grain)
+        children = children + strays * grain * random.standard_normal(parents.shape)
+    children = search.feasible.nearest(children)
     losses = search.trials.losses(np.vstack([parents, children]), search.seeds())
     wins = losses[count:] < losses[:count]
     kept = np.minimum(losses[count:], losses[:count])

@@ -59,10 +59,11 @@ class FeasibleSet:
         if self.holds(found):
             return found
         # Another threshold for rounding up often keeps a sum, and is far quicker to try.
-        needs = np.unique(np.concatenate([[0.0, 1.0], (np.ceil(x) - x)[self._is_whole]]))
+        untied = np.where(self._is_whole, x - 1e-6 * (x % 1) * np.linspace(0, 1, len(x)), x)
+        needs = np.unique(np.append([0.0, 1.0], (np.ceil(untied) - untied)[self._is_whole]))
         shifts = (needs[1:] + needs[:-1]) / 2
         for shift in shifts[np.argsort(np.abs(shifts - 0.5))][:_MAX_THRESHOLDS]:
-            if self.holds(found := self.dithered(x, shift)):
+            if self.holds(found := self.dithered(untied, shift)):
                 return found
         return self._by_integer_programme(x)
 

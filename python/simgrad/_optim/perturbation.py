@@ -30,6 +30,7 @@ _SHARE_AT_A_BOUND, _SHARE_IF_PRESSED = 0.4, 0.15
 _FIRST_BEND, _LAST_BEND = 0.6, 0.25
 _MAX_BEND = 2.5
 _SURELY = 2.5
+_MIN_WEIGHT = 0.01
 _SURE_SHARE = 0.9
 _CLOSEST_SHARE = 1e-3
 _MIN_RATE = 0.15
@@ -117,6 +118,16 @@ class Perturbation:
         """How far each entry is to move at a time. It waits until its width has been found fit."""
         is_fit = self._memory.get("looks", np.zeros(self._group_count))[self._groups] > 0
         return np.asarray(is_fit * self.widths / _WIDTH_IN_STEPS)
+
+    def weights(self, kind: str) -> Floats:
+        """Return how much a pair of that kind tells of each entry, beside a pair of its own group.
+
+        That is the inverse ratio of their mean squares, which must be asked for before `adapt`.
+        """
+        own, other = (self._memory.get(f"{name}.spread") for name in ("groups", kind))
+        if kind == "groups" or own is None or other is None or not other[0] > 0:
+            return np.ones(len(self.widths))
+        return np.asarray(np.clip(np.nan_to_num(own / other, nan=1), _MIN_WEIGHT, 1)[self._groups])
 
     def directions(self, random: np.random.Generator, seeds: int) -> dict[str, Floats]:
         """Return each kind of random directions, by seed, pair and entry.

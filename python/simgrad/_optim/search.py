@@ -40,7 +40,16 @@ _MAX_RUNS_PER_GRADIENT = 20
 _SEEDS_PER_SPAN = 2**28
 
 Note = Literal[
-    "lbfgs", "slsqp", "adam", "cma", "estimator", "differences", "pairs", "guesses", "explosion"
+    "lbfgs",
+    "slsqp",
+    "adam",
+    "cma",
+    "estimator",
+    "differences",
+    "pairs",
+    "guesses",
+    "explosion",
+    "jump",
 ]
 """What has steered a search, or happened to it."""
 
@@ -91,7 +100,10 @@ class Search:
         self.settings, self.budget, self._loop = settings, loop.budget, loop
         self.failure: str | None = None
         self.feasible = FeasibleSet(problem)
-        self.trials, self.is_stored = Trials(problem, self.feasible, loop), bool(loop.checkpoint)
+        # A search that is free to choose tests the adjoint itself, and measures where that fails.
+        is_pathwise = settings.steering.is_free and not settings.steering.is_measured
+        self.trials = Trials(problem, self.feasible, loop, is_pathwise)
+        self.is_stored = bool(loop.checkpoint)
         self.start = self.feasible.whole(self.feasible.nearest(start))
         usual = _FIXED_REPLICATIONS if settings.fixes_seeds else _REPLICATIONS
         self.replications = settings.replications or usual
@@ -120,7 +132,9 @@ class Search:
 
     @property
     def is_measured(self) -> bool:
-        return self.settings.steering.is_measured or self.has_noted("explosion")
+        return self.settings.steering.is_measured or not {"explosion", "jump"}.isdisjoint(
+            self.notes
+        )
 
     @property
     def runs_per_gradient(self) -> int:

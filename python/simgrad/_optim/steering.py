@@ -79,13 +79,11 @@ def steering_for(
 
 def _is_guess(problem: Problem, x: Floats, mode: Mode) -> bool:
     """Return whether the adjoint in that mode is the model's best guess at its gradient."""
-    simulation, seeds = problem.simulation, seeds_for(Purpose.SETUP, 0, _SEEDS)
-    if isinstance(simulation, HasGuesses) and not hasattr(simulation, "usual_smoothing"):
-        return False
-    smoothed = in_mode(simulation, mode)
-    if isinstance(smoothed, HasAdjoint):
+    simulation, names = in_mode(problem.simulation, mode), [problem.objective]
+    if isinstance(simulation, HasGuesses):
+        return hasattr(simulation, "usual_smoothing") and simulation.dependence(names).coupling
+    if isinstance(simulation, HasAdjoint):
         with failure_ignored():  # Its code may insist that a comparison is a plain bool.
-            found = smoothed.adjoint_vjp(x, seeds, {problem.objective: 1.0})[0][problem.objective]
-            plain = in_mode(simulation, exact).run(x, seeds)[problem.objective]
-            return mode.name != "smooth" or not np.allclose(found, plain, 1e-12, 0)
+            seeds = seeds_for(Purpose.SETUP, 0, _SEEDS)
+            return not estimator_of(simulation).measured(simulation, x, names, seeds)
     return False

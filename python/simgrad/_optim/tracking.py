@@ -42,6 +42,7 @@ _AGREEMENT_MEMORY = 0.9
 _COURSE_MEMORY = 0.7
 _SEEDS_PER_LINE = 4
 _FIRST_LOOKS = 2
+_SHARE_OF_WIDE_VIEW = 0.3
 _TRACKING_RATE = 0.3
 _SHARE_BEFORE_ROUNDING = 0.7
 
@@ -54,6 +55,9 @@ def track(search: Search, update: Update, share: float, step_size: float) -> Non
     seeds, guess_seeds = search.new_seeds(*step.shared_out(count * search.runs_per_gradient))
     x = moved = step.x
     losses, found = step.measured(seeds, bool(guess_seeds)) if seeds else (np.empty(0), {})
+    if seeds:
+        rows = step.gradients(found)
+        step.around.adapt(found)
     if 2 * np.isnan(losses).sum() > len(losses) and "sound_x" in memory:
         # Most runs fail here, so it goes half the way back.
         memory["x"] = 0.5 * (x + memory["sound_x"])
@@ -63,7 +67,6 @@ def track(search: Search, update: Update, share: float, step_size: float) -> Non
         guessed, moved = step.by_guess(guess_seeds, found.get("guess"))
         losses = losses if seeds else guessed
     if seeds:
-        rows = step.gradients(found)
         moved = step.by_pairs(moved, np.mean(rows, axis=0), found.get("course"))
         grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
         memory["sound_x"] = x
@@ -80,10 +83,11 @@ class _Iteration:
             share > _SHARE_BEFORE_ROUNDING
         ):  # The real entries must suit the whole numbers in the end.
             self.x = search.feasible.whole(self.x)
-        self._around = Perturbation(search, self.x, share, step_size)
+        self.around = Perturbation(search, self.x, share, step_size)
         self._guesses = guesses = Guesses(search, share)
-        # Differences along a few axes are cheap, and leave a guess nothing to add.
-        self._is_guided = guesses.exist and (guesses.is_smoothed or not self._around.is_few)
+        # Differences along a few axes leave a guess nothing to add, but a smoothed one's wide view.
+        is_early = guesses.is_smoothed and share < _SHARE_OF_WIDE_VIEW
+        self._is_guided = guesses.exist and (is_early or not self.around.is_few)
         self.least_replications = (
             _SMOOTHED_REPLICATIONS if guesses.is_smoothed else _REPLICATIONS - self._is_guided
         )
@@ -100,7 +104,7 @@ class _Iteration:
             if not self._guesses.is_smoothed:  # Its weights must be learnt from pairs.
                 share = min(share, _MAX_SHARE_WHILE_FITTED)
             share *= min(memory["guess.gain"] / _FIRST_TRUST, 1.0)
-        costs = np.array([1 + 2 * self._around.pairs_per_seed, self._guesses.cost])
+        costs = np.array([1 + 2 * self.around.pairs_per_seed, self._guesses.cost])
         due = memory.get("due", np.array([0.5, 0.5 * self._is_guided]))
         due = due + runs * np.array([1 - share, share]) / costs
         counts = np.floor(due)
@@ -113,14 +117,13 @@ class _Iteration:
         return int(counts[0]), int(counts[1])
 
     def measured(self, seeds: range, has_guess: bool) -> tuple[Floats, dict[str, Pairs]]:
-        around, random = self._around, self._search.random()
+        around, random = self.around, self._search.random()
         kinds, lines = around.directions(random, len(seeds)), -(-len(seeds) // _SEEDS_PER_LINE)
         if "pairs.course" in self._memory and not around.is_few:
             kinds["course"] = np.tile(along(self._memory["pairs.course"]), (lines, 1, 1))
         if has_guess:
             kinds["guess"] = self._guesses.lines(random, around, lines)
         losses, found = around.measure(random, kinds, seeds)
-        around.adapt(found)
         return losses, found
 
     def gradients(self, found: dict[str, Pairs]) -> Floats:
@@ -129,13 +132,13 @@ class _Iteration:
         In a pair that moves many entries, each one's slope is noise to the others. So the gradient
         is tracked from step to step, and the pairs add only what it fails to foretell.
         """
-        widths = self._around.widths
+        widths = self.around.widths
         known = self._memory.get("gradient", np.zeros(len(widths)))
         rows, change, rate = 0.0, 0.0, 0.0
         for kind in [kind for kind in found if kind not in ("course", "guess")]:
             directions, moves, odd, _ = found[kind]
             news = np.nan_to_num(odd - moves @ known)[..., None] * directions
-            rows += (news + known * moves * directions).sum(axis=1)
+            rows += self.around.weights(kind) * (news + known * moves * directions).sum(axis=1)
             if kind != "stretches":
                 # This is the normalised least mean squares rule, with a limit for a large batch.
                 weights = _TRACKING_RATE / np.sum(directions**2, axis=2, keepdims=True)
@@ -150,7 +153,7 @@ class _Iteration:
         memory, x, guesses = self._memory, self.x, self._guesses
         self._search.note("guesses")
         losses, passes = guesses.take(x, seeds)
-        guess, said = guesses.fitted(passes, self._around, pairs)
+        guess, said = guesses.fitted(passes, self.around, pairs)
         if pairs is not None:
             agreement = _standardised(memory, "guess.said", said[:, 0])
             agreement *= _standardised(memory, "guess.odd", pairs.odd[:, 0])
@@ -162,7 +165,7 @@ class _Iteration:
         if not (guesses.is_smoothed or "weights" in memory):
             return losses, x
         # A step along a gradient may be longer than a random one, as all of it is signal.
-        reach = np.minimum(max(1, math.sqrt(len(x)) / 2) * self._around.narrowing, 1)
+        reach = np.minimum(max(1, math.sqrt(len(x)) / 2) * self.around.narrowing, 1)
         scale = self._search.feasible.scale(x)
         step = self._step_size * min(memory["guess.gain"], 1.0) * reach * scale
         return losses, self._moved(
@@ -171,7 +174,7 @@ class _Iteration:
 
     def by_pairs(self, x: Floats, gradient: Floats, course: Pairs | None) -> Floats:
         """Return the point after a step against the `gradient`, which is the change in a width."""
-        memory, around = self._memory, self._around
+        memory, around = self._memory, self.around
         self._search.note("pairs")
         memory.setdefault("pairs.gain", np.asarray(_FIRST_TRUST if self._is_guided else 1.0))
         if course is not None:
@@ -199,7 +202,7 @@ class _Iteration:
         step: Floats,
         betas: tuple[float, float],
     ) -> Floats:
-        step, widths = step * cosine_decay(self._share), self._around.widths
+        step, widths = step * cosine_decay(self._share), self.around.widths
         moved = stepped(self._search, x, self._update, gradient, unit, step, betas, name, widths)
         course = (moved - x) / np.where(widths > 0, widths, 1.0)
         running_mean(self._memory, name + "course", course, _COURSE_MEMORY)

@@ -10,11 +10,13 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.mistakes import failure_ignored
+from simgrad._gradients.adjoint import Adjoint
 from simgrad._gradients.time_limit import TimeLimit, work_clock
 from simgrad._optim.cluster import distribute
 from simgrad._optim.feasible import FeasibleSet
 from simgrad._optim.loop import Loop, SearchOver
-from simgrad._protocol.abilities import FindsJumps, in_mode
+from simgrad._protocol.abilities import FindsJumps, HasAdjoint, in_mode
+from simgrad._protocol.estimator import using
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.problem import Problem
 from simgrad._protocol.simulation import Outputs, checked_vjp, scalar_output
@@ -31,12 +33,18 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class Trials:
-    def __init__(self, problem: Problem, feasible: FeasibleSet, loop: Loop) -> None:
+    def __init__(
+        self, problem: Problem, feasible: FeasibleSet, loop: Loop, is_pathwise: bool
+    ) -> None:
         self.problem, self._feasible = problem, feasible
         self.sign = 1.0 if problem.sense == "minimize" else -1.0
         self.failed = 0
         self.seconds_per_run = _SECONDS_PER_CALL
         self._exact = problem.with_mode(exact).simulation
+        self.steered = problem.simulation
+        """The simulation whose `vjp` gives the gradients."""
+        if is_pathwise and isinstance(self.steered, HasAdjoint):
+            self.steered = using(self.steered, Adjoint())
         self._budget, self._progress = loop.budget, loop.progress
 
     def exact_outputs(self, x: Floats, seeds: Sequence[int]) -> Outputs:
@@ -117,8 +125,7 @@ class Trials:
         Between whole numbers, the runs are at the neighbours, and the gradient bridges the rest.
         """
         self.spend(len(seeds))
-        simulation = self.problem.simulation
-        simulation = distribute.over(simulation if mode is None else in_mode(simulation, mode))
+        simulation = distribute.over(in_mode(self.steered, mode) if mode else self.steered)
         points = self.spread_over(x, len(seeds), seeds[0])
         outputs, gradients = checked_vjp(simulation, points, seeds, {output: sign})
         values = sign * scalar_output(outputs, output)

@@ -24,7 +24,7 @@ from simgrad._optim.search import Search, Settings
 from simgrad._optim.selection import selected
 from simgrad._optim.solvers import MAX_FOR_SLSQP
 from simgrad._optim.steering import Steering, steering_for
-from simgrad._protocol.abilities import HasGuesses
+from simgrad._protocol.abilities import HasGuesses, in_mode
 from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact
@@ -197,7 +197,8 @@ def _estimator(search: Search) -> str:
         search.settings.steering.schedule,
         search.notes,
     )
-    simulation: Any = (problem.with_mode(schedule.last) if schedule else problem).simulation
+    simulation: Any = search.trials.steered
+    simulation = in_mode(simulation, schedule.last) if schedule else simulation
     sharpened = ""
     if schedule and schedule.first != schedule.last:
         sharpened = f", sharpened from slope {schedule.first.slope:g}"

@@ -74,8 +74,8 @@ class LikelihoodRatio(Estimator, names=["likelihood_ratio"]):
         asked = used({name: outputs[name] for name in jacobians})
         if jumping := simulation.find_held_jumps(point, asked, seeds):
             raise InputError(
-                f'"{min(jumping)}" jumps even with its draws held, so its likelihood ratio would be '
-                'biased.\nUse gradient="auto", or let the parameters decide only through draws.'
+                f'"{min(jumping)}" jumps even with its draws held, so its likelihood ratio would '
+                'be biased.\nUse gradient="auto", or let the parameters decide only through draws.'
             )
         # A single seed has no others to take its baseline from.
         other = simulation.run(point, [seeds[0] ^ 1]) if len(set(seeds)) == 1 else None

@@ -50,6 +50,10 @@ class Distribution:
         smooth: For a discrete draw, what replaces `sample` in the smooth mode.
         mean: `mean(ops, *arguments)` gives a discrete draw its straight-through derivative.
         kind: What the draw can be.
+        score: `score(outcome, *arguments)` gives the derivatives of the log-density by the
+            arguments, or NaN for one that makes some outcome impossible. A distribution whose range
+            moves with its arguments has none.
+        is_degenerate: `is_degenerate(*arguments)` says whether a continuous draw has no density.
     """
 
     sample: Callable[..., Number]
@@ -58,6 +62,8 @@ class Distribution:
     smooth: Callable[..., Number] | None = None
     mean: Callable[..., Number] | None = None
     kind: Kind = Kind.REAL
+    score: Callable[..., tuple[float, ...]] | None = None
+    is_degenerate: Callable[..., bool] = lambda *arguments: False
 
     def draw(self, ops: Arithmetic, variate: Number, *arguments: Number) -> Number:
         """Return the draw in the mode of the run."""
@@ -134,6 +140,33 @@ def _smooth_binomial(ops: Arithmetic, u: Number, n: Number, given: Number) -> Nu
     return fewer + (trials - whole) * (of(whole + 1.0) - fewer)
 
 
+def _normal_score(y: float, loc: float, scale: float) -> tuple[float, ...]:
+    z = (y - loc) / scale
+    return z / scale, (z * z - 1) / scale
+
+
+def _weibull_score(y: float, a: float, scale: float) -> tuple[float, ...]:
+    excess = (y / scale) ** a - 1
+    return 1 / a - excess * math.log(max(y / scale, SMALLEST)), excess * a / scale
+
+
+def _gamma_score(y: float, shape: float, scale: float) -> tuple[float, ...]:
+    from scipy.special import digamma
+
+    return math.log(max(y / scale, SMALLEST)) - float(digamma(shape)), (y / scale - shape) / scale
+
+
+def _binomial_score(k: float, n: float, p: float) -> float:
+    """Past its range a probability counts as the nearer end, and so changes nothing."""
+    if 0 < p < 1:
+        return (k - round(n) * p) / (p * (1 - p))
+    return math.nan if p in (0, 1) and n else 0.0
+
+
+def _has_no_scale(*arguments: float) -> bool:
+    return not arguments[-1]
+
+
 def _from_zero(what: str) -> Range:
     return Range(0.0, math.inf, f"{what} is negative")
 
@@ -159,14 +192,22 @@ DISTRIBUTIONS = {
         lambda ops, z, loc, scale: loc + scale * z,
         (Range(), _from_zero("a normal's scale")),
         "normal",
+        score=_normal_score,
+        is_degenerate=_has_no_scale,
     ),
     "lognormal": Distribution(
         lambda ops, z, mean, sigma: ops.exp(mean + sigma * z),
         (Range(), _from_zero("a lognormal's sigma")),
         "normal",
+        score=lambda y, mean, sigma: _normal_score(math.log(y), mean, sigma),
+        is_degenerate=_has_no_scale,
     ),
     "exponential": Distribution(
-        lambda ops, e, scale: scale * e, (_from_zero("an exponential's scale"),), "exponential"
+        lambda ops, e, scale: scale * e,
+        (_from_zero("an exponential's scale"),),
+        "exponential",
+        score=lambda y, scale: ((y / scale - 1) / scale,),
+        is_degenerate=_has_no_scale,
     ),
     "weibull": Distribution(
         lambda ops, log_e, a, scale: scale * ops.exp(log_e / a),
@@ -175,10 +216,14 @@ DISTRIBUTIONS = {
             _from_zero("a Weibull's scale"),
         ),
         "log_exponential",
+        score=_weibull_score,
+        is_degenerate=_has_no_scale,
     ),
     "gamma": Distribution(
         lambda ops, u, shape, scale: scale * ops.gamma(shape, u),
         (_from_zero("a gamma's shape"), _from_zero("a gamma's scale")),
+        score=_gamma_score,
+        is_degenerate=lambda shape, scale: not (shape and scale),
     ),
     "integers": Distribution(
         _integer,
@@ -191,12 +236,14 @@ DISTRIBUTIONS = {
         smooth=lambda ops, u, p, scale: smoothing.weight_of_success(ops, p, u, scale),
         mean=lambda ops, p, scale: ops.clip_to_unit(p),
         kind=Kind.BINARY,
+        score=lambda k, p, _: (_binomial_score(k, 1, p), 0.0),
     ),
     "bernoulli:gumbel": Distribution(
         lambda ops, u, p, temperature: ops.greater(p, u),
         (_probability("a Bernoulli's p", saturates=True), Range()),
         smooth=_gumbel_softmax,
         kind=Kind.BINARY,
+        score=lambda k, p, _: (_binomial_score(k, 1, p), 0.0),
     ),
     "poisson": Distribution(
         lambda ops, u, mean: ops.poisson(mean, u),
@@ -204,6 +251,7 @@ DISTRIBUTIONS = {
         smooth=_smooth_poisson,
         mean=lambda ops, mean: mean,
         kind=Kind.WHOLE,
+        score=lambda k, mean: (k / mean - 1 if mean else math.nan,),
     ),
     "binomial": Distribution(
         lambda ops, u, n, p: ops.binomial(n, p, u),
@@ -211,6 +259,7 @@ DISTRIBUTIONS = {
         smooth=_smooth_binomial,
         mean=lambda ops, n, p: n * ops.clip_to_unit(p),
         kind=Kind.WHOLE,
+        score=lambda k, n, p: (math.nan, _binomial_score(k, n, p)),
     ),
 }
 """By the name of the method. After a colon comes the name of a variant."""

@@ -4,7 +4,7 @@ Infinitesimal perturbation analysis, the pathwise gradient, is unbiased if each 
 is continuous in the parameters. A `max` that is written with `if` is; a count is not. The code does
 not tell them apart, so a few replications are moved along segments: some at random, and some across
 the nearest tie of each comparison in the code. Where an output changes by more than its derivatives
-explain, bisection shows whether that is a bend or a jump.
+explain, bisection shows whether that is a bend or a jump. Rare paths and outcomes are forced.
 
 A survey whose time is spent keeps to the least that crosses a tie of each comparison. Long
 replications get there, and they have many ties close by.
@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.event.watch import Watch
 from simgrad._base.arrays import Floats
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
@@ -34,6 +35,9 @@ _OVERSHOOT = 1.5
 _RANDOM_SEGMENTS = 2
 _TIES_AT_A_SITE = 2
 _MAX_SITES = 40
+_FLIPPED_SEEDS = 2
+# The survey's own seeds in turn begin each use of `rng.random()` with these, to take rare paths.
+_TAILS = (0.002, 0.998, None)
 # More seeds are tried, up to both limits, while some comparison has come near no tie.
 _MAX_SEEDS_TO_LOOK_FURTHER = 32
 _MAX_DECISIONS_PER_SEED_ASKED = 1500
@@ -80,7 +84,7 @@ class _Tie(NamedTuple):
 
 
 def jumping(
-    run: Callable[[Collection[str], Floats, Watch, bool], Sample],
+    run: Callable[[Collection[str], Floats, Watch, bool], Sample | None],
     parameters: Sequence[Parameter],
     survey: Survey,
 ) -> set[str]:
@@ -113,6 +117,8 @@ class _Survey:
         aligns: bool,
     ) -> None:
         self._sample, self._aligns = sample, aligns
+        # The second look must not miss what the first has found.
+        self._effort = 2 if aligns else 1
         self._started, self._seconds, self._decisions = work_clock(), seconds, 0
         self._random = generator_for(Purpose.SETUP, 0)
         self._size = sizes_of(parameters, x)
@@ -120,85 +126,123 @@ class _Survey:
         # Parameters that start equal make ties that no other point has.
         self._asked = x
         self._x = self._within(x + _JITTER * self._size * self._random.uniform(-1, 1, len(x)))
-        self.sites: set[Hashable] = set()
         self._bases: dict[int, _Point] = {}
+        self._tails: dict[int, float | None] = {}
+        self._ties: dict[Hashable, list[_Tie]] = defaultdict(list)
+        self._reads_values = False
+
+    @property
+    def sites(self) -> set[Hashable]:
+        return set(self._ties)
 
     def jumps(self, names: Collection[str], count: int, unusual: Sequence[int]) -> dict[str, bool]:
         """Say, for each output that jumps, whether the draws changed their order there."""
         found: dict[str, bool] = {}
-        for segment in self._segments(count, unusual) if self._size.any() else ():
+        if not self._size.any():
+            return found
+        seeds = seeds_for(Purpose.SETUP, 0, max(count, _MAX_SEEDS_TO_LOOK_FURTHER))
+        self._tails = dict(zip(seeds, itertools.cycle(_TAILS), strict=False))
+        for seed in [*unusual, *seeds[:count]]:
+            self._add_base(seed)
+            if self._is_spent(_SHARE_FOR_TIES):
+                break
+        if not (self._aligns or self._is_covered()):
+            found = dict.fromkeys(self._changed_by_flips(names), False)
+        for segment in self._all_segments(count, seeds[count:]) if len(found) < len(names) else ():
             at = functools.cache(functools.partial(self._point, segment))
             draws = functools.cache(functools.partial(self._draws, segment))
             length = self._length(segment.last - segment.first)
             for name in [name for name in names if name not in found]:
-                if sides := jump_by_slopes(
-                    functools.partial(_of, at, name), length, self._is_spent
-                ):
+                slopes = functools.partial(_of, at, name)
+                if sides := jump_by_slopes(slopes, length, self._is_spent):
                     pairs = () if self._aligns else zip(*map(draws, sides), strict=False)
                     found[name] = any(a != b for a, b in pairs)
             if len(found) == len(names):
                 break
         return found
 
+    def _watch(self, seed: int) -> Watch:
+        return Watch(seed, self._aligns, tail=self._tails.get(seed))
+
+    def _changed_by_flips(self, names: Collection[str]) -> Iterator[str]:
+        """No move within reach may change a rare draw's outcome, so that is changed by force."""
+        for seed in [seed for seed in self._bases if not self._tails.get(seed)][:_FLIPPED_SEEDS]:
+            if not self._is_spent() and (
+                flipped := self._sample(self._x, Watch(seed, False, flips=True), False)
+            ):
+                values = self._bases[seed].values
+                yield from (k for k in names if not agree(values[k], flipped.values[k]))
+
     def _is_spent(self, share: float = 1.0) -> bool:
         patience = 1 if self._decisions > _MANY_DECISIONS else _PATIENCE
         return work_clock() - self._started > share * patience * self._seconds
 
-    def _segments(self, count: int, unusual: Sequence[int]) -> Iterator[_Segment]:
-        # The second look must not miss what the first has found.
-        effort = 2 if self._aligns else 1
-        sites, reads_values = self._ties(count, unusual, effort)
+    def _all_segments(self, count: int, further: Sequence[int]) -> Iterator[_Segment]:
+        """Most jumps show on the first seeds, so the `further` ones are run only after those."""
+        first, crossed = list(self._bases), {site for site, own in self._ties.items() if own}
+        yield from self._segments(set(), first if self._reads_values else first[:_RANDOM_SEGMENTS])
+        most = self._effort * count * _MAX_DECISIONS_PER_SEED_ASKED
+        for seed in further:
+            if self._is_covered() or self._decisions > most or self._is_spent():
+                break
+            self._add_base(seed)
+        if later := [seed for seed in self._by_rarity() if seed not in first]:
+            seeds = later[: None if self._reads_values else self._aligns * 2 * _RANDOM_SEGMENTS]
+            yield from self._segments(crossed, seeds)
+
+    def _segments(self, crossed: set[Hashable], seeds: list[int]) -> Iterator[_Segment]:
+        """Cross the nearest ties of the sites not yet `crossed`, then move `seeds` at random."""
+        near = (own for site, own in self._ties.items() if own and site not in crossed)
+        sites = [
+            sorted(own, key=lambda tie: self._length(tie.move))
+            for own in itertools.islice(near, _MAX_SITES)
+        ]
         tried: list[_Segment] = []
-        if is_hasty := self._is_spent(_SHARE_FOR_TIES):
+        if (is_hasty := self._is_spent(_SHARE_FOR_TIES)) and not crossed:
             # Only some crossings of one comparison may jump, so a first move crosses many.
             for seed in self._bases:
                 tried.append(_Segment(seed, self._x, self._within(self._x + self._move(_HASTY))))
                 yield tried[-1]
-        for rank in range(effort * _TIES_AT_A_SITE):
+        for rank in range(self._effort * _TIES_AT_A_SITE):
             for own in (own for own in sites if rank < len(own)):
                 is_crossed = any(tie.is_crossed_by(segment) for tie in own for segment in tried)
                 if not (is_crossed and self._is_spent(_SHARE_FOR_TIES)):
                     tried.append(_Segment(own[rank].seed, self._x, self._x + own[rank].move))
                     yield tried[-1]
-        seeds = list(self._bases)[: None if reads_values else effort * _RANDOM_SEGMENTS]
-        for seed in seeds[: int(reads_values)] if is_hasty else seeds:
+        for seed in seeds[: int(self._reads_values)] if is_hasty else seeds:
             move = self._move(REACH)
             yield _Segment(seed, self._within(self._x - move), self._within(self._x + move))
             if self._is_spent():
                 break
 
+    def _by_rarity(self) -> list[int]:
+        """Return the seeds, from those with the most extreme outputs on."""
+        if not self._bases:
+            return []
+        totals = np.array([[own.sum() for own in b.values.values()] for b in self._bases.values()])
+        gaps = np.nan_to_num(np.abs(totals - np.median(totals, axis=0)) / np.ptp(totals, axis=0))
+        return [list(self._bases)[i] for i in np.argsort(-gaps.max(axis=1), kind="stable")]
+
     def _move(self, length: float) -> Floats:
         signs = self._random.choice([-1.0, 1.0], len(self._x))
         return np.asarray(length * self._size * signs * self._random.uniform(0.5, 1, len(signs)))
 
-    def _ties(
-        self, count: int, unusual: Sequence[int], effort: int
-    ) -> tuple[list[list[_Tie]], bool]:
-        """Return each site's ties, nearest first, and whether the model may also decide unseen."""
-        ties: dict[Hashable, list[_Tie]] = defaultdict(list)
-        reads_values = False
-        seeds = seeds_for(Purpose.SETUP, 0, max(count, _MAX_SEEDS_TO_LOOK_FURTHER))
-        for number, seed in enumerate([*unusual, *seeds], 1 - len(unusual)):
-            base = self._sample(self._x, watch := Watch(seed, self._aligns), True)
-            if not base and not self._bases:  # The model may fail even this near.
-                self._x = self._asked
-                base = self._sample(self._x, watch := Watch(seed, self._aligns), True)
-            if base:
-                self._bases[seed] = _Point(base.values, base.derivatives)
-                for site, margin, gradient in base.ties:
-                    moves = self._to(margin, gradient)
-                    ties[site] += [_Tie(seed, margin, gradient, move) for move in moves]
-            self._decisions += watch.decisions
-            reads_values |= watch.reads_values
-            is_covered = all(ties.values()) and not (reads_values or self._aligns)
-            is_enough = (
-                is_covered or self._decisions > effort * count * _MAX_DECISIONS_PER_SEED_ASKED
-            )
-            if (number >= count and is_enough) or self._is_spent(_SHARE_FOR_TIES):
-                break
-        self.sites = set(ties)
-        near = itertools.islice(filter(None, ties.values()), _MAX_SITES)
-        return [sorted(own, key=lambda tie: self._length(tie.move)) for own in near], reads_values
+    def _add_base(self, seed: int) -> None:
+        """Run a seed at the point, and note its ties and whether the model may decide unseen."""
+        base = self._sample(self._x, watch := self._watch(seed), True)
+        if not base and not self._bases:  # The model may fail even this near.
+            self._x = self._asked
+            base = self._sample(self._x, watch := self._watch(seed), True)
+        if base:
+            self._bases[seed] = _Point(base.values, base.derivatives)
+            for site, margin, gradient in base.ties:
+                moves = self._to(margin, gradient)
+                self._ties[site] += [_Tie(seed, margin, gradient, move) for move in moves]
+        self._decisions += watch.decisions
+        self._reads_values |= watch.reads_values
+
+    def _is_covered(self) -> bool:
+        return all(self._ties.values()) and not (self._reads_values or self._aligns)
 
     def _to(self, margin: float, gradient: Floats) -> list[Floats]:
         """Return a move somewhat past the tie, by Newton's step, if that is within reach."""
@@ -211,7 +255,7 @@ class _Survey:
         """Its derivatives are along the segment."""
         point, move = self._bases[segment.seed], segment.last - segment.first
         if share or segment.first is not self._x:
-            watch = Watch(segment.seed, self._aligns)
+            watch = self._watch(segment.seed)
             if (found := self._sample(segment.first + share * move, watch, False)) is None:
                 return None
             point = _Point(found.values, found.derivatives)
@@ -220,7 +264,7 @@ class _Survey:
         )
 
     def _draws(self, segment: _Segment, share: float) -> list[str]:
-        watch = Watch(segment.seed, False, lists=True)
+        watch = Watch(segment.seed, False, lists=True, tail=self._tails.get(segment.seed))
         self._sample(segment.first + share * (segment.last - segment.first), watch, False)
         return watch.draws
 

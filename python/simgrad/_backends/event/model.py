@@ -17,6 +17,7 @@ from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._backends.event.decisions import RUNNING, Decision, smoothed
 from simgrad._backends.event.derivatives import plain
+from simgrad._backends.event.flipped import FlippedStream
 from simgrad._backends.event.held import Likelihood, comparing
 from simgrad._backends.event.jumps import Sample, jumping
 from simgrad._backends.event.random import RandomStream
@@ -163,9 +164,11 @@ class EventModel(Pathwise, UserFunction):
         firsts: dict[int, Likelihood] = {}
         misled: set[str] = set()
 
-        def sample(names: Collection[str], x: Floats, watch: Watch, finds_ties: bool) -> Sample:
+        def sample(names: Collection[str], x: Floats, watch: Watch, finds_ties: bool) -> Any:
             """Each seed's draws keep the outcomes of its first run."""
-            held = Likelihood(watch.seed, firsts.get(watch.seed))
+            if watch.flips:
+                return None
+            held = Likelihood(watch.seed, firsts.get(watch.seed), is_kept=True)
             watch.rng, hook = held.rng, comparing(watch.comparing if finds_ties else None)
             found = self._recorded(names, x, watch, finds_ties, hook)
             if firsts.setdefault(watch.seed, held) is held and held.intervals:
@@ -183,10 +186,16 @@ class EventModel(Pathwise, UserFunction):
         self._extra.runs += len(seeds)
         return self.run(x, seeds)
 
-    def _sample(self, names: Collection[str], x: Floats, watch: Watch, finds_ties: bool) -> Sample:
+    def _sample(
+        self, names: Collection[str], x: Floats, watch: Watch, finds_ties: bool
+    ) -> Sample | None:
         def compare(holds: bool, larger: Any, smaller: Any) -> Any:
             return Decision.comparing(watch.comparing(holds, larger, smaller), larger, smaller)
 
+        if watch.flips:
+            watch.rng = (flipped := FlippedStream(watch.seed))
+            is_exact = self.mode == exact
+            return self._recorded(names, x, watch, False, flipped.comparing) if is_exact else None
         hooks = (watch.comparing, compare) if finds_ties else (None, Decision.comparing)
         return self._recorded(names, x, watch, finds_ties, hooks[self.mode != exact])
 

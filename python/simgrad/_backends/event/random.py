@@ -61,8 +61,11 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
             if not isinstance(name, str) or not name:
                 raise Mistake('a stream needs a name, as in rng.stream("arrivals").')
             full = f"{self._name}/{name}" if self._name else name
-            self._streams[name] = RandomStream(self._seed, full)
+            self._streams[name] = self._substream(full)
         return self._streams[name]
+
+    def _substream(self, name: str) -> "RandomStream":
+        return RandomStream(self._seed, name)
 
     def _draw_in_general(self, key: str, size: Size, name: str | None, *arguments: Any) -> Any:
         """Take the cases that the compiled `_draw` does not: it makes one valid, plain draw."""

@@ -190,6 +190,8 @@ class Queue:
         """
         now = self._calendar.now
         self._area -= now
+        if is_active(priority) and (watch := WATCH.get()):
+            watch.reads_values = True  # The heap compares plain numbers.
         heapq.heappush(self._items, (outcome(priority), next(self._numbers), now, item))
 
     def get(self) -> Any:

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from simgrad import _core
-from simgrad._backends.common.distributions import Distributions, Size
+from simgrad._backends.common.distributions import Size
 from simgrad._backends.event import scalar as _scalar
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.random import RandomStream
@@ -34,20 +34,39 @@ def _number(x: Any) -> Any:
     return _value(x) if isinstance(x, Scalar) else x
 
 
+def users_site() -> Hashable:
+    frame: Any = sys._getframe(2)
+    while frame.f_back and not _is_users(frame.f_code.co_filename):
+        frame = frame.f_back
+    return id(frame.f_code), frame.f_lasti
+
+
 class Watch:
     """The comparisons of one replication that are closest to a tie, and its draws.
 
     With `aligns`, each distribution has a stream of its own. That leaves the model's law as it is,
     but two events that change places no longer swap their random numbers. Only if it `lists` does
-    it keep its `draws`, which is slow.
+    it keep its `draws`, which is slow. With a `tail`, the first uniform number at each place in the
+    code is that one, so that the run takes rare paths. If it `flips`, the model is to give some of
+    the discrete draws that depend on parameters another outcome.
     """
 
-    def __init__(self, seed: int, aligns: bool, lists: bool = False) -> None:
+    def __init__(
+        self,
+        seed: int,
+        aligns: bool,
+        lists: bool = False,
+        tail: float | None = None,
+        flips: bool = False,
+    ) -> None:
         self.draws: list[str] = []
         self.decisions = 0
         self.reads_values = False
-        self.rng: Any = _WatchedStream(self, "") if aligns or lists else RandomStream(seed)
-        self._seed, self._aligns = seed, aligns
+        self.seed, self.flips, self._aligns, self._tail = seed, flips, aligns, tail
+        self.rng: Any = RandomStream(seed) if tail is None else _TailStream(self, "")
+        if aligns or lists:
+            self.rng = _WatchedStream(self, "")
+        self._drawn_at: set[Hashable] = set()
         self._sites: dict[Hashable, list[tuple[float, Any, Any]]] = defaultdict(list)
         self._widest: dict[Hashable, float] = {}
         self._kinds: dict[Hashable, str] = {}
@@ -55,11 +74,19 @@ class Watch:
         self._streams: dict[str, RandomStream] = {}
 
     def comparing(self, holds: bool, larger: Any, smaller: Any) -> bool:
-        frame: Any = sys._getframe(1)
-        while frame.f_back and not _is_users(frame.f_code.co_filename):
-            frame = frame.f_back
-        self.note((id(frame.f_code), frame.f_lasti), larger, smaller)
+        self.note(users_site(), larger, smaller)
         return holds
+
+    def forced(self, u: Any) -> Any:
+        """Return the uniform number that the model is to get in place of `u`."""
+        if (
+            self._tail is None
+            or not isinstance(u, float)
+            or (site := users_site()) in self._drawn_at
+        ):
+            return u
+        self._drawn_at.add(site)
+        return type(u)(self._tail)
 
     def note(self, site: Hashable, a: Any, b: Any) -> None:
         self.decisions += 1
@@ -86,13 +113,28 @@ class Watch:
         self.draws.append(kind)
         name = kind if self._aligns else name
         if name not in self._streams:
-            self._streams[name] = RandomStream(self._seed, name)
+            self._streams[name] = RandomStream(self.seed, name)
         return self._streams[name]
 
 
-class _WatchedStream(RandomStream):
-    random = Distributions.random  # The compiled one would not go through `_draw`.
+class _TailStream(RandomStream):
+    def __init__(self, watch: Watch, name: str) -> None:
+        super().__init__(watch.seed, name)
+        self._watch = watch
 
+    def _substream(self, name: str) -> RandomStream:
+        return _TailStream(self._watch, name)
+
+    def random(self, size: Size = None, *, name: str | None = None) -> Any:
+        return self._watch.forced(self._draw("random", size, name))
+
+    def bernoulli(self, p: Any, size: Size = None, **options: Any) -> Any:
+        if size is None and not options and type(p) is float and 0 <= p <= 1:
+            return int(self.random() < p)
+        return super().bernoulli(p, size, **options)
+
+
+class _WatchedStream(_TailStream):
     def __init__(self, watch: Watch, name: str) -> None:
         self._watch, self._name = watch, name
 
@@ -120,3 +162,21 @@ class WatchedScalar(Scalar):
             watch.reads_values = True
             watch.decisions += 1
         return float(_value(self))
+
+    def __eq__(self, other: object) -> Any:
+        return _noted(super().__eq__(other), True)
+
+    def __ne__(self, other: object) -> Any:
+        return _noted(super().__ne__(other), False)
+
+    def __bool__(self) -> bool:
+        return bool(_noted(_value(self) != 0, False))
+
+    __hash__ = Scalar.__hash__
+
+
+def _noted(result: Any, at_a_tie: bool) -> Any:
+    """Real numbers are equal only where a `max` or the like makes them so, and that can end."""
+    if result is at_a_tie and _is_users(sys._getframe(2).f_code.co_filename) and (w := WATCH.get()):
+        w.reads_values = True
+    return result

@@ -52,6 +52,7 @@ from simgrad._protocol.simulation import Cotangent, Outputs, as_rows
 _MAX_AXES = 8
 # With fewer parameters than this, differences beat a likelihood ratio.
 _MIN_FOR_SCORES = 4
+_RUNS_OF_A_SURVEY = 100
 _FIRST_SEEDS, _MAX_VALUES_PER_BATCH = 6, 2_000_000
 
 
@@ -215,6 +216,10 @@ class _Watchful(Measurement):
 
     def extend(self, runs: int, to_come: int = 0) -> None:
         simulation, end = self._simulation, self.runs + runs
+        if not self.runs and _looks_for_jumps(simulation) and simulation.finds_all_jumps:
+            # A search for jumps would leave a small budget no runs to measure with.
+            if runs + to_come < 2 * _RUNS_OF_A_SURVEY:
+                self._mean = self._current = None
         while mean := self._mean:
             room = (end - self.runs - MAX_RUNS_TO_CHECK * (not mean.count)) // mean.cost
             most = max(_MAX_VALUES_PER_BATCH // len(self._x), 1)
@@ -223,7 +228,10 @@ class _Watchful(Measurement):
             seeds, before = self._seeds[mean.count :][:count], extra_runs(simulation)
             # A test that has not failed on half of the seeds is not worth the last few runs.
             checks = end - self.runs - count * mean.cost >= MAX_RUNS_TO_CHECK
-            _, values, rows, checked = _look(simulation, self._x, seeds, self._cotangent, checks)
+            surveys = end + to_come - self.runs - count * mean.cost >= _RUNS_OF_A_SURVEY
+            _, values, rows, checked = _look(
+                simulation, self._x, seeds, self._cotangent, checks, surveys or not mean.count
+            )
             self._other_runs += checked + extra_runs(simulation) - before
             if rows is None:
                 self._other_runs += mean.runs + count * mean.cost
@@ -292,7 +300,7 @@ def _jumping(
 
 
 def _look(
-    simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, checks: bool
+    simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, checks: bool, surveys: bool = True
 ) -> _Look:
     point, started = as_rows(x, width_of(simulation.parameters), len(seeds))[0], work_clock()
     if isinstance(simulation, HasAdjoint):
@@ -301,7 +309,7 @@ def _look(
         outputs, rows = simulation.run(x, seeds), None
     baseline, read = Baseline(outputs, work_clock() - started), weighted_sum(cotangent, len(seeds))
     values = read(outputs, np.arange(len(seeds)))[:, 0, 0]
-    if _jumping(simulation, point, list(cotangent), seeds, baseline):
+    if surveys and _jumping(simulation, point, list(cotangent), seeds, baseline):
         return _Look(baseline, values, None)
     if rows is None:
         rows = Differences().vjp(simulation, x, seeds, cotangent, baseline)[1]

@@ -6,7 +6,7 @@ from simgrad._base.arrays import Floats
 from simgrad._gradients.ladder import Ladder
 from simgrad._gradients.response import Response
 from simgrad._protocol.abilities import of_the_run
-from simgrad._protocol.estimator import Measurement
+from simgrad._protocol.estimator import Measurement, relative_error
 
 NAME = "central differences on common random numbers"
 
@@ -59,20 +59,18 @@ class Axes(Measurement):
         if len(pairs) == 1 or pairs.min() < 2 * _FIRST_ROUND:
             needs = (pairs == pairs.min()) + (pairs < _FIRST_ROUND) + 0.5
             return np.asarray(needs / needs.sum())
-        errors = np.nan_to_num(self.entries()[1][:, list(self.ladders)], posinf=0.0)
+        errors = np.nan_to_num(self.entries()[2][:, list(self.ladders)], posinf=0.0)
         spreads = errors * np.sqrt(pairs)
         totals = spreads.sum(axis=1, keepdims=True)
         needs = np.where(totals > 0, spreads / (totals + 1e-300), equal).mean(axis=0)
         return np.asarray(equal + needs) / 2
 
-    def entries(self, count: int = 1) -> tuple[Floats, Floats]:
-        """Return the Jacobian and its standard errors, by entry of the response and parameter."""
-        found = [(entry, ladder.result()) for entry, ladder in self.ladders.items()]
-        count = max([count, *(len(mean) for _, (mean, _) in found)])
-        means, errors = np.zeros((2, count, len(self.response.x)))
-        for entry, (mean, error) in found:
-            means[:, entry], errors[:, entry] = mean, error
-        return means, errors
+    def entries(self) -> Floats:
+        """Return the Jacobian, its standard errors and its typical errors, by entry and parameter."""
+        found = np.zeros((3, max(self.response.entries, 1), len(self.response.x)))
+        for entry, ladder in self.ladders.items():
+            found[..., entry] = ladder.result() if self.response.entries else [[0], [np.inf], [np.inf]]
+        return found
 
     def best_steps(self, count: int) -> Floats:
         """Return the steps for a plain mean over that many seeds, and the bounds to keep."""
@@ -82,8 +80,11 @@ class Axes(Measurement):
         return found
 
     def result(self) -> tuple[Floats, Floats]:
-        means, errors = self.entries()
-        return means[0], errors[0]
+        mean, stderr, _ = self.entries()[:, 0]
+        return mean, stderr
+
+    def error(self) -> float:
+        return relative_error(*self.entries()[::2, 0])
 
     def sample(self, given: Response) -> Floats:
         """Add a pair on each seed of `given`, and return those by sample, entry and parameter."""

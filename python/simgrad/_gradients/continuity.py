@@ -69,7 +69,8 @@ class Continuity:
         def search(survey: Survey) -> set[str]:
             segments = _Segments(run, parameters, survey)
             found = segments.jumping()
-            self._constant = self._constant - {*survey.names} | {*survey.names} - segments.changing
+            self._constant = self._constant.union(survey.names if survey.count else ())
+            self._constant -= segments.changing
             return found
 
         cost = 1 + 2 * width_of(parameters)

@@ -27,7 +27,7 @@ from simgrad._protocol.parameters import movable_count, typical_sizes, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows, check_output_names
 
 # Each parameter gets at least this many samples to find its step, before those on the given seeds.
-_MIN_SAMPLES = 30
+_MIN_SAMPLES = 40
 _MIN_PAIRS = 3
 # The steps of `vjp` suit a mean over this many seeds, or over more if it is given more.
 _SEEDS_TO_SUIT = 100
@@ -167,10 +167,11 @@ def measured_derivatives(
     axes, rows = _measured(simulation, x, seeds, each_entry(whole, batched), baseline)
     first = rows.shape[1] - len(batched)
     jacobians = by_output(rows[: len(seeds), :first], whole, outputs)
-    summaries = by_output(np.array(axes.entries(rows.shape[1]))[:, :first], whole, outputs)
+    found = axes.entries()
+    summaries = by_output(found[:, :first], whole, outputs)
     for place, name in enumerate(batched, first):
         jacobians[name] = rows[None, : outputs[name].shape[1], place]
-        summaries[name] = np.array(axes.entries(rows.shape[1]))[:, place]
+        summaries[name] = found[:, place]
     measured = {name: (own[0], own[1]) for name, own in summaries.items()}
     return Derivatives(outputs, jacobians, axes.warnings, measured)
 

@@ -6,6 +6,7 @@ point, has a bias that is small while h and s are small beside the response's le
 L it says nothing. L and the order of the bias are unknown, so the answer is a mixture over both.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,16 @@ _JITTER = 1e-12
 
 
 class Quotients(NamedTuple):
-    """`means` and `variances`, which are those of the means, are by entry and step."""
+    """`means` and `variances`, which are those of the means, are by entry and step.
+
+    `longest` is the most that the length scale can be, as still longer steps have shown.
+    """
 
     halves: Floats
     shifts: Floats
     means: Floats
     variances: Floats
+    longest: float = math.inf
 
 
 class Extrapolation(NamedTuple):
@@ -48,10 +53,12 @@ class Extrapolation(NamedTuple):
     def mixed(self, values: Floats) -> Floats:
         return np.asarray(np.einsum("he,he...->e...", self.weights, values))
 
-    def summary(self) -> tuple[Floats, Floats]:
-        """Return the derivative of each entry, and its standard error."""
-        mean = self.mixed(self.means)
-        return mean, mixture_error(self.weights, self.means - mean, self.variances)
+    def summary(self) -> tuple[Floats, Floats, Floats]:
+        """Return each entry's derivative, the standard error for its interval, and its typical
+        error. The interval must allow for unlikely hypotheses, so it may be wider than that."""
+        offsets = self.means - (mean := self.mixed(self.means))
+        typical = np.exp(self.mixed(np.log(self.variances + offsets**2)) / 2)
+        return mean, mixture_error(self.weights, offsets, self.variances), typical
 
 
 def extrapolated(seen: Quotients, size: float, halves: Floats, shifts: Floats) -> Extrapolation:
@@ -59,7 +66,8 @@ def extrapolated(seen: Quotients, size: float, halves: Floats, shifts: Floats) -
     count = len(seen.halves)
     every = np.append(seen.halves, halves), np.append(seen.shifts, shifts)
     first, last = np.log2(seen.halves[[0, -1]])
-    octaves = np.arange(first - _OCTAVES_BELOW, max(last, np.log2(size)) + _OCTAVES_ABOVE)
+    top = min(max(last, np.log2(size)) + _OCTAVES_ABOVE, np.log2(seen.longest) + 0.5)
+    octaves, size = np.arange(first - _OCTAVES_BELOW, top), min(size, seen.longest / 2)
     lengths, orders = (own.ravel() for own in np.meshgrid(2**octaves, list(_ORDERS)))
     log_prior = np.log([_ORDERS[order] for order in orders])
     above = np.log2(lengths / size)
@@ -101,9 +109,12 @@ def _bias_covariance(
     bend, tilt = bend / (1 + bend), tilt / (1 + np.abs(tilt))
     reach = np.minimum(bend + np.abs(tilt), 1.0)
 
+    least = seen.variances.min(axis=1, keepdims=True)
+    is_surest = seen.variances <= 4 * least
     # The bias is a share of the quotients within the length scale. If there are none, the
     # derivative may be larger than all that were seen, as at a steep rise.
-    sizes = np.sqrt(seen.means**2 + seen.variances.min(axis=1, keepdims=True))
+    sure = np.maximum(np.abs(seen.means) - 2 * np.sqrt(seen.variances), np.abs(seen.means) * is_surest)
+    sizes = np.sqrt(sure**2 + least)
     is_within = seen.halves + np.abs(seen.shifts) <= lengths[:, None]
     growth = np.clip(seen.halves[0] / lengths, 1, _MAX_GROWTH)[:, None]
     amplitude = np.maximum((is_within[:, None] * sizes).max(axis=2), growth * sizes[:, 0])
@@ -113,9 +124,9 @@ def _bias_covariance(
     allowed = np.where(is_within[:, None], np.sqrt(seen.means**2 + seen.variances), np.inf)
     amplitude = np.maximum(amplitude, np.minimum((spans * sizes).max(axis=2), allowed.min(axis=2)))
 
-    terms = np.stack([bend, tilt, 0.7 * reach**2], axis=-1)
+    terms = np.stack([bend, tilt, 0.5 * reach**2], axis=-1)
     shared = (terms @ terms.swapaxes(1, 2))[:, None] * amplitude[..., None, None] ** 2
     nearest = np.abs(np.log(halves[:, None] / seen.halves)).argmin(axis=1)
     local = np.maximum(sizes[:, nearest], amplitude[..., None])
     is_same = (halves[:, None] == halves) & (shifts[:, None] == shifts)
-    return np.asarray(shared + ((0.5 * local * reach[:, None] ** 3) ** 2)[..., None] * is_same)
+    return np.asarray(shared + ((0.35 * local * reach[:, None] ** 3) ** 2)[..., None] * is_same)

@@ -12,20 +12,22 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._gradients.extrapolation import Extrapolation, Quotients, extrapolated
 from simgrad._gradients.response import Numbers, Response
-from simgrad._gradients.rung import Rung, mean_variances
+from simgrad._gradients.rung import Rung, first_saturated, mean_variances
 from simgrad._gradients.staircase import MIN_RUNS_TO_TELL, is_staircase
 from simgrad._gradients.stencil import stencil
 
 # These are in octaves: from the parameter's size, and from the rungs that have been tried.
-_FIRST, _SECOND = -1, 2
+_FIRST, _SECOND = -2, 2
 _WIDEST, _NARROWEST = 20, -36
 _STRIDE = 3
-_FIRST_PAIRS = 3
+_FIRST_PAIRS = 4
 _MAX_FAILURES = 3
-# A second rung gets this share of the main one's pairs, or fewer if its mean is this much surer.
-_SHARE_TO_CHECK, _CHECK_VARIANCE = 0.3, 0.7
+# Other rungs get these shares of the main one's pairs, the longer fewer if its mean is surer.
+_SHARE_SHORTER, _SHARE_LONGER, _CHECK_VARIANCE = 0.15, 0.3, 0.7
 # A mean that is this many standard errors from zero is a response, and not noise.
-_SIGNIFICANT = 2.5
+_CLEAR = 4.0
+# The longest step gets this share of the pairs to come before a longer one is tried.
+_PATIENCE = 0.05
 _MAX_ENTRIES_TO_PLAN_FOR = 16
 _ENTRIES_AT_ONCE = 500
 # A bias of this share of the derivative is worth a longer step, which holds over a wider region.
@@ -50,7 +52,10 @@ class Ladder:
         """Take that many of the pairs that are `to_come`. The count of runs stays below `end`."""
         while pairs > 0:
             level, is_search = self._next(max(pairs, to_come // 2))
-            count = min(pairs, -(-_FIRST_PAIRS // self._response.samples)) if is_search else pairs
+            few = max(_FIRST_PAIRS, self._count_at(level) / 2) / self._response.samples
+            # No step gets more than it has had, before the choice is looked at again.
+            most = max(4 * _FIRST_PAIRS, 2 * self._count_at(level) / self._response.samples)
+            count = min(pairs, math.ceil(few if is_search else most))
             before = self._response.runs
             self._measure(level, self._response.draw(count), self._response)
             self._look_for_staircase(end - self._response.runs - 2 * _FIRST_PAIRS)
@@ -83,33 +88,32 @@ class Ladder:
             self._rungs.setdefault(ends, Rung(level, half, shift)).add(above, below)
         return np.asarray((above - below) / (ends[0] - ends[1]))
 
-    def result(self) -> tuple[Floats, Floats]:
-        """Return the derivative of each entry, and its standard error with the bias in it."""
-        if not self._rungs:
-            return np.full(1, np.nan), np.full(1, np.inf)
-        rungs = self._sorted()
-        seen, is_flat = self._quotients(rungs)
+    def result(self) -> Floats:
+        """Return each entry's derivative, its standard error with the bias in it, and its typical
+        error."""
+        rungs, seen, is_flat, _ = self._usable()
+        if not rungs:
+            known = self._sorted()
+            mean = known[0].mean / (2 * known[0].half) if known else np.zeros(self._response.entries)
+            return np.array([mean + (np.nan if self._response.is_lost else 0), *[mean * 0 + np.inf] * 2])
         if self.is_whole:
-            mean, error = seen.means[:, 0], np.sqrt(seen.variances[:, 0])
+            found = np.array([seen.means[:, 0], *[np.sqrt(seen.variances[:, 0])] * 2])
         else:
             parts = np.array_split(np.arange(len(is_flat)), len(is_flat) // _ENTRIES_AT_ONCE + 1)
-            mean, error = np.hstack([self._fitted(seen, own, []).summary() for own in parts])
-            error = np.where(_is_rising(rungs), np.inf, error)
+            found = np.hstack([self._fitted(seen, own, []).summary() for own in parts])
         # One more run might have moved a flat entry by as much as its own size.
         size = np.max([np.maximum(rung.largest, np.sqrt(rung.value_jump)) for rung in rungs], 0)
         exposure = sum(rung.count * 2 * min(rung.half, self._size) for rung in rungs)
         with np.errstate(divide="ignore", invalid="ignore"):
             unseen = np.where(size > 0, size / exposure, np.inf)
-        is_lost = sum(rung.count for rung in rungs) == 0
-        mean = np.where(is_lost, np.nan, np.where(is_flat, 0.0, mean))
-        return mean, np.where(is_flat, unseen, error)
+        found = np.where(is_flat, [0 * size, unseen, unseen], found)
+        return np.where(sum(rung.count for rung in rungs) == 0, np.nan, found)
 
     def best_level(self, count: int) -> int:
         """Return the rung whose plain mean over that many pairs has the least error."""
-        if self.is_whole or not self._rungs:
+        rungs, seen, is_flat, _ = self._usable()
+        if self.is_whole or not rungs:
             return self._next(count)[0]
-        rungs = self._sorted()
-        seen, is_flat = self._quotients(rungs)
         if is_flat.all():
             return rungs[-1].level
         levels, entries = range(rungs[-1].level, rungs[0].level - 1, -1), _some(~is_flat)
@@ -121,36 +125,43 @@ class Ladder:
     @property
     def is_unsettled(self) -> bool:
         """Whether the quotients kept growing as the step shrank, as at a jump of the mean."""
-        return bool(self._rungs) and bool(_is_rising(self._sorted()).any())
+        return bool(self._rungs) and not self._usable()[0]
 
     def _next(self, count: int) -> tuple[int, bool]:
         """Return the rung for the next pairs, and whether a few are enough to see what it gives."""
         if self.is_whole:
             return 0, not self._rungs
-        if len(rungs := self._sorted()) < 2:
-            return min([self._base + _FIRST, *(rung.level - _SECOND for rung in rungs)]), True
-        seen, is_flat = self._quotients(rungs)
+        rungs, seen, is_flat, ceiling = self._usable()
+        if len(rungs) < 2:
+            levels = (rung.level - _SECOND for rung in rungs)
+            level = min(self._base + _FIRST, ceiling - _STRIDE, *levels)
+            return max(level, self._base + _NARROWEST), level > self._base + _NARROWEST
         widest, bottom = rungs[-1].level, max(rungs[0].level - _STRIDE, self._base + _NARROWEST)
-        is_last = widest >= self._base + _WIDEST or self._covers(widest)
+        top = widest if self._covers(widest) else max(min(widest + _SECOND, ceiling), widest)
+        # A response that has not stood out from the noise in its share of the runs needs more room.
+        if top > widest and np.all(seen.means**2 < _CLEAR**2 * seen.variances):
+            if self._count_at(widest) >= max(_FIRST_PAIRS * (1 if is_flat.all() else 3), _PATIENCE * count):
+                return top, True
+            if is_flat.all():
+                return widest, True
         if is_flat.all():
-            return (widest, False) if is_last else (widest + _STRIDE, True)
-        is_noise = np.all(seen.means**2 < _SIGNIFICANT**2 * seen.variances)
-        if is_noise and not is_last and self._count_at(widest) >= max(_FIRST_PAIRS, self.pairs / 8):
-            return widest + _SECOND, True
-        if _is_rising(rungs).any() and bottom < rungs[0].level:
-            return bottom, True
-        every = range(widest + (0 if is_last else _SECOND), bottom - 1, -1)
+            return widest, False
+        every = range(top, bottom - 1, -1)
         levels, entries = list({self._ends(k): k for k in every}.values()), _some(~is_flat)
         fit, noise = self._fitted(seen, entries, levels), self._noise(rungs, seen, levels)[entries]
         # The logarithm keeps an unlikely hypothesis with a large error from taking all the runs.
         cut = fit.covariances**2 / (fit.step_variances + noise / count) / fit.variances[..., None]
         best = int(np.argmin(fit.mixed(np.log(np.maximum(1 - cut, 1e-12))).sum(axis=0)))
-        # That takes the length scale as known. Only a second step can tell if it is.
-        check = best - 1 if best else min(1, len(levels) - 1)
-        main, other = (self._count_at(levels[place]) for place in (best, check))
-        is_precise = np.all(noise[:, check] * main < _CHECK_VARIANCE * noise[:, best] * other)
-        level = levels[check if other < _SHARE_TO_CHECK * main and not is_precise else best]
-        return level, not self._count_at(level)
+        # That takes the length scale as known. Only a longer and a shorter step can tell if it is.
+        level, main = levels[best], self._count_at(levels[best])
+        if best + 1 < len(levels):
+            shorter = levels[min(best + _SECOND, len(levels) - 1)]
+            below = sum(rung.count.max() for rung in rungs if rung.level <= shorter)
+            level = shorter if below < _SHARE_SHORTER * main else level
+        if best and (longer := self._count_at(levels[best - 1])) < _SHARE_LONGER * main:
+            is_precise = noise[:, best - 1] * main < _CHECK_VARIANCE * noise[:, best] * longer
+            level = level if is_precise.all() else levels[best - 1]
+        return level, level != levels[best] or not main
 
     def _count_at(self, level: int) -> float:
         rung = self._rungs.get(self._ends(level))
@@ -159,14 +170,25 @@ class Ladder:
     def _sorted(self) -> list[Rung]:
         return sorted(self._rungs.values(), key=lambda rung: (rung.half, abs(rung.shift)))
 
-    def _quotients(self, rungs: list[Rung]) -> tuple[Quotients, Floats]:
-        """Also return which entries have never been seen to change."""
+    def _usable(self) -> tuple[list[Rung], Quotients, Floats, int]:
+        """Return the rungs that span no whole rise, their quotients, the entries that were never
+        seen to change, and the highest level that is worth trying."""
+        if not (rungs := self._sorted()):
+            return [], Quotients(*np.empty((4, 0))), np.empty(0), self._base + _WIDEST
         halves, shifts = np.array([(rung.half, rung.shift) for rung in rungs]).T
         means = np.stack([rung.mean for rung in rungs], axis=1) / (2 * halves)
         variances = mean_variances(rungs, self._size) / (2 * halves) ** 2
         is_flat = sum(rung.changes for rung in rungs) == 0
         variances = np.where(is_flat[:, None], 1.0, variances)
-        return Quotients(halves, shifts, means, variances), is_flat
+        flat, bent = (first_saturated(rungs, _some(~is_flat), own) for own in (False, True))
+        first, longest, ceiling = min(flat, bent), math.inf, self._base + _WIDEST
+        # On a line, a rise is too small a part of its rung's quotient for the fit to allow for it.
+        count = first + (flat <= bent)
+        if first < len(rungs):
+            longest, ceiling = 2 * halves[first], rungs[first].level - (bent < flat)
+            count *= sum(rung.count.max() for rung in rungs[:first]) >= _FIRST_PAIRS
+        seen = Quotients(halves[:count], shifts[:count], means[:, :count], variances[:, :count], longest)
+        return rungs[:count], seen, is_flat, ceiling
 
     def _fitted(self, seen: Quotients, entries: Numbers, levels: list[int]) -> Extrapolation:
         up, down = np.array([self._ends(level) for level in levels]).reshape(-1, 2).T
@@ -222,16 +244,6 @@ class Ladder:
                 self._rungs = {k: own for k, own in self._rungs.items() if k == self._ends(0)}
 
 
-def _is_rising(rungs: list[Rung]) -> Floats:
-    """Return the entries for which the two shortest steps surely saw much the same change."""
-    if len(rungs) < 2 or rungs[1].half < 2 * rungs[0].half:
-        return np.zeros(len(rungs[0].mean), bool)
-    short, long = rungs[:2]
-    noise = sum((own.variance + own.jump) / np.maximum(own.count, 1) for own in (short, long))
-    is_alike = np.abs(short.mean - long.mean) + np.sqrt(noise) < 0.3 * np.abs(short.mean)
-    return np.asarray(is_alike & (short.mean**2 > 100 * short.rounding))
-
-
 def _some(chosen: Floats) -> Numbers:
     places = np.flatnonzero(chosen)
-    return places[:: math.ceil(len(places) / _MAX_ENTRIES_TO_PLAN_FOR)]
+    return places[:: math.ceil(len(places) / _MAX_ENTRIES_TO_PLAN_FOR) or 1]

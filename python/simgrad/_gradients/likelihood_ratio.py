@@ -22,6 +22,10 @@ from simgrad._protocol.simulation import Cotangent, Outputs, as_rows
 _MIN_SEEDS_TO_JUDGE = 10
 
 
+class BiasedRatioError(InputError):
+    """The likelihood ratio would be biased. More seeds may show that after `applies` did not."""
+
+
 @dataclass(frozen=True)
 class LikelihoodRatio(Estimator, names=["likelihood_ratio"]):
     """The score function estimator, for an event model in Python.
@@ -67,13 +71,13 @@ class LikelihoodRatio(Estimator, names=["likelihood_ratio"]):
         point = as_rows(x, width_of(simulation.parameters), len(seeds))[0]
         outputs, jacobians, scores = simulation.scores(x, seeds, names)
         for i in np.flatnonzero(np.isnan(scores).any(axis=0))[:1]:
-            raise InputError(
+            raise BiasedRatioError(
                 f"{labels_of(simulation.parameters)[i]} gives an outcome a probability of 0 here, "
                 'so it has no likelihood ratio.\nDraw its bounds in, or use gradient="auto".'
             )
         asked = used({name: outputs[name] for name in jacobians})
         if jumping := simulation.find_held_jumps(point, asked, seeds):
-            raise InputError(
+            raise BiasedRatioError(
                 f'"{min(jumping)}" jumps even with its draws held, so its likelihood ratio would '
                 'be biased.\nUse gradient="auto", or let the parameters decide only through draws.'
             )

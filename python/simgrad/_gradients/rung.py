@@ -11,6 +11,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.statistics import Moments
+from simgrad._gradients.response import Numbers
 
 _EPSILONS = {True: 2e-7, False: 1e-15}
 _TINY = 1e-140
@@ -18,6 +19,11 @@ _TINY = 1e-140
 _APART = 2.0
 # A rung has met a kind of jump if the square of its own is at least this share of that one's.
 _SIMILAR = 0.1
+_LEEWAY = 5.0
+# The variance of n changes may be far too small by chance, so it is raised by this over n².
+_FEW = 15.0
+# A change is sure at this many standard errors, and two are alike within this share.
+_SURE, _ALIKE = 2.5, 0.4
 
 
 class Rung:
@@ -27,7 +33,8 @@ class Rung:
         self.level, self.half, self.shift = level, half, shift
         self._increments, self._values = Moments(), Moments()
         self.changes, self.largest = np.zeros(1), np.zeros(1)
-        self._is_single = True
+        # Values were computed in single precision if they fit it, and need its last digits.
+        self._fits_single, self._fills_single = True, False
 
     def add(self, above: Floats, below: Floats) -> None:
         self._increments.add(above - below)
@@ -35,7 +42,9 @@ class Rung:
         self.changes = self.changes + (np.abs(above - below) > 0).sum(axis=0)
         self.largest = np.maximum(self.largest, np.abs(np.nan_to_num([above, below])).max((0, 1)))
         with np.errstate(over="ignore"):
-            self._is_single &= np.array_equal(above, above.astype(np.float32), equal_nan=True)
+            single = np.nan_to_num(above).astype(np.float32)
+        self._fits_single &= np.array_equal(single, np.nan_to_num(above))
+        self._fills_single |= bool(np.any(single.view(np.int32) % 4))
         self.count, self.mean = self._increments.count, self._increments.mean
         self.variance, self.jump = self._increments.spread()
         self.value_variance, self.value_jump = self._values.spread()
@@ -43,7 +52,7 @@ class Rung:
     @property
     def rounding(self) -> Floats:
         """The variance from rounding, which no number of runs averages away."""
-        return (_EPSILONS[self._is_single] * self.largest) ** 2 + _TINY
+        return (_EPSILONS[self._fits_single and self._fills_single] * self.largest) ** 2 + _TINY
 
 
 def mean_variances(rungs: Sequence[Rung], size: float) -> Floats:
@@ -68,8 +77,46 @@ def mean_variances(rungs: Sequence[Rung], size: float) -> Floats:
         expected = rate * np.maximum(counts * halves, exposure * ~is_met)
         return np.asarray(jump * np.minimum(rate * halves, 0.5) * np.exp(-expected))
 
-    others = unmet(variances[:, None] + misses, jumps[:, None] + misses, halves[:, None])
+    # What grows with the square of the step is each seed's own slope, and no jump.
+    is_smooth = variances[:, None] < _LEEWAY * variances * (halves[:, None] / halves) ** 2
+    is_smooth &= is_longer & (jumps <= _SIMILAR * jumps[:, None])
+    spreads = np.where(is_smooth, 0.0, variances[:, None] + misses)
+    others = unmet(spreads, jumps[:, None] + misses, halves[:, None])
     seeds = unmet(values[:, None], stacked("value_jump")[:, None], _APART * size)
     # One more jump than was seen stands for the uncertainty of the variance itself.
-    own = variances + jumps / counts
+    own = (variances + jumps / counts) * (1 + _FEW / counts.clip(1) ** 2)
     return np.asarray((np.max([own, others.max(0), seeds.max(0)], axis=0) / counts + rounding).T)
+
+
+def first_saturated(rungs: Sequence[Rung], entries: Numbers, on_a_line: bool) -> int:
+    """Return the place of the shortest rung that spans a whole rise, or else the number of rungs.
+
+    Such a rung sees the same change as a longer one, or does so `on_a_line`, which is the
+    longest rung's. Longer ones say nothing of the derivative, however precise they are.
+    """
+    halves = np.array([[rung.half] for rung in rungs])
+    changes, counts, spreads, rounding = (
+        np.array([getattr(rung, name) for rung in rungs])[:, entries]
+        for name in ("mean", "count", "variance", "rounding")
+    )
+    # A few changes may be all alike by chance. Noise does not fall as the step grows.
+    counts, is_still = counts.clip(1), spreads <= rounding
+    variances = np.maximum.accumulate(spreads) * (1 + 2 * _FEW / counts**2) / counts + rounding
+    trend, share = (halves / halves[-1], _ALIKE / 3) if on_a_line else (0.0, _ALIKE)
+    columns, left = np.arange(len(entries)), np.where(trend < 1, 1 - trend, np.inf)
+    own = (changes - trend * changes[-1]) / left
+    noises = (variances + trend**2 * variances[-1]) / left**2 + is_still * (own / (counts + 0.5)) ** 2
+    is_sure = own**2 > _SURE**2 * noises
+    for short in range(len(rungs)):
+        is_longer = is_sure & (halves >= 2 * halves[short])
+        long = is_longer.argmax(axis=0)
+        ratio, other = halves[long, 0] / halves[short], own[long, columns]
+        noise = ratio**2 * noises[short] + noises[long, columns]
+        is_bent = (ratio * own[short] - other) ** 2 > _SURE**2 * noise
+        # By chance one rung may see too much, but then still longer ones go on growing.
+        most = (1 + halves / halves[short] / 4) * np.abs(own[short])
+        is_bent &= ~np.any(is_longer & (np.abs(own) > most), axis=0)
+        is_alike = np.abs(own[short] - other) < share * np.abs(own[short])
+        if np.any(is_sure[short] & is_longer.any(axis=0) & is_bent & is_alike):
+            return short
+    return len(rungs)

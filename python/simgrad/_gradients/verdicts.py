@@ -1,6 +1,5 @@
 """What the searches for jumps share: how far they look, and the memory of what they found."""
 
-import functools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
@@ -22,6 +21,8 @@ _MAX_UNUSUAL_SEEDS = 8
 _MAX_OUTLIERS = 2
 # A run is an outlier at this many times the median distance from the median of its batch.
 _OUTLYING = 10
+# An outlier this many times as far out as any before is looked at at once.
+_RECORD = 2
 # One run of a survey may take this many times as long as one at the point, and these seconds more.
 _MAX_SLOWDOWN = 20
 _SPARE_SECONDS = 0.05
@@ -33,7 +34,7 @@ class Survey(NamedTuple):
     Attributes:
         x: The point near which it looks.
         names: The outputs that it tests.
-        count: How many seeds of its own it tries.
+        count: How many seeds of its own it tries. With 0, it only adds to an earlier survey.
         unusual: Seeds with extreme outputs, which tend to take the rare paths that matter.
         seconds: How long the runs took that were asked for since the last survey.
         attempt: `attempt(call, runs)` gives None if so many runs fail or take too long.
@@ -72,6 +73,7 @@ class Verdicts:
     def __init__(self, max_seeds: int = 200) -> None:
         self.jumping: set[str] = set()
         self.smooth: dict[str, list[tuple[Floats, Floats, int]]] = defaultdict(list)
+        self._records: dict[str, float] = {}
         self._outliers: list[tuple[float, int]] = []
         self._max_seeds, self._runs, self._seconds = max_seeds, 0, 0.0
 
@@ -106,37 +108,65 @@ class Verdicts:
             if baseline is None:
                 started, asked = work_clock(), asked[: max(2, runs_per_seed * len(asked) // 20)]
                 baseline = Baseline(run(x, asked), work_clock() - started)
-            seconds_per_run = baseline.seconds / len(asked)
-
-            def attempt(call: Callable[[], Any], runs: int) -> Any:
-                return limit.attempt(call, _MAX_SLOWDOWN * runs * seconds_per_run + _SPARE_SECONDS)
-
             earlier = [seed for _, seed in self._outliers]
             unusual = list(dict.fromkeys(_extremes(baseline.outputs, unknown, asked) + earlier))
-            with np.errstate(all="ignore"), TimeLimit() as limit:
-                self.jumping |= search(Survey(x, unknown, count, unusual, self._seconds, attempt))
-            self._outliers, self._seconds = [], 0.0
+            self._survey(search, x, unknown, count, unusual, baseline.seconds / len(asked))
+            self._outliers = []
             for name in unknown:
                 self.smooth[name].append((x.copy(), REACH * sizes_of(parameters, x), count))
-        elif baseline and len(asked) > 2:
-            self._keep_outliers(baseline.outputs, set(names) - self.jumping, asked)
+                self._records[name] = float(_gaps(baseline.outputs[name], len(asked)).max())
+        if baseline and len(asked) > 2:
+            rest = [name for name in names if name not in self.jumping and name not in unknown]
+            if records := self._new_records(baseline.outputs, rest, asked):
+                unusual = list(dict.fromkeys(records.values()))[:_MAX_UNUSUAL_SEEDS]
+                self._survey(search, x, list(records), 0, unusual, baseline.seconds / len(asked))
         return self.jumping.intersection(names)
 
-    def _keep_outliers(self, outputs: Outputs, names: set[str], seeds: Sequence[int]) -> None:
-        """A search asks for few seeds at a time, so a rare one seldom comes with a survey."""
-        for totals in map(functools.partial(_totals, outputs, len(seeds)), sorted(names)):
-            middle = len(seeds) // 2
-            gaps = np.abs(totals - np.sort(totals)[middle])
-            if (widest := gaps.max()) > _OUTLYING * np.sort(gaps)[middle]:
-                found = [*self._outliers, (float(widest), seeds[int(gaps.argmax())])]
-                self._outliers = sorted(found, reverse=True)[:_MAX_OUTLIERS]
+    def _survey(
+        self,
+        search: Callable[[Survey], set[str]],
+        x: Floats,
+        names: list[str],
+        count: int,
+        unusual: list[int],
+        seconds_per_run: float,
+    ) -> None:
+        def attempt(call: Callable[[], Any], runs: int) -> Any:
+            return limit.attempt(call, _MAX_SLOWDOWN * runs * seconds_per_run + _SPARE_SECONDS)
+
+        seconds, self._seconds = self._seconds, 0.0
+        with np.errstate(all="ignore"), TimeLimit() as limit:
+            self.jumping |= search(Survey(x, names, count, unusual, seconds, attempt))
+
+    def _new_records(
+        self, outputs: Outputs, names: list[str], seeds: Sequence[int]
+    ) -> dict[str, int]:
+        """Return the seeds that stand out far more than any before, by output, and keep lesser
+        outliers for the next survey. A rare seed seldom comes just when a survey is due."""
+        found = {}
+        for name in names:
+            gaps = _gaps(outputs[name], len(seeds))
+            widest, seed = float(gaps.max()), seeds[int(gaps.argmax())]
+            if widest <= _OUTLYING * np.sort(gaps)[len(seeds) // 2]:
+                continue
+            if widest > _RECORD * self._records[name]:
+                found[name], self._records[name] = seed, widest
+            else:
+                self._outliers = sorted([*self._outliers, (widest, seed)])[-_MAX_OUTLIERS:]
+        return found
 
 
-def _totals(outputs: Outputs, count: int, name: str) -> Floats:
-    return np.nan_to_num(outputs[name].reshape(count, -1).sum(axis=1), posinf=0.0, neginf=0.0)
+def _gaps(rows: Floats, count: int) -> Floats:
+    """Return each run's distance from the median."""
+    totals = _totals(rows, count)
+    return np.asarray(np.abs(totals - np.sort(totals)[count // 2]))
+
+
+def _totals(rows: Floats, count: int) -> Floats:
+    return np.nan_to_num(rows.reshape(count, -1).sum(axis=1), posinf=0.0, neginf=0.0)
 
 
 def _extremes(outputs: Outputs, names: Collection[str], seeds: Sequence[int]) -> list[int]:
-    totals = (_totals(outputs, len(seeds), name) for name in names)
+    totals = (_totals(outputs[name], len(seeds)) for name in names)
     places = [int(place) for own in totals for place in (own.argmax(), own.argmin())]
     return [seeds[place] for place in dict.fromkeys(places)][:_MAX_UNUSUAL_SEEDS]

@@ -68,12 +68,16 @@ class Measurement(abc.ABC):
 
     def error(self) -> float:
         """Return the expected length of the gradient's error, as a share of its own length."""
-        length, error = np.hypot.reduce(self.result(), axis=1, initial=0.0).tolist()
-        return error / length if length else math.inf if error else 0.0
+        return relative_error(*self.result())
 
     @property
     def warnings(self) -> list[str]:
         return []
+
+
+def relative_error(gradient: Floats, errors: Floats) -> float:
+    length, error = np.hypot.reduce([gradient, errors], axis=1, initial=0.0).tolist()
+    return error / length if length else math.inf if error else 0.0
 
 
 class Mean(Measurement):

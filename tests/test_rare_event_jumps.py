@@ -56,7 +56,13 @@ def tied(x, rng):
     return ours + (ours == np.maximum(ours, theirs))
 
 
+def sold_out(x, rng):
+    """At the first price it nearly always sells out, so one buyer more or less changes nothing."""
+    return x[0] * min(sum(rng.normal(1.0, 0.8) > x[0] for _ in range(40)), 13) - x[0] ** 3
+
+
 JUMPING = {
+    "a full house": sold_out,
     "abandonment": impatient,
     "priorities": shortest_first,
     "stock": stock,
@@ -101,3 +107,15 @@ def test_every_call_that_was_not_asked_for_is_counted():
     plain.clear()
     assert model.with_mode(sg.exact).find_jumps(np.ones(1), ["value"], range(12), None)
     assert model.extra_runs() - before == len(plain) + 4 * len(taped)
+
+
+def test_a_seed_that_stands_out_later_is_looked_at_at_once():
+    def function(x, rng):
+        return x[0] + 9 * (rng.normal() > 2.5 and rng.normal(x[0], 0.1) > 0.9)
+
+    model, x, seen = events.EventModel(function, [1.0]), np.ones(1), False
+    for seeds in np.arange(600).reshape(-1, 6).tolist():
+        outputs = model.run(x, seeds)
+        seen |= outputs["value"].max() > 2
+        assert bool(model.find_jumps(x, ["value"], seeds, Baseline(outputs, 0.1))) == seen
+    assert seen

@@ -31,11 +31,13 @@ from simgrad._protocol.simulation import Outputs
 # Lengths are in units of each parameter's size.
 _JITTER = 0.01
 _HASTY = 0.03
+_KINK_WIDTH = 0.15
 _OVERSHOOT = 1.5
 _RANDOM_SEGMENTS = 2
 _TIES_AT_A_SITE = 2
 _MAX_SITES = 40
 _FLIPPED_SEEDS = 2
+_SEEDS_PAST_A_PLATEAU = 4
 # The survey's own seeds in turn begin each use of `rng.random()` with these, to take rare paths.
 _TAILS = (0.002, 0.998, None)
 # More seeds are tried, up to both limits, while some comparison has come near no tie.
@@ -59,6 +61,9 @@ class Sample(NamedTuple):
 
 Sampler = Callable[[Floats, Watch, bool], Sample | None]
 """Runs under that watch, with ties if asked. A run that fails or takes too long gives None."""
+
+
+_Seen = dict[float, tuple[Floats, Floats]]
 
 
 class _Point(NamedTuple):
@@ -101,7 +106,7 @@ def jumping(
     # of zero, which shows in that it is gone once the streams are apart.
     if doubtful := {name for name, swaps_draws in found.items() if swaps_draws}:
         second = _Survey(sample, parameters, survey.x, seconds, aligns=True)
-        again = second.jumps(doubtful, survey.count, ())
+        again = second.jumps(doubtful, max(survey.count, _RANDOM_SEGMENTS), ())
         if second.sites >= first.sites:
             return (found.keys() - doubtful) | again.keys()
     return set(found)
@@ -130,6 +135,7 @@ class _Survey:
         self._tails: dict[int, float | None] = {}
         self._ties: dict[Hashable, list[_Tie]] = defaultdict(list)
         self._reads_values = False
+        self._straight: set[str] = set()  # These outputs have shown no effect of any tie.
 
     @property
     def sites(self) -> set[Hashable]:
@@ -148,15 +154,21 @@ class _Survey:
                 break
         if not (self._aligns or self._is_covered()):
             found = dict.fromkeys(self._changed_by_flips(names), False)
-        for segment in self._all_segments(count, seeds[count:]) if len(found) < len(names) else ():
+        self._straight = set(names) - found.keys()
+        for segment in self._all_segments(count, seeds[count:]) if self._straight else ():
             at = functools.cache(functools.partial(self._point, segment))
             draws = functools.cache(functools.partial(self._draws, segment))
-            length = self._length(segment.last - segment.first)
+            length = max(self._length(segment.last - segment.first), 1e-300)
             for name in [name for name in names if name not in found]:
-                slopes = functools.partial(_of, at, name)
+                seen: _Seen = {}
+                slopes = functools.partial(_of, at, name, seen)
                 if sides := jump_by_slopes(slopes, length, self._is_spent):
                     pairs = () if self._aligns else zip(*map(draws, sides), strict=False)
                     found[name] = any(a != b for a, b in pairs)
+                if sides or _is_kinked(
+                    seen, 1.0 if segment.first is self._x else _KINK_WIDTH / length
+                ):
+                    self._straight.discard(name)
             if len(found) == len(names):
                 break
         return found
@@ -189,6 +201,16 @@ class _Survey:
         if later := [seed for seed in self._by_rarity() if seed not in first]:
             seeds = later[: None if self._reads_values else self._aligns * 2 * _RANDOM_SEGMENTS]
             yield from self._segments(crossed, seeds)
+        # Where ties were crossed to no effect, something may absorb it, as a full house absorbs
+        # one more customer. Long moves on other seeds get past that.
+        for seed in further[-_SEEDS_PAST_A_PLATEAU:] if crossed and count else ():
+            if not self._straight or self._is_spent():
+                break
+            yield self._long_segment(seed)
+
+    def _long_segment(self, seed: int) -> _Segment:
+        move = self._move(REACH)
+        return _Segment(seed, self._within(self._x - move), self._within(self._x + move))
 
     def _segments(self, crossed: set[Hashable], seeds: list[int]) -> Iterator[_Segment]:
         """Cross the nearest ties of the sites not yet `crossed`, then move `seeds` at random."""
@@ -210,8 +232,7 @@ class _Survey:
                     tried.append(_Segment(own[rank].seed, self._x, self._x + own[rank].move))
                     yield tried[-1]
         for seed in seeds[: int(self._reads_values)] if is_hasty else seeds:
-            move = self._move(REACH)
-            yield _Segment(seed, self._within(self._x - move), self._within(self._x + move))
+            yield self._long_segment(seed)
             if self._is_spent():
                 break
 
@@ -253,8 +274,10 @@ class _Survey:
 
     def _point(self, segment: _Segment, share: float) -> _Point | None:
         """Its derivatives are along the segment."""
-        point, move = self._bases[segment.seed], segment.last - segment.first
-        if share or segment.first is not self._x:
+        move = segment.last - segment.first
+        if not share and segment.first is self._x:
+            point = self._bases[segment.seed]
+        else:
             watch = self._watch(segment.seed)
             if (found := self._sample(segment.first + share * move, watch, False)) is None:
                 return None
@@ -276,7 +299,18 @@ class _Survey:
 
 
 def _of(
-    at: Callable[[float], _Point | None], name: str, share: float
+    at: Callable[[float], _Point | None], name: str, seen: _Seen, share: float
 ) -> tuple[Floats, Floats] | None:
-    point = at(share)
-    return None if point is None else (point.values[name], point.derivatives[name])
+    if (point := at(share)) is not None:
+        seen[share] = point.values[name], point.derivatives[name]
+    return seen.get(share)
+
+
+def _is_kinked(seen: _Seen, widest: float) -> bool:
+    """On a short interval, the trapezoid rule misses far more at a kink than on a smooth bend."""
+    for (begin, a), (end, b) in itertools.pairwise(sorted(seen.items())):
+        if (width := end - begin) <= widest and a[0].shape == b[0].shape:
+            miss = np.abs(b[0] - a[0] - width * (a[1] + b[1]) / 2)
+            if np.any(miss > 0.05 * width * np.abs(b[1] - a[1]) + 1e-11 * np.abs(a[0])):
+                return True
+    return False

@@ -261,7 +261,8 @@ class _Segments:
         self._note(is_noisy)
 
     def _is_open(self) -> NDArray[np.bool_]:
-        return np.array([name not in self._found for name in self._survey.names])[self._owners]
+        found = [i for i, name in enumerate(self._survey.names) if name in self._found]
+        return np.isin(self._owners, found, invert=True)
 
     def _names(self, columns: Any) -> set[str]:
         return {self._survey.names[owner] for owner in np.unique(self._owners[columns])}

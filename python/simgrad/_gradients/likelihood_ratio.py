@@ -37,9 +37,12 @@ class LikelihoodRatio(Estimator, names=["likelihood_ratio"]):
     """
 
     def applies(self, simulation: Any, x: Floats, names: Collection[str]) -> bool:
-        """Return whether it is unbiased for the outputs `names` of `simulation` at `x`.
+        """Return whether it is unbiased. That takes a replication, and at times a search for jumps.
 
-        That takes one replication, and at times a search for jumps.
+        Args:
+            simulation: The model to differentiate.
+            x: All parameters in one vector.
+            names: The outputs whose gradient is wanted.
         """
         if not isinstance(simulation, HasScores) or mode_of(simulation) != exact:
             return False
@@ -115,7 +118,8 @@ def _means_of_others(values: Floats, seeds: Sequence[int]) -> Floats:
         return np.asarray(sums.sum(axis=0) - sums[groups])
 
     is_finite = np.isfinite(values)
-    return of_others(np.where(is_finite, values, 0.0)) / np.maximum(of_others(1.0 * is_finite), 1)
+    sums, counts = of_others(np.where(is_finite, values, 0.0)), of_others(1.0 * is_finite)
+    return np.asarray(sums / np.maximum(counts, 1))
 
 
 def _diagnostics(simulation: Any, scores: Floats) -> list[str]:

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,8 @@ _MAX_SLOWDOWN = 20
 _SPARE_SECONDS = 0.05
 
 
-class Survey(NamedTuple):
+@dataclass(frozen=True)
+class Survey:
     """What one search for jumps is to do.
 
     Attributes:
@@ -163,7 +165,8 @@ def _gaps(rows: Floats, count: int) -> Floats:
 
 
 def _totals(rows: Floats, count: int) -> Floats:
-    return np.nan_to_num(rows.reshape(count, -1).sum(axis=1), posinf=0.0, neginf=0.0)
+    totals: Floats = rows.reshape(count, -1).sum(axis=1)
+    return np.where(np.isfinite(totals), totals, 0.0)
 
 
 def _extremes(outputs: Outputs, names: Collection[str], seeds: Sequence[int]) -> list[int]:

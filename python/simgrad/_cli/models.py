@@ -1,4 +1,4 @@
-"""`simgrad models`, `run`, `optimize` and `check`."""
+"""`simgrad models`, `run`, `gradient`, `optimize` and `check`."""
 
 import argparse
 import inspect
@@ -16,6 +16,7 @@ from simgrad._optim.methods import METHODS
 from simgrad._protocol.modes import exact
 from simgrad._report.text import cell, table
 from simgrad._workflows.check.workflow import check
+from simgrad._workflows.gradient import gradient
 from simgrad._workflows.optimize import optimize
 from simgrad._workflows.run import run
 
@@ -34,6 +35,7 @@ def add_to(commands: "console.Commands") -> None:
     model_choice.add_to(parser, "exact")
     parser.add_argument("--replications", type=int, default=10, metavar="N", help="default: 10")
     parser.add_argument("--eager", action="store_true", help="run a model's Python at each step")
+    _add_gradient(commands)
     _add_optimize(commands)
     parser = console.add_command(
         commands,
@@ -44,6 +46,26 @@ def add_to(commands: "console.Commands") -> None:
     )
     model_choice.add_to(parser, "the model's own")
     parser.add_argument("--replications", type=int, default=64, metavar="N", help="default: 64")
+
+
+def _add_gradient(commands: "console.Commands") -> None:
+    parser = console.add_command(
+        commands,
+        "gradient",
+        _gradient,
+        "Estimate a model's gradient, with an error bar for bias and noise.",
+        "simgrad gradient single-road --tolerance 0.05",
+    )
+    model_choice.add_to(parser, "the model's own")
+    add = parser.add_argument
+    add(
+        "--runs",
+        type=int,
+        metavar="N",
+        help="the most to take; default: 1000, or 100000 with a tolerance",
+    )
+    add("--tolerance", type=float, metavar="SHARE", help="stop at this relative error, as in 0.05")
+    console.add_out(parser, "MODEL-gradient")
 
 
 def _add_optimize(commands: "console.Commands") -> None:
@@ -106,6 +128,23 @@ def _run(options: argparse.Namespace) -> None:
             rows.append((name, values, "" if mean.ndim else cell(float(error))))
     note = f"{options.replications} replications in mode {mode} took {seconds:.3g} s."
     console.show(options, as_json(result), f"{table(rows)}\n{note}")
+
+
+def _gradient(options: argparse.Namespace) -> int:
+    choice, files = model_choice.chosen(options), ("result.json", "gradient.svg")
+    folder = console.output_folder(options, f"{choice.name}-gradient", "gradient", files)
+    mode = model_choice.chosen_mode(options, choice.simulation)
+    found = gradient(
+        choice.problem.with_mode(mode) if mode else choice.problem,
+        choice.x,
+        runs=options.runs,
+        tolerance=options.tolerance,
+        seed=options.seed,
+    )
+    if found.interrupted and not math.isfinite(found.error) and (folder / "result.json").exists():
+        console.say(f"Interrupted before it had an estimate. The result in {folder} is kept.")
+        return console.INTERRUPTED
+    return console.finish(options, replace(found, model=choice.description), folder, files)
 
 
 def _optimize(options: argparse.Namespace) -> int:

@@ -101,8 +101,7 @@ class Auto(Estimator, names=["auto"]):
         if _has_scores(simulation, x, cotangent):
             measurement = _begun(measuring, simulation, x, seeds_after(seeds), cotangent)
             measurement.extend(max(len(seeds), _FIRST_SEEDS) * measuring.cost(simulation, None))
-            found = measurement.result()
-            return Report(baseline.outputs, *found, measurement.name, measurement.warnings)
+            return measurement.report(baseline.outputs)
         if isinstance(measuring, Corrected):
             return measuring.estimate(simulation, x, seeds, cotangent, baseline)
         return measured_report(simulation, x, seeds, cotangent, baseline)
@@ -133,10 +132,9 @@ class Auto(Estimator, names=["auto"]):
             elif (unseen := unseen_error(values, rows, response.sizes)).any():
                 measured[name] = rows.mean(axis=0), standard_error(rows) + unseen
         if rest := [name for name in asked if name in jumping]:
-            measuring, entries = self._measuring(simulation), sum(outputs[k][0].size for k in rest)
-            if isinstance(measuring, Corrected) and (
-                can_guess(simulation) or entries == 1 < len(seeds)
-            ):
+            measuring = self._measuring(simulation)
+            # Differences along each parameter serve all outputs at once, and give real samples.
+            if isinstance(measuring, Corrected) and can_guess(simulation):
                 more = measuring.derivatives(simulation, x, seeds, rest)
             else:
                 measuring, more = (
@@ -184,7 +182,7 @@ class Auto(Estimator, names=["auto"]):
         return replace(self)
 
     def _measuring(self, simulation: Any) -> Estimator:
-        return self._axes if movable_count(simulation.parameters) <= _MAX_AXES else Corrected()
+        return self._axes if measuring_name(simulation) == "differences" else Corrected()
 
 
 class _Watchful(Measurement):
@@ -216,10 +214,10 @@ class _Watchful(Measurement):
 
     def extend(self, runs: int, to_come: int = 0) -> None:
         simulation, end = self._simulation, self.runs + runs
-        if not self.runs and _looks_for_jumps(simulation) and simulation.finds_all_jumps:
-            # A search for jumps would leave a small budget no runs to measure with.
-            if runs + to_come < 2 * _RUNS_OF_A_SURVEY:
-                self._mean = self._current = None
+        # A search for jumps would leave a small budget no runs to measure with.
+        is_small = not self.runs and runs + to_come < 2 * _RUNS_OF_A_SURVEY
+        if is_small and _looks_for_jumps(simulation) and simulation.finds_all_jumps:
+            self._mean = self._current = None
         while mean := self._mean:
             room = (end - self.runs - MAX_RUNS_TO_CHECK * (not mean.count)) // mean.cost
             most = max(_MAX_VALUES_PER_BATCH // len(self._x), 1)
@@ -254,6 +252,11 @@ class _Watchful(Measurement):
 
     def error(self) -> float:
         return self._current.error() if self._current and not self._mean else super().error()
+
+
+def measuring_name(simulation: Any) -> str:
+    """Return the name of the estimator that suits a gradient which must be measured."""
+    return "differences" if movable_count(simulation.parameters) <= _MAX_AXES else "corrected"
 
 
 def _per_seed(simulation: Any) -> Estimator:
@@ -300,7 +303,12 @@ def _jumping(
 
 
 def _look(
-    simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent, checks: bool, surveys: bool = True
+    simulation: Any,
+    x: ArrayLike,
+    seeds: Sequence[int],
+    cotangent: Cotangent,
+    checks: bool,
+    surveys: bool = True,
 ) -> _Look:
     point, started = as_rows(x, width_of(simulation.parameters), len(seeds))[0], work_clock()
     if isinstance(simulation, HasAdjoint):

@@ -66,17 +66,19 @@ class Axes(Measurement):
         return np.asarray(equal + needs) / 2
 
     def entries(self) -> Floats:
-        """Return the Jacobian, its standard errors and its typical errors, by entry and parameter."""
+        """Return the Jacobian, its standard errors and its typical errors."""
         found = np.zeros((3, max(self.response.entries, 1), len(self.response.x)))
         for entry, ladder in self.ladders.items():
-            found[..., entry] = ladder.result() if self.response.entries else [[0], [np.inf], [np.inf]]
+            found[..., entry] = (
+                ladder.result() if self.response.entries else [[0], [np.inf], [np.inf]]
+            )
         return found
 
     def best_steps(self, count: int) -> Floats:
         """Return the steps for a plain mean over that many seeds, and the bounds to keep."""
         found = np.array([np.zeros(len(self.response.x)), self.response.low, self.response.high])
         for entry, ladder in self.ladders.items():
-            found[:, entry] = 2.0 ** ladder.best_level(count), ladder.low, ladder.high
+            found[:, entry] = ladder.best_step(count), ladder.low, ladder.high
         return found
 
     def result(self) -> tuple[Floats, Floats]:

@@ -1,8 +1,11 @@
-"""Two independent measurements of one gradient, of which the better gets the runs."""
+"""Differences and a likelihood ratio for one gradient, of which the better gets the runs."""
+
+import warnings
 
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._gradients.likelihood_ratio import BiasedRatioError
 from simgrad._protocol.estimator import Measurement
 
 _FIRST_RUNS = (160, 64)
@@ -13,7 +16,8 @@ class Blend(Measurement):
     """Each entry is weighted by the inverse of its variance. The first part can begin alone."""
 
     def __init__(self, first: Measurement, second: Measurement) -> None:
-        self._parts = first, second
+        self._parts = [first, second]
+        self._lost_runs = 0
 
     @property
     def name(self) -> str:
@@ -21,7 +25,7 @@ class Blend(Measurement):
 
     @property
     def runs(self) -> int:
-        return sum(part.runs for part in self._parts)
+        return self._lost_runs + sum(part.runs for part in self._parts)
 
     @property
     def warnings(self) -> list[str]:
@@ -29,16 +33,30 @@ class Blend(Measurement):
 
     def extend(self, runs: int, to_come: int = 0) -> None:
         end = self.runs + runs
-        for part, first in zip(self._parts, _FIRST_RUNS, strict=True):
+        for part, first in zip(list(self._parts), _FIRST_RUNS, strict=False):
             if not part.runs and (first <= end - self.runs or part is self._parts[0]):
-                part.extend(min(first, end - self.runs), to_come)
+                self._give(part, min(first, end - self.runs), to_come)
         while (before := self.runs) < end:
             begun = [part for part in self._parts if part.runs]
             best = min(begun, key=lambda part: np.sum(part.result()[1] ** 2) * part.runs)
             size = min(end - before, int(_GROWTH * before) + _FIRST_RUNS[1])
-            best.extend(size, end - before - size + to_come)
+            self._give(best, size, end - before - size + to_come)
             if self.runs == before:
                 return
+
+    def _give(self, part: Measurement, runs: int, to_come: int) -> None:
+        """More seeds may show a likelihood ratio to be biased, or to rest on an unseen outcome."""
+        if part is self._parts[0]:
+            part.extend(runs, to_come)
+            return
+        before = part.runs
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", category=RuntimeWarning, message=".*rare outcome")
+                part.extend(runs, to_come)
+        except (BiasedRatioError, RuntimeWarning):
+            self._parts.remove(part)
+            self._lost_runs = before + runs
 
     def result(self) -> tuple[Floats, Floats]:
         means, errors = np.swapaxes([part.result() for part in self._parts if part.runs], 0, 1)

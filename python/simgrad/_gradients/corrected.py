@@ -40,11 +40,11 @@ class Corrected(Estimator, names=["corrected"]):
         cotangent: Cotangent,
         baseline: Baseline | None = None,
     ) -> Report:
+        """See `Estimator.estimate`. `baseline` is of `seeds`, if they have been run."""
         baseline = baseline or timed_run(simulation, x, seeds)
         runs = len(seeds) * (self.cost(simulation, cotangent) - 1)
         runs = max(runs, _MIN_RUNS_TO_REPORT) if len(seeds) > 1 else runs
-        pool = _pooled(simulation, x, seeds, cotangent, baseline, runs)
-        return Report(baseline.outputs, *pool.result(), pool.name)
+        return _pooled(simulation, x, seeds, cotangent, baseline, runs).report(baseline.outputs)
 
     def vjp(
         self, simulation: Any, x: ArrayLike, seeds: Sequence[int], cotangent: Cotangent
@@ -66,7 +66,7 @@ class Corrected(Estimator, names=["corrected"]):
             part = {name: values[places] for name, values in outputs.items()}
             baseline = Baseline(part, seconds * len(own) / len(seeds))
             pool = _pooled(simulation, point, own, weights, baseline, cost * len(own))
-            found[places] = _scattered(*pool.result(), own)
+            found[places] = pool.scattered(len(own))
         return outputs, found
 
     def describe(self, simulation: Any, names: Names) -> str:
@@ -98,12 +98,3 @@ def _pooled(
     response = Response(simulation, x, seeds if by_seed else seeds_after(seeds), read, baseline)
     (pool := Pool(response, cotangent)).extend(runs)
     return pool
-
-
-def _scattered(mean: Floats, stderr: Floats, seeds: Sequence[int]) -> Floats:
-    """Return a row for each seed, such that their mean and its standard error are those."""
-    if len(seeds) < 2:
-        return mean[None]
-    offsets = np.random.default_rng(seeds[0]).standard_normal((len(seeds), len(mean)))
-    offsets = (offsets - offsets.mean(axis=0)) / offsets.std(axis=0, ddof=1)
-    return np.asarray(mean + offsets * np.nan_to_num(stderr, posinf=0) * np.sqrt(len(seeds)))

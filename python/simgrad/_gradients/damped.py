@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
 from simgrad._base.seeds import Purpose, seeds_for
-from simgrad._gradients.adjoint import Adjoint
+from simgrad._gradients.adjoint import Adjoint, has_whole_entries, with_neighbours
+from simgrad._gradients.response import weighted_sum
 from simgrad._gradients.stencil import stencil
-from simgrad._protocol.abilities import HasGuesses, mode_of
+from simgrad._gradients.time_limit import work_clock
+from simgrad._protocol.abilities import Baseline, HasGuesses, mode_of
 from simgrad._protocol.estimator import Estimator, Names
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import start_of, typical_sizes
@@ -53,8 +55,14 @@ class Damped(Estimator, names=["damped"]):
             if (key := frozenset(cotangent)) not in self._fits:
                 self._fits[key] = _fit(simulation, sorted(key))
             own = self._fits[key]
+        started = work_clock()
         outputs, found = simulation.guesses(x, seeds, cotangent, [own.damping])
-        return outputs, found[:, 1] + own.gain * (found[:, 0] - found[:, 1])
+        rows = found[:, 1] + own.gain * (found[:, 0] - found[:, 1])
+        if not has_whole_entries(simulation):
+            return outputs, rows
+        read, plain = weighted_sum(cotangent, len(seeds)), Baseline(outputs, work_clock() - started)
+        found = with_neighbours(simulation, x, seeds, read, plain, rows[:, None, None])
+        return outputs, found[:, 0, 0]
 
     def describe(self, simulation: Any, names: Names) -> str:
         return "damped adjoint" if _guesses(simulation) else Adjoint().describe(simulation, names)
@@ -82,7 +90,7 @@ def _fit(simulation: Any, names: list[str]) -> Damped:
     x, seeds = start_of(parameters), seeds_for(Purpose.SETUP, 0, _SEEDS)
     low, high = concatenated(p.low for p in parameters), concatenated(p.high for p in parameters)
     steps = _STEP * typical_sizes(parameters, x)
-    passes = {}
+    passes: dict[float, Floats] = {}
     for dampings in _DAMPINGS if simulation.dependence(names).coupling else [(1.0,)]:
         found = simulation.guesses(x, seeds, cotangent, dampings)[1]
         passes |= {damping: found[:, i] - found[:, -1] for i, damping in enumerate(dampings)}
@@ -96,7 +104,7 @@ def _fit(simulation: Any, names: list[str]) -> Damped:
             continue
         up, down = stencil(x, steps * mean / np.abs(mean).max(), low, high)
         outputs = simulation.run(np.repeat([up, down], _PAIRS_EACH, axis=0), others)
-        values = sum(outputs[name].reshape(2, _PAIRS_EACH, -1).sum(axis=2) for name in names)
+        values = np.concatenate([outputs[k].reshape(2, _PAIRS_EACH, -1) for k in names], 2).sum(2)
         missing = np.mean(values[0] - values[1]) - found[:, -1].mean(axis=0) @ (up - down)
         gain = missing / (rows.mean(axis=0) @ (up - down)) * (mean @ mean) / square
         if 0 < gain < np.inf:

@@ -61,6 +61,7 @@ class Differences(Estimator, names=["differences"]):
         cotangent: Cotangent,
         baseline: Baseline | None = None,
     ) -> tuple[Outputs, Floats]:
+        """See `Estimator.vjp`. `baseline` is of `seeds`, if they have been run."""
         rows = as_rows(x, width_of(simulation.parameters), len(seeds))
         baseline = baseline or timed_run(simulation, x, seeds)
         response = Response(
@@ -154,7 +155,7 @@ def measured_report(
     simulation: Any, x: Floats, seeds: Sequence[int], cotangent: Cotangent, baseline: Baseline
 ) -> Report:
     axes, _ = _measured(simulation, x, seeds, weighted_sum(cotangent, len(seeds)), baseline)
-    return Report(baseline.outputs, *axes.result(), axes.name, axes.warnings)
+    return axes.report(baseline.outputs)
 
 
 def measured_derivatives(

@@ -113,7 +113,9 @@ def _bias_covariance(
     is_surest = seen.variances <= 4 * least
     # The bias is a share of the quotients within the length scale. If there are none, the
     # derivative may be larger than all that were seen, as at a steep rise.
-    sure = np.maximum(np.abs(seen.means) - 2 * np.sqrt(seen.variances), np.abs(seen.means) * is_surest)
+    sure = np.maximum(
+        np.abs(seen.means) - 2 * np.sqrt(seen.variances), np.abs(seen.means) * is_surest
+    )
     sizes = np.sqrt(sure**2 + least)
     is_within = seen.halves + np.abs(seen.shifts) <= lengths[:, None]
     growth = np.clip(seen.halves[0] / lengths, 1, _MAX_GROWTH)[:, None]

@@ -79,7 +79,7 @@ class Guesses:
             self._is_pathwise = dependence.pathwise_state
         self._rows: dict[Pass, list[Floats]] = defaultdict(list)
         self._sizes, self._first_passes, self.longest = sizes, self._passes, np.inf
-        self.runs = self._broad_runs = 0
+        self.runs, self._broad_runs, self._is_settled = 0, 0, False
 
     @property
     def cost(self) -> int:
@@ -146,12 +146,18 @@ class Guesses:
         elif (sharpness := self._passes[0].sharpness) == 1:
             found = simulation.guesses(*given, dampings)[1]
         else:
-            found = simulation.sharper_guesses(*given, dampings, sharpness)[1]
+            found = simulation.sharper_guesses(*given, dampings, sharpness, not self._is_settled)[1]
         found = np.where(np.isfinite(found).all(axis=2, keepdims=True), found, 0.0)
         found = found[..., response.low < response.high] * self._sizes
-        self._rows[PATHWISE] += list(found[:, -1])
+        pathwise = [self._rows[PATHWISE][0]] * count if self._is_settled else list(found[:, -1])
+        self._rows[PATHWISE] += pathwise
         for place, own in enumerate(self._passes):
-            self._rows[own] += list(found[:, place] - found[:, -1])
+            self._rows[own] += list(found[:, place] - pathwise)
+        # A pathwise part that is the same on all seeds, as that of a cost is, need not be repeated.
+        first, *others = self._rows[PATHWISE]
+        can_skip = any(own.sharpness != 1 for own in self._passes) and len(others) >= _SEEDS_TO_TRY
+        if can_skip and not self._is_settled and np.allclose(others, first, 1e-6, 0):
+            self._is_settled, self._is_pathwise = True, False
 
     def summaries(self) -> dict[Pass, Guess]:
         """Those that are zero, or longer than `longest`, are left out."""

@@ -4,6 +4,7 @@ Each batch of runs goes to the step that is expected to shrink the derivative's 
 step follows the model: long where noise is the trouble, and short where the response bends.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -13,7 +14,12 @@ from simgrad._base.errors import InputError
 from simgrad._gradients.extrapolation import Extrapolation, Quotients, extrapolated
 from simgrad._gradients.response import Numbers, Response
 from simgrad._gradients.rung import Rung, first_saturated, mean_variances
-from simgrad._gradients.staircase import MIN_RUNS_TO_TELL, is_staircase
+from simgrad._gradients.staircase import (
+    MAX_RUNS_FOR_A_TREAD,
+    MIN_RUNS_TO_TELL,
+    is_staircase,
+    tread_around,
+)
 from simgrad._gradients.stencil import stencil
 
 # These are in octaves: from the parameter's size, and from the rungs that have been tried.
@@ -41,12 +47,15 @@ class Ladder:
         self._response, self._entry = response, entry
         self._x, self._size = float(response.x[entry]), float(response.sizes[entry])
         self.low, self.high = float(response.low[entry]), float(response.high[entry])
-        self.is_whole = bool(response.whole[entry])
         self._base = round(math.log2(self._size))
         self._rungs: dict[tuple[float, float], Rung] = {}
         self._failures = [0, 0]
-        self._may_be_staircase = self._size >= 1 and not self.is_whole
-        self.pairs = 0
+        self._may_be_whole, self._may_have_treads = self._size >= 1, True
+        self._neighbours: tuple[float, float] | None = None
+        self._width_error = 0.0
+        self._lowest, self.pairs = self._base + _NARROWEST, 0
+        if response.whole[entry]:
+            self._keep_to(self._x, 1.0)
 
     def extend(self, pairs: int, to_come: int, end: int) -> None:
         """Take that many of the pairs that are `to_come`. The count of runs stays below `end`."""
@@ -65,7 +74,7 @@ class Ladder:
         """Add those replications of another response, and return their quotients at one step."""
         for _ in range(2 * _MAX_FAILURES):
             failures = sum(self._failures)
-            found = self._measure(self.best_level(len(numbers)), numbers, response)
+            found = self._measure(self._best_level(len(numbers)), numbers, response)
             if failures == sum(self._failures):
                 break
         return found
@@ -94,10 +103,15 @@ class Ladder:
         rungs, seen, is_flat, _ = self._usable()
         if not rungs:
             known = self._sorted()
-            mean = known[0].mean / (2 * known[0].half) if known else np.zeros(self._response.entries)
-            return np.array([mean + (np.nan if self._response.is_lost else 0), *[mean * 0 + np.inf] * 2])
-        if self.is_whole:
-            found = np.array([seen.means[:, 0], *[np.sqrt(seen.variances[:, 0])] * 2])
+            mean = (
+                known[0].mean / (2 * known[0].half) if known else np.zeros(self._response.entries)
+            )
+            return np.array(
+                [mean + (np.nan if self._response.is_lost else 0), *[mean * 0 + np.inf] * 2]
+            )
+        if self._neighbours:
+            error = np.sqrt(seen.variances + (self._width_error * seen.means) ** 2)
+            found = np.hstack([seen.means, error, error]).T
         else:
             parts = np.array_split(np.arange(len(is_flat)), len(is_flat) // _ENTRIES_AT_ONCE + 1)
             found = np.hstack([self._fitted(seen, own, []).summary() for own in parts])
@@ -109,10 +123,14 @@ class Ladder:
         found = np.where(is_flat, [0 * size, unseen, unseen], found)
         return np.where(sum(rung.count for rung in rungs) == 0, np.nan, found)
 
-    def best_level(self, count: int) -> int:
-        """Return the rung whose plain mean over that many pairs has the least error."""
+    def best_step(self, count: int) -> float:
+        """Return the step whose plain mean over that many pairs has the least error."""
+        up, down = self._ends(self._best_level(count))
+        return (up - down) / 2
+
+    def _best_level(self, count: int) -> int:
         rungs, seen, is_flat, _ = self._usable()
-        if self.is_whole or not rungs:
+        if self._neighbours or not rungs:
             return self._next(count)[0]
         if is_flat.all():
             return rungs[-1].level
@@ -129,18 +147,20 @@ class Ladder:
 
     def _next(self, count: int) -> tuple[int, bool]:
         """Return the rung for the next pairs, and whether a few are enough to see what it gives."""
-        if self.is_whole:
+        if self._neighbours:
             return 0, not self._rungs
         rungs, seen, is_flat, ceiling = self._usable()
         if len(rungs) < 2:
             levels = (rung.level - _SECOND for rung in rungs)
             level = min(self._base + _FIRST, ceiling - _STRIDE, *levels)
-            return max(level, self._base + _NARROWEST), level > self._base + _NARROWEST
-        widest, bottom = rungs[-1].level, max(rungs[0].level - _STRIDE, self._base + _NARROWEST)
+            return max(level, self._lowest), level > self._lowest
+        widest, bottom = rungs[-1].level, max(rungs[0].level - _STRIDE, self._lowest)
         top = widest if self._covers(widest) else max(min(widest + _SECOND, ceiling), widest)
         # A response that has not stood out from the noise in its share of the runs needs more room.
         if top > widest and np.all(seen.means**2 < _CLEAR**2 * seen.variances):
-            if self._count_at(widest) >= max(_FIRST_PAIRS * (1 if is_flat.all() else 3), _PATIENCE * count):
+            if self._count_at(widest) >= max(
+                _FIRST_PAIRS * (1 if is_flat.all() else 3), _PATIENCE * count
+            ):
                 return top, True
             if is_flat.all():
                 return widest, True
@@ -187,7 +207,9 @@ class Ladder:
         if first < len(rungs):
             longest, ceiling = 2 * halves[first], rungs[first].level - (bent < flat)
             count *= sum(rung.count.max() for rung in rungs[:first]) >= _FIRST_PAIRS
-        seen = Quotients(halves[:count], shifts[:count], means[:, :count], variances[:, :count], longest)
+        seen = Quotients(
+            halves[:count], shifts[:count], means[:, :count], variances[:, :count], longest
+        )
         return rungs[:count], seen, is_flat, ceiling
 
     def _fitted(self, seen: Quotients, entries: Numbers, levels: list[int]) -> Extrapolation:
@@ -211,8 +233,8 @@ class Ladder:
         return np.asarray(np.exp(inside + power * (wanted - np.clip(wanted, *known[[0, -1]]))))
 
     def _ends(self, level: int) -> tuple[float, float]:
-        if self.is_whole:
-            return min(self._x + 1, self.high), max(self._x - 1, self.low)
+        if self._neighbours:
+            return self._neighbours
         given = np.array([[self._x], [2.0**level], [self.low], [self.high]])
         up, down = stencil(*given)
         return float(up[0]), float(down[0])
@@ -223,9 +245,11 @@ class Ladder:
     def _retreat(self, side: int, end: float) -> None:
         """Draw in the bound on a side where runs fail, and in the end up to the point itself."""
         self._failures[side] += 1
-        is_over = self._failures[side] >= _MAX_FAILURES or self.is_whole
+        is_over = self._failures[side] >= _MAX_FAILURES or bool(self._neighbours)
         bound = self._x if is_over else self._x + (end - self._x) / 4 ** self._failures[side]
         self.high, self.low = (self.high, bound) if side else (bound, self.low)
+        if self._neighbours:
+            self._keep_to(self._x, abs(end - self._x))
         if self.low == self.high or end == self._x:
             raise InputError(
                 f"the model fails or does not end once {self._response.label(self._entry)} is "
@@ -234,14 +258,27 @@ class Ladder:
             )
 
     def _look_for_staircase(self, runs: int) -> None:
-        """A step below 1 would see nothing, or always one edge, if the model rounds the value."""
-        rungs = self._rungs.values()
-        if self._may_be_staircase and any(rung.half < 1 for rung in rungs):
-            if runs >= MIN_RUNS_TO_TELL and any(rung.changes.any() for rung in rungs):
-                self._may_be_staircase = False
-                self.is_whole = is_staircase(self._response, np.array([self._entry]), runs)
-            if self.is_whole:
-                self._rungs = {k: own for k, own in self._rungs.items() if k == self._ends(0)}
+        """A short step sees nothing, or always one edge, if the model rounds the value."""
+        rungs = self._sorted()
+        if self._neighbours or not any(rung.changes.any() for rung in rungs):
+            return
+        if self._may_be_whole and rungs[0].half < 1 and runs >= MIN_RUNS_TO_TELL:
+            self._may_be_whole = False
+            if is_staircase(self._response, np.array([self._entry]), runs):
+                self._keep_to(self._x, 1.0)
+        elif self._may_have_treads and not rungs[0].changes.any() and runs >= MAX_RUNS_FOR_A_TREAD:
+            if any(np.any(rung.changes == rung.count.clip(1)) for rung in rungs):
+                self._may_have_treads = False
+                flat = list(itertools.takewhile(lambda rung: not rung.changes.any(), rungs))[-1]
+                if (tread := tread_around(self._response, self._entry, flat.half)) is not None:
+                    self._keep_to(*tread[:2].tolist())
+                    self._width_error = tread[2] / tread[1]
+
+    def _keep_to(self, middle: float, width: float) -> None:
+        """From now on, take the difference between the neighbouring treads."""
+        up, down = middle + width, middle - width
+        self._neighbours = up if up <= self.high else middle, down if down >= self.low else middle
+        self._rungs = {ends: own for ends, own in self._rungs.items() if ends == self._neighbours}
 
 
 def _some(chosen: Floats) -> Numbers:

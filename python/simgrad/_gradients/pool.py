@@ -36,13 +36,18 @@ _FIRST_STEP, _MAX_STEP, _MAX_STEP_CHANGE = 0.15, 0.8, 3.0
 _BALANCE, _BIAS_POWER = 0.25, 1.6
 # These shares of a round test the fit: along random signs, and along the gradient itself.
 _WHITE_SHARE, _WHITE_LENGTHS = 0.12, (0.8, 1.6)
-_PROBE_SHARE, _PROBE_LENGTHS = 0.12, (0.3, 1.5, 0.3)
+_PROBE_SHARE, _PROBE_LENGTHS = 0.12, (0.3, 1.5, 0.35)
 # A direction whose change would be this many times the usual one is shortened, as it may saturate.
 _MAX_CHANGE = 3.0
 # A guess has exploded if it is this many times as long as the changes allow.
 _EXPLODED = 100.0
 _MAX_FAILED_ROUNDS = 4
 _DRAWS = 16
+# Differences lessen the variance at this share of the pace that one over their number would give.
+_YIELD = 0.3
+# Fits with down to this fraction of the pairs are compared with the last. They may differ from it
+# by the second number times their own error, and by the third times that if the mean is rough.
+_HISTORY, _USUAL_DRIFT, _ROUGH = 8, 1.5, 2.0
 
 
 class Pool(Measurement):
@@ -62,6 +67,7 @@ class Pool(Measurement):
         self._fit: Regression | None = None
         self._summary: tuple[Floats, Floats, Floats] | None = None
         self._count, self._failed_rounds, self._noise = 0, 0, 0.0
+        self._history: list[tuple[int, Floats, float]] = []
         self._may_be_staircases = list(self._groups)
         self._use(response.sizes)
 
@@ -73,7 +79,20 @@ class Pool(Measurement):
     @property
     def name(self) -> str:
         start = "adjoints, corrected by " if self._guesses.runs else ""
-        return start + NAME + of_the_run(self._response.simulation)
+        return (
+            start
+            + NAME
+            + of_the_run(self._response.simulation)
+            + ", a direction only" * bool(self.warnings)
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        rough = (
+            "The gradient kept changing as its steps shrank, so the mean is rough here. Take it as "
+            "a direction only, or average the objective over a range of parameters."
+        )
+        return [rough] * (self._drift() > _ROUGH)
 
     @property
     def runs(self) -> int:
@@ -93,7 +112,7 @@ class Pool(Measurement):
             last = self.runs + 2 * min(left if left < 1.3 * count else count, self._room())
             if self._fit:
                 self._choose_steps(self._fit, left + to_come // 2)
-                value = self._variance.sum() / (2 * self._count)
+                value = _YIELD * self._variance.sum() / (2 * self._count)
                 rest, most = self._mean - self._offset, (last - self.runs) * 2 // 3
                 self._guesses.improve(rest, self._variance, value, most)
             self._look_for_staircases((last - self.runs) // 2)
@@ -112,6 +131,26 @@ class Pool(Measurement):
         known, unknown = np.array([mean**2, variance]) @ self._sizes**-2
         return math.sqrt(unknown / (known + unknown)) if self._fit else math.inf
 
+    def scattered(self, count: int) -> Floats:
+        """Return that many rows whose mean is the gradient, and whose standard error is its own.
+
+        They vary together as far as the gradient's length is unsure, which its entries' errors
+        would not show if they were independent.
+        """
+        (mean, stderr), shared = self.result(), 0.0
+        if count < 2:
+            return mean[None]
+        if self._fit:
+            signs, spreads = np.sign(self._mean), np.sqrt(self._variance)
+            together = self._fit.best.times((signs / spreads)[None])[0] @ (signs / spreads)
+            shared = float(np.clip((together - len(signs)) / len(signs) ** 2, 0, 1))
+            shared = 1 - (1 - shared) / self._drift() ** 2
+        own = self._random.standard_normal((count, len(mean)))
+        common = self._random.standard_normal((count, 1)) * np.sign(mean)
+        offsets = math.sqrt(1 - shared) * own + math.sqrt(shared) * common
+        offsets = (offsets - offsets.mean(axis=0)) / offsets.std(axis=0, ddof=1)
+        return np.asarray(mean + offsets * np.nan_to_num(stderr, posinf=0) * math.sqrt(count))
+
     def _summarised(self) -> tuple[Floats, Floats, Floats]:
         """Return the mean, the standard error and the typical variance."""
         if not self._fit:
@@ -124,8 +163,21 @@ class Pool(Measurement):
             mean, stderr, variance = self._fit.averaged(_DRAWS, np.random.default_rng(self._count))
             # Long moves blur the response, and so also hide a part of what is still unknown.
             blur = 1 + self._curvature * self._steps**2
-            self._summary = self._offset + mean, stderr * blur, variance
+            drift = self._drift()
+            self._summary = self._offset + mean, stderr * blur * drift, variance * drift**2
         return self._summary
+
+    def _drift(self) -> float:
+        """Return by what factor earlier fits claimed too little error, as this one shows.
+
+        It is large if the mean is rough, so that each shorter step finds a new slope.
+        """
+        ratios = (
+            np.linalg.norm(self._mean - mean) / error
+            for count, mean, error in self._history
+            if 2 * count <= self._count <= _HISTORY * count
+        )
+        return max([1.0, *(float(ratio) / _USUAL_DRIFT for ratio in ratios)])
 
     def _room(self) -> int:
         """Return how many more rows can be held, after folding the old ones if need be."""
@@ -178,7 +230,7 @@ class Pool(Measurement):
         probes = np.resize(_PROBE_LENGTHS, (round(_PROBE_SHARE * count), 1)) * boxed(
             self._mean[None]
         )
-        tests = np.vstack([probes, *(length * white for length in _WHITE_LENGTHS)]) * steps
+        tests = np.vstack([probes, np.kron(white, np.array(_WHITE_LENGTHS)[:, None])]) * steps
         return np.vstack([np.clip(tests, -_MAX_STEP, _MAX_STEP), drawn[len(tests) :]])
 
     def _measure(self, count: int) -> None:
@@ -195,6 +247,10 @@ class Pool(Measurement):
             # The first fit knows neither the noise nor the size of the bias.
             for _ in range(1 if self._fit else 2):
                 self._refit()
+            self._history = [own for own in self._history if self._count <= _HISTORY * own[0]]
+            last = self._history[-1][0] if self._history else _FIRST_PAIRS
+            if self._count >= max(1.3 * last, 2 * _FIRST_PAIRS):
+                self._history.append((self._count, self._mean, math.sqrt(self._variance.sum())))
         elif failed <= 0.5 and not self._fit:
             self._steps = np.minimum(self._steps * _MAX_STEP_CHANGE, _MAX_STEP_CHANGE**6)
 

@@ -105,7 +105,9 @@ def first_saturated(rungs: Sequence[Rung], entries: Numbers, on_a_line: bool) ->
     trend, share = (halves / halves[-1], _ALIKE / 3) if on_a_line else (0.0, _ALIKE)
     columns, left = np.arange(len(entries)), np.where(trend < 1, 1 - trend, np.inf)
     own = (changes - trend * changes[-1]) / left
-    noises = (variances + trend**2 * variances[-1]) / left**2 + is_still * (own / (counts + 0.5)) ** 2
+    noises = (variances + trend**2 * variances[-1]) / left**2 + is_still * (
+        own / (counts + 0.5)
+    ) ** 2
     is_sure = own**2 > _SURE**2 * noises
     for short in range(len(rungs)):
         is_longer = is_sure & (halves >= 2 * halves[short])

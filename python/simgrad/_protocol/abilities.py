@@ -112,8 +112,12 @@ class SharpensGuesses(HasGuesses, Protocol):
         cotangent: Cotangent,
         dampings: Sequence[float],
         sharpness: float,
+        pathwise: bool = True,
     ) -> tuple[Outputs, Floats]:
-        """Return what `guesses` does, with the usual widths divided by `sharpness`."""
+        """Return what `guesses` does for `dampings`, with its widths divided by `sharpness`.
+
+        Unless `pathwise` is true, the last pass is left out.
+        """
 
 
 @runtime_checkable

@@ -74,6 +74,9 @@ class Measurement(abc.ABC):
     def warnings(self) -> list[str]:
         return []
 
+    def report(self, outputs: Outputs) -> "Report":
+        return Report(outputs, *self.result(), self.name, self.warnings, self.error())
+
 
 def relative_error(gradient: Floats, errors: Floats) -> float:
     length, error = np.hypot.reduce([gradient, errors], axis=1, initial=0.0).tolist()
@@ -119,13 +122,17 @@ class Mean(Measurement):
 
 
 class Report(NamedTuple):
-    """The outputs on some seeds, and the gradient of their mean with its standard error."""
+    """The outputs on some seeds, and the gradient of their mean with its standard error.
+
+    A gradient that was measured also has its relative `error`, with the bias in it.
+    """
 
     outputs: Outputs
     grad: Floats
     stderr: Floats
     estimator: str
     warnings: Sequence[str] = ()
+    error: float | None = None
 
 
 class Estimator(abc.ABC):

@@ -1,5 +1,6 @@
 """Tables for a terminal."""
 
+import math
 from collections.abc import Sequence
 
 
@@ -7,6 +8,12 @@ def table(rows: Sequence[Sequence[object]]) -> str:
     cells = [[cell(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def percent(share: float) -> str:
+    if not share < 1e6:
+        return "unknown" if math.isnan(share) or share == math.inf else f"{100 * share:.0e}%"
+    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"
 
 
 def cell(value: object) -> str:

@@ -26,7 +26,7 @@ from simgrad._protocol.problem import Problem, as_point, as_problem, explain_nan
 from simgrad._protocol.simulation import scalar_output
 from simgrad._report import figures
 from simgrad._report.plotted import Plotted
-from simgrad._report.text import table
+from simgrad._report.text import percent, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,18 +97,18 @@ class Gradient(Stored, Plotted):
         lines = [f'The gradient of the mean of "{self.objective}":', table(rows)]
         if len(shown) < len(self.grad):
             lines.append(f"These are the {len(shown)} largest of {len(self.grad):,} entries.")
-        error = f"about {_percent(self.error)}" if self.error < math.inf else "unknown"
+        error = f"about {percent(self.error)}" if self.error < math.inf else "unknown"
         lines.append(f"Its error as a whole is {error}, after {self.runs:,} runs.{self._ending()}")
         lines.append(f"Estimator: {self.estimator}.")
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
     def _ending(self) -> str:
         if self.tolerance is not None and self.converged:
-            return f" That meets the tolerance of {_percent(self.tolerance)}."
+            return f" That meets the tolerance of {percent(self.tolerance)}."
         if self.interrupted:
             return " It was interrupted."
         if self.tolerance is not None:
-            return f" The budget ended before it met the tolerance of {_percent(self.tolerance)}."
+            return f" The budget ended before it met the tolerance of {percent(self.tolerance)}."
         return ""
 
     def _inches_high(self) -> float:
@@ -137,10 +137,6 @@ class Gradient(Stored, Plotted):
 
     def _files(self) -> Files:
         return {"gradient.svg": figures.image(self.plot(), "svg")}
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"
 
 
 def gradient(

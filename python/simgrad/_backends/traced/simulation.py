@@ -106,9 +106,10 @@ class TracedSimulation(Estimating):
         cotangent: Cotangent,
         dampings: Sequence[float],
         sharpness: float,
+        pathwise: bool = True,
     ) -> tuple[Outputs, Floats]:
         passes: list[tuple[DecisionRule, float]] = [("expected", damping) for damping in dampings]
-        passes.append(("pathwise", 1.0))
+        passes += [("pathwise", 1.0)] * pathwise
         return self.engines.vjp(exact, self.threads, passes, x, seeds, cotangent, sharpness)
 
     @property

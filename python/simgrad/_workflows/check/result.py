@@ -6,15 +6,16 @@ from typing import Any
 from simgrad._base.files import as_json
 from simgrad._base.statistics import Interval
 from simgrad._protocol.modes import Mode
-from simgrad._report.text import table
+from simgrad._report.text import percent, table
+from simgrad._workflows.check.adjoint import Horizon
 from simgrad._workflows.check.agreement import Agreement, Verdict
-from simgrad._workflows.check.horizon import Horizon
 
 _HEADLINES = {
-    "agrees": "agrees with differences of the exact model",
+    "agrees": "can be trusted",
     "disagrees": "disagrees with differences of the exact model",
-    "unclear": "cannot be judged from these runs",
+    "unclear": "is not shown to be right by these runs",
 }
+_MAX_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -28,21 +29,23 @@ class Smoothing:
 
 @dataclass(frozen=True, repr=False)
 class Check:
-    """How a gradient compares with differences of the exact model.
+    """How a gradient compares with one that is measured on the exact model.
 
     Attributes:
         estimator: How the gradient was estimated, in words.
         mode: The mode that was judged, or None for a model that has no modes.
-        verdict: "agrees", "disagrees" or "unclear".
+        verdict: "agrees" if its error is at most 25%, "disagrees" if it is surely more, and else
+            "unclear".
         recommended: The mode whose gradient had the least error.
         findings: What is wrong, and what to do.
-        replications: How many common seeds each figure is from.
+        replications: How many seeds each gradient had.
         value: The exact objective's mean, with its 95% confidence interval.
+        reference_error_percent: The error of the measured gradient that all are judged against.
         smoothing: How far each slope moves the objective.
-        gradients: The comparison for each mode that was tried.
-        blind: The parameters whose gradient is zero, though they matter.
-        horizons: The gradient's length in runs of several lengths.
-        explodes: Whether that grows far faster than any real effect.
+        gradients: The verdict and the error of each gradient that was tried, the judged one first.
+        blind: The parameters that matter, though each run's own derivative by them is zero.
+        horizons: The length of that derivative in runs of several lengths.
+        explodes: Whether it dwarfs any real change, as in a chaotic model.
     """
 
     estimator: str
@@ -52,6 +55,7 @@ class Check:
     findings: tuple[str, ...]
     replications: int
     value: Interval
+    reference_error_percent: float
     smoothing: tuple[Smoothing, ...]
     gradients: tuple[Agreement, ...]
     blind: tuple[str, ...]
@@ -60,35 +64,25 @@ class Check:
 
     @property
     def trusted(self) -> bool:
-        """Whether the gradient agrees, is blind to no parameter, and does not explode."""
-        return self.verdict == "agrees" and not self.blind and not self.explodes
+        """Whether the gradient's error is small, from bias and noise together."""
+        return self.verdict == "agrees"
 
     def to_dict(self) -> dict[str, Any]:
         """Return it in a form that JSON can hold, where an exact mode's slope is null."""
         return {"trusted": self.trusted, **as_json(self)}
 
     def __repr__(self) -> str:
-        own = next(entry for entry in self.gradients if entry.mode == self.mode)
-        tables: list[list[tuple[object, ...]]] = [
-            [("slope along", "gradient", "differences", "")]
-            + [(s.direction, s.gradient, s.differences, s.verdict) for s in own.slopes]
+        own, *others = self.gradients
+        others = [entry for entry in others if entry.error_percent < max(own.error_percent, 100)]
+        shown = [own, *sorted(others, key=lambda entry: entry.error_percent)][:_MAX_ROWS]
+        rows = [
+            (entry.estimator, percent(entry.error_percent / 100), entry.verdict) for entry in shown
         ]
-        if self.smoothing:
-            tables.append(
-                [("slope", f"smooth minus exact ({self.value})", "%")]
-                + [(f"{s.slope:g}", s.error, s.error_percent) for s in self.smoothing]
-            )
-            tables.append(
-                [("mode", "gradient's error over 10 runs (%)", "")]
-                + [(g.mode, g.error_percent, g.verdict) for g in self.gradients]
-            )
-        if len(self.horizons) > 1:
-            tables.append(
-                [("steps", "gradient's length", "size of differences")]
-                + [(h.steps, h.gradient, h.differences) for h in self.horizons]
-            )
         headline = (
-            f"The gradient ({self.estimator}) {_HEADLINES[self.verdict]}.\n"
-            f"Intervals are 95% ones, from {self.replications} common seeds."
+            f"The gradient {_HEADLINES[self.verdict]}. Over {self.replications:,} seeds, its error "
+            f"is {percent(own.error_percent / 100)}.\nIt was judged against differences of the "
+            f"exact model, whose own error is {percent(self.reference_error_percent / 100)}."
         )
-        return "\n\n".join([headline, *map(table, tables), "\n".join(self.findings)]).rstrip()
+        return "\n\n".join(
+            [headline, table([("gradient", "error", ""), *rows]), "\n".join(self.findings)]
+        )

@@ -1,11 +1,12 @@
 """The default method, which changes between three others.
 
 It descends first. If the budget is large for the number of parameters, CMA-ES then looks for what
-a gradient cannot see, such as another valley, the way off a plateau or along a cliff. A descent with
-shorter steps refines the better of the two. Without noise, L-BFGS takes the descents' place.
+a gradient cannot see, such as another valley, or the way off a plateau or along a cliff. A descent
+with shorter steps refines the best point. Without noise, L-BFGS goes before each descent.
 """
 
 import enum
+from typing import Literal
 
 import numpy as np
 
@@ -28,54 +29,62 @@ class _Stage(enum.IntEnum):
     REFINE = 4
 
 
-# CMA-ES needs about this many runs, and this many more times the square of the dimension.
-_RUNS_TO_EVOLVE = (300, 20)
+# CMA-ES needs about this many runs, and more for each parameter, though fewer if they are few.
+_RUNS_TO_EVOLVE, _RUNS_PER_PARAMETER, _FEW = 300, 400, 20
 _MIN_GRADIENTS_TO_SOLVE = 30
 _SOLVER_SHARE = 0.8
 _DESCENT_SHARE = 0.2
+_SHARE_TO_CHOOSE, _SEEDS_TO_CHOOSE = 0.005, (5, 1000)
 _STALL_SHARES = (0.3, 0.5)
 _MIN_VALIDATIONS = 2
 # A refinement is like the part of a descent that follows this share of it.
 _REFINING = 0.5
 # The cube root of the machine epsilon balances rounding against curvature.
 _DIFFERENCE = 6e-6
-_ROUNDING = 1e-12
-_KEPT = ("notes", "best", "explores", "is_noisy", "restarts")
+_KEPT = ("notes", "best", "restarts")
 
 
 def automatic(search: Search) -> None:
-    memory, used = search.memory, search.budget.used
+    memory = search.memory
     if "stage" not in memory:
-        _plan(search)
+        memory["best"] = search.start
+        if _can_solve(search):
+            _begin(search, _Stage.SOLVE, _SOLVER_SHARE)
+        else:
+            _begin(search, _Stage.DESCEND, _DESCENT_SHARE if _can_evolve(search) else 1.0)
     stage, begin, end = memory["stage"].tolist()
-    explores, is_noisy = bool(memory["explores"]), bool(memory["is_noisy"])
     # A budget that was raised since a checkpoint leaves less of it used than before.
-    share = max(used - begin, 0.0) / (end - begin)
+    share = max(search.budget.used - begin, 0.0) / (end - begin)
     if stage == _Stage.SOLVE:
-        _solve(search, end)
-        _choose(search, search.state.x)
+        _choose(search, _solved(search, end))
         # A solver may have stopped at a kink, or on a plateau that wide differences see across.
-        _begin(search, _Stage.DESCEND, _DESCENT_SHARE / 2 if explores else 1.0)
+        _begin(search, _Stage.DESCEND, _DESCENT_SHARE / 2 if _can_evolve(search) else 1.0)
+    elif stage == _Stage.DESCEND and (share >= 1 or _has_stalled(search)):
+        _choose(search, search.state.x)
+        _explore(search)
     elif stage == _Stage.EVOLVE:
-        _choose(search, evolve(search, memory["best"], is_noisy))
+        _choose(search, evolve(search, memory["best"]))
         memory["restarts"] = memory.get("restarts", np.zeros(())) + 1
         _explore(search)
     elif stage == _Stage.POLISH:
-        _solve(search, end)
-        _choose(search, search.state.x)
+        _choose(search, _solved(search, end))
         _begin(search, _Stage.REFINE, 1.0)
-    elif share < 1 and not (stage == _Stage.DESCEND and _has_stalled(search)):
-        search.note("adam")
-        descend(
-            search, "adam", _REFINING + (1 - _REFINING) * share if stage == _Stage.REFINE else share
-        )
     else:
-        _choose(search, search.state.x)
-        _explore(search)
+        search.note("adam")
+        done = _REFINING if stage == _Stage.REFINE else 0.0
+        descend(search, "adam", done + (1 - done) * share)
+
+
+def _can_evolve(search: Search) -> bool:
+    count = np.count_nonzero(search.feasible.low < search.feasible.high)
+    if not search.settings.steering.is_free or count > MAX_FOR_FULL_COVARIANCE:
+        return False
+    needed = _RUNS_TO_EVOLVE + _RUNS_PER_PARAMETER * count * min(count / _FEW, 1)
+    return bool(search.runs_in(1.0) >= needed)
 
 
 def _has_stalled(search: Search) -> bool:
-    """Return whether a descent that was to take the whole budget has gained nothing in a good part."""
+    """Return whether a descent has gained nothing in a good part of the budget."""
     if not search.settings.steering.is_free or len(search.start) > MAX_FOR_FULL_COVARIANCE:
         return False
     incumbent = search.state.incumbent
@@ -85,34 +94,21 @@ def _has_stalled(search: Search) -> bool:
 
 
 def _explore(search: Search) -> None:
-    if can_restart(search, bool(search.memory["is_noisy"])):
+    if can_restart(search):
         _begin(search, _Stage.EVOLVE, 1.0)
     else:
         _begin(search, _Stage.POLISH if _can_solve(search) else _Stage.REFINE, 1.0)
 
 
-def _plan(search: Search) -> None:
-    memory, feasible = search.memory, search.feasible
-    runs, is_noisy = 0, True
-    if search.settings.steering.is_free:
-        losses = search.state.incumbent.first
-        is_noisy = not np.allclose(losses, losses[0], _ROUNDING, 0)
-        runs = search.runs_in(1.0)
-    count = np.count_nonzero(feasible.low < feasible.high)
-    explores = runs >= _RUNS_TO_EVOLVE[0] + _RUNS_TO_EVOLVE[1] * count**2
-    memory.update(best=search.start, explores=np.asarray(explores), is_noisy=np.asarray(is_noisy))
-    if _can_solve(search):
-        _begin(search, _Stage.SOLVE, _SOLVER_SHARE)
-    else:
-        _begin(search, _Stage.DESCEND, _DESCENT_SHARE if explores else 1.0)
-
-
 def _can_solve(search: Search) -> bool:
-    if search.memory["is_noisy"] or search.feasible.grain.any():
+    if (
+        not search.settings.steering.is_free
+        or search.has_noted("noise")
+        or search.feasible.grain.any()
+    ):
         return False
-    if not search.settings.steering.is_measured:
-        return True
-    return search.runs_in(1.0) >= _MIN_GRADIENTS_TO_SOLVE * 2 * len(search.start)
+    needed = _MIN_GRADIENTS_TO_SOLVE * 2 * len(search.start)
+    return not search.is_measured or search.runs_in(1.0) >= needed
 
 
 def _begin(search: Search, stage: _Stage, length: float) -> None:
@@ -129,18 +125,19 @@ def _choose(search: Search, rival: Floats) -> None:
     memory, points = search.memory, search.feasible.whole(np.array([search.memory["best"], rival]))
     if np.array_equal(*points):
         return
-    count = min(max(search.runs_in(0.005), 5), 1000) if memory["is_noisy"] else 1
-    seeds = search.new_seeds(0, count)[1]
-    losses = mean_losses(search.trials.probed_table(points, seeds, search.runs_per_gradient))
-    memory["best"] = points[int(losses[1] < losses[0])]
+    count = search.runs_in(_SHARE_TO_CHOOSE) if search.has_noted("noise") else 0
+    seeds = search.new_seeds(0, int(np.clip(count, *_SEEDS_TO_CHOOSE)))[1]
+    table = search.trials.probed_table(points, seeds, search.runs_per_gradient)
+    search.look_for_noise(table[1])
+    memory["best"] = points[mean_losses(table).argmin()]
     search.validate(memory["best"])
 
 
-def _solve(search: Search, until: float) -> None:
+def _solved(search: Search, until: float) -> Floats:
     trials, feasible, seeds = search.trials, search.feasible, search.seeds(0)[:1]
 
     def gradient(x: Floats, output: str) -> tuple[Floats, Floats]:
-        if not search.settings.steering.is_measured:
+        if not search.is_measured:
             search.note("estimator")
             return trials.gradients(x, search.settings.steering.mode(1), seeds, output)
         search.note("differences")
@@ -153,6 +150,8 @@ def _solve(search: Search, until: float) -> None:
         slopes = changes / np.where(spans > 0, spans, 1.0)
         return found[:1] + 0 * slopes.sum(), slopes[None]
 
-    solver = "slsqp" if len(feasible.weights) and len(search.start) <= 300 else "lbfgs"
+    is_small = len(search.start) <= MAX_FOR_FULL_COVARIANCE
+    solver: Literal["slsqp", "lbfgs"] = "slsqp" if len(feasible.weights) and is_small else "lbfgs"
     search.note(solver)
     converge(search, solver, gradient, search.memory["best"], until)
+    return search.state.x

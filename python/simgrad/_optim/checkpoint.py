@@ -35,7 +35,7 @@ def running_mean(memory: Memory, name: str, value: ArrayLike, decay: float) -> F
 
 
 def stored_identity(path: str | os.PathLike[str] | None) -> Json:
-    """Return the identity of the search that a checkpoint is of, which is empty if there is none."""
+    """Return the identity of a checkpoint's search, which is empty if there is no file."""
     if path is None or not Path(path).exists():
         return {}
     return _FORMAT.read(Path(path), lambda header, _: dict(header["identity"]))

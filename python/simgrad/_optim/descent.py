@@ -7,14 +7,19 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._gradients.stencil import stencil
-from simgrad._optim.checkpoint import running_mean
+from simgrad._optim.adam import clipped
+from simgrad._optim.checkpoint import Memory, running_mean
 from simgrad._optim.search import Search
 from simgrad._optim.tracking import track
 from simgrad._optim.updates import Update, batch_size, cosine_decay, grow_batch, stepped
 from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.estimator import estimator_of
+from simgrad._protocol.modes import exact
 
 _MIN_ITERATIONS = 1000
+_REPLICATIONS_WITHOUT_NOISE = 2
+# With fewer runs than this, differences could not correct a smoothed adjoint, and only cost time.
+_RUNS_PER_ENTRY_TO_CORRECT = 10
 # A gradient that is this many times as long as the recent ones is tested by a difference.
 _SPIKE = 3.0
 _NORM_MEMORY = 0.9
@@ -26,7 +31,11 @@ _EXPLOSION = 5.0
 def descend(search: Search, update: Update, share: float | None = None) -> None:
     """Take one step. `share` is how much of the descent is done: by default, of the budget."""
     share = search.budget.used if share is None else share
-    step = track if search.is_measured else _follow
+    if "follows" not in search.memory:
+        is_smoothed = (search.settings.steering.mode(0) or exact) != exact
+        is_vast = search.runs_in(1.0) < _RUNS_PER_ENTRY_TO_CORRECT * len(search.start)
+        search.memory["follows"] = np.asarray(is_smoothed and is_vast, float)
+    step = track if search.is_measured and not search.memory["follows"] else _follow
     step(search, update, min(share, 1.0), search.settings.step_size)
 
 
@@ -34,7 +43,9 @@ def _follow(search: Search, update: Update, share: float, step_size: float) -> N
     """Step along the gradient that the model's own estimator gives."""
     memory, trials, started = search.memory, search.trials, time.perf_counter()
     x = memory.get("x", search.state.incumbent.x)
-    count = batch_size(search, search.replications if memory.get("is_noisy", True) else 2)
+    is_free = search.settings.steering.is_free and not search.is_measured
+    is_certain = is_free and not search.has_noted("noise")
+    count = batch_size(search, _REPLICATIONS_WITHOUT_NOISE if is_certain else search.replications)
     seeds = search.seeds() if count == search.replications else search.new_seeds(count)[0]
     mode, objective = search.settings.steering.mode(share), trials.problem.objective
     losses, gradients = trials.gradients(x, mode, seeds, objective, trials.sign)
@@ -48,8 +59,11 @@ def _follow(search: Search, update: Update, share: float, step_size: float) -> N
         return
     scale = search.feasible.scale(x)
     rows, kept = gradients[finite] * scale, np.array(seeds)[finite].tolist()
-    is_free, borne_out = search.settings.steering.is_free, 1.0
-    if _is_spike(search, rows):
+    borne_out = 1.0
+    if search.is_measured:  # This adjoint is only a guess, and so is biased anyway.
+        mean = rows.mean(axis=0)
+        rows = rows * (np.linalg.norm(clipped(memory, mean)) / (np.linalg.norm(mean) or 1.0))
+    elif _is_spike(memory, rows, is_free):
         borne_out = _borne_out(search, x, rows, kept, _TEST_SHARE_OF_STEP * step_size, share)
     if borne_out < 1 / _EXPLOSION:
         rows = rows * borne_out
@@ -57,7 +71,7 @@ def _follow(search: Search, update: Update, share: float, step_size: float) -> N
             search.note("explosion")
     elif is_free and _jumps(search, x, kept, losses[finite], time.perf_counter() - started):
         search.note("jump")
-    if search.is_measured:
+    if is_free and search.is_measured:
         search.advance(x, float(losses[finite].mean()))
         return
     running_mean(memory, "norm", np.linalg.norm(rows.mean(axis=0)), _NORM_MEMORY)
@@ -76,11 +90,10 @@ def _jumps(search: Search, x: Floats, seeds: list[int], losses: Floats, seconds:
     return bool(measured(problem.simulation, x, [problem.objective], seeds, baseline))
 
 
-def _is_spike(search: Search, rows: Floats) -> bool:
-    """The first gradient has no others to be held against, so it is tested if it can be replaced."""
-    if "norm" not in search.memory:
-        return search.settings.steering.is_free
-    return bool(np.linalg.norm(rows.mean(axis=0)) > _SPIKE * search.memory["norm"])
+def _is_spike(memory: Memory, rows: Floats, tests_first: bool) -> bool:
+    if "norm" not in memory:
+        return tests_first
+    return bool(np.linalg.norm(rows.mean(axis=0)) > _SPIKE * memory["norm"])
 
 
 def _borne_out(

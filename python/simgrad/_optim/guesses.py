@@ -5,6 +5,7 @@ weight in each parameter. Pairs along the passes give the weights, by least squa
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._optim.adam import clipped
@@ -34,7 +35,8 @@ class Guesses:
         problem, mode = search.trials.problem, search.settings.steering.mode(share) or exact
         self._simulation = in_mode(problem.simulation, mode)
         self._cotangent = {problem.objective: search.trials.sign}
-        self.is_smoothed, self._dampings = mode != exact, ()
+        self.is_smoothed = mode != exact
+        self._dampings: tuple[float, ...] = ()
         self.cost = 1 + RUNS_PER_PASS
         if not self.is_smoothed and isinstance(self._simulation, HasGuesses):
             dependence = self._simulation.dependence([problem.objective])
@@ -101,7 +103,7 @@ class Guesses:
                 self._learn(np.array(features), pairs.odd[kept])
         return self._weighed(passes, blocks), said
 
-    def _weighed(self, passes: Floats, blocks: Floats) -> Floats:
+    def _weighed(self, passes: Floats, blocks: NDArray[np.intp]) -> Floats:
         weights = self._memory.get("weights", _prior(len(passes), blocks.max() + 1))
         return np.asarray((weights[:, blocks] * passes).sum(axis=0))
 
@@ -124,7 +126,7 @@ class Guesses:
 
 def along(vector: Floats) -> Floats:
     """Return a direction whose larger entries all move by their whole width."""
-    size = np.sqrt(np.sum(vector**2) / max(np.count_nonzero(vector), 1))
+    size = np.sqrt(np.sum(vector**2) / max(int(np.count_nonzero(vector)), 1))
     return np.asarray(np.clip(vector / (size or 1.0), -1, 1))
 
 
@@ -134,7 +136,7 @@ def _prior(passes: int, blocks: int) -> Floats:
     return weights
 
 
-def _blocks(sizes: list[int]) -> Floats:
+def _blocks(sizes: list[int]) -> NDArray[np.intp]:
     """Number each entry by its parameter. If there are too many, the smallest share a number."""
     ranks = np.argsort(np.argsort(-np.array(sizes), kind="stable"))
     return np.repeat(np.minimum(ranks, _MAX_BLOCKS - 1), sizes)

@@ -96,7 +96,7 @@ class Perturbation:
         inset = np.where(feasible.grain > 0, 0.0, self.widths)
         self.centre = np.clip(x, feasible.low + inset, feasible.high - inset)
         self._moves = room > 0
-        count = np.count_nonzero(self._moves)
+        count = int(np.count_nonzero(self._moves))
         groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
         groups = (np.arange(len(x)) if count <= _MAX_FOR_OWN_WIDTHS else groups)[self._moves]
         self._groups = np.full(len(x), -1)
@@ -133,12 +133,14 @@ class Perturbation:
         """Return each kind of random directions, by seed, pair and entry.
 
         "groups" move one group each, in turn. "signs" move all entries. So do "stretches", whose
-        signs hold for a stretch of an array, and so tell more of a gradient that is smooth along it.
+        signs hold for a stretch of an array, and so tell more of a gradient that is smooth there.
         """
+
+        moves: Floats = 1.0 * self._moves
 
         def signs(pairs: int, keeps: Floats | float = 0.0) -> Floats:
             flips = random.random((seeds, pairs, len(self.widths))) < (1 - keeps) / 2
-            return np.where(np.logical_xor.accumulate(flips, axis=2), -1.0, 1.0) * self._moves
+            return np.where(np.logical_xor.accumulate(flips, axis=2), -1.0, 1.0) * moves
 
         each = self._group_count if self.is_few else _PAIRS_OF_A_KIND
         # Two seeds have the same groups, so that their scatter shows the noise.
@@ -201,8 +203,7 @@ class Perturbation:
             bend = self._bends(kind, found[kind], np.zeros(found[kind].odd.size, int), everything)[
                 0
             ]
-            growth = math.exp(_MIN_RATE * (self._bend - bend))
-            length = memory.get(f"{kind}.length", 1.0) * growth
+            length = memory.get(f"{kind}.length", 1.0) * math.exp(_MIN_RATE * (self._bend - bend))
             memory[f"{kind}.length"] = np.clip(length, len(self.widths) ** -0.5, 1.0)
         groups = self._groups[np.abs(pairs.directions).argmax(axis=2).ravel()]
         bends = self._bends("groups", pairs, groups, sizes)

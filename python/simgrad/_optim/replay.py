@@ -27,7 +27,7 @@ class Replay:
         return self._behind > 0
 
     def result(self, work: Callable[[], Floats]) -> Floats:
-        """Return what the work gives, or gave. That must be a vector of the same length each time."""
+        """Return what the work gives, or gave. It must be a vector of one length each time."""
         if self._count < self._known:
             self._count += 1
             return np.asarray(self._rows[self._count - 1])

@@ -18,9 +18,11 @@ from simgrad._optim.search import Search
 from simgrad._optim.trials import mean_losses
 
 _WIDE, _NARROW, _NEAR = 0.3, 0.03, 0.1
+# A spread of this many scales has grown by noise alone.
+_ADRIFT = 10.0
 _MAX_DOUBLINGS = 5
 # It ends at these shares of the budget: if it has found nothing better, and else.
-_NOISY_ENDS, _EXACT_ENDS = (0.55, 0.8), (0.9, 0.95)
+_NOISY_ENDS, _EXACT_ENDS = (0.55, 0.9), (0.9, 0.95)
 _MIN_GENERATIONS = 15
 _MAX_SHARE_PER_GENERATION = 0.01
 _MAX_NOISE_SHARE = 0.7
@@ -36,14 +38,14 @@ _HOPELESS = 10
 _ROUNDING = 1e-12
 
 
-def can_restart(search: Search, is_noisy: bool) -> bool:
+def can_restart(search: Search) -> bool:
     number = int(search.memory.get("restarts", 0))
-    runs = search.runs_in(_ends(is_noisy)[0] - search.budget.used)
-    needed = _MIN_GENERATIONS * _population(search, number) * (1 + is_noisy)
+    runs = search.runs_in(_ends(search)[0] - search.budget.used)
+    needed = _MIN_GENERATIONS * _population(search, number) * (1 + search.has_noted("noise"))
     return runs > 0 and (runs >= needed or not number)
 
 
-def evolve(search: Search, best: Floats, is_noisy: bool) -> Floats:
+def evolve(search: Search, best: Floats) -> Floats:
     """Run one restart to its end, and return its centre. `best` is the point to beat."""
     memory, feasible, replay = search.memory, search.feasible, Replay(search)
     random = generator_for(Purpose.SEARCH, search.settings.seed, replay.first_iteration)
@@ -61,18 +63,19 @@ def evolve(search: Search, best: Floats, is_noisy: bool) -> Floats:
     search.note("cma")
     while replay.is_behind or (
         not strategy.has_converged
+        and np.all(strategy.spread < _ADRIFT * feasible.scale(best))
         and memory.get("idle", 0) < _PATIENCE
-        and search.budget.used < _ends(is_noisy)[bool(memory.get("lead", 0) > 0)]
+        and search.budget.used < _ends(search)[bool(memory.get("lead", 0) > 0)]
     ):
-        losses = replay.result(partial(_generation, search, strategy.ask(), best, is_noisy))
+        losses = replay.result(partial(_generation, search, strategy.ask(), best))
         strategy.tell(losses[:-1])
         median = float(np.median(losses[:-1]))
         replay.advance(strategy.centre if median < losses[-1] else best, min(median, losses[-1]))
     return strategy.centre
 
 
-def _ends(is_noisy: bool) -> tuple[float, float]:
-    return _NOISY_ENDS if is_noisy else _EXACT_ENDS
+def _ends(search: Search) -> tuple[float, float]:
+    return _NOISY_ENDS if search.has_noted("noise") else _EXACT_ENDS
 
 
 def _is_narrow(number: int) -> bool:
@@ -84,10 +87,10 @@ def _population(search: Search, number: int) -> int:
     return (search.settings.population or usual_population(len(search.start))) << doublings
 
 
-def _generation(search: Search, points: Floats, best: Floats, is_noisy: bool) -> Floats:
+def _generation(search: Search, points: Floats, best: Floats) -> Floats:
     """Return the losses of the points and then of `best`, and note how the restart fares."""
-    memory, fewest = search.memory, 1 + is_noisy
-    replications = float(memory.get("replications", fewest))
+    memory, fewest = search.memory, 1 + search.has_noted("noise")
+    replications = max(float(memory.get("replications", 0)), fewest)
     seeds = search.new_seeds(round(replications))[0]
     table = search.trials.probed_table(np.vstack([points, best]), seeds, search.runs_per_gradient)
     losses = mean_losses(table)

@@ -36,6 +36,7 @@ _FINGERPRINT_SEEDS = 4
 _REPLICATIONS = 10
 _FIXED_REPLICATIONS = 50
 _MAX_RUNS_PER_GRADIENT = 20
+_ROUNDING = 1e-12
 # A batch whose size varies takes its seeds from a span of its own.
 _SEEDS_PER_SPAN = 2**28
 
@@ -50,6 +51,7 @@ Note = Literal[
     "guesses",
     "explosion",
     "jump",
+    "noise",
 ]
 """What has steered a search, or happened to it."""
 
@@ -112,6 +114,7 @@ class Search:
 
         state = self.state = self._first_state()
         self.memory, self.trials.failed = dict(state.memory), state.failed_runs
+        self.look_for_noise(state.incumbent.first)
         self.budget.clock.set(state.iteration, state.runs, state.seconds)
 
     def seeds(self, batch: int | None = None) -> range:
@@ -139,9 +142,14 @@ class Search:
     @property
     def runs_per_gradient(self) -> int:
         """What one replication's gradient costs, which is the unit of a budget of `runs`."""
-        if not self.is_measured or (self.settings.steering.mode(0) or exact) != exact:
+        if not self._takes_pairs:
             return 2 + RUNS_PER_PASS
         return min(1 + 2 * len(self.start), _MAX_RUNS_PER_GRADIENT)
+
+    @property
+    def _takes_pairs(self) -> bool:
+        """Whether a gradient is made of exact runs, and not of one adjoint."""
+        return self.is_measured and (self.settings.steering.mode(0) or exact) == exact
 
     def runs_in(self, share: float) -> int:
         """Return how many exact runs that share of the budget buys."""
@@ -153,6 +161,11 @@ class Search:
             self.memory["notes"] = np.append(
                 self.memory.get("notes", ()), get_args(Note).index(note)
             )
+
+    def look_for_noise(self, losses: Floats) -> None:
+        """Note if the losses of one point differ by seed. A model may be noisy only in places."""
+        if not self.has_noted("noise") and not np.allclose(losses, losses[0], _ROUNDING, 0, True):
+            self.note("noise")
 
     def has_noted(self, note: Note) -> bool:
         return note in self.notes
@@ -167,7 +180,7 @@ class Search:
         budget, clock, checkpoint = self.budget, self.budget.clock, self._loop.checkpoint
         incumbent, marks = self.state.incumbent, self.state.fingerprints
         x = self.feasible.whole(x)
-        cost = -(-_VALIDATION_SEEDS // (self.runs_per_gradient if self.is_measured else 1))
+        cost = -(-_VALIDATION_SEEDS // (self.runs_per_gradient if self._takes_pairs else 1))
         validations, number = len(incumbent.history), self.state.iteration + 1
         if (
             validations <= budget.used * _MAX_MILESTONES
@@ -193,6 +206,7 @@ class Search:
     def validated(self, x: Floats) -> Incumbent:
         """Run `x` on the validation seeds, and return the incumbent after that."""
         losses, clock = self.losses_at(x, self.validation_seeds), self.budget.clock
+        self.look_for_noise(losses)
         milestone = Milestone(clock.seconds, clock.spent, self.trials.sign * finite_mean(losses))
         return self.state.incumbent.after(x, losses, self.budget.used, milestone)
 

@@ -25,7 +25,8 @@ def selected(search: Search, incumbent: Floats, least: int, is_hasty: bool) -> F
     it has missed. So this takes many more, and at least `least` unless those are too slow.
     """
     budget, problem, last = search.budget, search.trials.problem, search.state.x
-    runs = budget.clock.spent * (search.runs_per_gradient if search.notes else 2)
+    uses_gradients = not {"estimator", "pairs", "guesses"}.isdisjoint(search.notes)
+    runs = budget.clock.spent * (search.runs_per_gradient if uses_gradients else 2)
     count = max(
         least if budget.is_timed else min(least, int(budget.total)), int(_SHARE_OF_RUNS * runs)
     )

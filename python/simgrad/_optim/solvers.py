@@ -86,7 +86,7 @@ def solve(search: Search, solver: Solver) -> None:
         failure = _solved(solver, stage, search.state.x)
         if failure and number + 1 == stages and not has_whole:
             search.failure = f"{solver} stopped before it converged: {failure}."
-    memory["stage"], before = np.asarray(stages, float), None
+    memory["stage"], before = np.asarray(stages, float), np.empty(0)
     while has_whole and not np.array_equal(before, whole := search.state.x * search.feasible.grain):
         before, x = whole, best_neighbour(search, search.state.x)
         if not search.feasible.grain.all():

@@ -72,7 +72,7 @@ class _OnProblem(Spsa):
     def credit(self, changes: Floats, share: float) -> Floats:
         """Return the step's length. The first derivatives give the objective's unit."""
         search, memory = self._search, self._search.memory
-        derivative = changes / (2 * self._size)
+        derivative: Floats = changes / (2 * self._size)
         seen = memory.get("first_slopes", np.empty(0))
         if len(seen) < _UNIT_SAMPLES and derivative != 0:
             seen = memory["first_slopes"] = np.append(seen, derivative)

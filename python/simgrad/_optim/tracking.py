@@ -18,33 +18,34 @@ from simgrad._optim.perturbation import Pairs, Perturbation, recent_size
 from simgrad._optim.search import Search
 from simgrad._optim.updates import BETAS, Update, batch_size, cosine_decay, grow_batch, stepped
 
-# Steps are a share of the widths, so a long momentum would carry them past what was measured.
-_MOMENTUM = 0.5
-_GUESS_BETAS = (0.7, 0.99)
-# The mean square spans this many iterations and this share of all, so that it holds rare spikes.
-_SQUARE_SPAN = (20, 1 / 3)
-_REPLICATIONS = 2
-_SMOOTHED_REPLICATIONS = 10
+_REPLICATIONS, _SMOOTHED_REPLICATIONS = 2, 10
 _MIN_ITERATIONS = 300
-_MAX_GAIN = 8.0
-_MAX_GAIN_OF_FEW = 3.0
-_GAIN_RATE = 0.25
-# The measured steps grow unless they do harm of more than this share of a pair's noise.
-_TOLERANCE = 0.15
-# A guess loses trust unless it agrees with the pairs by this much. Trust above 1 is a reserve.
-_LEAST_AGREEMENT = 0.03
-_MIN_TRUST, _FIRST_TRUST, _MAX_TRUST = 0.02, 0.3, 2.0
-# The share of the runs that a trusted guess gets, if the pairs say nothing of it or bear it out.
-_GUESSES_SHARES = (0.5, 0.95)
-_MAX_SHARE_WHILE_FITTED = 0.85
-_GOOD_AGREEMENT = 0.3
-_AGREEMENT_MEMORY = 0.9
-_COURSE_MEMORY = 0.7
+# The real entries must suit the whole numbers in the end, so those are rounded from here on.
+_SHARE_BEFORE_ROUNDING = 0.7
 _SEEDS_PER_LINE = 4
+_COURSE_MEMORY = 0.7
+_GAIN_RATE = 0.25
+
+# The steps by pairs are a share of the widths, so a long momentum would carry them past what was
+# measured. Their mean square spans these iterations and this share of all, to hold rare spikes.
+_MOMENTUM = 0.5
+_SQUARE_SPAN = (20, 1 / 3)
+_TRACKING_RATE = 0.3
+_MAX_GAIN, _MAX_GAIN_OF_FEW = 8.0, 3.0
+# They grow unless they do harm of more than this share of a pair's noise.
+_TOLERANCE = 0.15
+
+_GUESS_BETAS = (0.7, 0.99)
+# A guess loses trust unless it agrees with the pairs by this much. Trust above 1 is a reserve.
+_LEAST_AGREEMENT, _GOOD_AGREEMENT = 0.03, 0.3
+_AGREEMENT_MEMORY = 0.9
+_MIN_TRUST, _FIRST_TRUST, _MAX_TRUST = 0.02, 0.3, 2.0
+# A trusted guess gets the most of the runs if the pairs bear it out, or are too few to find the
+# gradient themselves. Its weights must be learnt from pairs, unless it is a smoothed adjoint.
+_LEAST_SHARE, _MOST_SHARE, _MOST_SMOOTHED_SHARE = 0.5, 0.85, 0.96
+_ENOUGH_RUNS_PER_ENTRY = 30
 _FIRST_LOOKS = 2
 _SHARE_OF_WIDE_VIEW = 0.3
-_TRACKING_RATE = 0.3
-_SHARE_BEFORE_ROUNDING = 0.7
 
 
 def track(search: Search, update: Update, share: float, step_size: float) -> None:
@@ -53,25 +54,25 @@ def track(search: Search, update: Update, share: float, step_size: float) -> Non
     count = batch_size(search, step.least_replications)
     search.trials.spend(count)
     seeds, guess_seeds = search.new_seeds(*step.shared_out(count * search.runs_per_gradient))
-    x = moved = step.x
-    losses, found = step.measured(seeds, bool(guess_seeds)) if seeds else (np.empty(0), {})
-    if seeds:
+    x = step.x
+    if not seeds:
+        losses, x = step.by_guess(guess_seeds, None)
+    else:
+        losses, found = step.measured(seeds, bool(guess_seeds))
         rows = step.gradients(found)
         step.around.adapt(found)
-    if 2 * np.isnan(losses).sum() > len(losses) and "sound_x" in memory:
-        # Most runs fail here, so it goes half the way back.
-        memory["x"] = 0.5 * (x + memory["sound_x"])
-        search.advance(memory["sound_x"], math.nan)
-        return
-    if guess_seeds:
-        guessed, moved = step.by_guess(guess_seeds, found.get("guess"))
-        losses = losses if seeds else guessed
-    if seeds:
-        moved = step.by_pairs(moved, np.mean(rows, axis=0), found.get("course"))
-        grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
+        if 2 * np.isnan(losses).sum() > len(losses):
+            # Most runs fail here, so it goes half the way back.
+            memory["x"] = 0.5 * (x + memory.setdefault("sound_x", x))
+            search.advance(memory["sound_x"], math.nan)
+            return
         memory["sound_x"] = x
-    memory["x"] = moved
-    search.advance(moved, finite_mean(losses))
+        if guess_seeds:
+            x = step.by_guess(guess_seeds, found.get("guess"))[1]
+        x = step.by_pairs(x, rows.mean(axis=0), found.get("course"))
+        grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
+    memory["x"] = x
+    search.advance(x, finite_mean(losses))
 
 
 class _Iteration:
@@ -79,9 +80,7 @@ class _Iteration:
         self._search, self._memory, self._update = search, search.memory, update
         self._share, self._step_size = share, step_size
         self.x = search.memory.get("x", search.state.incumbent.x)
-        if (
-            share > _SHARE_BEFORE_ROUNDING
-        ):  # The real entries must suit the whole numbers in the end.
+        if share > _SHARE_BEFORE_ROUNDING:
             self.x = search.feasible.whole(self.x)
         self.around = Perturbation(search, self.x, share, step_size)
         self._guesses = guesses = Guesses(search, share)
@@ -99,19 +98,19 @@ class _Iteration:
         """Return how many seeds get pairs, and how many a guess. What is left over is kept."""
         memory, share = self._memory, 0.0
         if self._is_guided:
-            agreement = memory.get("agreement", _GOOD_AGREEMENT) / _GOOD_AGREEMENT
-            share = np.interp(agreement, (0, 1), _GUESSES_SHARES)
-            if not self._guesses.is_smoothed:  # Its weights must be learnt from pairs.
-                share = min(share, _MAX_SHARE_WHILE_FITTED)
-            share *= min(memory["guess.gain"] / _FIRST_TRUST, 1.0)
+            most = _MOST_SMOOTHED_SHARE if self._guesses.is_smoothed else _MOST_SHARE
+            doubt = 1 - np.clip(memory.get("agreement", 1.0) / _GOOD_AGREEMENT, 0, 1)
+            plenty = min(self._search.runs_in(1.0) / (_ENOUGH_RUNS_PER_ENTRY * len(self.x)), 1)
+            share = most - doubt * plenty * (most - _LEAST_SHARE)
+            share *= min(float(memory["guess.gain"]) / _FIRST_TRUST, 1.0)
         costs = np.array([1 + 2 * self.around.pairs_per_seed, self._guesses.cost])
         due = memory.get("due", np.array([0.5, 0.5 * self._is_guided]))
         due = due + runs * np.array([1 - share, share]) / costs
         counts = np.floor(due)
         memory["due"] = due - counts
-        # The first iterations find the widths and the weights.
         if not counts.any():
             counts[0] = 1
+        # The first iterations find the widths and the weights.
         if memory.get("guess.gain.looks", 0) < self._is_guided * _FIRST_LOOKS:
             counts = np.maximum(counts, [1, share > 0])
         return int(counts[0]), int(counts[1])
@@ -123,8 +122,7 @@ class _Iteration:
             kinds["course"] = np.tile(along(self._memory["pairs.course"]), (lines, 1, 1))
         if has_guess:
             kinds["guess"] = self._guesses.lines(random, around, lines)
-        losses, found = around.measure(random, kinds, seeds)
-        return losses, found
+        return around.measure(random, kinds, seeds)
 
     def gradients(self, found: dict[str, Pairs]) -> Floats:
         """Return each seed's estimate of the gradient, in widths and but for a positive factor.
@@ -164,13 +162,13 @@ class _Iteration:
             )
         if not (guesses.is_smoothed or "weights" in memory):
             return losses, x
-        # A step along a gradient may be longer than a random one, as all of it is signal.
-        reach = np.minimum(max(1, math.sqrt(len(x)) / 2) * self.around.narrowing, 1)
         scale = self._search.feasible.scale(x)
-        step = self._step_size * min(memory["guess.gain"], 1.0) * reach * scale
-        return losses, self._moved(
-            "guess.", x, guess * scale, scale, step, BETAS if guesses.is_smoothed else _GUESS_BETAS
-        )
+        step = self._step_size * min(float(memory["guess.gain"]), 1.0) * scale
+        if guesses.is_smoothed:  # The exact model's curvature is not that of the smoothed one.
+            return losses, self._moved("guess.", x, guess * scale, scale, step, BETAS)
+        # A step along a gradient may be longer than a random one, as all of it is signal.
+        step *= np.minimum(max(1, math.sqrt(len(x)) / 2) * self.around.narrowing, 1)
+        return losses, self._moved("guess.", x, guess * scale, scale, step, _GUESS_BETAS)
 
     def by_pairs(self, x: Floats, gradient: Floats, course: Pairs | None) -> Floats:
         """Return the point after a step against the `gradient`, which is the change in a width."""
@@ -178,14 +176,13 @@ class _Iteration:
         self._search.note("pairs")
         memory.setdefault("pairs.gain", np.asarray(_FIRST_TRUST if self._is_guided else 1.0))
         if course is not None:
-            rise, most = course.odd[:, 0], min(_MAX_GAIN, 2 * math.sqrt(len(x)))
+            rise = course.odd[:, 0]
         else:  # The axes have measured all directions.
-            rise, most = (
-                np.array([gradient @ along(memory.get("pairs.course", 0 * x))]),
-                _MAX_GAIN_OF_FEW,
-            )
+            rise = np.array([gradient @ along(memory.get("pairs.course", 0 * x))])
         if rise.any():
             evidence = _TOLERANCE * (1 - self._share) - _standardised(memory, "pairs.odd", rise)
+            most = _MAX_GAIN_OF_FEW if around.is_few else min(_MAX_GAIN, 2 * math.sqrt(len(x)))
+            # The widths already suit the curvature, so steps are too long only by adding up.
             _change_gain(memory, "pairs.gain", evidence, (min(0.5, 1.5 / math.sqrt(len(x))), most))
         step = around.step * memory["pairs.gain"]
         if not step.any():

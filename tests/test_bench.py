@@ -22,6 +22,7 @@ KEYS = {
     "cellular": "max_error",
     "sir-fidelity": "median_wrong_percent",
     "sir-overhead": "gradient_vs_exact guarded_vs_exact",
+    "trust": "error_percent_short least_coverage_percent worse_than_cma worst_gap_percent large_gap_percent",
     "sir-calibration": "error_percent seconds",
     "single-road": "gradient_vs_exact gradient_difference",
     "grid-scale": "peak_gib cost_ratio",

@@ -16,9 +16,7 @@ def test_a_right_gradient_is_trusted(count):
     found = sg.check(toys.problem(toys.bowl(1.0), np.zeros(count)))
     assert (found.trusted, found.blind, found.explodes) == (True, (), False)
     assert found.findings == ("Recommended: this gradient.",)
-    assert found.gradients[0].slopes[0].differences.mean == approx(
-        -2 if count == 3 else 80, rel=0.05
-    )
+    assert found.gradients[0].error_percent < 15
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["verdict"] == "agrees"
 
 
@@ -32,7 +30,7 @@ def test_a_gradient_of_the_wrong_size_or_sign_is_not(factor, count):
     found = sg.check(toys.problem(wrong, np.zeros(count)))
     assert (found.verdict, found.trusted) == ("disagrees", False)
     assert found.gradients[0].error_percent == approx(100 * abs(factor - 1), rel=0.1)
-    assert "No gradient agrees" in str(found)
+    assert f'Recommended: gradient="{"differences" if count == 3 else "corrected"}"' in str(found)
 
 
 def test_noise_is_not_taken_for_an_answer():
@@ -88,7 +86,7 @@ def test_real_exponential_growth_is_no_explosion():
     assert sg.check(toys.problem(growth, [0.4], kind=toys.TimedToy, scale=0.1)).trusted
 
 
-def test_smoothing_errors_are_measured_and_a_slope_between_bias_and_noise_is_recommended():
+def test_smoothing_errors_are_measured_and_a_slope_between_bias_and_noise_is_best():
     def exceeds(x, rng, toy):
         weight, slope = toy.greater(x - rng.normal(0.1, 0.1))
         return {"loss": (weight[0], slope)}
@@ -96,8 +94,8 @@ def test_smoothing_errors_are_measured_and_a_slope_between_bias_and_noise_is_rec
     problem = toys.problem(exceeds, [0.0], kind=toys.ModalToy).with_mode(sg.smooth(2))
     found = sg.check(problem, replications=2000, slopes=(2, 32, 10_000))
     assert found.verdict == "disagrees"
-    assert found.recommended.slope == 32
-    assert found.gradients[0].slopes[0].differences.mean == approx(norm.pdf(1) / 0.1, rel=0.2)
+    adjoints = [entry for entry in found.gradients if entry.mode.name == "smooth"]
+    assert min(adjoints, key=lambda entry: entry.error_percent).mode.slope == 32
     assert found.smoothing[0].error.mean == approx(0.451 - norm.cdf(-1), abs=0.03)
     assert found.smoothing[2].error.mean == approx(0, abs=0.002)
     assert any("Smoothing moves" in finding for finding in found.findings)

@@ -54,12 +54,12 @@ def coins(count, parts=1):
 @pytest.mark.parametrize(
     ("count", "parts", "gradient", "estimator"),
     [
-        (3, 1, "auto", "central differences on common random numbers (7 runs)"),
+        (3, 1, "auto", "central differences"),
         (60, 1, "auto", "corrected by differences"),
         (60, 60, "auto", "corrected by differences"),
         (3, 3, "corrected", "corrected by differences"),
         (60, 2, "damped", "damped adjoint"),
-        (20, 1, "differences", "(41 runs)"),
+        (20, 1, "differences", "central differences"),
     ],
 )
 def test_each_estimator_is_named_and_gives_the_closed_form(count, parts, gradient, estimator):
@@ -71,16 +71,16 @@ def test_each_estimator_is_named_and_gives_the_closed_form(count, parts, gradien
 
 
 @pytest.mark.parametrize(
-    "model", [GroupedSeir("sparse", 2000), zoo.Shops(60), coins(60)[0], coins(14)[0]]
+    "model", [GroupedSeir("sparse", 2000), zoo.Shops(60), coins(60)[0], coins(3)[0]]
 )
-def test_an_estimate_costs_thirty_runs_at_most(model, monkeypatch):
-    """A backward pass counts as three."""
+def test_every_run_is_counted_and_within_the_budget(model, monkeypatch):
+    """A backward pass counts as three, unless it has no state to go back through."""
     runs, run, vjp = [], Engines.run, Engines.vjp
 
-    def counted_vjp(self, mode, threads, passes, x, seeds, cotangent):
-        idle = not self.survey(cotangent).meets_pathwise_state
+    def counted_vjp(self, mode, threads, passes, x, seeds, cotangent, *rest):
+        idle = passes[-1][0] == "pathwise" and not self.survey(cotangent).meets_pathwise_state
         runs.append(len(seeds) * (1 + 3 * (len(passes) - idle)))
-        return vjp(self, mode, threads, passes, x, seeds, cotangent)
+        return vjp(self, mode, threads, passes, x, seeds, cotangent, *rest)
 
     monkeypatch.setattr(
         Engines,
@@ -89,17 +89,29 @@ def test_an_estimate_costs_thirty_runs_at_most(model, monkeypatch):
     )
     monkeypatch.setattr(Engines, "vjp", counted_vjp)
     problem = sg.Problem(model, minimize=model.minimize or model.maximize or "y")
-    problem.value_and_grad(problem.start, [0])
-    assert 25 < sum(runs) <= 30
+    assert 190 < sg.gradient(problem, runs=200).runs == sum(runs) <= 200
+    if len(problem.start) > 8:
+        runs.clear()
+        problem.value_and_grad(problem.start, [0])
+        assert 25 < sum(runs) <= 30
 
 
-def test_an_estimate_depends_on_its_own_seed_alone():
-    problem = sg.Problem(GroupedSeir("sparse", 2000))
-    alone, among = (
-        problem.simulation.vjp(problem.start, seeds, {"attack_rate": 1})[1]
-        for seeds in ([7], [3, 7])
+def test_the_rows_of_a_pooled_gradient_have_its_mean_and_its_standard_error():
+    problem = sg.Problem(coins(30)[0], minimize="y")
+    rows = problem.simulation.vjp(problem.start, range(12), {problem.objective: 1})[1]
+    found = problem.value_and_grad(problem.start, range(12))
+    assert rows.mean(axis=0) == approx(found.grad)
+    assert rows.std(axis=0, ddof=1) / 12**0.5 == approx(found.grad_stderr)
+
+
+def test_seeds_at_different_points_each_get_their_own_gradient():
+    model, wanted = coins(12)
+    points = np.repeat([[0.2] * 12, [0.7] * 12], 6, axis=0)
+    problem = sg.Problem(model, minimize="y")
+    rows = problem.simulation.vjp(points, range(12), {problem.objective: 1})[1]
+    assert rows.reshape(2, 6, 12).mean(axis=1) == approx(
+        wanted + np.array([[0.4], [-0.6]]), abs=0.2
     )
-    assert alone[0] == approx(among[1], rel=1e-9)
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0])

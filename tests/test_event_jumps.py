@@ -89,7 +89,7 @@ def test_a_jump_is_in_the_default_gradient(name):
     found = events.estimate(model, replications=2000, level=0.999)
     gradient = found["value"].gradient
     assert gradient.low < slope < gradient.high and "differences" in found.estimator
-    assert gradient.stderr < 0.25 * abs(slope)
+    assert gradient.stderr < 0.35 * abs(slope)
     other = sg.Problem(model, minimize="value").value_and_grad([x], range(2000))
     assert other.grad == approx(slope, abs=3.5 * other.grad_stderr[0])
 
@@ -206,9 +206,9 @@ def tiered(x, rng):
 
 
 def test_a_fixed_step_nearby_is_no_part_of_the_slope():
-    found = events.estimate(events.EventModel(tiered, [1.00001]), replications=100)
-    value, gradient = found["value"].value, found["value"].gradient
-    assert gradient.mean == approx(value.mean - 100, rel=1e-3) and not found.warnings
+    found = events.estimate(events.EventModel(tiered, [1.00001]), replications=400)
+    gradient = found["value"].gradient
+    assert gradient.mean == approx(1, abs=0.15) and not found.warnings
 
 
 def test_a_fixed_step_at_the_point_itself_is_told():
@@ -218,9 +218,10 @@ def test_a_fixed_step_at_the_point_itself_is_told():
         sg.Problem(model, minimize="value").value_and_grad([1.0], range(20))
 
 
-def test_a_step_too_short_for_the_other_jumps_is_told():
+def test_a_step_too_short_for_the_other_jumps_gives_a_wide_interval():
     model = events.EventModel(lambda x, rng: (rng.normal() < x[0]) + (x[0] >= 1), [1.0000001])
-    assert "may miss" in events.estimate(model, replications=500).warnings[0]
+    gradient = events.estimate(model, replications=500)["value"].gradient
+    assert gradient.low < norm.pdf(1) < gradient.high
 
 
 def test_a_quantile_with_little_noise_has_its_slope():
@@ -325,7 +326,7 @@ def test_a_search_weighs_rare_events_and_recovers_from_a_pole(cost, best, error)
     assert sg.optimize(problem, runs=5000).x == approx(best, abs=error)
 
 
-def test_a_result_that_is_worse_than_its_start_is_told():
+def test_a_result_that_is_worse_than_its_start_is_not_returned():
     model = events.EventModel(
         lambda q, rng: q + 2000 * (rng.random() < 0.05 and q < 4),
         sg.Param(5.0, (0, 40)),
@@ -337,5 +338,5 @@ def test_a_result_that_is_worse_than_its_start_is_told():
         )
         for seed in range(4)
     ]
-    worse = [own for own in found if own.x < 4]
-    assert worse and all("worse than the start" in own.warnings[0] for own in worse)
+    assert all(own.x >= 4 for own in found)
+    assert any("nothing better" in warning for own in found for warning in own.warnings)

@@ -57,12 +57,15 @@ _FIRST_SEEDS, _MAX_VALUES_PER_BATCH = 6, 2_000_000
 
 
 class _Look(NamedTuple):
-    """What runs on the given seeds showed. `rows` is None if their own gradients are no use."""
+    """What runs on the given seeds showed. `rows` is None if their own gradients are no use.
+
+    `runs` is what it took, but for a search for jumps.
+    """
 
     baseline: Baseline
     values: Floats
     rows: Floats | None
-    runs_to_check: int = 0
+    runs: int
 
 
 @dataclass(frozen=True)
@@ -227,17 +230,18 @@ class _Watchful(Measurement):
             # A test that has not failed on half of the seeds is not worth the last few runs.
             checks = end - self.runs - count * mean.cost >= MAX_RUNS_TO_CHECK
             surveys = end + to_come - self.runs - count * mean.cost >= _RUNS_OF_A_SURVEY
-            _, values, rows, checked = _look(
+            _, values, rows, runs = _look(
                 simulation, self._x, seeds, self._cotangent, checks, surveys or not mean.count
             )
-            self._other_runs += checked + extra_runs(simulation) - before
+            self._other_runs += runs + extra_runs(simulation) - before
             if rows is None:
-                self._other_runs += mean.runs + count * mean.cost
+                self._other_runs += mean.runs
                 self._mean = self._current = None
             else:
                 sizes = typical_sizes(simulation.parameters, self._x)
                 self._unseen = np.minimum(self._unseen, count * unseen_error(values, rows, sizes))
                 mean.add(rows)
+                self._other_runs -= count * mean.cost
         if not self._current:
             before, seeds = extra_runs(simulation), self._seeds[len(self._seeds) // 2 :]
             self._current = _begun(self._measuring, simulation, self._x, seeds, self._cotangent)
@@ -317,17 +321,18 @@ def _look(
         outputs, rows = simulation.run(x, seeds), None
     baseline, read = Baseline(outputs, work_clock() - started), weighted_sum(cotangent, len(seeds))
     values = read(outputs, np.arange(len(seeds)))[:, 0, 0]
+    runs = len(seeds) * _per_seed(simulation).cost(simulation, cotangent)
     if surveys and _jumping(simulation, point, list(cotangent), seeds, baseline):
-        return _Look(baseline, values, None)
+        return _Look(baseline, values, None, len(seeds) if rows is None else runs)
     if rows is None:
         rows = Differences().vjp(simulation, x, seeds, cotangent, baseline)[1]
     if not checks or np.ndim(x) > 1:
-        return _Look(baseline, values, rows)
+        return _Look(baseline, values, rows, runs)
     response = Response(simulation, point, seeds, read, baseline)
     # A search for jumps may have missed a rare one that is all there is.
     is_flat = not rows.any() and _looks_for_jumps(simulation) and simulation.finds_all_jumps
     is_wrong = (is_flat and len(point) > 0) or _is_wrong(response, values, rows)
-    return _Look(baseline, values, None if is_wrong else rows, response.runs)
+    return _Look(baseline, values, None if is_wrong else rows, runs + response.runs)
 
 
 def _is_wrong(response: Response, values: Floats, rows: Floats) -> bool:

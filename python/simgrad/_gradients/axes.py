@@ -63,15 +63,13 @@ class Axes(Measurement):
         spreads = errors * np.sqrt(pairs)
         totals = spreads.sum(axis=1, keepdims=True)
         needs = np.where(totals > 0, spreads / (totals + 1e-300), equal).mean(axis=0)
-        return np.asarray(equal + needs) / 2
+        return np.asarray((equal + needs) / 2)
 
     def entries(self) -> Floats:
         """Return the Jacobian, its standard errors and its typical errors."""
         found = np.zeros((3, max(self.response.entries, 1), len(self.response.x)))
         for entry, ladder in self.ladders.items():
-            found[..., entry] = (
-                ladder.result() if self.response.entries else [[0], [np.inf], [np.inf]]
-            )
+            found[..., entry] = ladder.result()
         return found
 
     def best_steps(self, count: int) -> Floats:

@@ -65,4 +65,4 @@ class Blend(Measurement):
             weights = np.where(np.isfinite(means) & (errors > 0), errors**-2, 0.0)
             total = weights.sum(axis=0)
             mean = np.sum(weights * np.nan_to_num(means), axis=0) / total
-        return np.where(total > 0, mean, means[0]), np.where(total > 0, total**-0.5, errors[0])
+            return np.where(total > 0, mean, means[0]), np.where(total > 0, total**-0.5, errors[0])

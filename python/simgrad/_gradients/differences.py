@@ -147,7 +147,7 @@ class Differences(Estimator, names=["differences"]):
 class MeasuredDifferences(Differences):
     """It takes no step from the model, as a test has found that one wanting."""
 
-    def _fixed_steps(self, *_: Any) -> None:  # type: ignore[override]
+    def _fixed_steps(self, *_: Any) -> None:
         return None
 
 

@@ -2,8 +2,8 @@
 
 This is Richardson extrapolation with a Gaussian model for the bias (Oates and others,
 "Probabilistic Richardson Extrapolation"). A quotient of half-width h, whose middle is s from the
-point, has a bias that is small while h and s are small beside the response's length scale L. Beyond
-L it says nothing. L and the order of the bias are unknown, so the answer is a mixture over both.
+point, has a bias that is small while h and s are small beside the response's length scale L. L and
+the response's shape are unknown, so the answer is a mixture over both.
 """
 
 import math
@@ -14,10 +14,13 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.statistics import mixture_error
 
-# A smooth mean has a bias of order h², and one with a kink of order h.
-_ORDERS = {2: 0.85, 1: 0.15}
+# Each shape has the order of its bias, whether it levels off beyond L, and its prior probability.
+# They are any smooth mean, one with a kink, and one smooth rise, whose quotients fall as 1/h.
+_SHAPES = np.array([(2, False, 0.65), (1, False, 0.12), (2, True, 0.23)])
+# What is left of the bias once a rise is allowed for is this much smaller.
+_AFTER_RISE = 0.4
 # The prior of L peaks at the parameter's size, and falls by a factor e over these many octaves.
-_SPREAD_BELOW, _SPREAD_ABOVE = 1.3, 4.0
+_SPREAD_BELOW, _SPREAD_ABOVE = 1.7, 4.0
 _OCTAVES_BELOW, _OCTAVES_ABOVE = 1, 7
 _MAX_GROWTH, _MAX_SPAN = 2.0, 8.0
 _JITTER = 1e-12
@@ -64,59 +67,83 @@ class Extrapolation(NamedTuple):
 def extrapolated(seen: Quotients, size: float, halves: Floats, shifts: Floats) -> Extrapolation:
     """`seen` has its shortest step first. `halves` and `shifts` are the steps to predict."""
     count = len(seen.halves)
-    every = np.append(seen.halves, halves), np.append(seen.shifts, shifts)
+    halves, shifts = np.append(seen.halves, halves), np.append(seen.shifts, shifts)
     first, last = np.log2(seen.halves[[0, -1]])
     top = min(max(last, np.log2(size)) + _OCTAVES_ABOVE, np.log2(seen.longest) + 0.5)
     octaves, size = np.arange(first - _OCTAVES_BELOW, top), min(size, seen.longest / 2)
-    lengths, orders = (own.ravel() for own in np.meshgrid(2**octaves, list(_ORDERS)))
-    log_prior = np.log([_ORDERS[order] for order in orders])
+    lengths = np.tile(2**octaves, len(_SHAPES))
+    orders, rises, shares = np.repeat(_SHAPES, len(octaves), axis=0).T
     above = np.log2(lengths / size)
-    log_prior -= np.maximum(above / _SPREAD_ABOVE, -above / _SPREAD_BELOW)
+    log_prior = np.log(shares) - np.maximum(above / _SPREAD_ABOVE, -above / _SPREAD_BELOW)
 
-    bias = _bias_covariance(seen, *every, lengths, orders)
+    # A quotient is expected to be the derivative times this factor, by hypothesis and step.
+    factors = (1 + rises[:, None] * (halves / lengths[:, None]) ** 2) ** -0.5
+    # The prior is flat in the surest quotient, so that no shape gains from a small factor.
+    surest = factors[:, seen.variances.argmin(axis=1)]
+    bias = _bias_covariance(seen, halves, shifts, lengths, orders, rises, factors)
     total = bias[..., :count, :count] + seen.variances[..., None] * np.eye(count)
     # The entries' sizes differ by many orders, so the matrix is scaled to a unit diagonal.
     unit = np.sqrt(np.diagonal(total, axis1=-2, axis2=-1))
     scaled = total / unit[..., None] / unit[..., None, :] + _JITTER * np.eye(count)
     inverse = np.linalg.inv(scaled) / unit[..., None] / unit[..., None, :]
 
-    weights = inverse.sum(axis=-1)
-    variance = 1 / weights.sum(axis=-1)
+    known, wanted = factors[:, None, :count], factors[:, None, count:]
+    weights = (inverse * known[..., None, :]).sum(axis=-1)
+    variance = 1 / (weights * known).sum(axis=-1)
     mean = variance * (weights * seen.means).sum(axis=-1)
-    residuals = seen.means - mean[..., None]
+    residuals = seen.means - mean[..., None] * known
     solved = (inverse @ residuals[..., None])[..., 0]
     surprise = (residuals * solved).sum(axis=-1) + np.linalg.slogdet(scaled)[1]
-    surprise += 2 * np.log(unit).sum(axis=-1) - np.log(variance)
+    surprise += 2 * np.log(unit).sum(axis=-1) - np.log(variance * surest**2)
     log_weight = log_prior[:, None] - surprise / 2
     weight = np.exp(log_weight - log_weight.max(axis=0))
     weight /= weight.sum(axis=0)
 
-    across = bias[..., count:, :count]
+    across, each = bias[..., count:, :count], variance[..., None]
     gain = across @ inverse
-    rest = 1 - gain.sum(axis=-1)
+    rest = wanted - (gain * known[..., None, :]).sum(axis=-1)
     own = np.diagonal(bias, axis1=-2, axis2=-1)[..., count:] - (gain * across).sum(axis=-1)
-    own, each = np.maximum(own, 0), variance[..., None]
-    squared_bias = (across @ solved[..., None])[..., 0] ** 2 + own + (1 - rest) ** 2 * each
+    expected = (wanted - 1) * mean[..., None] + (across @ solved[..., None])[..., 0]
+    squared_bias = expected**2 + (own := np.maximum(own, 0)) + (1 - rest) ** 2 * each
     return Extrapolation(weight, mean, variance, squared_bias, own + rest**2 * each, rest * each)
 
 
 def _bias_covariance(
-    seen: Quotients, halves: Floats, shifts: Floats, lengths: Floats, orders: Floats
+    seen: Quotients,
+    halves: Floats,
+    shifts: Floats,
+    lengths: Floats,
+    orders: Floats,
+    rises: Floats,
+    factors: Floats,
 ) -> Floats:
     """Return it by hypothesis, entry and two steps."""
     bend = (halves / lengths[:, None]) ** orders[:, None]
     tilt = shifts / lengths[:, None]
     bend, tilt = bend / (1 + bend), tilt / (1 + np.abs(tilt))
     reach = np.minimum(bend + np.abs(tilt), 1.0)
+    rest = np.where(rises, _AFTER_RISE, 1.0)[:, None]
+    terms = np.stack([rest * bend, tilt, rest * reach**2 / 2], axis=-1) * factors[..., None]
 
-    least = seen.variances.min(axis=1, keepdims=True)
-    is_surest = seen.variances <= 4 * least
-    # The bias is a share of the quotients within the length scale. If there are none, the
-    # derivative may be larger than all that were seen, as at a steep rise.
-    sure = np.maximum(
-        np.abs(seen.means) - 2 * np.sqrt(seen.variances), np.abs(seen.means) * is_surest
-    )
-    sizes = np.sqrt(sure**2 + least)
+    # A quotient that is mostly noise says nothing of how large the response is.
+    least, means = seen.variances.min(axis=1, keepdims=True), np.abs(seen.means)
+    sure = np.maximum(means - 2 * np.sqrt(seen.variances), means * (seen.variances <= 4 * least))
+    sizes, count = np.sqrt(sure**2 + least), len(seen.halves)
+    of_rises = (sizes / factors[:, None, :count])[
+        :, np.arange(len(means)), seen.variances.argmin(1)
+    ]
+    amplitude = np.where(rises[:, None], of_rises, _amplitude(seen, sizes, lengths))
+
+    shared = (terms @ terms.swapaxes(1, 2))[:, None] * amplitude[..., None, None] ** 2
+    nearest = np.abs(np.log(halves[:, None] / seen.halves)).argmin(axis=1)
+    local = np.maximum(sizes[:, nearest], amplitude[..., None] * factors[:, None])
+    is_same = (halves[:, None] == halves) & (shifts[:, None] == shifts)
+    alone = 0.35 * local * (rest * reach**3)[:, None]
+    return np.asarray(shared + (alone**2)[..., None] * is_same)
+
+
+def _amplitude(seen: Quotients, sizes: Floats, lengths: Floats) -> Floats:
+    """Return how large the derivative may be, of which the bias is a share."""
     is_within = seen.halves + np.abs(seen.shifts) <= lengths[:, None]
     growth = np.clip(seen.halves[0] / lengths, 1, _MAX_GROWTH)[:, None]
     amplitude = np.maximum((is_within[:, None] * sizes).max(axis=2), growth * sizes[:, 0])
@@ -124,11 +151,4 @@ def _bias_covariance(
     spans = np.clip(seen.halves / lengths[:, None], 1, _MAX_SPAN)[:, None]
     is_within[:, 0] = True
     allowed = np.where(is_within[:, None], np.sqrt(seen.means**2 + seen.variances), np.inf)
-    amplitude = np.maximum(amplitude, np.minimum((spans * sizes).max(axis=2), allowed.min(axis=2)))
-
-    terms = np.stack([bend, tilt, 0.5 * reach**2], axis=-1)
-    shared = (terms @ terms.swapaxes(1, 2))[:, None] * amplitude[..., None, None] ** 2
-    nearest = np.abs(np.log(halves[:, None] / seen.halves)).argmin(axis=1)
-    local = np.maximum(sizes[:, nearest], amplitude[..., None])
-    is_same = (halves[:, None] == halves) & (shifts[:, None] == shifts)
-    return np.asarray(shared + ((0.35 * local * reach[:, None] ** 3) ** 2)[..., None] * is_same)
+    return np.maximum(amplitude, np.minimum((spans * sizes).max(axis=2), allowed.min(axis=2)))

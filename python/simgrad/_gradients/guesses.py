@@ -103,7 +103,7 @@ class Guesses:
         damped = {own: guess for own, guess in guesses.items() if own != PATHWISE} or guesses
         if not (self.cost and damped):
             return
-        gains = {k: own.mean @ rest / max(own.mean @ own.mean, 1e-300) for k, own in damped.items()}
+        gains = {k: own.mean @ rest / (own.mean @ own.mean + 1e-300) for k, own in damped.items()}
         best = max(damped, key=lambda own: gains[own] * damped[own].mean @ rest)
         sharper = best._replace(sharpness=_SHARP) if best.sharpness in (_SOFT, _SHARP) else None
         is_useful = gains[best] * damped[best].mean @ rest > _USEFUL * rest @ rest

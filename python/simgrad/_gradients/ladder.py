@@ -8,6 +8,7 @@ import itertools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
@@ -21,6 +22,8 @@ from simgrad._gradients.staircase import (
     tread_around,
 )
 from simgrad._gradients.stencil import stencil
+
+Mask = NDArray[np.bool_]
 
 # These are in octaves: from the parameter's size, and from the rungs that have been tried.
 _FIRST, _SECOND = -2, 2
@@ -61,7 +64,14 @@ class Ladder:
         """Take that many of the pairs that are `to_come`. The count of runs stays below `end`."""
         while pairs > 0:
             level, is_search = self._next(max(pairs, to_come // 2))
-            few = max(_FIRST_PAIRS, self._count_at(level) / 2) / self._response.samples
+            rungs = self._rungs.values()
+            is_plain = rungs and all(
+                np.all(r.changes == r.count) and not r.variance.any() for r in rungs
+            )
+            few = (
+                max(_FIRST_PAIRS // (2 if is_plain else 1), self._count_at(level) / 2)
+                / self._response.samples
+            )
             # No step gets more than it has had, before the choice is looked at again.
             most = max(4 * _FIRST_PAIRS, 2 * self._count_at(level) / self._response.samples)
             count = min(pairs, math.ceil(few if is_search else most))
@@ -103,9 +113,7 @@ class Ladder:
         rungs, seen, is_flat, _ = self._usable()
         if not rungs:
             known = self._sorted()
-            mean = (
-                known[0].mean / (2 * known[0].half) if known else np.zeros(self._response.entries)
-            )
+            mean = known[0].mean / (2 * known[0].half) if known else np.zeros(1)
             return np.array(
                 [mean + (np.nan if self._response.is_lost else 0), *[mean * 0 + np.inf] * 2]
             )
@@ -151,8 +159,8 @@ class Ladder:
             return 0, not self._rungs
         rungs, seen, is_flat, ceiling = self._usable()
         if len(rungs) < 2:
-            levels = (rung.level - _SECOND for rung in rungs)
-            level = min(self._base + _FIRST, ceiling - _STRIDE, *levels)
+            below_all = (rung.level - _SECOND for rung in rungs)
+            level = min(self._base + _FIRST, ceiling - _STRIDE, *below_all)
             return max(level, self._lowest), level > self._lowest
         widest, bottom = rungs[-1].level, max(rungs[0].level - _STRIDE, self._lowest)
         top = widest if self._covers(widest) else max(min(widest + _SECOND, ceiling), widest)
@@ -190,15 +198,15 @@ class Ladder:
     def _sorted(self) -> list[Rung]:
         return sorted(self._rungs.values(), key=lambda rung: (rung.half, abs(rung.shift)))
 
-    def _usable(self) -> tuple[list[Rung], Quotients, Floats, int]:
+    def _usable(self) -> tuple[list[Rung], Quotients, Mask, int]:
         """Return the rungs that span no whole rise, their quotients, the entries that were never
         seen to change, and the highest level that is worth trying."""
         if not (rungs := self._sorted()):
-            return [], Quotients(*np.empty((4, 0))), np.empty(0), self._base + _WIDEST
+            return [], Quotients(*np.empty((4, 0))), np.empty(0, bool), self._base + _WIDEST
         halves, shifts = np.array([(rung.half, rung.shift) for rung in rungs]).T
         means = np.stack([rung.mean for rung in rungs], axis=1) / (2 * halves)
         variances = mean_variances(rungs, self._size) / (2 * halves) ** 2
-        is_flat = sum(rung.changes for rung in rungs) == 0
+        is_flat = np.sum([rung.changes for rung in rungs], axis=0) == 0
         variances = np.where(is_flat[:, None], 1.0, variances)
         flat, bent = (first_saturated(rungs, _some(~is_flat), own) for own in (False, True))
         first, longest, ceiling = min(flat, bent), math.inf, self._base + _WIDEST
@@ -266,13 +274,15 @@ class Ladder:
             self._may_be_whole = False
             if is_staircase(self._response, np.array([self._entry]), runs):
                 self._keep_to(self._x, 1.0)
-        elif self._may_have_treads and not rungs[0].changes.any() and runs >= MAX_RUNS_FOR_A_TREAD:
-            if any(np.any(rung.changes == rung.count.clip(1)) for rung in rungs):
-                self._may_have_treads = False
-                flat = list(itertools.takewhile(lambda rung: not rung.changes.any(), rungs))[-1]
-                if (tread := tread_around(self._response, self._entry, flat.half)) is not None:
-                    self._keep_to(*tread[:2].tolist())
-                    self._width_error = tread[2] / tread[1]
+            return
+        # Jumps at random places would seldom all miss one step, and all meet another.
+        is_sudden = any(np.any(rung.changes == rung.count.clip(1)) for rung in rungs)
+        flat = list(itertools.takewhile(lambda rung: not rung.changes.any(), rungs))
+        if self._may_have_treads and flat and is_sudden and runs >= MAX_RUNS_FOR_A_TREAD:
+            self._may_have_treads = False
+            if (tread := tread_around(self._response, self._entry, flat[-1].half)) is not None:
+                self._keep_to(*tread[:2].tolist())
+                self._width_error = tread[2] / tread[1]
 
     def _keep_to(self, middle: float, width: float) -> None:
         """From now on, take the difference between the neighbouring treads."""
@@ -281,6 +291,6 @@ class Ladder:
         self._rungs = {ends: own for ends, own in self._rungs.items() if ends == self._neighbours}
 
 
-def _some(chosen: Floats) -> Numbers:
+def _some(chosen: Mask) -> Numbers:
     places = np.flatnonzero(chosen)
     return places[:: math.ceil(len(places) / _MAX_ENTRIES_TO_PLAN_FOR) or 1]

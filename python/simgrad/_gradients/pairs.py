@@ -41,8 +41,9 @@ class Pairs:
         moves = directions * self._sizes
         moves = np.where(is_whole, np.floor(moves + random.random(moves.shape)), moves)
         up, down = stencil(x, moves, low, high)
-        # A whole move that does not fit between the bounds is cut on both sides.
-        up, down = (np.where(is_whole, x + np.rint(end - x), end) for end in (up, down))
+        # A whole number keeps its place as one end, so that it is compared with its neighbour.
+        ends = np.clip([x + moves, x - moves], low, high)
+        up, down = np.where(is_whole, ends, (up, down))
         points, numbers, sides = np.tile(response.x, (len(moves), 1)), response.draw(len(moves)), []
         for end in (up, down):
             points[:, is_movable] = end
@@ -50,7 +51,7 @@ class Pairs:
         moves, shifts = (up - down) / 2 / self._sizes, ((up + down) / 2 - x) / self._sizes
         # A derivative is bent by its own parameter's move, by the others', and by a shift inward.
         squares = np.maximum(moves**2 - is_whole / self._sizes**2, 0)
-        others = squares.mean(axis=1) + np.sqrt((shifts**2).mean(axis=1))
+        others = squares.mean(axis=1) + np.sqrt((shifts**2 * ~is_whole).mean(axis=1))
         has_run = np.isfinite(sides[0] - sides[1])
         kept = has_run & moves.any(axis=1)
         self.moves = np.vstack([self.moves, moves[kept]])

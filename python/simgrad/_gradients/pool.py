@@ -214,12 +214,12 @@ class Pool(Measurement):
                 return
 
     def _directions(self, count: int) -> Floats:
-        random, steps = self._random, self._steps
+        random, steps = self._random, np.maximum(self._steps, self._pairs.is_whole / self._sizes)
         if not self._fit:
             kernels = kernels_of(self._groups, self._guesses.summaries())
             prior = Covariance(self._groups, kernels)
             drawn = informative(prior, 3 * prior.diagonal.sum(), count, random)
-            return drawn * steps * np.exp(random.uniform(-1.2, 0.8, (count, 1)))
+            return np.asarray(drawn * steps * np.exp(random.uniform(-1.2, 0.8, (count, 1))))
         drawn = informative(self._fit.best, 2 * self._noise / (steps @ steps), count, random)
         drawn *= steps * np.exp(random.uniform(-0.4, 0.25, (count, 1)))
         usual = np.sqrt(drawn**2 @ (self._mean**2 + self._variance) + self._noise)
@@ -230,8 +230,9 @@ class Pool(Measurement):
         probes = np.resize(_PROBE_LENGTHS, (round(_PROBE_SHARE * count), 1)) * boxed(
             self._mean[None]
         )
+        most = np.maximum(steps, _MAX_STEP)
         tests = np.vstack([probes, np.kron(white, np.array(_WHITE_LENGTHS)[:, None])]) * steps
-        return np.vstack([np.clip(tests, -_MAX_STEP, _MAX_STEP), drawn[len(tests) :]])
+        return np.vstack([np.clip(tests, -most, most), drawn[len(tests) :]])
 
     def _measure(self, count: int) -> None:
         failed = self._pairs.add(self._directions(count), self._random)

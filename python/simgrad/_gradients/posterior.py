@@ -32,7 +32,7 @@ class Changes(NamedTuple):
         (count, width), (spare, squares) = moves.shape, np.add(self.spare, other.spare)
         if count <= 2 * width + 1:
             return Changes(moves, bends, values, (int(spare), squares))
-        rows = np.linalg.qr(np.column_stack([moves, bends, values]), mode="r")
+        rows = np.asarray(np.linalg.qr(np.column_stack([moves, bends, values]), mode="r"))
         left = int(spare) + count - 2 * width, squares + rows[-1, -1] ** 2
         return Changes(rows[:-1, :width], rows[:-1, width:-1], rows[:-1, -1], left)
 

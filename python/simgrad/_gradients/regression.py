@@ -62,7 +62,7 @@ class Regression:
             own if own.kind in _ABSOLUTE else own._replace(factor=own.factor * signal)
             for own in kernels
         ]
-        grams = {(("noise", None),): np.eye(len(changes.values))}
+        grams: dict[tuple[Name, ...], Floats] = {(("noise", None),): np.eye(len(changes.values))}
         parts = [[rows[:, group.places] for group in groups] for rows in changes[:2]]
         for kernel in self._kernels:
             gram = kernel.gram(parts[kernel.kind == "bias"][kernel.group]) / self._square
@@ -81,7 +81,7 @@ class Regression:
             bounds=self._centre[:, None] + np.outer(self._spread, [-_LIMIT, _LIMIT]),
             options={"maxiter": _ITERATIONS, "ftol": 1e-4 / (1 + count / 100)},
         ).x
-        self.weights = dict(zip(names, self._logs.tolist(), strict=True))
+        self.weights: dict[Name, float] = dict(zip(names, self._logs.tolist(), strict=True))
         self.noise = float(np.exp(self._logs[0]) * self._square)
         self.best = self._posterior(self._logs)
 
@@ -128,7 +128,10 @@ class Regression:
     def _surprise(self, logs: Floats) -> tuple[float, Floats]:
         """Return twice the negative logarithm of the weights' posterior, and its gradient."""
         scales, (spare, squares) = np.exp(self._terms @ logs), self._changes.spare
-        values, squares = self._changes.values / np.sqrt(self._square), squares / self._square
+        values, squares = (
+            self._changes.values / np.sqrt(self._square),
+            float(squares / self._square),
+        )
         inverse, determinant = self._inverse(scales)
         solved, offsets = inverse @ values, (logs - self._centre) / self._spread
         by_term = scales * np.tensordot(self._grams, inverse - np.outer(solved, solved), 2)
@@ -140,7 +143,7 @@ class Regression:
         scales = np.exp(self._terms @ logs)
         named = dict(zip(self._names, logs, strict=True))
         scaled = [
-            own._replace(factor=own.factor * np.exp(sum(map(named.get, self._names_of(own))) / 2))
+            own._replace(factor=own.factor * np.exp(sum(named[k] for k in self._names_of(own)) / 2))
             for own in self._kernels
         ]
         prior, of_bias = (

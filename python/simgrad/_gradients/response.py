@@ -24,6 +24,8 @@ BATCHES = "_batches"
 
 _VALUES_PER_CALL = 20_000_000
 _RUNS_TO_LEARN_FROM = 1000
+# A run has failed if it gives this many times more than the point did.
+_BLOWN_UP = 1e30
 # A moved run may take this many times as long as one at the point, and a call these seconds more.
 _MAX_SLOWDOWN = 10
 _SPARE_SECONDS = 0.25
@@ -54,7 +56,7 @@ class Response:
         self.low, self.high = np.where(self.sizes > 0, [np.minimum(x, low), np.maximum(x, high)], x)
         self.runs = self._drawn = self.samples = self.entries = 0
         self._axes: dict[str, int] = {}
-        self._seconds_each, self._values_each = math.inf, len(x)
+        self._seconds_each, self._values_each, self._largest = math.inf, len(x), math.inf
         self.is_lost = baseline is not None and not np.isfinite(self._learn(*baseline)).any()
 
     def label(self, entry: int) -> str:
@@ -84,6 +86,7 @@ class Response:
         some = {name: rows[:_RUNS_TO_LEARN_FROM] for name, rows in outputs.items()}
         values = self._read(some, np.arange(min(count, _RUNS_TO_LEARN_FROM)))
         self.samples, self.entries = values.shape[1:]
+        self._largest = _BLOWN_UP * np.abs(values[np.isfinite(values)]).max(initial=1.0)
         return values
 
     def prepare(self) -> None:
@@ -99,7 +102,7 @@ class Response:
         parts = [slice(first, first + size) for first in range(0, len(numbers), size)]
         found = [self._tried(points[k] if points.ndim > 1 else points, numbers[k]) for k in parts]
         values = np.concatenate(found)
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.where(np.abs(values) <= self._largest, values, np.nan)
 
     def _tried(self, points: Floats, numbers: Numbers) -> Floats:
         self.runs += len(numbers)

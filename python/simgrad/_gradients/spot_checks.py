@@ -3,7 +3,7 @@
 import numpy as np
 
 from simgrad._base.arrays import Floats
-from simgrad._gradients.response import Response
+from simgrad._gradients.response import Numbers, Response
 from simgrad._gradients.stencil import stencil
 
 _SEEDS = 4
@@ -61,7 +61,7 @@ def is_bent(response: Response, values: Floats, rows: Floats, steps: Floats) -> 
 
 
 def _along(
-    response: Response, rows: Floats, numbers: Floats, moves: Floats
+    response: Response, rows: Floats, numbers: Numbers, moves: Floats
 ) -> tuple[Floats, Floats]:
     """Return the changes that the gradient predicts, and those that runs show."""
     up, down = stencil(response.x, moves, response.low, response.high)

@@ -34,10 +34,10 @@ def is_staircase(response: Response, entries: Numbers, runs: int) -> bool:
     for _ in range(min(_MAX_SEEDS, runs // len(points))):
         points[:, entries] = np.maximum(cells[proofs], low) + _FRACTIONS[:, None]
         values = response.at(points, response.draw(1).repeat(len(points)))
-        changes = np.diff(values, axis=0).any(axis=(1, 2))
+        changes = np.asarray(np.diff(values, axis=0).any(axis=(1, 2)))
         if changes[::2].any():
             return False
-        if (proofs := proofs + changes.any()) == _SEEDS_THAT_PROVE:
+        if (proofs := proofs + bool(changes.any())) == _SEEDS_THAT_PROVE:
             return True
     return False
 

@@ -117,7 +117,9 @@ class Mean(Measurement):
             return np.zeros(len(self._x)), np.full(len(self._x), np.inf)
         failed = np.where(self._moments.count < self.count, np.nan, 0.0)
         error = np.sqrt(self._moments.spread()[0] / self.count)
-        error = half_width(error, self.count) / NORMAL_QUANTILE if self.count > 1 else np.inf
+        error = (
+            half_width(error, self.count) / NORMAL_QUANTILE if self.count > 1 else error + np.inf
+        )
         return self._moments.mean + failed, error + failed
 
 

@@ -61,7 +61,7 @@ class UserFunction(abc.ABC):
 
     def as_it_is_now(self, needed: Collection[str] | None) -> Self:
         """See `NoticesChanges` for `needed`."""
-        return self if self._is_snapshot else twin_of(self)._begun(needed)
+        return twin_of(self)._begun(None if self._is_snapshot else needed)
 
     def _begun(self, needed: Collection[str] | None) -> Self:
         self._forget()

@@ -40,6 +40,7 @@ class Faults(NamedTuple):
 def faults_of(
     simulation: Any, objective: str, x: Floats, seeds: Sequence[int], reference: Reference
 ) -> Faults:
+    labels = labels_of(simulation.parameters)
     if not isinstance(simulation, HasAdjoint):
         return Faults()
     cotangent = {objective: 1.0}
@@ -51,7 +52,6 @@ def faults_of(
     is_zero = ~rows.any(axis=0)
     matters = np.abs(reference.grad) > math.sqrt(2 * math.log(20 * len(x))) * reference.stderr
     places = sorted(np.flatnonzero(is_zero & matters), key=lambda i: -abs(reference.grad[i]))
-    labels = labels_of(simulation.parameters)
     response = Response(simulation, x, seeds, weighted_sum(cotangent))
     timed: Any = simulation if isinstance(simulation, TimedSimulation) else None
     horizons = []

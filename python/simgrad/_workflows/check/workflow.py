@@ -119,7 +119,11 @@ def _check(
     simulation = distribute.over(_with(problem.simulation, None))
     faults = faults_of(simulation, problem.objective, x, seeds, reference)
     own, best = agreements[0], min(agreements, key=lambda entry: entry.error_percent)
-    if own.error_percent <= _WORTH_A_CHANGE * best.error_percent and own.verdict == best.verdict:
+    # The reference cannot tell apart errors that are no larger than its own.
+    fair = max(
+        _WORTH_A_CHANGE * best.error_percent, 200 * reference.error * (own.verdict == "agrees")
+    )
+    if own.error_percent <= fair and own.verdict == best.verdict:
         best = own
     is_measured = estimator_of(simulation).measured(simulation, x, [problem.objective], seeds)
     if own.verdict == "agrees" and faults.blind and not is_measured:

@@ -18,6 +18,7 @@ from simgrad._optim.restarts import can_restart, evolve
 from simgrad._optim.search import Search
 from simgrad._optim.solvers import converge
 from simgrad._optim.trials import mean_losses
+from simgrad._protocol.abilities import HasAdjoint
 from simgrad._protocol.parameters import typical_sizes
 
 
@@ -32,6 +33,7 @@ class _Stage(enum.IntEnum):
 # CMA-ES needs about this many runs, and more for each parameter, though fewer if they are few.
 _RUNS_TO_EVOLVE, _RUNS_PER_PARAMETER, _FEW = 300, 400, 20
 _MIN_GRADIENTS_TO_SOLVE = 30
+_MAX_FOR_DIFFERENCES = 1500
 _SOLVER_SHARE = 0.8
 _DESCENT_SHARE = 0.2
 _SHARE_TO_CHOOSE, _SEEDS_TO_CHOOSE = 0.005, (5, 1000)
@@ -101,14 +103,15 @@ def _explore(search: Search) -> None:
 
 
 def _can_solve(search: Search) -> bool:
-    if (
-        not search.settings.steering.is_free
-        or search.has_noted("noise")
-        or search.feasible.grain.any()
-    ):
+    is_certain = search.settings.steering.is_free and not search.has_noted("noise")
+    if not is_certain or search.feasible.grain.any():
         return False
-    needed = _MIN_GRADIENTS_TO_SOLVE * 2 * len(search.start)
-    return not search.is_measured or search.runs_in(1.0) >= needed
+    if not search.is_measured:
+        return True
+    # A model that has an adjoint is measured only because it jumps, or is chaotic.
+    count, may_be_smooth = len(search.start), not isinstance(search.trials.exact, HasAdjoint)
+    is_afforded = search.runs_in(1.0) >= _MIN_GRADIENTS_TO_SOLVE * 2 * count
+    return may_be_smooth and is_afforded and count <= _MAX_FOR_DIFFERENCES
 
 
 def _begin(search: Search, stage: _Stage, length: float) -> None:

@@ -6,15 +6,17 @@ import time
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._gradients.adjoint import Adjoint
+from simgrad._gradients.auto import Auto
 from simgrad._gradients.stencil import stencil
 from simgrad._optim.adam import clipped
 from simgrad._optim.checkpoint import Memory, running_mean
 from simgrad._optim.search import Search
 from simgrad._optim.tracking import track
 from simgrad._optim.updates import Update, batch_size, cosine_decay, grow_batch, stepped
-from simgrad._protocol.abilities import Baseline
+from simgrad._protocol.abilities import Baseline, HasAdjoint
 from simgrad._protocol.estimator import estimator_of
-from simgrad._protocol.modes import exact
+from simgrad._protocol.modes import Mode, exact
 
 _MIN_ITERATIONS = 1000
 _REPLICATIONS_WITHOUT_NOISE = 2
@@ -59,19 +61,18 @@ def _follow(search: Search, update: Update, share: float, step_size: float) -> N
         return
     scale = search.feasible.scale(x)
     rows, kept = gradients[finite] * scale, np.array(seeds)[finite].tolist()
-    borne_out = 1.0
-    if search.is_measured:  # This adjoint is only a guess, and so is biased anyway.
+    if search.is_measured or (mode and mode.name == "straight_through"):
+        # This adjoint is only a guess, and so is biased anyway.
         mean = rows.mean(axis=0)
         rows = rows * (np.linalg.norm(clipped(memory, mean)) / (np.linalg.norm(mean) or 1.0))
-    elif _is_spike(memory, rows, is_free):
-        borne_out = _borne_out(search, x, rows, kept, _TEST_SHARE_OF_STEP * step_size, share)
-    if borne_out < 1 / _EXPLOSION:
-        rows = rows * borne_out
-        if is_free:
-            search.note("explosion")
-    elif is_free and _jumps(search, x, kept, losses[finite], time.perf_counter() - started):
+    elif _is_derivative(search, mode) and _is_spike(memory, rows, is_free):
+        borne_out = _borne_out(search, x, rows, kept, _TEST_SHARE_OF_STEP * step_size, mode)
+        if borne_out < 1 / _EXPLOSION:
+            rows = rows * borne_out
+            if is_free:
+                search.note("explosion")
+    if is_free and (search.is_measured or _jumps(search, x, kept, losses[finite], started)):
         search.note("jump")
-    if is_free and search.is_measured:
         search.advance(x, float(losses[finite].mean()))
         return
     running_mean(memory, "norm", np.linalg.norm(rows.mean(axis=0)), _NORM_MEMORY)
@@ -82,12 +83,22 @@ def _follow(search: Search, update: Update, share: float, step_size: float) -> N
     search.advance(memory["x"], float(losses[finite].mean()))
 
 
-def _jumps(search: Search, x: Floats, seeds: list[int], losses: Floats, seconds: float) -> bool:
+def _jumps(search: Search, x: Floats, seeds: list[int], losses: Floats, started: float) -> bool:
     """A model that was continuous at the start may jump elsewhere, or on a rare seed."""
-    problem = search.trials.problem
-    baseline = Baseline({problem.objective: search.trials.sign * losses}, seconds)
-    measured = estimator_of(problem.simulation).measured
-    return bool(measured(problem.simulation, x, [problem.objective], seeds, baseline))
+    name, simulation = search.trials.problem.objective, search.trials.exact
+    baseline = Baseline({name: search.trials.sign * losses}, time.perf_counter() - started)
+    return bool(estimator_of(simulation).measured(simulation, x, [name], seeds, baseline))
+
+
+def _is_derivative(search: Search, mode: Mode | None) -> bool:
+    """Only a run's own derivative can be tested. A short difference would miss another's jump."""
+    estimator = estimator_of(search.trials.steered)
+    is_adjoint = isinstance(estimator, Adjoint) or (
+        (mode or exact) != exact and isinstance(estimator, Auto)
+    )
+    return search.settings.steering.is_free or (
+        is_adjoint and isinstance(search.trials.steered, HasAdjoint)
+    )
 
 
 def _is_spike(memory: Memory, rows: Floats, tests_first: bool) -> bool:
@@ -97,7 +108,7 @@ def _is_spike(memory: Memory, rows: Floats, tests_first: bool) -> bool:
 
 
 def _borne_out(
-    search: Search, x: Floats, rows: Floats, seeds: list[int], length: float, share: float
+    search: Search, x: Floats, rows: Floats, seeds: list[int], length: float, mode: Mode | None
 ) -> float:
     """Return the size of the steepest runs' differences, over what their gradients foretell.
 
@@ -107,7 +118,6 @@ def _borne_out(
     steepest = np.argsort(-np.linalg.norm(rows, axis=1), kind="stable")[:3]
     signs = search.random().choice([-1.0, 1.0], (len(steepest), len(x))) * (feasible.grain == 0)
     up, down = stencil(feasible.whole(x), length * scale * signs, feasible.low, feasible.high)
-    mode = search.settings.steering.mode(share)
     found = search.trials.probes(np.vstack([up, down]), [seeds[i] for i in steepest] * 2, mode)
     foretold = np.linalg.norm(np.sum(rows[steepest] * (up - down) / scale, axis=1))
     seen = np.linalg.norm(found[: len(up)] - found[len(up) :])

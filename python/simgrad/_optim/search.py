@@ -22,6 +22,7 @@ from simgrad._optim.loop import Loop
 from simgrad._optim.state import SearchState
 from simgrad._optim.steering import Steering
 from simgrad._optim.trials import Trials
+from simgrad._protocol.abilities import mode_of
 from simgrad._protocol.estimator import RUNS_PER_PASS
 from simgrad._protocol.modes import exact
 from simgrad._protocol.problem import Problem, explain_nan
@@ -58,7 +59,7 @@ Note = Literal[
 
 @dataclass(frozen=True)
 class Settings:
-    """`replications` is None if the method is to choose."""
+    """`replications` is None if the method is to choose. `has_mode` says that one was given."""
 
     method: str
     seed: int
@@ -66,12 +67,13 @@ class Settings:
     step_size: float
     population: int | None
     steering: Steering
+    has_mode: bool
     fixes_seeds: bool
 
     @property
     def open_keys(self) -> list[str]:
         """What the search chooses itself. That may differ from what a checkpoint's has chosen."""
-        is_open = {"number of replications": not self.replications, "mode": self.steering.is_free}
+        is_open = {"number of replications": not self.replications, "mode": not self.has_mode}
         return [key for key, own in is_open.items() if own]
 
     def identity(self, problem: Problem) -> dict[str, object]:
@@ -86,6 +88,7 @@ class Settings:
             "population": self.population,
             "step size": self.step_size,
             "mode": str(self.steering.schedule),
+            "mode of its problem": str(mode_of(problem.simulation)),
             "choice of settings": self.open_keys,
             "objective": f"{problem.sense} {problem.objective}",
             "number of parameters": len(problem.start),

@@ -35,7 +35,7 @@ _MAX_GAIN, _MAX_GAIN_OF_FEW = 8.0, 3.0
 # They grow unless they do harm of more than this share of a pair's noise.
 _TOLERANCE = 0.15
 
-_GUESS_BETAS = (0.7, 0.99)
+_GUESS_BETAS = (0.7, 0.95)
 # A guess loses trust unless it agrees with the pairs by this much. Trust above 1 is a reserve.
 _LEAST_AGREEMENT, _GOOD_AGREEMENT = 0.03, 0.3
 _AGREEMENT_MEMORY = 0.9
@@ -167,7 +167,7 @@ class _Iteration:
         if guesses.is_smoothed:  # The exact model's curvature is not that of the smoothed one.
             return losses, self._moved("guess.", x, guess * scale, scale, step, BETAS)
         # A step along a gradient may be longer than a random one, as all of it is signal.
-        step *= np.minimum(max(1, math.sqrt(len(x)) / 2) * self.around.narrowing, 1)
+        step *= np.minimum(math.sqrt(len(x)) * self.around.narrowing, 1)
         return losses, self._moved("guess.", x, guess * scale, scale, step, _GUESS_BETAS)
 
     def by_pairs(self, x: Floats, gradient: Floats, course: Pairs | None) -> Floats:

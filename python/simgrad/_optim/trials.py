@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.mistakes import failure_ignored
 from simgrad._gradients.adjoint import Adjoint
 from simgrad._gradients.time_limit import TimeLimit, work_clock
@@ -40,7 +41,7 @@ class Trials:
         self.sign = 1.0 if problem.sense == "minimize" else -1.0
         self.failed = 0
         self.seconds_per_run = _SECONDS_PER_CALL
-        self._exact = problem.with_mode(exact).simulation
+        self.exact = problem.with_mode(exact).simulation
         self.steered = problem.simulation
         """The simulation whose `vjp` gives the gradients."""
         if is_pathwise and isinstance(self.steered, HasAdjoint):
@@ -48,7 +49,7 @@ class Trials:
         self._budget, self._progress = loop.budget, loop.progress
 
     def exact_outputs(self, x: Floats, seeds: Sequence[int]) -> Outputs:
-        outputs: Outputs = distribute.over(self._exact).run(x, seeds)
+        outputs: Outputs = distribute.over(self.exact).run(x, seeds)
         return outputs
 
     def exact_losses(self, x: Floats, seeds: Sequence[int]) -> Floats:
@@ -63,18 +64,30 @@ class Trials:
 
         A search that chooses its own way goes where no one asked it to, so these have only failed.
         """
-        with np.errstate(all="ignore"), failure_ignored():
-            if not isinstance(self._exact, FindsJumps):
+        found, broken = None, []
+
+        def attempt() -> Result:
+            try:
                 return call()
-            with TimeLimit() as limit:
-                return limit.attempt(call, self._patience(runs))
-        return None
+            except SimgradError as error:  # A lost cluster or a full disk is no fault of a point.
+                broken.extend([] if isinstance(error, InputError) else [error])
+                raise
+
+        with np.errstate(all="ignore"), failure_ignored():
+            if isinstance(self.exact, FindsJumps):
+                with TimeLimit() as limit:
+                    found = limit.attempt(attempt, self._patience(runs))
+            else:
+                found = attempt()
+        if broken:
+            raise broken[0]
+        return found
 
     def guarded_losses(
         self, points: Floats, seeds: Sequence[int], mode: Mode | None = None
     ) -> Floats:
         """Return a loss for each point on its own seed, outside the budget. It is `guarded`."""
-        simulation, started = distribute.over(in_mode(self._exact, mode or exact)), work_clock()
+        simulation, started = distribute.over(in_mode(self.exact, mode or exact)), work_clock()
         if outputs := self.guarded(partial(simulation.run, points, seeds), len(seeds)):
             losses = self.sign * scalar_output(outputs, self.problem.objective)
             return np.where(np.isfinite(losses), losses, np.nan)

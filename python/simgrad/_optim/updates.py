@@ -17,6 +17,7 @@ BETAS = (0.9, 0.99)
 
 _LAST_SHARE_OF_STEP = 0.01
 _GROWTH = 1.1
+_MAX_BATCH, _MAX_VALUES = 10_000, 4_000_000
 _SIGNAL_MEMORY = 0.8
 
 
@@ -89,6 +90,7 @@ def grow_batch(search: Search, count: int, rows: Floats, seconds: float, iterati
     signal = np.sum(rows.mean(axis=0) ** 2) - noise
     lead = running_mean(memory, "signal", np.asarray(signal - noise), _SIGNAL_MEMORY)
     size = max(count, float(memory.get("batch", 0))) * (_GROWTH if lead < 0 or len(rows) < 2 else 1)
+    size = min(size, _MAX_BATCH, _MAX_VALUES / (search.runs_per_gradient * rows.shape[1]))
     memory["batch"] = np.asarray(
         min(size, search.budget.affords(1 / iterations, seconds / count)), float
     )

@@ -122,7 +122,14 @@ def optimize(
         steering = steering_for(problem, x, mode, chosen.fixes_seeds)
     step_size = step_size or chosen.step_size
     settings = Settings(
-        name, seed, replications, step_size, population, steering, chosen.fixes_seeds
+        name,
+        seed,
+        replications,
+        step_size,
+        population,
+        steering,
+        mode is not None,
+        chosen.fixes_seeds,
     )
     budget, file = Budget(seconds, runs, "runs"), None
     if checkpoint is not None:
@@ -234,7 +241,7 @@ def _warnings(
             f"On fresh seeds the result is worse than the start. Try more replications, or {check}."
         )
     if search.trials.failed:
-        yield f"{search.trials.failed:,} of the search's runs gave NaN or infinity."
+        yield f"{search.trials.failed:,} of the search's runs gave NaN or infinity, or failed."
     if failed := int(np.isnan(losses).sum()):
         yield (
             f"{failed} of the result's {len(losses)} runs gave NaN or infinity. Its score is the "

@@ -47,6 +47,7 @@ def test_a_model_with_no_adjoint_says_so():
         sg.trace(virus, gradient="adjoint")
 
 
+@pytest.mark.filterwarnings("ignore:.*the mean is rough")
 def test_the_default_gradient_of_the_grids_delay_is_near_differences_of_the_exact_model():
     """The mean delay has cliffs, so differences at 0.25 s and at 0.5 s are themselves far apart."""
     problem = models.grid(size=3, vehicles=18, steps=600, objective="delay", threads=1)

@@ -15,6 +15,9 @@ from support.paths import ROOT, STORED
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = r"```(python|sh)\n(.*?)```"
 
+# These are the steps of CHANGELOG.md that a released example needs.
+UPGRADES = {"estimate(m, replications=100)": 'estimate(m, replications=100, gradient="pathwise")'}
+
 
 def examples_of(page):
     found = re.findall(BLOCK, page.read_text(encoding="utf-8"), re.DOTALL)
@@ -28,6 +31,8 @@ def without_layout(language, code):
 
 def changed_since_the_release(today):
     text = (STORED / "manual-examples.txt").read_text(encoding="utf-8")
+    for old, new in UPGRADES.items():
+        text = text.replace(old, new)
     unchanged = [without_layout(*example) for example in today.values()]
     return {
         f"released-{name}": example

@@ -90,8 +90,16 @@ def test_a_jump_is_in_the_default_gradient(name):
     gradient = found["value"].gradient
     assert gradient.low < slope < gradient.high and "differences" in found.estimator
     assert gradient.stderr < 0.35 * abs(slope)
-    other = sg.Problem(model, minimize="value").value_and_grad([x], range(2000))
-    assert other.grad == approx(slope, abs=3.5 * other.grad_stderr[0])
+    problem = sg.Problem(model, minimize="value")
+    others = [problem.value_and_grad([x], range(1000 * k, 1000 * (k + 1))) for k in range(3)]
+    assert np.median([abs(own.grad[0] - slope) / own.grad_stderr[0] for own in others]) < 2.5
+
+
+def test_a_long_flat_stretch_of_one_seed_is_no_tread():
+    function, x, mean = JUMPING["rounding"]
+    found = events.estimate(events.EventModel(function, [x]), replications=2000, seed=28)
+    gradient, slope = found["value"].gradient, (mean(x + 1e-5) - mean(x - 1e-5)) / 2e-5
+    assert gradient.mean == approx(slope, abs=3 * gradient.stderr[0])
 
 
 def queue(x, rng, apart):

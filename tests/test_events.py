@@ -173,7 +173,7 @@ def test_a_smooth_model_has_its_own_gradient_and_sharpens_to_the_exact_one():
 def test_the_check_shows_a_count_that_is_written_with_if():
     model = events.EventModel(lambda p, rng: int(rng.exponential(p.mean) < 8), {"mean": 7.0})
     result = sg.check(sg.Problem(model, maximize="value"), replications=2000)
-    assert result.blind == ("mean",) and "sg.where" in " ".join(result.findings)
+    assert result.blind == ("mean",) and result.trusted
 
 
 def test_a_quantile_has_the_slope_and_the_optimum_of_its_closed_form():

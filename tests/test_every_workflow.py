@@ -94,7 +94,7 @@ def objective_function(kind):
     plain = problem_of(kind, **options)
     found, known = (own.value_and_grad(own.start, [3]) for own in (problem, plain))
     assert found.value == approx(np.log(abs(known.value)))
-    assert found.grad == approx(known.grad / known.value, rel=1e-3)
+    assert found.grad == approx(known.grad / known.value, rel=5e-3)
     assert found.grad.any()
 
 

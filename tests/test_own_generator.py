@@ -71,10 +71,10 @@ def test_a_model_without_chance_runs_and_so_does_one_with_fixed_data_beside_its_
     assert random.getstate() == state
 
 
-def test_a_generator_that_lives_on_between_runs_gives_no_differences():
+def test_a_generator_that_lives_on_between_runs_widens_the_interval():
     own = random.Random(1)
     with pytest.raises(sg.ModelError, match="cannot be repeated"):
         event(own.random).value([1.0], range(3))
     assert plain(own.random).value([1.0], range(3)).stderr > 0
-    with pytest.raises(sg.ModelError, match="only noise"):
-        plain(own.random).value_and_grad([1.0], range(3))
+    found = plain(own.random).value_and_grad([1.0], range(30))
+    assert 0 < found.grad_stderr[0] < 0.3 and abs(found.grad[0]) < 4 * found.grad_stderr[0]

@@ -14,6 +14,7 @@ from simgrad._bench.study import BenchOptions, Chart, Row
 from simgrad._protocol.parameters import start_of
 
 _ESTIMATES = 12
+_REFERENCE = sg.estimators.Differences(step=0.1)
 _Cotangents = Mapping[str, Mapping[str, Any]]
 
 
@@ -38,16 +39,14 @@ def compared(
     for seed in seeds_for(Purpose.CHECK, options.seed, count):
         runs = _SharedRuns(simulation)
         for aim, cotangent in cotangents.items():
-            references[aim].append(
-                sg.estimators.Differences().vjp(runs, x, [seed], cotangent)[1][0]
-            )
+            references[aim].append(_REFERENCE.vjp(runs, x, [seed], cotangent)[1][0])
     seeds = seeds_for(Purpose.RUN, options.seed + 2, _ESTIMATES)
     for aim, cotangent in cotangents.items():
         truth = np.mean(references[aim], axis=0)
         default, plain = (own.vjp(x, seeds, cotangent)[1] for own in (simulation, through))
         misses = {
             "error_percent": np.linalg.norm(default.mean(axis=0) - truth),
-            "of_one_percent": np.median(np.linalg.norm(default - truth, axis=1)),
+            "claimed_percent": np.linalg.norm(standard_error(default)),
             "straight_through_percent": np.linalg.norm(plain.mean(axis=0) - truth),
             "truths_own_percent": np.linalg.norm(standard_error(np.array(references[aim]))),
         }
@@ -72,9 +71,9 @@ class _SharedRuns:
 
     def __init__(self, simulation: sg.Simulation) -> None:
         self._simulation, self.parameters = simulation, simulation.parameters
-        self._outputs: dict[int, dict[str, Floats]] = {}
+        self._outputs: dict[bytes, dict[str, Floats]] = {}
 
     def run(self, x: Floats, seeds: Any) -> dict[str, Floats]:
-        if len(seeds) not in self._outputs:
-            self._outputs[len(seeds)] = self._simulation.run(x, seeds)
-        return self._outputs[len(seeds)]
+        if (key := x.tobytes()) not in self._outputs:
+            self._outputs[key] = self._simulation.run(x, seeds)
+        return self._outputs[key]

@@ -40,7 +40,11 @@ class Corrected(Estimator, names=["corrected"]):
         cotangent: Cotangent,
         baseline: Baseline | None = None,
     ) -> Report:
-        """See `Estimator.estimate`. `baseline` is of `seeds`, if they have been run."""
+        """See `Estimator.estimate`.
+
+        Args:
+            baseline: The outputs and the time of `seeds`, if they have been run.
+        """
         baseline = baseline or timed_run(simulation, x, seeds)
         runs = len(seeds) * (self.cost(simulation, cotangent) - 1)
         runs = max(runs, _MIN_RUNS_TO_REPORT) if len(seeds) > 1 else runs

@@ -61,7 +61,11 @@ class Differences(Estimator, names=["differences"]):
         cotangent: Cotangent,
         baseline: Baseline | None = None,
     ) -> tuple[Outputs, Floats]:
-        """See `Estimator.vjp`. `baseline` is of `seeds`, if they have been run."""
+        """See `Estimator.vjp`.
+
+        Args:
+            baseline: The outputs and the time of `seeds`, if they have been run.
+        """
         rows = as_rows(x, width_of(simulation.parameters), len(seeds))
         baseline = baseline or timed_run(simulation, x, seeds)
         response = Response(

@@ -75,7 +75,9 @@ def mean_variances(rungs: Sequence[Rung], size: float) -> Floats:
         is_met = jumps > _SIMILAR * jump
         exposure = (counts * halves * ~is_met * (halves < half)).sum(axis=1, keepdims=True)
         expected = rate * np.maximum(counts * halves, exposure * ~is_met)
-        return np.asarray(jump * np.minimum(rate * halves, 0.5) * np.exp(-expected))
+        # Jumps that a shorter step has met are within reach, so it was luck to miss them.
+        doubt = np.where(halves > half, 1 / (1 + expected), np.exp(-expected))
+        return np.asarray(jump * np.minimum(rate * halves, 0.5) * doubt)
 
     # What grows with the square of the step is each seed's own slope, and no jump.
     is_smooth = variances[:, None] < _LEEWAY * variances * (halves[:, None] / halves) ** 2

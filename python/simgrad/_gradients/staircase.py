@@ -55,7 +55,7 @@ def tread_around(response: Response, entry: int, flat: float) -> Floats | None:
         point[entry] = np.clip(place, response.low[entry], response.high[entry])
         return response.at(point, np.array([number]))
 
-    here, edges, error = at(x), [], 0.0
+    here, edges, insides, error = at(x), [], [], 0.0
     for side in (flat, -flat):
         reaches = (side * _GROWTH**count for count in range(1, _MAX_STRIDES + 1))
         if (far := next((own for own in reaches if np.any(at(x + own) != here)), None)) is None:
@@ -64,8 +64,9 @@ def tread_around(response: Response, entry: int, flat: float) -> Floats | None:
         for _ in range(_BISECTIONS):
             middle = (near + far) / 2
             near, far = (near, middle) if np.any(at(x + middle) != here) else (middle, far)
-        # A jump at a random place is not met by another seed.
-        if not np.any(at(x + near, second) != at(x + far, second)):
+        # Another seed does not meet a jump at a random place, or meets others on the way there.
+        insides.append(inside := at(x + near, second))
+        if np.all(inside == at(x + far, second)) or np.any(inside != insides[0]):
             return None
         edges.append(x + (near + far) / 2)
         error = math.hypot(error, (far - near) / 3)

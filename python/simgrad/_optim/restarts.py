@@ -23,7 +23,7 @@ _ADRIFT = 10.0
 _MAX_DOUBLINGS = 5
 # It ends at these shares of the budget: if it has found nothing better, and else.
 _NOISY_ENDS, _EXACT_ENDS = (0.55, 0.9), (0.9, 0.95)
-_MIN_GENERATIONS = 15
+_MIN_GENERATIONS, _MAX_GENERATIONS = 15, 2000
 _MAX_SHARE_PER_GENERATION = 0.01
 _MAX_NOISE_SHARE = 0.7
 _GROWTH = 1.3
@@ -41,7 +41,8 @@ _ROUNDING = 1e-12
 def can_restart(search: Search) -> bool:
     number = int(search.memory.get("restarts", 0))
     runs = search.runs_in(_ends(search)[0] - search.budget.used)
-    needed = _MIN_GENERATIONS * _population(search, number) * (1 + search.has_noted("noise"))
+    population = _population(search, number)
+    needed = _MIN_GENERATIONS * population * _fewest_replications(search, population)
     return runs > 0 and (runs >= needed or not number)
 
 
@@ -87,9 +88,16 @@ def _population(search: Search, number: int) -> int:
     return (search.settings.population or usual_population(len(search.start))) << doublings
 
 
+def _fewest_replications(search: Search, population: int) -> int:
+    """A generation takes time of its own, so a large budget goes into replications."""
+    if not search.has_noted("noise"):
+        return 1
+    return max(2, search.runs_in(1 / _MAX_GENERATIONS) // population)
+
+
 def _generation(search: Search, points: Floats, best: Floats) -> Floats:
     """Return the losses of the points and then of `best`, and note how the restart fares."""
-    memory, fewest = search.memory, 1 + search.has_noted("noise")
+    memory, fewest = search.memory, _fewest_replications(search, len(points))
     replications = max(float(memory.get("replications", 0)), fewest)
     seeds = search.new_seeds(round(replications))[0]
     table = search.trials.probed_table(np.vstack([points, best]), seeds, search.runs_per_gradient)

@@ -52,6 +52,7 @@ def shorten(
     limit = LinearConstraint(costs, low=float(costs @ means) - budget)
     found = optimize(
         Problem(simulation, minimize="makespan", constraints=[limit]),
+        "adam",
         runs=_RUNS,
         replications=_REPLICATIONS,
         seed=seed,

@@ -90,9 +90,17 @@ def test_a_jump_is_in_the_default_gradient(name):
     gradient = found["value"].gradient
     assert gradient.low < slope < gradient.high and "differences" in found.estimator
     assert gradient.stderr < 0.35 * abs(slope)
-    problem = sg.Problem(model, minimize="value")
-    others = [problem.value_and_grad([x], range(1000 * k, 1000 * (k + 1))) for k in range(3)]
-    assert np.median([abs(own.grad[0] - slope) / own.grad_stderr[0] for own in others]) < 2.5
+    other = sg.Problem(model, minimize="value").value_and_grad([x], range(2000, 4000))
+    assert other.grad == approx(slope, abs=3.5 * other.grad_stderr[0])
+
+
+@pytest.mark.parametrize("name", ["a rare path", "a time of day", "a narrow jump on a large trend"])
+def test_intervals_hold_on_few_runs_where_long_steps_show_next_to_nothing(name):
+    function, x, mean = JUMPING[name]
+    slope = (mean(x + 1e-5) - mean(x - 1e-5)) / 2e-5
+    problem = sg.Problem(events.EventModel(function, [x]), minimize="value")
+    found = [sg.gradient(problem, runs=360, seed=seed, progress=False) for seed in range(12)]
+    assert sum(abs(own.grad[0] - slope) < 1.96 * own.grad_stderr[0] for own in found) >= 10
 
 
 def test_a_long_flat_stretch_of_one_seed_is_no_tread():

@@ -14,7 +14,13 @@ from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._gradients.extrapolation import Extrapolation, Quotients, extrapolated
 from simgrad._gradients.response import Numbers, Response
-from simgrad._gradients.rung import Rung, first_saturated, mean_variances
+from simgrad._gradients.rung import (
+    Rung,
+    first_exhausted,
+    first_saturated,
+    mean_variances,
+    rare_error,
+)
 from simgrad._gradients.staircase import (
     MAX_RUNS_FOR_A_TREAD,
     MIN_RUNS_TO_TELL,
@@ -73,7 +79,8 @@ class Ladder:
                 / self._response.samples
             )
             # No step gets more than it has had, before the choice is looked at again.
-            most = max(4 * _FIRST_PAIRS, 2 * self._count_at(level) / self._response.samples)
+            least = _FIRST_PAIRS * (1 if is_plain else 4)
+            most = max(least, 2 * self._count_at(level) / self._response.samples)
             count = min(pairs, math.ceil(few if is_search else most))
             before = self._response.runs
             self._measure(level, self._response.draw(count), self._response)
@@ -123,6 +130,7 @@ class Ladder:
         else:
             parts = np.array_split(np.arange(len(is_flat)), len(is_flat) // _ENTRIES_AT_ONCE + 1)
             found = np.hstack([self._fitted(seen, own, []).summary() for own in parts])
+            found[1] = np.maximum(found[1], rare_error(self._sorted(), self._size))
         # One more run might have moved a flat entry by as much as its own size.
         size = np.max([np.maximum(rung.largest, np.sqrt(rung.value_jump)) for rung in rungs], 0)
         exposure = sum(rung.count * 2 * min(rung.half, self._size) for rung in rungs)
@@ -164,8 +172,13 @@ class Ladder:
             return max(level, self._lowest), level > self._lowest
         widest, bottom = rungs[-1].level, max(rungs[0].level - _STRIDE, self._lowest)
         top = widest if self._covers(widest) else max(min(widest + _SECOND, ceiling), widest)
+        is_unclear = np.all(seen.means**2 < _CLEAR**2 * seen.variances)
+        # Rare jumps may need more pairs, and not more room. Only a usual step can tell.
+        far = sum(rung.count.max() for rung in rungs if rung.level > self._base + _SECOND)
+        if is_unclear and 2 * far > sum(rung.count.max() for rung in rungs):
+            return self._base + _FIRST, True
         # A response that has not stood out from the noise in its share of the runs needs more room.
-        if top > widest and np.all(seen.means**2 < _CLEAR**2 * seen.variances):
+        if top > widest and is_unclear:
             if self._count_at(widest) >= max(
                 _FIRST_PAIRS * (1 if is_flat.all() else 3), _PATIENCE * count
             ):
@@ -209,6 +222,7 @@ class Ladder:
         is_flat = np.sum([rung.changes for rung in rungs], axis=0) == 0
         variances = np.where(is_flat[:, None], 1.0, variances)
         flat, bent = (first_saturated(rungs, _some(~is_flat), own) for own in (False, True))
+        flat = min(flat, first_exhausted(rungs, _some(~is_flat)))
         first, longest, ceiling = min(flat, bent), math.inf, self._base + _WIDEST
         # On a line, a rise is too small a part of its rung's quotient for the fit to allow for it.
         count = first + (flat <= bent)

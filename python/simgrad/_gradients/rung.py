@@ -20,10 +20,15 @@ _APART = 2.0
 # A rung has met a kind of jump if the square of its own is at least this share of that one's.
 _SIMILAR = 0.1
 _LEEWAY = 5.0
+# These are the prior odds that a step cannot meet the jumps that a longer one met.
+_OUT_OF_REACH = 0.03
+_SIGNIFICANCE = 0.005
+# A step is far from the usual one at this factor, and this many jumps show a response's shape.
+_FAR, _MANY = 8.0, 30
 # The variance of n changes may be far too small by chance, so it is raised by this over n².
 _FEW = 15.0
 # A change is sure at this many standard errors, and two are alike within this share.
-_SURE, _ALIKE = 2.5, 0.4
+_SURE, _ALIKE, _SAME = 2.5, 0.4, 1e-3
 
 
 class Rung:
@@ -75,8 +80,9 @@ def mean_variances(rungs: Sequence[Rung], size: float) -> Floats:
         is_met = jumps > _SIMILAR * jump
         exposure = (counts * halves * ~is_met * (halves < half)).sum(axis=1, keepdims=True)
         expected = rate * np.maximum(counts * halves, exposure * ~is_met)
-        # Jumps that a shorter step has met are within reach, so it was luck to miss them.
-        doubt = np.where(halves > half, 1 / (1 + expected), np.exp(-expected))
+        # It was luck to miss them, unless they are out of reach, which a shorter step can refute.
+        doubt = np.exp(-expected) / (np.exp(-expected) + _OUT_OF_REACH)
+        doubt = np.maximum(doubt, (halves > half) / (1 + expected))
         return np.asarray(jump * np.minimum(rate * halves, 0.5) * doubt)
 
     # What grows with the square of the step is each seed's own slope, and no jump.
@@ -90,6 +96,52 @@ def mean_variances(rungs: Sequence[Rung], size: float) -> Floats:
     return np.asarray((np.max([own, others.max(0), seeds.max(0)], axis=0) / counts + rounding).T)
 
 
+def rare_error(rungs: Sequence[Rung], size: float) -> Floats:
+    """Return the least standard error of each entry whose jumps stay rare at far longer steps.
+
+    A few jumps cannot tell a gentle slope from a steep one on a rare path. Only short steps can.
+    """
+    met, pairs = np.sum([(rung.changes, rung.count) for rung in rungs], axis=0)
+    if rungs[-1].half < _FAR * size:
+        return np.zeros(len(met))
+    short = [rung for rung in rungs if rung.half <= max(size / _FAR, rungs[0].half)]
+    exposure = sum(2 * rung.half * rung.count for rung in short)
+    jump = np.max([np.maximum(rung.jump, rung.mean**2) for rung in rungs], axis=0)
+    error = np.sqrt(jump * (1 + sum(rung.changes for rung in short))) / np.maximum(exposure, _TINY)
+    return np.asarray(error * np.maximum(1 - met / np.minimum(_MANY, pairs / 4 + _TINY), 0.0))
+
+
+def first_exhausted(rungs: Sequence[Rung], entries: Numbers) -> int:
+    """Return the place of the shortest rung that met too few jumps for its step, or else the
+    number of rungs.
+
+    Rare jumps are too few for a normal test. On a straight response they would be shared out in
+    proportion to the rungs' pairs times their steps, so this is a binomial test.
+    """
+    if all(np.all(2 * rung.changes >= rung.count) for rung in rungs):
+        return len(rungs)
+    from scipy.special import betainc  # Slow to import.
+
+    halves = np.array([[rung.half] for rung in rungs])
+    changes, counts, means, variances, jumps = (
+        np.array([getattr(rung, name) for rung in rungs])[:, entries]
+        for name in ("changes", "count", "mean", "variance", "jump")
+    )
+    sums = changes, counts * (variances + means**2), counts * halves, counts
+    met, squares, exposure, pairs = np.cumsum(sums, axis=1)
+    # Changes count in units of the short rungs' jumps, as a long step may meet several at once.
+    unit = np.maximum.accumulate(np.maximum(jumps, means**2))
+    unit = np.maximum(unit, squares / met.clip(1)).clip(_TINY)
+    for long in range(1, len(rungs)):
+        own, others = np.array([squares[:long], squares[long] - squares[:long]]) / unit[:long]
+        share = exposure[:long] / np.maximum(exposure[long], _TINY)
+        is_rare = 2 * (met[long] - met[:long]) < pairs[long] - pairs[:long]
+        luck = betainc(own.clip(1), others + 1, share)
+        if np.any(is_rare & (met[:long] > 0) & (luck < _SIGNIFICANCE)):
+            return long
+    return len(rungs)
+
+
 def first_saturated(rungs: Sequence[Rung], entries: Numbers, on_a_line: bool) -> int:
     """Return the place of the shortest rung that spans a whole rise, or else the number of rungs.
 
@@ -101,15 +153,16 @@ def first_saturated(rungs: Sequence[Rung], entries: Numbers, on_a_line: bool) ->
         np.array([getattr(rung, name) for rung in rungs])[:, entries]
         for name in ("mean", "count", "variance", "rounding")
     )
-    # A few changes may be all alike by chance. Noise does not fall as the step grows.
-    counts, is_still = counts.clip(1), spreads <= rounding
-    variances = np.maximum.accumulate(spreads) * (1 + 2 * _FEW / counts**2) / counts + rounding
     trend, share = (halves / halves[-1], _ALIKE / 3) if on_a_line else (0.0, _ALIKE)
     columns, left = np.arange(len(entries)), np.where(trend < 1, 1 - trend, np.inf)
-    own = (changes - trend * changes[-1]) / left
-    noises = (variances + trend**2 * variances[-1]) / left**2 + is_still * (
-        own / (counts + 0.5)
-    ) ** 2
+    own, is_still = (changes - trend * changes[-1]) / left, spreads <= rounding
+    # Rungs whose changes are all one and the same bear each other out.
+    is_same = is_still & is_still[:, None] & np.isclose(own[:, None], own, _SAME, 0)
+    counts = np.maximum(counts, (is_same * counts).sum(axis=1)).clip(1)
+    # A few changes may be all alike by chance. Noise does not fall as the step grows.
+    variances = np.maximum.accumulate(spreads) * (1 + 2 * _FEW / counts**2) / counts + rounding
+    noises = (variances + trend**2 * variances[-1]) / left**2
+    noises += is_still * (own / (counts + 0.5)) ** 2
     is_sure = own**2 > _SURE**2 * noises
     for short in range(len(rungs)):
         is_longer = is_sure & (halves >= 2 * halves[short])

@@ -49,12 +49,8 @@ class Adjoint(Estimator, names=["adjoint", "pathwise"]):
             return super().derivatives(simulation, x, seeds, names)
         started = work_clock()
         outputs, jacobians = simulation.jacobian(x, seeds, names)
-        if has_whole_entries(simulation) and jacobians:
-            rows = np.hstack([own.reshape(len(seeds), -1, len(x)) for own in jacobians.values()])
-            read, baseline = each_entry(list(jacobians)), Baseline(outputs, work_clock() - started)
-            rows = with_neighbours(simulation, x, seeds, read, baseline, rows[:, None])[:, 0]
-            jacobians = by_output(rows, list(jacobians), outputs)
-        return Derivatives(outputs, jacobians, [])
+        baseline = Baseline(outputs, work_clock() - started)
+        return Derivatives(outputs, neighbours_in(jacobians, simulation, x, seeds, baseline), [])
 
     def cost(self, simulation: Any, names: Names) -> int:
         return super().cost(simulation, names) + 2 * int(whole_entries(simulation.parameters).sum())
@@ -87,6 +83,18 @@ def with_neighbours(
     rows = as_rows(x, derivatives.shape[-1], len(seeds))
     response = Response(simulation, rows[0], seeds, read, baseline)
     return np.where(response.whole, quotients(response, rows, np.zeros(1)), derivatives)
+
+
+def neighbours_in(
+    jacobians: Outputs, simulation: Any, x: ArrayLike, seeds: Sequence[int], baseline: Baseline
+) -> Outputs:
+    """Return the Jacobians, with each whole number's difference between its neighbours."""
+    if not (has_whole_entries(simulation) and jacobians):
+        return jacobians
+    names = list(jacobians)
+    rows = np.hstack([own.reshape(len(seeds), -1, own.shape[-1]) for own in jacobians.values()])
+    rows = with_neighbours(simulation, x, seeds, each_entry(names), baseline, rows[:, None])
+    return by_output(rows[:, 0], names, baseline.outputs)
 
 
 def weighted(found: Derivatives, cotangent: Cotangent, width: int) -> tuple[Outputs, Floats]:

@@ -22,8 +22,9 @@ from simgrad._gradients.differences import (
 )
 from simgrad._gradients.guesses import can_guess
 from simgrad._gradients.likelihood_ratio import LikelihoodRatio
+from simgrad._gradients.rare_paths import MAX_RUNS_TO_PROBE, are_alike, hidden_slopes, unseen_error
 from simgrad._gradients.response import BATCHES, Response, seeds_after, weighted_sum
-from simgrad._gradients.spot_checks import MAX_RUNS_TO_CHECK, explodes, is_bent, unseen_error
+from simgrad._gradients.spot_checks import MAX_RUNS_TO_CHECK, explodes, is_bent
 from simgrad._gradients.time_limit import work_clock
 from simgrad._protocol.abilities import (
     Baseline,
@@ -36,6 +37,7 @@ from simgrad._protocol.abilities import (
     mode_of,
 )
 from simgrad._protocol.estimator import (
+    MIN_SEEDS,
     Derivatives,
     Estimator,
     Mean,
@@ -45,14 +47,15 @@ from simgrad._protocol.estimator import (
     Selector,
 )
 from simgrad._protocol.modes import exact
-from simgrad._protocol.parameters import movable_count, typical_sizes, width_of
+from simgrad._protocol.parameters import movable_count, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows
 
 # With more parameters than this, differences move them all at once.
 _MAX_AXES = 8
 # With fewer parameters than this, differences beat a likelihood ratio.
 _MIN_FOR_SCORES = 4
-_RUNS_OF_A_SURVEY = 100
+# A search for jumps takes about these runs, and this share of all that came before it.
+_RUNS_OF_A_SURVEY, _SHARE_OF_A_SURVEY = 100, 0.3
 _FIRST_SEEDS, _MAX_VALUES_PER_BATCH = 6, 2_000_000
 
 
@@ -97,7 +100,8 @@ class Auto(Estimator, names=["auto"]):
             if rows is not None:
                 with np.errstate(all="ignore"):
                     mean, error = rows.mean(axis=0), standard_error(rows)
-                error += unseen_error(values, rows, typical_sizes(simulation.parameters, x))
+                read = weighted_sum(cotangent, len(seeds))
+                error += _unseen(Response(simulation, x, seeds, read, baseline), values, rows)
                 name = _per_seed(simulation).describe(simulation, cotangent)
                 return Report(baseline.outputs, mean, error, name)
         measuring = self._measuring(simulation)
@@ -132,7 +136,7 @@ class Auto(Estimator, names=["auto"]):
             response = Response(simulation, x, seeds, weighted_sum({name: 1.0}), baseline)
             if values.ndim == 1 and _is_wrong(response, values, rows):
                 jumping.add(name)
-            elif (unseen := unseen_error(values, rows, response.sizes)).any():
+            elif (unseen := _unseen(response, values, rows)).any():
                 measured[name] = rows.mean(axis=0), standard_error(rows) + unseen
         if rest := [name for name in asked if name in jumping]:
             measuring = self._measuring(simulation)
@@ -200,7 +204,9 @@ class _Watchful(Measurement):
         if not _must_measure(simulation, cotangent):
             self._mean = Mean(_per_seed(simulation), simulation, x, seeds, cotangent)
         self._current: Measurement | None = self._mean
-        self._unseen = np.full(len(x), np.inf)
+        self._unseen, self._hidden = np.full(len(x), np.inf), np.zeros(len(x))
+        self._first_row: Floats | None = None
+        self._is_alike = np.full(len(x), True)
 
     @property
     def name(self) -> str:
@@ -221,16 +227,23 @@ class _Watchful(Measurement):
         is_small = not self.runs and runs + to_come < 2 * _RUNS_OF_A_SURVEY
         if is_small and _looks_for_jumps(simulation) and simulation.finds_all_jumps:
             self._mean = self._current = None
+        # A function has no adjoint, so with many parameters one seed's differences take long.
+        if self._mean and not self.runs and runs + to_come < MIN_SEEDS * self._mean.cost:
+            self._mean = self._current = None
         while mean := self._mean:
-            room = (end - self.runs - MAX_RUNS_TO_CHECK * (not mean.count)) // mean.cost
+            # The first batch is always tested, so it leaves the runs for that.
+            survey = _RUNS_OF_A_SURVEY + int(_SHARE_OF_A_SURVEY * end) - to_come
+            tests = MAX_RUNS_TO_CHECK + max(survey, 0) * _looks_for_jumps(simulation)
+            room = (end - self.runs - min(tests, end // 2) * (not mean.count)) // mean.cost
             most = max(_MAX_VALUES_PER_BATCH // len(self._x), 1)
             if (count := min(room, max(mean.count, _FIRST_SEEDS), most)) < 1:
                 return
             seeds, before = self._seeds[mean.count :][:count], extra_runs(simulation)
             # A test that has not failed on half of the seeds is not worth the last few runs.
-            checks = end - self.runs - count * mean.cost >= MAX_RUNS_TO_CHECK
-            surveys = end + to_come - self.runs - count * mean.cost >= _RUNS_OF_A_SURVEY
-            _, values, rows, runs = _look(
+            spare = end - self.runs - count * mean.cost
+            checks = spare >= MAX_RUNS_TO_CHECK
+            surveys = spare + to_come >= _RUNS_OF_A_SURVEY + _SHARE_OF_A_SURVEY * (end - spare)
+            baseline, values, rows, runs = _look(
                 simulation, self._x, seeds, self._cotangent, checks, surveys or not mean.count
             )
             self._other_runs += runs + extra_runs(simulation) - before
@@ -238,21 +251,34 @@ class _Watchful(Measurement):
                 self._other_runs += mean.runs
                 self._mean = self._current = None
             else:
-                sizes = typical_sizes(simulation.parameters, self._x)
-                self._unseen = np.minimum(self._unseen, count * unseen_error(values, rows, sizes))
                 mean.add(rows)
                 self._other_runs -= count * mean.cost
+                read = weighted_sum(self._cotangent)
+                response = Response(simulation, self._x, seeds, read, baseline)
+                self._look_for_rare_paths(response, values, rows, end - self.runs)
         if not self._current:
             before, seeds = extra_runs(simulation), self._seeds[len(self._seeds) // 2 :]
             self._current = _begun(self._measuring, simulation, self._x, seeds, self._cotangent)
             self._other_runs += extra_runs(simulation) - before
         self._current.extend(max(end - self.runs, 0), to_come)
 
+    def _look_for_rare_paths(
+        self, response: Response, values: Floats, rows: Floats, runs: int
+    ) -> None:
+        unseen = len(rows) * unseen_error(values, rows, response.sizes)
+        self._unseen = np.minimum(self._unseen, unseen)
+        self._first_row = rows[0] if self._first_row is None else self._first_row
+        self._is_alike &= are_alike(np.vstack([self._first_row, rows]))
+        if self._is_alike.any() and runs >= min(2 * len(rows), MAX_RUNS_TO_PROBE):
+            self._hidden = np.maximum(self._hidden, hidden_slopes(response, values, rows))
+            self._other_runs += response.runs
+
     def result(self) -> tuple[Floats, Floats]:
         if not self._current:
             return np.zeros(len(self._x)), self._unseen + np.inf
         mean, stderr = self._current.result()
-        return mean, stderr + (self._unseen / max(self._mean.count, 1) if self._mean else 0.0)
+        unseen = np.maximum(self._unseen, self._is_alike * self._hidden)
+        return mean, stderr + (unseen / max(self._mean.count, 1) if self._mean else 0.0)
 
     def error(self) -> float:
         return self._current.error() if self._current and not self._mean else super().error()
@@ -333,6 +359,13 @@ def _look(
     is_flat = not rows.any() and _looks_for_jumps(simulation) and simulation.finds_all_jumps
     is_wrong = (is_flat and len(point) > 0) or _is_wrong(response, values, rows)
     return _Look(baseline, values, None if is_wrong else rows, runs + response.runs)
+
+
+def _unseen(response: Response, values: Floats, rows: Floats) -> Floats:
+    unseen = unseen_error(values, rows, response.sizes)
+    if values.ndim > 1:
+        return unseen
+    return np.maximum(unseen, hidden_slopes(response, values, rows) / len(rows))
 
 
 def _is_wrong(response: Response, values: Floats, rows: Floats) -> bool:

@@ -14,9 +14,10 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.statistics import mixture_error
 
-# Each shape has the order of its bias, whether it levels off beyond L, and its prior probability.
-# They are any smooth mean, one with a kink, and one smooth rise, whose quotients fall as 1/h.
-_SHAPES = np.array([(2, False, 0.65), (1, False, 0.12), (2, True, 0.23)])
+# Each shape has the order of its bias, whether it levels off beyond L, whether it repeats, and its
+# prior probability. They are any smooth mean, one with a kink, one smooth rise, whose quotients
+# fall as 1/h, and ripples on a trend, as from rounding or a timetable.
+_SHAPES = np.array([(2, 0, 0, 0.62), (1, 0, 0, 0.11), (2, 1, 0, 0.22), (2, 0, 1, 0.05)])
 # What is left of the bias once a rise is allowed for is this much smaller.
 _AFTER_RISE = 0.4
 # The prior of L peaks at the parameter's size, and falls by a factor e over these many octaves.
@@ -29,13 +30,15 @@ _JITTER = 1e-12
 class Quotients(NamedTuple):
     """`means` and `variances`, which are those of the means, are by entry and step.
 
-    `longest` is the most that the length scale can be, as still longer steps have shown.
+    `heights` has the size of each entry's jumps. `longest` is the most that the length scale can
+    be, as still longer steps have shown.
     """
 
     halves: Floats
     shifts: Floats
     means: Floats
     variances: Floats
+    heights: Floats
     longest: float = math.inf
 
 
@@ -72,7 +75,7 @@ def extrapolated(seen: Quotients, size: float, halves: Floats, shifts: Floats) -
     top = min(max(last, np.log2(size)) + _OCTAVES_ABOVE, np.log2(seen.longest) + 0.5)
     octaves, size = np.arange(first - _OCTAVES_BELOW, top), min(size, seen.longest / 2)
     lengths = np.tile(2**octaves, len(_SHAPES))
-    orders, rises, shares = np.repeat(_SHAPES, len(octaves), axis=0).T
+    orders, rises, ripples, shares = np.repeat(_SHAPES, len(octaves), axis=0).T
     above = np.log2(lengths / size)
     log_prior = np.log(shares) - np.maximum(above / _SPREAD_ABOVE, -above / _SPREAD_BELOW)
 
@@ -80,7 +83,7 @@ def extrapolated(seen: Quotients, size: float, halves: Floats, shifts: Floats) -
     factors = (1 + rises[:, None] * (halves / lengths[:, None]) ** 2) ** -0.5
     # The prior is flat in the surest quotient, so that no shape gains from a small factor.
     surest = factors[:, seen.variances.argmin(axis=1)]
-    bias = _bias_covariance(seen, halves, shifts, lengths, orders, rises, factors)
+    bias = _bias_covariance(seen, halves, shifts, lengths, orders, rises, ripples, factors)
     total = bias[..., :count, :count] + seen.variances[..., None] * np.eye(count)
     # The entries' sizes differ by many orders, so the matrix is scaled to a unit diagonal.
     unit = np.sqrt(np.diagonal(total, axis1=-2, axis2=-1))
@@ -115,6 +118,7 @@ def _bias_covariance(
     lengths: Floats,
     orders: Floats,
     rises: Floats,
+    ripples: Floats,
     factors: Floats,
 ) -> Floats:
     """Return it by hypothesis, entry and two steps."""
@@ -133,12 +137,17 @@ def _bias_covariance(
         :, np.arange(len(means)), seen.variances.argmin(1)
     ]
     amplitude = np.where(rises[:, None], of_rises, _amplitude(seen, sizes, lengths))
+    # A ripple is about as high as one run's jumps, and each long step ends somewhere on it.
+    heights = ripples[:, None] * seen.heights / 2
+    amplitude = np.maximum(amplitude, heights / lengths[:, None])
 
     shared = (terms @ terms.swapaxes(1, 2))[:, None] * amplitude[..., None, None] ** 2
     nearest = np.abs(np.log(halves[:, None] / seen.halves)).argmin(axis=1)
     local = np.maximum(sizes[:, nearest], amplitude[..., None] * factors[:, None])
     is_same = (halves[:, None] == halves) & (shifts[:, None] == shifts)
     alone = 0.35 * local * (rest * reach**3)[:, None]
+    on_ripples = heights[..., None] / (2 * halves) * (reach**3)[:, None]
+    alone = np.where(heights[..., None] > 0, on_ripples, alone)
     return np.asarray(shared + (alone**2)[..., None] * is_same)
 
 

@@ -195,6 +195,9 @@ class Ladder:
         best = int(np.argmin(fit.mixed(np.log(np.maximum(1 - cut, 1e-12))).sum(axis=0)))
         # That takes the length scale as known. Only a longer and a shorter step can tell if it is.
         level, main = levels[best], self._count_at(levels[best])
+        for rung in reversed([rung for rung in rungs if rung.level < level]):
+            if rung.disputes(fit.mixed(fit.means), seen.heights, entries):
+                return rung.level, True
         if best + 1 < len(levels):
             shorter = levels[min(best + _SECOND, len(levels) - 1)]
             below = sum(rung.count.max() for rung in rungs if rung.level <= shorter)
@@ -215,7 +218,7 @@ class Ladder:
         """Return the rungs that span no whole rise, their quotients, the entries that were never
         seen to change, and the highest level that is worth trying."""
         if not (rungs := self._sorted()):
-            return [], Quotients(*np.empty((4, 0))), np.empty(0, bool), self._base + _WIDEST
+            return [], Quotients(*np.empty((5, 0))), np.empty(0, bool), self._base + _WIDEST
         halves, shifts = np.array([(rung.half, rung.shift) for rung in rungs]).T
         means = np.stack([rung.mean for rung in rungs], axis=1) / (2 * halves)
         variances = mean_variances(rungs, self._size) / (2 * halves) ** 2
@@ -229,14 +232,17 @@ class Ladder:
         if first < len(rungs):
             longest, ceiling = 2 * halves[first], rungs[first].level - (bent < flat)
             count *= sum(rung.count.max() for rung in rungs[:first]) >= _FIRST_PAIRS
+        heights = np.sqrt(np.max([rung.jump for rung in rungs], axis=0))
         seen = Quotients(
-            halves[:count], shifts[:count], means[:, :count], variances[:, :count], longest
+            halves[:count], shifts[:count], means[:, :count], variances[:, :count], heights, longest
         )
         return rungs[:count], seen, is_flat, ceiling
 
     def _fitted(self, seen: Quotients, entries: Numbers, levels: list[int]) -> Extrapolation:
         up, down = np.array([self._ends(level) for level in levels]).reshape(-1, 2).T
-        own = seen._replace(means=seen.means[entries], variances=seen.variances[entries])
+        own = seen._replace(
+            **{k: getattr(seen, k)[entries] for k in ("means", "variances", "heights")}
+        )
         return extrapolated(own, self._size, (up - down) / 2, (up + down) / 2 - self._x)
 
     def _noise(self, rungs: list[Rung], seen: Quotients, levels: list[int]) -> Floats:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._base.seeds import Purpose, seeds_for
-from simgrad._gradients.adjoint import weighted
-from simgrad._protocol.abilities import HasScores, mode_of
+from simgrad._gradients.adjoint import Adjoint, neighbours_in, weighted
+from simgrad._gradients.time_limit import work_clock
+from simgrad._protocol.abilities import Baseline, HasScores, mode_of
 from simgrad._protocol.estimator import Derivatives, Estimator, Names, Selector
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import labels_of, width_of
@@ -72,7 +73,9 @@ class LikelihoodRatio(Estimator, names=["likelihood_ratio"]):
         self, simulation: Any, x: ArrayLike, seeds: Sequence[int], names: Names, used: Selector
     ) -> Derivatives:
         point = as_rows(x, width_of(simulation.parameters), len(seeds))[0]
+        started = work_clock()
         outputs, jacobians, scores = simulation.scores(x, seeds, names)
+        seconds = work_clock() - started
         for i in np.flatnonzero(np.isnan(scores).any(axis=0))[:1]:
             raise BiasedRatioError(
                 f"{labels_of(simulation.parameters)[i]} gives an outcome a probability of 0 here, "
@@ -90,7 +93,11 @@ class LikelihoodRatio(Estimator, names=["likelihood_ratio"]):
             baseline = _means_of_others(outputs[name], seeds) if other is None else other[name]
             shaped = scores.reshape(len(seeds), *[1] * (rows.ndim - 2), -1)
             jacobians[name] = rows + (outputs[name] - baseline)[..., None] * shaped
+        jacobians = neighbours_in(jacobians, simulation, x, seeds, Baseline(outputs, seconds))
         return Derivatives(outputs, jacobians, _diagnostics(simulation, scores))
+
+    def cost(self, simulation: Any, names: Names) -> int:
+        return Adjoint().cost(simulation, names)
 
     def describe(self, simulation: Any, names: Names) -> str:
         return "likelihood ratio"

@@ -22,6 +22,8 @@ _SIMILAR = 0.1
 _LEEWAY = 5.0
 # These are the prior odds that a step cannot meet the jumps that a longer one met.
 _OUT_OF_REACH = 0.03
+# A miss of these standard errors and this share of a jump is looked into, with so many pairs.
+_DISPUTED, _SHARE_OF_JUMP, _PAIRS_TO_SETTLE = 2.0, 0.12, 32
 _SIGNIFICANCE = 0.005
 # A step is far from the usual one at this factor, and this many jumps show a response's shape.
 _FAR, _MANY = 8.0, 30
@@ -53,6 +55,19 @@ class Rung:
         self.count, self.mean = self._increments.count, self._increments.mean
         self.variance, self.jump = self._increments.spread()
         self.value_variance, self.value_jump = self._values.spread()
+
+    def disputes(self, slopes: Floats, heights: Floats, entries: Numbers) -> bool:
+        """Return whether its few pairs are at odds with those entries' `slopes`.
+
+        Long steps may agree on a trend with ripples, so more pairs must settle that. `heights` are
+        the sizes of the jumps, of which a miss must be a good share to be worth the pairs.
+        """
+        count = self.count[entries].clip(1)
+        miss = np.abs(self.mean[entries] - 2 * self.half * slopes)
+        least = np.maximum(
+            _DISPUTED * np.sqrt(self.variance[entries] / count), _SHARE_OF_JUMP * heights[entries]
+        )
+        return bool(np.any((miss > least) & (heights[entries] > 0) & (count < _PAIRS_TO_SETTLE)))
 
     @property
     def rounding(self) -> Floats:

@@ -67,17 +67,3 @@ def _along(
     up, down = stencil(response.x, moves, response.low, response.high)
     above, below = (response.at(end, numbers)[:, 0, 0] for end in (up, down))
     return ((up - down) * rows[numbers]).sum(axis=1), above - below
-
-
-def unseen_error(values: Floats, rows: Floats, sizes: Floats) -> Floats:
-    """Return a standard error for each entry of a gradient that was zero on every seed, else 0.
-
-    One more seed might take a path on which the parameter changes the output by its usual spread.
-    A model that gave one value on all seeds has no such paths, unless nothing moved it at all.
-    """
-    with np.errstate(all="ignore"):
-        is_zero, spread = ~rows.any(axis=0) & (sizes > 0), np.nan_to_num(values.std(axis=0))
-        size = np.where(values[0] != 0, np.abs(values[0]), np.inf)
-        is_flat = (spread == 0) & ~rows.any(axis=(0, -1))
-        unseen = np.where(is_flat, size, spread)[..., None] / (len(rows) * sizes)
-    return np.where(is_zero, unseen, 0.0)

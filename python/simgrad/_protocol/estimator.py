@@ -27,6 +27,9 @@ Selector = Callable[[Outputs], list[str]]
 # A backward pass costs about this many exact runs.
 RUNS_PER_PASS = 3
 
+# A mean over fewer seeds has no interval that is of any use.
+MIN_SEEDS = 4
+
 _FIRST_BATCH = 64
 _VALUES_PER_BATCH = 2_000_000
 
@@ -116,7 +119,9 @@ class Mean(Measurement):
         if not self.count:
             return np.zeros(len(self._x)), np.full(len(self._x), np.inf)
         failed = np.where(self._moments.count < self.count, np.nan, 0.0)
-        error = np.sqrt(self._moments.spread()[0] / self.count)
+        # One more spike than was seen stands for the uncertainty of the variance itself.
+        variance, spike = self._moments.spread()
+        error = np.sqrt((variance + spike / self.count) / self.count)
         error = (
             half_width(error, self.count) / NORMAL_QUANTILE if self.count > 1 else error + np.inf
         )

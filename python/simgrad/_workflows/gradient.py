@@ -17,8 +17,8 @@ from simgrad._io.stored import Files, Stored
 from simgrad._optim.cluster import distribute
 from simgrad._protocol.abilities import MakesExtraRuns, NoticesChanges, extra_runs
 from simgrad._protocol.adapter import AnyModel
+from simgrad._protocol.estimator import MIN_SEEDS, Measurement, estimator_of
 from simgrad._protocol.estimator import Gradient as Estimator
-from simgrad._protocol.estimator import Measurement, estimator_of
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.objective import Objective
 from simgrad._protocol.parameters import labels_of, movable_count
@@ -226,11 +226,13 @@ def measure(
     simulation, spent = _fresh(problem, x, seeds)
     budget = runs - spent[0] - _RUNS_FOR_CHECKS * isinstance(simulation, MakesExtraRuns)
     simulation, interrupted = distribute.over(simulation), False
-    measurement = estimator_of(simulation).begin(simulation, x, seeds, {problem.objective: 1.0})
+    estimator, cotangent = estimator_of(simulation), {problem.objective: 1.0}
+    first = max(_FIRST_LOOK, MIN_SEEDS * estimator.cost(simulation, cotangent))
+    measurement = estimator.begin(simulation, x, seeds, cotangent)
     with counting(lambda _: tell("Measuring", measurement.runs / budget)):
         try:
             while (before := measurement.runs) < budget:
-                size = min(budget - before, max(_FIRST_LOOK - before, int(_GROWTH * before)))
+                size = min(budget - before, max(first - before, int(_GROWTH * before)))
                 size = budget - before if budget - before < 1.3 * size else size
                 # With a tolerance, the budget is a limit that it may well not reach.
                 to_come = budget - before - size

@@ -1,0 +1,59 @@
+"""Standard errors for derivatives that all seeds agree on, and that a rare path may yet change."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simgrad._base.arrays import Floats
+from simgrad._gradients.response import Response
+
+_MAX_SEEDS = 32
+_ALIKE = 1e-6
+# A probe moves by this share of the typical size.
+_REACH = 0.9
+# No event in n runs allows a probability of 3 / n, which is about this many standard errors.
+_UNSEEN = 1.5
+
+MAX_RUNS_TO_PROBE = 2 * _MAX_SEEDS
+
+
+def are_alike(rows: Floats) -> NDArray[np.bool_]:
+    """Mark the entries whose derivative is the same on every seed."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.ptp(rows, axis=0) <= _ALIKE * np.abs(rows[0]))
+
+
+def hidden_slopes(response: Response, values: Floats, rows: Floats) -> Floats:
+    """Return what a path that no seed took may add to each derivative, times the number of seeds.
+
+    A path that is rare at the point is common far from it. So the entries that are alike move far,
+    and if the seeds then change by different amounts, that shows how steep such a path is.
+    `values` and `rows` are the response and its gradient on the response's first seeds.
+    """
+    x, is_open = response.x, are_alike(rows) & (response.low < response.high)
+    if len(rows) < 2 or not is_open.any():
+        return np.zeros(len(x))
+    numbers = np.arange(min(len(rows), _MAX_SEEDS))
+    signs = np.random.default_rng(response.seeds[0]).choice([-1.0, 1.0], len(x))
+    moves = is_open * np.where(response.whole, np.ceil(response.sizes / 2), _REACH * response.sizes)
+    spread = 0.0
+    for side in (signs, -signs):
+        point = np.clip(x + side * moves, response.low, response.high)
+        changes = response.at(point, numbers)[:, 0, 0] - values[numbers]
+        if (known := changes[np.isfinite(changes)]).size:
+            spread = max(spread, float(np.ptp(known)))
+    # The entries moved together, so they share what was seen.
+    return np.asarray(_UNSEEN * spread / np.sqrt(is_open.sum()) / np.where(is_open, moves, np.inf))
+
+
+def unseen_error(values: Floats, rows: Floats, sizes: Floats) -> Floats:
+    """Return a standard error for each entry of a gradient that was zero on every seed, else 0.
+
+    One more seed might take a path on which the parameter changes the output by its usual spread.
+    A model that gave one value on all seeds has no such paths, unless nothing moved it at all.
+    """
+    with np.errstate(all="ignore"):
+        is_zero, spread = ~rows.any(axis=0) & (sizes > 0), np.nan_to_num(values.std(axis=0))
+        size = np.where(values[0] != 0, np.abs(values[0]), np.inf)
+        is_flat = (spread == 0) & ~rows.any(axis=(0, -1))
+        unseen = np.where(is_flat, size, spread)[..., None] / (len(rows) * sizes)
+    return np.where(is_zero, unseen, 0.0)

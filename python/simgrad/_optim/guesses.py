@@ -25,6 +25,8 @@ _FIT_MEMORY = 0.95
 # The pathwise part is right if it does not explode, so its prior counts as this many pairs.
 _PATHWISE_PRIOR = 30.0
 _SWEEPS = 10
+# A pass has exploded if it foretells changes that are this many times those of the runs.
+_EXPLOSION = 1e4
 
 
 class Guesses:
@@ -43,7 +45,8 @@ class Guesses:
             if dependence.decision:
                 self._dampings = _DAMPINGS if dependence.coupling else (1.0,)
                 self.cost = 1 + RUNS_PER_PASS * (len(self._dampings) + dependence.pathwise_state)
-        self.exist = bool(self._dampings) or isinstance(self._simulation, HasAdjoint)
+        has_passes = bool(self._dampings) or isinstance(self._simulation, HasAdjoint)
+        self.exist = has_passes and "guess.exploded" not in self._memory
 
     def lines(self, random: np.random.Generator, around: Perturbation, seeds: int) -> Floats:
         """Return two directions for each seed: that of the guess's steps, and one of a pass.
@@ -86,6 +89,17 @@ class Guesses:
         )
         running_mean(self._memory, "passes", passes, _DIRECTION_MEMORY)
         return losses, passes
+
+    def have_exploded(self, passes: Floats, widths: Floats, found: dict[str, Pairs]) -> bool:
+        """Give the guesses up if none through the decisions is of any use, as in a chaotic model.
+
+        The pathwise part alone would pull steadily one way, and noisy pairs would not correct it.
+        """
+        seen = max(np.abs(np.nan_to_num(pairs.odd)).max() for pairs in found.values())
+        foretold = np.linalg.norm(passes[: len(self._dampings) or 1] * widths, axis=1).min()
+        if not self.is_smoothed and foretold > _EXPLOSION * seen > 0:
+            self._memory["guess.exploded"] = np.ones(())
+        return "guess.exploded" in self._memory
 
     def fitted(
         self, passes: Floats, around: Perturbation, pairs: Pairs | None

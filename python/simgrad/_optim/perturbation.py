@@ -73,7 +73,6 @@ class Perturbation:
     def __init__(self, search: Search, x: Floats, share: float, step_size: float) -> None:
         self._search, self._memory, feasible = search, search.memory, search.feasible
         self._x = x
-        self._bend = _FIRST_BEND + share * (_LAST_BEND - _FIRST_BEND)
         parameters = search.trials.problem.simulation.parameters
         self.sizes = [parameter.start.size for parameter in parameters]
         room = (feasible.high - feasible.low) / 2
@@ -81,6 +80,10 @@ class Perturbation:
         self._least = np.minimum(np.maximum(_MIN_SHARE_OF_WIDTH * first, feasible.grain), room)
         plenty = max(search.runs_in(1.0) / (_RUNS_AT_FULL_WIDTH * len(x)), 1.0)
         self._most = np.maximum(first * plenty ** (-share / 5), self._least)
+        self._bend = _FIRST_BEND + share * (_LAST_BEND - _FIRST_BEND)
+        # A skewed response biases pairs of any fixed bend, so the bend aimed at falls as the square
+        # of the widest perturbation does.
+        self._aim = self._bend * max(plenty * share, 1.0) ** (-2 / 5)
         if (kept := self._memory.get("widths")) is None:  # Without bounds, the scale is a guess.
             kept = np.where(np.isfinite(room), first, typical_sizes(parameters, x) / 2)
         self._kept = np.clip(kept, self._least, self._most)
@@ -213,7 +216,7 @@ class Perturbation:
         can_narrow = np.bincount(self._groups[self._kept > self._least], minlength=len(looks)) > 0
         is_too_wide = (looks == 0) & (bends > (1 + self._bend) / 2) & can_narrow
         rates = np.maximum(_MIN_RATE, (looks + 4) ** -0.5)
-        growth = np.where(is_too_wide, 0.5, np.exp(rates * np.nan_to_num(self._bend - bends)))
+        growth = np.where(is_too_wide, 0.5, np.exp(rates * np.nan_to_num(self._aim - bends)))
         memory["widths"] = self._kept * growth[self._groups]
         memory["looks"] = looks + ~(is_too_wide | np.isnan(bends))
         for name in ("groups.spread", "groups.scatter"):

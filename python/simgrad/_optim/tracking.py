@@ -32,8 +32,6 @@ _MOMENTUM = 0.5
 _SQUARE_SPAN = (20, 1 / 3)
 _TRACKING_RATE = 0.3
 _MAX_GAIN, _MAX_GAIN_OF_FEW = 8.0, 3.0
-# They grow unless they do harm of more than this share of a pair's noise.
-_TOLERANCE = 0.15
 
 _GUESS_BETAS = (0.7, 0.95)
 # A guess loses trust unless it agrees with the pairs by this much. Trust above 1 is a reserve.
@@ -56,7 +54,7 @@ def track(search: Search, update: Update, share: float, step_size: float) -> Non
     seeds, guess_seeds = search.new_seeds(*step.shared_out(count * search.runs_per_gradient))
     x = step.x
     if not seeds:
-        losses, x = step.by_guess(guess_seeds, None)
+        losses, x = step.by_guess(guess_seeds, {})
     else:
         losses, found = step.measured(seeds, bool(guess_seeds))
         rows = step.gradients(found)
@@ -68,7 +66,7 @@ def track(search: Search, update: Update, share: float, step_size: float) -> Non
             return
         memory["sound_x"] = x
         if guess_seeds:
-            x = step.by_guess(guess_seeds, found.get("guess"))[1]
+            x = step.by_guess(guess_seeds, found)[1]
         x = step.by_pairs(x, rows.mean(axis=0), found.get("course"))
         grow_batch(search, count, rows, time.perf_counter() - started, _MIN_ITERATIONS)
     memory["x"] = x
@@ -105,7 +103,7 @@ class _Iteration:
             share *= min(float(memory["guess.gain"]) / _FIRST_TRUST, 1.0)
         costs = np.array([1 + 2 * self.around.pairs_per_seed, self._guesses.cost])
         due = memory.get("due", np.array([0.5, 0.5 * self._is_guided]))
-        due = due + runs * np.array([1 - share, share]) / costs
+        due = due * [1, self._is_guided] + runs * np.array([1 - share, share]) / costs
         counts = np.floor(due)
         memory["due"] = due - counts
         if not counts.any():
@@ -146,11 +144,13 @@ class _Iteration:
         self._memory["gradient"] = known + change / limit
         return np.asarray(rows)
 
-    def by_guess(self, seeds: range, pairs: Pairs | None) -> tuple[Floats, Floats]:
+    def by_guess(self, seeds: range, found: dict[str, Pairs]) -> tuple[Floats, Floats]:
         """Return the losses of the guess's runs, and the point after its step."""
-        memory, x, guesses = self._memory, self.x, self._guesses
-        self._search.note("guesses")
+        memory, x, guesses, pairs = self._memory, self.x, self._guesses, found.get("guess")
         losses, passes = guesses.take(x, seeds)
+        if found and guesses.have_exploded(passes, self.around.widths, found):
+            return losses, x
+        self._search.note("guesses")
         guess, said = guesses.fitted(passes, self.around, pairs)
         if pairs is not None:
             agreement = _standardised(memory, "guess.said", said[:, 0])
@@ -180,7 +180,7 @@ class _Iteration:
         else:  # The axes have measured all directions.
             rise = np.array([gradient @ along(memory.get("pairs.course", 0 * x))])
         if rise.any():
-            evidence = _TOLERANCE * (1 - self._share) - _standardised(memory, "pairs.odd", rise)
+            evidence = -_standardised(memory, "pairs.odd", rise)
             most = _MAX_GAIN_OF_FEW if around.is_few else min(_MAX_GAIN, 2 * math.sqrt(len(x)))
             # The widths already suit the curvature, so steps are too long only by adding up.
             _change_gain(memory, "pairs.gain", evidence, (min(0.5, 1.5 / math.sqrt(len(x))), most))

@@ -59,6 +59,13 @@ def test_a_narrow_peak_next_to_a_bound_is_found(method):
     assert sg.optimize(problem, method, runs=400).x == approx(0.2 ** (1 / 140), abs=0.001)
 
 
+def test_a_skewed_response_does_not_shift_the_optimum():
+    """A customer buys below an exponential price of mean 10, which is then the best price."""
+    problem = noisy(lambda x, u: -x[:, 0] * (-10 * np.log(u) > x[:, 0]), [30.0], 0, 100)
+    found = [sg.optimize(problem, runs=2000, seed=seed).x[0] for seed in range(5)]
+    assert np.median(found) == approx(10, abs=1)
+
+
 def test_each_of_a_few_parameters_gets_a_step_of_its_own_size():
     best = np.array([0.02, 0.1, 1.0, 7.0])
     problem = noisy(
@@ -111,6 +118,14 @@ def test_a_guess_of_the_wrong_size_does_the_work_of_thousands_of_differences():
 @pytest.mark.parametrize("gain", [1.0, -1.0], ids=["aims elsewhere", "points uphill"])
 def test_a_misleading_guess_is_overruled(gain):
     assert left_of_the_gap(Guessed(gain, Guessed.centre + 0.4 * (gain > 0)), runs=700) < 0.1
+
+
+def test_guesses_that_have_exploded_are_given_up():
+    simulation, calls = Guessed(1e30, Guessed.centre + 0.4), []
+    simulation.guesses = lambda *given: calls.append(given) or Guessed.guesses(simulation, *given)
+    found = sg.optimize(sg.Problem(simulation, minimize="loss"), runs=700, score_replications=2)
+    assert len(calls) == 1 and found.estimator.startswith("antithetic")
+    assert np.sum((found.x - Guessed.centre) ** 2) < 0.1 * np.sum(Guessed.centre**2)
 
 
 def test_an_exploding_adjoint_gives_way_to_differences():

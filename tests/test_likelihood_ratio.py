@@ -74,6 +74,16 @@ def test_its_baseline_removes_an_offset_and_biases_no_small_batch(batch):
     assert np.mean(means) == approx(1, abs=0.15)
 
 
+def test_a_whole_number_beside_it_gets_the_difference_between_its_neighbours():
+    def late(p, rng):
+        return 3 * p["crew"] + (rng.exponential(p["mean"]) > 1)
+
+    parameters = {"crew": sg.Param(2, bounds=(0, 9), integer=True), "mean": 1.0}
+    model = events.EventModel(late, parameters, gradient="likelihood_ratio")
+    rows = model.vjp(np.array([2.0, 1.0]), range(2000), {"value": 1.0})[1]
+    assert rows.mean(axis=0) == approx([3, math.exp(-1)], abs=0.06)
+
+
 def used_twice(x, rng):
     u = rng.random()
     return u if u < x[0] else 0.0

@@ -105,9 +105,9 @@ ONE = {
 @pytest.mark.parametrize("name", ONE)
 def test_a_step_is_found_and_the_interval_holds(name):
     function, declared, slope, most = ONE[name]
-    found = [sg.gradient(problem_of(function, *declared), runs=360, seed=k) for k in range(8)]
+    found = [sg.gradient(problem_of(function, *declared), runs=360, seed=k) for k in range(12)]
     misses = np.array([abs(own.grad[0] - slope) for own in found])
-    assert np.sum(misses <= [1.96 * own.grad_stderr[0] for own in found]) >= 6
+    assert np.sum(misses <= [1.96 * own.grad_stderr[0] for own in found]) >= 9
     assert np.median(misses) < most * abs(slope)
     assert np.median([own.error for own in found]) < 1.5 * most
 
@@ -145,6 +145,53 @@ def test_a_derivative_that_is_zero_on_every_seed_is_not_taken_as_certain():
     )
     found = sg.Problem(model, minimize="y").value_and_grad([1.0, 6.0], range(12))
     assert found.grad[1] == 0 and math.exp(-6) < 1.96 * found.grad_stderr[1]
+
+
+def stock(q, rng):
+    return q + 200 * max(rng.exponential(100) - q, 0)
+
+
+def spares(n, rng):
+    return n + 1000 * all(rng.random() < 0.1 for _ in range(n))
+
+
+@pytest.mark.parametrize(
+    ("function", "parameter", "slope"),
+    [
+        (stock, sg.Param(460.0, bounds=(0, 2000)), 1 - 200 * math.exp(-4.6)),
+        (spares, sg.Param(3, bounds=(0, 10), integer=True), -3.95),
+    ],
+)
+def test_a_derivative_that_all_seeds_share_may_hide_a_rare_path(function, parameter, slope):
+    problem = sg.Problem(sg.events.EventModel(function, parameter), minimize="value")
+    found = [problem.value_and_grad(problem.start, range(k, k + 12)) for k in range(0, 96, 12)]
+    found += [sg.gradient(problem, runs=200, seed=k) for k in range(8)]
+    assert sum(abs(own.grad[0] - slope) < 1.96 * own.grad_stderr[0] for own in found) >= 14
+    assert not any(own.converged for own in found[8:])
+
+
+def test_ripples_are_not_mistaken_for_their_trend():
+    """Trucks hold 20 each, and the load is halfway between two full ones. The trend is 5."""
+    problem = problem_of(lambda x, s: 100 * np.ceil((x + 3 * normals(s)) / 20), 210.0, 0, 1000)
+    found = [sg.gradient(problem, runs=1000, seed=k) for k in range(8)]
+    slope = 200 * norm.pdf(10, scale=3)
+    assert sum(abs(own.grad[0] - slope) < 1.96 * own.grad_stderr[0] for own in found) >= 6
+
+
+@pytest.mark.parametrize("runs", [1000, 5000])
+def test_a_function_of_hundreds_of_parameters_keeps_to_its_budget(runs):
+    calls, start = [], np.linspace(1, 2, 600)
+
+    def function(x, rng):
+        calls.append(None)
+        return x @ x * rng.normal(1, 0.1)
+
+    problem = sg.Problem(function, start=start)
+    calls.clear()
+    found = sg.gradient(problem, runs=runs)
+    assert found.runs == len(calls) <= runs
+    assert np.mean(abs(found.grad - 2 * start) < 1.96 * found.grad_stderr) > 0.85
+    assert np.linalg.norm(found.grad - 2 * start) < 0.3 * np.linalg.norm(2 * start)
 
 
 def ridge(width, noise=0.2):

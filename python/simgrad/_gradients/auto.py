@@ -22,7 +22,7 @@ from simgrad._gradients.differences import (
 )
 from simgrad._gradients.guesses import can_guess
 from simgrad._gradients.likelihood_ratio import LikelihoodRatio
-from simgrad._gradients.rare_paths import MAX_RUNS_TO_PROBE, are_alike, hidden_slopes, unseen_error
+from simgrad._gradients.rare_paths import are_alike, hidden_slopes, unseen_error
 from simgrad._gradients.response import BATCHES, Response, seeds_after, weighted_sum
 from simgrad._gradients.spot_checks import MAX_RUNS_TO_CHECK, explodes, is_bent
 from simgrad._gradients.time_limit import work_clock
@@ -269,8 +269,8 @@ class _Watchful(Measurement):
         self._unseen = np.minimum(self._unseen, unseen)
         self._first_row = rows[0] if self._first_row is None else self._first_row
         self._is_alike &= are_alike(np.vstack([self._first_row, rows]))
-        if self._is_alike.any() and runs >= min(2 * len(rows), MAX_RUNS_TO_PROBE):
-            self._hidden = np.maximum(self._hidden, hidden_slopes(response, values, rows))
+        if self._is_alike.any():
+            self._hidden = np.maximum(self._hidden, hidden_slopes(response, rows, runs))
             self._other_runs += response.runs
 
     def result(self) -> tuple[Floats, Floats]:
@@ -365,7 +365,7 @@ def _unseen(response: Response, values: Floats, rows: Floats) -> Floats:
     unseen = unseen_error(values, rows, response.sizes)
     if values.ndim > 1:
         return unseen
-    return np.maximum(unseen, hidden_slopes(response, values, rows) / len(rows))
+    return np.maximum(unseen, hidden_slopes(response, rows) / len(rows))
 
 
 def _is_wrong(response: Response, values: Floats, rows: Floats) -> bool:

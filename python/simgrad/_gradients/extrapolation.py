@@ -160,4 +160,5 @@ def _amplitude(seen: Quotients, sizes: Floats, lengths: Floats) -> Floats:
     spans = np.clip(seen.halves / lengths[:, None], 1, _MAX_SPAN)[:, None]
     is_within[:, 0] = True
     allowed = np.where(is_within[:, None], np.sqrt(seen.means**2 + seen.variances), np.inf)
-    return np.maximum(amplitude, np.minimum((spans * sizes).max(axis=2), allowed.min(axis=2)))
+    reached = np.minimum((spans * sizes).max(axis=2), allowed.min(axis=2))
+    return np.asarray(np.maximum(amplitude, reached))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._gradients.extrapolation import Extrapolation, Quotients, extrapolated
+from simgrad._gradients.rare_paths import MAX_PAIRS_TO_PROBE, hidden_changes
 from simgrad._gradients.response import Numbers, Response
 from simgrad._gradients.rung import (
     Rung,
@@ -36,6 +37,7 @@ _FIRST, _SECOND = -2, 2
 _WIDEST, _NARROWEST = 20, -36
 _STRIDE = 3
 _FIRST_PAIRS = 4
+_ALIKE = 1e-6
 _MAX_FAILURES = 3
 # Other rungs get these shares of the main one's pairs, the longer fewer if its mean is surer.
 _SHARE_SHORTER, _SHARE_LONGER, _CHECK_VARIANCE = 0.15, 0.3, 0.7
@@ -62,6 +64,7 @@ class Ladder:
         self._may_be_whole, self._may_have_treads = self._size >= 1, True
         self._neighbours: tuple[float, float] | None = None
         self._width_error = 0.0
+        self._hidden: Floats | None = None
         self._lowest, self.pairs = self._base + _NARROWEST, 0
         if response.whole[entry]:
             self._keep_to(self._x, 1.0)
@@ -85,6 +88,7 @@ class Ladder:
             before = self._response.runs
             self._measure(level, self._response.draw(count), self._response)
             self._look_for_staircase(end - self._response.runs - 2 * _FIRST_PAIRS)
+            self._look_for_rare_paths(min(to_come, (end - self._response.runs) // 2))
             pairs -= (self._response.runs - before + 1) // 2
 
     def sample(self, numbers: Numbers, response: Response) -> Floats:
@@ -126,6 +130,8 @@ class Ladder:
             )
         if self._neighbours:
             error = np.sqrt(seen.variances + (self._width_error * seen.means) ** 2)
+            if self._hidden is not None:
+                error += (_is_alike(rungs[0]) * self._hidden / rungs[0].count.clip(1))[:, None]
             found = np.hstack([seen.means, error, error]).T
         else:
             parts = np.array_split(np.arange(len(is_flat)), len(is_flat) // _ENTRIES_AT_ONCE + 1)
@@ -304,11 +310,26 @@ class Ladder:
                 self._keep_to(*tread[:2].tolist())
                 self._width_error = tread[2] / tread[1]
 
+    def _look_for_rare_paths(self, pairs: int) -> None:
+        """Look further than the neighbours, once, if all seeds change alike between them."""
+        rung = self._rungs.get(self._neighbours) if self._neighbours else None
+        if self._hidden is not None or not rung or pairs < 2 * _FIRST_PAIRS:
+            return
+        if self.pairs >= 2 * _FIRST_PAIRS and _is_alike(rung).any():
+            move, ends = max(math.ceil(self._size / 2), 2), np.tile(self._response.x, (2, 1))
+            ends[:, self._entry] = np.clip([self._x + move, self._x - move], self.low, self.high)
+            numbers = self._response.draw(min(pairs, MAX_PAIRS_TO_PROBE))
+            self._hidden = hidden_changes(self._response, ends[0], ends[1], numbers) / move
+
     def _keep_to(self, middle: float, width: float) -> None:
         """From now on, take the difference between the neighbouring treads."""
         up, down = middle + width, middle - width
         self._neighbours = up if up <= self.high else middle, down if down >= self.low else middle
         self._rungs = {ends: own for ends, own in self._rungs.items() if ends == self._neighbours}
+
+
+def _is_alike(rung: Rung) -> Mask:
+    return np.asarray((rung.changes > 0) & (rung.variance <= (_ALIKE * rung.mean) ** 2))
 
 
 def _some(chosen: Mask) -> Numbers:

@@ -68,7 +68,11 @@ class Response:
         return np.arange(self._drawn - count, self._drawn) % len(self.seeds)
 
     def seeds_of(self, numbers: Numbers) -> list[int]:
-        return [self.seeds[number] for number in numbers.tolist()]
+        """A number past the last seed gets one that the seeds decide."""
+        count = len(self.seeds)
+        return [
+            self.seeds[k] if k < count else seeds_after(self.seeds)[k] for k in numbers.tolist()
+        ]
 
     def weights(self, cotangent: Cotangent, numbers: Numbers) -> Cotangent:
         """Return the cotangent of those replications, if it has a row for each of the seeds."""

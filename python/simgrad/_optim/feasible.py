@@ -22,7 +22,7 @@ class FeasibleSet:
         self.low, self.high = problem.low, problem.high
         self._stated = stated_scales(problem)
         self._is_whole = whole_entries(problem.simulation.parameters)
-        self.grain: Floats = 0.5 * self._is_whole
+        self.grain: Floats = np.where(self._is_whole, 0.5, 0.0)
         """The shortest move that changes each entry: a half if it is whole, and else zero."""
         linear = [c for c in problem.constraints if isinstance(c, LinearConstraint)]
         rows = [np.asarray(constraint.weights, float) for constraint in linear]

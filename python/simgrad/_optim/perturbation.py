@@ -139,11 +139,11 @@ class Perturbation:
         signs hold for a stretch of an array, and so tell more of a gradient that is smooth there.
         """
 
-        moves: Floats = 1.0 * self._moves
+        moves = self._moves.astype(np.float64)
 
         def signs(pairs: int, keeps: Floats | float = 0.0) -> Floats:
             flips = random.random((seeds, pairs, len(self.widths))) < (1 - keeps) / 2
-            return np.where(np.logical_xor.accumulate(flips, axis=2), -1.0, 1.0) * moves
+            return np.where(np.logical_xor.accumulate(flips, axis=2), -moves, moves)
 
         each = self._group_count if self.is_few else _PAIRS_OF_A_KIND
         # Two seeds have the same groups, so that their scatter shows the noise.

@@ -82,7 +82,8 @@ class _OnProblem(Spsa):
         decay = min(_UNIT_MEMORY, 1 - 1 / (search.state.iteration + 1))
         recent = math.sqrt(running_mean(memory, "square", np.mean(derivative**2), decay))
         unit = max(unit, recent) * len(search.start) ** 0.25
-        return search.settings.step_size * cosine_decay(search.budget.used) * derivative / unit
+        step = search.settings.step_size * cosine_decay(search.budget.used)
+        return np.asarray(step * derivative / unit)
 
     def moved(self, x: Floats, gradient: Floats, share: float) -> Floats:
         return self._search.feasible.nearest(x - gradient / (2 * self._size))

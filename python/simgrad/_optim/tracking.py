@@ -215,5 +215,5 @@ def _standardised(memory: Memory, name: str, values: Floats) -> float:
 
 def _change_gain(memory: Memory, name: str, evidence: float, limits: tuple[float, float]) -> None:
     looks = memory[f"{name}.looks"] = memory.get(f"{name}.looks", np.zeros(())) + 1
-    gain = memory[name] * math.exp(max(_GAIN_RATE, 1 / looks) * min(max(evidence, -2), 2))
+    gain = memory[name] * math.exp(max(_GAIN_RATE, 1 / float(looks)) * min(max(evidence, -2), 2))
     memory[name] = np.clip(gain, *limits)

@@ -22,6 +22,9 @@ _SHAPES = np.array([(2, 0, 0, 0.62), (1, 0, 0, 0.11), (2, 1, 0, 0.22), (2, 0, 1,
 _AFTER_RISE = 0.4
 # The prior of L peaks at the parameter's size, and falls by a factor e over these many octaves.
 _SPREAD_BELOW, _SPREAD_ABOVE = 1.7, 4.0
+# Above a length at which the response was seen to bend it falls faster, though a parabola would
+# bend and bias nothing.
+_SPREAD_IF_BENT, _SHARE_OF_PARABOLAS = 0.5, 0.01
 _OCTAVES_BELOW, _OCTAVES_ABOVE = 1, 7
 _MAX_GROWTH, _MAX_SPAN = 2.0, 8.0
 _JITTER = 1e-12
@@ -30,8 +33,8 @@ _JITTER = 1e-12
 class Quotients(NamedTuple):
     """`means` and `variances`, which are those of the means, are by entry and step.
 
-    `heights` has the size of each entry's jumps. `longest` is the most that the length scale can
-    be, as still longer steps have shown.
+    `heights` has the size of each entry's jumps, and `bends` a length over which it was seen to
+    bend. `longest` is the most that the length scale can be, as still longer steps have shown.
     """
 
     halves: Floats
@@ -39,6 +42,7 @@ class Quotients(NamedTuple):
     means: Floats
     variances: Floats
     heights: Floats
+    bends: Floats
     longest: float = math.inf
 
 
@@ -98,7 +102,8 @@ def extrapolated(seen: Quotients, size: float, halves: Floats, shifts: Floats) -
     solved = (inverse @ residuals[..., None])[..., 0]
     surprise = (residuals * solved).sum(axis=-1) + np.linalg.slogdet(scaled)[1]
     surprise += 2 * np.log(unit).sum(axis=-1) - np.log(variance * surest**2)
-    log_weight = log_prior[:, None] - surprise / 2
+    unbent = np.minimum(seen.bends / lengths[:, None], 1) ** (1 / (_SPREAD_IF_BENT * math.log(2)))
+    log_weight = log_prior[:, None] + np.log(unbent + _SHARE_OF_PARABOLAS) - surprise / 2
     weight = np.exp(log_weight - log_weight.max(axis=0))
     weight /= weight.sum(axis=0)
 

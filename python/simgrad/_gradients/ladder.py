@@ -17,6 +17,7 @@ from simgrad._gradients.rare_paths import MAX_PAIRS_TO_PROBE, hidden_changes
 from simgrad._gradients.response import Numbers, Response
 from simgrad._gradients.rung import (
     Rung,
+    bending_lengths,
     first_exhausted,
     first_saturated,
     mean_variances,
@@ -224,7 +225,7 @@ class Ladder:
         """Return the rungs that span no whole rise, their quotients, the entries that were never
         seen to change, and the highest level that is worth trying."""
         if not (rungs := self._sorted()):
-            return [], Quotients(*np.empty((5, 0))), np.empty(0, bool), self._base + _WIDEST
+            return [], Quotients(*np.empty((6, 0))), np.empty(0, bool), self._base + _WIDEST
         halves, shifts = np.array([(rung.half, rung.shift) for rung in rungs]).T
         means = np.stack([rung.mean for rung in rungs], axis=1) / (2 * halves)
         variances = mean_variances(rungs, self._size) / (2 * halves) ** 2
@@ -239,15 +240,14 @@ class Ladder:
             longest, ceiling = 2 * halves[first], rungs[first].level - (bent < flat)
             count *= sum(rung.count.max() for rung in rungs[:first]) >= _FIRST_PAIRS
         heights = np.sqrt(np.max([rung.jump for rung in rungs], axis=0))
-        seen = Quotients(
-            halves[:count], shifts[:count], means[:, :count], variances[:, :count], heights, longest
-        )
+        steps = (own[..., :count] for own in (halves, shifts, means, variances))
+        seen = Quotients(*steps, heights, bending_lengths(rungs), longest)
         return rungs[:count], seen, is_flat, ceiling
 
     def _fitted(self, seen: Quotients, entries: Numbers, levels: list[int]) -> Extrapolation:
         up, down = np.array([self._ends(level) for level in levels]).reshape(-1, 2).T
         own = seen._replace(
-            **{k: getattr(seen, k)[entries] for k in ("means", "variances", "heights")}
+            **{k: getattr(seen, k)[entries] for k in ("means", "variances", "heights", "bends")}
         )
         return extrapolated(own, self._size, (up - down) / 2, (up + down) / 2 - self._x)
 

@@ -31,6 +31,7 @@ _FAR, _MANY = 8.0, 30
 _FEW = 15.0
 # A change is sure at this many standard errors, and two are alike within this share.
 _SURE, _ALIKE, _SAME = 2.5, 0.4, 1e-3
+_MOST_BENT = 0.9
 
 
 class Rung:
@@ -54,6 +55,7 @@ class Rung:
         self._fills_single |= bool(np.any(single.view(np.int32) % 4))
         self.count, self.mean = self._increments.count, self._increments.mean
         self.variance, self.jump = self._increments.spread()
+        self.value_mean = self._values.mean
         self.value_variance, self.value_jump = self._values.spread()
 
     def disputes(self, slopes: Floats, heights: Floats, entries: Numbers) -> bool:
@@ -109,6 +111,30 @@ def mean_variances(rungs: Sequence[Rung], size: float) -> Floats:
     # One more jump than was seen stands for the uncertainty of the variance itself.
     own = (variances + jumps / counts) * (1 + _FEW / counts.clip(1) ** 2)
     return np.asarray((np.max([own, others.max(0), seeds.max(0)], axis=0) / counts + rounding).T)
+
+
+def bending_lengths(rungs: Sequence[Rung]) -> Floats:
+    """Return for each entry a length over which the response surely bends, or else infinity.
+
+    Two long steps may agree by chance, on either side of a hump. The mean of a pair's two ends
+    then still differs from that of shorter pairs. For exp(x / l), that even part over the odd one
+    is tanh(h / 2l), and the quotient's bias is (h / l)² / 6.
+    """
+    found = np.full(len(rungs[0].mean), np.inf)
+    centred = [rung for rung in rungs if abs(rung.shift) < _SAME * rung.half]
+    for rung in centred:
+        if not (short := [own for own in centred if 2 * own.half <= rung.half]):
+            continue
+        count = np.maximum(sum(own.count for own in short), 1)
+        centre = sum(own.count * own.value_mean for own in short) / count
+        # A few values may be all alike by chance, so the longer pairs' variance counts too.
+        variance = sum(own.count * own.value_variance for own in short) / count
+        variance = np.maximum(variance, rung.value_variance) + rung.rounding
+        even = np.abs(rung.value_mean - centre)
+        even -= _SURE * np.sqrt(variance * (1 / count + 1 / rung.count.clip(1)))
+        ratio = np.clip(2 * even / (np.abs(rung.mean) + _TINY), _TINY, _MOST_BENT)
+        found = np.fmin(found, np.sqrt(6) * rung.half / (2 * np.arctanh(ratio)))
+    return found
 
 
 def rare_error(rungs: Sequence[Rung], size: float) -> Floats:

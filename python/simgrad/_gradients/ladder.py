@@ -179,6 +179,9 @@ class Ladder:
             return max(level, self._lowest), level > self._lowest
         widest, bottom = rungs[-1].level, max(rungs[0].level - _STRIDE, self._lowest)
         top = widest if self._covers(widest) else max(min(widest + _SECOND, ceiling), widest)
+        # A secant from bound to bound may cross an optimum, and no longer step could test it.
+        while top > widest and self._covers(top) and not is_flat.all():
+            top -= 1
         is_unclear = np.all(seen.means**2 < _CLEAR**2 * seen.variances)
         # Rare jumps may need more pairs, and not more room. Only a usual step can tell.
         far = sum(rung.count.max() for rung in rungs if rung.level > self._base + _SECOND)
@@ -240,8 +243,8 @@ class Ladder:
             longest, ceiling = 2 * halves[first], rungs[first].level - (bent < flat)
             count *= sum(rung.count.max() for rung in rungs[:first]) >= _FIRST_PAIRS
         heights = np.sqrt(np.max([rung.jump for rung in rungs], axis=0))
-        steps = (own[..., :count] for own in (halves, shifts, means, variances))
-        seen = Quotients(*steps, heights, bending_lengths(rungs), longest)
+        means, variances, bends = means[:, :count], variances[:, :count], bending_lengths(rungs)
+        seen = Quotients(halves[:count], shifts[:count], means, variances, heights, bends, longest)
         return rungs[:count], seen, is_flat, ceiling
 
     def _fitted(self, seen: Quotients, entries: Numbers, levels: list[int]) -> Extrapolation:

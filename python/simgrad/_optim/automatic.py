@@ -16,6 +16,7 @@ from simgrad._optim.descent import descend
 from simgrad._optim.evolution import MAX_FOR_FULL_COVARIANCE
 from simgrad._optim.restarts import can_restart, evolve
 from simgrad._optim.search import Search
+from simgrad._optim.setbacks import is_set_back
 from simgrad._optim.solvers import converge
 from simgrad._optim.trials import mean_losses
 from simgrad._protocol.abilities import HasAdjoint
@@ -43,7 +44,7 @@ _MIN_VALIDATIONS = 2
 _REFINING = 0.5
 # The cube root of the machine epsilon balances rounding against curvature.
 _DIFFERENCE = 6e-6
-_KEPT = ("notes", "best", "restarts")
+_KEPT = ("notes", "best", "restarts", "reach")
 
 
 def automatic(search: Search) -> None:
@@ -73,6 +74,8 @@ def automatic(search: Search) -> None:
         _begin(search, _Stage.REFINE, 1.0)
     else:
         search.note("adam")
+        if search.settings.steering.is_free and is_set_back(search):
+            _forget(search, "stage", "origin")
         done = _REFINING if stage == _Stage.REFINE else 0.0
         descend(search, "adam", done + (1 - done) * share)
 
@@ -117,10 +120,16 @@ def _can_solve(search: Search) -> bool:
 def _begin(search: Search, stage: _Stage, length: float) -> None:
     """The stage starts from the best point, and takes that share of the budget, or what is left."""
     memory, used = search.memory, search.budget.used
-    for name in [name for name in memory if name not in _KEPT]:
+    _forget(search)
+    memory["stage"] = np.array([stage, used, max(min(used + length, 1.0), used + 1e-9)])
+
+
+def _forget(search: Search, *kept: str) -> None:
+    """Go back to the best point, without what the last method has learnt."""
+    memory = search.memory
+    for name in [name for name in memory if name not in (*_KEPT, *kept)]:
         del memory[name]
-    end = max(min(used + length, 1.0), used + 1e-9)
-    memory.update(stage=np.array([stage, used, end]), x=memory["best"])
+    memory["x"] = memory["best"]
 
 
 def _choose(search: Search, rival: Floats) -> None:

@@ -66,6 +66,17 @@ def test_a_skewed_response_does_not_shift_the_optimum():
     assert np.median(found) == approx(10, abs=1)
 
 
+def test_a_descent_whose_first_steps_end_where_nothing_responds_begins_again():
+    """Each entry is best at 1.2, and all gain is lost once they are a few units from there."""
+
+    def loss(x, u):
+        return -np.exp(-np.mean((x - 1.2) ** 2, axis=1)) * (0.95 + 0.1 * u)
+
+    problem = noisy(loss, np.full(40, 0.6), -200, 200)
+    for seed in range(3):
+        assert sg.optimize(problem, runs=400, seed=seed).value < -0.95
+
+
 def test_each_of_a_few_parameters_gets_a_step_of_its_own_size():
     best = np.array([0.02, 0.1, 1.0, 7.0])
     problem = noisy(

@@ -118,9 +118,10 @@ def test_parameters_of_very_different_sizes_each_get_their_own_step():
         lambda x, s: (normals(s, 300).reshape(-1, 100, 3) < x[:, None] / sizes).mean(1).sum(1),
         np.zeros(3),
     )
-    found = sg.gradient(problem, runs=3000)
-    assert found.grad == approx(norm.pdf(0) / sizes, abs=0, rel=0.5)
-    assert np.all(abs(found.grad - norm.pdf(0) / sizes) < 3 * found.grad_stderr)
+    found = [sg.gradient(problem, runs=3000, seed=k) for k in range(5)]
+    misses = np.array([abs(own.grad - norm.pdf(0) / sizes) for own in found])
+    assert np.all(np.median(misses, axis=0) < 0.5 * norm.pdf(0) / sizes)
+    assert np.all(misses < [3 * own.grad_stderr for own in found])
 
 
 @pytest.mark.parametrize("width", [1, 20])

@@ -14,7 +14,7 @@ from simgrad._optim.search import Search
 
 _SEEDS, _FIRST_SEED = 8, 500
 _CLEARLY = 3.0
-_SHRINKAGE, _LEAST_REACH = 0.25, 0.01
+_SHRINKAGE, _LEAST_REACH = 0.5, 0.01
 
 
 def is_set_back(search: Search) -> bool:

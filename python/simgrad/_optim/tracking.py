@@ -88,8 +88,10 @@ class _Iteration:
         self.least_replications = (
             _SMOOTHED_REPLICATIONS if guesses.is_smoothed else _REPLICATIONS - self._is_guided
         )
+        # After a setback, which it may have caused, a guess must earn its trust.
+        trust = _MIN_TRUST if "reach" in self._memory else _FIRST_TRUST
         self._memory.setdefault(
-            "guess.gain", np.asarray(_MAX_TRUST if guesses.is_smoothed else _FIRST_TRUST)
+            "guess.gain", np.asarray(_MAX_TRUST if guesses.is_smoothed else trust)
         )
 
     def shared_out(self, runs: int) -> tuple[int, int]:
@@ -174,7 +176,10 @@ class _Iteration:
         """Return the point after a step against the `gradient`, which is the change in a width."""
         memory, around = self._memory, self.around
         self._search.note("pairs")
-        memory.setdefault("pairs.gain", np.asarray(_FIRST_TRUST if self._is_guided else 1.0))
+        memory.setdefault(
+            "pairs.gain",
+            np.asarray(_FIRST_TRUST if self._is_guided and "reach" not in memory else 1.0),
+        )
         if course is not None:
             rise = course.odd[:, 0]
         else:  # The axes have measured all directions.

@@ -205,8 +205,9 @@ class Ladder:
         best = int(np.argmin(fit.mixed(np.log(np.maximum(1 - cut, 1e-12))).sum(axis=0)))
         # That takes the length scale as known. Only a longer and a shorter step can tell if it is.
         level, main = levels[best], self._count_at(levels[best])
+        surest = seen.means[entries, seen.variances[entries].argmin(axis=1)]
         for rung in reversed([rung for rung in rungs if rung.level < level]):
-            if rung.disputes(fit.mixed(fit.means), seen.heights, entries):
+            if rung.disputes(surest, seen.heights, entries):
                 return rung.level, True
         if best + 1 < len(levels):
             shorter = levels[min(best + _SECOND, len(levels) - 1)]

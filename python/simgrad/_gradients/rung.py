@@ -130,8 +130,9 @@ def bending_lengths(rungs: Sequence[Rung]) -> Floats:
         # A few values may be all alike by chance, so the longer pairs' variance counts too.
         variance = sum(own.count * own.value_variance for own in short) / count
         variance = np.maximum(variance, rung.value_variance) + rung.rounding
-        even = np.abs(rung.value_mean - centre)
-        even -= _SURE * np.sqrt(variance * (1 / count + 1 / rung.count.clip(1)))
+        noise = _SURE * np.sqrt(variance * (1 / count + 1 / rung.count.clip(1)))
+        # Noise that is larger than the whole change could show a bend only by chance.
+        even = (np.abs(rung.value_mean - centre) - noise) * (noise < np.abs(rung.mean))
         ratio = np.clip(2 * even / (np.abs(rung.mean) + _TINY), _TINY, _MOST_BENT)
         found = np.fmin(found, np.sqrt(6) * rung.half / (2 * np.arctanh(ratio)))
     return found

@@ -39,7 +39,8 @@ def noisy(function, start, low, high, constraints=(), **more):
 def test_a_signal_that_lies_in_rare_jumps_is_followed(method):
     """The mean, p^2 - 3p, falls all the way, though each run rises but for one jump."""
     problem = noisy(lambda x, u: x[:, 0] ** 2 - 3 * (u < x[:, 0]), [0.5], 0, 1)
-    assert sg.optimize(problem, method, runs=2000).x[0] > 0.95
+    for seed in range(6 if method == "auto" else 1):
+        assert sg.optimize(problem, method, runs=2000, seed=seed).x[0] > 0.95
 
 
 @descents

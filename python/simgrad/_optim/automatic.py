@@ -74,8 +74,8 @@ def automatic(search: Search) -> None:
         _begin(search, _Stage.REFINE, 1.0)
     else:
         search.note("adam")
-        if search.settings.steering.is_free and is_set_back(search):
-            _forget(search, "stage", "origin")
+        if stage == _Stage.DESCEND and search.settings.steering.is_free and is_set_back(search):
+            _forget(search, "stage")
         done = _REFINING if stage == _Stage.REFINE else 0.0
         descend(search, "adam", done + (1 - done) * share)
 

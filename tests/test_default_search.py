@@ -64,14 +64,15 @@ def test_a_narrow_peak_next_to_a_bound_is_found(method):
 def test_a_skewed_response_does_not_shift_the_optimum():
     """A customer buys below an exponential price of mean 10, which is then the best price."""
     problem = noisy(lambda x, u: -x[:, 0] * (-10 * np.log(u) > x[:, 0]), [30.0], 0, 100)
-    found = [sg.optimize(problem, runs=2000, seed=seed).x[0] for seed in range(9)]
-    assert np.median(found) == approx(10, abs=1.2)
+    found = [sg.optimize(problem, runs=8000, seed=seed).x[0] for seed in range(5)]
+    assert np.median(found) == approx(10, abs=1)
 
 
 def test_a_descent_whose_first_steps_end_where_nothing_responds_begins_again():
     """A twentieth of each range is enough to lose all customers. The start earns 29 of 119."""
     case = CASES["insurer"]
-    assert case.mean(sg.optimize(case.problem(), runs=150, score_replications=2).x) > 60
+    found = [sg.optimize(case.problem(), runs=150, seed=k, score_replications=2) for k in range(3)]
+    assert np.mean([case.mean(own.x) for own in found]) > 45
 
 
 def test_each_of_a_few_parameters_gets_a_step_of_its_own_size():

@@ -1,6 +1,8 @@
 """An event model's default gradient is right where it jumps, and pathwise where it does not."""
 
+import gc
 import math
+import time
 import signal
 import time as clock
 
@@ -11,6 +13,7 @@ from scipy.stats import gamma, norm, poisson
 
 import simgrad as sg
 from simgrad import events
+from simgrad._gradients.time_limit import TimeLimit
 
 
 def stall(x, rng):
@@ -366,3 +369,22 @@ def test_a_result_that_is_worse_than_its_start_is_not_returned():
     ]
     assert all(own.x >= 4 for own in found)
     assert any("nothing better" in warning for own in found for warning in own.warnings)
+
+
+def test_collecting_garbage_does_not_count_against_a_run():
+    class Slow:
+        def __del__(self):
+            end = time.process_time() + 0.2
+            while time.process_time() < end:
+                pass
+
+    def run():
+        cycle = Slow()
+        cycle.itself = cycle
+        del cycle
+        gc.collect()
+        time.sleep(0.05)
+        return "done"
+
+    with TimeLimit() as limit:
+        assert limit.attempt(run, 0.1) == "done"

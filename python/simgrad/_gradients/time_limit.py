@@ -6,6 +6,7 @@ the user's own, and works on the main thread alone. So another thread raises the
 
 import contextvars
 import ctypes
+import gc
 import math
 import threading
 import time
@@ -32,7 +33,9 @@ class TimeLimit:
     """Holds a watchdog thread for as long as it is entered."""
 
     def __enter__(self) -> Self:
-        self._deadline = math.inf
+        self._deadline = self._paused_at = math.inf
+        self._paused_for = 0.0
+        gc.callbacks.append(self._pause)
         self._lock, self._done = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._guard, args=[threading.get_ident()])
         self._thread.daemon = True
@@ -42,13 +45,14 @@ class TimeLimit:
     def __exit__(self, *_: object) -> None:
         self._done.set()
         self._thread.join()
+        gc.callbacks.remove(self._pause)
 
     def attempt(self, call: Callable[[], Result], seconds: float) -> Result | None:
         """Return None if it fails, or takes longer than that on the `work_clock`."""
         try:
             with failure_ignored():
                 try:
-                    self._deadline = work_clock() + seconds
+                    self._deadline = self._clock() + seconds
                     return contextvars.copy_context().run(call)
                 finally:
                     with self._lock:
@@ -57,11 +61,22 @@ class TimeLimit:
             self._deadline = math.inf
         return None
 
+    def _clock(self) -> float:
+        return min(work_clock(), self._paused_at) - self._paused_for
+
+    def _pause(self, phase: str, _: object) -> None:
+        """Collecting a large program's garbage may take longer than a short run's whole limit."""
+        if phase == "start":
+            self._paused_at = work_clock()
+        else:
+            self._paused_for += max(work_clock() - self._paused_at, 0.0)
+            self._paused_at = math.inf
+
     def _guard(self, thread: int) -> None:
         while not self._done.wait(_SECONDS_BETWEEN_LOOKS):
             with self._lock:
-                if work_clock() > self._deadline:
+                if self._clock() > self._deadline:
                     # It is raised again if the model catches it.
-                    self._deadline = work_clock() + _SECONDS_BETWEEN_LOOKS
+                    self._deadline = self._clock() + _SECONDS_BETWEEN_LOOKS
                     error = ctypes.py_object(_TooLong)
                     ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), error)

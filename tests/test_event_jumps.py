@@ -2,7 +2,6 @@
 
 import gc
 import math
-import time
 import signal
 import time as clock
 
@@ -372,19 +371,22 @@ def test_a_result_that_is_worse_than_its_start_is_not_returned():
 
 
 def test_collecting_garbage_does_not_count_against_a_run():
+    def work(seconds):
+        end = clock.process_time() + seconds
+        while clock.process_time() < end:
+            pass
+
     class Slow:
         def __del__(self):
-            end = time.process_time() + 0.2
-            while time.process_time() < end:
-                pass
+            work(0.5)
 
     def run():
         cycle = Slow()
         cycle.itself = cycle
         del cycle
         gc.collect()
-        time.sleep(0.05)
+        work(0.1)
         return "done"
 
     with TimeLimit() as limit:
-        assert limit.attempt(run, 0.1) == "done"
+        assert limit.attempt(run, 0.3) == "done"

@@ -50,7 +50,8 @@ def test_it_meets_a_linear_constraint_at_the_lagrange_point(method, low):
     problem = toys.problem(
         toys.bowl(np.ones(3), weights, 0.02), np.zeros(3), constraints=[budget], low=-2, high=2
     )
-    found = search(problem, method, runs=3000 if METHODS[method].uses_gradients else 12_000)
+    is_descent = METHODS[method].uses_gradients and not METHODS[method].fixes_seeds
+    found = search(problem, method, runs=3000 if is_descent else 12_000)
     assert found.x.sum() <= 1 + 1e-8
     assert found.x.sum() >= low - 1e-8
     assert found.x == approx(1 - 2 / weights / np.sum(1 / weights), abs=0.2)

@@ -6,6 +6,7 @@ from pytest import approx
 
 import simgrad as sg
 from simgrad._backends.traced.engines import Engines
+from simgrad._bench.gradients import _loss
 from simgrad._bench.seir import GroupedSeir
 from support import zoo
 from support.traced import Once
@@ -138,3 +139,12 @@ def test_cells_learn_to_grow_a_shape():
     problem = sg.Problem(sg.models.Growth(size=10, hidden=32), steps=16)
     found = sg.optimize(problem, runs=600, replications=2, progress=False)
     assert found.value < 0.25 * found.start_value
+
+
+@pytest.mark.slow
+def test_one_seeds_noise_does_not_shrink_the_moves_of_one_of_a_few_parameters():
+    model = GroupedSeir("dense", 20_000)
+    simulation = sg.trace(model)
+    x = sg.Problem(model, minimize="attack_rate").start
+    rows = simulation.vjp(x, range(12, 24), _loss(model))[1]
+    assert np.linalg.norm(rows.std(axis=0)) / 11**0.5 < 0.2 * np.linalg.norm(rows.mean(axis=0))

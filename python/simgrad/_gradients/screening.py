@@ -10,6 +10,8 @@ from simgrad._gradients.stencil import stencil
 _STEP = 1 / 16
 # A size is changed by this factor while its effect is so many times the usual one, or is none.
 _FACTOR, _OUTLIER = 4.0, 5.0
+# Few parameters show no usual effect through one seed's noise, and the pool scales each of them.
+_FEW, _OUTLIER_OF_FEW = 4, 50.0
 _ROUNDS = 12
 # Beside a bound, a response often bends within the distance to it.
 _MIN_SHARE_NEAR_BOUND = 1 / 64
@@ -30,7 +32,7 @@ def screened(response: Response, runs: int) -> Floats:
     seed = response.draw(1)
     signs = np.random.default_rng(response.seeds_of(seed)).choice([-1.0, 1.0], len(x))
     here, effects = response.at(x, seed), np.zeros(len(counts))
-    factors = np.ones(len(counts))
+    factors, outlier = np.ones(len(counts)), _OUTLIER if len(suspects) > _FEW else _OUTLIER_OF_FEW
     for _ in range(_ROUNDS):
         if not len(suspects) or response.runs + 2 * len(suspects) > end:
             break
@@ -42,7 +44,7 @@ def screened(response: Response, runs: int) -> Floats:
         seen = effects[(effects > 0) & np.isfinite(effects)]
         usual = np.quantile(seen, 0.5, method="lower") if len(seen) else np.inf
         # One that was too sensitive is shrunk until it is like the others.
-        is_loud = (effects > np.where(factors < 1, 1, _OUTLIER) * usual) | np.isinf(effects)
+        is_loud = (effects > np.where(factors < 1, 1, outlier) * usual) | np.isinf(effects)
         is_loud &= (len(seen) > 2) | np.isinf(effects)
         # Only a parameter at 0 has no size to go by.
         may_grow = (x == 0) & (_FACTOR * sizes <= response.high - response.low) & (sizes > 0)

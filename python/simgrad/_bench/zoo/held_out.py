@@ -1,4 +1,7 @@
-"""Models on which no default is tuned. They show whether what was tuned holds elsewhere."""
+"""Models on which no gradient is tuned. They show whether what was tuned holds elsewhere.
+
+Of the search, only the rule for setbacks was chosen here, on the car wash and the insurer.
+"""
 
 from types import SimpleNamespace
 from typing import Any

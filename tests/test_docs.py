@@ -17,6 +17,8 @@ BLOCK = r"```(python|sh)\n(.*?)```"
 
 # These are the steps of CHANGELOG.md that a released example needs.
 UPGRADES = {"estimate(m, replications=100)": 'estimate(m, replications=100, gradient="pathwise")'}
+# The released tutorial's search would take a minute.
+SHORTENED = {"policy = sg.optimize(problem, runs=400)": "policy = sg.optimize(problem, runs=100)"}
 
 
 def examples_of(page):
@@ -31,7 +33,7 @@ def without_layout(language, code):
 
 def changed_since_the_release(today):
     text = (STORED / "manual-examples.txt").read_text(encoding="utf-8")
-    for old, new in UPGRADES.items():
+    for old, new in (UPGRADES | SHORTENED).items():
         text = text.replace(old, new)
     unchanged = [without_layout(*example) for example in today.values()]
     return {

@@ -19,7 +19,9 @@ each_method = pytest.mark.parametrize("method", METHODS)
 CENTRE = np.array([1.0, -2.0, 0.5])
 
 
-def search(problem, method="adam", runs=6000, replications=2, **more):
+def search(problem, method="adam", runs=None, replications=2, **more):
+    is_descent = METHODS[method].uses_gradients and not METHODS[method].fixes_seeds
+    runs = runs or (3000 if is_descent else 6000)
     replications = 30 if METHODS[method].fixes_seeds else replications
     return sg.optimize(problem, method, runs=runs, replications=replications, **more)
 

@@ -19,9 +19,13 @@ each_method = pytest.mark.parametrize("method", METHODS)
 CENTRE = np.array([1.0, -2.0, 0.5])
 
 
-def search(problem, method="adam", runs=None, replications=2, **more):
+def budget_of(method, others=6000):
     is_descent = METHODS[method].uses_gradients and not METHODS[method].fixes_seeds
-    runs = runs or (3000 if is_descent else 6000)
+    return 3000 if is_descent else others
+
+
+def search(problem, method="adam", runs=None, replications=2, **more):
+    runs = runs or budget_of(method)
     replications = 30 if METHODS[method].fixes_seeds else replications
     return sg.optimize(problem, method, runs=runs, replications=replications, **more)
 
@@ -52,8 +56,7 @@ def test_it_meets_a_linear_constraint_at_the_lagrange_point(method, low):
     problem = toys.problem(
         toys.bowl(np.ones(3), weights, 0.02), np.zeros(3), constraints=[budget], low=-2, high=2
     )
-    is_descent = METHODS[method].uses_gradients and not METHODS[method].fixes_seeds
-    found = search(problem, method, runs=3000 if is_descent else 12_000)
+    found = search(problem, method, runs=budget_of(method, 12_000))
     assert found.x.sum() <= 1 + 1e-8
     assert found.x.sum() >= low - 1e-8
     assert found.x == approx(1 - 2 / weights / np.sum(1 / weights), abs=0.2)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
 from simgrad._gradients.extrapolation import Extrapolation, Quotients, extrapolated
-from simgrad._gradients.rare_paths import MAX_PAIRS_TO_PROBE, hidden_changes
+from simgrad._gradients.rare_paths import ALIKE, MAX_PAIRS_TO_PROBE, hidden_changes
 from simgrad._gradients.response import Numbers, Response
 from simgrad._gradients.rung import (
     Rung,
@@ -38,7 +38,6 @@ _FIRST, _SECOND = -2, 2
 _WIDEST, _NARROWEST = 20, -36
 _STRIDE = 3
 _FIRST_PAIRS = 4
-_ALIKE = 1e-6
 _MAX_FAILURES = 3
 # Other rungs get these shares of the main one's pairs, the longer fewer if its mean is surer.
 _SHARE_SHORTER, _SHARE_LONGER, _CHECK_VARIANCE = 0.15, 0.3, 0.7
@@ -333,7 +332,7 @@ class Ladder:
 
 
 def _is_alike(rung: Rung) -> Mask:
-    return np.asarray((rung.changes > 0) & (rung.variance <= (_ALIKE * rung.mean) ** 2))
+    return np.asarray((rung.changes > 0) & (rung.variance <= (ALIKE * rung.mean) ** 2))
 
 
 def _some(chosen: Mask) -> Numbers:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from simgrad._base.arrays import Floats
 from simgrad._gradients.response import Numbers, Response
 
-_ALIKE = 1e-6
+ALIKE = 1e-6
 # A probe moves by this share of the typical size.
 _REACH = 0.9
 # No event in n runs allows a probability of 3 / n, which is about this many standard errors.
@@ -18,7 +18,7 @@ MAX_PAIRS_TO_PROBE = 32
 def are_alike(rows: Floats) -> NDArray[np.bool_]:
     """Mark the entries whose derivative is the same on every seed."""
     with np.errstate(all="ignore"):
-        return np.asarray(np.ptp(rows, axis=0) <= _ALIKE * np.abs(rows[0]))
+        return np.asarray(np.ptp(rows, axis=0) <= ALIKE * np.abs(rows[0]))
 
 
 def hidden_slopes(response: Response, rows: Floats, runs: int = 2 * MAX_PAIRS_TO_PROBE) -> Floats:

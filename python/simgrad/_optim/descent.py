@@ -38,12 +38,8 @@ def descend(search: Search, update: Update, share: float | None = None) -> None:
         is_vast = search.runs_in(1.0) < _RUNS_PER_ENTRY_TO_CORRECT * len(search.start)
         search.memory["follows"] = np.asarray(is_smoothed and is_vast, float)
     step = track if search.is_measured and not search.memory["follows"] else _follow
-    step(
-        search,
-        update,
-        min(share, 1.0),
-        search.settings.step_size * float(search.memory.get("reach", 1)),
-    )
+    step_size = search.settings.step_size * float(search.memory.get("reach", 1))
+    step(search, update, min(share, 1.0), step_size)
 
 
 def _follow(search: Search, update: Update, share: float, step_size: float) -> None:

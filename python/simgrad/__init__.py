@@ -29,6 +29,7 @@ from simgrad._backends.traced.kinds import trace
 from simgrad._backends.traced.model import Model, Param, Part, Substep
 from simgrad._backends.traced.parts import Dense, Timer, Window, births, inherit
 from simgrad._backends.traced.state import State
+from simgrad._backends.traced.turns.loop import in_turn
 from simgrad._base.errors import InputError, SimgradError
 from simgrad._base.mistakes import ModelError
 from simgrad._optim.adam import Adam
@@ -115,6 +116,7 @@ __all__ = [
     "explore",
     "gradient",
     "greater",
+    "in_turn",
     "inherit",
     "log",
     "logistic",

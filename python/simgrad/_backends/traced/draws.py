@@ -30,6 +30,7 @@ from simgrad._backends.traced.indexing import take
 from simgrad._backends.traced.nodes import Kind, Node
 from simgrad._backends.traced.ranges import checked, largest, positive
 from simgrad._backends.traced.trace import current, do
+from simgrad._backends.traced.uniforms import uniforms
 from simgrad._base.mistakes import Mistake
 
 # With fewer uniform numbers for each whole one, some would be noticeably likelier than others.
@@ -65,7 +66,6 @@ class Random(Distributions[Array]):
 
     def __init__(self, t: Node, scope: str) -> None:
         self._t, self._scope = t, scope
-        self._counts: Counter[str] = Counter()
         self._streams: dict[str, Self] = {}
 
     def stream(self, name: str) -> Self:
@@ -82,8 +82,9 @@ class Random(Distributions[Array]):
     def _key(self, kind: str, name: str | None) -> str:
         if name is not None:
             return f"{self._scope}/={name}"
-        self._counts[kind] += 1
-        return f"{self._scope}/{kind}{self._counts[kind]}"
+        counts = current().draw_counts.setdefault(self, Counter())
+        counts[kind] += 1
+        return f"{self._scope}/{kind}{counts[kind]}"
 
     def _from_uniform(
         self, kind: str, make: Callable[..., Node], size: Size, name: str | None, *arguments: Array
@@ -92,8 +93,8 @@ class Random(Distributions[Array]):
         key = self._key(kind, name)
 
         def at(shape: Shape) -> Array:
-            u = do("uniform", self._t, size=math.prod(shape), detail=f"{key}#0")
-            return Array(make(u, *(broadcast(a, shape).node for a in arguments)), shape)
+            u = uniforms(self._t, key, shape)
+            return elementwise(make, u, *(broadcast(a, shape) for a in arguments))
 
         shape = common_shape(*(argument.shape for argument in arguments))
         if size is None:

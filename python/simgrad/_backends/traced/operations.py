@@ -256,3 +256,8 @@ _OTHERS = [
     ),
 ]
 OPERATIONS = {operation.name: operation for operation in (*ELEMENTWISE, *_OTHERS)}
+
+
+def register(*operations: Operation) -> None:
+    """Add the operations of one subject, which its own module defines."""
+    OPERATIONS.update({operation.name: operation for operation in operations})

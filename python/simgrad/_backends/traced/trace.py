@@ -6,9 +6,11 @@ So an eager run is a trace in which the parameters, the time and the random numb
 import contextlib
 import dataclasses
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,6 +48,7 @@ class Trace:
         self.seed = seed
         self.parameters: dict[int, Node] = {}
         self.result_shapes: dict[object, tuple[int, ...]] = {}
+        self.draw_counts: WeakKeyDictionary[object, Counter[str]] = WeakKeyDictionary()
         self._examples: dict[Node, Node] = {}
         self._shared: dict[object, Node] = {}
         self.slope = self.threshold = self.literal(0.0)

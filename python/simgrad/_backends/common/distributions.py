@@ -282,6 +282,9 @@ class Distributions(abc.ABC, Generic[Drawn]):
     def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Drawn: ...
 
     @abc.abstractmethod
+    def _permutation(self, x: Any, axis: int, name: str | None) -> Drawn: ...
+
+    @abc.abstractmethod
     def stream(self, name: str) -> Self:
         """Return the generator for one purpose, whose numbers no other draw shifts.
 
@@ -486,3 +489,13 @@ class Distributions(abc.ABC, Generic[Drawn]):
                 "For several draws, write size=n."
             )
         return self._choice(options, p, size, name)
+
+    def permutation(self, x: Any, axis: int = 0, *, name: str | None = None) -> Drawn:
+        """Return some values in a random order.
+
+        Args:
+            x: The values, or a count n for the numbers below n.
+            axis: The axis whose order changes.
+            name: A name, as for `random`.
+        """
+        return self._permutation(x if hasattr(x, "__len__") else range(x), axis, name)

@@ -129,6 +129,15 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
             for k, share in enumerate(shares)
         ]
 
+    def _permutation(self, x: Any, axis: int, name: str | None) -> Any:
+        stream, values = self if name is None else self.stream(name), np.asarray(x)
+        order = [0] * values.shape[axis]
+        for i in range(len(order)):
+            j = stream._draw("integers", None, None, 0, i + 1)
+            order[i] = order[j]
+            order[j] = i
+        return np.take(values, order, axis)
+
     def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Any:
         if size is not None:
             return _each(lambda: self._choice(options, p, None, name), size, ())

@@ -29,13 +29,12 @@ from simgrad._backends.traced.functions import exp, log
 from simgrad._backends.traced.indexing import take
 from simgrad._backends.traced.nodes import Kind, Node
 from simgrad._backends.traced.ranges import checked, largest, positive
+from simgrad._backends.traced.shuffle import MIN_UNIFORMS_PER_CHOICE, shuffled
 from simgrad._backends.traced.trace import current, do
 from simgrad._backends.traced.uniforms import uniforms
 from simgrad._base.mistakes import Mistake
 
-# With fewer uniform numbers for each whole one, some would be noticeably likelier than others.
-_MIN_UNIFORMS_PER_CHOICE = 16
-_MAX_CHOICES_OF_ONE_UNIFORM = 2**32 // _MIN_UNIFORMS_PER_CHOICE
+_MAX_CHOICES_OF_ONE_UNIFORM = 2**32 // MIN_UNIFORMS_PER_CHOICE
 _MAX_INTEGER = 2**51
 
 
@@ -119,6 +118,15 @@ class Random(Distributions[Array]):
         first = lift(low)
         return self._from_uniform("integers", make, size, name, first, _count(first, lift(high)))
 
+    def _permutation(self, x: Any, axis: int, name: str | None) -> Array:
+        values = None if isinstance(x, range) else lift(x)
+        length = len(x) if values is None else values.shape[axis]
+        order = shuffled(uniforms(self._t, self._key("permutation", name), as_shape(length)))
+        if values is None:
+            return x.start + x.step * order if (x.start, x.step) != (0, 1) else order
+        taken = take(values, order, axis)
+        return Array(taken.node, taken.shape, values.is_mask)
+
     def _choice(self, options: Any, p: Like | None, size: Size, name: str | None) -> Array:
         values = lift(np.asarray(options) if isinstance(options, range) else options)
         if p is not None:
@@ -200,7 +208,7 @@ def _count(first: Array, end: Array) -> Array:
         trace.hold_exactly(largest(bound.node))
     fault = DISTRIBUTIONS["integers"].ranges[1].fault
     if is_literal(count):
-        trace.hold_exactly(_MIN_UNIFORMS_PER_CHOICE * largest(count.node))
+        trace.hold_exactly(MIN_UNIFORMS_PER_CHOICE * largest(count.node))
         return checked(count, 1, math.inf, f"{fault}\n{ADVICE}")
     most = min(trace.max_whole, 2**32)
     return checked(count, 1, most, f"{fault} (or is over {most:,} above it)\n{ADVICE}")

@@ -13,7 +13,7 @@ from typing import Literal
 
 from simgrad._backends.traced.nodes import Kind, Level, Node, Traits, reached
 from simgrad._backends.traced.operations import COUPLED, DECIDED, INPUT, PARAMETER, SURROGATE
-from simgrad._backends.traced.trace import current, do
+from simgrad._backends.traced.trace import current, do, length_of
 from simgrad._base.mistakes import Line
 
 DecisionRule = Literal["pathwise", "through", "expected"]
@@ -92,7 +92,7 @@ class BackwardPass:
             if vjp is not None and self._reaches(operand):
                 share = vjp(do, self._as_seen_by(operand, node), cotangent)
                 if operand.size == 1 and _broadcasts(node):
-                    share = do("sum", share, size=1) if share.size > 1 else share * node.size
+                    share = do("sum", share, size=1) if share.size > 1 else share * length_of(node)
                 _add(cotangents, operand, share)
 
     def _note_mean(self, node: Node, is_end: bool) -> None:

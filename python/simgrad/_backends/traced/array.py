@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, Union
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simgrad._backends.traced.nodes import Data, Kind, Level, Node
+from simgrad._backends.traced.nodes import VARYING, Data, Kind, Level, Node
 from simgrad._backends.traced.trace import check_size, current, do
 from simgrad._base.mistakes import Line, Mistake, users_line
 
@@ -289,6 +289,20 @@ class Unsized(Array):
         return repr(self.made) if self.made is not None else "<a draw that has no size yet>"
 
 
+class ByPair(Array):
+    """Values for each pair of a graph, whose number varies. pair_array.py has all of its code."""
+
+    __slots__ = ()
+
+    def mapped(self, function: Callable[..., Node], arrays: list[Array], is_mask: bool) -> Array:
+        """Do the work of `elementwise`, among whose `arrays` it is."""
+        raise NotImplementedError
+
+    def looked_up(self, table: Array, key: Any) -> Array:
+        """Return `table[key]`, where it is part of the key."""
+        raise NotImplementedError
+
+
 def lift(value: Like) -> Array:
     """Return any number, list or array as an `Array`."""
     if isinstance(value, Unsized):
@@ -331,6 +345,8 @@ def picked(array: Array, places: NDArray[np.int32]) -> Array:
 def broadcast(array: Array, shape: Shape) -> Array:
     if isinstance(array, Unsized):
         return array.at(shape)
+    if shape and shape[0] >= VARYING:  # `ByPair.mapped` broadcasts each column.
+        return array
     if common_shape(array.shape, shape) != shape:
         raise Mistake(f"an array of shape {array.shape} must have shape {shape}.\nCheck its axes.")
     if array.node.size == 1 or array.size == math.prod(shape):
@@ -352,6 +368,9 @@ def common_shape(*shapes: Shape) -> Shape:
 def elementwise(function: Callable[..., Node], *operands: Like, is_mask: bool = False) -> Array:
     """Broadcast the operands to one shape, and apply `function` to their nodes."""
     arrays = [lift(operand) for operand in operands]
+    for array in arrays:
+        if isinstance(array, ByPair):
+            return array.mapped(function, arrays, is_mask)
 
     def at(shape: Shape) -> Array:
         check_size(math.prod(shape))

@@ -9,7 +9,7 @@ from simgrad._backends.common.arithmetic import Kind, ModeName, Role
 from simgrad._backends.traced import ranges
 from simgrad._backends.traced.array import is_binary, is_whole
 from simgrad._backends.traced.nodes import Node, Traits
-from simgrad._backends.traced.trace import current, do
+from simgrad._backends.traced.trace import current, do, length_of
 
 # The slope of a comparison under the default gradient, in units of its mean distance.
 _GUESSED_SLOPE = 4.0
@@ -49,7 +49,8 @@ class NodeArithmetic:
             if difference.size == 1:
                 size = (self.absolute(sides[0]) + self.absolute(sides[1])) * 0.25
             else:
-                size = do("sum", self.finite(self.absolute(difference)), size=1) / difference.size
+                total = do("sum", self.finite(self.absolute(difference)), size=1)
+                size = total / self.maximum(length_of(difference), 1.0)
             scale = self.stop_gradient(self.maximum(size, 2.0 if is_whole(*sides) else 1e-30))
         return _GUESSED_SLOPE * self.slope / scale
 
@@ -81,7 +82,7 @@ class NodeArithmetic:
         return current().do("stop_gradient", x, traits=Traits(min(kind, x.traits.kind)))
 
     def second_uniform(self, u: Node) -> Node:
-        return do("uniform", *u.operands, size=u.size, detail=f"{u.detail[:-1]}1")
+        return do(u.operation.name, *u.operands, size=u.size, detail=f"{u.detail[:-1]}1")
 
     def floor_divide(self, a: Node, b: Node) -> Node:
         return do("floor_divide", ranges.unrounded(a) if is_whole(a, b) else a, b)

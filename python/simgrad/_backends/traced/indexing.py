@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from simgrad._backends.traced.array import (
     Array,
+    ByPair,
     Like,
     Unsized,
     broadcast,
@@ -51,6 +52,8 @@ class _Lookup(NamedTuple):
 
 def indexed(array: Array, key: Any) -> Array:
     """Return `array[key]`. A state's 0s and 1s are numbers, but whoever indexes so means a mask."""
+    if found := _by_pair(array, key):
+        return found[0]
     keys = _keys(key)
     arrays = [i for i, k in enumerate(keys) if isinstance(k, Array | np.ndarray)]
     if len(arrays) == 1 and isinstance(only := keys[arrays[0]], Array):
@@ -58,6 +61,11 @@ def indexed(array: Array, key: Any) -> Array:
         fits = only.size > _MAX_SHORT and only.shape == array.shape[axis : axis + only.ndim]
         checked_index(Array(only.node, only.shape, fits and is_binary(only.node)))
     return getitem(array, tuple(keys))
+
+
+def _by_pair(table: Array, key: Any) -> list[Array]:
+    keys = key if isinstance(key, tuple) else (key,)
+    return [own.looked_up(table, key) for own in (table, *keys) if isinstance(own, ByPair)][:1]
 
 
 def is_short_mask(array: Array) -> bool:
@@ -181,6 +189,8 @@ def _at_index(use: Callable[[Array, Array], Array], index: Array, length: int) -
 def take(values: Like, index: Like, axis: int = 0) -> Array:
     array = lift(values)
     places = lift(index)
+    if found := _by_pair(array, (slice(None),) * axes_of(array, axis)[0] + (places,)):
+        return found[0]
     places = Array(places.node, places.shape)
     return getitem(array, (slice(None),) * axes_of(array, axis)[0] + (places,))
 

@@ -13,6 +13,9 @@ from simgrad._backends.common.distributions import ADVICE
 from simgrad._base.arrays import Floats
 from simgrad._base.mistakes import Line
 
+VARYING = 2**29
+"""A size from this one on stands for a list of pairs, whose length is known only in a run."""
+
 
 class Level(enum.IntEnum):
     """How often a node changes: never, with each run, or with each step."""
@@ -61,7 +64,7 @@ def _operator(name: str, is_reflected: bool = False) -> Callable[["Node", "Node 
     return lambda a, b: Node.do(name, b, a) if is_reflected else Node.do(name, a, b)
 
 
-@dataclass(eq=False, slots=True, repr=False)
+@dataclass(eq=False, slots=True, weakref_slot=True, repr=False)
 class Node:
     """The result of one operation.
 
@@ -95,6 +98,10 @@ class Node:
 
     def __neg__(self) -> "Node":
         return Node.do("negative", self)
+
+    @property
+    def is_varying(self) -> bool:
+        return self.size >= VARYING
 
     def is_number(self, number: float) -> bool:
         is_single = self.level == Level.LITERAL and self.size == 1

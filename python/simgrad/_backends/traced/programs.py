@@ -87,6 +87,7 @@ def engine(
             node
             for node in needed(r.after + r.row)
             if node.level == Level.STEP
+            and not node.is_varying
             and (node.operation.runs == "whole" or node.operation.is_costly)
         }
         kept = [node for node in needed(back.after_step, costly) if node in costly]

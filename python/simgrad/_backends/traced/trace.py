@@ -10,14 +10,16 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._backends.common.arithmetic import ModeName
 from simgrad._backends.traced.nodes import (
+    VARYING,
     Data,
+    Kind,
     Level,
     Node,
     Operation,
@@ -49,6 +51,8 @@ class Trace:
         self.parameters: dict[int, Node] = {}
         self.result_shapes: dict[object, tuple[int, ...]] = {}
         self.draw_counts: WeakKeyDictionary[object, Counter[str]] = WeakKeyDictionary()
+        self._pairs: WeakValueDictionary[int, Node] = WeakValueDictionary()
+        self._varying_sizes = itertools.count(VARYING)
         self._examples: dict[Node, Node] = {}
         self._shared: dict[object, Node] = {}
         self.slope = self.threshold = self.literal(0.0)
@@ -105,7 +109,10 @@ class Trace:
         """`size` is by default that of the largest operand, which is wrong for a gather."""
         nodes = tuple(o if isinstance(o, Node) else self.literal(o) for o in operands)
         size = size or max(node.size for node in nodes)
-        check_size(size)
+        if size not in self._pairs:
+            check_size(size)
+        elif name == "copy" and nodes[0].size == 1:
+            name, nodes = "fill_pairs", (*nodes, self._pairs[size])
         operation = OPERATIONS[name]
         if operation.simplified and (simpler := operation.simplified(self.do, nodes, size, detail)):
             return simpler
@@ -120,6 +127,18 @@ class Trace:
             if level == Level.LITERAL and node.data is not None:
                 blame, node = node.blame, self.literal(node.data)
                 node.blame = blame
+        return self._share(key, node)
+
+    def pairs(self, name: str, *operands: Node, detail: Any) -> Node:
+        """Return a list of pairs. Its size is its own, which all values for those pairs share."""
+        key = (name, operands, detail)
+        if key in self._shared:
+            return self._shared[key]
+        level, size = max(Level.FIXED, *(o.level for o in operands)), next(self._varying_sizes)
+        node = self._new(OPERATIONS[name], operands, size, detail, level, Traits(Kind.WHOLE))
+        self._pairs[size] = node
+        if all(operand.data is not None for operand in operands):
+            self._compute(node)
         return self._share(key, node)
 
     @property
@@ -159,7 +178,8 @@ class Trace:
             values = operation.value(
                 *(inputs if operation.runs == "elementwise" else [node, *inputs])
             )
-            node.data = data = np.broadcast_to(self._rounded(values, node.level), node.size)
+            data = self._rounded(values, node.level)
+            node.data = data if node.is_varying else np.broadcast_to(data, node.size)
         if np.isnan(data).any():
             node.blame = next((o.blame for o in node.operands if o.blame), node)
 
@@ -198,6 +218,12 @@ def check_size(size: int) -> None:
             f"this array would have {size:,} values, and the limit is {MAX_VALUES:,}.\n"
             "Check the shapes: a column and a row make a whole table."
         )
+
+
+def length_of(node: Node) -> Node | float:
+    if not node.is_varying:
+        return node.size
+    return do("sum", do("copy", 1.0, size=node.size), size=1)
 
 
 def current() -> Trace:

@@ -303,6 +303,10 @@ class ByPair(Array):
         raise NotImplementedError
 
 
+def is_by_pair(shape: Shape) -> bool:
+    return bool(shape) and shape[0] >= VARYING
+
+
 def lift(value: Like) -> Array:
     """Return any number, list or array as an `Array`."""
     if isinstance(value, Unsized):
@@ -345,7 +349,7 @@ def picked(array: Array, places: NDArray[np.int32]) -> Array:
 def broadcast(array: Array, shape: Shape) -> Array:
     if isinstance(array, Unsized):
         return array.at(shape)
-    if shape and shape[0] >= VARYING:  # `ByPair.mapped` broadcasts each column.
+    if is_by_pair(shape):  # `ByPair.mapped` broadcasts each column.
         return array
     if common_shape(array.shape, shape) != shape:
         raise Mistake(f"an array of shape {array.shape} must have shape {shape}.\nCheck its axes.")
@@ -373,6 +377,8 @@ def elementwise(function: Callable[..., Node], *operands: Like, is_mask: bool = 
             return array.mapped(function, arrays, is_mask)
 
     def at(shape: Shape) -> Array:
+        if is_by_pair(shape):
+            return elementwise(function, *(broadcast(a, shape) for a in arrays), is_mask=is_mask)
         check_size(math.prod(shape))
         return Array(function(*(broadcast(a, shape).node for a in arrays)), shape, is_mask)
 
@@ -405,7 +411,7 @@ def as_shape(size: Any) -> Shape:
 
 
 def is_literal(array: Array) -> bool:
-    return not isinstance(array, Unsized) and array.node.level == Level.LITERAL
+    return not isinstance(array, Unsized | ByPair) and array.node.level == Level.LITERAL
 
 
 def is_whole(*nodes: Node) -> bool:

@@ -33,6 +33,9 @@ from simgrad._base.mistakes import Mistake, users_line
 
 MAX_VALUES = 2**28
 _SERIALS = itertools.count()
+# Outside a model each operation has a trace of its own, so those must share their lists of pairs.
+_EAGER_PAIRS: WeakValueDictionary[int, Node] = WeakValueDictionary()
+_EAGER_SIZES = itertools.count(VARYING)
 _ACTIVE: ContextVar["Trace | None"] = ContextVar("trace", default=None)
 
 
@@ -51,8 +54,8 @@ class Trace:
         self.parameters: dict[int, Node] = {}
         self.result_shapes: dict[object, tuple[int, ...]] = {}
         self.draw_counts: WeakKeyDictionary[object, Counter[str]] = WeakKeyDictionary()
-        self._pairs: WeakValueDictionary[int, Node] = WeakValueDictionary()
-        self._varying_sizes = itertools.count(VARYING)
+        self.lists_of_pairs = _EAGER_PAIRS if self.is_eager else WeakValueDictionary[int, Node]()
+        self._varying_sizes = _EAGER_SIZES if self.is_eager else itertools.count(VARYING)
         self._examples: dict[Node, Node] = {}
         self._shared: dict[object, Node] = {}
         self.slope = self.threshold = self.literal(0.0)
@@ -109,10 +112,10 @@ class Trace:
         """`size` is by default that of the largest operand, which is wrong for a gather."""
         nodes = tuple(o if isinstance(o, Node) else self.literal(o) for o in operands)
         size = size or max(node.size for node in nodes)
-        if size not in self._pairs:
+        if size not in self.lists_of_pairs:
             check_size(size)
         elif name == "copy" and nodes[0].size == 1:
-            name, nodes = "fill_pairs", (*nodes, self._pairs[size])
+            name, nodes = "fill_pairs", (*nodes, self.lists_of_pairs[size])
         operation = OPERATIONS[name]
         if operation.simplified and (simpler := operation.simplified(self.do, nodes, size, detail)):
             return simpler
@@ -136,7 +139,7 @@ class Trace:
             return self._shared[key]
         level, size = max(Level.FIXED, *(o.level for o in operands)), next(self._varying_sizes)
         node = self._new(OPERATIONS[name], operands, size, detail, level, Traits(Kind.WHOLE))
-        self._pairs[size] = node
+        self.lists_of_pairs[size] = node
         if all(operand.data is not None for operand in operands):
             self._compute(node)
         return self._share(key, node)

@@ -58,8 +58,24 @@ STRAYS = {
 }
 
 
+def at_kth(x, kth, axis=-1, *more, **options):
+    """numpy leaves the order on each side of that place open."""
+    return np.take(np.partition(x, kth, axis, *more, **options), kth, axis)
+
+
+def picked_at_kth(x, kth, axis=-1, *more, **options):
+    places = np.argpartition(x, kth, axis, *more, **options)
+    return np.take(np.take_along_axis(x, places, axis), kth, axis)
+
+
 def function_of(name):
-    others = {"getitem": operator.getitem, "expit": scipy.special.expit}
+    others = {
+        "getitem": operator.getitem,
+        "expit": scipy.special.expit,
+        "partition": at_kth,
+        "argpartition": picked_at_kth,
+        "histogram": lambda *given, **options: np.concatenate(np.histogram(*given, **options)),
+    }
     return others.get(name) or operator.attrgetter(name)(np)
 
 

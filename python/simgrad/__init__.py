@@ -10,15 +10,20 @@ from simgrad._backends.functions import (
     greater,
     log,
     logistic,
+    match,
     maximum,
     mean_by,
     minimum,
     operation,
+    random_pairs,
+    rank_by,
     sqrt,
     sum_by,
     take,
     tanh,
+    top_k,
     where,
+    winners,
 )
 from simgrad._backends.traced.array import Array
 from simgrad._backends.traced.configure import configure
@@ -120,12 +125,15 @@ __all__ = [
     "inherit",
     "log",
     "logistic",
+    "match",
     "maximum",
     "mean_by",
     "minimum",
     "models",
     "operation",
     "optimize",
+    "random_pairs",
+    "rank_by",
     "read_contacts",
     "run",
     "schedule",
@@ -136,8 +144,10 @@ __all__ = [
     "sum_by",
     "take",
     "tanh",
+    "top_k",
     "trace",
     "where",
+    "winners",
 ]
 
 

@@ -182,6 +182,69 @@ def bincount(d):
     return [bins], {"minlength": d.number(6, 400)} | d.some(weights=d.array((count,)))
 
 
+def take_along_axis(d):
+    x = d.array(d.shape(1))
+    if (axis := d.pick(None, d.axis(x.values.ndim), d.axis(x.values.ndim))) is None:
+        return [x, d.index(x.values.size, d.shape(1, 1)), axis], {}
+    shape = [d.pick(length, length, 1) for length in x.values.shape]
+    shape[axis] = d.number(1, 5)
+    return [x, d.index(x.values.shape[axis], shape), axis], {}
+
+
+def sort(d):
+    arguments, options = along_one_axis(d)
+    return arguments, options | d.pick({"kind": "stable"}, {"stable": True})
+
+
+def partition(d):
+    x = d.array(d.shape(1))
+    axis = d.axis(x.values.ndim)
+    return [x, d.axis(x.values.shape[axis])], {"axis": axis}
+
+
+def order_statistic(d):
+    x = d.array(d.shape(1))
+    axis = d.axes(x.values.ndim)
+    return d.call(x, axis=None if axis == () else axis, keepdims=d.pick(True, False))
+
+
+def quantile(d, most=1):
+    (x, *axis), options = order_statistic(d)
+    if d.pick(True, False):
+        return [x, Operand(np.asarray(d.random.uniform(0, most, d.pick((), 3)))), *axis], options
+    q = most * d.pick(0, 1, 0.25, np.array([1, 0.5, 0, 0.125]))
+    method = d.pick("linear", "lower", "higher", "midpoint", "nearest")
+    return [x, q, *axis], options | {"method": method}
+
+
+def table(d, least=1):
+    length = d.pick(least, 2, 5, 40)
+    values = np.sort(d.array((length,), d.pick(*(k for k in d.kinds if k != "special"))).values)
+    return Operand(values)
+
+
+def interp(d):
+    knots = Operand(np.cumsum(d.random.uniform(0.2, 1, d.pick(1, 2, 7))) - 2)
+    ends = d.some(left=d.array((), "real"), right=0.5)
+    options = d.pick({}, ends, {"period": d.pick(7.5, -9.0)})
+    return [d.array(), knots, d.array(knots.values.shape, "real")], options
+
+
+def histogram(d):
+    x = d.array(d.shape(1), d.pick(*(kind for kind in d.kinds if kind not in ("special", "ties"))))
+    options = d.some(weights=Operand(d.random.uniform(0.5, 2, x.values.shape)))
+    bins = d.pick(
+        {"bins": d.pick(1, 4, 16), "density": d.pick(True, False)},
+        {"bins": 8, "range": (-2, 2)},
+        {"bins": table(d, 2)},
+    )
+    return [x], options | bins
+
+
+def nan_to_num(d):
+    return [d.array()], d.some(nan=2.5, posinf=7.0, neginf=-3.0)
+
+
 def rearrangement(least, arguments):
     """`arguments(dice, shape)` gives those after the array, and then the keywords."""
 
@@ -222,7 +285,7 @@ def broadcast_to(d):
 
 _UNARY = """negative positive absolute fabs sign exp exp2 expm1 log log2 log10 log1p sqrt square
 reciprocal sin cos tan sinh cosh tanh arcsin arccos arctan expit floor ceil rint trunc logical_not
-copy shape ndim size"""
+copy shape ndim size isnan isinf isfinite"""
 _BINARY = """add subtract multiply divide floor_divide remainder hypot arctan2 logaddexp maximum
 minimum greater greater_equal less less_equal equal not_equal logical_and logical_or logical_xor"""
 
@@ -257,7 +320,19 @@ CASES = {
     "column_stack": lambda d: join(d, 2, along=1, has_axis=False),
     "getitem": getitem,
     "take": take,
+    "take_along_axis": take_along_axis,
     "bincount": bincount,
+    "count_nonzero": reduction,
+    **dict.fromkeys(["sort", "argsort"], sort),
+    **dict.fromkeys(["partition", "argpartition"], partition),
+    "median": order_statistic,
+    "quantile": quantile,
+    "percentile": lambda d: quantile(d, 100),
+    "searchsorted": lambda d: ([table(d), d.array()], d.some(side=d.pick("left", "right"))),
+    "digitize": lambda d: ([d.array(), table(d)], d.some(right=d.pick(True, False))),
+    "interp": interp,
+    "histogram": histogram,
+    "nan_to_num": nan_to_num,
     "broadcast_to": broadcast_to,
     "full_like": full_like,
     "reshape": rearrangement(0, lambda d, shape: [d.pick(-1, shape[::-1], (1, -1)), {}]),

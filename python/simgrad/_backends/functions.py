@@ -6,11 +6,17 @@ Most have a twin in numpy, which works as well.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from simgrad._backends.common.custom import CustomOperation
 from simgrad._backends.event import functions as event
+from simgrad._backends.traced import conflicts
 from simgrad._backends.traced import functions as traced
 from simgrad._backends.traced.array import Array
-from simgrad._backends.traced.trace import is_tracing
+from simgrad._backends.traced.top_k import top_k as traced_top_k
+from simgrad._backends.traced.trace import MAX_VALUES, is_tracing
+from simgrad._base.errors import check_whole
+from simgrad._base.mistakes import Mistake
 
 
 def _is_traced(arguments: tuple[Any, ...]) -> bool:
@@ -144,6 +150,103 @@ def mean_by(values: Any, group: Any, count: int | None = None) -> Any:
         count: The number of groups. It is needed if `group` is traced.
     """
     return _call("mean_by", values, group, count)
+
+
+def _ranked(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a traced function that gives masks or places. On other numbers it runs eagerly."""
+    if _is_traced(arguments):
+        return function(*arguments)
+    return traced.on_plain_numbers(function, *map(event.without_derivatives, arguments))
+
+
+def _groups(group: Any) -> Any:
+    """A single number counts the agents of one group."""
+    if isinstance(group, Array | np.ndarray | list | tuple) and np.ndim(group):
+        return group
+    check_whole("the number of agents", group, 1, MAX_VALUES)
+    return np.zeros(group)
+
+
+def _uniforms(rng: Any, count: int) -> Any:
+    if not hasattr(rng, "random"):
+        raise Mistake("the first argument must be the generator.\nPass the model's rng.")
+    return rng.random(count)
+
+
+def top_k(values: Any, k: Any, *, scale: Any = None) -> Any:
+    """Return a mask of the k largest values along the last axis. The earlier one wins a tie.
+
+    Args:
+        values: A value for each agent, or rows of them.
+        k: How many to choose, from 0 to all, or a number for each row. It may be traced, and is
+            then rounded to the nearest whole number.
+        scale: The size of a typical difference, to which the mode's slope refers.
+    """
+    return _ranked(traced_top_k, values, k, scale)
+
+
+def rank_by(values: Any, group: Any = None) -> Any:
+    """Return each agent's rank within its group, where the smallest value has the rank 0.
+
+    Args:
+        values: A value for each agent. Of two equal ones, the earlier has the lower rank.
+        group: The number of each agent's group, from 0. By default all are one group.
+    """
+    return _ranked(conflicts.rank_by, values, group)
+
+
+def winners(target: Any, priority: Any, among: Any = None, *, capacity: Any = 1) -> Any:
+    """Return a mask of the agents that get the cell or the resource that they ask for.
+
+    Args:
+        target: The number of what each agent asks for, from 0.
+        priority: A value for each agent. The highest wins, and the earlier one in a tie. Pass
+            `rng` to draw lots.
+        among: A mask of the agents that ask. By default all do.
+        capacity: How many can win one target: one number, or one for each target.
+    """
+    if not isinstance(priority, Array) and hasattr(priority, "random"):
+        priority = priority.random(np.size(target))
+    return _ranked(conflicts.winners, target, priority, among, capacity)
+
+
+def random_pairs(rng: Any, group: Any, among: Any = None) -> Any:
+    """Pair the agents of each group at random, and return the number of each one's partner.
+
+    An agent that is left over, or takes no part, is its own partner.
+
+    Args:
+        rng: The model's generator.
+        group: The number of each agent's group or cell, from 0. For one group, the count of agents.
+        among: A mask of the agents that take part. By default all do.
+    """
+    groups = _groups(group)
+    return _ranked(conflicts.random_pairs, _uniforms(rng, len(groups)), groups, among)
+
+
+def match(
+    rng: Any, group: Any, other_group: Any, among: Any = None, other_among: Any = None
+) -> tuple[Any, Any, Any]:
+    """Pair agents of two kinds at random within each group, until one kind runs out there.
+
+    For example, `fed, eaten, prey = sg.match(rng, wolf_cell, sheep_cell)`.
+
+    Args:
+        rng: The model's generator.
+        group: The group or cell of each agent of the first kind, from 0. For one group, the count
+            of those agents.
+        other_group: The same for the second kind.
+        among: A mask of those of the first kind that take part. By default all do.
+        other_among: The same for the second kind.
+
+    Returns:
+        A mask of those of the first kind that have a partner, the same mask for the second kind,
+        and for each of the first kind the number of its partner, which is 0 if it has none.
+    """
+    groups = _groups(group), _groups(other_group)
+    draws = _uniforms(rng, sum(map(len, groups)))
+    found: tuple[Any, Any, Any] = _ranked(conflicts.match, draws, *groups, among, other_among)
+    return found
 
 
 class _UsersOperation(CustomOperation):

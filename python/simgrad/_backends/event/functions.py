@@ -131,6 +131,11 @@ FUNCTIONS = {name: _elementary(name) for name in ("exp", "log", "sqrt", "tanh")}
 }
 
 
+def without_derivatives(x: Any) -> Any:
+    """Return the plain numbers for a decision that has no smoothing rule in an event model."""
+    return x if x is None or _is_data(x) else value(x)
+
+
 def _is_data(x: object) -> bool:
     return type(x) is np.ndarray and x.dtype.kind in "biuf"
 

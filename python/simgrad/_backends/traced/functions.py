@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,14 @@ from simgrad._backends.traced.decisions import ARITHMETIC, RULES
 from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.trace import Trace, current
 from simgrad._base.arrays import Floats
-from simgrad._base.mistakes import Mistake, ModelError, error_at, failure_ignored, first_line_of
+from simgrad._base.mistakes import (
+    Mistake,
+    ModelError,
+    error_at,
+    explained,
+    failure_ignored,
+    first_line_of,
+)
 
 # A step is traced several times, and an operation is tested once.
 _JUMPS: weakref.WeakKeyDictionary[Trace, dict[object, bool]] = weakref.WeakKeyDictionary()
@@ -49,6 +57,21 @@ def _scaled(rule: str) -> Callable[..., Array]:
 
 
 greater, maximum, minimum = map(_scaled, ("greater", "maximum", "minimum"))
+
+
+def on_plain_numbers(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a function that gives masks or whole numbers eagerly, and return numpy's arrays."""
+
+    def plain(array: Array) -> Any:
+        if (blame := array.node.blame) is None:
+            return np.asarray(array, bool if array.is_mask else int)
+        meaning = blame.operation.nan
+        text = meaning(blame.detail) if callable(meaning) else meaning
+        raise Mistake(text.replace("\n", ".\n"))
+
+    with explained(function), Trace(seed=0).active():
+        found = function(*arguments)
+        return tuple(map(plain, found)) if isinstance(found, tuple) else plain(found)
 
 
 @dataclass(frozen=True)

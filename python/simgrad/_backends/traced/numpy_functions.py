@@ -9,7 +9,17 @@ import numpy as np
 
 from simgrad._backends.common import smoothing
 from simgrad._backends.common.distributions import ADVICE, SMALLEST
-from simgrad._backends.traced import bitwise, choices, functions, indexing, ranges, reductions
+from simgrad._backends.traced import (
+    bitwise,
+    choices,
+    functions,
+    indexing,
+    not_finite,
+    order,
+    ranges,
+    reductions,
+    searching,
+)
 from simgrad._backends.traced.array import (
     FUNCTIONS,
     Array,
@@ -187,9 +197,20 @@ def _diff(x: Like, n: int = 1, axis: int = -1) -> Array:
 
 def _bincount(x: Like, weights: Like | None = None, minlength: int = 0) -> Array:
     bins = ranges.checked(x, 0, np.inf, f"bincount meets a negative number\n{ADVICE}")
+    if bins.ndim != 1 or (weights is not None and lift(weights).shape != bins.shape):
+        raise Mistake(
+            "bincount takes one row of numbers, and a weight for each.\n"
+            "Flatten them with ravel(), or use sg.sum_by."
+        )
     if is_literal(bins):
         minlength = max(minlength, int(ranges.largest(bins.node)) + 1)
-    return indexing.sum_by(1 if weights is None else weights, bins, minlength or None)
+    elif not minlength:
+        raise Mistake("the number of bins must be known.\nGive it as minlength=.")
+    return indexing.sum_by(1 if weights is None else weights, bins, minlength)
+
+
+def _count_nonzero(x: Like, axis: Axis = None, *, keepdims: bool = False) -> Array:
+    return reductions.total(_astype(x, bool), axis, keepdims=keepdims)
 
 
 def _over_truths(
@@ -265,7 +286,24 @@ FUNCTIONS.update(
     concatenate=reductions.concatenate,
     getitem=indexing.indexed,
     take=_take,
+    take_along_axis=order.take_along_axis,
     bincount=_bincount,
+    count_nonzero=_count_nonzero,
+    sort=order.sort,
+    argsort=order.argsort,
+    partition=order.partition,
+    argpartition=order.argpartition,
+    median=order.median,
+    quantile=order.quantile,
+    percentile=order.percentile,
+    searchsorted=searching.searchsorted,
+    digitize=searching.digitize,
+    interp=searching.interp,
+    histogram=searching.histogram,
+    isnan=not_finite.isnan,
+    isinf=not_finite.isinf,
+    isfinite=not_finite.isfinite,
+    nan_to_num=not_finite.nan_to_num,
     broadcast_to=_broadcast_to,
     zeros_like=lambda x, dtype=None: _full_like(x, 0, dtype),
     ones_like=lambda x, dtype=None: _full_like(x, 1, dtype),

@@ -1,7 +1,9 @@
+#include <bit>
 #include <cstring>
 
 #include "bindings.hpp"
 #include "core/require.hpp"
+#include "engine/neighbours.hpp"
 #include "engine/traced.hpp"
 #include "engine/uniform.hpp"
 
@@ -48,6 +50,24 @@ std::span<const T> span_of(const Array<T>& array) {
   return {array.data(), static_cast<std::size_t>(array.size())};
 }
 
+/// The targets, and then the sources.
+py::array_t<std::int32_t> pairs_within(const Array<double>& coordinates,
+                                       const Array<double>& radius, const Array<double>& takes_part,
+                                       const Array<double>& side) {
+  const auto is_by_agent = [&](const Array<double>& values) {
+    return values.size() == 1 || values.size() * side.size() == coordinates.size();
+  };
+  require(side.size() >= 1 && side.size() <= 3 && is_by_agent(radius) && is_by_agent(takes_part),
+          "these are not points with their radii");
+  engine::NeighbourSearch search;
+  search.points = {static_cast<std::size_t>(side.size()), to_vector(coordinates), to_vector(radius),
+                   to_vector(takes_part), to_vector(side)};
+  const std::size_t count = search.find("");
+  search.targets.resize(2 * count);
+  std::copy_n(search.sources.data(), count, search.targets.data() + count);
+  return to_array(search.targets);
+}
+
 void bind_programs(py::module_& module) {
   py::classh<Constant>(module, "Constant").def(py::init(&constant_of));
   py::classh<SparseMatrix>(module, "SparseMatrix")
@@ -87,6 +107,22 @@ void bind_engine(py::module_& module) {
                                           std::move(outputs), steps, single_precision});
       },
       py::keep_alive<0, 2>());
+  module.def("quantile_address", [](const std::string& name) {
+    const engine::Quantile* const quantile = engine::find_quantile(name);
+    require(quantile != nullptr, "there is no such quantile function");
+    return std::bit_cast<std::uintptr_t>(quantile->function);
+  });
+  module.def("pairs_within", &pairs_within);
+  module.def("uniforms_of_pairs", [](std::uint64_t seed, const std::string& stream,
+                                     std::uint64_t step, const Array<std::int32_t>& ends) {
+    const std::uint64_t key = engine::stream_key(Random(seed), stream);
+    std::vector<double> numbers(ends.size() / 2);
+    for (std::size_t i = 0; i < numbers.size(); ++i) {
+      numbers[i] =
+          engine::uniform_of_pair(key, step, ends.data()[i], ends.data()[numbers.size() + i]);
+    }
+    return to_array(numbers);
+  });
   module.def("uniforms", [](std::uint64_t seed, const std::string& stream, std::uint64_t step,
                             std::size_t count) {
     const std::uint64_t key = engine::stream_key(Random(seed), stream);

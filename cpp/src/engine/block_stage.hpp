@@ -4,6 +4,7 @@
 
 #include <array>
 #include <atomic>
+#include <limits>
 #include <numeric>
 #include <vector>
 
@@ -18,19 +19,21 @@ class BlockStage {
   /// A dozen such registers fit in the first cache.
   static constexpr std::size_t kBlock = 2048 / sizeof(T);
 
-  BlockStage(const Stage& stage, const Workspace<T>& space, const Random& random)
-      : stage_(stage), blocks_((stage.size + kBlock - 1) / kBlock) {
+  BlockStage(const Stage& stage, const Workspace<T>& space, const Random& random) : stage_(stage) {
     for (const Instruction& instruction : stage.instructions) {
       Step& step = steps_.emplace_back(instruction);
       if (instruction.kind == Kind::kMap) step.map = find_map(space.kernels, instruction.operation);
       if (instruction.kind == Kind::kQuantile) step.quantile = find_quantile(instruction.operation);
-      if (instruction.kind == Kind::kUniform) step.key = stream_key(random, instruction.text);
-      if (instruction.kind == Kind::kSum) step.sums.resize(blocks_);
+      if (instruction.kind == Kind::kUniform || instruction.kind == Kind::kUniformPairs) {
+        step.key = stream_key(random, instruction.text);
+      }
     }
   }
 
   /// `registers` has room for `stage.registers` blocks for each thread.
   void run(Workspace<T>& space, T* registers) {
+    length_ = length_in(space);
+    blocks_ = (length_ + kBlock - 1) / kBlock;
     for (Step& step : steps_) locate(step, space);
     std::atomic<bool> failed = false;
     const auto run_blocks = [&](std::size_t part, std::size_t parts, bool throws) {
@@ -42,11 +45,11 @@ class BlockStage {
         }
       }
     };
-    space.share(blocks_ < 2 ? 0 : stage_.size * steps_.size(),
+    space.share(blocks_ < 2 ? 0 : length_ * steps_.size(),
                 [&](std::size_t part, std::size_t parts) { run_blocks(part, parts, false); });
     if (failed) run_blocks(0, 1, true);  // A team's job may not throw.
     for (const Step& step : steps_) {
-      if (step.sums.empty()) continue;
+      if (step.kind != Kind::kSum) continue;
       const double total = std::accumulate(step.sums.begin(), step.sums.end(), 0.0);
       std::fill_n(step.result.array, kLanes, static_cast<T>(total));
     }
@@ -77,6 +80,8 @@ class BlockStage {
     Place result;
     std::uint64_t key = 0;
     std::vector<double> sums;
+    /// The indices of a gather, or the targets of pairs, which their sources follow.
+    const std::int32_t* index = nullptr;
   };
 
   static Map<T> find_map(const Kernels<T>& kernels, const std::string& name) {
@@ -86,13 +91,34 @@ class BlockStage {
     throw std::invalid_argument("the engine has no operation " + name);
   }
 
-  static void locate(Step& step, Workspace<T>& space) {
+  /// If it varies, the first instruction has an operand that tells it.
+  [[nodiscard]] std::size_t length_in(const Workspace<T>& space) const {
+    if (!is_varying(stage_.size)) return stage_.size;
+    const std::vector<int>& places = stage_.instructions.front().operands;
+    return space.size(*std::ranges::find(places, stage_.size,
+                                         [&](int place) { return space.program->sizes[place]; }));
+  }
+
+  void locate(Step& step, Workspace<T>& space) const {
     const auto place = [&](int number) {
       if (number < 0) return Place{nullptr, static_cast<std::size_t>(-1 - number) * kBlock};
       return Place{space.values(number), 0, space.size(number) == 1 ? 0 : ~std::size_t{0}};
     };
     const Instruction& instruction = *step.instruction;
-    if (instruction.result >= 0) space.create(instruction.result);
+    if (instruction.result >= 0 && is_varying(space.program->sizes[instruction.result])) {
+      space.arrays[instruction.result] = varying_array(*space.pool, {length_}, sizeof(T));
+    } else if (instruction.result >= 0) {
+      space.create(instruction.result);
+    }
+    if (step.kind == Kind::kSum) step.sums.resize(blocks_);
+    if (step.kind == Kind::kGatherFixed) step.index = space.indices(instruction.operands[1]);
+    if (step.kind == Kind::kGatherPairs) {
+      const std::size_t agents = space.size(instruction.operands[0]);
+      step.index =
+          ends_of(space.arrays[instruction.operands[1]], instruction.numbers[0], agents).data();
+    } else if (step.kind == Kind::kUniformPairs) {
+      step.index = ends_of(space.arrays[instruction.operands[1]], 0, kVarying).data();
+    }
     step.result = place(instruction.result);
     for (std::size_t i = 0; i < step.arity; ++i) {
       step.operands.at(i) = place(instruction.operands[i]);
@@ -103,7 +129,7 @@ class BlockStage {
   bool take(Step& step, const Workspace<T>& space, std::size_t block, T* registers,
             bool throws) const {
     const std::size_t first = block * kBlock;
-    const std::size_t count = std::min(kBlock, stage_.size - first);
+    const std::size_t count = std::min(kBlock, length_ - first);
     std::array<Operand<T>, 3> in{};
     for (std::size_t i = 0; i < step.arity; ++i) {
       in[i] = {step.operands[i].at(first, registers), step.operands[i].mask};
@@ -121,8 +147,12 @@ class BlockStage {
     if (step.kind == Kind::kUniform) {
       space.kernels.uniform(step.key, static_cast<std::uint64_t>(in[0].values[0]), first, count,
                             out);
-    } else if (step.kind == Kind::kGatherFixed) {
-      const std::int32_t* const index = space.indices(step.instruction->operands[1]) + first;
+    } else if (step.kind == Kind::kFillPairs) {
+      std::fill_n(out, count, in[0].values[0]);
+    } else if (step.kind == Kind::kUniformPairs) {
+      draw_for_pairs(step, static_cast<std::uint64_t>(in[0].values[0]), first, count, out);
+    } else if (step.kind == Kind::kGatherFixed || step.kind == Kind::kGatherPairs) {
+      const std::int32_t* const index = step.index + first;
       const T* const table = step.operands[0].array;
       for (std::size_t i = 0; i < count; ++i) out[i] = table[index[i]];
     } else if (step.kind == Kind::kGather) {
@@ -132,6 +162,16 @@ class BlockStage {
     }
     if (stage_.size == 1) repeat_first(out);
     return is_in_range;
+  }
+
+  void draw_for_pairs(const Step& step, std::uint64_t t, std::size_t first, std::size_t count,
+                      T* out) const {
+    constexpr T kBelowOne = T(1) - std::numeric_limits<T>::epsilon() / 2;
+    const std::int32_t* const targets = step.index + first;
+    for (std::size_t i = 0; i < count; ++i) {
+      const double u = uniform_of_pair(step.key, t, targets[i], targets[length_ + i]);
+      out[i] = std::min(static_cast<T>(u), kBelowOne);
+    }
   }
 
   /// An index of NaN gives NaN, or the instruction's number if it has one.
@@ -164,7 +204,7 @@ class BlockStage {
   }
 
   const Stage& stage_;
-  std::size_t blocks_;
+  std::size_t length_ = 0, blocks_ = 0;
   std::vector<Step> steps_;
 };
 

@@ -32,6 +32,9 @@ Kind kind_of(std::string_view operation) {
   if (operation == "gather") return Kind::kGather;
   if (operation == "gather_fixed") return Kind::kGatherFixed;
   if (operation == "sum") return Kind::kSum;
+  if (operation == "gather_pairs") return Kind::kGatherPairs;
+  if (operation == "fill_pairs") return Kind::kFillPairs;
+  if (operation == "uniform_pairs") return Kind::kUniformPairs;
   if (find_whole_operation(operation)) return Kind::kWhole;
   return find_quantile(operation) != nullptr ? Kind::kQuantile : Kind::kMap;
 }

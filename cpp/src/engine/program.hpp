@@ -29,6 +29,11 @@ enum class Kind : std::uint8_t {
   kGather,
   kGatherFixed,
   kSum,
+  /// These take a list of pairs last. Each pair gets the value of one end, or one that all share,
+  /// or a uniform number of its own.
+  kGatherPairs,
+  kFillPairs,
+  kUniformPairs,
   /// On whole arrays: see whole_operations.hpp.
   kWhole,
 };

@@ -34,14 +34,14 @@ std::vector<std::size_t> record_sizes(const TracedModel& model) {
   return sizes;
 }
 
-/// The most values that a program holds at once, besides its inputs and constants.
+/// The most values that a program holds at once, besides its inputs, constants and pairs.
 double peak_values(const Program& program) {
   std::vector<bool> is_made(program.sizes.size());
   double held = 0.0;
   double peak = 0.0;
   for (const Stage& stage : program.stages) {
     for (const Instruction& instruction : stage.instructions) {
-      if (instruction.result < 0) continue;
+      if (instruction.result < 0 || is_varying(program.sizes[instruction.result])) continue;
       is_made.at(instruction.result) = true;
       held += static_cast<double>(program.sizes[instruction.result]);
     }

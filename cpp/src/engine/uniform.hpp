@@ -20,4 +20,10 @@ inline double uniform(std::uint64_t key, std::uint64_t step, std::uint64_t agent
   return (words.at(agent % 32 / 16 * 2 + agent % 2) + 0.5) * 0x1p-32;
 }
 
+/// A pair's number depends on its two agents, and not on its place in a list.
+inline double uniform_of_pair(std::uint64_t key, std::uint64_t step, std::uint32_t target,
+                              std::uint32_t source) {
+  return (philox(key, step, detail::join(source, target))[0] + 0.5) * 0x1p-32;
+}
+
 }  // namespace simgrad::engine

@@ -22,10 +22,15 @@ void expect(bool holds, const char* fault, std::string_view operation = {}) {
                               ".\nThis is a fault in simgrad. Please report it, with your model.");
 }
 
+bool takes_pairs(Kind kind) {
+  return kind == Kind::kGatherPairs || kind == Kind::kFillPairs || kind == Kind::kUniformPairs;
+}
+
 /// The number of operands of an operation that runs by blocks, and 0 if there is no such operation.
 std::size_t arity_of(const Instruction& instruction) {
   if (instruction.kind == Kind::kUniform || instruction.kind == Kind::kSum) return 1;
   if (instruction.kind == Kind::kGather || instruction.kind == Kind::kGatherFixed) return 2;
+  if (takes_pairs(instruction.kind)) return 2;
   if (const Quantile* quantile = find_quantile(instruction.operation)) return quantile->arity;
   for (const auto* map = engine_kernels(Isa::kScalar).twice.maps; map->name != nullptr; ++map) {
     if (instruction.operation == map->name) return map->arity;
@@ -44,8 +49,7 @@ class Verifier {
   /// Gives the sizes of the outputs.
   Sizes outputs_for(const Sizes& inputs) {
     const Sizes& sizes = program_.sizes;
-    check(std::ranges::all_of(sizes, [](std::size_t n) { return n > 0 && n <= kMaxSize; }),
-          "an array is empty or too long");
+    check(std::ranges::all_of(sizes, [](std::size_t n) { return n > 0; }), "an array is empty");
     check(inputs.size() <= sizes.size() && std::equal(inputs.begin(), inputs.end(), sizes.begin()),
           "its inputs are not those that it is given");
     for (std::size_t i = 0; i < inputs.size(); ++i) slots_[i].life = Life::kReady;
@@ -55,7 +59,7 @@ class Verifier {
     }
     for (const Stage& stage : program_.stages) follow(stage);
     Sizes outputs;
-    for (const int place : program_.outputs) outputs.push_back(whole(place));
+    for (const int place : program_.outputs) outputs.push_back(any_size(place));
     return outputs;
   }
 
@@ -75,6 +79,7 @@ class Verifier {
 
     [[nodiscard]] std::size_t count() const { return places.size(); }
     std::size_t size(std::size_t k) { return verifier.whole(places.at(k)); }
+    std::size_t any_size(std::size_t k) { return verifier.any_size(places.at(k)); }
     std::size_t indices(std::size_t k, std::size_t bound) {
       return verifier.indices(places.at(k), bound);
     }
@@ -87,7 +92,7 @@ class Verifier {
     return slots_[place];
   }
 
-  /// This and the next two give the array's size.
+  /// This and the next three give the array's size.
   std::size_t create(int place, Life life) {
     check(slot(place).life == Life::kUnwritten, "an array is written twice");
     slots_[place].life = life;
@@ -95,6 +100,11 @@ class Verifier {
   }
 
   std::size_t whole(int place) {
+    check(!is_varying(any_size(place)), "an array is too long, or its length varies");
+    return program_.sizes[place];
+  }
+
+  std::size_t any_size(int place) {
     const Slot& read = slot(place);
     check(read.life == Life::kReady, "an array is read that has no values");
     check(read.constant == nullptr || read.constant->element == values_,
@@ -127,13 +137,13 @@ class Verifier {
       check(is_written_[register_at(place)], "a register is read that has no values");
       return stage.size;
     }
-    const std::size_t size = slot(place).life == Life::kByBlocks ? stage.size : whole(place);
+    const std::size_t size = slot(place).life == Life::kByBlocks ? stage.size : any_size(place);
     check(size == stage.size || size == 1, "an operand has the wrong size");
     return size;
   }
 
   void follow(const Stage& stage) {
-    check(!stage.instructions.empty() && stage.size > 0 && stage.size <= kMaxSize &&
+    check(!stage.instructions.empty() && stage.size > 0 &&
               stage.registers <= stage.instructions.size(),
           "a stage is empty or too large");
     is_written_.assign(stage.registers, false);
@@ -143,9 +153,14 @@ class Verifier {
         check(!instruction.operands.empty() && instruction.operands.size() == arity_of(instruction),
               "no operation has that name and number of operands");
         read_blocks(instruction, stage);
+        check(!is_varying(stage.size) || tells_length(instruction, stage),
+              "a stage is too long, or nothing tells its length");
         write_blocks(instruction, stage);
       } else {
         check(stage.instructions.size() == 1, "an operation on whole arrays shares its stage");
+        check(!is_varying(stage.size) || std::holds_alternative<Within>(*operation) ||
+                  std::holds_alternative<ListedPairs>(*operation),
+              "a stage is too long");
         Operands in{*this, instruction.operands};
         check(std::visit([&](auto own) { return own.accepts(instruction, in, stage.size); },
                          *operation),
@@ -164,10 +179,21 @@ class Verifier {
     }
   }
 
+  [[nodiscard]] bool tells_length(const Instruction& instruction, const Stage& stage) const {
+    return std::ranges::any_of(instruction.operands, [&](int place) {
+      return place < 0 || program_.sizes[place] == stage.size;
+    });
+  }
+
   void read_blocks(const Instruction& instruction, const Stage& stage) {
     const std::vector<int>& in = instruction.operands;
     if (instruction.kind == Kind::kGatherFixed) {
       check(indices(in[1], whole(in[0])) == stage.size, "the indices have the wrong size");
+    } else if (takes_pairs(instruction.kind)) {
+      const bool gathers = instruction.kind == Kind::kGatherPairs;
+      check(is_varying(stage.size) && any_size(in[1]) == stage.size &&
+                (whole(in[0]) == 1 || gathers) && (instruction.numbers.size() == 1 || !gathers),
+            "an operand has the wrong size");
     } else if (instruction.kind == Kind::kGather) {
       whole(in[0]);
       by_blocks(in[1], stage);
@@ -242,6 +268,7 @@ void verify(const TracedModel& model) {
   const Sizes state = split_off(row, model.state_count);
   expect(row.size() == model.row_count, "it has the wrong number of rows");
   Sizes kept = outputs_of(kStep, {t, fixed, state});
+  expect(std::ranges::none_of(joined({x, kept}), is_varying), "a step's result is too long");
   match(split_off(kept, state.size() + row.size()), joined({state, row}));
 
   Sizes history = row;

@@ -4,6 +4,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <limits>
 #include <optional>
 #include <span>
@@ -12,13 +13,14 @@
 #include <vector>
 
 #include "core/require.hpp"
+#include "engine/order_operations.hpp"
+#include "engine/pair_operations.hpp"
 #include "engine/workspace.hpp"
 #include "vector/dense.hpp"
 
 namespace simgrad::engine {
 
-/// Places in an array are 32-bit integers.
-inline constexpr std::size_t kMaxSize = std::numeric_limits<std::int32_t>::max() - kLanes;
+inline constexpr std::size_t kMaxSize = kVarying - 1;
 
 /// A product that is too large for an array is 0, which no array's size equals.
 inline std::size_t times(std::size_t a, std::size_t b) {
@@ -27,6 +29,7 @@ inline std::size_t times(std::size_t a, std::size_t b) {
 
 // In `accepts(instruction, in, size)`, `size` is that of the result. `in.count()` is the number of
 // operands, `in.size(k)` the size of one, and `in.indices(k, n)` that of constant indices below n.
+// Only `in.any_size(k)` allows a length that varies, and only lists of pairs have such a result.
 
 /// Adds terms to a base, each at its index. The operands are the base, the terms and the indices.
 template <bool kHasFixedIndices>
@@ -35,12 +38,12 @@ struct Scatter {
 
   static bool accepts(const Instruction& /*instruction*/, auto& in, std::size_t size) {
     return in.count() == 3 && (in.size(0) == size || in.size(0) == 1) &&
-           in.size(1) == (kHasFixedIndices ? in.indices(2, size) : in.size(2));
+           in.any_size(1) == (kHasFixedIndices ? in.indices(2, size) : in.any_size(2));
   }
 
   template <class T>
   static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
-    T* const out = base_of(space, instruction, stage);
+    T* const out = space.create_from_base(instruction, stage);
     if (space.size(instruction.operands[1]) <= stage.size) {
       add_each(space, instruction, out, stage.size);
       return;
@@ -52,22 +55,6 @@ struct Scatter {
   }
 
  private:
-  /// The array to add to: the first operand itself, if nobody else holds that.
-  template <class T>
-  static T* base_of(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
-    const int base = instruction.operands[0];
-    if (space.size(base) == stage.size && space.arrays[base].use_count() == 1 &&
-        std::ranges::count(stage.spent, base) == 1 &&
-        std::ranges::count(instruction.operands, base) == 1) {
-      space.arrays[instruction.result] = space.arrays[base];
-    } else if (space.size(base) == stage.size) {
-      std::copy_n(space.values(base), stage.size, space.create(instruction.result));
-    } else {
-      std::fill_n(space.create(instruction.result), stage.size, *space.values(base));
-    }
-    return space.values(instruction.result);
-  }
-
   template <class T, class Sum>
   static void add_each(Workspace<T>& space, const Instruction& instruction, Sum* sums,
                        std::size_t size) {
@@ -95,6 +82,47 @@ struct Scatter {
         }
       }
     }
+  }
+};
+
+/// As `Scatter`, but each value replaces what is there. The last of several wins.
+struct Put {
+  static constexpr std::string_view kName = "put";
+
+  static bool accepts(const Instruction& instruction, auto& in, std::size_t size) {
+    return Scatter<false>::accepts(instruction, in, size);
+  }
+
+  template <class T>
+  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
+    T* const out = space.create_from_base(instruction, stage);
+    const T* const values = space.values(instruction.operands[1]);
+    const T* const index = space.values(instruction.operands[2]);
+    for (std::size_t i = 0, count = space.size(instruction.operands[1]); i < count; ++i) {
+      if (std::isnan(index[i])) {
+        std::fill_n(out, stage.size, index[i]);
+        return;
+      }
+      const std::int64_t place = place_of(index[i], stage.size);
+      if (place < 0) refuse_index(instruction, index[i], stage.size);
+      out[place] = values[i];
+    }
+  }
+};
+
+/// The values from a place on, which is the instruction's number.
+struct Slice {
+  static constexpr std::string_view kName = "slice";
+
+  static bool accepts(const Instruction& instruction, auto& in, std::size_t size) {
+    return in.count() == 1 && instruction.numbers.size() == 1 && size <= in.size(0) &&
+           instruction.numbers[0] <= in.size(0) - size;
+  }
+
+  template <class T>
+  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
+    std::copy_n(space.values(instruction.operands[0]) + instruction.numbers[0], stage.size,
+                space.create(instruction.result));
   }
 };
 
@@ -245,8 +273,36 @@ struct CallbackCall {
   }
 };
 
-using WholeOperation = std::variant<Scatter<false>, Scatter<true>, SparseProduct, MatrixProduct,
-                                    CumulativeSum, Concatenation, CallbackCall>;
+/// Calls code that the tracer generated. The numbers are its address and its bytes of scratch.
+/// If it returns a fault's code, the callback gets that with the fault's details, and throws.
+struct NativeCall {
+  static constexpr std::string_view kName = "native";
+
+  static bool accepts(const Instruction& instruction, auto& in, std::size_t /*size*/) {
+    return total_size(in) > 0 && instruction.numbers.size() == 2 && instruction.numbers[0] != 0 &&
+           instruction.callback != nullptr;
+  }
+
+  template <class T>
+  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& /*stage*/) {
+    using Function = std::int64_t (*)(T**, T*, void*, double*);
+    std::vector<T*> operands;
+    operands.reserve(instruction.operands.size());
+    for (const int place : instruction.operands) operands.push_back(space.values(place));
+    const Array scratch = space.pool->take(instruction.numbers[1] + 1, 1);
+    std::array<double, 5> fault{};
+    const auto function = std::bit_cast<Function>(instruction.numbers[0]);
+    fault[0] = static_cast<double>(
+        function(operands.data(), space.create(instruction.result), scratch.get(), &fault[1]));
+    if (fault[0] != 0) instruction.callback({{fault.begin(), fault.end()}});
+    require(fault[0] == 0, "generated code failed");
+  }
+};
+
+using WholeOperation =
+    std::variant<Scatter<false>, Scatter<true>, Put, Slice, SparseProduct, MatrixProduct,
+                 CumulativeSum, Concatenation, CallbackCall, NativeCall, Argsort, Shuffle,
+                 SearchSorted, Within, ListedPairs, ScatterPairs>;
 
 template <std::size_t kIndex = 0>
 std::optional<WholeOperation> find_whole_operation(std::string_view name) {

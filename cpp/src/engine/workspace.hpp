@@ -12,7 +12,10 @@
 #include <utility>
 #include <vector>
 
+#include "engine/neighbours.hpp"
 #include "engine/program.hpp"
+#include "engine/sorting.hpp"
+#include "engine/varying.hpp"
 #include "simgrad/threads.hpp"
 
 namespace simgrad::engine {
@@ -47,9 +50,27 @@ class Workspace {
   [[nodiscard]] const std::int32_t* indices(int place) const {
     return static_cast<const std::int32_t*>(arrays[place].get());
   }
-  [[nodiscard]] std::size_t size(int place) const { return program->sizes[place]; }
+  [[nodiscard]] std::size_t size(int place) const {
+    const std::size_t stated = program->sizes[place];
+    return is_varying(stated) ? header_of(arrays[place]).length : stated;
+  }
   T* create(int place) { return static_cast<T*>((arrays[place] = fresh(size(place))).get()); }
   [[nodiscard]] std::size_t threads() const { return threads_; }
+
+  /// Starts the result as the first operand, which it takes over if nobody else holds that.
+  T* create_from_base(const Instruction& instruction, const Stage& stage) {
+    const int base = instruction.operands[0];
+    if (size(base) == stage.size && arrays[base].use_count() == 1 &&
+        std::ranges::count(stage.spent, base) == 1 &&
+        std::ranges::count(instruction.operands, base) == 1) {
+      arrays[instruction.result] = arrays[base];
+    } else if (size(base) == stage.size) {
+      std::copy_n(values(base), stage.size, create(instruction.result));
+    } else {
+      std::fill_n(create(instruction.result), stage.size, *values(base));
+    }
+    return values(instruction.result);
+  }
 
   /// The places of the values that are not 0. Over `most` of them, the list may be incomplete.
   std::span<const std::int32_t> nonzero(int place, std::size_t most) {
@@ -79,6 +100,8 @@ class Workspace {
   Arrays arrays;
   /// Any kernel may use it while it runs.
   std::vector<double> scratch;
+  Sorter sorter;
+  NeighbourSearch search;
 
  private:
   static const Kernels<T>& kernels_in(Isa isa) {

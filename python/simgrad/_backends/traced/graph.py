@@ -7,11 +7,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.traced.array import Array, Like, broadcast, lift
+from simgrad._backends.traced.array import Array, Like, broadcast, is_literal, lift
 from simgrad._backends.traced.decisions import truth
 from simgrad._backends.traced.indexing import checked_index, sum_by, take
 from simgrad._backends.traced.links import Integers, Links
 from simgrad._backends.traced.operations import SparseProduct
+from simgrad._backends.traced.space import search
+from simgrad._backends.traced.space.neighbours import Neighbours
+from simgrad._backends.traced.space.rewired import Rewired
 from simgrad._backends.traced.trace import MAX_VALUES, do
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
@@ -136,6 +139,47 @@ class Graph:
             )
         return cls._of(links, index)
 
+    @staticmethod
+    def within(
+        points: Like, radius: Like, wrap: Any = None, *, among: Like | None = None
+    ) -> Neighbours:
+        """Return each agent's other agents within a distance, or at just that distance.
+
+        Args:
+            points: The agents' positions, of shape (n, 2) or (n, 3). They may be traced.
+            radius: The distance, or one for each agent. It may be a parameter.
+            wrap: The side of a torus, or one for each axis, with None where it does not wrap.
+            among: A mask of the agents that take part, such as the living. The default is all.
+        """
+        return search.within(points, radius, wrap, among)
+
+    @staticmethod
+    def nearest(points: Like, k: int, wrap: Any = None, *, among: Like | None = None) -> Neighbours:
+        """Return each agent's k nearest other agents.
+
+        Args:
+            points: The agents' positions, of shape (n, 2) or (n, 3). They may be traced.
+            k: Their number, from 1 to n - 1. If fewer others take part, it has all of those.
+            wrap: The side of a torus, as for `within`.
+            among: A mask of the agents that take part.
+        """
+        return search.nearest(points, k, wrap, among)
+
+    @staticmethod
+    def from_links(
+        sources: Like, targets: Like, n: int, *, weights: Like = 1, directed: bool = False
+    ) -> Rewired:
+        """Return a graph whose links may be traced, so that agents can rewire them.
+
+        Args:
+            sources: The agent that each link leads from. A link that is repeated counts each time.
+            targets: The agent that it leads to. The two broadcast, as do the weights.
+            n: The number of agents.
+            weights: A weight for each link. One of 0 is a link that is cut, or not yet made.
+            directed: Whether a link leads only from its source to its target.
+        """
+        return Rewired(sources, targets, n, weights, directed)
+
     @property
     def n(self) -> int:
         return self._links[0].shape[0]
@@ -250,6 +294,8 @@ def _links_from(
 
 
 def _checked_pairs(edges: ArrayLike) -> Any:
+    if isinstance(edges, Array) and not is_literal(edges):
+        raise Mistake("these edges are traced.\nWrite sg.Graph.from_links(sources, targets, n).")
     try:
         pairs = np.asarray(edges)
     except ValueError:

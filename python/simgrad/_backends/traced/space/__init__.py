@@ -1,0 +1,1 @@
+"""Graphs that a step makes: neighbours in space, and links that agents rewire."""

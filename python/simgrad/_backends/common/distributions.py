@@ -1,28 +1,23 @@
 """The distributions that models draw from, in every kind of model.
 
-To add one, write its record in `DISTRIBUTIONS`, and the method that names its arguments.
+To add one, write its record in `DISTRIBUTIONS`, and in rng.py the method that names its arguments.
 """
 
-import abc
 import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
+from typing import Literal, NamedTuple
 
-from simgrad._backends.common import smoothing
+from simgrad._backends.common import counts, smoothing
 from simgrad._backends.common.arithmetic import Arithmetic, Kind, Number
-from simgrad._base.errors import check_positive
-from simgrad._base.mistakes import Mistake
 
 Size = int | tuple[int, ...] | None
-Drawn = TypeVar("Drawn")
 
 ADVICE = "Keep it in range with np.clip, or leave those cases out with sg.where."
 LARGEST, SMALLEST = sys.float_info.max, math.ulp(0.0)
 # A probability that is computed may miss its range by this much.
-_ROUNDING = 1e-6
-_TINY = 1e-18
+ROUNDING = 1e-6
 
 
 class Range(NamedTuple):
@@ -47,6 +42,7 @@ class Distribution:
         sample: `sample(ops, variate, *arguments)` is the exact draw.
         ranges: The range of each argument.
         variate: The standard distribution that `sample` transforms.
+        variates: How many of those it takes. If they are several, `variate` is a tuple of them.
         smooth: For a discrete draw, what replaces `sample` in the smooth mode.
         mean: `mean(ops, *arguments)` gives a discrete draw its straight-through derivative.
         kind: What the draw can be.
@@ -59,6 +55,7 @@ class Distribution:
     sample: Callable[..., Number]
     ranges: tuple[Range, ...]
     variate: Literal["uniform", "exponential", "log_exponential", "normal"] = "uniform"
+    variates: int = 1
     smooth: Callable[..., Number] | None = None
     mean: Callable[..., Number] | None = None
     kind: Kind = Kind.REAL
@@ -91,6 +88,18 @@ def _triangular(ops: Arithmetic, u: Number, left: Number, mode: Number, right: N
     return falling if is_rising == 0 else ops.select(is_rising, rising, falling)
 
 
+def _beta(ops: Arithmetic, u: tuple[Number, ...], a: Number, b: Number) -> Number:
+    """It is the share of one gamma number in the sum of two.
+
+    One of a tiny shape would be rounded to 0. So each is taken by its logarithm, as one of the
+    shape a + 1 times u^(1/a).
+    """
+    a, b = (ops.maximum(ops.copy(shape), 1e-30) for shape in (a, b))
+    ratio = ops.gamma(a + 1.0, u[0]) / ops.gamma(b + 1.0, u[1])
+    logit = ops.log(ratio) + (ops.log(u[2]) / a - ops.log(u[3]) / b)
+    return ops.exp(ops.minimum(logit, 0.0)) / (1.0 + ops.exp(-ops.absolute(logit)))
+
+
 def _integer(ops: Arithmetic, u: Number, low: Number, count: Number) -> Number:
     place = ops.minimum(count * u, count - 0.5)
     if ops.is_whole(low) and not ops.depends_on_parameters(low):
@@ -103,41 +112,6 @@ def _gumbel_softmax(ops: Arithmetic, u: Number, p: Number, temperature: Number) 
         return ops.log(ops.maximum(x, 1e-30)) - ops.log(ops.maximum(1.0 - x, 1e-30))
 
     return ops.logistic((logit(p) - logit(u)) / temperature)
-
-
-def _moving(ops: Arithmetic, value: Number, derivative: Number, argument: Number) -> Number:
-    """Return `value`, which has that derivative by the argument."""
-    linear = derivative * argument
-    return ops.surrogate(value, linear, linear)
-
-
-def _smooth_poisson(ops: Arithmetic, u: Number, given: Number) -> Number:
-    mean = ops.maximum(ops.copy(given) + _TINY, _TINY)
-    fixed = ops.stop_gradient(mean)
-    k, place = ops.poisson(fixed, u), ops.poisson_place(fixed, u)
-    place = _moving(ops, place, place + (1.0 - place) * k / fixed, mean)
-    return smoothing.count(ops, k, place, k / (k + mean), mean / (mean + k + 1.0), mean)
-
-
-def _smooth_binomial(ops: Arithmetic, u: Number, n: Number, given: Number) -> Number:
-    """Between two whole numbers of trials it is linear."""
-    p = ops.clip_to_unit(ops.copy(given))
-    fixed = ops.stop_gradient(p)
-
-    def of(trials: Number) -> Number:
-        k, place = ops.binomial(trials, fixed, u), ops.binomial_place(trials, fixed, u)
-        rest = trials - k
-        rate = (1.0 - place) * k / (fixed + _TINY) + place * rest / (1.0 - fixed + _TINY)
-        down, up = k * (1.0 - p), rest * p
-        below, above = down / (down + up + p + _TINY), up / (up + down + (1.0 - p) + _TINY)
-        place, variance = _moving(ops, place, rate, p), trials * p * (1.0 - p)
-        return smoothing.count(ops, k, place, below, above, variance)
-
-    if not ops.depends_on_parameters(n):
-        return of(ops.rint(n))
-    trials = ops.maximum(ops.copy(smoothing.rint(ops, n)), 0.0)
-    fewer = of(whole := ops.floor(ops.stop_gradient(trials)))
-    return fewer + (trials - whole) * (of(whole + 1.0) - fewer)
 
 
 def _normal_score(y: float, loc: float, scale: float) -> tuple[float, ...]:
@@ -156,11 +130,14 @@ def _gamma_score(y: float, shape: float, scale: float) -> tuple[float, ...]:
     return math.log(max(y / scale, SMALLEST)) - float(digamma(shape)), (y / scale - shape) / scale
 
 
-def _binomial_score(k: float, n: float, p: float) -> float:
-    """Past its range a probability counts as the nearer end, and so changes nothing."""
-    if 0 < p < 1:
-        return (k - round(n) * p) / (p * (1 - p))
-    return math.nan if p in (0, 1) and n else 0.0
+def _beta_score(y: float, a: float, b: float) -> tuple[float, ...]:
+    """A number that is rounded to an end stands for all that are, and takes their mean score."""
+    from scipy.special import digamma
+
+    log_y = math.log(y) if y > 0 else math.log(SMALLEST) - 1 / a
+    log_rest = math.log1p(-y) if y < 1 else math.log(sys.float_info.epsilon / 2) - 1 / b
+    both = digamma(a + b)
+    return float(log_y - digamma(a) + both), float(log_rest - digamma(b) + both)
 
 
 def _has_no_scale(*arguments: float) -> bool:
@@ -171,12 +148,20 @@ def _from_zero(what: str) -> Range:
     return Range(0.0, math.inf, f"{what} is negative")
 
 
+def _positive(what: str) -> Range:
+    return Range(SMALLEST, LARGEST, f"{what} is not positive and finite")
+
+
+def _positive_probability(what: str) -> Range:
+    return Range(SMALLEST, 1 + ROUNDING, f"{what} is not above 0 and at most 1")
+
+
 def _ascending(count: int, fault: str) -> tuple[Range, ...]:
     return Range(-LARGEST, LARGEST, fault), *[Range(None, LARGEST, fault)] * (count - 1)
 
 
 def _probability(what: str, saturates: bool = False) -> Range:
-    return Range(-_ROUNDING, 1 + _ROUNDING, f"{what} is not from 0 to 1", saturates)
+    return Range(-ROUNDING, 1 + ROUNDING, f"{what} is not from 0 to 1", saturates)
 
 
 DISTRIBUTIONS = {
@@ -225,6 +210,9 @@ DISTRIBUTIONS = {
         score=_gamma_score,
         is_degenerate=lambda shape, scale: not (shape and scale),
     ),
+    "beta": Distribution(
+        _beta, (_positive("a beta's a"), _positive("a beta's b")), variates=4, score=_beta_score
+    ),
     "integers": Distribution(
         _integer,
         (Range(), Range(1.0, LARGEST, "integers has no number to draw, as high is not above low")),
@@ -236,19 +224,19 @@ DISTRIBUTIONS = {
         smooth=lambda ops, u, p, scale: smoothing.weight_of_success(ops, p, u, scale),
         mean=lambda ops, p, scale: ops.clip_to_unit(p),
         kind=Kind.BINARY,
-        score=lambda k, p, _: (_binomial_score(k, 1, p), 0.0),
+        score=lambda k, p, _: (counts.binomial_score(k, 1, p), 0.0),
     ),
     "bernoulli:gumbel": Distribution(
         lambda ops, u, p, temperature: ops.greater(p, u),
         (_probability("a Bernoulli's p", saturates=True), Range()),
         smooth=_gumbel_softmax,
         kind=Kind.BINARY,
-        score=lambda k, p, _: (_binomial_score(k, 1, p), 0.0),
+        score=lambda k, p, _: (counts.binomial_score(k, 1, p), 0.0),
     ),
     "poisson": Distribution(
         lambda ops, u, mean: ops.poisson(mean, u),
         (_from_zero("a Poisson's mean"),),
-        smooth=_smooth_poisson,
+        smooth=counts.smooth_poisson,
         mean=lambda ops, mean: mean,
         kind=Kind.WHOLE,
         score=lambda k, mean: (k / mean - 1 if mean else math.nan,),
@@ -256,246 +244,32 @@ DISTRIBUTIONS = {
     "binomial": Distribution(
         lambda ops, u, n, p: ops.binomial(n, p, u),
         (_from_zero("a binomial's n")._replace(is_whole=True), _probability("a binomial's p")),
-        smooth=_smooth_binomial,
+        smooth=counts.smooth_binomial,
         mean=lambda ops, n, p: n * ops.clip_to_unit(p),
         kind=Kind.WHOLE,
-        score=lambda k, n, p: (math.nan, _binomial_score(k, n, p)),
+        score=lambda k, n, p: (math.nan, counts.binomial_score(k, n, p)),
+    ),
+    "geometric": Distribution(
+        counts.geometric,
+        (_positive_probability("a geometric's p"),),
+        "exponential",
+        smooth=counts.smooth_geometric,
+        mean=lambda ops, p: 1.0 + counts.odds_of_failure(ops, p),
+        kind=Kind.WHOLE,
+        score=counts.geometric_score,
+    ),
+    "negative_binomial": Distribution(
+        counts.negative_binomial,
+        (_positive("a negative binomial's n"), _positive_probability("a negative binomial's p")),
+        variates=2,
+        smooth=counts.smooth_negative_binomial,
+        mean=lambda ops, n, p: n * counts.odds_of_failure(ops, p),
+        kind=Kind.WHOLE,
+        score=counts.negative_binomial_score,
     ),
 }
 """By the name of the method. After a colon comes the name of a variant."""
 
-
-class Distributions(abc.ABC, Generic[Drawn]):
-    """The draws that `rng` has in every kind of model."""
-
-    @abc.abstractmethod
-    def _draw(self, distribution: str, size: Size, name: str | None, /, *arguments: Any) -> Drawn:
-        """Draw from a record of `DISTRIBUTIONS`."""
-
-    @abc.abstractmethod
-    def _integers(self, low: Any, high: Any, size: Size, name: str | None) -> Drawn: ...
-
-    @abc.abstractmethod
-    def _categorical(self, p: Any, size: Size, name: str | None, gumbel: float | None) -> Drawn: ...
-
-    @abc.abstractmethod
-    def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Drawn: ...
-
-    @abc.abstractmethod
-    def _permutation(self, x: Any, axis: int, name: str | None) -> Drawn: ...
-
-    @abc.abstractmethod
-    def stream(self, name: str) -> Self:
-        """Return the generator for one purpose, whose numbers no other draw shifts.
-
-        Args:
-            name: The purpose, such as "arrivals". A name always gives the same stream.
-        """
-
-    def random(self, size: Size = None, *, name: str | None = None) -> Drawn:
-        """Draw uniformly from between 0 and 1. Smoothed, `rng.random() < p` keeps its mean p.
-
-        Args:
-            size: The shape of the result.
-            name: A name, with which the draw keeps its numbers when others are added. Two draws
-                with one name are equal in a step of a traced model, and independent in an event
-                model.
-        """
-        return self._draw("random", size, name)
-
-    def uniform(
-        self, low: Any = 0.0, high: Any = 1.0, size: Size = None, *, name: str | None = None
-    ) -> Drawn:
-        """Draw uniformly from an interval.
-
-        Args:
-            low: The lower end.
-            high: The upper end.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("uniform", size, name, low, high)
-
-    def triangular(
-        self, left: Any, mode: Any, right: Any, size: Size = None, *, name: str | None = None
-    ) -> Drawn:
-        """Draw from a triangular distribution.
-
-        Args:
-            left: The lower end.
-            mode: The most likely value.
-            right: The upper end.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("triangular", size, name, left, mode, right)
-
-    def normal(
-        self, loc: Any = 0.0, scale: Any = 1.0, size: Size = None, *, name: str | None = None
-    ) -> Drawn:
-        """Draw from a normal distribution.
-
-        Args:
-            loc: The mean.
-            scale: The standard deviation.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("normal", size, name, loc, scale)
-
-    def lognormal(
-        self, mean: Any = 0.0, sigma: Any = 1.0, size: Size = None, *, name: str | None = None
-    ) -> Drawn:
-        """Draw a number whose logarithm is normal.
-
-        Args:
-            mean: The mean of the logarithm.
-            sigma: The standard deviation of the logarithm.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("lognormal", size, name, mean, sigma)
-
-    def exponential(self, scale: Any = 1.0, size: Size = None, *, name: str | None = None) -> Drawn:
-        """Draw from an exponential distribution.
-
-        Args:
-            scale: The mean.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("exponential", size, name, scale)
-
-    def weibull(
-        self, a: Any, scale: Any = 1.0, size: Size = None, *, name: str | None = None
-    ) -> Drawn:
-        """Draw from a Weibull distribution. Unlike numpy's, its second argument is a scale.
-
-        Args:
-            a: The shape parameter.
-            scale: The scale parameter.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("weibull", size, name, a, scale)
-
-    def gamma(
-        self, shape: Any, scale: Any = 1.0, size: Size = None, *, name: str | None = None
-    ) -> Drawn:
-        """Draw from a gamma distribution.
-
-        Args:
-            shape: The shape parameter.
-            scale: The scale parameter. The mean is `shape * scale`.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("gamma", size, name, shape, scale)
-
-    def integers(
-        self, low: Any, high: Any = None, size: Size = None, *, name: str | None = None
-    ) -> Drawn:
-        """Draw a whole number. It is smoothed as the `floor` of a uniform number is.
-
-        Args:
-            low: The least number. Without `high`, the draw is from 0 to one below `low`.
-            high: One above the greatest number.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return (
-            self._integers(0, low, size, name)
-            if high is None
-            else self._integers(low, high, size, name)
-        )
-
-    def bernoulli(
-        self,
-        p: Any,
-        size: Size = None,
-        *,
-        name: str | None = None,
-        scale: float = 1.0,
-        gumbel: float | None = None,
-    ) -> Drawn:
-        """Draw 1 with probability p, and else 0. Smoothed, it keeps its mean exactly.
-
-        Args:
-            p: The probability.
-            size: The shape of the result.
-            name: A name, as for `random`.
-            scale: A typical p, to which the mode's slope refers.
-            gumbel: A temperature, which asks for the Gumbel-softmax rule. That overstates the
-                gradient of a rare event.
-        """
-        check_positive("scale", scale)
-        if gumbel is None:
-            return self._draw("bernoulli", size, name, p, scale)
-        check_positive("gumbel", gumbel)
-        return self._draw("bernoulli:gumbel", size, name, p, gumbel)
-
-    def poisson(
-        self, mean: Any = 1.0, size: Size = None, *, name: str | None = None, lam: Any = None
-    ) -> Drawn:
-        """Draw a Poisson count. Smoothed, it has smooth steps and the same mean.
-
-        Args:
-            mean: The mean count.
-            size: The shape of the result.
-            name: A name, as for `random`.
-            lam: The same as `mean`, under numpy's name.
-        """
-        return self._draw("poisson", size, name, mean if lam is None else lam)
-
-    def binomial(self, n: Any, p: Any, size: Size = None, *, name: str | None = None) -> Drawn:
-        """Draw a count of successes. Smoothed, it has smooth steps and the same mean.
-
-        Args:
-            n: The number of trials.
-            p: The probability that a trial succeeds.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        return self._draw("binomial", size, name, n, p)
-
-    def categorical(
-        self, p: Any, size: Size = None, *, name: str | None = None, gumbel: float | None = None
-    ) -> Drawn:
-        """Draw a category, as a 1 among 0s along the last axis. Its rules are `bernoulli`'s.
-
-        Args:
-            p: The categories' weights along the last axis, in proportion to their probabilities.
-            size: The shape of the result, without that axis.
-            name: A name, as for `random`.
-            gumbel: A temperature, which asks for the Gumbel-softmax rule.
-        """
-        if gumbel is not None:
-            check_positive("gumbel", gumbel)
-        return self._categorical(p, size, name, gumbel)
-
-    def choice(self, a: Any, p: Any = None, size: Size = None, *, name: str | None = None) -> Drawn:
-        """Draw one of some options, with replacement. Unlike numpy's, its second argument is p.
-
-        Args:
-            a: The options, or a count n for the numbers below n. A traced model's are numbers.
-            p: The options' weights, in proportion to their probabilities. By default, all equal.
-            size: The shape of the result.
-            name: A name, as for `random`.
-        """
-        options = a if hasattr(a, "__len__") else range(a)
-        if not len(options) or (p is not None and not hasattr(p, "__len__")):
-            raise Mistake(
-                "choice takes one or more options, and then a weight for each.\n"
-                "For several draws, write size=n."
-            )
-        return self._choice(options, p, size, name)
-
-    def permutation(self, x: Any, axis: int = 0, *, name: str | None = None) -> Drawn:
-        """Return some values in a random order.
-
-        Args:
-            x: The values, or a count n for the numbers below n.
-            axis: The axis whose order changes.
-            name: A name, as for `random`.
-        """
-        return self._permutation(x if hasattr(x, "__len__") else range(x), axis, name)
+MULTINOMIAL_N = _from_zero("a multinomial's n")._replace(is_whole=True)
+MULTINOMIAL_P = _probability("one of a multinomial's pvals")
+MULTINOMIAL_SUM = _probability("the sum of a multinomial's pvals before the last")

@@ -14,6 +14,8 @@ _TINY = 1e-18
 # This is exact to 1e-7 at whole numbers. They have smooth steps of their own, and a sharper one on
 # top of those would put all of the derivative into runs too rare to be seen.
 _MAX_SLOPE_BETWEEN_WHOLE_NUMBERS = 32.0
+_FEW_OPTIONS = 32
+_MAX_WEIGHTS_OF_A_CHOICE = 2**16
 
 
 def thresholded(ops: Arithmetic, weight: Number) -> Number:
@@ -174,6 +176,14 @@ def count(
     The half steps take up the shares `below` and `above` of that. Both halves of a step are equally
     probable, so the mean stays as it is.
     """
+    down, up = half_steps(ops, place, below, above, variance)
+    return drawn + up - down
+
+
+def half_steps(
+    ops: Arithmetic, place: Number, below: Number, above: Number, variance: Number
+) -> tuple[Number, Number]:
+    """Return the weights of the outcomes before and after the one that was drawn, as in `count`."""
     # The slope refers to the uniform number, so a step of low probability is a gentle one.
     steepness = 0.5 + 0.5 * ops.slope * (variance / (1.0 + variance)) / (1.0 + variance)
 
@@ -181,7 +191,12 @@ def count(
         share = ops.minimum((distance + _TINY) / (width + _TINY), 1.0)
         return thresholded(ops, 0.5 - 0.5 * ops.tanh(steepness * share) / ops.tanh(steepness))
 
-    return drawn + half_step(1.0 - place, above) - half_step(place, below)
+    return half_step(place, below), half_step(1.0 - place, above)
+
+
+def is_large_choice(draws: int, options: int) -> bool:
+    """Return whether a weight for each draw and option would cost too much."""
+    return options > _FEW_OPTIONS and draws * options > _MAX_WEIGHTS_OF_A_CHOICE
 
 
 def ceil(ops: Arithmetic, x: Number) -> Number:

@@ -3,6 +3,7 @@
 An output that changes with it jumps as the parameters move, however rare that outcome is.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -12,8 +13,9 @@ from simgrad._backends.common.arithmetic import Kind
 from simgrad._backends.common.distributions import DISTRIBUTIONS, Size
 from simgrad._backends.event.decisions import ARITHMETIC
 from simgrad._backends.event.derivatives import plain
-from simgrad._backends.event.random import RandomStream
+from simgrad._backends.event.random import RandomStream, variate_of
 from simgrad._backends.event.watch import users_site
+from simgrad._backends.event.weights import Weights
 
 # A comparison with a uniform number may also be a `min`, so only a lopsided one counts as a draw.
 _RARE = 0.1
@@ -53,26 +55,23 @@ class FlippedStream(RandomStream):
         )
         if record.kind == Kind.REAL or type(drawn) is not int or not self._is_due(arguments):
             return drawn
-        others = (int(record.sample(ARITHMETIC, u, *map(plain, arguments))) for u in _EXTREMES)
+        variates = (variate_of(record, itertools.repeat(u).__next__) for u in _EXTREMES)
+        others = (int(record.sample(ARITHMETIC, own, *map(plain, arguments))) for own in variates)
         return next((other for other in others if other != drawn), drawn)
 
-    def _other(self, weights: Sequence[Any], place: int) -> int:
+    def _other(self, weights: Weights, place: int) -> int:
         """Return the rarest of the other places, if a flip is due."""
-        others = [k for k, weight in enumerate(weights) if k != place and plain(weight) > 0]
-        return (
-            min(others, key=lambda k: plain(weights[k]))
-            if others and self._is_due(weights)
-            else place
-        )
+        if not self._is_due(weights.totals[-1:]):
+            return place
+        values = weights.fixed.each
+        others = (k for k, weight in enumerate(values) if k != place and weight > 0)
+        return min(others, key=values.__getitem__, default=place)
 
     def _one_hot(self, weights: Sequence[Any], name: str | None, gumbel: float | None) -> list[Any]:
         place = self._other(
-            weights, super()._one_hot(list(map(plain, weights)), name, gumbel).index(1)
+            Weights(weights), super()._one_hot(list(map(plain, weights)), name, gumbel).index(1)
         )
         return [int(k == place) for k in range(len(weights))]
 
-    def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Any:
-        if size is not None or p is None:
-            return super()._choice(options, p, size, name)
-        place = super()._choice(range(len(options)), list(map(plain, p)), None, name)
-        return options[self._other(p, place)]
+    def _place(self, weights: Weights, name: str | None) -> int:
+        return self._other(weights, super()._place(weights.fixed, name))

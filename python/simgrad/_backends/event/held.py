@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from simgrad import _core
-from simgrad._backends.common.distributions import DISTRIBUTIONS, Distributions, Size
+from simgrad._backends.common.distributions import DISTRIBUTIONS, Size
+from simgrad._backends.common.rng import Distributions
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.random import RandomStream
+from simgrad._backends.event.weights import Weights
 
 _Scalar, _draw = _core.Scalar, RandomStream._draw
 
@@ -125,6 +127,7 @@ class _HeldStream(RandomStream):
     def __init__(self, likelihood: Likelihood, seed: int, name: str) -> None:
         super().__init__(seed, name)
         self._likelihood = likelihood
+        self._last_weights: Weights | None = None
         self._outcomes, self._repeated = likelihood.outcomes[name], likelihood.repeated(name)
 
     def _substream(self, name: str) -> RandomStream:
@@ -178,19 +181,21 @@ class _HeldStream(RandomStream):
 
     def _one_hot(self, weights: Sequence[Any], name: str | None, gumbel: float | None) -> list[Any]:
         drawn = super()._one_hot(list(map(plain, weights)), name, gumbel)
-        place = self._picked(weights, drawn.index(1))
+        place = self._picked(Weights(weights), drawn.index(1))
         return [int(k == place) for k in range(len(drawn))]
 
-    def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Any:
-        if size is not None or p is None:
-            return super()._choice(options, p, size, name)
-        place = super()._choice(range(len(options)), list(map(plain, p)), None, name)
-        return options[self._picked(p, place)]
+    def _place(self, weights: Weights, name: str | None) -> int:
+        return self._picked(weights, super()._place(weights.fixed, name))
 
-    def _picked(self, weights: Sequence[Any], place: int) -> int:
-        if isinstance(total := sum(weights), _Scalar):
-            place, likelihood = self._held(len(weights), place), self._likelihood
+    def _picked(self, weights: Weights, place: int) -> int:
+        if isinstance(total := weights.totals[-1], _Scalar):
+            place, likelihood = self._held(len(weights.each), place), self._likelihood
             if self._repeated is None:
-                likelihood.linear += weights[place] / plain(weights[place]) - total / total.value
-                likelihood.edges += [w for w in weights if isinstance(w, _Scalar) and not w]
+                weight = weights.each[place]
+                likelihood.linear += weight / plain(weight) - total / total.value
+                if weights is not self._last_weights:
+                    likelihood.edges += [
+                        w for w in weights.each if isinstance(w, _Scalar) and not w
+                    ]
+                    self._last_weights = weights
         return place

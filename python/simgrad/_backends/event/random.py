@@ -1,10 +1,10 @@
 """Random numbers in sequence, as those of variates.hpp."""
 
 import bisect
-import itertools
+import heapq
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,18 @@ import numpy as np
 from simgrad import _core
 from simgrad._backends.common import smoothing
 from simgrad._backends.common.arithmetic import Kind
-from simgrad._backends.common.distributions import ADVICE, DISTRIBUTIONS, Distributions, Range, Size
+from simgrad._backends.common.counts import share_of
+from simgrad._backends.common.distributions import (
+    DISTRIBUTIONS,
+    MULTINOMIAL_N,
+    MULTINOMIAL_P,
+    MULTINOMIAL_SUM,
+    Distribution,
+    Range,
+    Size,
+)
+from simgrad._backends.common.draw_arguments import check_distinct, fewer_weights, warn
+from simgrad._backends.common.rng import Distributions
 from simgrad._backends.event.decisions import (
     ARITHMETIC,
     RUNNING,
@@ -23,6 +34,7 @@ from simgrad._backends.event.decisions import (
 )
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.scalar import array, as_objects, outcomes, packed, value
+from simgrad._backends.event.weights import Weights
 from simgrad._base.mistakes import Mistake
 
 _VARIATES: dict[str, Callable[[float], float]] = {
@@ -33,10 +45,18 @@ _VARIATES: dict[str, Callable[[float], float]] = {
 }
 
 
+def variate_of(distribution: Distribution, uniform: Callable[[], float]) -> Any:
+    """Return the standard number that a distribution transforms, or a tuple of several."""
+    standard = _VARIATES[distribution.variate]
+    if distribution.variates == 1:
+        return standard(uniform())
+    return tuple(standard(uniform()) for _ in range(distribution.variates))
+
+
 class RandomStream(_core.UniformSequence, Distributions[Any]):
     """The `rng` of an event model, which `simgrad.events` exports as `Random`.
 
-    Each draw inverts the stream's next uniform number, and so carries the derivatives of its
+    Each draw transforms the stream's next uniform numbers, and so carries the derivatives of its
     arguments. With single numbers and no `size`, a draw is a single number.
 
     Args:
@@ -79,7 +99,7 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
             values = list(map(value, numbers))  # This also tells a `Watch` of the decision.
             numbers = values if is_exact() else numbers
         _check_ranges(numbers, distribution.ranges)
-        variate = _VARIATES[distribution.variate](self._uniform())
+        variate = variate_of(distribution, self._uniform)
         drawn = distribution.draw(ARITHMETIC, variate, *numbers)
         if distribution.kind == Kind.REAL and any(map(is_active, outcomes(numbers))):
             return drawn
@@ -104,7 +124,7 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
         return _array_of(drawn).reshape(*shape, -1)
 
     def _one_hot(self, weights: Sequence[Any], name: str | None, gumbel: float | None) -> list[Any]:
-        totals, ops = _running_totals(weights), ARITHMETIC
+        totals, ops = Weights(weights).totals, ARITHMETIC
         is_smooth = RUNNING.get().name == "smooth"
         shares = [weight / totals[-1] for weight in weights]
         if gumbel is None:
@@ -129,29 +149,107 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
             for k, share in enumerate(shares)
         ]
 
-    def _permutation(self, x: Any, axis: int, name: str | None) -> Any:
-        stream, values = self if name is None else self.stream(name), np.asarray(x)
-        order = [0] * values.shape[axis]
-        for i in range(len(order)):
-            j = stream._draw("integers", None, None, 0, i + 1)
-            order[i] = order[j]
-            order[j] = i
-        return np.take(values, order, axis)
-
     def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Any:
-        if size is not None:
-            return _each(lambda: self._choice(options, p, None, name), size, ())
+        if p is not None and np.ndim(p[0]):
+            rows = as_objects(p)
+            places = np.arange(rows[..., 0].size).reshape(rows.shape[:-1])
+            flat = rows.reshape(places.size, -1).tolist()
+            return _each(lambda k: self._choice(options, flat[k], None, name), size, [places])
+        draw = self._chooser(options, p, 1 if size is None else math.prod(_shape(size)), name)
+        return draw() if size is None else _each(draw, size, ())
+
+    def _chooser(self, options: Any, p: Any, draws: int, name: str | None) -> Callable[[], Any]:
+        """Return a function that makes one choice. What all of them share is done once."""
         if p is None:
-            return options[self._draw("integers", None, name, 0, len(options))]
-        if len(p) != len(options):
-            raise Mistake(
-                f"choice has {len(options)} options, and {len(p)} weights.\nGive one each."
-            )
-        if not is_exact() and any(map(is_active, p)) and all(map(_is_number, options)):
-            return sum(map(operator.mul, self._one_hot(p, name, None), options))
-        totals = _running_totals(p)
+            return lambda: options[self._draw("integers", None, name, 0, len(options))]
+        weights = Weights(p)
+        if is_exact() or not weights.is_active or not all(map(_is_number, options)):
+            return lambda: options[self._place(weights, name)]
+        if not smoothing.is_large_choice(draws, len(p)):
+            return lambda: sum(map(operator.mul, self._one_hot(p, name, None), options))
+        mean = sum(map(operator.mul, p, map(plain, options))) / weights.totals[-1]
+        return lambda: weights.smooth_choice(options, mean, self._draw("random", None, name))
+
+    def _place(self, weights: Weights, name: str | None) -> int:
+        """Draw one of the places, in proportion to their weights."""
         u = self.random() if name is None else self.random(name=name)
-        return options[bisect.bisect_right(totals, totals[-1] * u)]
+        return bisect.bisect_right(weights.totals, weights.totals[-1] * u)
+
+    def _permutation(self, options: Any, name: str | None) -> Any:
+        return _taken(options, self._shuffled(len(options), len(options), name))
+
+    def _shuffled(self, length: int, count: int, name: str | None) -> list[int]:
+        """Return the first places of a Fisher-Yates shuffle, which keeps only those that moved."""
+        stream, moved, places = self if name is None else self.stream(name), dict[int, int](), []
+        for i in range(count):
+            j = i + int(stream._draw("random", None, None) * (length - i))
+            places.append(moved.get(j, j))
+            moved[j] = moved.pop(i, i)
+        return places
+
+    def _distinct(self, options: Any, p: Any, size: Size, name: str | None) -> Any:
+        shape = () if size is None else _shape(size)
+        check_distinct(count := math.prod(shape), len(options))
+        if p is None or not count:
+            places = self._shuffled(len(options), count, name)
+        else:
+            places = self._race(Weights(p), count, name)
+        if not shape:
+            return options[places[0]]
+        taken = _taken(options, places)
+        return taken.reshape((*shape, *taken.shape[1:]))
+
+    def _race(self, weights: Weights, count: int, name: str | None) -> list[int]:
+        """Each weight is the rate of an exponential clock, and the first to ring are chosen.
+
+        The winner is drawn as a plain choice, so that the search for jumps can force a rare one.
+        """
+        rates = weights.each
+        running = [k for k, rate in enumerate(rates) if plain(rate) > 0]
+        if len(running) < count:
+            raise Mistake(fewer_weights(count))
+        running.remove(winner := self._place(weights, name))
+        means = (1.0 / rate if plain(rate) > 0 else 1.0 for rate in rates)
+        clocks = [self._draw("exponential", None, name, mean) for mean in means]
+        return [winner, *heapq.nsmallest(count - 1, running, key=clocks.__getitem__)]
+
+    def _note_two_readings(self, what: str) -> None:
+        warn(f"{what}, and is read as weights. Write size= or p= before it.")
+
+    def _multinomial(self, n: Any, pvals: Any, size: Size, name: str | None) -> Any:
+        rows = as_objects(pvals)
+        places = np.arange(math.prod(rows.shape[:-1])).reshape(rows.shape[:-1])
+        shares = [_conditional(row) for row in rows.reshape(places.size, -1).tolist()]
+
+        def counts(trials: Any, row: int) -> list[Any]:
+            _check_ranges([trials], [MULTINOMIAL_N])
+            left, found = round(trials), []
+            for share in shares[row]:
+                found.append(self._draw("binomial", None, name, left, share))
+                left = left - found[-1]
+            return [*found, left]
+
+        shape, pairs = _broadcast(size, (n, places))
+        drawn = _array_of([count for pair in pairs for count in counts(*pair)])
+        return drawn.reshape((*shape, rows.shape[-1]))
+
+
+def _conditional(pvals: list[Any]) -> list[Any]:
+    """Return the probability of each category but the last, given that no earlier one is drawn."""
+    for p in pvals:
+        _check_ranges([p], [MULTINOMIAL_P])
+    _check_ranges([total := sum(pvals[:-1])], [MULTINOMIAL_SUM])
+    rest, shares = 1.0 - total if plain(total) <= 1 else 0.0, []
+    for p in reversed(pvals[:-1]):
+        p = p if plain(p) >= 0 else 0.0
+        shares.append(share_of(p, rest := rest + p))
+    return shares[::-1]
+
+
+def _taken(options: Any, places: list[int]) -> Any:
+    if isinstance(options, np.ndarray):
+        return options[np.array(places, int)]
+    return _array_of([options[k] for k in places]) if places else np.zeros(0, int)
 
 
 def _is_number(x: object) -> bool:
@@ -168,13 +266,6 @@ def _check_ranges(numbers: Sequence[Any], ranges: Sequence[Range]) -> None:
             raise Mistake(f"{own.fault}: it got {given}.\nBound the parameters, or use np.clip.")
 
 
-def _running_totals(weights: Sequence[Any]) -> list[Any]:
-    totals = list(itertools.accumulate(weights))
-    if not (min(weights) >= 0 and 0 < totals[-1] < math.inf):
-        raise Mistake(f"p needs finite weights, none negative and not all 0.\n{ADVICE}")
-    return totals
-
-
 def _shape(size: Any) -> tuple[int, ...]:
     lengths = list(map(outcome, size if isinstance(size, tuple | list) else [size]))
     if not all(_is_number(n) and n >= 0 and n % 1 == 0 for n in lengths):
@@ -182,11 +273,17 @@ def _shape(size: Any) -> tuple[int, ...]:
     return tuple(map(int, lengths))
 
 
-def _each(draw: Callable[..., Any], size: Size, arguments: Sequence[Any]) -> Any:
-    """Draw once for each place of an array, in reading order."""
+def _broadcast(size: Size, arguments: Sequence[Any]) -> tuple[tuple[int, ...], Iterable[Any]]:
+    """Return the shape of a draw, and the arguments of each place in reading order."""
     shape = np.broadcast_shapes(*map(np.shape, arguments)) if size is None else _shape(size)
     columns = [np.broadcast_to(as_objects(x), shape).flat for x in arguments]
-    drawn = _array_of([draw(*map(next, columns)) for _ in range(math.prod(shape))])
+    return shape, (tuple(map(next, columns)) for _ in range(math.prod(shape)))
+
+
+def _each(draw: Callable[..., Any], size: Size, arguments: Sequence[Any]) -> Any:
+    """Draw once for each place of an array."""
+    shape, places = _broadcast(size, arguments)
+    drawn = _array_of([draw(*own) for own in places])
     return drawn.reshape((*shape, *drawn.shape[1:]))[()]
 
 
@@ -218,6 +315,8 @@ _COUNTS: dict[str, Callable[..., Any]] = {
 }
 _COUNTS["integers"] = _plain_integer
 for _key, _own in DISTRIBUTIONS.items():
+    if _own.variates > 1:  # The compiled draw takes one uniform number.
+        continue
     _core.add_sampler(
         _key,
         _COUNTS.get(_key, _own.sample if _own.ranges else None),

@@ -6,11 +6,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
-from simgrad._backends.common.distributions import ADVICE, DISTRIBUTIONS, Distributions, Range, Size
-from simgrad._backends.common.smoothing import weight_of_success
-from simgrad._backends.traced import reductions
+from simgrad._backends.common.distributions import (
+    ADVICE,
+    DISTRIBUTIONS,
+    MULTINOMIAL_N,
+    MULTINOMIAL_P,
+    Range,
+    Size,
+)
+from simgrad._backends.common.rng import Distributions
+from simgrad._backends.traced import sampling
 from simgrad._backends.traced.array import (
     Array,
     Like,
@@ -25,10 +30,9 @@ from simgrad._backends.traced.array import (
     lift,
 )
 from simgrad._backends.traced.decisions import ARITHMETIC
-from simgrad._backends.traced.functions import exp, log
-from simgrad._backends.traced.indexing import take
-from simgrad._backends.traced.nodes import Kind, Node
-from simgrad._backends.traced.ranges import checked, largest, positive
+from simgrad._backends.traced.multinomial import multinomial
+from simgrad._backends.traced.nodes import Node
+from simgrad._backends.traced.ranges import checked, largest
 from simgrad._backends.traced.shuffle import MIN_UNIFORMS_PER_CHOICE, shuffled
 from simgrad._backends.traced.trace import current, do
 from simgrad._backends.traced.uniforms import uniforms
@@ -86,14 +90,20 @@ class Random(Distributions[Array]):
         return f"{self._scope}/{kind}{counts[kind]}"
 
     def _from_uniform(
-        self, kind: str, make: Callable[..., Node], size: Size, name: str | None, *arguments: Array
+        self,
+        kind: str,
+        make: Callable[..., Node],
+        size: Size,
+        name: str | None,
+        *arguments: Array,
+        count: int = 1,
     ) -> Array:
-        """Return `make(u, *arguments)`, where `u` has a uniform number for each agent."""
-        key = self._key(kind, name)
+        """Return `make(*u, *arguments)`, where `u` has `count` uniform numbers for each agent."""
+        source = self._source(kind, name)
 
         def at(shape: Shape) -> Array:
-            u = uniforms(self._t, key, shape)
-            return elementwise(make, u, *(broadcast(a, shape) for a in arguments))
+            u = [source(shape, part) for part in range(count)]
+            return elementwise(make, *u, *(broadcast(a, shape) for a in arguments))
 
         shape = common_shape(*(argument.shape for argument in arguments))
         if size is None:
@@ -102,12 +112,14 @@ class Random(Distributions[Array]):
 
     def _draw(self, distribution: str, size: Size, name: str | None, /, *arguments: Like) -> Array:
         record = DISTRIBUTIONS[distribution]
+        count = record.variates
 
-        def make(u: Node, *nodes: Node) -> Any:
-            return record.draw(ARITHMETIC, _VARIATES[record.variate](u), *nodes)
+        def make(*nodes: Node) -> Any:
+            drawn = tuple(map(_VARIATES[record.variate], nodes[:count]))
+            return record.draw(ARITHMETIC, drawn if count > 1 else drawn[0], *nodes[count:])
 
-        kind = distribution.partition(":")[0]
-        return self._from_uniform(kind, make, size, name, *_in_ranges(arguments, record.ranges))
+        kind, arrays = distribution.partition(":")[0], _in_ranges(arguments, record.ranges)
+        return self._from_uniform(kind, make, size, name, *arrays, count=count)
 
     def _integers(self, low: Like, high: Like, size: Size, name: str | None) -> Array:
         def make(u: Node, low: Node, count: Node) -> Any:
@@ -118,56 +130,70 @@ class Random(Distributions[Array]):
         first = lift(low)
         return self._from_uniform("integers", make, size, name, first, _count(first, lift(high)))
 
-    def _permutation(self, x: Any, axis: int, name: str | None) -> Array:
-        values = None if isinstance(x, range) else lift(x)
-        length = len(x) if values is None else values.shape[axis]
-        order = shuffled(uniforms(self._t, self._key("permutation", name), as_shape(length)))
-        if values is None:
-            return x.start + x.step * order if (x.start, x.step) != (0, 1) else order
-        taken = take(values, order, axis)
-        return Array(taken.node, taken.shape, values.is_mask)
+    def _source(self, kind: str, name: str | None) -> Callable[..., Array]:
+        """Return a function that gives one draw's uniform numbers, once their shape is known."""
+        key = self._key(kind, name)
+        return lambda shape, part=0: uniforms(self._t, f"{key}/{part}" if part else key, shape)
+
+    def _permutation(self, options: Any, name: str | None) -> Array:
+        u = self._source("permutation", name)(as_shape(len(options)))
+        return sampling.picked_from(options, shuffled(u))
 
     def _choice(self, options: Any, p: Like | None, size: Size, name: str | None) -> Array:
-        values = lift(np.asarray(options) if isinstance(options, range) else options)
-        if p is not None:
-            return self._categorical(p, size, name, None) @ values
-        index = self._integers(0, len(values), size, name)
-        if isinstance(index, Unsized) and values.ndim == 1:
-            return Unsized(lambda shape: take(values, index.at(shape)))
-        return take(values, index)
+        if p is None:
+            index = self._integers(0, len(options), size, name)
+            return _of_size(
+                options, size, lambda shape: sampling.picked_from(options, broadcast(index, shape))
+            )
+        weights, source = lift(p), self._source("categorical", name)
+
+        def at(shape: Shape) -> Array:
+            return sampling.weighted(options, weights, source(shape))
+
+        if weights.ndim == 1:
+            return _of_size(options, size, at)
+        return at(_agents(weights, size))
+
+    def _distinct(self, options: Any, p: Like | None, size: Size, name: str | None) -> Array:
+        u = self._source("choice", name)(as_shape(len(options)))
+        return _of_size(options, size, partial(sampling.distinct, options, p, u))
+
+    def _note_two_readings(self, what: str) -> None:
+        raise Mistake(f"{what}.\nWrite size= or p= before it.")
 
     def _categorical(self, p: Like, size: Size, name: str | None, gumbel: float | None) -> Array:
-        weights = lift(p)
+        weights, source = lift(p), self._source("categorical", name)
         if not weights.ndim or (weights.ndim == 1 and size is None):
             raise Mistake(
                 "this draw needs a row of weights for each agent, or one row and a size.\n"
                 "Write size=n for a choice per agent, or size=() for one."
             )
-        agents = weights.shape[:-1] if size is None else _checked_size(size, weights.shape[:-1])
-        shape = (*agents, weights.shape[-1])
-        negative = f"a categorical's weight is negative\n{ADVICE}"
-        fault = f"a categorical's weights add up to 0 or to infinity\n{ADVICE}"
-        if weights.ndim == 1 and is_literal(weights):  # One row for all is refused at once.
-            checked(weights.min(), 0, math.inf, negative)
-            positive(weights.sum(), fault)
-        weights = checked(weights, 0, math.inf, negative)
-        shares = broadcast(weights / positive(weights.sum(-1, keepdims=True), fault), shape)
-        if gumbel is not None:
-            noise = -log(-log(self._from_uniform("categorical", lambda u: u, shape, name)))
-            return _gumbel_softmax(log(shares.clip(1e-30, None)) + noise, gumbel)
-        u = self._from_uniform("categorical", lambda u: u, agents, name)[..., None]
-        below = reductions.cumsum(weights, -1)
-        below = below / positive(below[..., -1:], fault)
+        agents = _agents(weights, size)
+        if gumbel is None:
+            return sampling.one_hot(weights, source(agents))
+        return sampling.gumbel_softmax(weights, source((*agents, weights.shape[-1])), gumbel)
 
-        def one_hot(passes: Callable[[Node, Node], Node]) -> Node:
-            passed = elementwise(passes, below, u)
-            before = passed[..., np.arange(shape[-1]) - 1] * (np.arange(shape[-1]) > 0)
-            return (passed - before).full
+    def _multinomial(self, n: Like, pvals: Like, size: Size, name: str | None) -> Array:
+        trials, p = _in_ranges((n, pvals), (MULTINOMIAL_N, MULTINOMIAL_P))
+        shape = common_shape(trials.shape, p.shape[:-1])
+        shape = shape if size is None else _checked_size(size, shape)
+        return multinomial(broadcast(trials, shape), p, self._source("multinomial", name))
 
-        hard = ARITHMETIC.stop_gradient(one_hot(ARITHMETIC.greater), Kind.BINARY)
-        smooth = partial(one_hot, partial(weight_of_success, ARITHMETIC))
-        node = ARITHMETIC.decided(hard, (shares.node,), smooth, lambda: shares.node, "mean")
-        return Array(node, shape)
+
+def _agents(weights: Array, size: Size) -> Shape:
+    return weights.shape[:-1] if size is None else _checked_size(size, weights.shape[:-1])
+
+
+def _of_size(options: Any, size: Size, at: Callable[[Shape], Array]) -> Array:
+    """With no size, a choice among single numbers takes the shape of what it meets."""
+    if size is not None:
+        return at(as_shape(size))
+    if not isinstance(options, range) and lift(options).ndim > 1:
+        raise Mistake(
+            "a choice among rows needs a size.\n"
+            "Write size=n for a row per agent, or size=() for a single one."
+        )
+    return Unsized(at)
 
 
 def _in_ranges(arguments: tuple[Like, ...], ranges: tuple[Range, ...]) -> Iterator[Array]:
@@ -212,15 +238,3 @@ def _count(first: Array, end: Array) -> Array:
         return checked(count, 1, math.inf, f"{fault}\n{ADVICE}")
     most = min(trace.max_whole, 2**32)
     return checked(count, 1, most, f"{fault} (or is over {most:,} above it)\n{ADVICE}")
-
-
-def _gumbel_softmax(scores: Array, temperature: float) -> Array:
-    fixed = elementwise(ARITHMETIC.stop_gradient, scores)
-
-    def softmax() -> Node:
-        weights = exp((scores - fixed.max(-1, keepdims=True)) / temperature)
-        return (weights / weights.sum(-1, keepdims=True)).full
-
-    hard = fixed.argmax(-1)[..., None] == np.arange(scores.shape[-1])
-    node = ARITHMETIC.decided(hard.full, (scores.node,), softmax, role="draw")
-    return Array(node, scores.shape)

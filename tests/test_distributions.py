@@ -28,6 +28,16 @@ DRAWS = {
         lambda p: stats.weibull_min(2, 0, p),
     ),
     "gamma": (lambda rng, p, n: rng.gamma(p, 2, n), lambda p: stats.gamma(p, 0, 2)),
+    "beta": (lambda rng, p, n: rng.beta(p, 3 - p, n), lambda p: stats.beta(p, 3 - p)),
+    "geometric": (lambda rng, p, n: rng.geometric(p, n), stats.geom),
+    "negative_binomial": (
+        lambda rng, p, n: rng.negative_binomial(2 / p, p, n),
+        lambda p: stats.nbinom(2 / p, p),
+    ),
+    "multinomial": (
+        lambda rng, p, n: rng.multinomial(9, [0.9 - p, 0.1, p], n)[:, 2],
+        lambda p: stats.binom(9, p),
+    ),
     "integers": (lambda rng, p, n: rng.integers(2, 7, n), lambda p: stats.randint(2, 7)),
     "bernoulli": (lambda rng, p, n: rng.bernoulli(p, n), stats.bernoulli),
     "poisson": (lambda rng, p, n: rng.poisson(lam=5 * p, size=n), lambda p: stats.poisson(5 * p)),

@@ -205,11 +205,11 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
         The winner is drawn as a plain choice, so that the search for jumps can force a rare one.
         """
         rates = weights.each
-        running = [k for k, rate in enumerate(rates) if plain(rate) > 0]
+        running = [k for k, rate in enumerate(rates) if outcome(rate) > 0]
         if len(running) < count:
             raise Mistake(fewer_weights(count))
         running.remove(winner := self._place(weights, name))
-        means = (1.0 / rate if plain(rate) > 0 else 1.0 for rate in rates)
+        means = (1.0 / rate if outcome(rate) > 0 else 1.0 for rate in rates)
         clocks = [self._draw("exponential", None, name, mean) for mean in means]
         return [winner, *heapq.nsmallest(count - 1, running, key=clocks.__getitem__)]
 

@@ -32,18 +32,19 @@ class Weights:
     def smooth_choice(self, options: Sequence[Any], mean: Any, u: float) -> Any:
         """Return the option that `u` picks, with smooth steps to its two neighbours alone."""
         totals, total = self.fixed.totals, self.totals[-1]
-        k = bisect.bisect_right(totals, totals[-1] * u)
-        weight, chosen = self.each[k], options[k]
+        exact = options[bisect.bisect_right(self.totals, outcome(total) * u, key=outcome)]
 
         def smooth() -> Any:
+            k = bisect.bisect_right(totals, totals[-1] * u)
+            weight, start = self.each[k], self.totals[k - 1] if k else 0.0
             # The neighbours are the nearest options that have any weight.
-            start = self.totals[k - 1] if k else 0.0
             before = bisect.bisect_left(totals, plain(start)) if plain(start) else k
             after = bisect.bisect_right(totals, totals[k]) if totals[k] < totals[-1] else k
             below, above = (self.each[j] / (self.each[j] + weight) for j in (before, after))
             place = (total * u - start) / weight
             down, up = half_steps(ARITHMETIC, place, below, above, float(len(totals)))
-            return down * plain(options[before] - chosen) + up * plain(options[after] - chosen)
+            lower, own, upper = (plain(options[j]) for j in (before, k, after))
+            return own - plain(exact) + down * (lower - own) + up * (upper - own)
 
-        kind = Kind.WHOLE if ARITHMETIC.is_whole(outcome(chosen)) else Kind.REAL
-        return chosen + ARITHMETIC.decided(0, (total,), smooth, lambda: mean, "mean", kind)
+        kind = Kind.WHOLE if ARITHMETIC.is_whole(outcome(exact)) else Kind.REAL
+        return exact + ARITHMETIC.decided(0, (total,), smooth, lambda: mean, "mean", kind)

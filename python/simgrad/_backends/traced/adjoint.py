@@ -7,6 +7,7 @@ docs/gradients.md.
 """
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Literal
@@ -37,16 +38,24 @@ class BackwardPass:
         """Return the cotangents of the inputs and of the nodes below `level`, added to `sums`."""
         cotangents = dict(sums or {})
         for node, cotangent in seeds:
-            if self._reaches(node):
+            if self.reaches(node):
                 _add(cotangents, node, cotangent)
         is_end = partial(_is_end, level=level)
         order = reached(cotangents, lambda node: () if is_end(node) else node.operands)
         if self._rule == "expected":
             for node in order:
                 self._note_mean(node, is_end(node))
+        of_slices: dict[Node, dict[int, Node]] = defaultdict(dict)
         for node in reversed(order):
-            if node in cotangents and not is_end(node):
-                self._pass_on(node, cotangents.pop(node), cotangents)
+            if node in of_slices and (joint_vjp := node.operation.joint_vjp):
+                for operand, share in joint_vjp(self, node, of_slices[node]):
+                    if self.reaches(operand):
+                        _add(cotangents, operand, share)
+            elif node in cotangents and not is_end(node):
+                if node.operands[0].operation.joint_vjp:
+                    of_slices[node.operands[0]][node.detail[0]] = cotangents.pop(node)
+                else:
+                    self._pass_on(node, cotangents.pop(node), cotangents)
         self.meets_pathwise_state |= any(
             node.traits.is_pathwise and node.operation is INPUT and node.detail[0] == "state"
             for node in cotangents
@@ -62,7 +71,7 @@ class BackwardPass:
 
         def earlier(node: Node) -> Iterable[Node]:
             if node in after:
-                return filter(self._reaches, [after[node]])
+                return filter(self.reaches, [after[node]])
             cotangents: dict[Node, Node] = {}
             if not _is_end(node, Level.STEP):
                 self._pass_on(node, any_cotangent, cotangents)
@@ -70,7 +79,7 @@ class BackwardPass:
 
         return [node for node in reached(first, earlier) if _is_end(node, Level.STEP)]
 
-    def _reaches(self, node: Node) -> bool:
+    def reaches(self, node: Node) -> bool:
         return node.traits.is_pathwise if self._rule == "pathwise" else node.traits.is_active
 
     def _pass_on(self, node: Node, cotangent: Node, cotangents: dict[Node, Node]) -> None:
@@ -83,13 +92,13 @@ class BackwardPass:
                     _add(cotangents, node.operands[0], cotangent)
                 return
         is_choice = node.operation is DECIDED and node.detail == "choice"
-        if (node.operation is COUPLED or is_choice) and node.level == Level.STEP:
+        if (node.operation is COUPLED or is_choice) and node.level >= Level.STEP:
             self.meets_coupling = True
             if self._rule == "expected":
                 cotangent = do("multiply_no_nan", cotangent, self._damping)
         vjps = node.operation.vjps_for(len(node.operands))
         for operand, vjp in zip(node.operands, vjps, strict=True):
-            if vjp is not None and self._reaches(operand):
+            if vjp is not None and self.reaches(operand):
                 share = vjp(do, self._as_seen_by(operand, node), cotangent)
                 if operand.size == 1 and _broadcasts(node):
                     share = do("sum", share, size=1) if share.size > 1 else share * length_of(node)

@@ -87,6 +87,11 @@ class Array:
     def T(self) -> "Array":  # noqa: N802 - As in numpy.
         return self.transpose()
 
+    @property
+    def at(self) -> Any:
+        """`x.at[index].set(values)` and `x.at[index].add(values)` return a changed copy."""
+        return FUNCTIONS["at"](self)
+
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
     __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
@@ -165,7 +170,7 @@ class Array:
     def __setitem__(self, key: object, value: object) -> None:
         raise Mistake(
             "an array of a model cannot be changed in place.\n"
-            "Make a new one: x = sg.where(mask, new, x)."
+            "Make a new one: x = sg.where(mask, new, x), or x = x.at[index].set(new)."
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
@@ -247,20 +252,28 @@ class Unsized(Array):
     """A draw with no size yet. It takes the shape of the first array that it meets.
 
     Once it is a single number it stays one, as does what is computed from it, or all agents would
-    share it unasked. `line` is the draw's.
+    share it unasked. `line` is the draw's. In an agent's turn it is that agent's single number.
     """
 
-    __slots__ = ("_make", "line", "made")
+    __slots__ = ("_make", "is_own", "line", "made")
 
     def __init__(
         self, make: Callable[[Shape], Array], line: Line | None = None, is_mask: bool = False
     ) -> None:
         self._make, self.is_mask, self._own_shape = make, is_mask, ()
         self.line = line or users_line()
-        self.made: Array | None = None
+        self.is_own = current().turn is not None
+        self.made: Array | None = make(()) if self.is_own else None
 
     def at(self, shape: Shape) -> Array:
+        if self.made is not None and self.is_own:
+            return broadcast(self.made, shape)
         if self.made is None:
+            if current().turn is not None:
+                raise Mistake(
+                    f"the draw in line {self.line.number} has no size, and is used in a turn.\n"
+                    "Draw it in the body for a number per agent, or write size=() for one for all."
+                )
             self.made = self._make(shape)
         if self.made.shape != shape:
             raise Mistake(
@@ -310,7 +323,8 @@ def is_by_pair(shape: Shape) -> bool:
 def lift(value: Like) -> Array:
     """Return any number, list or array as an `Array`."""
     if isinstance(value, Unsized):
-        return value.made if value.made is not None and value.made.shape else value
+        is_sized = value.made is not None and (value.made.shape or value.is_own)
+        return value.made if value.made is not None and is_sized else value
     if isinstance(value, Array):
         return value
     if isinstance(value, list | tuple) and _holds_arrays(value):

@@ -24,7 +24,7 @@ class Fingerprint:
 
 
 def fingerprint_of(results: Sequence[Node]) -> Fingerprint:
-    places = {node: i for i, node in enumerate(in_order(results, lambda node: node.operands))}
+    places = {node: i for i, node in enumerate(in_order(results, _inputs_of))}
     digest, constants = hashlib.sha256(), []
     for node in places:
         if node.level == Level.LITERAL and node.data is not None:
@@ -36,12 +36,17 @@ def fingerprint_of(results: Sequence[Node]) -> Fingerprint:
             constants += [np.maximum(values, 0) @ ramp, np.minimum(values, 0) @ ramp]
             digest.update(b"literal %d" % node.size)
         else:
-            operands = [places[operand] for operand in node.operands]
+            operands = [places[operand] for operand in _inputs_of(node)]
             digest.update(
                 repr((node.operation.name, node.size, operands, _text(node.detail))).encode()
             )
     digest.update(repr([places[node] for node in results]).encode())
     return Fingerprint(digest.hexdigest(), np.array(constants))
+
+
+def _inputs_of(node: Node) -> Sequence[Node]:
+    """A loop has the nodes of its body in its detail."""
+    return (*node.operands, *getattr(node.detail, "inner_nodes", ()))
 
 
 def _text(detail: object) -> object:

@@ -25,7 +25,7 @@ from simgrad._backends.traced.array import (
 )
 from simgrad._backends.traced.choices import mixed, shares_of
 from simgrad._backends.traced.decisions import ARITHMETIC
-from simgrad._backends.traced.nodes import Data, Node
+from simgrad._backends.traced.nodes import Data, Level, Node
 from simgrad._backends.traced.operations import checked_places
 from simgrad._backends.traced.reductions import axes_of
 from simgrad._backends.traced.trace import MAX_VALUES, check_size, current, do
@@ -54,13 +54,16 @@ def indexed(array: Array, key: Any) -> Array:
     """Return `array[key]`. A state's 0s and 1s are numbers, but whoever indexes so means a mask."""
     if found := _by_pair(array, key):
         return found[0]
-    keys = _keys(key)
+    _refuse_mask(array, keys := _keys(key))
+    return getitem(array, tuple(keys))
+
+
+def _refuse_mask(array: Array, keys: list[Any]) -> None:
     arrays = [i for i, k in enumerate(keys) if isinstance(k, Array | np.ndarray)]
     if len(arrays) == 1 and isinstance(only := keys[arrays[0]], Array):
         axis = _first_axes(keys, array.ndim)[arrays[0]]
         fits = only.size > _MAX_SHORT and only.shape == array.shape[axis : axis + only.ndim]
         checked_index(Array(only.node, only.shape, fits and is_binary(only.node)))
-    return getitem(array, tuple(keys))
 
 
 def _by_pair(table: Array, key: Any) -> list[Array]:
@@ -74,13 +77,35 @@ def is_short_mask(array: Array) -> bool:
 
 
 def getitem(array: Array, key: Any) -> Array:
+    places, lookups = _laid_out(array, key)
+    return _looked_up(array, lift(places), lookups) if lookups else picked(array, places)
+
+
+def flat_places(array: Array, key: Any) -> tuple[Array, list[Node]]:
+    """Return where in the flat array `array[key]` lies, and the traced indices in the key."""
+    if isinstance(array, ByPair) or any(isinstance(k, ByPair) for k in _keys(key)):
+        raise Mistake("values for pairs have no `at`.\nUse sg.where, or the graph's sum.")
+    _refuse_mask(array, _keys(key))
+    plain, lookups = _laid_out(array, key)
+    if not plain.size:
+        raise Mistake("this index names no place.\nCheck the index, or the slice.")
+    current().hold_exactly(array.size)
+    places = lift(plain)
+    for lookup in lookups:
+        index = Array(ARITHMETIC.stop_gradient(lookup.key.node), lookup.key.shape)
+        rows = index if array.ndim == 1 else _from_zero(index, lookup.length)
+        places = places + lookup.laid_out(rows * lookup.stride)
+    return places, [lookup.key.node for lookup in lookups]
+
+
+def _laid_out(array: Array, key: Any) -> tuple[NDArray[np.int32], list[_Lookup]]:
     """numpy lays the result out, with zeros for the traced indices. Those then move its places."""
     keys = _keys(key)
     traced = {i: checked_index(k) for i, k in enumerate(keys) if isinstance(k, Array)}
     plain = [np.zeros(k.shape, np.int32) if isinstance(k, Array) else k for k in keys]
     places = np.asarray(places_of(array)[tuple(plain)])
     if not traced or not places.size:
-        return picked(array, places)
+        return places, []
     current().hold_exactly(array.size)
     lookups, axes = [], _first_axes(keys, array.ndim)
     for i, index in traced.items():
@@ -89,7 +114,7 @@ def getitem(array: Array, key: Any) -> Array:
         probe = np.broadcast_to(along, (*before, index.size, *after))
         layout = np.asarray(probe[(*plain[:i], places_of(index), *plain[i + 1 :])])
         lookups.append(_Lookup(index, length, math.prod(after), layout))
-    return _looked_up(array, lift(places), lookups)
+    return places, lookups
 
 
 def _keys(key: Any) -> list[Any]:
@@ -134,9 +159,14 @@ def _looked_up(table: Array, places: Array, lookups: list[_Lookup]) -> Array:
 
 
 def _from_zero(index: Array, length: int) -> Array:
+    return Array(from_zero(index.full, length), index.shape)
+
+
+def from_zero(index: Node, length: int) -> Node:
     """It counts a negative index from the end, and refuses one that is out of range."""
-    count = current().literal(np.arange(length))
-    return Array(do("gather", count, index.full, size=index.size), index.shape)
+    if index.level == Level.TURN:
+        return do("from_zero", index, detail=length)
+    return do("gather", current().literal(np.arange(length)), index, size=index.size)
 
 
 def _plain_if_known(key: Any) -> Any:

@@ -18,11 +18,12 @@ VARYING = 2**29
 
 
 class Level(enum.IntEnum):
-    """How often a node changes: never, with each run, or with each step."""
+    """How often a node changes: never, with each run, with each step, or with each turn."""
 
     LITERAL = 0
     FIXED = 1
     STEP = 2
+    TURN = 3
 
 
 class Traits(NamedTuple):
@@ -154,6 +155,8 @@ class Operation:
         is_reduction: It goes over its operand by blocks, and gives one number at the end.
         reads_table: It reads its first operand at any place, so that must be complete.
         accumulates: It adds to its first operand, in place if it can.
+        joint_vjp: For a marker whose value is read only by slices. `joint_vjp(backward_pass, node,
+            cotangents)` takes theirs, by their first places, and yields operands with their own.
     """
 
     name: str
@@ -173,6 +176,7 @@ class Operation:
     is_reduction: bool = False
     reads_table: bool = False
     accumulates: bool = False
+    joint_vjp: Callable[[Any, Node, dict[int, Node]], Iterable[tuple[Node, Node]]] | None = None
 
     def vjps_for(self, arity: int) -> tuple[Vjp | None, ...]:
         return self.vjps(arity) if callable(self.vjps) else self.vjps or (None,) * arity

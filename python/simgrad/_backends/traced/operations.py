@@ -54,14 +54,18 @@ def _uniform(node: Node, t: Floats, seed: int, dtype: np.dtype) -> Any:
     return np.minimum(numbers, 1 - np.finfo(dtype).epsneg)
 
 
+def out_of_range(index: float, size: int) -> str:
+    return (
+        f"the index {index:.15g} is out of range for {size} values.\n"
+        "Make the array longer, or keep the index within it, as np.clip does."
+    )
+
+
 def checked_places(index: Floats, size: int) -> Any:
     """Return whole numbers from 0, as numpy reads an index. NaN becomes 0."""
     places = np.floor(np.nan_to_num(index, posinf=size) + size * (index < -0.5) + 0.5)
     if len(outside := index[(places < 0) | (places >= size)]):
-        raise Mistake(
-            f"the index {outside[0]:.15g} is out of range for {size} values.\n"
-            "Make the array longer, or keep the index within it, as np.clip does."
-        )
+        raise Mistake(out_of_range(outside[0], size))
     return places.astype(np.int32)
 
 
@@ -204,6 +208,13 @@ _OTHERS = [
         simplified=lambda do, operands, *_: operands[0] if operands[0].size == 1 else None,
         is_costly=True,
         is_reduction=True,
+    ),
+    # Only the generated code of a turn has this one.
+    Operation(
+        "from_zero",
+        lambda node, index: checked_places(index, node.detail) + 0 * index,
+        kind=WHOLE,
+        runs="blocks",
     ),
     Operation("gather", _gather, (_gather_vjp, None), BINARY, "blocks", _numbers, reads_table=True),
     Operation(

@@ -9,7 +9,7 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Protocol
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
@@ -29,9 +29,13 @@ from simgrad._backends.traced.nodes import (
 )
 from simgrad._backends.traced.operations import INPUT, LITERAL, OPERATIONS
 from simgrad._base.arrays import Floats
-from simgrad._base.mistakes import Mistake, users_line
+from simgrad._base.mistakes import Mistake, error_at, users_line
 
 MAX_VALUES = 2**28
+LEAKED = (
+    "this value belongs to one agent's turn, but is used outside it.\n"
+    "Keep it in the loop's state, as in s.replace(x=s.x.at[i].set(value))."
+)
 _SERIALS = itertools.count()
 # Outside a model each operation has a trace of its own, so those must share their lists of pairs.
 _EAGER_PAIRS: WeakValueDictionary[int, Node] = WeakValueDictionary()
@@ -43,14 +47,27 @@ class NeedsFloat64(BaseException):
     """The trace must begin again. It is no `Exception`, so that it passes the model's code."""
 
 
+class Rewriter(Protocol):
+    def rewritten(
+        self, name: str, operands: tuple[Node, ...], size: int, detail: Any
+    ) -> Node | None: ...
+
+
 class Trace:
-    """With a `seed` it is eager. `slope` and `threshold` are nodes, so that they can change."""
+    """With a `seed` it is eager. `slope` and `threshold` are nodes, so that they can change.
+
+    Attributes:
+        turn: It is set while the body of `sg.in_turn` runs.
+        seeks_nan: The run is eager only to find a NaN's source, so it may take short cuts.
+    """
 
     def __init__(self, style: ModeName = "exact", dtype: str = "float64", seed: int | None = None):
         self.style = style
         self.dtype = np.dtype(dtype)
         self.max_whole = 2 ** (np.finfo(dtype).nmant + 1)
         self.seed = seed
+        self.turn: Rewriter | None = None
+        self.seeks_nan = False
         self.parameters: dict[int, Node] = {}
         self.result_shapes: dict[object, tuple[int, ...]] = {}
         self.draw_counts: WeakKeyDictionary[object, Counter[str]] = WeakKeyDictionary()
@@ -117,12 +134,16 @@ class Trace:
         elif name == "copy" and nodes[0].size == 1:
             name, nodes = "fill_pairs", (*nodes, self.lists_of_pairs[size])
         operation = OPERATIONS[name]
+        level = max(operation.level, *(node.level for node in nodes))
+        if level == Level.TURN and self.turn is None:
+            raise error_at(next(node.line for node in nodes if node.level == level), LEAKED)
         if operation.simplified and (simpler := operation.simplified(self.do, nodes, size, detail)):
             return simpler
+        if self.turn and not traits and (other := self.turn.rewritten(name, nodes, size, detail)):
+            return other
         key = (name, nodes, size, detail, traits)
         if key in self._shared:
             return self._shared[key]
-        level = max(operation.level, *(node.level for node in nodes))
         traits = traits or _traits(operation, nodes, detail)
         node = self._new(operation, nodes, size, detail, level, traits)
         if all(o.data is not None for o in nodes) and (self.is_eager or not operation.is_random):

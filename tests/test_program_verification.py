@@ -17,7 +17,7 @@ FIELDS = {
     "Instruction": "operation operands result numbers text links callback",
     "Stage": "size registers instructions spent",
     "Program": "sizes constants stages outputs",
-    "traced_simulation": "programs alive parameters fixed state row shapes steps single",
+    "traced_simulation": "programs alive parameters fixed state row shapes steps single every quiet",
 }
 AGENTS = 300
 DOUBLES = sg.operation(lambda x: 2 * x, lambda x, cotangent: 2 * cotangent)

@@ -99,12 +99,13 @@ void bind_engine(py::module_& module) {
       [](std::vector<Program> programs, const py::object& /*callbacks*/, std::size_t parameters,
          std::size_t fixed, std::size_t state, std::size_t row,
          const std::vector<std::pair<std::string, std::vector<std::size_t>>>& shapes, int steps,
-         bool single_precision) {
+         bool single_precision, int record_every, std::optional<Program> quiet_step) {
         std::vector<Output> outputs;
         outputs.reserve(shapes.size());
         for (const auto& [name, shape] : shapes) outputs.push_back({name, shape, true});
         return engine::traced_simulation({std::move(programs), parameters, fixed, state, row,
-                                          std::move(outputs), steps, single_precision});
+                                          std::move(outputs), steps, single_precision, record_every,
+                                          std::move(quiet_step)});
       },
       py::keep_alive<0, 2>());
   module.def("quantile_address", [](const std::string& name) {

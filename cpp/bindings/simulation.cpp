@@ -92,17 +92,23 @@ void bind_simulation(py::module_& module) {
   py::classh<Simulation>(module, "Simulation")
       .def_property_readonly("outputs", &Simulation::outputs)
       .def("memory", &Simulation::memory)
-      .def("run_batch",
-           [](const Simulation& self, const Array<double>& x, const Array<std::uint64_t>& seeds,
-              const Array<double>& cotangent, const AnyMode& mode, int threads) {
-             const auto rows = to_vector(x);
-             const auto numbers = to_vector(seeds);
-             const auto weights = to_vector(cotangent);
-             const BatchResult result = interruptibly([&](Interrupt& interrupt) {
-               return run_batch(self, {rows, numbers, weights, mode, threads}, interrupt);
-             });
-             return py::make_tuple(to_array(result.outputs), to_array(result.gradients));
-           });
+      .def("run_batch", [](const Simulation& self, const Array<double>& x,
+                           const Array<std::uint64_t>& seeds, const Array<double>& cotangent,
+                           const AnyMode& mode, int threads) {
+        const auto rows = to_vector(x);
+        const auto numbers = to_vector(seeds);
+        const auto weights = to_vector(cotangent);
+        const std::size_t parameters = weights.empty() ? 0 : self.parameter_count();
+        py::array_t<double> outputs(static_cast<py::ssize_t>(numbers.size() * self.output_count()));
+        py::array_t<double> gradients(static_cast<py::ssize_t>(numbers.size() * parameters));
+        const std::span values(outputs.mutable_data(), static_cast<std::size_t>(outputs.size()));
+        const std::span slopes(gradients.mutable_data(), numbers.size() * parameters);
+        interruptibly([&](Interrupt& interrupt) {
+          run_batch(self, {rows, numbers, weights, mode, threads}, values, slopes, interrupt);
+          return true;
+        });
+        return py::make_tuple(outputs, gradients);
+      });
   bind_runs(module);
 }
 

@@ -235,6 +235,8 @@ def traced_simulation(
     shapes: Sequence[tuple[str, Sequence[int]]],
     steps: int,
     single_precision: bool,
+    record_every: int,
+    quiet_step: Program | None,
     /,
 ) -> SteppedSimulation: ...
 def quantile_address(name: str, /) -> int: ...

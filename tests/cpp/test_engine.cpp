@@ -135,8 +135,8 @@ TracedModel decay(const Values& idle, int steps) {
   step.giving({next, 3, step.stage(kSize, {instruction("sum", {next})})});
 
   // The carried cotangents are those of x and of a.
-  Builder finish_vjp = taking({1, rows, rows});
-  finish_vjp.giving({2, finish_vjp.constant(Values(kSize)), finish_vjp.constant({0.0})});
+  Builder finish_vjp = taking({1, rows, kSize, idle.size(), rows});
+  finish_vjp.giving({4, finish_vjp.constant(Values(kSize)), finish_vjp.constant({0.0})});
 
   Builder step_vjp = taking({1, 1, kSize, idle.size(), 1, kSize, 1});
   const int by_next = step_vjp.stage(kSize, {instruction("add", {4, 5})});
@@ -145,7 +145,7 @@ TracedModel decay(const Values& idle, int steps) {
   step_vjp.giving({step_vjp.stage(kSize, {instruction("multiply", {by_next, 1})}),
                    step_vjp.stage(1, {instruction("add", {6, by_a})})});
 
-  return {{begin.program, step.program, taking({1, rows}).program, finish_vjp.program,
+  return {{begin.program, step.program, taking({1, rows, kSize, idle.size()}).program, finish_vjp.program,
            step_vjp.program, taking({1, 1, kSize, 1}).giving({3})},
           1,
           1,

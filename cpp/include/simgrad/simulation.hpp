@@ -55,6 +55,16 @@ class Run {
   [[nodiscard]] virtual std::unique_ptr<Run> clone(std::uint64_t number) const = 0;
 };
 
+/// Replications to run. `x` and `cotangent` hold one row, or one row per seed.
+/// With no cotangent, no gradients are taken.
+struct Batch {
+  std::span<const double> x;
+  std::span<const std::uint64_t> seeds;
+  std::span<const double> cotangent;
+  AnyMode mode;
+  int threads = 1;
+};
+
 class Simulation {
  public:
   Simulation() = default;
@@ -72,6 +82,14 @@ class Simulation {
                    std::span<double> outputs, std::span<double> gradient) const = 0;
   /// About how many bytes one `run`, or one `vjp`, needs. 0 stands for few, or unknown.
   [[nodiscard]] virtual double memory(bool /*differentiates*/) const { return 0.0; }
+  /// How many of `count` replications are best run together, in the lanes of vectors.
+  [[nodiscard]] virtual std::size_t side_by_side(std::size_t /*count*/,
+                                                 bool /*differentiates*/) const {
+    return 1;
+  }
+  /// Runs such a group, with a row of results per seed. Each must have the bits of its own run.
+  virtual void run_side_by_side(const Batch& batch, std::span<double> outputs,
+                                std::span<double> gradients, Interrupt& interrupt) const;
 
   [[nodiscard]] std::size_t output_count() const;
 };
@@ -81,16 +99,6 @@ class SteppedSimulation : public Simulation {
   /// The run refers to this simulation, and copies what it needs of `replication`.
   [[nodiscard]] virtual std::unique_ptr<Run> start(const Replication& replication) const = 0;
   void run(const Replication& replication, std::span<double> outputs) const override;
-};
-
-/// Replications to run side by side. `x` and `cotangent` hold one row, or one row per seed.
-/// With no cotangent, no gradients are taken.
-struct Batch {
-  std::span<const double> x;
-  std::span<const std::uint64_t> seeds;
-  std::span<const double> cotangent;
-  AnyMode mode;
-  int threads = 1;
 };
 
 /// One row per seed.
@@ -104,5 +112,8 @@ void check_parameters(const Simulation& simulation, std::span<const double> x);
 
 /// Threads that are left over, when there are fewer seeds, are shared out among the runs.
 BatchResult run_batch(const Simulation& simulation, const Batch& batch, Interrupt& interrupt);
+/// The same, into the caller's memory.
+void run_batch(const Simulation& simulation, const Batch& batch, std::span<double> outputs,
+               std::span<double> gradients, Interrupt& interrupt);
 
 }  // namespace simgrad

@@ -19,13 +19,17 @@ class BlockStage {
   /// A dozen such registers fit in the first cache.
   static constexpr std::size_t kBlock = 2048 / sizeof(T);
 
-  BlockStage(const Stage& stage, const Workspace<T>& space, const Random& random) : stage_(stage) {
+  BlockStage(const Stage& stage, const Workspace<T>& space, const std::vector<Random>& randoms)
+      : stage_(stage), lanes_(space.lanes) {
     for (const Instruction& instruction : stage.instructions) {
       Step& step = steps_.emplace_back(instruction);
       if (instruction.kind == Kind::kMap) step.map = find_map(space.kernels, instruction.operation);
       if (instruction.kind == Kind::kQuantile) step.quantile = find_quantile(instruction.operation);
       if (instruction.kind == Kind::kUniform || instruction.kind == Kind::kUniformPairs) {
-        step.key = stream_key(random, instruction.text);
+        step.keys = stream_keys(randoms, instruction.text);
+      }
+      if (lanes_ > 1 && (instruction.kind == Kind::kUniform || instruction.kind == Kind::kSum)) {
+        step.whole = space.fresh(stage.size);
       }
     }
   }
@@ -48,10 +52,8 @@ class BlockStage {
     space.share(blocks_ < 2 ? 0 : length_ * steps_.size(),
                 [&](std::size_t part, std::size_t parts) { run_blocks(part, parts, false); });
     if (failed) run_blocks(0, 1, true);  // A team's job may not throw.
-    for (const Step& step : steps_) {
-      if (step.kind != Kind::kSum) continue;
-      const double total = std::accumulate(step.sums.begin(), step.sums.end(), 0.0);
-      std::fill_n(step.result.array, kLanes, static_cast<T>(total));
+    for (Step& step : steps_) {
+      if (step.kind == Kind::kSum) finish_sum(step, space);
     }
   }
 
@@ -78,7 +80,9 @@ class BlockStage {
     const Quantile* quantile = nullptr;
     std::array<Place, 3> operands;
     Place result;
-    std::uint64_t key = 0;
+    std::vector<std::uint64_t> keys;
+    /// In lanes, all uniform numbers are drawn first, and all terms are summed last.
+    Array whole;
     std::vector<double> sums;
     /// The indices of a gather, or the targets of pairs, which their sources follow.
     const std::int32_t* index = nullptr;
@@ -91,9 +95,23 @@ class BlockStage {
     throw std::invalid_argument("the engine has no operation " + name);
   }
 
+  void finish_sum(Step& step, const Workspace<T>& space) const {
+    if (lanes_ == 1) {
+      const double total = std::accumulate(step.sums.begin(), step.sums.end(), 0.0);
+      std::fill_n(step.result.array, kLanes, static_cast<T>(total));
+      return;
+    }
+    step.sums.assign(lanes_, 0.0);
+    for (std::size_t first = 0; first < stage_.size; first += kBlock) {
+      space.kernels.sum_lanes(static_cast<const T*>(step.whole.get()) + first * lanes_,
+                              std::min(kBlock, stage_.size - first), lanes_, step.sums.data());
+    }
+    std::ranges::copy(step.sums, step.result.array);
+  }
+
   /// If it varies, the first instruction has an operand that tells it.
   [[nodiscard]] std::size_t length_in(const Workspace<T>& space) const {
-    if (!is_varying(stage_.size)) return stage_.size;
+    if (!is_varying(stage_.size)) return stage_.size * lanes_;
     const std::vector<int>& places = stage_.instructions.front().operands;
     return space.size(*std::ranges::find(places, stage_.size,
                                          [&](int place) { return space.program->sizes[place]; }));
@@ -102,7 +120,7 @@ class BlockStage {
   void locate(Step& step, Workspace<T>& space) const {
     const auto place = [&](int number) {
       if (number < 0) return Place{nullptr, static_cast<std::size_t>(-1 - number) * kBlock};
-      return Place{space.values(number), 0, space.size(number) == 1 ? 0 : ~std::size_t{0}};
+      return Place{space.values(number), 0, space.size(number) == 1 ? lanes_ - 1 : ~std::size_t{0}};
     };
     const Instruction& instruction = *step.instruction;
     if (instruction.result >= 0 && is_varying(space.program->sizes[instruction.result])) {
@@ -123,6 +141,11 @@ class BlockStage {
     for (std::size_t i = 0; i < step.arity; ++i) {
       step.operands.at(i) = place(instruction.operands[i]);
     }
+    if (step.kind == Kind::kUniform && lanes_ > 1) {
+      space.kernels.uniform_lanes(step.keys.data(),
+                                  static_cast<std::uint64_t>(*step.operands[0].array), stage_.size,
+                                  lanes_, static_cast<T*>(step.whole.get()));
+    }
   }
 
   /// False if an index is out of range.
@@ -139,13 +162,17 @@ class BlockStage {
       step.map(in.data(), out, count);
       return true;
     }
+    if (lanes_ > 1 && step.kind != Kind::kQuantile) {
+      take_in_lanes(step, space, in, first, count, out);
+      return true;
+    }
     if (step.kind == Kind::kSum) {
       step.sums[block] = space.kernels.sum(in[0].values, count);
       return true;
     }
     bool is_in_range = true;
     if (step.kind == Kind::kUniform) {
-      space.kernels.uniform(step.key, static_cast<std::uint64_t>(in[0].values[0]), first, count,
+      space.kernels.uniform(step.keys[0], static_cast<std::uint64_t>(in[0].values[0]), first, count,
                             out);
     } else if (step.kind == Kind::kFillPairs) {
       std::fill_n(out, count, in[0].values[0]);
@@ -160,8 +187,35 @@ class BlockStage {
     } else {
       invert(*step.quantile, in, out, count);
     }
-    if (stage_.size == 1) repeat_first(out);
+    if (stage_.size * lanes_ == 1) repeat_first(out);
     return is_in_range;
+  }
+
+  /// Lanes have one thread, so this may throw.
+  [[gnu::noinline]] void take_in_lanes(const Step& step, const Workspace<T>& space,
+                                       const std::array<Operand<T>, 3>& in, std::size_t first,
+                                       std::size_t count, T* out) const {
+    const T* const table = step.operands[0].array;
+    const std::size_t lane_mask = lanes_ - 1;
+    if (step.kind == Kind::kSum) {
+      std::copy_n(in[0].values, count, static_cast<T*>(step.whole.get()) + first);
+    } else if (step.kind == Kind::kUniform) {
+      std::copy_n(static_cast<const T*>(step.whole.get()) + first, count, out);
+    } else if (step.kind == Kind::kGatherFixed) {
+      const std::size_t run = std::min(lanes_, count);
+      for (std::size_t at = first; at < first + count; at += run) {
+        out = std::copy_n(table + step.index[at / lanes_] * lanes_ + (at & lane_mask), run, out);
+      }
+    } else {
+      const std::size_t rows = space.size(step.instruction->operands[0]);
+      for (std::size_t i = 0; i < count; ++i) {
+        const T asked = in[1].values[i & in[1].mask];
+        const std::int64_t row = place_of(asked, rows);
+        if (row < 0 && !std::isnan(asked)) refuse_index(*step.instruction, asked, rows);
+        out[i] = row < 0 ? at_nan(*step.instruction, asked)
+                         : table[row * lanes_ + ((first + i) & lane_mask)];
+      }
+    }
   }
 
   void draw_for_pairs(const Step& step, std::uint64_t t, std::size_t first, std::size_t count,
@@ -169,12 +223,16 @@ class BlockStage {
     constexpr T kBelowOne = T(1) - std::numeric_limits<T>::epsilon() / 2;
     const std::int32_t* const targets = step.index + first;
     for (std::size_t i = 0; i < count; ++i) {
-      const double u = uniform_of_pair(step.key, t, targets[i], targets[length_ + i]);
+      const double u = uniform_of_pair(step.keys[0], t, targets[i], targets[length_ + i]);
       out[i] = std::min(static_cast<T>(u), kBelowOne);
     }
   }
 
   /// An index of NaN gives NaN, or the instruction's number if it has one.
+  static T at_nan(const Instruction& instruction, T asked) {
+    return instruction.numbers.empty() ? asked : static_cast<T>(instruction.numbers[0]);
+  }
+
   [[gnu::noinline]] static bool gather(const Instruction& instruction, const Workspace<T>& space,
                                        Operand<T> index, T* out, std::size_t count, bool throws) {
     const T* const table = space.values(instruction.operands[0]);
@@ -187,7 +245,7 @@ class BlockStage {
         out[i] = table[row];
         continue;
       }
-      out[i] = instruction.numbers.empty() ? asked : static_cast<T>(instruction.numbers[0]);
+      out[i] = at_nan(instruction, asked);
       if (std::isnan(asked)) continue;
       if (throws) refuse_index(instruction, asked, rows);
       is_in_range = false;
@@ -204,6 +262,7 @@ class BlockStage {
   }
 
   const Stage& stage_;
+  std::size_t lanes_;
   std::size_t length_ = 0, blocks_ = 0;
   std::vector<Step> steps_;
 };

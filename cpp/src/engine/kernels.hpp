@@ -43,15 +43,27 @@ struct Kernels {
   /// The numbers of `count` agents from `first`, a multiple of `kLanes`. See uniform.hpp.
   void (*uniform)(std::uint64_t key, std::uint64_t step, std::size_t first, std::size_t count,
                   T* result);
-  /// Lists the places that are not 0, but gives up past `most`. `places` has `kLanes` to spare.
-  std::size_t (*nonzero)(const T* values, std::size_t count, std::size_t most,
-                         std::int32_t* places);
+  /// Lists the places that differ from `other`, or from 0 if that is null, but gives up past
+  /// `most`. `places` has `kLanes` to spare.
+  std::size_t (*differing)(const T* values, const T* other, std::size_t count, std::size_t most,
+                           std::int32_t* places);
   /// Those rows of the product with `x`, which has `width` columns.
   void (*sparse_product)(const SparseRows&, std::size_t begin, std::size_t end, const T* x,
                          std::size_t width, T* result);
   /// False unless each value is a whole number that fits in a byte.
   bool (*pack)(const T* values, std::size_t count, std::int8_t* bytes);
   void (*unpack)(const std::int8_t* bytes, std::size_t count, T* values);
+
+  // These are for replications side by side, and give each lane the bits of the kernels above.
+
+  /// Adds the `sum` of each lane to its total.
+  void (*sum_lanes)(const T* values, std::size_t count, std::size_t lanes, double* totals);
+  /// Each lane has its own key.
+  void (*uniform_lanes)(const std::uint64_t* keys, std::uint64_t step, std::size_t count,
+                        std::size_t lanes, T* result);
+  /// Writes each of the first `rows` lanes as a row of a table.
+  void (*transpose)(const T* values, std::size_t count, std::size_t lanes, std::size_t rows,
+                    double* table, std::size_t width);
 };
 
 struct EngineKernels {

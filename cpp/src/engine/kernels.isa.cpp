@@ -65,8 +65,18 @@ struct Maps {
       named<T>("log1p", [](V a) { return select(xsimd::isnan(a), a, xsimd::log1p(a)); }),
       named<T>("sqrt", [](V a) { return xsimd::sqrt(a); }),
       named<T>("power", [](V a, V b) { return select(b == V(0), V(1), xsimd::pow(a, b)); }),
-      named<T>("sin", [](V a) { return xsimd::sin(a); }),
-      named<T>("cos", [](V a) { return xsimd::cos(a); }),
+      named<T>("sin",
+               [](V a) {
+                 return periodic(
+                     a, [](V x) { return xsimd::sin(x); },
+                     [](double x) { return __builtin_sin(x); });
+               }),
+      named<T>("cos",
+               [](V a) {
+                 return periodic(
+                     a, [](V x) { return xsimd::cos(x); },
+                     [](double x) { return __builtin_cos(x); });
+               }),
       named<T>("tanh", [](V a) { return xsimd::tanh(a); }),
       named<T>("arctan", [](V a) { return xsimd::atan(a); }),
       named<T>("floor", [](V a) { return xsimd::floor(a); }),
@@ -126,34 +136,127 @@ double sum(const T* values, std::size_t count) {
 }
 
 template <class T>
-void uniform(std::uint64_t key, std::uint64_t step, std::size_t first, std::size_t count,
-             T* result) {
+void sum_lanes(const T* __restrict values, std::size_t count, std::size_t lanes,
+               double* __restrict totals) {
+  using V = batch<T>;
+  const std::size_t by_vectors = count - count % (2 * V::size);
+  for (std::size_t first = 0; first < lanes; first += V::size) {
+    // NOLINTBEGIN(modernize-avoid-c-arrays): std::array has inline functions
+    double total[V::size] = {};
+    if (by_vectors > 0) {
+      V parts[V::size];
+      for (std::size_t k = 0; k < V::size; ++k) {
+        V even(0);
+        V odd(0);
+        for (std::size_t i = k; i < by_vectors; i += 2 * V::size) {
+          even += V::load_aligned(values + i * lanes + first);
+          odd += V::load_aligned(values + (i + V::size) * lanes + first);
+        }
+        parts[k] = even + odd;
+      }
+      xsimd::transpose(parts, parts + V::size);
+      for (std::size_t k = 0; k < V::size; ++k) total[k] = xsimd::reduce_add(parts[k]);
+    }
+    // NOLINTEND(modernize-avoid-c-arrays)
+    for (std::size_t i = by_vectors; i < count; ++i) {
+      for (std::size_t k = 0; k < V::size; ++k) total[k] += values[i * lanes + first + k];
+    }
+    for (std::size_t k = 0; k < V::size; ++k) totals[first + k] += total[k];
+  }
+}
+
+/// Turns `kLanes` random words into numbers between 0 and 1.
+template <class T>
+[[gnu::always_inline]] inline void to_unit(const std::uint32_t* __restrict words,
+                                           T* __restrict result) {
   constexpr T kBelowOne = T(1) - std::numeric_limits<T>::epsilon() / 2;
-  constexpr std::size_t kAtOnce = kPhiloxGroups * kLanes;
-  for (std::size_t i = 0; i < count; i += kAtOnce) {
-    alignas(64) std::uint32_t words[kAtOnce];  // NOLINT(modernize-avoid-c-arrays)
-    philox_words(key, step, (first + i) / kLanes, words);
-    for (std::size_t group = 0; group < kAtOnce && i + group < count; group += kLanes) {
-      for (std::size_t lane = group; lane < group + kLanes; ++lane) {
-        // In two halves, as few processors convert unsigned numbers.
-        const auto high = static_cast<T>(static_cast<std::int32_t>(words[lane] >> 16U));
-        const auto low = static_cast<T>(static_cast<std::int32_t>(words[lane] & 0xFFFFU));
-        const T u = high * T(0x1p-16) + (low + T(0.5)) * T(0x1p-32);
-        result[i + lane] = u < kBelowOne ? u : kBelowOne;
+  for (std::size_t lane = 0; lane < kLanes; ++lane) {
+    // Few processors convert unsigned numbers. A float takes one in two halves, and rounds once.
+    if constexpr (sizeof(T) == sizeof(double)) {
+      const T centred = static_cast<std::int32_t>(words[lane] ^ 0x80000000U);
+      result[lane] = centred * 0x1p-32 + (0.5 + 0x1p-33);
+    } else {
+      const auto high = static_cast<T>(static_cast<std::int32_t>(words[lane] >> 16U));
+      const auto low = static_cast<T>(static_cast<std::int32_t>(words[lane] & 0xFFFFU));
+      const T u = high * T(0x1p-16) + (low + T(0.5)) * T(0x1p-32);
+      result[lane] = u < kBelowOne ? u : kBelowOne;
+    }
+  }
+}
+
+template <class T>
+void uniform_lanes(const std::uint64_t* keys, std::uint64_t step, std::size_t count,
+                   std::size_t lanes, T* result) {
+  for (std::size_t agent = 0; agent < count; agent += agent % 16 == 14 ? 18 : 2) {
+    for (std::size_t first = 0; first < lanes; first += kLanes) {
+      alignas(64) std::uint32_t words[4 * kLanes];  // NOLINT(modernize-avoid-c-arrays)
+      const std::uint64_t counter = agent / 32 * 8 + agent % 16 / 2;
+      if (count == 1) {
+        philox_by_keys<1>(keys + first, step, counter, words);
+      } else {
+        philox_by_keys<4>(keys + first, step, counter, words);
+      }
+      for (std::size_t word = 0; word < 4; ++word) {
+        const std::size_t own = agent + word / 2 * 16 + word % 2;
+        if (own < count) to_unit(words + word * kLanes, result + own * lanes + first);
       }
     }
   }
 }
 
 template <class T>
-std::size_t nonzero(const T* values, std::size_t count, std::size_t most, std::int32_t* places) {
+void transpose(const T* __restrict values, std::size_t count, std::size_t lanes, std::size_t rows,
+               double* __restrict table, std::size_t width) {
+  using V = batch<double>;
+  // A line of the cache is read once, for all of its lanes.
+  constexpr std::size_t kTogether = 64 / sizeof(T);
+  const std::size_t whole_rows = rows - rows % kTogether;
+  const std::size_t whole_count = count - count % V::size;
+  for (std::size_t first = 0; first < whole_rows; first += kTogether) {
+    for (std::size_t i = 0; i < whole_count; i += V::size) {
+      for (std::size_t row = first; row < first + kTogether; row += V::size) {
+        V square[V::size];  // NOLINT(modernize-avoid-c-arrays): std::array has inline functions
+        for (std::size_t k = 0; k < V::size; ++k) {
+          square[k] = V::load_unaligned(values + (i + k) * lanes + row);
+        }
+        xsimd::transpose(square, square + V::size);
+        for (std::size_t k = 0; k < V::size; ++k) {
+          square[k].store_unaligned(table + (row + k) * width + i);
+        }
+      }
+    }
+  }
+  for (std::size_t row = 0; row < rows; ++row) {
+    for (std::size_t i = row < whole_rows ? whole_count : 0; i < count; ++i) {
+      table[row * width + i] = values[i * lanes + row];
+    }
+  }
+}
+
+template <class T>
+void uniform(std::uint64_t key, std::uint64_t step, std::size_t first, std::size_t count,
+             T* result) {
+  constexpr std::size_t kAtOnce = kPhiloxGroups * kLanes;
+  for (std::size_t i = 0; i < count; i += kAtOnce) {
+    alignas(64) std::uint32_t words[kAtOnce];  // NOLINT(modernize-avoid-c-arrays)
+    philox_words(key, step, (first + i) / kLanes, words);
+    for (std::size_t group = 0; group < kAtOnce && i + group < count; group += kLanes) {
+      to_unit(words + group, result + i + group);
+    }
+  }
+}
+
+template <class T>
+std::size_t differing(const T* values, const T* other, std::size_t count, std::size_t most,
+                      std::int32_t* places) {
   using V = batch<T>;
   constexpr std::uint64_t kStop = std::uint64_t{1} << kLanes;
   std::size_t found = 0;
   for (std::size_t i = 0; i < count && found <= most; i += kLanes) {
     std::uint64_t bits = 0;
     for (std::size_t lane = 0; lane < kLanes; lane += V::size) {
-      bits |= (V::load_aligned(values + i + lane) != V(0)).mask() << lane;
+      const V usual = other != nullptr ? V::load_aligned(other + i + lane) : V(0);
+      bits |= (V::load_aligned(values + i + lane) != usual).mask() << lane;
     }
     if (count - i < kLanes) bits &= (std::uint64_t{1} << (count - i)) - 1;
     // In runs of eight, whose end the processor foresees better. The spare ones are written over.
@@ -217,8 +320,9 @@ void unpack(const std::int8_t* __restrict bytes, std::size_t count, T* __restric
 }
 
 template <class T>
-constexpr Kernels<T> kKernels{Maps<T>::kAll,     sum<T>,  uniform<T>, nonzero<T>,
-                              sparse_product<T>, pack<T>, unpack<T>};
+constexpr Kernels<T> kKernels{Maps<T>::kAll,     sum<T>,      uniform<T>, differing<T>,
+                              sparse_product<T>, pack<T>,     unpack<T>,  sum_lanes<T>,
+                              uniform_lanes<T>,  transpose<T>};
 
 }  // namespace
 

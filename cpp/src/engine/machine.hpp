@@ -1,13 +1,16 @@
-// Runs programs for one replication.
+// Runs programs for one replication, or for several side by side: see lanes.hpp.
 #pragma once
 
 #include <algorithm>
 #include <map>
+#include <optional>
+#include <span>
 #include <utility>
 #include <variant>
 #include <vector>
 
 #include "engine/block_stage.hpp"
+#include "engine/lanes.hpp"
 #include "engine/whole_operations.hpp"
 
 namespace simgrad::engine {
@@ -15,8 +18,14 @@ namespace simgrad::engine {
 template <class T>
 class Machine {
  public:
-  Machine(Isa isa, std::shared_ptr<Pool> pool, const Random& random, int threads)
-      : space_(isa, std::move(pool), threads), random_(random) {}
+  /// Lanes that are left over repeat the last replication, and so meet no fault of their own.
+  Machine(Isa isa, std::shared_ptr<Pool> pool, std::vector<Random> randoms, int threads)
+      : space_(isa, std::move(pool), threads, lanes_for(randoms.size())),
+        replications_(randoms.size()),
+        randoms_(std::move(randoms)) {
+    randoms_.resize(space_.lanes, randoms_.back());
+    if (space_.lanes > 1) one_lane_.emplace(isa, space_.pool, 1, 1);
+  }
 
   /// Takes the inputs out of `arrays`, and puts the outputs there.
   void run(const Program& program, Arrays& arrays) {
@@ -24,7 +33,7 @@ class Machine {
     space_.program = &program;
     space_.arrays.swap(arrays);
     space_.arrays.resize(program.sizes.size());
-    for (const auto& [place, constant] : program.constants) space_.arrays[place] = constant.array;
+    for (const auto& [place, array] : prepared.constants) space_.arrays[place] = array;
     for (std::size_t i = 0; i < program.stages.size(); ++i) {
       if (auto* const stage = std::get_if<BlockStage<T>>(&prepared.stages[i])) {
         stage->run(space_, static_cast<T*>(prepared.registers.get()));
@@ -38,12 +47,46 @@ class Machine {
     space_.arrays.clear();
   }
 
-  template <class Value>
-  [[nodiscard]] Array array_of(const Value* values, std::size_t count) const {
-    Array array = space_.fresh(count);
-    std::copy_n(values, count, static_cast<T*>(array.get()));
-    if (count == 1) repeat_first(static_cast<T*>(array.get()));
+  [[nodiscard]] Array filled(std::size_t size, T value) const {
+    Array array = space_.fresh(size);
+    std::fill_n(static_cast<T*>(array.get()), std::max(size * space_.lanes, kLanes), value);
     return array;
+  }
+
+  [[nodiscard]] Array copy_of(const T* values, std::size_t size) const {
+    if (size * space_.lanes == 1) return filled(1, *values);
+    Array array = space_.fresh(size);
+    std::copy_n(values, size * space_.lanes, static_cast<T*>(array.get()));
+    return array;
+  }
+
+  /// Reads `size` columns from `first` of a table, which has one row or one for each replication.
+  template <class Value>
+  [[nodiscard]] Array array_from(std::span<const Value> table, std::size_t width, std::size_t first,
+                                 std::size_t size) const {
+    Array array = space_.fresh(size);
+    T* out = static_cast<T*>(array.get());
+    const std::size_t rows = table.size() / width;
+    for (std::size_t column = first; column < first + size; ++column) {
+      for (std::size_t row = 0; row < rows; ++row) {
+        *out++ = static_cast<T>(table[row * width + column]);
+      }
+      out = std::fill_n(out, space_.lanes - rows, T(out[-1]));
+    }
+    if (size * space_.lanes == 1) repeat_first(static_cast<T*>(array.get()));
+    return array;
+  }
+
+  /// Writes `size` columns from `first` of a table, which has a row for each replication.
+  void write(const Array& array, std::span<double> table, std::size_t first,
+             std::size_t size) const {
+    const T* const values = static_cast<const T*>(array.get());
+    if (space_.lanes == 1) {
+      std::copy_n(values, size, table.data() + first);
+      return;
+    }
+    space_.kernels.transpose(values, size, space_.lanes, replications_, table.data() + first,
+                             table.size() / replications_);
   }
 
   Workspace<T>& space() { return space_; }
@@ -51,11 +94,16 @@ class Machine {
  private:
   struct Prepared {
     std::vector<std::variant<WholeOperation, BlockStage<T>>> stages;
+    std::vector<std::pair<int, Array>> constants;
     Array registers;
   };
 
   void run_whole(const WholeOperation& operation, const Stage& stage) {
     const Instruction& instruction = stage.instructions.front();
+    if (one_lane_) {
+      run_in_lanes(operation, space_, *one_lane_, stage);
+      return;
+    }
     std::visit([&](auto record) { record.run(space_, instruction, stage); }, operation);
     if (stage.size == 1) repeat_first(space_.values(instruction.result));
   }
@@ -72,15 +120,25 @@ class Machine {
               first.kind == Kind::kWhole ? find_whole_operation(first.operation) : std::nullopt) {
         prepared.stages.emplace_back(*whole);
       } else {
-        prepared.stages.emplace_back(std::in_place_type<BlockStage<T>>, stage, space_, random_);
+        prepared.stages.emplace_back(std::in_place_type<BlockStage<T>>, stage, space_, randoms_);
       }
     }
-    prepared.registers = space_.fresh(registers * BlockStage<T>::kBlock * space_.threads());
+    for (const auto& [place, constant] : program.constants) {
+      const std::span values(static_cast<const T*>(constant.array.get()), constant.size);
+      const bool is_shared = space_.lanes == 1 || constant.element == Element::kIndex;
+
+      prepared.constants.emplace_back(
+          place, is_shared ? constant.array : array_from(values, constant.size, 0, constant.size));
+    }
+    prepared.registers =
+        space_.pool->take(registers * BlockStage<T>::kBlock * space_.threads(), sizeof(T));
     return prepared;
   }
 
   Workspace<T> space_;
-  Random random_;
+  std::optional<Workspace<T>> one_lane_;
+  std::size_t replications_;
+  std::vector<Random> randoms_;
   std::map<const Program*, Prepared> prepared_;
 };
 

@@ -34,6 +34,7 @@ SparseMatrix::SparseMatrix(std::span<const std::uint32_t> first,
       if (!weight.empty()) weight_.push_back(weight[k]);
     }
     entries_of_[row] = {first_.back(), static_cast<std::uint32_t>(column_.size())};
+    longest_row_ = std::max<std::size_t>(longest_row_, first[row + 1] - first[row]);
     first_.push_back(entries_of_[row].last);
   }
 }

@@ -6,17 +6,18 @@
 //
 //   begin        x                                    -> fixed, state, row
 //   step         t, fixed, state                      -> state, row, kept
-//   finish       fixed, history                       -> summaries
-//   finish_vjp   fixed, history, outputs'             -> history', carried
+//   finish       fixed, history, state                -> summaries
+//   finish_vjp   fixed, history, state, outputs'      -> history', carried
 //   step_vjp     t, fixed, state, kept, row', carried -> carried
 //   begin_vjp    x, row', carried                     -> the gradient
 //
 // The mode is part of the programs, and its slope part of x. The outputs are the histories and then
-// the summaries.
+// the summaries, which may be arrays too.
 #pragma once
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "engine/program.hpp"
@@ -36,6 +37,19 @@ struct TracedModel {
   std::vector<Output> outputs;
   int steps = 0;
   bool single_precision = false;
+  /// The histories have a row for the start, for every such step, and for the last.
+  int record_every = 1;
+  /// The step without its row, if not all are recorded.
+  std::optional<Program> quiet_step = std::nullopt;
+
+  [[nodiscard]] bool is_recorded(int time) const {
+    return record_every == 1 || time % record_every == 0 || time == steps;
+  }
+  /// The row that is recorded at that time, or next after it.
+  [[nodiscard]] std::size_t row_at(int time) const {
+    return time == 0 ? 0 : static_cast<std::size_t>((time - 1) / record_every) + 1;
+  }
+  [[nodiscard]] std::size_t recorded_rows() const { return row_at(steps) + 1; }
 };
 
 /// Refuses a model that verify.hpp finds fault with.

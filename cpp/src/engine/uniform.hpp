@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <string_view>
+#include <vector>
 
 #include "simgrad/random.hpp"
 
@@ -12,6 +13,14 @@ namespace simgrad::engine {
 inline std::uint64_t stream_key(const Random& random, std::string_view name) {
   const RandomBits bits = random.stream(name).bits(0, 0);
   return detail::join(bits[0], bits[1]);
+}
+
+inline std::vector<std::uint64_t> stream_keys(const std::vector<Random>& randoms,
+                                              std::string_view name) {
+  std::vector<std::uint64_t> keys;
+  keys.reserve(randoms.size());
+  for (const Random& random : randoms) keys.push_back(stream_key(random, name));
+  return keys;
 }
 
 /// What the kernel computes, one number at a time.

@@ -32,6 +32,22 @@ V by_lanes(const Function& function, V first, More... more) {
   }(Lanes(first), Lanes(more)...);
 }
 
+/// xsimd reduces an angle by a method that suits the largest in the vector, so one lane's last bit
+/// would depend on the others. Here angles that take different methods never share a vector.
+template <class V, class Vector, class Scalar>
+V periodic(V angle, const Vector& of_vector, const Scalar& of_scalar) {
+  constexpr bool kIsSingle = sizeof(typename V::value_type) == sizeof(float);
+  const auto is_small = xsimd::abs(angle) <= V(62);
+  const V small = of_vector(xsimd::select(is_small, angle, V(0)));
+  if (xsimd::all(is_small)) return small;
+  const auto is_medium =
+      (xsimd::abs(angle) > V(63)) & (xsimd::abs(angle) <= V(kIsSingle ? 200 : 8e5));
+  const V medium = of_vector(xsimd::select(is_medium, angle, V(0)));
+  const V found = xsimd::select(is_small, small, medium);
+  if (xsimd::all(is_small | is_medium)) return found;
+  return xsimd::select(is_small | is_medium, found, by_lanes(of_scalar, angle));
+}
+
 /// a b + c with one rounding, which xsimd's gives only where the processor has the instruction.
 template <class V>
 V fused(V a, V b, V c) {

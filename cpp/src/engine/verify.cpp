@@ -200,7 +200,7 @@ class Verifier {
     } else if (instruction.kind == Kind::kSum) {
       check(by_blocks(in[0], stage) == stage.size, "an operand has the wrong size");
     } else if (instruction.kind == Kind::kUniform) {
-      check(by_blocks(in[0], stage) == 1, "the time is not one number");
+      check(whole(in[0]) == 1, "the time is not one number");
     } else {
       for (const int place : in) by_blocks(place, stage);
     }
@@ -271,15 +271,20 @@ void verify(const TracedModel& model) {
   expect(std::ranges::none_of(joined({x, kept}), is_varying), "a step's result is too long");
   match(split_off(kept, state.size() + row.size()), joined({state, row}));
 
+  expect(model.record_every > 0, "it records no step");
+  if (model.quiet_step) {
+    Verifier quiet(*model.quiet_step, model.single_precision);
+    match(quiet.outputs_for(joined({t, fixed, state})), joined({state, kept}));
+  }
+
   Sizes history = row;
-  for (std::size_t& size : history) size = times(size, static_cast<std::size_t>(model.steps) + 1);
-  const Sizes summaries = outputs_of(kFinish, {fixed, history});
+  for (std::size_t& size : history) size = times(size, model.recorded_rows());
+  const Sizes summaries = outputs_of(kFinish, {fixed, history, state});
   const Sizes outputs = sizes_of(model.outputs);
   match(outputs, joined({history, summaries}));
-  match(summaries, Sizes(summaries.size(), 1));
   if (model.programs.size() == kFinish + 1) return;
 
-  Sizes carried = outputs_of(kFinishVjp, {fixed, history, outputs});
+  Sizes carried = outputs_of(kFinishVjp, {fixed, history, state, outputs});
   match(split_off(carried, history.size()), history);
   match(outputs_of(kStepVjp, {t, fixed, state, kept, row, carried}), carried);
   match(outputs_of(kBeginVjp, {x, row, carried}), x);

@@ -15,26 +15,22 @@
 #include "core/require.hpp"
 #include "engine/order_operations.hpp"
 #include "engine/pair_operations.hpp"
+#include "engine/sparse_product.hpp"
 #include "engine/workspace.hpp"
 #include "vector/dense.hpp"
 
 namespace simgrad::engine {
 
-inline constexpr std::size_t kMaxSize = kVarying - 1;
-
-/// A product that is too large for an array is 0, which no array's size equals.
-inline std::size_t times(std::size_t a, std::size_t b) {
-  return b != 0 && a <= kMaxSize / b ? a * b : 0;
-}
-
 // In `accepts(instruction, in, size)`, `size` is that of the result. `in.count()` is the number of
 // operands, `in.size(k)` the size of one, and `in.indices(k, n)` that of constant indices below n.
 // Only `in.any_size(k)` allows a length that varies, and only lists of pairs have such a result.
+// An operation with `kKnowsLanes` runs all replications at once, as lanes.hpp lays them out.
 
 /// Adds terms to a base, each at its index. The operands are the base, the terms and the indices.
 template <bool kHasFixedIndices>
 struct Scatter {
   static constexpr std::string_view kName = kHasFixedIndices ? "scatter_fixed" : "scatter";
+  static constexpr bool kKnowsLanes = true;
 
   static bool accepts(const Instruction& /*instruction*/, auto& in, std::size_t size) {
     return in.count() == 3 && (in.size(0) == size || in.size(0) == 1) &&
@@ -49,7 +45,7 @@ struct Scatter {
       return;
     }
     // Many terms meet in one sum, where a float would soon round them away.
-    space.scratch.assign(out, out + stage.size);
+    space.scratch.assign(out, out + stage.size * space.lanes);
     add_each(space, instruction, space.scratch.data(), stage.size);
     std::ranges::copy(space.scratch, out);
   }
@@ -61,24 +57,32 @@ struct Scatter {
     const int terms = instruction.operands[1];
     const T* const values = space.values(terms);
     const std::size_t count = space.size(terms);
+    const std::size_t lanes = space.lanes;
     if constexpr (kHasFixedIndices) {
       const std::int32_t* const index = space.indices(instruction.operands[2]);
-      if (const auto few = space.nonzero(terms, count / 4); few.size() <= count / 4) {
+      if (lanes > 1) {
+        for (std::size_t i = 0; i < count; ++i) {
+          Sum* const row = sums + index[i] * lanes;
+          for (std::size_t lane = 0; lane < lanes; ++lane) row[lane] += values[i * lanes + lane];
+        }
+      } else if (const auto few = space.differing(terms, nullptr, count / 4);
+                 few.size() <= count / 4) {
         for (const std::int32_t i : few) sums[index[i]] += values[i];
       } else {
         for (std::size_t i = 0; i < count; ++i) sums[index[i]] += values[i];
       }
     } else {
       const T* const index = space.values(instruction.operands[2]);
-      for (std::size_t i = 0; i < count; ++i) {
-        if (const std::int64_t place = place_of(index[i], size); place >= 0) {
-          sums[place] += values[i];
-        } else if (std::isnan(index[i])) {
-          if (values[i] == 0) continue;  // It changes no sum, wherever it goes.
-          std::fill_n(sums, size, std::numeric_limits<Sum>::quiet_NaN());
-          return;
-        } else {
-          refuse_index(instruction, index[i], size);
+      for (std::size_t lane = 0; lane < lanes; ++lane) {
+        for (std::size_t i = lane; i < count * lanes; i += lanes) {
+          if (const std::int64_t place = place_of(index[i], size); place >= 0) {
+            sums[place * lanes + lane] += values[i];
+          } else if (!std::isnan(index[i])) {
+            refuse_index(instruction, index[i], size);
+          } else if (values[i] != 0) {  // A 0 changes no sum, wherever it goes.
+            for (std::size_t k = 0; k < size; ++k) sums[k * lanes + lane] = index[i];
+            break;
+          }
         }
       }
     }
@@ -113,6 +117,7 @@ struct Put {
 /// The values from a place on, which is the instruction's number.
 struct Slice {
   static constexpr std::string_view kName = "slice";
+  static constexpr bool kKnowsLanes = true;
 
   static bool accepts(const Instruction& instruction, auto& in, std::size_t size) {
     return in.count() == 1 && instruction.numbers.size() == 1 && size <= in.size(0) &&
@@ -121,52 +126,8 @@ struct Slice {
 
   template <class T>
   static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
-    std::copy_n(space.values(instruction.operands[0]) + instruction.numbers[0], stage.size,
-                space.create(instruction.result));
-  }
-};
-
-/// A sparse matrix times the first operand, whose number of columns is the instruction's number.
-/// The second operand picks one of the matrices.
-struct SparseProduct {
-  static constexpr std::string_view kName = "sparse_product";
-
-  static bool accepts(const Instruction& instruction, auto& in, std::size_t size) {
-    const auto multiplies = [&](const Links& links) {
-      const auto& [matrix, transpose] = links;
-      const std::size_t width = instruction.numbers[0];
-      return matrix && transpose && times(matrix->row_count(), width) == size &&
-             times(transpose->row_count(), width) == in.size(0) &&
-             matrix->columns_used() <= transpose->row_count() &&
-             transpose->columns_used() <= matrix->row_count();
-    };
-    return in.count() == 2 && instruction.numbers.size() == 1 && in.size(1) == 1 &&
-           !instruction.links.empty() && std::ranges::all_of(instruction.links, multiplies);
-  }
-
-  template <class T>
-  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& /*stage*/) {
-    T* const out = space.create(instruction.result);
-    const T asked = *space.values(instruction.operands[1]);
-    const std::int64_t which = place_of(asked, instruction.links.size());
-    if (which < 0) refuse_index(instruction, asked, instruction.links.size());
-    const SparseMatrix& matrix = *instruction.links[which].first;
-    const SparseMatrix& transpose = *instruction.links[which].second;
-    const T* const x = space.values(instruction.operands[0]);
-    const std::size_t width = instruction.numbers[0];
-    if (width == 1) {
-      // A row that is added costs about two that are read, and on one thread.
-      const std::size_t most = transpose.row_count() / (2 * space.threads());
-      if (const auto few = space.nonzero(instruction.operands[0], most); few.size() <= most) {
-        std::fill_n(out, matrix.row_count(), T(0));
-        transpose.add_rows(few, x, out);
-        return;
-      }
-    }
-    space.share(4 * matrix.entry_count() * width, [&](std::size_t part, std::size_t parts) {
-      space.kernels.sparse_product(matrix.rows(), matrix.border(part, parts),
-                                   matrix.border(part + 1, parts), x, width, out);
-    });
+    std::copy_n(space.values(instruction.operands[0]) + instruction.numbers[0] * space.lanes,
+                stage.size * space.lanes, space.create(instruction.result));
   }
 };
 
@@ -237,6 +198,7 @@ std::size_t total_size(auto& in) {
 
 struct Concatenation {
   static constexpr std::string_view kName = "concatenate";
+  static constexpr bool kKnowsLanes = true;
 
   static bool accepts(const Instruction& /*instruction*/, auto& in, std::size_t size) {
     return total_size(in) == size;
@@ -246,7 +208,7 @@ struct Concatenation {
   static void run(Workspace<T>& space, const Instruction& instruction, const Stage& /*stage*/) {
     T* out = space.create(instruction.result);
     for (const int part : instruction.operands) {
-      out = std::copy_n(space.values(part), space.size(part), out);
+      out = std::copy_n(space.values(part), space.size(part) * space.lanes, out);
     }
   }
 };

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <span>
 #include <sstream>
@@ -19,6 +20,13 @@
 #include "simgrad/threads.hpp"
 
 namespace simgrad::engine {
+
+inline constexpr std::size_t kMaxSize = kVarying - 1;
+
+/// A product that is too large for an array is 0, which no array's size equals.
+inline std::size_t times(std::size_t a, std::size_t b) {
+  return b != 0 && a <= kMaxSize / b ? a * b : 0;
+}
 
 /// As numpy reads an index, but rounded. -1 if it is out of range.
 inline std::int64_t place_of(double index, std::size_t size) {
@@ -42,10 +50,16 @@ inline std::int64_t place_of(double index, std::size_t size) {
 template <class T>
 class Workspace {
  public:
-  Workspace(Isa isa, std::shared_ptr<Pool> pool, int threads)
-      : isa(isa), kernels(kernels_in(isa)), pool(std::move(pool)), threads_(threads) {}
+  Workspace(Isa isa, std::shared_ptr<Pool> pool, int threads, std::size_t lanes)
+      : isa(isa),
+        kernels(kernels_in(isa)),
+        pool(std::move(pool)),
+        lanes(lanes),
+        threads_(threads) {}
 
-  [[nodiscard]] Array fresh(std::size_t count) const { return pool->take(count, sizeof(T)); }
+  [[nodiscard]] Array fresh(std::size_t count) const {
+    return pool->take(count * lanes, sizeof(T));
+  }
   [[nodiscard]] T* values(int place) const { return static_cast<T*>(arrays[place].get()); }
   [[nodiscard]] const std::int32_t* indices(int place) const {
     return static_cast<const std::int32_t*>(arrays[place].get());
@@ -65,17 +79,22 @@ class Workspace {
         std::ranges::count(instruction.operands, base) == 1) {
       arrays[instruction.result] = arrays[base];
     } else if (size(base) == stage.size) {
-      std::copy_n(values(base), stage.size, create(instruction.result));
+      std::copy_n(values(base), stage.size * lanes, create(instruction.result));
+    } else if (T* const out = create(instruction.result); lanes == 1) {
+      std::fill_n(out, stage.size, *values(base));
     } else {
-      std::fill_n(create(instruction.result), stage.size, *values(base));
+      for (std::size_t i = 0; i < stage.size; ++i)
+        std::copy_n(values(base), lanes, out + i * lanes);
     }
     return values(instruction.result);
   }
 
-  /// The places of the values that are not 0. Over `most` of them, the list may be incomplete.
-  std::span<const std::int32_t> nonzero(int place, std::size_t most) {
+  /// The places of the values that are not those of `other`, or with none, not 0. Over `most` of
+  /// them, the list may be incomplete.
+  std::span<const std::int32_t> differing(int place, const T* other, std::size_t most) {
     places_.resize(std::max(places_.size(), most + kLanes));
-    return {places_.data(), kernels.nonzero(values(place), size(place), most, places_.data())};
+    return {places_.data(),
+            kernels.differing(values(place), other, size(place), most, places_.data())};
   }
 
   /// Calls `job(part, parts)` on all threads, if `work` simple operations are worth the handover.
@@ -96,10 +115,19 @@ class Workspace {
   Isa isa;
   const Kernels<T>& kernels;
   std::shared_ptr<Pool> pool;
+  /// The number of replications side by side: see lanes.hpp.
+  std::size_t lanes;
   const Program* program = nullptr;
   Arrays arrays;
   /// Any kernel may use it while it runs.
   std::vector<double> scratch;
+  /// What each sparse product was last given, and gave.
+  struct LastProduct {
+    const SparseMatrix* matrix = nullptr;
+    Array x, result;
+    std::size_t nonzero = 0;
+  };
+  std::map<const Instruction*, LastProduct> products;
   Sorter sorter;
   NeighbourSearch search;
 

@@ -72,10 +72,10 @@ def _examples(found: Exploration, simulation: Simulation) -> str:
     header: list[str | float] = ["outcome", "step"]
     for name in (name for name, own in found.outcomes.items() if own.seen):
         replayed = found.replay(name, simulation)
-        series = {
-            k: v[0] for k, v in replayed.items() if v.ndim > 1 and v[0, 0].size <= _MAX_COLUMNS
-        }
+        arrays = {k: v[0] for k, v in replayed.items() if v.ndim > 1 and k not in replayed.ends}
+        series = {k: own for k, own in arrays.items() if own[0].size <= _MAX_COLUMNS}
         header[2:] = labels_of_features(None, series, 0)
-        for step in range(len(replayed.times)):
-            rows.append([name, step, *(v for own in series.values() for v in own[step].flat)])
+        for row, time in enumerate(replayed.times):
+            step = round(time / (getattr(simulation, "dt", None) or 1.0))
+            rows.append([name, step, *(v for own in series.values() for v in own[row].flat)])
     return csv_text([header, *rows])

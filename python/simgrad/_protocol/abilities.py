@@ -191,6 +191,14 @@ class HasTimes(Protocol, metaclass=Ability):
 
 
 @runtime_checkable
+class HasEndOutputs(HasTimes, Protocol):
+    """Some of its arrays are recorded only at the end of a run, and so have no axis of time."""
+
+    def end_outputs(self) -> Collection[str]:
+        """Return their names."""
+
+
+@runtime_checkable
 class HasThreads(Protocol, metaclass=Ability):
     """It runs its replications side by side."""
 
@@ -265,6 +273,10 @@ def mode_of(simulation: object) -> Mode:
 def of_the_run(simulation: object) -> str:
     """Return the words that say whose gradient an estimate is, unless it is the exact model's."""
     return "" if mode_of(simulation) == exact else f", of the {mode_of(simulation)} run"
+
+
+def end_outputs_of(simulation: object) -> Collection[str]:
+    return simulation.end_outputs() if isinstance(simulation, HasEndOutputs) else ()
 
 
 def extra_runs(simulation: object) -> int:

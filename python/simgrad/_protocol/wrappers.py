@@ -30,7 +30,7 @@ class Wrapper:
 
     KEPT: ClassVar[tuple[str, ...]] = (
         *("mode", "steps", "warmup", "dt", "gradient", "difference_steps"),
-        *("start", "advance_all", "output_times", "explain_nan", "extra_runs"),
+        *("start", "advance_all", "output_times", "end_outputs", "explain_nan", "extra_runs"),
         *("default_outcomes", "default_score", "usual_smoothing"),
     )
     COPYING: ClassVar[tuple[str, ...]] = (

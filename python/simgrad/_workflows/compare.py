@@ -13,7 +13,7 @@ from simgrad._base.files import as_json
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import Interval, interval
 from simgrad._optim.cluster import distribute
-from simgrad._protocol.abilities import DefinesObjective, HasFingerprint, HasTimes
+from simgrad._protocol.abilities import DefinesObjective, HasFingerprint, HasTimes, end_outputs_of
 from simgrad._protocol.adapter import AnyModel, is_model
 from simgrad._protocol.modes import exact
 from simgrad._protocol.objective import Objective, values_of
@@ -124,6 +124,7 @@ def compare(
                 named in outputs
                 and outputs[named].ndim == 2
                 and isinstance(own.simulation, HasTimes)
+                and named not in end_outputs_of(own.simulation)
             ):
                 outputs[named] = outputs[named][:, -1]
             columns.append(scalar_output(outputs, named or own.objective))

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from simgrad._base.errors import InputError, check_whole, imported
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._base.statistics import plus_minus, standard_error
 from simgrad._optim.cluster import distribute
-from simgrad._protocol.abilities import HasTimes, checked_run
+from simgrad._protocol.abilities import HasTimes, checked_run, end_outputs_of
 from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.parameters import point_of
@@ -35,11 +35,12 @@ class Results(Mapping[str, Floats]):
         outputs: The arrays by name.
         times: The time of each column of an output that is not a single number, where column 0 is
             the start. It is empty for a model that records no time series.
+        ends: The names of the outputs that were recorded at the end alone.
     """
 
-    def __init__(self, outputs: Outputs, times: Floats) -> None:
+    def __init__(self, outputs: Outputs, times: Floats, ends: Collection[str] = ()) -> None:
         self._outputs = {name: np.asarray(rows) for name, rows in outputs.items()}
-        self.times = times
+        self.times, self.ends = times, tuple(ends)
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._outputs:
@@ -53,7 +54,10 @@ class Results(Mapping[str, Floats]):
         return len(self._outputs)
 
     def frame(self) -> Any:
-        """Return a pandas frame with a row per replication and time, and columns like "ill[2]"."""
+        """Return a pandas frame with a row per replication and time, and columns like "ill[2]".
+
+        Arrays that were recorded at the end alone are in `end_frame`.
+        """
         pandas = imported("pandas")
         replications = pandas.RangeIndex(len(next(iter(self.values()))), name="replication")
         columns: dict[str, ArrayLike] = {}
@@ -62,13 +66,31 @@ class Results(Mapping[str, Floats]):
                 columns |= {k: own.ravel() for k, own in _series(name, rows[:, None])}
             elif rows.ndim == 1:
                 columns[name] = np.repeat(rows, len(self.times))
-            else:
+            elif name not in self.ends:
                 columns |= {label: series.ravel() for label, series in _series(name, rows)}
         if not self.times.size:
             return pandas.DataFrame(columns, index=replications)
         index = pandas.MultiIndex.from_product(
             [replications, pandas.Index(self.times, name="time")]
         )
+        return pandas.DataFrame(columns, index=index)
+
+    def end_frame(self, outputs: list[str] | None = None) -> Any:
+        """Return a pandas frame of what `observe_end` gave, with a row per replication and agent.
+
+        Args:
+            outputs: The names of arrays of one length. The default is all of its arrays.
+        """
+        pandas = imported("pandas")
+        check_output_names(outputs or [], self.ends)
+        arrays = {name: self[name] for name in outputs or self.ends if self[name].ndim > 1}
+        if len(lengths := {rows.shape[:2] for rows in arrays.values()}) != 1:
+            raise InputError(
+                f"a frame needs arrays of one length from observe_end, and there are "
+                f"{len(lengths)} lengths.\nName those of one kind of agent in outputs=."
+            )
+        columns = {k: v.ravel() for name, rows in arrays.items() for k, v in _series(name, rows)}
+        index = pandas.MultiIndex.from_product(map(range, *lengths), names=["replication", "agent"])
         return pandas.DataFrame(columns, index=index)
 
     def plot(
@@ -78,7 +100,7 @@ class Results(Mapping[str, Floats]):
         outputs: list[str] | None = None,
         band: float = 0.9,
     ) -> "Figure":
-        """Draw each array's mean in a band, and a histogram of each single number.
+        """Draw each array's mean in a band, and a histogram of what is recorded only once.
 
         Args:
             path: A file to save the figure in, such as "runs.png".
@@ -96,9 +118,9 @@ class Results(Mapping[str, Floats]):
         def draw(figure: "Figure") -> None:
             for number, name in enumerate(names, 1):
                 axes, rows = figure.add_subplot(*panels, number), self[name]
-                if rows.ndim == 1:
-                    axes.hist(rows[np.isfinite(rows)], bins="sqrt")
-                    axes.set(title=name, ylabel="replications")
+                if rows.ndim == 1 or name in self.ends:
+                    axes.hist(rows[np.isfinite(rows)], bins=min(math.isqrt(rows.size - 1) + 1, 100))
+                    axes.set(title=name, ylabel="replications" if rows.ndim == 1 else "values")
                 else:
                     _draw_band(axes, self.times, name, rows, band)
 
@@ -107,7 +129,8 @@ class Results(Mapping[str, Floats]):
     def __repr__(self) -> str:
         rows = [("output", "shape", "mean" if not self.times.size else "mean at the end")]
         for name, values in self.items():
-            last = values if values.ndim == 1 or not self.times.size else values[:, -1]
+            is_series = values.ndim > 1 and self.times.size and name not in self.ends
+            last = values[:, -1] if is_series else values
             mean = "" if last.ndim > 1 else f"{last[0]:.6g}"
             if last.ndim == 1 and len(last) > 1 and np.isfinite(last).all():
                 mean = plus_minus(float(last.mean()), float(standard_error(last)))
@@ -172,6 +195,5 @@ def run(
         simulation = as_simulation(model, **options, kept=is_sent, eager=eager)
         x = point_of(simulation.parameters, parameters)
         outputs = checked_run(distribute.over(simulation) if is_sent else simulation, x, seeds)
-    return Results(
-        outputs, simulation.output_times() if isinstance(simulation, HasTimes) else np.empty(0)
-    )
+    times = simulation.output_times() if isinstance(simulation, HasTimes) else np.empty(0)
+    return Results(outputs, times, end_outputs_of(simulation))

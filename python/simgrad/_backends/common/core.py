@@ -55,9 +55,10 @@ class CoreRunner(Rebuilt[_core.Simulation]):
         cotangent: Cotangent | None = None,
     ) -> tuple[Outputs, Floats]:
         """Return the outputs and, with a cotangent, the adjoint's gradient for each seed."""
-        listed, outputs = list(seeds), sum(map(math.prod, self.shapes.values()))
+        listed = seeds if isinstance(seeds, range) else list(seeds)
+        outputs = sum(map(math.prod, self.shapes.values()))
         values = outputs if cotangent is None else 2 * outputs + self.width
-        # The core and numpy each hold a copy of the results.
+        # Whoever asked for the results will make a copy of some.
         runs_that_fit(1, 0.0, 2 * 8.0 * len(listed) * values)
         numbers, rows = as_seeds(listed), as_rows(x, self.width, len(listed))
         weights = np.empty(0) if cotangent is None else self._weights(cotangent, len(listed))
@@ -81,6 +82,8 @@ class CoreRunner(Rebuilt[_core.Simulation]):
             np.broadcast_to(np.asarray(cotangent.get(name, 0), float), (count, *shape))
             for name, shape in self.shapes.items()
         ]
+        if not any(w.strides[0] for w in weights):  # One row serves all seeds.
+            weights, count = [w[:1] for w in weights], 1
         return np.hstack([w.reshape(count, math.prod(w.shape[1:])) for w in weights])
 
     def start(self, mode: Mode, x: ArrayLike, seed: int) -> "CoreRun":

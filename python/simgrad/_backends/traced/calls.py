@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._backends.traced.array import (
     Array,
@@ -44,11 +45,14 @@ class Calls:
         check_whole("steps", length, 1, _MAX_STEPS)
         check_whole("warmup", warmup, 0, length - 1)
         check_positive("dt", model.dt)
+        check_whole("record_every", model.record_every, 1, _MAX_STEPS)
         self.dtype = getattr(model.dtype, "__name__", str(model.dtype))
         if self.dtype not in ("float32", "float64"):
             raise InputError(f'dtype must be "float32" or "float64", not {model.dtype!r}.')
         self.model = copy.copy(model)  # So that later changes do not reach a later trace.
         self.steps, self.warmup, self.objective = int(length), warmup, objective
+        self.record_every = int(model.record_every)
+        self.rows = self.row_at(self.steps) + 1
         self.params = params_of(model)
         self.parameters = parameters_of(model)
         self.width = sum(param.size for param in self.params.values())
@@ -59,6 +63,13 @@ class Calls:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A copy must find its class's own `Param`s again."""
         return Calls, (self.model, self.steps, self.warmup, self.objective)
+
+    def row_at(self, step: int) -> int:
+        """Return the row that is recorded after that many steps, or next after them."""
+        return -(-step // self.record_every)
+
+    def recorded_steps(self) -> NDArray[np.int_]:
+        return np.minimum(self.record_every * np.arange(self.rows), self.steps)
 
     def bind(self, trace: Trace, x: Node) -> list[Node]:
         """Gives each parameter its part of `x`."""
@@ -120,12 +131,18 @@ class Calls:
             row = _named(self.model.observe(self._state_of(state)), "observe")
             if not row:
                 raise Mistake('observe returns nothing.\nReturn outputs, as in {"ill": ...}.')
-            if (size := sum(array.size for array in row.values()) * (self.steps + 1)) > MAX_VALUES:
+            if (size := sum(array.size for array in row.values()) * self.rows) > MAX_VALUES:
                 raise Mistake(
                     f"a run would record {size:,} values, and the limit is {MAX_VALUES:,}.\n"
-                    "Observe sums or means, not each agent."
+                    "Observe sums or means, set record_every, or give each agent in observe_end."
                 )
             return row
+
+    def observe_end(self, state: Arrays, row: Arrays) -> Arrays:
+        with explained(self.model.observe_end):
+            ends = _named(self.model.observe_end(self._state_of(state)), "observe_end")
+            _check_new(ends, row, "observe")
+            return ends
 
     def objective_name(self, shapes: Mapping[str, Shape]) -> str:
         """An output that is observed stands for its last value."""
@@ -133,11 +150,15 @@ class Calls:
             return OBJECTIVE
         return f"final_{self.objective}" if shapes[self.objective] else self.objective
 
-    def summarize(self, history: Arrays) -> Arrays:
-        out = _Outputs({name: rows[self.warmup :] for name, rows in history.items()})
+    def summarize(self, history: Arrays, ends: Arrays) -> Arrays:
+        """Return the `ends`, and then the single numbers."""
+        first = self.row_at(self.warmup)
+        out = _Outputs({name: rows[first:] for name, rows in history.items()} | ends)
         with explained(self.model.summarize):
             found = _named(self.model.summarize(out), "summarize")
             _check_summaries(found, history)
+            _check_new(found, ends, "observe_end")
+        found = ends | found
         if callable(self.objective):
             with explained(self.objective):
                 wanted = _lifted({OBJECTIVE: self.objective(_Outputs(out | found))}, "output")
@@ -145,8 +166,9 @@ class Calls:
                 return found | wanted
         if self.objective in history and history[self.objective].ndim == 1:
             return found | {f"final_{self.objective}": history[self.objective][-1]}
-        if self.objective is not None and self.objective not in found:
-            scalars = [*found, *(name for name, rows in history.items() if rows.ndim == 1)]
+        scalars = [name for name, array in found.items() if not array.shape]
+        if self.objective is not None and self.objective not in scalars:
+            scalars += [name for name, rows in history.items() if rows.ndim == 1]
             raise InputError(
                 f'there is no scalar output "{self.objective}", only {", ".join(scalars)}.'
             )
@@ -226,5 +248,9 @@ def _check_summaries(found: Arrays, history: Arrays) -> None:
                 f'"{name}" must be one number, but has shape {array.shape}.\n'
                 "Take its last row, as in x[-1], or its sum."
             )
-        if name in history:
-            raise Mistake(f'observe has an output "{name}" too.\nRename one of them.')
+    _check_new(found, history, "observe")
+
+
+def _check_new(found: Arrays, others: Arrays, method: str) -> None:
+    for name in (name for name in found if name in others):
+        raise Mistake(f'{method} has an output "{name}" too.\nRename one of them.')

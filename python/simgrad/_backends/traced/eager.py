@@ -18,6 +18,7 @@ from simgrad._protocol.simulation import Outputs
 class EagerRuns:
     def __init__(self, calls: Calls, mode: Mode) -> None:
         self._calls, self._mode = calls, mode
+        self.end_outputs: tuple[str, ...] = ()
         # Only a smooth run depends on what the fields can hold, which only a trace can tell.
         self._recording = Recording(calls, "smooth") if mode.name == "smooth" else None
 
@@ -50,24 +51,33 @@ class EagerRuns:
                     raise _error(blame, made_in[blame], name)
             return {name: np.asarray(array) for name, array in arrays.items()}
 
+        def as_inputs(state: Arrays) -> Arrays:
+            inputs = {}
+            for name, array in state.items():
+                traits = recording.traits[name] if recording else array.node.traits
+                node = trace.input(name, array.size, Level.STEP, traits, array.node)
+                inputs[name] = Array(node, array.shape)
+            return inputs
+
         with trace.active():
             calls.bind(trace, known(np.append(x, 0.0), Level.FIXED, Traits(Kind.REAL)))
             trace.slope, trace.threshold = map(trace.literal, (mode.slope, mode.threshold))
             state = calls.start()
             rows = [values_of(calls.observe(state), "at the start", state)]
             for t in range(calls.steps):
-                for name, array in state.items():
-                    traits = recording.traits[name] if recording else array.node.traits
-                    node = trace.input(name, array.size, Level.STEP, traits, array.node)
-                    state[name] = Array(node, array.shape)
-                state = calls.step(state, known(t, Level.STEP, Traits(Kind.WHOLE)))
-                rows.append(values_of(row := calls.observe(state), f"in step {t}", state))
+                state = calls.step(as_inputs(state), known(t, Level.STEP, Traits(Kind.WHOLE)))
+                is_recorded = (t + 1) % calls.record_every == 0 or t + 1 == calls.steps
+                row = calls.observe(state) if is_recorded else {}
+                seen = values_of(row, f"in step {t}", state)
+                rows += [seen] * is_recorded
             outputs = {name: np.array([values[name] for values in rows]) for name in row}
             history = {}
             for name, values in outputs.items():
                 traits = recording.history_traits[name] if recording else row[name].node.traits
                 history[name] = Array(known(values, Level.STEP, traits), values.shape)
-            return outputs | values_of(calls.summarize(history), "at the end", {})
+            ends = calls.observe_end(as_inputs(state), row)
+            self.end_outputs = tuple(ends)
+            return outputs | values_of(calls.summarize(history, ends), "at the end", {})
 
 
 def _error(blame: Node, when: str, output: str) -> ModelError:

@@ -47,7 +47,7 @@ class Engines(SentOnce):
         return self._backward(self.recording(exact), frozenset(names), ("expected",)).passes[0]
 
     def run(self, mode: Mode, threads: int, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
-        listed = list(seeds)
+        listed = seeds if isinstance(seeds, range) else list(seeds)
         with _refusals():
             return self._engine(mode).run(exact, threads, self._extended(x, mode, listed), listed)[
                 0

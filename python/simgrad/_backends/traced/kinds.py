@@ -27,7 +27,9 @@ class _EagerSimulation:
     """It runs the model's own code at each step, even code that cannot be traced."""
 
     def __init__(self, calls: Calls, mode: Mode) -> None:
-        self.parameters, self.run = calls.parameters, EagerRuns(calls, mode).run_all
+        runs = EagerRuns(calls, mode)
+        self.parameters, self.run = calls.parameters, runs.run_all
+        self.end_outputs = lambda: runs.end_outputs
         self.output_times = lambda: times_of(calls)
 
 

@@ -143,6 +143,7 @@ class Model(Part):
     Attributes:
         steps: The length of a run, unless a workflow is given another.
         dt: The time that a step takes.
+        record_every: `observe` is recorded at the start, at every such step, and at the last.
         dtype: "float64", or "float32" for speed.
         gradient: An estimator or its name.
         minimize: The name of the output to minimise by default.
@@ -156,6 +157,7 @@ class Model(Part):
 
     steps: int | None = None
     dt: float = 1.0
+    record_every: int = 1
     dtype: str = "float64"
     gradient: Gradient = "auto"
     minimize: str | None = None
@@ -198,11 +200,19 @@ class Model(Part):
         """
         return {name: lift(value).sum() for name, value in fields_of(s)}
 
+    def observe_end(self, s: State) -> Mapping[str, Like]:
+        """Return what to record only once, such as each agent's wealth, by name.
+
+        Args:
+            s: The state after the last step.
+        """
+        return {}
+
     def summarize(self, out: Mapping[str, Array]) -> Mapping[str, Like]:
         """Return single numbers for a whole run, by name.
 
         Args:
-            out: What was observed, with a row per time.
+            out: What was observed, with a row per time, and what `observe_end` gave.
         """
         return {}
 
@@ -230,7 +240,8 @@ class Model(Part):
 
     def plain_settings(self) -> dict[str, Any]:
         """Return the type of each attribute that a settings file may give."""
-        kinds = {"steps": int, "dt": float, "lead": float, "dtype": Literal["float32", "float64"]}
+        kinds: dict[str, Any] = {"steps": int, "record_every": int, "dt": float, "lead": float}
+        kinds["dtype"] = Literal["float32", "float64"]
         return {name: kind for name, kind in kinds.items() if name not in params_of(self)}
 
 

@@ -42,9 +42,9 @@ class AdjointGraph:
             )
             self.history_cotangents = [_full(found, node) for node in r.history]
             self._rows = [i for i, node in enumerate(r.history) if node in found]
-            fixed = {node: g for node, g in found.items() if node.level < Level.STEP}
+            rest = {node: g for node, g in found.items() if node not in r.history}
             for number, backward in enumerate(self.passes):
-                self._add_pass(number, backward, fixed)
+                self._add_pass(number, backward, rest)
             padding = do("copy", 0.0, size=r.x.size - len(rules) * r.calls.width)
             self.gradient = do("concatenate", *self._gradients, padding, size=r.x.size)
 
@@ -93,20 +93,19 @@ def engine(
         kept = [node for node in needed(back.after_step, costly) if node in costly]
         later += back.history_cotangents + back.after_finish + back.after_step
     fixed = _fixed_in(later)
+    step_inputs, finish_inputs = [r.t, *fixed, *r.before], fixed + r.history + r.before
     parts = [
         ([r.x], fixed + r.first + r.first_row),
-        ([r.t, *fixed, *r.before], r.after + r.row + kept),
-        (fixed + r.history, r.summaries),
+        (step_inputs, r.after + r.row + kept),
+        (finish_inputs, r.summaries),
     ]
     if back is not None:
         parts += [
-            (
-                fixed + r.history + back.output_cotangents,
-                back.history_cotangents + back.after_finish,
-            ),
-            ([r.t, *fixed, *r.before, *kept, *back.row_cotangents, *back.carried], back.after_step),
+            (finish_inputs + back.output_cotangents, back.history_cotangents + back.after_finish),
+            ([*step_inputs, *kept, *back.row_cotangents, *back.carried], back.after_step),
             ([r.x, *back.row_cotangents, *back.carried], [back.gradient]),
         ]
+    every = r.calls.record_every
     return _core.traced_simulation(
         [program(inputs, outputs, r.trace.dtype, constants) for inputs, outputs in parts],
         r,  # It keeps the callbacks alive.
@@ -117,6 +116,8 @@ def engine(
         list(r.shapes.items()),
         r.calls.steps,
         r.trace.dtype == "float32",
+        every,
+        program(step_inputs, r.after + kept, r.trace.dtype, constants) if every > 1 else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Traces a model's methods into one graph."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -85,11 +86,17 @@ class Recording:
             name: self._history(name, array, first)
             for (name, array), first in zip(row.items(), self.first_row, strict=True)
         }
-        summaries = calls.summarize(history)
+        # The fields before a step also stand for those after the last.
+        end = partial(calls.observe_end, before, row)
+        ends = end()
+        check_pure(model, model.observe_end, lambda: _nodes(end()), _nodes(ends))
+        summarize = partial(calls.summarize, history, ends)
+        summaries = summarize()
         objective = calls.objective if callable(calls.objective) else model.summarize
-        check_pure(model, objective, lambda: _nodes(calls.summarize(history)), _nodes(summaries))
+        check_pure(model, objective, lambda: _nodes(summarize()), _nodes(summaries))
         self.history, self.summaries = _nodes(history), _nodes(summaries)
         self.shapes = {name: array.shape for name, array in (history | summaries).items()}
+        self.end_outputs = tuple(ends)
         self.history_traits = {name: array.node.traits for name, array in history.items()}
 
     def state_inputs(self, start: Arrays, names: Iterable[str]) -> Arrays:
@@ -101,7 +108,7 @@ class Recording:
         return {name: field(name, start[name]) for name in names}
 
     def _history(self, name: str, row: Array, first: Node) -> Array:
-        shape = (self.calls.steps + 1, *row.shape)
+        shape = (self.calls.rows, *row.shape)
         traits = row.node.traits.joined(first.traits)
         node = self.trace.input(("rows", name), shape[0] * row.size, Level.STEP, traits, first)
         return Array(node, shape)

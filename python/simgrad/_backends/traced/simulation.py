@@ -57,6 +57,9 @@ class TracedSimulation(Estimating):
     def output_times(self) -> Floats:
         return times_of(self.engines.calls)
 
+    def end_outputs(self) -> Collection[str]:
+        return self.engines.recording(self.mode).end_outputs
+
     def run(self, x: ArrayLike, seeds: Iterable[int]) -> Outputs:
         return self.engines.run(self.mode, self.threads, x, seeds)
 
@@ -125,4 +128,4 @@ class TracedSimulation(Estimating):
 
 
 def times_of(calls: Calls) -> Floats:
-    return np.asarray(calls.model.dt * np.arange(calls.steps + 1), float)
+    return np.asarray(calls.model.dt * calls.recorded_steps(), float)

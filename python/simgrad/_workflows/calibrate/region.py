@@ -1,5 +1,6 @@
 """One region's model beside its data: a run's outputs become values at the data's times."""
 
+import copy
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,13 @@ from simgrad._base.errors import InputError
 from simgrad._io.data.reports import MAX_POINTS
 from simgrad._io.data.series import Series
 from simgrad._optim.cluster import distribute
-from simgrad._protocol.abilities import HasTimes, advance_all, shapes_of
+from simgrad._protocol.abilities import (
+    HasEndOutputs,
+    HasTimes,
+    advance_all,
+    end_outputs_of,
+    shapes_of,
+)
 from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import start_of
@@ -66,6 +73,9 @@ class Region:
             steps = self._lay_out(Hints.of(model), count)
             weekday = (int(self.origin) - 1) % 7 if series.is_dated else 0
             model = model.for_data(steps * self.hints.dt, weekday)
+            if getattr(model, "record_every", 1) != 1:  # The data say which steps are needed.
+                model = copy.copy(model)
+                vars(model)["record_every"] = 1
             self.hints = Hints.of(model)
             self.model = self.simulation = as_simulation(model, steps=steps, mode=exact, **options)
         else:
@@ -113,6 +123,11 @@ class Region:
         model = self.model
         if isinstance(model, TimedSimulation):
             self.model = self.simulation = model = model.with_steps(max(int(self._ends[-1]), 1))
+            if isinstance(model, HasEndOutputs) and len(model.output_times()) <= model.steps:
+                raise InputError(
+                    "this simulation records only some of its steps.\n"
+                    "Give the model itself, or set its record_every to 1."
+                )
         if isinstance(model, SteppedSimulation) and not isinstance(model, HasTimes):
             first = model.start(start_of(model.parameters), 0)
             self._keep_up_to(
@@ -166,6 +181,8 @@ class Region:
     def _place(self, target: str) -> Any:
         """Return the index of its values, for all seeds and steps."""
         series = {name: shape[1:] for name, shape in self._shapes.items() if shape}
+        if output_of(target) in end_outputs_of(self.simulation):
+            raise no_time_series(output_of(target))
         if output_of(target) not in series:
             raise InputError(f'the model has no output "{target}", only {", ".join(series)}.')
         shape = series[output_of(target)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from simgrad._base.errors import InputError
 from simgrad._io.stored import Files, Stored
+from simgrad._protocol.abilities import HasTimes, end_outputs_of
 from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.simulation import TimedSimulation
 from simgrad._report import figures
@@ -87,9 +88,13 @@ class Exploration(Stored, Plotted):
             if not stepper.has_histories:
                 rows.append(run.observe())
         times = (getattr(stepper.simulation, "dt", None) or 1.0) * np.arange(example.steps + 1.0)
-        if stepper.has_histories:
+        if isinstance(simulation := stepper.simulation, HasTimes):
+            recorded, ends = simulation.output_times(), end_outputs_of(simulation)
+            if len(recorded) <= stepper.steps:  # Only some steps are recorded.
+                times = np.append(recorded[recorded < times[-1]], times[-1])
             last = run.observe().items()
-            return Results({k: (v[: len(times)] if v.ndim else v)[None] for k, v in last}, times)
+            cut = {k: v[: len(times)] if v.ndim and k not in ends else v for k, v in last}
+            return Results({name: own[None] for name, own in cut.items()}, times, ends)
         return Results({name: np.array([[row[name] for row in rows]]) for name in rows[0]}, times)
 
     def __repr__(self) -> str:

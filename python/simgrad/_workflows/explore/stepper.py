@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from simgrad._base.errors import InputError
 from simgrad._base.threads import thread_count
-from simgrad._protocol.abilities import HasTimes, advance_all
+from simgrad._protocol.abilities import HasTimes, advance_all, end_outputs_of
 from simgrad._protocol.adapter import AnyModel, as_simulation
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import point_of
@@ -65,4 +65,5 @@ class Stepper:
         """Return the latest value of each output, in place of its history."""
         if not self.has_histories:
             return outputs
-        return {name: rows[:, -1] if rows.ndim > 1 else rows for name, rows in outputs.items()}
+        ends = end_outputs_of(self.simulation)
+        return {k: v[:, -1] if v.ndim > 1 and k not in ends else v for k, v in outputs.items()}

@@ -159,6 +159,10 @@ def _ranked(function: Callable[..., Any], *arguments: Any) -> Any:
     return traced.on_plain_numbers(function, *map(event.without_derivatives, arguments))
 
 
+def _count(x: Any) -> Any:
+    return x if _is_traced((x,)) else event.as_count(x)
+
+
 def _groups(group: Any) -> Any:
     """A single number counts the agents of one group."""
     if isinstance(group, Array | np.ndarray | list | tuple) and np.ndim(group):
@@ -182,7 +186,7 @@ def top_k(values: Any, k: Any, *, scale: Any = None) -> Any:
             then rounded to the nearest whole number.
         scale: The size of a typical difference, to which the mode's slope refers.
     """
-    return _ranked(traced_top_k, values, k, scale)
+    return _ranked(traced_top_k, values, _count(k), scale)
 
 
 def rank_by(values: Any, group: Any = None) -> Any:
@@ -207,7 +211,7 @@ def winners(target: Any, priority: Any, among: Any = None, *, capacity: Any = 1)
     """
     if not isinstance(priority, Array) and hasattr(priority, "random"):
         priority = priority.random(np.size(target))
-    return _ranked(conflicts.winners, target, priority, among, capacity)
+    return _ranked(conflicts.winners, target, priority, among, _count(capacity))
 
 
 def random_pairs(rng: Any, group: Any, among: Any = None) -> Any:

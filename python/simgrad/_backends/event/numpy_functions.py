@@ -1,6 +1,5 @@
 """What numpy's functions do to an event model's numbers and arrays. Importing it sets that up."""
 
-import bisect
 import functools
 import operator
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from simgrad._backends.common import smoothing
 from simgrad._backends.event import decisions
 from simgrad._backends.event.decisions import ARITHMETIC, RULES, Decision, carrying, is_exact
 from simgrad._backends.event.derivatives import FUNCTIONS
+from simgrad._backends.event.order_functions import ON_OBJECTS
 from simgrad._backends.event.scalar import (
     Decisions,
     Scalar,
@@ -39,7 +39,7 @@ _CLIPS = [carrying(own, getattr(ARITHMETIC, name)) for name, own in _EXTREMES.it
 _ON_MASKS = {"add": np.logical_or, "invert": np.logical_not}
 _SINGLE = (float, Scalar, int, Decision, np.generic)
 _OURS: tuple[Any, ...] = (Scalar, Scalars, Decision, Decisions)
-# A function that takes no objects, such as `bincount` or `select`, fails with one of these.
+# A function that takes no objects, such as `select`, fails with one of these.
 _NO_OBJECTS = (TypeError, ValueError, IndexError, AttributeError, ArithmeticError)
 _AS_METHODS = {getattr(np, name): name for name in ("max", "min", "any", "all")}
 _AS_METHODS |= {np.amax: "max", np.amin: "min"}
@@ -187,8 +187,6 @@ def _function(_: object, function: Any, types: Any, args: Any, options: dict[str
 
 
 def _applied(function: Any, args: Any, options: dict[str, Any]) -> Any:
-    if function is np.interp and len(args) == 3 and not options:
-        return _each(lambda x: _interpolated(x, list(args[1]), list(args[2])), args[0])
     if function is np.clip:
         return _clip(*args, **options)
     if function in (np.round, np.around):
@@ -199,14 +197,7 @@ def _applied(function: Any, args: Any, options: dict[str, Any]) -> Any:
         return getattr(_wrapped(args[0]), _AS_METHODS[function])(*args[1:], **options)
     if function is np.where and len(args) == 3 and not is_exact():
         return _each(decisions.where, *args)
-    return _wrapped(function(*_bare(args), **_bare_options(options)))
-
-
-def _interpolated(x: Any, xs: list[Any], ys: list[Any]) -> Any:
-    i = bisect.bisect(xs, x)
-    if not 0 < i < len(xs):
-        return ys[-1 if i else 0]
-    return ys[i - 1] + (ys[i] - ys[i - 1]) * (x - xs[i - 1]) / (xs[i] - xs[i - 1])
+    return _wrapped(ON_OBJECTS.get(function, function)(*_bare(args), **_bare_options(options)))
 
 
 def _as_method(name: str) -> Callable[..., Any]:

@@ -28,7 +28,6 @@ from simgrad._base.mistakes import (
     Mistake,
     ModelError,
     error_at,
-    explained,
     failure_ignored,
     first_line_of,
 )
@@ -69,7 +68,7 @@ def on_plain_numbers(function: Callable[..., Any], *arguments: Any) -> Any:
         text = meaning(blame.detail) if callable(meaning) else meaning
         raise Mistake(text.replace("\n", ".\n"))
 
-    with explained(function), Trace(seed=0).active():
+    with Trace(seed=0).active():
         found = function(*arguments)
         return tuple(map(plain, found)) if isinstance(found, tuple) else plain(found)
 

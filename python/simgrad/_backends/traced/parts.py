@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from typing import Self
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -13,10 +15,17 @@ from simgrad._backends.traced.model import Param, Part
 from simgrad._backends.traced.reductions import stack
 from simgrad._backends.traced.state import State, state_like
 from simgrad._backends.traced.trace import MAX_VALUES, do
-from simgrad._base.errors import check_whole
-from simgrad._base.mistakes import Mistake
+from simgrad._base.arrays import Floats
+from simgrad._base.errors import check_choice, check_whole
+from simgrad._base.mistakes import Line, Mistake, users_line
 
 _MAX_SLOTS = 1000
+_FULL = (
+    "there are more births than free places\n"
+    'Make the arrays longer, or pass when_full="cap" if their length is meant as a limit.'
+)
+# Python's record of the warnings that it has shown, for each file.
+_SHOWN: dict[str, dict[Any, Any]] = {}
 
 
 class Dense(Part):
@@ -146,17 +155,45 @@ def _numbered(slots: list[Array]) -> dict[str, Array]:
     return {str(i): slot for i, slot in enumerate(slots)}
 
 
-def births(alive: Like, count: Like) -> Array:
+@dataclass(frozen=True)
+class _FullWarning:
+    """The engine's callback, which takes 1 in a step that drops a birth, and else 0."""
+
+    line: Line
+
+    def __call__(self, is_full: Floats) -> Floats:
+        if is_full[0] > 0:
+            text = _FULL.replace("\n", ". ")
+            shown = _SHOWN.setdefault(self.line.file, {})
+            warnings.warn_explicit(text, UserWarning, *self.line, registry=shown)
+        return np.zeros(1)
+
+
+def births(
+    alive: Like, count: Like, *, when_full: Literal["warn", "error", "cap"] = "warn"
+) -> Array:
     """Return a mask of the first free places, for agents that are born.
 
     Args:
         alive: A mask of the places that are taken.
         count: The number of births. If fewer places are free, all of those are given.
+        when_full: What happens then. "warn" says so once, with your line. "error" makes that run
+            fail, and "cap" means that the arrays' length is a limit of the model.
     """
+    check_choice("when_full", when_full, ("warn", "error", "cap"))
     free = 1 - lift(alive)
     if lift(count).shape:
         raise Mistake("births takes one count.\nFor a mask of parents, give its sum.")
-    return free * (free.cumsum().reshape(free.shape) <= broadcast(lift(count), ()))
+    wanted, taken = broadcast(lift(count), ()), free.cumsum()
+    is_full = 1.0 - do("greater", 1.0, (wanted - taken[-1]).node)
+    if when_full == "error":
+        flag = do("checked", is_full, 0, 0, detail=_FULL)
+    elif when_full == "warn":
+        flag = do("callback", is_full, size=1, detail=_FullWarning(users_line()))
+    else:
+        flag = lift(0).node
+    # The flag adds 0 or NaN. It is added so that the engine computes it.
+    return free * (taken.reshape(free.shape) <= wanted + Array(do("greater", flag, flag), ()))
 
 
 def inherit(values: Like, parents: Like, born: Like) -> Array:

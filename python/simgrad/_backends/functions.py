@@ -159,10 +159,6 @@ def _ranked(function: Callable[..., Any], *arguments: Any) -> Any:
     return traced.on_plain_numbers(function, *map(event.without_derivatives, arguments))
 
 
-def _count(x: Any) -> Any:
-    return x if _is_traced((x,)) else event.as_count(x)
-
-
 def _groups(group: Any) -> Any:
     """A single number counts the agents of one group."""
     if isinstance(group, Array | np.ndarray | list | tuple) and np.ndim(group):
@@ -182,11 +178,11 @@ def top_k(values: Any, k: Any, *, scale: Any = None) -> Any:
 
     Args:
         values: A value for each agent, or rows of them.
-        k: How many to choose, from 0 to all, or a number for each row. It may be traced, and is
-            then rounded to the nearest whole number.
+        k: How many to choose, from 0 to all, or a number for each row. A traced one is rounded
+            to the nearest whole number, and any other must be whole.
         scale: The size of a typical difference, to which the mode's slope refers.
     """
-    return _ranked(traced_top_k, values, _count(k), scale)
+    return _ranked(traced_top_k, values, k, scale)
 
 
 def rank_by(values: Any, group: Any = None) -> Any:
@@ -211,7 +207,7 @@ def winners(target: Any, priority: Any, among: Any = None, *, capacity: Any = 1)
     """
     if not isinstance(priority, Array) and hasattr(priority, "random"):
         priority = priority.random(np.size(target))
-    return _ranked(conflicts.winners, target, priority, among, _count(capacity))
+    return _ranked(conflicts.winners, target, priority, among, capacity)
 
 
 def random_pairs(rng: Any, group: Any, among: Any = None) -> Any:

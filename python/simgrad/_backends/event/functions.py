@@ -136,11 +136,6 @@ def without_derivatives(x: Any) -> Any:
     return x if x is None or _is_data(x) else value(x)
 
 
-def as_count(x: Any) -> Any:
-    """Round a number that depends on the parameters. A constant is left to be checked."""
-    return np.rint(value(x)) if not _is_data(x) and any(map(is_active, as_objects(x).flat)) else x
-
-
 def _is_data(x: object) -> bool:
     return type(x) is np.ndarray and x.dtype.kind in "biuf"
 

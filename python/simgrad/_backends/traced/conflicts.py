@@ -114,8 +114,8 @@ def _mask(among: Like | None, count: int) -> Array:
 
 
 def _nan_among(mask: Array, *arrays: Array) -> Array:
-    """Return 0, or NaN for an agent of the mask that has NaN in one of the arrays."""
-    return _select(exactly_greater(mask, 0), sum(map(nan_of, arrays), lift(0)), 0)
+    """Return NaN if an agent of the mask has it in one of the arrays, and otherwise 0."""
+    return _select(exactly_greater(mask, 0), sum(map(nan_of, arrays), lift(0)), 0).sum()
 
 
 def _rounded(weights: Array) -> Array:

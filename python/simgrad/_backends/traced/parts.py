@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -160,12 +161,15 @@ class _FullWarning:
     """The engine's callback, which takes 1 in a step that drops a birth, and else 0."""
 
     line: Line
+    # A search changes the filters of warnings, after which Python would show this one again.
+    given: threading.Event = field(default_factory=threading.Event, compare=False)
 
     def __call__(self, is_full: Floats) -> Floats:
-        if is_full[0] > 0:
+        if is_full[0] > 0 and not self.given.is_set():
             text = _FULL.replace("\n", ". ")
             shown = _SHOWN.setdefault(self.line.file, {})
             warnings.warn_explicit(text, UserWarning, *self.line, registry=shown)
+            self.given.set()
         return np.zeros(1)
 
 

@@ -73,7 +73,7 @@ def _smooth_place(table: Array, queries: Array, is_right: bool) -> Node:
 
     width = (below + above) / 2 * slope
     up, down = (elementwise(half_step, side * slope, width) for side in (above, below))
-    return (place + up - down).full
+    return lift(place + up - down).full
 
 
 def _place(table: Array, queries: Array, is_right: bool) -> Array:

@@ -39,7 +39,7 @@ def _checked_count(k: Like, rows: Array) -> Array:
     fault = f"k is not from 0 to the number of values, {length:,}\nKeep it so, as np.clip does."
     count = ranges.checked(count, 0, length, fault)
     if is_literal(count) and np.any(np.asarray(count) % 1 > 0):
-        raise Mistake(f"k is {k}, which is not whole.\nRound it first.")
+        raise Mistake(f"k is {count}, which is not whole.\nRound it first.")
     if trace.style == "smooth":  # Smoothing itself may overstep, but only by about this much.
         slack = 0.5 + 1.0 / trace.slope
         count = Array(do("checked", count.node, -slack, slack + length, detail=fault), count.shape)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from simgrad._backends.traced.array import Array, Like, lift, mapped
-from simgrad._backends.traced.order_operations import exactly_greater, marked_as_jumping
+from simgrad._backends.traced.array import Array, Like, elementwise, lift, mapped
+from simgrad._backends.traced.order_operations import exactly_greater, jumping_with
 from simgrad._backends.traced.trace import current
 from simgrad._base.mistakes import Mistake
 
@@ -15,19 +15,23 @@ def _ends(x: Array) -> tuple[Array, Array]:
     return _heaviside(x, np.inf), _heaviside(-np.inf, x)
 
 
+def _marked(mask: Array, x: Like) -> Array:
+    return elementwise(jumping_with, mask, x, is_mask=True)
+
+
 def isnan(x: Like) -> Array:
     high, low = _ends(lift(x))
-    return marked_as_jumping(exactly_greater(high * low, 0), lift(x))
+    return _marked(exactly_greater(high * low, 0), x)
 
 
 def isinf(x: Like) -> Array:
     high, low = _ends(lift(x))
-    return marked_as_jumping(exactly_greater(abs(high - low), 0), lift(x))
+    return _marked(exactly_greater(abs(high - low), 0), x)
 
 
 def isfinite(x: Like) -> Array:
     high, low = _ends(lift(x))
-    return marked_as_jumping(exactly_greater(0.25, high + low), lift(x))
+    return _marked(exactly_greater(0.25, high + low), x)
 
 
 def nan_to_num(

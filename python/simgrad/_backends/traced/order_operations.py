@@ -73,10 +73,15 @@ def nan_of(values: Array) -> Array:
     return exactly_greater(values, values)
 
 
-def marked_as_jumping(result: Array, *inputs: Array) -> Array:
+def jumping_with(result: Node, *inputs: Node) -> Node:
     """Tell the default gradient that the result jumps as these move.
 
     The other modes are not told. They would interpolate between two places of a permutation.
     """
-    nodes: list[Node] = [array.node for array in inputs] if current().style == "exact" else []
-    return Array(jumping(ARITHMETIC, result.node, *nodes), result.shape, result.is_mask)
+    marked: Node = jumping(ARITHMETIC, result, *inputs) if current().style == "exact" else result
+    return marked
+
+
+def marked_as_jumping(result: Array, *inputs: Array) -> Array:
+    node = jumping_with(result.node, *(array.node for array in inputs))
+    return Array(node, result.shape, result.is_mask)

@@ -1,8 +1,12 @@
 """Built-in models.
 
 A function builds a C++ model, and returns a `Problem`, a `HybridProblem`, or a `Simulation` if it
-has no objective. A class is a `Model`, written as a user would write one.
+has no objective. A class is a `Model`, written as a user would write one. `gallery` has six
+standard agent-based models.
 """
+
+import importlib
+from types import ModuleType
 
 from simgrad.models._cellular import cellular
 from simgrad.models._compartments import Seir, Seirm, Sir
@@ -37,3 +41,10 @@ __all__ = [
     "virus",
     "warehouse",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The gallery is written with the public names, so it is imported after them, on first use."""
+    if name == "gallery":
+        return importlib.import_module("simgrad.models.gallery")
+    raise AttributeError(f"module 'simgrad.models' has no attribute {name!r}")

@@ -47,7 +47,7 @@ class Boids(sg.Model):
         return sg.State(position=(s.position + heading) % self.side, heading=heading)
 
     def observe(self, s: sg.State) -> dict[str, sg.Array]:
-        return {"order": np.linalg.norm(s.heading.mean(axis=0))}
+        return {"order": np.hypot(*s.heading.mean(axis=0))}
 
     def observe_end(self, s: sg.State) -> dict[str, sg.Array]:
         near = sg.Graph.within(s.position, self.sight, wrap=self.side)

@@ -48,9 +48,9 @@ class Schelling(sg.Model):
             grid: The kind in each cell.
             cell: The cell of one agent, or of each.
         """
-        seen = [grid[cell + offset] for offset in self.around]
-        count: sg.Array = sum(map(abs, seen))
-        return (count + grid[cell] * sum(seen)) / (2 * count.clip(1, None))
+        seen = grid[cell[..., None] + self.around]
+        count = abs(seen).sum(axis=-1)
+        return (count + grid[cell] * seen.sum(axis=-1)) / (2 * count.clip(1, None))
 
     def step(self, s: sg.State, t: sg.Array, rng: sg.Random) -> sg.State:
         def turn(s: sg.State, i: sg.Array) -> sg.State:

@@ -65,8 +65,8 @@ class Sugarscape(sg.Model):
                 wealth=s.wealth.at[i].set(wealth),
             )
 
-        s = sg.in_turn(turn, s, rng.permutation(self.agents), among=s.wealth > 0)
-        return s.replace(sugar=np.minimum(s.sugar + self.growback, self.capacity))
+        after: sg.State = sg.in_turn(turn, s, rng.permutation(self.agents), among=s.wealth > 0)
+        return after.replace(sugar=np.minimum(after.sugar + self.growback, self.capacity))
 
     def observe(self, s: sg.State) -> dict[str, sg.Array]:
         living, ordered = (s.wealth > 0).sum(), np.sort(s.wealth)

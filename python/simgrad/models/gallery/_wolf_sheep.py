@@ -69,13 +69,17 @@ class WolfSheep(sg.Model):
         row, column = herd.cell // side + sg.take(DOWN, way), herd.cell + sg.take(RIGHT, way)
         return herd.replace(cell=row % side * side + column % side)
 
-    def _live(self, herd: sg.State, food: sg.Array, fertility: sg.Array, rng: sg.Random) -> sg.State:
+    def _live(
+        self, herd: sg.State, food: sg.Array, fertility: sg.Array, rng: sg.Random
+    ) -> sg.State:
         energy = herd.energy - 1 + food
         alive = herd.alive & (energy >= 0)
         parents = alive & rng.bernoulli(fertility)
         energy = sg.where(parents, energy / 2, energy)
         born = sg.births(alive, parents.sum())
-        fits = sg.where(born.sum() < parents.sum(), np.nan, 1)  # No place for a birth: raise `room`.
+        fits = sg.where(
+            born.sum() < parents.sum(), np.nan, 1
+        )  # No place for a birth: raise `room`.
         return sg.State(
             alive=(alive + born) * fits,
             cell=sg.where(born, sg.inherit(herd.cell, parents, born), herd.cell),

@@ -10,8 +10,9 @@ class BoundedConfidence(sg.Model):
     """All agents at once take the mean of the opinions within `confidence` of their own.
 
     Opinions start uniform from 0 to 1. Once they are sorted, those that an agent listens to are a
-    stretch of the list, whose sum is the difference of two running sums. `camps` counts the groups
-    that are too far apart to hear each other.
+    stretch of the list, whose sum is the difference of two running sums. No agent ever passes
+    another, so each keeps its place in the list. `camps` counts the groups too far apart to hear
+    each other.
 
     Args:
         agents: Their number.
@@ -25,12 +26,12 @@ class BoundedConfidence(sg.Model):
         self.agents = agents
 
     def start(self, rng: sg.Random) -> sg.State:
-        return sg.State(opinion=rng.random(self.agents))
+        return sg.State(opinion=np.sort(rng.random(self.agents)))
 
     def step(self, s: sg.State, t: sg.Array, rng: sg.Random) -> sg.State:
-        ordered = np.sort(s.opinion)
-        first = np.searchsorted(ordered, s.opinion - self.confidence, side="left")
-        end = np.searchsorted(ordered, s.opinion + self.confidence, side="right")
+        ordered = np.sort(s.opinion)  # Rounding may have swapped two that nearly agree.
+        first = np.searchsorted(ordered, ordered - self.confidence, side="left")
+        end = np.searchsorted(ordered, ordered + self.confidence, side="right")
         below = np.concatenate([[0], ordered.cumsum()])
         return sg.State(opinion=(below[end] - below[first]) / (end - first))
 

@@ -7,82 +7,82 @@ import numpy as np
 import simgrad as sg
 from simgrad._base.errors import check_whole
 
-REGROWTH = 30
-DOWN, RIGHT = np.delete(np.indices((3, 3)).reshape(2, 9) - 1, 4, axis=1)
+BARE_STEPS = 30
 
 
 class WolfSheep(sg.Model):
     """Sheep eat grass and wolves eat sheep, on a torus. The sheep act first, and then the wolves.
 
-    An animal steps to one of the 8 cells around it, at a cost of 1 in energy, and eats if it finds
-    food there. With less energy than 0 it dies. Otherwise it may give birth, and its child takes
-    half of its energy. Grass is back 30 steps after it is eaten. `meals` counts a step's kills.
+    An animal turns a little, walks a length of 1 for 1 of its energy, and eats if its cell has
+    food. With less energy than 0 it dies. Otherwise it may have a child, which takes half of its
+    energy. A grazed cell is bare for the next 30 steps. `meals` counts a step's kills.
 
     Args:
-        agents: The number of animals at the start, of which a third are wolves. Each has 17 cells.
-        room: Each species has places for this many times `agents`. A birth beyond is an error.
+        agents: The number of animals at the start. A third are wolves, and each has 17 cells.
+        room: How many times its first number a species has places for. If a birth finds no place,
+            the outputs are NaN from then on, which `sg.run` reports as an error.
     """
 
-    steps, maximize = 100, "wolves"
-    sheep_gain = sg.Param(4.0, bounds=(0, 8))
-    wolf_gain = sg.Param(20.0, bounds=(0, 50))
+    steps, maximize = 100, "sheep"
+    sheep_gain = sg.Param(4.0, bounds=(0, 50))
+    wolf_gain = sg.Param(20.0, bounds=(0, 100))
     sheep_fertility = sg.Param(0.04, bounds=(0, 0.2))
     wolf_fertility = sg.Param(0.05, bounds=(0, 0.2))
 
-    def __init__(self, agents: int = 150, room: int = 4) -> None:
+    def __init__(self, agents: int = 150, room: int = 6) -> None:
         check_whole("agents", agents, 3, 10**6)
-        check_whole("room", room, 1, 100)
-        self.agents, self.places = agents, room * agents
-        self.side = round(51 * math.sqrt(agents / 150))
+        check_whole("room", room, 1, 1000)
+        self.agents, self.room, self.side = agents, room, round(51 * math.sqrt(agents / 150))
 
     def start(self, rng: sg.Random) -> sg.State:
-        def animals(count: int, gain: sg.Array) -> sg.State:
-            return sg.State(
-                alive=np.arange(self.places) < count,
-                cell=rng.integers(self.side**2, size=self.places),
-                energy=2 * gain * rng.random(self.places),
-            )
+        def herd(count: int, gain: sg.Array) -> sg.State:
+            places = self.room * count
+            x, y = rng.uniform(0, self.side, size=(2, places))
+            angle, energy = 2 * np.pi * rng.random(places), 2 * gain * rng.random(places)
+            return sg.State(alive=np.arange(places) < count, x=x, y=y, angle=angle, energy=energy)
 
-        wolves = self.agents // 3
         return sg.State(
-            sheep=animals(self.agents - wolves, self.sheep_gain),
-            wolves=animals(wolves, self.wolf_gain),
-            wait=rng.bernoulli(0.5) * rng.integers(REGROWTH, size=self.side**2),
+            sheep=herd(self.agents - self.agents // 3, self.sheep_gain),
+            wolves=herd(self.agents // 3, self.wolf_gain),
+            wait=rng.bernoulli(0.5) * rng.integers(1, BARE_STEPS + 1, size=self.side**2),
             meals=0,
         )
 
     def step(self, s: sg.State, t: sg.Array, rng: sg.Random) -> sg.State:
-        wait = (s.wait - 1).clip(0, None)
         sheep = self._walk(s.sheep, rng)
-        grazes = sg.winners(sheep.cell, rng, among=sheep.alive & (wait[sheep.cell] == 0))
-        wait = wait + REGROWTH * sg.sum_by(grazes, sheep.cell, self.side**2)
+        cell = self._cell(sheep)
+        grazes = sg.winners(cell, rng, among=sheep.alive & (s.wait[cell] == 0))
+        wait = (s.wait - 1).clip(0, None) + BARE_STEPS * sg.sum_by(grazes, cell, self.side**2)
         sheep = self._live(sheep, grazes * self.sheep_gain, self.sheep_fertility, rng)
 
         wolves = self._walk(s.wolves, rng)
-        fed, eaten, _ = sg.match(rng, wolves.cell, sheep.cell, wolves.alive, sheep.alive)
+        cells = self._cell(wolves), self._cell(sheep)
+        fed, eaten, _ = sg.match(rng, *cells, wolves.alive, sheep.alive)
         wolves = self._live(wolves, fed * self.wolf_gain, self.wolf_fertility, rng)
         sheep = sheep.replace(alive=sheep.alive & ~eaten)
         return sg.State(sheep=sheep, wolves=wolves, wait=wait, meals=fed.sum())
 
-    def _walk(self, herd: sg.State, rng: sg.Random) -> sg.State:
-        way, side = rng.integers(8, size=self.places), self.side
-        row, column = herd.cell // side + sg.take(DOWN, way), herd.cell + sg.take(RIGHT, way)
-        return herd.replace(cell=row % side * side + column % side)
+    def _cell(self, herd: sg.State) -> sg.Array:
+        cell: sg.Array = np.floor(herd.y) % self.side * self.side + np.floor(herd.x) % self.side
+        return cell
 
-    def _live(
-        self, herd: sg.State, food: sg.Array, fertility: sg.Array, rng: sg.Random
-    ) -> sg.State:
+    def _walk(self, herd: sg.State, rng: sg.Random) -> sg.State:
+        angle = herd.angle + (rng.integers(50) - rng.integers(50)) * np.pi / 180
+        return herd.replace(x=herd.x + np.cos(angle), y=herd.y + np.sin(angle), angle=angle)
+
+    def _live(self, herd: sg.State, food: sg.Array, rate: sg.Array, rng: sg.Random) -> sg.State:
         energy = herd.energy - 1 + food
         alive = herd.alive & (energy >= 0)
-        parents = alive & rng.bernoulli(fertility)
+        parents = alive & rng.bernoulli(rate)
         energy = sg.where(parents, energy / 2, energy)
         born = sg.births(alive, parents.sum())
-        fits = sg.where(
-            born.sum() < parents.sum(), np.nan, 1
-        )  # No place for a birth: raise `room`.
+        fault = sg.where(born.sum() < parents.sum(), np.nan, 0)  # A birth has no place: add `room`.
+        angle = sg.where(born, rng.uniform(0, 2 * np.pi), herd.angle)
         return sg.State(
-            alive=(alive + born) * fits,
-            cell=sg.where(born, sg.inherit(herd.cell, parents, born), herd.cell),
+            alive=alive + born + fault,
+            x=sg.where(born, sg.inherit(herd.x, parents, born) + np.cos(angle), herd.x),
+            y=sg.where(born, sg.inherit(herd.y, parents, born) + np.sin(angle), herd.y),
+            angle=angle,
             energy=sg.where(born, sg.inherit(energy, parents, born), energy),
         )
 

@@ -19,8 +19,7 @@ class WolfSheep(sg.Model):
 
     Args:
         agents: The number of animals at the start. A third are wolves, and each has 17 cells.
-        room: How many times its first number a species has places for. If a birth finds no place,
-            the outputs are NaN from then on, which `sg.run` reports as an error.
+        room: How many times its first number a species has places for. A birth beyond is an error.
     """
 
     steps, maximize = 100, "sheep"
@@ -75,11 +74,10 @@ class WolfSheep(sg.Model):
         alive = herd.alive & (energy >= 0)
         parents = alive & rng.bernoulli(rate)
         energy = sg.where(parents, energy / 2, energy)
-        born = sg.births(alive, parents.sum())
-        fault = sg.where(born.sum() < parents.sum(), np.nan, 0)  # A birth has no place: add `room`.
+        born = sg.births(alive, parents.sum(), when_full="error")  # If so, give more `room`.
         angle = sg.where(born, rng.uniform(0, 2 * np.pi), herd.angle)
         return sg.State(
-            alive=alive + born + fault,
+            alive=alive + born,
             x=sg.where(born, sg.inherit(herd.x, parents, born) + np.cos(angle), herd.x),
             y=sg.where(born, sg.inherit(herd.y, parents, born) + np.sin(angle), herd.y),
             angle=angle,

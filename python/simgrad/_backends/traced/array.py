@@ -18,6 +18,8 @@ from simgrad._base.mistakes import Line, Mistake, users_line
 Shape = tuple[int, ...]
 Like: TypeAlias = Union["Array", ArrayLike]
 
+_SURELY_EXACT = 2**24
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 """What numpy's functions do to an `Array`, by their names. numpy_functions.py fills it."""
 
@@ -327,6 +329,8 @@ def lift(value: Like) -> Array:
         return value.made if value.made is not None and is_sized else value
     if isinstance(value, Array):
         return value
+    if type(value) is float or (type(value) is int and abs(value) < _SURELY_EXACT):
+        return Array(current().literal(value), ())
     if isinstance(value, list | tuple) and _holds_arrays(value):
         stacked: Array = FUNCTIONS["stack"](value)
         return stacked
@@ -363,8 +367,8 @@ def picked(array: Array, places: NDArray[np.int32]) -> Array:
 def broadcast(array: Array, shape: Shape) -> Array:
     if isinstance(array, Unsized):
         return array.at(shape)
-    if is_by_pair(shape):  # `ByPair.mapped` broadcasts each column.
-        return array
+    if (type(array) is Array and array.shape == shape) or is_by_pair(shape):
+        return array  # `ByPair.mapped` broadcasts each column.
     if common_shape(array.shape, shape) != shape:
         raise Mistake(f"an array of shape {array.shape} must have shape {shape}.\nCheck its axes.")
     if array.node.size == 1 or array.size == math.prod(shape):

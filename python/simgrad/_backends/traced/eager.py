@@ -16,8 +16,8 @@ from simgrad._protocol.simulation import Outputs
 
 
 class EagerRuns:
-    def __init__(self, calls: Calls, mode: Mode) -> None:
-        self._calls, self._mode = calls, mode
+    def __init__(self, calls: Calls, mode: Mode, seeks_nan: bool = False) -> None:
+        self._calls, self._mode, self._seeks_nan = calls, mode, seeks_nan
         self.end_outputs: tuple[str, ...] = ()
         # Only a smooth run depends on what the fields can hold, which only a trace can tell.
         self._recording = Recording(calls, "smooth") if mode.name == "smooth" else None
@@ -37,6 +37,7 @@ class EagerRuns:
     def _run(self, x: Floats, seed: int) -> Outputs:
         calls, mode, recording = self._calls, self._mode, self._recording
         trace = Trace("smooth" if recording else "exact", calls.dtype, seed)
+        trace.seeks_nan = self._seeks_nan
         made_in: dict[Node, str] = {}
 
         def known(values: Floats | int, level: Level, traits: Traits) -> Node:

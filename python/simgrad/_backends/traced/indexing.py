@@ -77,30 +77,54 @@ def is_short_mask(array: Array) -> bool:
 
 
 def getitem(array: Array, key: Any) -> Array:
-    places, lookups = _laid_out(array, key)
+    keys = _keys(key)
+    if _is_direct(array, keys) and not any(k.node.traits.is_active for k in keys):
+        flat = _direct_places(array, keys)
+        return Array(do("gather", array.full, flat.full, size=flat.size), flat.shape)
+    places, lookups = _laid_out(array, keys)
     return _looked_up(array, lift(places), lookups) if lookups else picked(array, places)
 
 
 def flat_places(array: Array, key: Any) -> tuple[Array, list[Node]]:
     """Return where in the flat array `array[key]` lies, and the traced indices in the key."""
-    if isinstance(array, ByPair) or any(isinstance(k, ByPair) for k in _keys(key)):
+    keys = _keys(key)
+    if any(isinstance(own, ByPair) for own in (array, *keys)):
         raise Mistake("values for pairs have no `at`.\nUse sg.where, or the graph's sum.")
-    _refuse_mask(array, _keys(key))
-    plain, lookups = _laid_out(array, key)
+    _refuse_mask(array, keys)
+    if _is_direct(array, keys):
+        return _direct_places(array, keys), [k.node for k in keys]
+    plain, lookups = _laid_out(array, keys)
     if not plain.size:
         raise Mistake("this index names no place.\nCheck the index, or the slice.")
     current().hold_exactly(array.size)
     places = lift(plain)
     for lookup in lookups:
-        index = Array(ARITHMETIC.stop_gradient(lookup.key.node), lookup.key.shape)
-        rows = index if array.ndim == 1 else _from_zero(index, lookup.length)
+        rows = lookup.key if array.ndim == 1 else _from_zero(lookup.key, lookup.length)
         places = places + lookup.laid_out(rows * lookup.stride)
     return places, [lookup.key.node for lookup in lookups]
 
 
-def _laid_out(array: Array, key: Any) -> tuple[NDArray[np.int32], list[_Lookup]]:
+def _is_direct(array: Array, keys: list[Any]) -> bool:
+    """Return whether the keys are so simple that numpy need not lay the result out."""
+    if not 0 < len(keys) <= array.ndim or not all(isinstance(k, Array) for k in keys):
+        return False
+    return array.ndim == 1 or not any(k.shape for k in keys)
+
+
+def _direct_places(array: Array, keys: list[Array]) -> Array:
+    trace, nodes = current(), [checked_index(k).node for k in keys]
+    trace.hold_exactly(array.size)
+    if array.ndim == 1:
+        return Array(nodes[0], keys[0].shape)
+    rest = array.shape[len(keys) :]
+    places = trace.literal(np.arange(math.prod(rest)))
+    for axis, node in enumerate(nodes):
+        places += from_zero(node, array.shape[axis]) * math.prod(array.shape[axis + 1 :])
+    return Array(places, rest)
+
+
+def _laid_out(array: Array, keys: list[Any]) -> tuple[NDArray[np.int32], list[_Lookup]]:
     """numpy lays the result out, with zeros for the traced indices. Those then move its places."""
-    keys = _keys(key)
     traced = {i: checked_index(k) for i, k in enumerate(keys) if isinstance(k, Array)}
     plain = [np.zeros(k.shape, np.int32) if isinstance(k, Array) else k for k in keys]
     places = np.asarray(places_of(array)[tuple(plain)])
@@ -165,7 +189,7 @@ def _from_zero(index: Array, length: int) -> Array:
 def from_zero(index: Node, length: int) -> Node:
     """It counts a negative index from the end, and refuses one that is out of range."""
     if index.level == Level.TURN:
-        return do("from_zero", index, detail=length)
+        return do("from_zero", index, length)
     return do("gather", current().literal(np.arange(length)), index, size=index.size)
 
 

@@ -210,12 +210,7 @@ _OTHERS = [
         is_reduction=True,
     ),
     # Only the generated code of a turn has this one.
-    Operation(
-        "from_zero",
-        lambda node, index: checked_places(index, node.detail) + 0 * index,
-        kind=WHOLE,
-        runs="blocks",
-    ),
+    Operation("from_zero", lambda i, size: checked_places(i, int(size[0])) + 0 * i, kind=WHOLE),
     Operation("gather", _gather, (_gather_vjp, None), BINARY, "blocks", _numbers, reads_table=True),
     Operation(
         "gather_fixed",

@@ -124,7 +124,7 @@ class TracedSimulation(Estimating):
         return fingerprint_of(self.engines.recording(exact).summaries[-1:])
 
     def explain_nan(self, x: Floats, seed: int) -> None:
-        EagerRuns(self.engines.calls, self.mode).run(x, seed)
+        EagerRuns(self.engines.calls, self.mode, seeks_nan=True).run(x, seed)
 
 
 def times_of(calls: Calls) -> Floats:

@@ -92,8 +92,12 @@ class Trace:
             raise NeedsFloat64
 
     def literal(self, values: ArrayLike) -> Node:
+        if type(values) in (int, float) and not self.is_eager:  # Most are, so this is quick.
+            name = repr(values)
+            return self._shared.get(name) or self._share(name, self.literal([values]))
         data = np.array(values, dtype=float).ravel()
-        if (data.view(np.int64) == data.view(np.int64)[0]).all():
+        bits = data.view(np.int64)
+        if bits[0] == bits[-1] and (bits == bits[0]).all():
             data = data[:1].copy()
         key = Data(data)
         node = self._shared.get(key)

@@ -160,7 +160,7 @@ def traced(call: Call) -> Body:
         tuple(first[name].full for name in carried),
         *(tuple(fields[name].node for name in carried) for fields in (before, after)),
     )
-    plan = Plan(call.count, trace.dtype, agent, call.order, call.among, sweep)
+    plan = Plan(call.count, trace.dtype, agent, call.order, call.among, sweep, trace.style == "smooth")
     _check(plan)
     return Body(plan, tuple(carried), frozenset(name for name in carried if held[name][1]))
 

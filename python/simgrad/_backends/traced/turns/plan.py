@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgrad._backends.traced.nodes import Level, Node, in_order
+from simgrad._backends.traced.nodes import Kind, Level, Node, in_order
 from simgrad._backends.traced.turns.ir import MAX_UNROLLED
 
 
@@ -46,6 +46,7 @@ class Plan:
     Attributes:
         order: The agents' numbers in the order of their turns. None stands for 0, 1, 2 and so on.
         among: An agent whose value here is 0 has no turn.
+        is_smooth: Smoothing may have given whole numbers a fraction.
         backward: A second sweep goes through the turns in reverse. In each of them, the first
             sweep's arrays are again what they were before that turn.
     """
@@ -56,11 +57,15 @@ class Plan:
     order: Node | None
     among: Node | None
     forward: Sweep
+    is_smooth: bool
     backward: Sweep | None = None
 
     @property
     def results(self) -> tuple[Node, ...]:
         return (self.backward or self.forward).before
+
+    def is_whole(self, node: Node) -> bool:
+        return not self.is_smooth and node.traits.kind <= Kind.WHOLE
 
     @cached_property
     def _roots(self) -> list[Node | None]:
@@ -92,7 +97,8 @@ class Plan:
                 return node.detail
             if node.level < Level.TURN or not node.operands:
                 return node.level == Level.TURN, node.size
-            return node.operation.name, node.size, node.detail, *map(name, node.operands)
+            own = node.operation.name, node.size, node.detail, self.is_whole(node)
+            return own, *map(name, node.operands)
 
         roots = tuple(node and name(node) for node in self._roots)
         layout = self.count, self.dtype, len(self.forward.first), roots

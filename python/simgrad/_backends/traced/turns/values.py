@@ -14,6 +14,7 @@ import numpy as np
 
 from simgrad._backends.traced.nodes import Level, Node, in_order
 from simgrad._backends.traced.turns.arithmetic import NAN, RULES
+from simgrad._backends.traced.turns.integers import Integers, Whole
 from simgrad._backends.traced.turns.ir import MAX_UNROLLED, Code, Place, double
 from simgrad._backends.traced.turns.plan import Plan, inputs_of, is_inlined, needed_in_turn, origin
 from simgrad._backends.traced.turns.turn import UPDATES
@@ -25,7 +26,7 @@ _ZERO = double(0)
 
 
 class Located(NamedTuple):
-    """Where an index leads. If it is NaN, `is_lost` holds, and the place is 0."""
+    """Where an index leads. If it is NaN, `is_lost` holds, and the place is any in the array."""
 
     place: Place
     is_lost: str = "false"
@@ -45,12 +46,13 @@ class Values:
 
     def __init__(self, code: Code, plan: Plan, arrays: dict[Node, str]) -> None:
         self.code, self.is_strict = code, plan.backward is None
+        self.integers = Integers(code)
         self._plan, self._arrays = plan, dict(arrays)
         self._known: ChainMap[tuple[Any, ...], Any] = ChainMap()
 
     def begin(self, agent: str, results: Iterable[Node]) -> None:
         """Compute what is short or must be stored, so that any later loop can read it."""
-        self._known[self._plan.agent, 0] = self.real_of(agent)
+        self._known[self._plan.agent, 0] = self.integers.real(Whole(agent, 0, self._plan.count - 1))
         nodes = needed_in_turn(results)
         tables = {origin(table) for node in nodes for table in _tables_of(node)}
         for node in nodes:
@@ -124,11 +126,13 @@ class Values:
     def _computed(self, node: Node, place: Place) -> str:
         c, name = self.code, node.operation.name
         if is_inlined(node) and isinstance(place, int):
-            return c.number(node.detail.values[place])
+            return self.integers.number(float(node.detail.values[place]))
         if node in self._arrays:
             return c.load(self._arrays[node], place)
         if name in RULES:
-            return RULES[name](c, *(self.read(own, place) for own in node.operands))
+            operands = [self.read(own, place) for own in node.operands]
+            whole = self.integers.computed(name, operands, self._plan.is_whole(node))
+            return whole or RULES[name](c, *operands)
         return _READERS[name](self, node, place)
 
     def index(self, node: Node, number: Place) -> Located:
@@ -154,6 +158,8 @@ class Values:
 
     def _located(self, index: str, size: int, node: Node, may_fail: bool) -> Located:
         c = self.code
+        if (whole := self.integers.form(index)) and whole.low >= 0 and whole.high < size:
+            return Located(whole.value, whole.is_nan)
         wide = c.widened(index)
 
         def rounded(shift: float) -> tuple[str, str]:
@@ -162,7 +168,12 @@ class Values:
             fits = c.both(above, c.let(f"fcmp olt double {x}, {double(size)}"))
             return c.let(f"fptosi double {x} to i64"), fits
 
-        first, fits = rounded(0)
+        first: Place
+        if whole is None:
+            first, fits = rounded(0)
+        else:
+            first = whole.value
+            fits = c.both(c.let(f"icmp ult i64 {first}, {size}"), c.negated(whole.is_nan))
         place, is_lost = c.variable(first, "i64"), c.variable("false", "i1")
         with c.rarely(c.negated(fits)):
             wrapped, fits = rounded(size)
@@ -244,8 +255,9 @@ def _patched(values: Values, node: Node, place: Place) -> str:
 
 
 def _from_zero(values: Values, node: Node, place: Place) -> str:
-    at = values.locate(values.read(node.operands[0], place), node.detail, node)
-    return values.code.select(at.is_lost, NAN, values.real_of(at.place))
+    index, length = node.operands
+    at = values.locate(values.read(index, place), size := int(length.detail.values[0]), node)
+    return values.integers.real(Whole(at.place, 0, size - 1, at.is_lost))
 
 
 def _head(values: Values, node: Node, place: Place) -> str:
@@ -269,6 +281,12 @@ def total(values: Values, count: Place, term: Callable[[Place], str]) -> str:
 
 def _sum(values: Values, node: Node, place: Place) -> str:
     (terms,) = node.operands
+    if terms.size <= MAX_UNROLLED:
+        whole: str | None = values.read(terms, 0)
+        for number in range(1, terms.size):
+            whole = whole and values.integers.computed("add", [whole, values.read(terms, number)])
+        if whole:
+            return whole
     return total(values, values.extent(terms), lambda number: values.read(terms, number))
 
 

@@ -56,9 +56,10 @@ class Data:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Data) and np.array_equal(
-            self.values.view(np.uint8), other.values.view(np.uint8)
-        )
+        if not isinstance(other, Data) or self.values.itemsize != other.values.itemsize:
+            return False
+        bits = f"u{self.values.itemsize}"
+        return np.array_equal(self.values.view(bits), other.values.view(bits))
 
 
 def _operator(name: str, is_reflected: bool = False) -> Callable[["Node", "Node | float"], "Node"]:

@@ -6,17 +6,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from simgrad._backends.traced.array import Array, broadcast, is_literal, lift
 from simgrad._backends.traced.calls import Arrays
 from simgrad._backends.traced.nodes import Kind, Level, Node, Traits, in_order
 from simgrad._backends.traced.operations import INPUT
 from simgrad._backends.traced.state import State, fields_of, with_fields
-from simgrad._backends.traced.trace import LEAKED, current, do
+from simgrad._backends.traced.trace import LEAKED, Trace, current, do
 from simgrad._backends.traced.turns.plan import Plan, Sweep
 from simgrad._backends.traced.turns.turn import Turn
 from simgrad._backends.traced.turns.values import is_supported
-from simgrad._base.mistakes import Line, Mistake, error_at, explained
+from simgrad._base.mistakes import Line, Mistake, ModelError, error_at, explained
 
 AGENT = Traits(Kind.WHOLE)
 
@@ -58,12 +59,12 @@ class Call:
         return arrays[""] if self.form is None else with_fields(self.form, arrays.__getitem__)
 
     @cached_property
-    def _site(self) -> _Site:
+    def site(self) -> _Site:
         return _Site(self.line, (self.order, *(array.node for array in self.first.values())))
 
     def input(self, name: str | None, size: int, traits: Traits, like: Node | None) -> Node:
         """The agent's number has the name None."""
-        return current().input(("turn", name, self._site), size, Level.TURN, traits, like)
+        return current().input(("turn", name, self.site), size, Level.TURN, traits, like)
 
     def turn(self, before: Arrays, agent: Node, drawn: dict[object, Node] | None = None) -> Arrays:
         """Return the fields after one agent's turn."""
@@ -129,40 +130,62 @@ class Body(NamedTuple):
         return [node for node in nodes if node.level < Level.TURN]
 
 
+_Held = dict[str, tuple[Traits, bool]]
+"""What the fields that are carried can hold, and whether they are masks."""
+
+# A step is traced several times, and the search for what its loop carries is made once.
+_FOUND: WeakKeyDictionary[Trace, dict[object, tuple[_Held, Body]]] = WeakKeyDictionary()
+
+
 def traced(call: Call) -> Body:
     """Trace the body until it is known which fields change, and what they can hold."""
+    found = _FOUND.setdefault(current(), {}) if not current().is_eager else {}
+    with draws_repeated() as rewind:
+        if call.site in found:
+            held, known = found[call.site]
+            with contextlib.suppress(ModelError):  # It may be another body.
+                if _traced_once(call, held)[0] == known:
+                    return known
+        held = {name: (array.node.traits, array.is_mask) for name, array in call.first.items()}
+        changing: _Held = {}
+        while True:
+            rewind()
+            body, changed = _traced_once(call, held)
+            for name, (traits, is_mask) in changed.items():
+                so_far = held.get(name, (call.first[name].node.traits, call.first[name].is_mask))
+                changing[name] = so_far[0].joined(traits), so_far[1] and is_mask
+            if changing == held:
+                break
+            held = {name: changing[name] for name in call.first if name in changing}
+    _check(body.plan)
+    found[call.site] = held, body
+    return body
+
+
+def _traced_once(call: Call, held: _Held) -> tuple[Body, _Held]:
+    """Return the body that carries those fields, and what it leaves in all that it changes."""
     trace, first = current(), call.first
 
     def example(node: Node) -> Node | None:
         return None if trace.is_eager else node
 
-    agent = call.input(None, 1, AGENT, example(trace.literal(0)))
-    held = {name: (array.node.traits, array.is_mask) for name, array in first.items()}
-    carried, changing = list(first), set[str]()
-    with draws_repeated() as rewind:
-        while True:
-            rewind()
-            before = dict(first)
-            for name in carried:
-                (traits, is_mask), array = held[name], first[name]
-                node = call.input(name, array.size, traits, example(array.node))
-                before[name] = Array(node, array.shape, is_mask)
-            after = call.turn(before, agent)
-            changing |= {name for name in first if after[name] is not before[name]}
-            wider = {
-                name: (traits.joined(after[name].node.traits), is_mask and after[name].is_mask)
-                for name, (traits, is_mask) in held.items()
-            }
-            if wider == held and changing == set(carried):
-                break
-            held, carried = wider, [name for name in first if name in changing]
+    agent, before = call.input(None, 1, AGENT, example(trace.literal(0))), dict(first)
+    for name, (traits, is_mask) in held.items():
+        node = call.input(name, first[name].size, traits, example(first[name].node))
+        before[name] = Array(node, first[name].shape, is_mask)
+    after = call.turn(before, agent)
+    changed = {k: (x.node.traits, x.is_mask) for k, x in after.items() if x is not before[k]}
     sweep = Sweep(
-        tuple(first[name].full for name in carried),
-        *(tuple(fields[name].node for name in carried) for fields in (before, after)),
+        tuple(first[name].full for name in held),
+        *(tuple(fields[name].node for name in held) for fields in (before, after)),
     )
-    plan = Plan(call.count, trace.dtype, agent, call.order, call.among, sweep, trace.style == "smooth")
-    _check(plan)
-    return Body(plan, tuple(carried), frozenset(name for name in carried if held[name][1]))
+    plan = Plan(
+        call.count, trace.dtype, agent, call.order, call.among, sweep, trace.style == "smooth"
+    )
+    masks = frozenset(
+        name for name, (_, is_mask) in held.items() if is_mask and after[name].is_mask
+    )
+    return Body(plan, tuple(name for name in first if name in held | changed), masks), changed
 
 
 def _check(plan: Plan) -> None:

@@ -9,6 +9,7 @@ from scipy.stats import norm
 import simgrad as sg
 from simgrad import events
 from simgrad._backends.traced.nodes import reached
+from simgrad._backends.traced.programs import AdjointGraph
 from support.traced import Step, gradient, outside_the_source, result
 
 X = np.array([3.0, 1.0, 4.1, 1.5, 9.0, 2.6])
@@ -191,6 +192,14 @@ def test_the_default_gradient_is_the_known_one(name):
     assert ("adjoint" in found.estimator) == (name == "median")
 
 
+@pytest.mark.parametrize("name", ["top_k", "searchsorted"])
+def test_the_guess_of_a_corrected_gradient_is_near_the_known_one(name):
+    function, truth = KNOWN[name]
+    model = Step(lambda t, rng, p: function(rng.normal(size=400) + p * HALF))
+    guesses = sg.trace(model).guesses([0.0], range(400), {"y": np.array([0, 1.0])}, [1.0])[1]
+    assert guesses[:, 0].mean() == approx(truth, rel=0.3)
+
+
 @pytest.mark.parametrize("mode", MODES, ids=str)
 def test_no_array_of_a_run_or_its_adjoint_is_much_longer_than_the_agents(mode):
     def everything(t, rng, p):
@@ -205,8 +214,9 @@ def test_no_array_of_a_run_or_its_adjoint_is_much_longer_than_the_agents(mode):
         return sum(parts).sum()
 
     simulation = sg.trace(Step(everything), mode=mode)
-    assert np.isfinite(simulation.adjoint_vjp([1.0], [0], {"y": 1.0})[1] if mode != sg.exact else 0)
-    nodes = reached(simulation.engines.recording(mode).after, lambda node: node.operands)
+    recording = simulation.engines.recording(mode)
+    adjoint = AdjointGraph(recording, ["y"], ["expected" if mode == sg.exact else "through"])
+    nodes = reached(recording.after + adjoint.after_step, lambda node: node.operands)
     assert max(node.size for node in nodes) <= 1000
 
 

@@ -17,7 +17,7 @@ from simgrad._backends.traced.array import (
     lift,
     mapped,
 )
-from simgrad._backends.traced.decisions import truth
+from simgrad._backends.traced.decisions import ARITHMETIC, truth
 from simgrad._backends.traced.order import sized
 from simgrad._backends.traced.order_operations import (
     exactly_greater,
@@ -27,25 +27,34 @@ from simgrad._backends.traced.order_operations import (
     order_of,
     scattered,
 )
+from simgrad._backends.traced.trace import current
 from simgrad._base.mistakes import Mistake
 
+# Beside a group's number up to this one, float64 keeps 20 bits of a lot.
+_MAX_GROUP = 2.0**31
 _rint, _select = mapped("rint"), mapped("select")
 
 
 class _Lines:
-    """The agents in one line for each group, where the lowest key comes first.
+    """The agents in one line for each group, where the lowest key comes first, or the highest.
 
     `order` lists them line by line. The methods take and give values in that order.
     """
 
-    def __init__(self, keys: Array, groups: Array) -> None:
-        self.size, self.order = keys.size, order_of(keys)
+    def __init__(self, keys: Array, groups: Array, is_reversed: bool = False) -> None:
+        is_lottery, keys = ARITHMETIC.is_uniform(keys.node), -keys if is_reversed else keys
+        self.size, groups = keys.size, _rint(groups)
         self._line: Array | None = None
         if groups.node.size == 1:
+            self.order = order_of(keys)
             return
-        listed = gathered(_rint(groups), self.order)
-        by_group = order_of(listed)
-        self.order, listed = gathered(self.order, by_group), gathered(listed, by_group)
+        if is_lottery and current().dtype == np.float64:  # One number then holds both keys.
+            self.order = order_of(2 * groups + keys)
+            listed = gathered(groups, self.order)
+        else:
+            by_key = order_of(keys)
+            by_group = order_of(listed := gathered(groups, by_key))
+            self.order, listed = gathered(by_key, by_group), gathered(listed, by_group)
         before = listed[np.maximum(np.arange(self.size) - 1, 0)]
         is_first = mapped("floor")(mapped("heaviside")(listed, before))
         self._line = is_first.cumsum()
@@ -105,8 +114,8 @@ def _groups(values: Like, name: str) -> Array:
     groups = _row(values, name)
     if not is_whole(groups.node):
         raise Mistake(f"{name} must be whole numbers.\nRound it first: {name}.astype(int).")
-    fault = f"a {name} is negative\nNumber them from 0, and wrap a torus with %."
-    return ranges.checked(groups, 0, np.inf, fault)
+    fault = f"a {name} is negative, or over {_MAX_GROUP:,.0f}\nNumber them from 0, and wrap a torus with %."
+    return ranges.checked(groups, 0, _MAX_GROUP, fault)
 
 
 def _mask(among: Like | None, count: int) -> Array:
@@ -153,8 +162,8 @@ def _places_for(capacity: Like, targets: Array, asks: Array) -> Array:
 
 def winners(target: Like, priority: Like, among: Like | None, capacity: Like) -> Array:
     targets = _groups(target, "target")
-    keys, asks = -_for_each(priority, targets.size, "priority"), _mask(among, targets.size)
-    lines = _Lines(keys, targets)
+    keys, asks = _for_each(priority, targets.size, "priority"), _mask(among, targets.size)
+    lines = _Lines(keys, targets, is_reversed=True)
     ahead = lines.by_agent(lines.ahead(lines.listed(asks))[0]) + _nan_among(asks, keys, targets)
     wins = functions.where(asks, ahead < _places_for(capacity, targets, asks), 0)
     return marked_as_jumping(_as_mask(wins), keys, targets)
@@ -194,14 +203,15 @@ def match(
         rivals = _select(is_first, ahead, seconds_ahead)
         return rivals, _select(is_first, lines.total(seconds), lines.total(firsts)), earlier + ahead
 
-    rivals, offered, _ = counted(listed := lines.listed(joins))
+    rivals, offered, place = counted(listed := lines.listed(joins))
     fault = _nan_among(joins, groups)
     has_one = functions.where(joins, lines.by_agent(offered - rivals) + fault > 0, 0)
     has_one = marked_as_jumping(_as_mask(has_one), groups)
 
-    # A smooth run has weights in place of masks, and its partners go by the rounded ones.
-    rivals, offered, place = counted(listed := _rounded(listed))
+    if current().style == "smooth":  # Its partners go by the rounded weights.
+        rivals, offered, place = counted(listed := _rounded(listed))
     gets = listed * is_first * exactly_greater(offered, rivals)
     found = gathered(lines.roll(listed * (1 - is_first)), _select(gets, place, 0))
     partners = lines.by_agent(_select(gets, found - count, 0)) + fault
+    partners = elementwise(ARITHMETIC.stop_gradient, partners)
     return has_one[:count], has_one[count:], marked_as_jumping(partners[:count], groups, joins)

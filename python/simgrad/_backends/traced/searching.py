@@ -64,14 +64,16 @@ def _smooth_place(table: Array, queries: Array, is_right: bool) -> Node:
     place = searched(table, x, is_right)
     padded = reductions.concatenate([[-FAR], table.clip(-FAR, FAR), [FAR]])
     below, above = x - gathered(padded, place), gathered(padded, place + 1) - x
-    nearest = mapped("minimum")(below, above)
-    slope = Array(ARITHMETIC.steepness(None, nearest.full, x.node, x.node), ()) / 2
+    # A guess takes its slope from the gaps of the table, and outside it from the distance.
+    gap = below + above
+    reach = _select(exactly_greater(gap, FAR / 4), 2 * mapped("minimum")(below, above), gap)
+    slope = Array(ARITHMETIC.steepness(None, reach.full, reach.node, reach.node), ()) / 2
 
     def half_step(distance: Node, width: Node) -> Node:
         rise = do("tanh", do("minimum", distance, width)) / (do("tanh", width) + _TINY)
         return thresholded(ARITHMETIC, 0.5 - 0.5 * rise)
 
-    width = (below + above) / 2 * slope
+    width = gap / 2 * slope
     up, down = (elementwise(half_step, side * slope, width) for side in (above, below))
     return lift(place + up - down).full
 

@@ -197,7 +197,7 @@ def check(name, trial):
 
 
 def test_each_traced_function_has_a_case():
-    assert set(CASES) == set(FUNCTIONS)
+    assert set(CASES) == set(FUNCTIONS) - {"at"}  # `x.at` is no function of numpy.
 
 
 def test_each_operator_and_method_is_tested():

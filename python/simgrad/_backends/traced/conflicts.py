@@ -114,7 +114,7 @@ def _groups(values: Like, name: str) -> Array:
     groups = _row(values, name)
     if not is_whole(groups.node):
         raise Mistake(f"{name} must be whole numbers.\nRound it first: {name}.astype(int).")
-    fault = f"a {name} is negative, or over {_MAX_GROUP:,.0f}\nNumber them from 0, and wrap a torus with %."
+    fault = f"a {name} is negative, or over {_MAX_GROUP:,.0f}\nCount from 0, and wrap with %."
     return ranges.checked(groups, 0, _MAX_GROUP, fault)
 
 

@@ -75,7 +75,8 @@ def _smooth_place(table: Array, queries: Array, is_right: bool) -> Node:
 
     width = gap / 2 * slope
     up, down = (elementwise(half_step, side * slope, width) for side in (above, below))
-    return lift(place + up - down).full
+    smooth: Array = place + up - down
+    return smooth.full
 
 
 def _place(table: Array, queries: Array, is_right: bool) -> Array:

@@ -71,12 +71,12 @@ def _smooth_place(table: Array, queries: Array, is_right: bool) -> Node:
 
     def half_step(distance: Node, width: Node) -> Node:
         rise = do("tanh", do("minimum", distance, width)) / (do("tanh", width) + _TINY)
-        return thresholded(ARITHMETIC, 0.5 - 0.5 * rise)
+        step: Node = thresholded(ARITHMETIC, 0.5 - 0.5 * rise)
+        return step
 
     width = gap / 2 * slope
     up, down = (elementwise(half_step, side * slope, width) for side in (above, below))
-    smooth: Array = place + up - down
-    return smooth.full
+    return (place + up - down).full
 
 
 def _place(table: Array, queries: Array, is_right: bool) -> Array:

@@ -71,6 +71,10 @@ if(SIMGRAD_TESTS)
   simgrad_require(doctest doctest/doctest.h)
   file(GLOB tests CONFIGURE_DEPENDS tests/cpp/*.cpp)
   add_executable(simgrad_tests ${tests})
+  # Optimising the tests would take a minute and save seconds. The libraries stay optimised.
+  target_compile_options(simgrad_tests PRIVATE -O0)
+  set_target_properties(simgrad_tests PROPERTIES
+    UNITY_BUILD ${SIMGRAD_UNITY} UNITY_BUILD_BATCH_SIZE 0)
   target_include_directories(simgrad_tests PRIVATE cpp/src)
   target_include_directories(simgrad_tests SYSTEM PRIVATE "${doctest_INCLUDE_DIR}")
   target_link_libraries(simgrad_tests PRIVATE simgrad_models)

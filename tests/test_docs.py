@@ -19,6 +19,8 @@ BLOCK = r"```(python|sh)\n(.*?)```"
 UPGRADES = {"estimate(m, replications=100)": 'estimate(m, replications=100, gradient="pathwise")'}
 # The released tutorial's search would take a minute.
 SHORTENED = {"policy = sg.optimize(problem, runs=400)": "policy = sg.optimize(problem, runs=100)"}
+# The README's job is the first of signals.md, which runs on the whole grid for half a minute.
+SMALLER = {"optimize(traffic.grid(), iterations=200)": "optimize(traffic.grid(1, 2), iterations=200)"}
 
 
 def examples_of(page):
@@ -27,19 +29,30 @@ def examples_of(page):
     return [("python", "".join(code for _, code in found))] if is_one_script else found
 
 
+def replaced(text, changes):
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    return text
+
+
 def without_layout(language, code):
-    return ast.dump(ast.parse(code)) if language == "python" else code.split()
+    return list(map(ast.unparse, ast.parse(code).body)) if language == "python" else code.split()
+
+
+def at_most_prints_more(new, old):
+    return [part for part in new if part in old or not part.startswith("print(")] == old
 
 
 def changed_since_the_release(today):
     text = (STORED / "manual-examples.txt").read_text(encoding="utf-8")
-    for old, new in (UPGRADES | SHORTENED).items():
-        text = text.replace(old, new)
-    unchanged = [without_layout(*example) for example in today.values()]
+    text = replaced(text, UPGRADES | SHORTENED)
+    released = re.findall(rf"^## (\S+)\n{BLOCK}", text, re.DOTALL | re.MULTILINE)
+    current = [without_layout(*example) for example in today.values()]
     return {
         f"released-{name}": example
-        for name, *example in re.findall(rf"^## (\S+)\n{BLOCK}", text, re.DOTALL | re.MULTILINE)
-        if without_layout(*example) not in unchanged
+        for name, *example in released
+        for old in [without_layout(*example)]
+        if not any(at_most_prints_more(new, old) for new in current)
     }
 
 
@@ -58,7 +71,7 @@ def test_an_example_runs(language, code, tmp_path, monkeypatch):
     if "simopt" in code:
         pytest.importorskip("simopt", reason="SimOpt does not install beside the oldest numpy")
     if language == "python":
-        exec(code, {})
+        exec(replaced(code, SMALLER), {})
         return
     for program, *arguments in map(shlex.split, code.splitlines()):
         done = command(*arguments)

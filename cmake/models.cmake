@@ -13,6 +13,11 @@ target_include_directories(simgrad_models PUBLIC cpp/src)
 # One unit lets the rules of the road inline into each other, and parses Adept once.
 set_target_properties(simgrad_models PROPERTIES
   UNITY_BUILD ${SIMGRAD_UNITY} UNITY_BUILD_MODE GROUP)
+if(SIMGRAD_UNITY)
+  # The machine code is the same.
+  target_precompile_headers(simgrad_models PRIVATE <adept.h> <algorithm> <atomic> <chrono>
+    <functional> <memory> <optional> <span> <string> <thread> <variant> <vector>)
+endif()
 foreach(group city torus)
   file(GLOB members CONFIGURE_DEPENDS cpp/src/traffic/${group}/*.cpp)
   set_source_files_properties(${members} PROPERTIES UNITY_GROUP ${group})

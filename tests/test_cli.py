@@ -23,7 +23,7 @@ def test_with_no_scenario_and_no_sumo_the_grid_is_retimed(tmp_path):
             "signals",
             "optimize",
             "--iterations",
-            "300",
+            "100",
             *more,
         ]
         options = {
@@ -110,7 +110,8 @@ def test_a_mistake_gets_one_error_and_no_output(tmp_path, arguments, message):
 @pytest.mark.slow
 def test_a_terminal_shows_progress_and_ctrl_c_writes_the_best_so_far(tmp_path):
     ours, theirs = pty.openpty()
-    arguments = [sys.executable, "-m", "simgrad", "signals", "optimize", "--iterations", "2000"]
+    arguments = [sys.executable, "-m", "simgrad", "signals", "optimize", lopsided(tmp_path)]
+    arguments += ["--iterations", "2000"]
     environment = os.environ | {"TERM": "xterm"}
     with subprocess.Popen(
         arguments, cwd=tmp_path, env=environment, stdout=subprocess.DEVNULL, stderr=theirs

@@ -20,7 +20,9 @@ UPGRADES = {"estimate(m, replications=100)": 'estimate(m, replications=100, grad
 # The released tutorial's search would take a minute.
 SHORTENED = {"policy = sg.optimize(problem, runs=400)": "policy = sg.optimize(problem, runs=100)"}
 # The README's job is the first of signals.md, which runs on the whole grid for half a minute.
-SMALLER = {"optimize(traffic.grid(), iterations=200)": "optimize(traffic.grid(1, 2), iterations=200)"}
+SMALLER = {
+    "optimize(traffic.grid(), iterations=200)": "optimize(traffic.grid(1, 2), iterations=200)"
+}
 
 
 def examples_of(page):

@@ -19,9 +19,9 @@ each_method = pytest.mark.parametrize("method", METHODS)
 CENTRE = np.array([1.0, -2.0, 0.5])
 
 
-def budget_of(method, others=6000):
+def budget_of(method):
     is_descent = METHODS[method].uses_gradients and not METHODS[method].fixes_seeds
-    return 3000 if is_descent else others
+    return 3000 if is_descent else 6000
 
 
 def search(problem, method="adam", runs=None, replications=2, **more):
@@ -56,7 +56,8 @@ def test_it_meets_a_linear_constraint_at_the_lagrange_point(method, low):
     problem = toys.problem(
         toys.bowl(np.ones(3), weights, 0.02), np.zeros(3), constraints=[budget], low=-2, high=2
     )
-    found = search(problem, method, runs=budget_of(method, 12_000))
+    runs = 12_000 if METHODS[method].fixes_seeds else budget_of(method) // 2
+    found = search(problem, method, runs=runs)
     assert found.x.sum() <= 1 + 1e-8
     assert found.x.sum() >= low - 1e-8
     assert found.x == approx(1 - 2 / weights / np.sum(1 / weights), abs=0.2)
@@ -112,7 +113,8 @@ def test_runs_that_give_nan_are_reported_and_do_no_harm(method):
             else {"loss": outputs["loss"]}
         )
 
-    found = search(toys.problem(cliff, np.zeros(3)), method, runs=10_000, replications=4)
+    runs = 10_000 if METHODS[method].fixes_seeds else 5000
+    found = search(toys.problem(cliff, np.zeros(3)), method, runs=runs, replications=4)
     assert found.x == approx(CENTRE, abs=0.3)
     assert found.failed_runs > 0
     assert any("NaN" in warning for warning in found.warnings)

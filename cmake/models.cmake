@@ -14,7 +14,7 @@ target_include_directories(simgrad_models PUBLIC cpp/src)
 set_target_properties(simgrad_models PROPERTIES
   UNITY_BUILD ${SIMGRAD_UNITY} UNITY_BUILD_MODE GROUP)
 if(SIMGRAD_UNITY)
-  # The machine code is the same.
+  # This saves over a second for each source.
   target_precompile_headers(simgrad_models PRIVATE <adept.h> <algorithm> <atomic> <chrono>
     <functional> <memory> <optional> <span> <string> <thread> <variant> <vector>)
 endif()

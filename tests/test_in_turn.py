@@ -153,7 +153,7 @@ def test_a_draw_belongs_to_its_agent_whatever_the_order_and_the_mask(eager):
         return result(step, (9, 2), eager=eager)
 
     usual, some = drawn(8, eager=False), np.arange(9) % 2 == 0
-    assert len(np.unique(usual)) == 18 and set(np.ptp(usual > 50, axis=1) * 1) == {0}
+    assert len(np.unique(usual)) == 18 and np.ptp(usual, axis=1).max() < 50
     assert drawn(np.arange(8)[::-1], some[:8]) == approx(usual * some[:, None])
     assert drawn(8, np.zeros(8)) == approx(usual * (np.arange(9) == 8)[:, None])
 
@@ -266,12 +266,12 @@ def test_a_turn_costs_no_more_among_many_agents():
     def step(t, rng, p):
         def turn(x, i):
             mean = ring.mean(x * p)[i] + np.sin(x.reshape(-1, 2)[:, 0])[i // 2] / 9
-            return sg.where(i % 2 == 0, x.at[i].set(mean).at[i - 1].add(0.1), x)
+            return sg.where((x > 0.01)[i], x.at[i].set(mean).at[i - 1].add(0.1), x)
 
         return sg.in_turn(turn, np.ones(n), n).mean()
 
     first = time.process_time()
-    assert gradient(Step(step, p=0.5))[0] > 0
+    assert sg.trace(Step(step, p=0.5)).guesses([0.5], [0], {"y": np.ones(2)}, [1.0])[1][0, 0] > 0
     assert time.process_time() - first < 10  # A pass over the array in each turn takes minutes.
 
 

@@ -8,11 +8,13 @@ from simgrad._backends.common import smoothing
 from simgrad._backends.common.arithmetic import Kind, ModeName, Role
 from simgrad._backends.traced import ranges
 from simgrad._backends.traced.array import is_binary, is_whole
-from simgrad._backends.traced.nodes import Node, Traits
+from simgrad._backends.traced.nodes import Level, Node, Traits
 from simgrad._backends.traced.trace import current, do, length_of
 
 # The slope of a comparison under the default gradient, in units of its mean distance.
 _GUESSED_SLOPE = 4.0
+# An agent may read a few of many comparisons, and a mean of all would cost it too much.
+_MAX_IN_TURN = 64
 
 
 class NodeArithmetic:
@@ -46,7 +48,8 @@ class NodeArithmetic:
         if self.mode_name != "exact":
             return self.slope if scale is None else self.slope / scale
         if scale is None:
-            if difference.size == 1:
+            is_long_in_turn = difference.level == Level.TURN and difference.size > _MAX_IN_TURN
+            if difference.size == 1 or is_long_in_turn:
                 size = (self.absolute(sides[0]) + self.absolute(sides[1])) * 0.25
             else:
                 total = do("sum", self.finite(self.absolute(difference)), size=1)

@@ -124,7 +124,7 @@ def _index_if(c: Code, weight: str, index: str) -> str:
     return c.select(is_unused, _ZERO, index)
 
 
-_IN_LIBRARY = "exp expm1 exp2 log log1p log2 log10 sin cos tanh hypot"
+_IN_LIBRARY = "exp expm1 exp2 log log1p log2 log10 sin cos tanh"
 _QUANTILES = "gamma gamma_derivative poisson binomial poisson_place binomial_place"
 
 RULES: dict[str, Rule] = {
@@ -142,6 +142,7 @@ RULES: dict[str, Rule] = {
     "whole_power": _library("pow"),
     "arctan": _library("atan"),
     "arctan2": _library("atan2"),
+    "hypot": lambda c, a, b: c.select(c.compare("uno", a, b), NAN, c.call("hypot", a, b)),
     "logistic": _logistic,
     "maximum": _extreme("oge", "olt"),
     "minimum": _extreme("ole", "ogt"),

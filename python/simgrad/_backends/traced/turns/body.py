@@ -20,6 +20,8 @@ from simgrad._backends.traced.turns.values import is_supported
 from simgrad._base.mistakes import Line, Mistake, ModelError, error_at, explained
 
 AGENT = Traits(Kind.WHOLE)
+# The generated code compares all pairs.
+_MAX_SORTED = 256
 
 
 def arrays_of(state: Any) -> Arrays:
@@ -194,6 +196,12 @@ def _check(plan: Plan) -> None:
             continue
         if node.operation is INPUT:
             raise error_at(node.line, LEAKED)
+        if node.operation.name == "argsort" and node.detail > _MAX_SORTED:
+            raise error_at(
+                node.line,
+                f"a turn can put at most {_MAX_SORTED} values in order, not {node.detail:,}.\n"
+                "Sort before the loop, or take only the best with argmax or argmin.",
+            )
         if not is_supported(node) or any(own.is_varying for own in (node, *node.operands)):
             raise error_at(
                 node.line,

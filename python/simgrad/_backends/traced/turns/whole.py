@@ -1,7 +1,5 @@
 """The code of the operations that write all of their result at once, as in whole_operations.hpp."""
 
-import numpy as np
-
 from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.turns.arithmetic import NAN
 from simgrad._backends.traced.turns.ir import Code, Place, double
@@ -104,7 +102,7 @@ def _count_up(c: Code, counter: str, condition: str) -> None:
 
 def _argsort(values: Values, node: Node, array: str) -> None:
     """A value's rank is the number of those before it. That suits the few of one turn."""
-    c, (keys,), length = values.code, node.operands, node.detail[0]
+    c, (keys,), length = values.code, node.operands, node.detail
     with values.loop(node.size) as place:
         row, own = c.divided(place, length)
         first, key, rank = c.times(row, length), values.read(keys, place), c.variable(0, "i64")
@@ -138,7 +136,7 @@ def _shuffle(values: Values, node: Node, array: str) -> None:
 
 
 def _searchsorted(values: Values, node: Node, array: str) -> None:
-    c, (table, queries), is_right = values.code, node.operands, bool(np.ravel(node.detail)[0])
+    c, (table, queries), is_right = values.code, node.operands, node.detail
 
     def search(number: Place) -> None:
         query, left = values.read(queries, number), table.size

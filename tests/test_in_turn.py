@@ -243,7 +243,9 @@ def test_the_default_gradient_goes_through_decisions_in_turn():
 
     problem = sg.Problem(Shop(), maximize="sold", threads=2)
     estimate = problem.value_and_grad(problem.start, seeds=range(400))
-    assert abs(estimate.grad[0]) == approx(30 * binom.cdf(11, 29, 0.4), abs=4 * estimate.grad_stderr[0])
+    assert abs(estimate.grad[0]) == approx(
+        30 * binom.cdf(11, 29, 0.4), abs=4 * estimate.grad_stderr[0]
+    )
     assert estimate.grad_stderr[0] < 1.5
 
 
@@ -273,6 +275,34 @@ def test_a_turn_costs_no_more_among_many_agents():
     first = time.process_time()
     assert sg.trace(Step(step, p=0.5)).guesses([0.5], [0], {"y": np.ones(2)}, [1.0])[1][0, 0] > 0
     assert time.process_time() - first < 10  # A pass over the array in each turn takes minutes.
+
+
+def test_loops_in_start_in_a_step_and_in_a_summary_share_a_gradient():
+    class Chained(sg.Model):
+        steps, rate = 2, sg.Param(0.3)
+
+        def start(self, rng):
+            def turn(x, i):
+                return x.at[i].set(np.tanh(self.rate * x[i - 1] + rng.normal()))
+
+            return sg.State(x=sg.in_turn(turn, np.zeros(20), 20))
+
+        def step(self, s, t, rng):
+            def turn(x, i):
+                j = rng.integers(0, 20)
+                gift = rng.gamma(self.rate) * (x[j] - s.x[i])
+                return x.at[i].add(gift).at[j].add(-gift / 2)
+
+            among = rng.bernoulli(0.7, size=20)
+            return sg.State(x=sg.in_turn(turn, s.x, rng.permutation(20), among=among))
+
+        def summarize(self, out):
+            return {"y": sg.in_turn(lambda y, i: y * self.rate + out["x"][i], 0, 3)}
+
+    simulation = sg.trace(Chained())
+    up, down = (simulation.run([0.3 + step], [0])["y"][0] for step in (1e-6, -1e-6))
+    assert simulation.vjp([0.3], [0], ONE)[1][0, 0] == approx((up - down) / 2e-6, rel=1e-4)
+    assert sg.run(Chained())["y"] == approx(sg.run(Chained(), eager=True)["y"])
 
 
 def test_threads_that_compile_and_run_at_once_agree():
@@ -362,6 +392,13 @@ def test_an_index_out_of_range_is_told_at_its_own_line():
     assert "other =" in line
 
 
+def test_a_long_sort_is_refused():
+    def step(t, rng, p):
+        return sg.in_turn(lambda x, i: np.sort(x), np.ones(300) + t, 2)[0]
+
+    assert "sort" in refusal(step, "at most 256 values")
+
+
 def test_an_operation_that_has_no_code_is_refused():
     def turn(x, i):
         return sg.Graph.within(x, 1.0).sum(x)
@@ -370,7 +407,9 @@ def test_an_operation_that_has_no_code_is_refused():
     assert "within" in line
 
 
-@pytest.mark.parametrize(("n", "eager", "is_index"), [(5, True, 0), (50_000, False, 0), (9, False, 1)])
+@pytest.mark.parametrize(
+    ("n", "eager", "is_index"), [(5, True, 0), (50_000, False, 0), (9, False, 1)]
+)
 def test_a_nan_is_blamed_on_its_line_however_many_agents_there_are(n, eager, is_index):
     def turn(s, i):
         unused = sg.where(i < 0, s.y.at[np.floor(np.log(-1 - i))].set(0), s.y)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from simgrad._backends.traced.adjoint import BackwardPass
 from simgrad._backends.traced.nodes import Kind, Level, Node, Operation, Traits
@@ -18,11 +18,12 @@ from simgrad._base.mistakes import Line
 _COTANGENT = Traits(Kind.REAL)
 
 
-@dataclass(frozen=True)
-class _Turns:
-    """The detail of the marker that stands between a loop and its fields."""
+class _Turns(NamedTuple):
+    """The detail of the marker between a loop and its fields. A fingerprint reads the numbers."""
 
     plan: Plan
+    agents: int
+    has_order: bool
 
     @property
     def inner_nodes(self) -> tuple[Node, ...]:
@@ -64,6 +65,7 @@ def fields_after(body: Body, line: Line) -> list[Node]:
     """Return the nodes of the fields that the loop changes."""
     plan = body.plan
     whole = native(plan, line)
-    marked = do("turns", whole, *body.captured, size=whole.size, detail=_Turns(plan))
+    detail = _Turns(plan, plan.count, plan.order is not None)
+    marked = do("turns", whole, *body.captured, size=whole.size, detail=detail)
     marked = do("copy", marked, size=whole.size)
     return slices(marked, plan.results, [node.traits for node in plan.results])

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from simgrad._backends.traced.elementwise import Operands
-from simgrad._backends.traced.nodes import Level, Node, Operation
-from simgrad._backends.traced.operations import CHOSEN, OPERATIONS, register
+from simgrad._backends.traced.nodes import Level, Node, Operation, in_order
+from simgrad._backends.traced.operations import OPERATIONS, register
 from simgrad._backends.traced.trace import Trace, do
 from simgrad._backends.traced.turns.ir import MAX_UNROLLED
 from simgrad._backends.traced.turns.rows import sums_of_rows
@@ -65,10 +65,21 @@ class Turn:
             table, *index = operands
             if not index:
                 index, detail = [self._table(detail.values)], None
-            if (key := (table, index[0], detail)) not in self._gathered:
-                self._gathered[key] = self._gathered_within(table, index[0], detail)
-            return self._gathered[key]
+            return self._entered(table, index[0], detail)
         return None
+
+    def _entered(self, table: Node, index: Node, detail: Any) -> Node:
+        """The operands come first, as a recursion along a long chain would exhaust the stack."""
+
+        def waiting(node: Node) -> list[Node]:
+            parts = node.operands if _is_by_place(node) else ()
+            fresh = (own for own in parts if (own, index, detail) not in self._gathered)
+            return [own for own in fresh if _is_worth_entering(own, index.size)]
+
+        for node in in_order([table], waiting):
+            if (node, index, detail) not in self._gathered:
+                self._gathered[node, index, detail] = self._gathered_within(node, index, detail)
+        return self._gathered[table, index, detail]
 
     def _table(self, values: Any) -> Node:
         self._trace.hold_exactly(values.max())
@@ -111,8 +122,13 @@ def _is_worth_entering(table: Node, size: int) -> bool:
         return size <= MAX_UNROLLED
     if operation.name in ("gather", "gather_fixed"):
         return operation.name == "gather_fixed" or table.detail is None
-    is_by_place = operation.runs in ("elementwise", "marker") and operation is not CHOSEN
-    return is_by_place and any(own.size > 1 for own in table.operands) and operation.name != "head"
+    return _is_by_place(table) and any(own.size > 1 for own in table.operands)
+
+
+def _is_by_place(node: Node) -> bool:
+    """Return whether each of its values comes from the operands' values at the same place."""
+    operation = node.operation
+    return operation.runs in ("elementwise", "marker") and operation.name not in ("chosen", "head")
 
 
 def _is_update(node: Node) -> bool:

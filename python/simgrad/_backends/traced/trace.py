@@ -94,7 +94,7 @@ class Trace:
     def literal(self, values: ArrayLike) -> Node:
         if type(values) in (int, float) and not self.is_eager:  # Most are, so this is quick.
             name = repr(values)
-            return self._shared.get(name) or self._share(name, self.literal([values]))
+            return self._shared.get(name) or self._share(name, self.literal(np.array(values)))
         data = np.array(values, dtype=float).ravel()
         bits = data.view(np.int64)
         if bits[0] == bits[-1] and (bits == bits[0]).all():

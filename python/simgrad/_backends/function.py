@@ -1,12 +1,19 @@
 """A plain Python function of numpy's arrays, behind the `Simulation` protocol."""
 
+import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simgrad._backends.common.generators import refuse_own_generator
+from simgrad._backends.common.generators import (
+    has_drawn,
+    line_of_shared_draw,
+    refuse_own_generator,
+    shared_state,
+)
+from simgrad._backends.common.simpy_runs import simpy_explained
 from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._base.arrays import Floats, concatenated
@@ -22,6 +29,10 @@ from simgrad._protocol.simulation import Outputs, Simulation, as_rows, as_seeds
 
 # The cube root of the machine epsilon balances rounding against curvature.
 _STEP = 6e-6
+_SHARED = (
+    "this draws from `random` or `np.random`, so the runs cannot be repeated, and gradients are "
+    "far noisier. Draw from the function's second argument, as in rng.exponential(mean)."
+)
 
 
 class FunctionSimulation(Estimating, UserFunction):
@@ -53,7 +64,8 @@ class FunctionSimulation(Estimating, UserFunction):
         listed = as_seeds(seeds).tolist()
         rows = as_rows(x, width_of(self.parameters), len(listed))
         self._replay.check(self._exact_values, rows[0], len(rows))
-        return self._stacked([self._call(*run) for run in zip(rows, listed, strict=True)])
+        with simpy_explained(self._function):
+            return self._stacked([self._call(*run) for run in zip(rows, listed, strict=True)])
 
     def difference_steps(self, x: Floats) -> Floats:
         """So short a step would be lost in rounding if it shrank with a value that is near 0."""
@@ -64,7 +76,9 @@ class FunctionSimulation(Estimating, UserFunction):
 
     def _call(self, x: Floats, seed: int) -> Any:
         def again() -> Any:
+            nonlocal rng
             self._extra.runs += 1
+            rng = np.random.Generator(np.random.Philox(seed))
             return call()
 
         def call() -> Any:
@@ -73,13 +87,20 @@ class FunctionSimulation(Estimating, UserFunction):
             return found if isinstance(found, float) else self._converted(found)
 
         rng = np.random.Generator(np.random.Philox(seed))
+        before = None if self._is_checked else shared_state()
         found = call()
         if not self._is_checked:
-            if not _has_been_used(rng):
+            is_used = _has_been_used(rng)
+            is_shared = has_drawn(again, before)
+            if is_shared or not is_used:
                 both = (concatenated(self._stacked([own]).values()) for own in (found, again()))
                 self._is_repeatable = agree(*both)
-                if self._is_repeatable:
+                if self._is_repeatable and not is_used:
                     refuse_own_generator(again, self._function)
+                if is_shared and not self._is_repeatable:
+                    warnings.warn_explicit(
+                        _SHARED, UserWarning, *line_of_shared_draw(again, self._function)
+                    )
             self._is_checked = True
         return found
 
@@ -106,7 +127,8 @@ class FunctionSimulation(Estimating, UserFunction):
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
         self._extra.runs += 1
-        return self._stacked([self._call(x, seed)])
+        with simpy_explained(self._function):
+            return self._stacked([self._call(x, seed)])
 
 
 @built.register

@@ -3,7 +3,9 @@
 import bdb
 import contextlib
 import functools
+import importlib.util
 import linecache
+import os
 import signal
 import sys
 import traceback
@@ -17,6 +19,16 @@ import numpy as np
 from simgrad._base.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
+_PYTHONS = Path(contextlib.__file__).parent
+
+
+def _folder_of(package: str) -> tuple[str, ...]:
+    """Return it as the beginning of its files' names, if it is installed."""
+    origin = getattr(importlib.util.find_spec(package), "origin", None)
+    return (f"{Path(origin).parent}{os.sep}",) if origin else ()
+
+
+SIMPY = _folder_of("simpy")
 _NOT_THE_USERS = (
     str(_PACKAGE / "_"),
     str(_PACKAGE / "events"),
@@ -24,6 +36,9 @@ _NOT_THE_USERS = (
     str(Path(np.__file__).parent),
     contextlib.__file__,
     functools.__file__,
+    str(_PYTHONS / "random.py"),
+    str(_PYTHONS / "statistics.py"),
+    *SIMPY,
 )
 
 
@@ -65,6 +80,20 @@ def error_at(line: Line, message: str) -> ModelError:
     return ModelError("\n".join(filter(None, [f"{line}: {what}", source and f"    {source}", fix])))
 
 
+def _copies(error: BaseException) -> list[BaseException]:
+    """SimPy raises a copy of what a process raised, whose cause is the one before."""
+    found = [error]
+    while (cause := found[-1].__cause__) and type(cause) is type(error) and cause not in found:
+        if str(cause) != str(error):
+            break
+        found.append(cause)
+    return found
+
+
+def original_of(error: BaseException) -> BaseException:
+    return _copies(error)[-1]
+
+
 @contextlib.contextmanager
 def explained(function: Callable[..., object]) -> Iterator[None]:
     """Whatever goes wrong inside is told at the user's deepest line, or else at `function`."""
@@ -75,13 +104,15 @@ def explained(function: Callable[..., object]) -> Iterator[None]:
     except Exception as error:
         lines = [
             Line(frame.f_code.co_filename, number)
-            for frame, number in traceback.walk_tb(error.__traceback__)
+            for copy in _copies(error)
+            for frame, number in traceback.walk_tb(copy.__traceback__)
             if is_users(frame.f_code.co_filename)
         ]
         own = [line for line in lines if "site-packages" not in line.file] or lines
         line = own[-1] if own else first_line_of(function)
         # numpy wraps what a conversion raised.
-        cause = next((e for e in (error, error.__cause__) if isinstance(e, InputError)), None)
+        first = original_of(error)
+        cause = next((e for e in (first, first.__cause__) if isinstance(e, InputError)), None)
         if cause is not None:
             raise error_at(line, str(cause)) from None
         raise error_at(line, f"{type(error).__name__}: {error}") from error
@@ -94,7 +125,7 @@ def failure_ignored() -> Iterator[None]:
         yield
     except Exception as error:
         handlers = [getattr(signal.getsignal(s), "__code__", None) for s in signal.valid_signals()]
-        for own in filter(None, (error, error.__cause__)):
+        for own in filter(None, (error, error.__cause__, original_of(error.__cause__ or error))):
             frames = traceback.walk_tb(own.__traceback__)
             if isinstance(own, TimeoutError) or any(f.f_code in handlers for f, _ in frames):
                 raise own from None

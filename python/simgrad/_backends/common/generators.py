@@ -21,6 +21,7 @@ from simgrad._base.mistakes import Line, error_at, first_line_of
 
 # Another thread's draws pass for the caller's in at most one round of four.
 _ROUNDS = 10
+_LINES_BETWEEN_LOOKS = 200
 _GENERATORS_OWN_PACKAGES = ("random", "numpy", "contextlib")
 _SEED_ARGUMENTS = {"seed", "random_state", "rng"}
 _OWN_GENERATOR = (
@@ -81,6 +82,58 @@ def _moved_on() -> Iterator[None]:
         if shared_state() == moved:
             random.setstate(states[0])
             legacy.set_state(states[1])
+
+
+class _Found(BaseException):
+    """It ends a run that has shown the line that was sought."""
+
+
+def line_of_shared_draw(call: Callable[[], object], function: Callable[..., object]) -> Line:
+    """`call` runs `function`, which is known to draw from the shared generators or to seed them.
+
+    A look at those takes far longer than a line does, so a first run looks only now and then.
+    """
+    start, line = 0, None
+    package = str(getattr(function, "__module__", "")).partition(".")[0]
+
+    def is_models(frame: FrameType) -> bool:
+        is_own = _package_of(frame) == package
+        return is_own or not is_library(frame.f_globals.get("__name__", "__main__"))
+
+    for stride in (_LINES_BETWEEN_LOOKS, 1):
+        with _moved_on():
+            start, line = _first_change(call, is_models, start, stride)
+    return line or first_line_of(function)
+
+
+def _first_change(
+    call: Callable[[], object], is_models: Callable[[FrameType], bool], start: int, stride: int
+) -> tuple[int, Line | None]:
+    """Return how many of the user's lines surely run before the change, and the last that ran."""
+    before, count, other = shared_state(), 0, sys.gettrace()
+    last: Line | None = None
+
+    def follow(frame: FrameType, event: str, _: object) -> Any:
+        nonlocal start, count, last
+        if event == "call" and not is_models(frame):
+            return None
+        if (count := count + 1) > start and not count % stride:
+            if shared_state() != before:
+                raise _Found
+            start = count - 1
+        if event == "return":  # The line that called it goes on.
+            callers = (own for own, _ in traceback.walk_stack(frame.f_back))
+            frame = next(filter(is_models, callers), frame)
+        last = Line(frame.f_code.co_filename, frame.f_lineno)
+        return follow
+
+    sys.settrace(follow)
+    try:
+        with contextlib.suppress(_Found, Exception):
+            call()
+    finally:
+        sys.settrace(other)
+    return start, last
 
 
 def refuse_own_generator(call: Callable[[], object], function: Callable[..., object]) -> None:

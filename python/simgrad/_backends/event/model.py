@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import numbers
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -11,8 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad import _core
-from simgrad._backends.common.generators import refuse_own_generator, run_watched
+from simgrad._backends.common.generators import (
+    line_of_shared_draw,
+    refuse_own_generator,
+    run_watched,
+    shared_state,
+)
 from simgrad._backends.common.pathwise import Pathwise
+from simgrad._backends.common.simpy_runs import simpy_explained
 from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._backends.event.decisions import RUNNING, Decision, smoothed
@@ -26,7 +33,7 @@ from simgrad._backends.event.tools import Tally
 from simgrad._backends.event.watch import WATCH, Watch, WatchedScalar
 from simgrad._base.arrays import Floats, split
 from simgrad._base.errors import InputError
-from simgrad._base.mistakes import Mistake, explained
+from simgrad._base.mistakes import Mistake, error_at, explained
 from simgrad._gradients.response import BATCHES
 from simgrad._gradients.verdicts import Survey, Verdicts
 from simgrad._protocol.abilities import Baseline
@@ -37,6 +44,8 @@ from simgrad._protocol.simulation import Outputs, Shapes, as_rows, as_seeds, che
 
 # Shares that add up to 1 may do so with a derivative this small.
 _ROUNDING = 1e-12
+# Other threads may draw from the shared generators, and each alarm repeats the runs.
+_MAX_FALSE_ALARMS = 2
 _NOT_REPEATABLE = (
     "this function draws from {}, so its runs cannot be repeated.\n"
     "Draw from its second argument, as in rng.exponential(mean)."
@@ -71,6 +80,7 @@ class EventModel(Pathwise, UserFunction):
 
     def _forget(self) -> None:
         super()._forget()
+        self._false_alarms = 0
         # These are by the name of the mode, so copies in other modes share them.
         self._verdicts: dict[str, Verdicts] = defaultdict(Verdicts)
 
@@ -98,7 +108,7 @@ class EventModel(Pathwise, UserFunction):
             self._exact_values(rows[0], listed[0])
         recording, values, derivatives, scores = _core.EventTape(comparing(None)), [], [], []
         shapes: Shapes = {}
-        with _running(exact), explained(self._function):
+        with _running(exact), explained(self._function), simpy_explained(self._function):
             for row, seed in zip(rows, listed, strict=True):
                 held = Likelihood(seed)
 
@@ -139,8 +149,32 @@ class EventModel(Pathwise, UserFunction):
     def _explained(
         self, mode: Mode, rows: Floats, seeds: list[int], outputs: Collection[str] | None
     ) -> tuple[Shapes, list[list[float]], list[Floats]]:
-        with _running(mode), explained(self._function):
-            return self._replicate(mode == exact, rows, seeds, outputs)
+        with _running(mode), explained(self._function), simpy_explained(self._function):
+            importlib.import_module("numpy.random")  # Loaded later, it would seem to have moved.
+            before = shared_state() if self._false_alarms < _MAX_FALSE_ALARMS else None
+            found = self._replicate(mode == exact, rows, seeds, outputs)
+            if before is not None and shared_state() != before:
+                self._find_shared_draw(rows, seeds)
+            return found
+
+    def _find_shared_draw(self, rows: Floats, seeds: list[int]) -> None:
+        """The first replication had none, but others may take other paths."""
+        for row, seed in zip(rows.tolist(), seeds, strict=True):
+
+            def call(row: list[float] = row, seed: int = seed) -> Any:
+                self._extra.runs += 1
+                return self._function(self._argument(row), RandomStream(seed))
+
+            with _running(exact):
+                self._without_shared_draws(call)
+        self._false_alarms += 1
+
+    def _without_shared_draws(self, call: Callable[[], Any]) -> Any:
+        found, has_drawn = run_watched(call)
+        if has_drawn:
+            line = line_of_shared_draw(call, self._function)
+            raise error_at(line, _NOT_REPEATABLE.format("`random` or `np.random`, or seeds them"))
+        return found
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
         self._extra.runs += 1
@@ -255,9 +289,7 @@ class EventModel(Pathwise, UserFunction):
             generators.append(RandomStream(seed))
             return self._function(self._argument(numbers), generators[-1])
 
-        found, has_drawn = run_watched(call)
-        if has_drawn:
-            raise Mistake(_NOT_REPEATABLE.format("`random` or `np.random`"))
+        found = self._without_shared_draws(call)
         if not generators[0].is_used:
             first, again = (_values_of(own) for own in (found, call()))
             if not agree(first, again):

@@ -1,15 +1,19 @@
 """The number that carries derivatives, and arrays of it. Its arithmetic is in the C++ core."""
 
+import dis
 import functools
 import linecache
 import math
 import re
+import sys
+from types import FrameType
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from simgrad import _core
 from simgrad._backends.common import smoothing
+from simgrad._backends.common.simpy_runs import end_at, is_simpys
 from simgrad._backends.event.decisions import (
     ARITHMETIC,
     RULES,
@@ -25,6 +29,8 @@ from simgrad._base.mistakes import Mistake, users_line
 _REPLACEMENTS = {"fsum": "sum", "pow": "**", "dist": "np.hypot", "erf": "scipy.special.erf"}
 _REPLACEMENTS |= {name: f"np.{name}" for name in ("isnan", "isinf", "isfinite")}
 _REPLACEMENTS |= {name.replace("arc", "a"): f"np.{name}" for name in FUNCTIONS if hasattr(np, name)}
+_STATISTICS = "Use np.mean, np.std or np.var in place of the functions of `statistics`."
+_PERCENT = next(own for own in dis.get_instructions("a % b") if own.opname == "BINARY_OP")
 
 
 class Scalar(_core.Scalar):
@@ -36,8 +42,19 @@ class Scalar(_core.Scalar):
     __slots__ = ()
     imag = 0.0
 
-    def __float__(self) -> NoReturn:
-        raise Mistake(f"this would lose a derivative.\n{_remedy()}")
+    def __float__(self) -> float:
+        caller = sys._getframe(1)
+        if _is_formatting(caller):
+            return float(self.value)
+        if is_simpys(caller, "Environment.run"):
+            end_at(self, caller)
+            return float(self.value)
+        raise Mistake(f"this would lose a derivative.\n{_remedy(caller)}")
+
+    @property
+    def numerator(self) -> NoReturn:
+        """The `statistics` module asks for it, to compute with exact fractions."""
+        raise Mistake(f"this would lose a derivative.\n{_STATISTICS}")
 
     def __round__(self, digits: int | None = None) -> Any:
         if digits is not None:
@@ -225,7 +242,15 @@ def _floor_divide(a: Any, b: Any) -> Any:
     return quotient if is_exact() else paired(quotient, RULES["floor_divide"](a, smoothed(b)))
 
 
-def _remedy() -> str:
+def _is_formatting(frame: FrameType) -> bool:
+    """Return whether the frame is at a `%`, which asks for a float only as in `"%.2f" % x`."""
+    instruction = frame.f_code.co_code[frame.f_lasti : frame.f_lasti + 2]
+    return tuple(instruction) == (_PERCENT.opcode, _PERCENT.arg)
+
+
+def _remedy(caller: FrameType) -> str:
+    if caller.f_globals.get("__name__") == "statistics":
+        return _STATISTICS
     line = users_line()
     source = linecache.getline(line.file, line.number)
     for name in re.findall(r"(?<!np\.)(?<!sg\.)\b(\w+)\(", source):

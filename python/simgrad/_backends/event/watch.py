@@ -15,7 +15,7 @@ from simgrad._backends.event import scalar as _scalar
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.random import RandomStream
 from simgrad._backends.event.scalar import Scalar
-from simgrad._base.mistakes import is_users
+from simgrad._base.mistakes import SIMPY, is_users
 
 WATCH: contextvars.ContextVar["Watch | None"] = contextvars.ContextVar("watch", default=None)
 
@@ -25,8 +25,13 @@ _MAX_STREAMS = 64
 _ROUNDING = 1e-11
 _NUMBERS = (Scalar, float, int)
 
-_is_users = functools.cache(is_users)
 _value: Any = vars(_core.Scalar)["value"].__get__
+
+
+@functools.cache
+def _decides(file: str) -> bool:
+    """SimPy compares times, levels and priorities on the user's behalf."""
+    return is_users(file) or file.startswith(SIMPY)
 
 
 def _number(x: Any) -> Any:
@@ -36,7 +41,7 @@ def _number(x: Any) -> Any:
 
 def users_site() -> Hashable:
     frame: Any = sys._getframe(2)
-    while frame.f_back and not _is_users(frame.f_code.co_filename):
+    while frame.f_back and not _decides(frame.f_code.co_filename):
         frame = frame.f_back
     return id(frame.f_code), frame.f_lasti
 
@@ -177,6 +182,6 @@ class WatchedScalar(Scalar):
 
 def _noted(result: Any, at_a_tie: bool) -> Any:
     """Real numbers are equal only where a `max` or the like makes them so, and that can end."""
-    if result is at_a_tie and _is_users(sys._getframe(2).f_code.co_filename) and (w := WATCH.get()):
+    if result is at_a_tie and _decides(sys._getframe(2).f_code.co_filename) and (w := WATCH.get()):
         w.reads_values = True
     return result

@@ -46,6 +46,7 @@ from simgrad._protocol.simulation import Outputs, Shapes, as_rows, as_seeds, che
 _ROUNDING = 1e-12
 # Other threads may draw from the shared generators, and each alarm repeats the runs.
 _MAX_FALSE_ALARMS = 2
+_RUNS_PER_LOOK = 16
 _NOT_REPEATABLE = (
     "this function draws from {}, so its runs cannot be repeated.\n"
     "Draw from its second argument, as in rng.exponential(mean)."
@@ -80,7 +81,7 @@ class EventModel(Pathwise, UserFunction):
 
     def _forget(self) -> None:
         super()._forget()
-        self._false_alarms = 0
+        self._false_alarms = self._unwatched_runs = 0
         # These are by the name of the mode, so copies in other modes share them.
         self._verdicts: dict[str, Verdicts] = defaultdict(Verdicts)
 
@@ -150,12 +151,20 @@ class EventModel(Pathwise, UserFunction):
         self, mode: Mode, rows: Floats, seeds: list[int], outputs: Collection[str] | None
     ) -> tuple[Shapes, list[list[float]], list[Floats]]:
         with _running(mode), explained(self._function), simpy_explained(self._function):
-            importlib.import_module("numpy.random")  # Loaded later, it would seem to have moved.
-            before = shared_state() if self._false_alarms < _MAX_FALSE_ALARMS else None
+            before = self._shared_state_if_due(len(seeds))
             found = self._replicate(mode == exact, rows, seeds, outputs)
             if before is not None and shared_state() != before:
                 self._find_shared_draw(rows, seeds)
             return found
+
+    def _shared_state_if_due(self, runs: int) -> object:
+        """A look at the shared generators takes as long as several short replications."""
+        self._unwatched_runs += runs
+        if self._unwatched_runs < _RUNS_PER_LOOK or self._false_alarms >= _MAX_FALSE_ALARMS:
+            return None
+        self._unwatched_runs = 0
+        importlib.import_module("numpy.random")  # Loaded later, it would seem to have moved.
+        return shared_state()
 
     def _find_shared_draw(self, rows: Floats, seeds: list[int]) -> None:
         """The first replication had none, but others may take other paths."""

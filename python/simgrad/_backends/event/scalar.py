@@ -30,7 +30,7 @@ _REPLACEMENTS = {"fsum": "sum", "pow": "**", "dist": "np.hypot", "erf": "scipy.s
 _REPLACEMENTS |= {name: f"np.{name}" for name in ("isnan", "isinf", "isfinite")}
 _REPLACEMENTS |= {name.replace("arc", "a"): f"np.{name}" for name in FUNCTIONS if hasattr(np, name)}
 _STATISTICS = "Use np.mean, np.std or np.var in place of the functions of `statistics`."
-_PERCENT = next(own for own in dis.get_instructions("a % b") if own.opname == "BINARY_OP")
+_PERCENT = next(own for own in dis.Bytecode("a % b") if own.opname == "BINARY_OP")
 
 
 class Scalar(_core.Scalar):

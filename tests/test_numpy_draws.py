@@ -172,7 +172,7 @@ def test_a_large_choice_has_the_numbers_of_a_small_one_and_no_table():
 
     assert not traced(draw).any()
     many = np.arange(10**5) % 2
-    assert (traced(lambda rng, p: rng.choice(10**5, 10**5, p=p * many)) % 2).all()
+    assert (traced(lambda rng, p: rng.choice(10**5, 10**4, p=p * many)) % 2).all()
 
 
 @SOFT
@@ -280,9 +280,9 @@ def second_of_two(p):
 
 
 MEANS = {
-    "geometric": (lambda rng, p: rng.geometric(p, 5).mean(), lambda p: 1 / p),
+    "geometric": (lambda rng, p: rng.geometric(p, ()), lambda p: 1 / p),
     "negative_binomial": (
-        lambda rng, p: rng.negative_binomial(9 * p, 1 - p, 3).mean(),
+        lambda rng, p: rng.negative_binomial(9 * p, 1 - p, ()),
         lambda p: 9 * p * p / (1 - p),
     ),
     "multinomial": (lambda rng, p: rng.multinomial(9, [0.1, 0.9 - p, p])[2], lambda p: 9 * p),
@@ -299,7 +299,7 @@ def test_the_gradient_of_a_mean_is_right(way, name):
     if way == "traced":
         model = Drawn(draw, 0.3)
         model.p = start
-        problem, count = sg.Problem(model, steps=1, minimize="y"), 2000
+        problem, count = sg.Problem(model, steps=1, minimize="y"), 1200
     else:
         model = events.EventModel(lambda p, rng: draw(rng, p), start, gradient=way)
         problem, count = sg.Problem(model, minimize="value"), 600

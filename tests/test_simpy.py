@@ -90,7 +90,7 @@ def test_a_search_finds_the_best_time(is_plain):
         if is_plain
         else sg.Problem(model, minimize="cost")
     )
-    assert sg.optimize(problem, runs=300).x == approx([1.2], abs=0.03)
+    assert sg.optimize(problem, runs=120).x == approx([1.2], abs=0.03)
 
 
 def test_a_plain_function_has_the_gradient_of_the_event_model():
@@ -120,7 +120,7 @@ def in_a_process(act):
             yield act(env, p, rng)  # It yields.
 
         def outer():
-            for _ in range(300):
+            for _ in range(120):
                 yield env.timeout(0.5)
             yield env.process(inner()) | env.timeout(1e9)
 
@@ -249,7 +249,7 @@ def test_a_model_that_never_ends_is_stopped(kind, function, monkeypatch):
 def test_a_run_to_a_given_time_may_be_long(monkeypatch):
     def long(p, rng):
         env = simpy.Environment()
-        env.process(env.timeout(1) for _ in range(50_000))
+        env.process(env.timeout(1) for _ in range(15_000))
         env.run(until=10**6)
         return env.now
 

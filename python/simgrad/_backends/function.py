@@ -75,6 +75,8 @@ class FunctionSimulation(Estimating, UserFunction):
         return np.asarray(_STEP * np.maximum(typical_sizes(self.parameters, x), floors))
 
     def _call(self, x: Floats, seed: int) -> Any:
+        rng = np.random.Generator(np.random.Philox(seed))
+
         def again() -> Any:
             nonlocal rng
             self._extra.runs += 1
@@ -86,7 +88,6 @@ class FunctionSimulation(Estimating, UserFunction):
             found = self._replay.function(self._given(named), rng)
             return found if isinstance(found, float) else self._converted(found)
 
-        rng = np.random.Generator(np.random.Philox(seed))
         before = None if self._is_checked else shared_state()
         found = call()
         if not self._is_checked:

@@ -22,7 +22,7 @@ from simgrad._backends.common.distributions import (
     Range,
     Size,
 )
-from simgrad._backends.common.draw_arguments import check_distinct, fewer_weights, warn
+from simgrad._backends.common.draw_arguments import check_distinct, fewer_weights, has_axes, warn
 from simgrad._backends.common.rng import Distributions
 from simgrad._backends.event.decisions import (
     ARITHMETIC,
@@ -150,7 +150,7 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
         ]
 
     def _choice(self, options: Any, p: Any, size: Size, name: str | None) -> Any:
-        if p is not None and np.ndim(p[0]):
+        if p is not None and has_axes(next(iter(p))):
             rows = as_objects(p)
             places = np.arange(rows[..., 0].size).reshape(rows.shape[:-1])
             flat = rows.reshape(places.size, -1).tolist()

@@ -92,14 +92,14 @@ def test_a_calibration_takes_the_steps_that_its_data_need():
         def step(self, s, t, rng):
             return sg.State(size=s.size * (1 + self.rate))
 
-    data = {"size": 1.3 ** np.arange(9)}
-    assert sg.calibrate(Growth(), data).parameters["rate"] == approx(0.3, abs=0.01)
+    data, match = {"t": np.arange(9), "size": 1.3 ** np.arange(9)}, {"size": "size"}
+    assert sg.calibrate(Growth(), data, match).parameters["rate"].estimate == approx(0.3, abs=0.01)
     with pytest.raises(sg.InputError, match="only some of its steps"):
-        sg.calibrate(sg.trace(Growth()), data)
+        sg.calibrate(sg.trace(Growth()), data, match)
 
 
 def test_an_example_is_replayed_at_the_recorded_times():
-    found = sg.explore(Savers(4), {"rich": "mean > 1.5"}, runs=64)
+    found = sg.explore(Savers(4), {"rich": "mean > 1.5"}, replications=64)
     replayed = found.replay("rich", Savers(4))
     assert replayed.times[:2].tolist() == [0, 2]
     assert replayed["mean"].shape == (1, len(replayed.times))

@@ -8,6 +8,7 @@
 #include <numeric>
 #include <vector>
 
+#include "engine/quiet_blocks.hpp"
 #include "engine/uniform.hpp"
 #include "engine/workspace.hpp"
 
@@ -20,17 +21,23 @@ class BlockStage {
   static constexpr std::size_t kBlock = 2048 / sizeof(T);
 
   BlockStage(const Stage& stage, const Workspace<T>& space, const std::vector<Random>& randoms)
-      : stage_(stage), lanes_(space.lanes) {
+      : stage_(stage), lanes_(space.lanes), copy_(find_map(space.kernels, "copy")) {
     for (const Instruction& instruction : stage.instructions) {
       Step& step = steps_.emplace_back(instruction);
       if (instruction.kind == Kind::kMap) step.map = find_map(space.kernels, instruction.operation);
       if (instruction.kind == Kind::kQuantile) step.quantile = find_quantile(instruction.operation);
       if (instruction.kind == Kind::kUniform || instruction.kind == Kind::kUniformPairs) {
-        step.keys = stream_keys(randoms, instruction.text);
+        step.key = stream_key(randoms[0], instruction.text);
+        if (lanes_ > 1) step.keys = keys_in_lanes(randoms, instruction.text);
       }
       if (lanes_ > 1 && (instruction.kind == Kind::kUniform || instruction.kind == Kind::kSum)) {
         step.whole = space.fresh(stage.size);
       }
+    }
+    // Planning costs about what the cheap operations of a block do, so it must spare a draw.
+    if (lanes_ == 1 && stage.size >= kBlock && !is_varying(stage.size) &&
+        std::ranges::count(steps_, Kind::kUniform, &Step::kind) > 0) {
+      plans_.assign(space.threads(), QuietPlan<T>(stage, space.program->sizes));
     }
   }
 
@@ -44,8 +51,10 @@ class BlockStage {
       T* const own = registers + part * stage_.registers * kBlock;
       for (std::size_t block = blocks_ * part / parts; block < blocks_ * (part + 1) / parts;
            ++block) {
-        for (Step& step : steps_) {
-          if (!take(step, space, block, own, throws)) failed = true;
+        const QuietPlan<T>* const plan = plan_for(block, part, space);
+        for (std::size_t i = 0; i < steps_.size(); ++i) {
+          if (plan != nullptr && take_quietly(*plan, i, block, own)) continue;
+          if (!take(steps_[i], space, block, own, throws)) failed = true;
         }
       }
     };
@@ -80,7 +89,8 @@ class BlockStage {
     const Quantile* quantile = nullptr;
     std::array<Place, 3> operands;
     Place result;
-    std::vector<std::uint64_t> keys;
+    std::uint64_t key = 0;
+    std::vector<std::uint32_t> keys;
     /// In lanes, all uniform numbers are drawn first, and all terms are summed last.
     Array whole;
     std::vector<double> sums;
@@ -141,11 +151,40 @@ class BlockStage {
     for (std::size_t i = 0; i < step.arity; ++i) {
       step.operands.at(i) = place(instruction.operands[i]);
     }
-    if (step.kind == Kind::kUniform && lanes_ > 1) {
+    if (step.kind == Kind::kUniform && lanes_ > 1 && stage_.size > 1) {
       space.kernels.uniform_lanes(step.keys.data(),
                                   static_cast<std::uint64_t>(*step.operands[0].array), stage_.size,
                                   lanes_, static_cast<T*>(step.whole.get()));
     }
+  }
+
+  const QuietPlan<T>* plan_for(std::size_t block, std::size_t part, const Workspace<T>& space) {
+    const std::size_t first = block * kBlock;
+    const auto array = [&](int place) { return space.values(place); };
+    const auto map_of = [&](std::size_t i) { return steps_[i].map; };
+    const bool is_quiet =
+        !plans_.empty() &&
+        plans_[part].make(first, std::min(kBlock, length_ - first), array, map_of);
+    return is_quiet ? &plans_[part] : nullptr;
+  }
+
+  /// False if the step is to be taken as usual.
+  bool take_quietly(const QuietPlan<T>& plan, std::size_t i, std::size_t block,
+                    T* registers) const {
+    constexpr auto kConstant = QuietPlan<T>::Known::kConstant;
+    if (!plan.result(i).is_needed) return true;
+    const Step& step = steps_[i];
+    if (step.kind != Kind::kMap) return false;
+    const std::size_t first = block * kBlock;
+    const std::size_t count = std::min(kBlock, length_ - first);
+    std::array<Operand<T>, 3> in{{{plan.result(i).lanes.data(), 0}}};
+    const bool is_constant = plan.result(i).known == kConstant;
+    for (std::size_t k = 0; k < step.arity && !is_constant; ++k) {
+      in[k] = {step.operands[k].at(first, registers), step.operands[k].mask};
+      if (plan.operand(i, k).known == kConstant) in[k] = {plan.operand(i, k).lanes.data(), 0};
+    }
+    (is_constant ? copy_ : step.map)(in.data(), step.result.at(first, registers), count);
+    return true;
   }
 
   /// False if an index is out of range.
@@ -172,7 +211,7 @@ class BlockStage {
     }
     bool is_in_range = true;
     if (step.kind == Kind::kUniform) {
-      space.kernels.uniform(step.keys[0], static_cast<std::uint64_t>(in[0].values[0]), first, count,
+      space.kernels.uniform(step.key, static_cast<std::uint64_t>(in[0].values[0]), first, count,
                             out);
     } else if (step.kind == Kind::kFillPairs) {
       std::fill_n(out, count, in[0].values[0]);
@@ -199,6 +238,9 @@ class BlockStage {
     const std::size_t lane_mask = lanes_ - 1;
     if (step.kind == Kind::kSum) {
       std::copy_n(in[0].values, count, static_cast<T*>(step.whole.get()) + first);
+    } else if (step.kind == Kind::kUniform && stage_.size == 1) {
+      space.kernels.uniform_lanes(step.keys.data() + 2 * first, static_cast<std::uint64_t>(*table),
+                                  1, count, out);
     } else if (step.kind == Kind::kUniform) {
       std::copy_n(static_cast<const T*>(step.whole.get()) + first, count, out);
     } else if (step.kind == Kind::kGatherFixed) {
@@ -223,7 +265,7 @@ class BlockStage {
     constexpr T kBelowOne = T(1) - std::numeric_limits<T>::epsilon() / 2;
     const std::int32_t* const targets = step.index + first;
     for (std::size_t i = 0; i < count; ++i) {
-      const double u = uniform_of_pair(step.keys[0], t, targets[i], targets[length_ + i]);
+      const double u = uniform_of_pair(step.key, t, targets[i], targets[length_ + i]);
       out[i] = std::min(static_cast<T>(u), kBelowOne);
     }
   }
@@ -265,6 +307,9 @@ class BlockStage {
   std::size_t lanes_;
   std::size_t length_ = 0, blocks_ = 0;
   std::vector<Step> steps_;
+  Map<T> copy_;
+  /// One for each thread, or none.
+  std::vector<QuietPlan<T>> plans_;
 };
 
 }  // namespace simgrad::engine

@@ -40,11 +40,13 @@ template <class T>
 struct Kernels {
   const NamedMap<T>* maps;  // ends with one that has no name
   double (*sum)(const T* values, std::size_t count);
+  /// It fills the array's padding too.
+  void (*fill)(T value, std::size_t count, T* result);
   /// The numbers of `count` agents from `first`, a multiple of `kLanes`. See uniform.hpp.
   void (*uniform)(std::uint64_t key, std::uint64_t step, std::size_t first, std::size_t count,
                   T* result);
   /// Lists the places that differ from `other`, or from 0 if that is null, but gives up past
-  /// `most`. `places` has `kLanes` to spare.
+  /// `most`. `places` has twice `kLanes` to spare.
   std::size_t (*differing)(const T* values, const T* other, std::size_t count, std::size_t most,
                            std::int32_t* places);
   /// Those rows of the product with `x`, which has `width` columns.
@@ -58,8 +60,8 @@ struct Kernels {
 
   /// Adds the `sum` of each lane to its total.
   void (*sum_lanes)(const T* values, std::size_t count, std::size_t lanes, double* totals);
-  /// Each lane has its own key.
-  void (*uniform_lanes)(const std::uint64_t* keys, std::uint64_t step, std::size_t count,
+  /// Each lane has its own key, as `keys_in_lanes` of uniform.hpp lays them out.
+  void (*uniform_lanes)(const std::uint32_t* keys, std::uint64_t step, std::size_t count,
                         std::size_t lanes, T* result);
   /// Writes each of the first `rows` lanes as a row of a table.
   void (*transpose)(const T* values, std::size_t count, std::size_t lanes, std::size_t rows,

@@ -44,6 +44,11 @@ constexpr NamedMap<T> named(const char* name, Function /*function*/) {
   }
 }
 
+template <class V>
+V greater(V a, V b) {
+  return select(a > b, V(1), select(a <= b, V(0), not_a_number<V>()));
+}
+
 // The names are those of the table in simgrad/_backends/traced/operations.py, which has the VJPs.
 // A decision on NaN is NaN, or it would hide the fault.
 template <class T, class V = batch<T>>
@@ -89,9 +94,7 @@ struct Maps {
                }),
       named<T>("maximum", [](V a, V b) { return select(a >= b, a, select(a < b, b, a + b)); }),
       named<T>("minimum", [](V a, V b) { return select(a <= b, a, select(a > b, b, a + b)); }),
-      named<T>(
-          "greater",
-          [](V a, V b) { return select(a > b, V(1), select(a <= b, V(0), not_a_number<V>())); }),
+      named<T>("greater", [](V a, V b) { return greater(a, b); }),
       named<T>("heaviside",
                [](V a, V b) { return select(a > b, V(1), select(a < b, V(0), V(0.5))); }),
       named<T>("clip_to_unit",
@@ -117,6 +120,12 @@ struct Maps {
       named<T>("floor_divide", [](V a, V b) { return floor_division(a, b).quotient; }),
       named<T>("remainder", [](V a, V b) { return floor_division(a, b).remainder; }),
       named<T>("bitwise_and", [](V a, V b) { return common_bits(a, b); }),
+      // schedule.py joins these pairs of operations, which saves a pass over the block.
+      named<T>("greater,multiply", [](V a, V b, V c) { return greater(a, b) * c; }),
+      named<T>("multiply,multiply", [](V a, V b, V c) { return a * b * c; }),
+      named<T>("multiply,add", [](V a, V b, V c) { return a * b + c; }),
+      named<T>("add,add", [](V a, V b, V c) { return a + b + c; }),
+      named<T>("add,subtract", [](V a, V b, V c) { return a + b - c; }),
       {nullptr, nullptr, 0}};
 };
 
@@ -127,12 +136,19 @@ double sum(const T* values, std::size_t count) {
   V odd(0);
   std::size_t i = 0;
   for (; i + 2 * V::size <= count; i += 2 * V::size) {
-    even += V::load_aligned(values + i);
-    odd += V::load_aligned(values + i + V::size);
+    even += V::load_unaligned(values + i);
+    odd += V::load_unaligned(values + i + V::size);
   }
   double total = xsimd::reduce_add(even + odd);
   for (; i < count; ++i) total += values[i];
   return total;
+}
+
+template <class T>
+void fill(T value, std::size_t count, T* result) {
+  for (std::size_t i = 0; i < count; i += kLanes) {
+    for (std::size_t lane = 0; lane < kLanes; ++lane) result[i + lane] = value;
+  }
 }
 
 template <class T>
@@ -165,12 +181,12 @@ void sum_lanes(const T* __restrict values, std::size_t count, std::size_t lanes,
   }
 }
 
-/// Turns `kLanes` random words into numbers between 0 and 1.
-template <class T>
+/// Turns random words into numbers between 0 and 1.
+template <std::size_t kCount, class T>
 [[gnu::always_inline]] inline void to_unit(const std::uint32_t* __restrict words,
                                            T* __restrict result) {
   constexpr T kBelowOne = T(1) - std::numeric_limits<T>::epsilon() / 2;
-  for (std::size_t lane = 0; lane < kLanes; ++lane) {
+  for (std::size_t lane = 0; lane < kCount; ++lane) {
     // Few processors convert unsigned numbers. A float takes one in two halves, and rounds once.
     if constexpr (sizeof(T) == sizeof(double)) {
       const T centred = static_cast<std::int32_t>(words[lane] ^ 0x80000000U);
@@ -185,20 +201,20 @@ template <class T>
 }
 
 template <class T>
-void uniform_lanes(const std::uint64_t* keys, std::uint64_t step, std::size_t count,
+void uniform_lanes(const std::uint32_t* keys, std::uint64_t step, std::size_t count,
                    std::size_t lanes, T* result) {
   for (std::size_t agent = 0; agent < count; agent += agent % 16 == 14 ? 18 : 2) {
     for (std::size_t first = 0; first < lanes; first += kLanes) {
       alignas(64) std::uint32_t words[4 * kLanes];  // NOLINT(modernize-avoid-c-arrays)
       const std::uint64_t counter = agent / 32 * 8 + agent % 16 / 2;
       if (count == 1) {
-        philox_by_keys<1>(keys + first, step, counter, words);
+        philox_by_keys<1>(keys + 2 * first, step, counter, words);
       } else {
-        philox_by_keys<4>(keys + first, step, counter, words);
+        philox_by_keys<4>(keys + 2 * first, step, counter, words);
       }
       for (std::size_t word = 0; word < 4; ++word) {
         const std::size_t own = agent + word / 2 * 16 + word % 2;
-        if (own < count) to_unit(words + word * kLanes, result + own * lanes + first);
+        if (own < count) to_unit<kLanes>(words + word * kLanes, result + own * lanes + first);
       }
     }
   }
@@ -236,12 +252,13 @@ void transpose(const T* __restrict values, std::size_t count, std::size_t lanes,
 template <class T>
 void uniform(std::uint64_t key, std::uint64_t step, std::size_t first, std::size_t count,
              T* result) {
-  constexpr std::size_t kAtOnce = kPhiloxGroups * kLanes;
-  for (std::size_t i = 0; i < count; i += kAtOnce) {
-    alignas(64) std::uint32_t words[kAtOnce];  // NOLINT(modernize-avoid-c-arrays)
-    philox_words(key, step, (first + i) / kLanes, words);
-    for (std::size_t group = 0; group < kAtOnce && i + group < count; group += kLanes) {
-      to_unit(words + group, result + i + group);
+  constexpr std::size_t kHalf = kLanes / 2;
+  for (std::size_t i = 0; i < count; i += 4 * kCountersAtOnce) {
+    alignas(64) std::uint32_t words[2][2 * kCountersAtOnce];  // NOLINT(modernize-avoid-c-arrays)
+    philox_by_counters(key, step, (first + i) / 4, words[0], words[1]);
+    for (std::size_t k = 0; k < 2 * kCountersAtOnce && i + 2 * k < count; k += kHalf) {
+      to_unit<kHalf>(words[0] + k, result + i + 2 * k);
+      to_unit<kHalf>(words[1] + k, result + i + 2 * k + kHalf);
     }
   }
 }
@@ -259,14 +276,16 @@ std::size_t differing(const T* values, const T* other, std::size_t count, std::s
       bits |= (V::load_aligned(values + i + lane) != usual).mask() << lane;
     }
     if (count - i < kLanes) bits &= (std::uint64_t{1} << (count - i)) - 1;
-    // In runs of eight, whose end the processor foresees better. The spare ones are written over.
+    // In runs of fixed lengths, whose end the processor foresees. The spare ones are written over.
     const std::size_t last = found + __builtin_popcountll(bits);
-    for (; found < last; found += 8) {
+    const auto list = [&](std::size_t run) {
 #pragma GCC unroll 8
-      for (std::size_t k = 0; k < 8; ++k, bits &= bits - 1) {
-        places[found + k] = static_cast<std::int32_t>(i) + __builtin_ctzll(bits | kStop);
+      for (std::size_t k = 0; k < run; ++k, bits &= bits - 1) {
+        places[found++] = static_cast<std::int32_t>(i) + __builtin_ctzll(bits | kStop);
       }
-    }
+    };
+    list(3);
+    while (found < last) list(8);
     found = last;
   }
   return found;
@@ -320,9 +339,9 @@ void unpack(const std::int8_t* __restrict bytes, std::size_t count, T* __restric
 }
 
 template <class T>
-constexpr Kernels<T> kKernels{Maps<T>::kAll,     sum<T>,      uniform<T>, differing<T>,
-                              sparse_product<T>, pack<T>,     unpack<T>,  sum_lanes<T>,
-                              uniform_lanes<T>,  transpose<T>};
+constexpr Kernels<T> kKernels{Maps<T>::kAll,     sum<T>,  fill<T>,   uniform<T>,   differing<T>,
+                              sparse_product<T>, pack<T>, unpack<T>, sum_lanes<T>, uniform_lanes<T>,
+                              transpose<T>};
 
 }  // namespace
 

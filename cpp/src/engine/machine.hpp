@@ -29,8 +29,8 @@ class Machine {
 
   /// Takes the inputs out of `arrays`, and puts the outputs there.
   void run(const Program& program, Arrays& arrays) {
-    Prepared& prepared = prepare(program);
     space_.program = &program;
+    Prepared& prepared = prepare(program);
     space_.arrays.swap(arrays);
     space_.arrays.resize(program.sizes.size());
     for (const auto& [place, array] : prepared.constants) space_.arrays[place] = array;
@@ -49,7 +49,7 @@ class Machine {
 
   [[nodiscard]] Array filled(std::size_t size, T value) const {
     Array array = space_.fresh(size);
-    std::fill_n(static_cast<T*>(array.get()), std::max(size * space_.lanes, kLanes), value);
+    space_.kernels.fill(value, size * space_.lanes, static_cast<T*>(array.get()));
     return array;
   }
 
@@ -67,11 +67,14 @@ class Machine {
     Array array = space_.fresh(size);
     T* out = static_cast<T*>(array.get());
     const std::size_t rows = table.size() / width;
-    for (std::size_t column = first; column < first + size; ++column) {
-      for (std::size_t row = 0; row < rows; ++row) {
-        *out++ = static_cast<T>(table[row * width + column]);
+    const std::size_t lanes = space_.lanes;
+    for (std::size_t column = first; column < first + size; ++column, out += lanes) {
+      if (rows < lanes) {
+        space_.kernels.fill(static_cast<T>(table[(rows - 1) * width + column]), lanes, out);
       }
-      out = std::fill_n(out, space_.lanes - rows, T(out[-1]));
+      for (std::size_t row = 0; row < rows; ++row) {
+        out[row] = static_cast<T>(table[row * width + column]);
+      }
     }
     if (size * space_.lanes == 1) repeat_first(static_cast<T*>(array.get()));
     return array;

@@ -25,8 +25,8 @@ SparseMatrix::SparseMatrix(std::span<const std::uint32_t> first,
                              {}, [&](std::int32_t row) { return first[row + 1] - first[row]; });
   }
   entries_of_.resize(row_.size());
-  column_.reserve(column.size());
-  weight_.reserve(weight.size());
+  column_.reserve(column.size() + kPiece);
+  weight_.reserve(weight.size() + kPiece);
   first_.push_back(0);
   for (const std::int32_t row : row_) {
     for (std::uint32_t k = first[row]; k < first[row + 1]; ++k) {
@@ -37,6 +37,8 @@ SparseMatrix::SparseMatrix(std::span<const std::uint32_t> first,
     longest_row_ = std::max<std::size_t>(longest_row_, first[row + 1] - first[row]);
     first_.push_back(entries_of_[row].last);
   }
+  column_.resize(column.size() + kPiece);
+  if (!weight.empty()) weight_.resize(column_.size());
 }
 
 std::size_t SparseMatrix::border(std::size_t part, std::size_t parts) const {

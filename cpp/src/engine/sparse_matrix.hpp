@@ -1,8 +1,11 @@
 // A graph's links as a sparse matrix.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <span>
 #include <vector>
 
@@ -19,7 +22,7 @@ class SparseMatrix {
                std::span<const double> weight);
 
   [[nodiscard]] std::size_t row_count() const { return row_.size(); }
-  [[nodiscard]] std::size_t entry_count() const { return column_.size(); }
+  [[nodiscard]] std::size_t entry_count() const { return first_.back(); }
   /// Whether a product with 0s and 1s is a count, and one that a float holds exactly.
   [[nodiscard]] bool counts_exactly() const { return weight_.empty() && longest_row_ < 1U << 24U; }
   /// One more than the last column that has an entry.
@@ -34,23 +37,43 @@ class SparseMatrix {
   /// matrix's own product with x, bit for bit, at the cost of those rows alone.
   template <class T>
   void add_rows(std::span<const std::int32_t> rows, const auto& x, T* sum) const {
-    constexpr std::size_t kAhead = 8;
+    // Rows are short and of all lengths, so a loop over each would mostly miss its end. They are
+    // copied end to end instead, in pieces of one size, and one long loop adds them.
+    constexpr std::size_t kAhead = 12;
+    constexpr std::size_t kRoom = 1024;
+    std::array<std::int32_t, kRoom + kPiece> columns;  // NOLINT(*-member-init): written before read
+    std::array<T, kRoom + kPiece> terms;               // NOLINT(*-member-init)
+    std::size_t count = 0;
+    const auto add_listed = [&] {
+#pragma GCC unroll 4
+      for (std::size_t k = 0; k < count; ++k) sum[columns[k]] += terms[k];
+      count = 0;
+    };
     for (std::size_t i = 0; i < rows.size(); ++i) {
       if (i + 2 * kAhead < rows.size()) {
         __builtin_prefetch(&entries_of_[rows[i + 2 * kAhead]]);
         __builtin_prefetch(column_.data() + entries_of_[rows[i + kAhead]].first);
+        __builtin_prefetch(column_.data() + entries_of_[rows[i + kAhead]].first + kPiece - 1);
       }
       const auto [first, last] = entries_of_[rows[i]];
       const T factor = x(rows[i]);
-      if (weight_.empty()) {
-        for (std::uint32_t k = first; k < last; ++k) sum[column_[k]] += factor;
-      } else {
-        for (auto k = first; k < last; ++k) sum[column_[k]] += static_cast<T>(weight_[k]) * factor;
+      for (std::size_t k = first; k < last; k += kPiece) {
+        std::memcpy(&columns[count], &column_[k], kPiece * sizeof(std::int32_t));
+        std::fill_n(&terms[count], kPiece, factor);
+        for (std::size_t j = 0; j < kPiece && !weight_.empty(); ++j) {
+          terms[count + j] *= static_cast<T>(weight_[k + j]);
+        }
+        count += std::min(kPiece, last - k);
+        if (count > kRoom) add_listed();
       }
     }
+    add_listed();
   }
 
  private:
+  /// The entries end with as many spare ones.
+  static constexpr std::size_t kPiece = 16;
+
   struct Range {
     std::uint32_t first, last;
   };

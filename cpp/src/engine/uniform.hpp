@@ -2,6 +2,7 @@
 // four agents. Their order suits vector registers, and is the same in every instruction set.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <string_view>
 #include <vector>
@@ -15,11 +16,20 @@ inline std::uint64_t stream_key(const Random& random, std::string_view name) {
   return detail::join(bits[0], bits[1]);
 }
 
-inline std::vector<std::uint64_t> stream_keys(const std::vector<Random>& randoms,
-                                              std::string_view name) {
-  std::vector<std::uint64_t> keys;
-  keys.reserve(randoms.size());
-  for (const Random& random : randoms) keys.push_back(stream_key(random, name));
+/// For every 32 runs, their keys' lower halves, and then the upper ones as vector_philox.hpp takes
+/// them: with the middle two of every four swapped.
+inline std::vector<std::uint32_t> keys_in_lanes(const std::vector<Random>& randoms,
+                                                std::string_view name) {
+  // In two loops, the processor overlaps the rounds of several runs.
+  std::vector<Stream> streams(randoms.size());
+  std::ranges::transform(randoms, streams.begin(), [&](Random own) { return own.stream(name); });
+  std::vector<std::uint32_t> keys(2 * randoms.size());
+  for (std::size_t i = 0; i < randoms.size(); ++i) {
+    const RandomBits bits = streams[i].bits(0, 0);
+    const std::size_t lower = i + i / 32 * 32;
+    keys[lower] = bits[0];
+    keys[32 + (i % 4 % 3 == 0 ? lower : lower ^ 3U)] = bits[1];
+  }
   return keys;
 }
 

@@ -190,6 +190,32 @@ struct CumulativeSum {
   }
 };
 
+/// The sum of each row. The number is the rows' length.
+struct RowSums {
+  static constexpr std::string_view kName = "row_sums";
+
+  static bool accepts(const Instruction& instruction, auto& in, std::size_t size) {
+    return in.count() == 1 && instruction.numbers.size() == 1 &&
+           times(size, instruction.numbers[0]) == in.size(0);
+  }
+
+  template <class T>
+  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
+    // A float would round a longer sum too much.
+    constexpr std::size_t kPart = 512;
+    T* const out = space.create(instruction.result);
+    const T* row = space.values(instruction.operands[0]);
+    const std::size_t length = instruction.numbers[0];
+    for (std::size_t i = 0; i < stage.size; ++i, row += length) {
+      double sum = 0.0;
+      for (std::size_t first = 0; first < length; first += kPart) {
+        sum += space.kernels.sum(row + first, std::min(kPart, length - first));
+      }
+      out[i] = static_cast<T>(sum);
+    }
+  }
+};
+
 std::size_t total_size(auto& in) {
   std::size_t total = 0;
   for (std::size_t k = 0; k < in.count(); ++k) total += in.size(k);
@@ -263,7 +289,7 @@ struct NativeCall {
 
 using WholeOperation =
     std::variant<Scatter<false>, Scatter<true>, Put, Slice, SparseProduct, MatrixProduct,
-                 CumulativeSum, Concatenation, CallbackCall, NativeCall, Argsort, Shuffle,
+                 CumulativeSum, RowSums, Concatenation, CallbackCall, NativeCall, Argsort, Shuffle,
                  SearchSorted, Within, ListedPairs, ScatterPairs>;
 
 template <std::size_t kIndex = 0>

@@ -92,7 +92,7 @@ class Workspace {
   /// The places of the values that are not those of `other`, or with none, not 0. Over `most` of
   /// them, the list may be incomplete.
   std::span<const std::int32_t> differing(int place, const T* other, std::size_t most) {
-    places_.resize(std::max(places_.size(), most + kLanes));
+    places_.resize(std::max(places_.size(), most + 2 * kLanes));
     return {places_.data(),
             kernels.differing(values(place), other, size(place), most, places_.data())};
   }

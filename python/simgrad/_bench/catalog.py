@@ -17,6 +17,7 @@ BENCHMARKS = {
     "grid-combined": ("searches:combined", "Figure 15: Adam and CNE, alone and in turns."),
     "sparsity": ("searches:sparsity", "Section 5.5: searching with a branch threshold."),
     "network-seir": ("network_seir:study", "A model in Python against JAX and torch."),
+    "models": ("models:study", "Standard agent-based models against hand-written code."),
     "growth": ("agenttorch:growth", "AgentTorch: cells learn to grow a shape."),
     "seirm": ("agenttorch:vaccination", "AgentTorch: should a second dose be delayed?"),
     "seirm-scale": ("agenttorch:scale", "AgentTorch: a gradient for 1.5 million agents."),

@@ -15,6 +15,8 @@ from simgrad._backends.traced.schedule import (
 )
 from simgrad._backends.traced.trace import do
 
+_FEW_DRAWS = 16
+
 
 class AdjointGraph:
     """The nodes of the gradient of the outputs in `names`, in one pass for each of the `rules`.
@@ -88,7 +90,7 @@ def engine(
             for node in needed(r.after + r.row)
             if node.level == Level.STEP
             and not node.is_varying
-            and (node.operation.runs == "whole" or node.operation.is_costly)
+            and (node.operation.runs == "whole" or _is_costly(node))
         }
         kept = [node for node in needed(back.after_step, costly) if node in costly]
         later += back.history_cotangents + back.after_finish + back.after_step
@@ -119,6 +121,11 @@ def engine(
         every,
         program(step_inputs, r.after + kept, r.trace.dtype, constants) if every > 1 else None,
     )
+
+
+def _is_costly(node: Node) -> bool:
+    """A few random numbers leave most of the generator's words unused, and take little room."""
+    return node.operation.is_costly or (node.operation.is_random and node.size <= _FEW_DRAWS)
 
 
 def _fixed_in(outputs: Sequence[Node]) -> list[Node]:

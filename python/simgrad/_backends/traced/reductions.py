@@ -23,8 +23,8 @@ from simgrad._backends.traced.array import (
 )
 from simgrad._backends.traced.choices import chosen
 from simgrad._backends.traced.decisions import RULES
-from simgrad._backends.traced.nodes import Data, Node
-from simgrad._backends.traced.operations import Product
+from simgrad._backends.traced.nodes import Data, Do, KernelArguments, Kind, Node, Operation
+from simgrad._backends.traced.operations import Product, register
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Mistake
 
@@ -32,6 +32,25 @@ Axis = int | tuple[int, ...] | None
 
 # Along an axis this short, adding its slices is quicker than a scatter.
 _MAX_SLICES = 4
+# Rows this long are summed in vectors.
+_MIN_ROW = 64
+
+
+def _row_sums_vjp(do: Do, node: Node, cotangent: Node) -> Node:
+    rows = np.arange(node.size, dtype=np.int32).repeat(node.detail[0])
+    return do("gather_fixed", cotangent, size=rows.size, detail=Data(rows))
+
+
+register(
+    Operation(
+        "row_sums",
+        lambda node, values: values.reshape(node.size, -1).sum(axis=1),
+        (_row_sums_vjp,),
+        Kind.WHOLE,
+        "whole",
+        KernelArguments,
+    )
+)
 
 
 def axes_of(array: Array, axis: Axis) -> list[int]:
@@ -56,7 +75,7 @@ def _shapes(array: Array, axis: Axis, keepdims: bool) -> tuple[list[int], Shape,
 
 def total(values: Like, axis: Axis = None, *, keepdims: bool = False) -> Array:
     array = lift(values)
-    _, kept, shape = _shapes(array, axis, keepdims)
+    axes, kept, shape = _shapes(array, axis, keepdims)
     size = math.prod(kept)
     if array.node.size == 1:
         return Array(do("multiply", array.node, array.size // size), shape)
@@ -64,6 +83,8 @@ def total(values: Like, axis: Axis = None, *, keepdims: bool = False) -> Array:
         return Array(do("sum", array.node, size=1), shape)
     if array.size <= _MAX_SLICES * size:
         return pairwise(operator.add, array, axis, keepdims=keepdims)
+    if min(axes) == array.ndim - len(axes) and array.size >= _MIN_ROW * size:
+        return Array(do("row_sums", array.node, size=size, detail=(array.size // size,)), shape)
     places = np.broadcast_to(np.arange(size, dtype=np.int32).reshape(kept), array.shape).ravel()
     return Array(do("scatter_fixed", 0.0, array.node, size=size, detail=Data(places)), shape)
 

@@ -1,0 +1,160 @@
+"""Models as users write them, beside the same ones written by hand, all on one thread."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import simgrad as sg
+from simgrad._base.errors import imported
+from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._bench.by_hand.seir import SteppedSeir
+from simgrad._bench.measure import least_seconds, printed_by
+from simgrad._bench.seir import GroupedSeir, NetworkSeir
+from simgrad._bench.study import BenchOptions, BenchResult, Row
+from simgrad.models import gallery
+
+_FIRST_GRADIENT = """
+import time
+started = time.perf_counter()
+import simgrad as sg
+problem = sg.Problem(sg.models.gallery.{}(200))
+problem.value_and_grad(problem.start, [0])
+print(time.perf_counter() - started)
+"""
+
+
+class Stock(sg.Model):
+    """A store that gets a fixed delivery, and meets a random demand."""
+
+    steps, minimize = 100, "level"
+    order = sg.Param(0.9)
+
+    def start(self, rng: sg.Random) -> sg.State:
+        return sg.State(level=0.0)
+
+    def step(self, s: sg.State, t: sg.Array, rng: sg.Random) -> sg.State:
+        return sg.State(level=sg.maximum(s.level + self.order - 2 * rng.uniform(size=()), 0))
+
+
+class _Race(NamedTuple):
+    """Each side returns the same statistic. `traced` is ours with a trace that is kept."""
+
+    name: str
+    ours: Callable[[], Any]
+    traced: Callable[[], Any]
+    by_hand: Callable[[], Any]
+
+
+def study(options: BenchOptions) -> BenchResult:
+    imported("numba")
+    runs = [_timed(race, options) for race in _races(options)]
+    keys = {f"{row['name']}_vs_hand": row["vs_hand"] for row in runs}
+    models = {
+        "seir_gradient": (NetworkSeir(options.size(100_000)), 2, options.count(16, 48)),
+        "seir_gradient_51": (GroupedSeir(agents=options.size(20_000)), 12, options.count(4, 12)),
+    }
+    gradients = [_at_equal_error(name, *models[name], options) for name in options.each(models)]
+    keys |= {f"{row['name']}_vs_hand": row["vs_hand"] for row in gradients}
+    growth = [_growth(name, options) for name in options.each(gallery.__all__)]
+    keys["worst_cost_of_ten_times_the_agents"] = max(row["cost_ratio"] for row in growth)
+    firsts = [
+        {
+            "model": name,
+            "seconds": min(printed_by("-c", _FIRST_GRADIENT.format(name)) for _ in "ab"),
+        }
+        for name in (["Market"] if options.is_trial else gallery.__all__)
+    ]
+    keys["seconds_to_first_gradient"] = max(row["seconds"] for row in firsts)
+    tables = {"runs": runs, "gradients": gradients, "growth": growth, "first_gradient": firsts}
+    return BenchResult({"threads": 1}, keys, tables, ())
+
+
+def _races(options: BenchOptions) -> Iterator[_Race]:
+    from simgrad._bench.by_hand import agents as hand
+
+    def race(name: str, model: sg.Model, by_hand: Callable[[], Any], count: int = 1) -> _Race:
+        problem, output = sg.Problem(model, threads=1), str(model.minimize or model.maximize)
+        seeds = seeds_for(Purpose.RUN, options.seed, count)
+
+        def ours() -> Any:
+            found = sg.run(model, replications=count, seed=options.seed, threads=1)[output]
+            return found.reshape(count, -1)[:, -1].mean()
+
+        return _Race(name, ours, lambda: problem.value(problem.start, seeds).value, by_hand)
+
+    def seeded(function: Callable[..., float], *arguments: Any) -> Callable[[], float]:
+        return lambda: function(*arguments, np.random.default_rng(options.seed))
+
+    runs = options.size(10_000)
+    yield race("tiny", Stock(), seeded(hand.stock, 0.9, runs, Stock.steps), runs)
+    problem = sg.Problem(Stock(), threads=1)
+
+    def gradient() -> Any:
+        return problem.value_and_grad(problem.start, range(runs)).grad[0]
+
+    yield _Race("tiny_gradient", gradient, gradient, seeded(hand.stock_gradient, 0.9, runs, 100))
+    birds = gallery.Boids(options.size(20_000))
+    weights = np.array([own.start for own in (birds.cohere, birds.separate, birds.match)])
+    yield race("boids", birds, seeded(hand.boids, birds.agents, birds.side, weights, birds.steps))
+    town = gallery.Schelling(options.size(100_000))
+    wants = float(town.homophily.start)
+    yield race("schelling", town, seeded(hand.schelling, town.agents, town.side, wants, town.steps))
+    market = gallery.Market(options.size(20_000))
+    market.steps, markup = 100, float(market.markup.start)
+    yield race("auction", market, seeded(hand.auction, market.agents, markup, market.steps))
+    seir = sg.Problem(model := NetworkSeir(options.size(100_000)))
+    rival = SteppedSeir(model, seir.simulation.parameters)
+    yield race("seir", model, partial(rival.value, seir.start, 0))
+
+
+def _timed(race: _Race, options: BenchOptions) -> Row:
+    options.progress(race.name, 0.0)
+    values = {"value": float(race.ours()), "value_by_hand": float(race.by_hand())}
+    jobs = {"ours": race.ours, "traced": race.traced, "hand": race.by_hand}
+    seconds = least_seconds(jobs, options.count(25 if "tiny" in race.name else 7))
+    return {
+        "name": race.name,
+        "ms": 1e3 * seconds["ours"],
+        "ms_by_hand": 1e3 * seconds["hand"],
+        "vs_hand": seconds["ours"] / seconds["hand"],
+        "vs_hand_traced_once": seconds["traced"] / seconds["hand"],
+        **values,
+    }
+
+
+def _at_equal_error(
+    name: str, model: NetworkSeir, seeds: int, estimates: int, options: BenchOptions
+) -> Row:
+    """The rival's mean over many seeds counts as the truth, so it is charged with no bias."""
+    problem = sg.Problem(model, threads=1)
+    rival, x = SteppedSeir(model, problem.simulation.parameters), problem.start
+    rival.value(x, 0)
+    problem.value_and_grad(x, [0])
+    started, count = time.perf_counter(), options.count(60, 200)
+    theirs = np.array([rival.gradient(x, seed) for seed in range(count)])
+    their_seconds, started = (time.perf_counter() - started) / count, time.perf_counter()
+    listed = seeds_for(Purpose.RUN, options.seed, seeds * estimates)
+    ours = [problem.value_and_grad(x, listed[k::estimates]).grad for k in range(estimates)]
+    seconds = (time.perf_counter() - started) / estimates
+    truth, variance = theirs.mean(axis=0), theirs.var(axis=0, ddof=1).sum()
+    # The truth's own error is taken out, but ours is never put below its scatter.
+    square = np.sum((ours - truth) ** 2) / estimates - variance / count
+    square = max(square, np.var(ours, axis=0, ddof=1).sum())
+    return {
+        "name": name,
+        "seconds": seconds,
+        "error_percent": 100 * np.sqrt(square) / np.linalg.norm(truth),
+        "seconds_by_hand": their_seconds * variance / square,
+        "vs_hand": seconds * square / (their_seconds * variance),
+    }
+
+
+def _growth(name: str, options: BenchOptions) -> Row:
+    agents = options.size(2000, 20)
+    problems = {n: sg.Problem(getattr(gallery, name)(n), threads=1) for n in (agents, 10 * agents)}
+    jobs = {n: partial(own.value, own.start, [0]) for n, own in problems.items()}
+    few, many = least_seconds(jobs, options.count(5)).values()
+    return {"model": name, "agents": agents, "ms": 1e3 * few, "cost_ratio": many / few}

@@ -399,6 +399,13 @@ def test_a_long_sort_is_refused():
     assert "sort" in refusal(step, "at most 256 values")
 
 
+def test_a_users_operation_is_refused_only_on_values_of_the_turn():
+    double = sg.operation(lambda x: 2 * x, lambda x, cotangent: 2 * cotangent)
+    assert result(lambda t, rng, p: sg.in_turn(lambda x, i: x + double(p), t, 3)) == 6
+    line = refusal(lambda t, rng, p: sg.in_turn(lambda x, i: double(x), t, 3), "turn to turn")
+    assert "double(x)" in line
+
+
 def test_an_operation_that_has_no_code_is_refused():
     def turn(x, i):
         return sg.Graph.within(x, 1.0).sum(x)

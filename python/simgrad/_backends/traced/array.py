@@ -23,6 +23,9 @@ _SURELY_EXACT = 2**24
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 """What numpy's functions do to an `Array`, by their names. numpy_functions.py fills it."""
 
+UPDATES: dict[str, Callable[["Array"], Any]] = {}
+"""What `x.at` gives, which is no function of numpy. turns/updates.py fills it."""
+
 
 def _operator(name: str, reflected: bool = False) -> Callable[["Array", Like], "Array"]:
     def operator(self: "Array", other: Like) -> "Array":
@@ -92,7 +95,7 @@ class Array:
     @property
     def at(self) -> Any:
         """`x.at[index].set(values)` and `x.at[index].add(values)` return a changed copy."""
-        return FUNCTIONS["at"](self)
+        return UPDATES["at"](self)
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from simgrad._backends.common.smoothing import jumping
-from simgrad._backends.traced.array import FUNCTIONS, Array, Like, are_masks, broadcast, lift
+from simgrad._backends.traced.array import UPDATES, Array, Like, are_masks, broadcast, lift
 from simgrad._backends.traced.decisions import ARITHMETIC
 from simgrad._backends.traced.elementwise import BINARY, unchanged
 from simgrad._backends.traced.indexing import flat_places
@@ -94,4 +94,4 @@ class Update:
         return do(operation, self._array.full, values, index, size=self._array.size)
 
 
-FUNCTIONS["at"] = Places
+UPDATES["at"] = Places

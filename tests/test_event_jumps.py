@@ -94,7 +94,8 @@ def test_a_jump_is_in_the_default_gradient(name):
     other = sg.Problem(model, minimize="value").value_and_grad([x], range(2000, 4000))
     assert other.grad == approx(slope, abs=3.5 * other.grad_stderr[0])
     # Where few runs meet a jump, an interval is now and then rightly wide.
-    assert min(gradient.stderr, other.grad_stderr) < 0.35 * abs(slope)
+    judged = min if name.startswith("a rare") else max
+    assert judged(gradient.stderr, other.grad_stderr) < 0.35 * abs(slope)
 
 
 def test_long_steps_that_agree_across_a_hump_are_not_believed():

@@ -10,7 +10,7 @@ import simgrad as sg
 from simgrad._base.seeds import Purpose, seeds_for
 from support.kinds import KINDS, STEPS, decayed
 
-SEEDS = range(8)
+SEEDS = range(32)
 
 
 def problem_of(kind, **options):
@@ -106,7 +106,7 @@ def gradient(kind):
         assert found.grad == approx([-50 * 0.9**4], rel=0.005)
     else:
         move, change = kind.better - problem.start, truth(kind)[2]
-        assert 0.4 < found.grad @ move / change < 2
+        assert 0.4 < found.grad @ move / change < 1.6
 
 
 def estimate(kind):

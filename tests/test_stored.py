@@ -26,11 +26,11 @@ def bowl(centre=(1.0, -2.0, 0.5)):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_resumed_search_ends_where_an_unbroken_one_does(method, tmp_path):
-    settings = {"runs": 3000, "replications": 2, "checkpoint": tmp_path / "state.npz"}
+    settings = {"runs": 1500, "replications": 2, "checkpoint": tmp_path / "state.npz"}
     first = sg.optimize(bowl(), method, callback=lambda step: step.number == 3, **settings)
     told = []
     resumed = sg.optimize(bowl(), method, callback=told.append, **settings)
-    whole = sg.optimize(bowl(), method, runs=3000, replications=2)
+    whole = sg.optimize(bowl(), method, runs=1500, replications=2)
     assert (told[0].number, resumed.history[0]) == (4, first.history[0])
     if method == "cma" or METHODS[method].fixes_seeds:
         assert resumed.x == approx(whole.x, abs=0.15)

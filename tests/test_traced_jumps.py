@@ -50,6 +50,10 @@ CONTINUOUS = (
     each(UNARY, lambda f, a, b: f(a))
     | each("log log10 log1p log2 reciprocal sqrt", lambda f, a, b: f(b))
     | each("add divide hypot logaddexp maximum minimum multiply subtract", lambda f, *ab: f(*ab))
+    | each("median sort", of_pair)
+    | each("partition", lambda f, a, b: f(a, 9)[9])
+    | each("percentile quantile", lambda f, a, b: f(a, b / 2))
+    | each("interp", lambda f, a, b: f(a, [-0.5, 0, 2], b[:3]))
     | each("amax amin average cumsum diff max mean min prod std sum var", of_pair)
     | {
         "arccos": lambda a, b: np.arccos(a / 2),
@@ -78,7 +82,13 @@ CONTINUOUS = (
 JUMPING = (
     each("around ceil floor rint round sign trunc", lambda f, a, b: f(a))
     | each("greater greater_equal less less_equal", lambda f, a, b: f(a, b))
-    | each("argmax argmin", of_pair)
+    | each("argmax argmin argsort", of_pair)
+    | each("argpartition", lambda f, a, b: f(a, 9)[9])
+    | each("count_nonzero", lambda f, a, b: f(a.clip(0, None)))
+    | each("digitize searchsorted", lambda f, a, b: f(np.sort(a), np.sort(b)))
+    | each("histogram", lambda f, a, b: f(a, 3)[0][0])
+    | each("isfinite isinf isnan nan_to_num", lambda f, a, b: f(np.log(a)))
+    | each("take_along_axis", lambda f, a, b: f(b, np.argsort(a), 0))
     | each(
         "logical_and logical_or logical_xor", lambda f, a, b: f(a.clip(0, 1), (b - 1).clip(0, 1))
     )

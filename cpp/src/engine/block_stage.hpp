@@ -220,6 +220,7 @@ class BlockStage {
     } else if (step.kind == Kind::kGatherFixed || step.kind == Kind::kGatherPairs) {
       const std::int32_t* const index = step.index + first;
       const T* const table = step.operands[0].array;
+#pragma GCC unroll 4
       for (std::size_t i = 0; i < count; ++i) out[i] = table[index[i]];
     } else if (step.kind == Kind::kGather) {
       is_in_range = gather(*step.instruction, space, in[1], out, count, throws);
@@ -279,6 +280,7 @@ class BlockStage {
                                        Operand<T> index, T* out, std::size_t count, bool throws) {
     const T* const table = space.values(instruction.operands[0]);
     const std::size_t rows = space.size(instruction.operands[0]);
+    if (index.mask != 0 && space.kernels.gather(table, rows, index.values, count, out)) return true;
     bool is_in_range = true;
     for (std::size_t i = 0; i < count; ++i) {
       const T asked = index.values[i & index.mask];

@@ -42,6 +42,8 @@ struct Kernels {
   double (*sum)(const T* values, std::size_t count);
   /// It fills the array's padding too.
   void (*fill)(T value, std::size_t count, T* result);
+  /// False, with nothing written, unless the indices fill whole vectors and are places from 0.
+  bool (*gather)(const T* table, std::size_t rows, const T* index, std::size_t count, T* result);
   /// The numbers of `count` agents from `first`, a multiple of `kLanes`. See uniform.hpp.
   void (*uniform)(std::uint64_t key, std::uint64_t step, std::size_t first, std::size_t count,
                   T* result);

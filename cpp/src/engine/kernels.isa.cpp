@@ -70,18 +70,8 @@ struct Maps {
       named<T>("log1p", [](V a) { return select(xsimd::isnan(a), a, xsimd::log1p(a)); }),
       named<T>("sqrt", [](V a) { return xsimd::sqrt(a); }),
       named<T>("power", [](V a, V b) { return select(b == V(0), V(1), xsimd::pow(a, b)); }),
-      named<T>("sin",
-               [](V a) {
-                 return periodic(
-                     a, [](V x) { return xsimd::sin(x); },
-                     [](double x) { return __builtin_sin(x); });
-               }),
-      named<T>("cos",
-               [](V a) {
-                 return periodic(
-                     a, [](V x) { return xsimd::cos(x); },
-                     [](double x) { return __builtin_cos(x); });
-               }),
+      named<T>("sin", [](V a) { return sine<0>(a); }),
+      named<T>("cos", [](V a) { return sine<1>(a); }),
       named<T>("tanh", [](V a) { return xsimd::tanh(a); }),
       named<T>("arctan", [](V a) { return xsimd::atan(a); }),
       named<T>("floor", [](V a) { return xsimd::floor(a); }),
@@ -185,19 +175,41 @@ void sum_lanes(const T* __restrict values, std::size_t count, std::size_t lanes,
 template <std::size_t kCount, class T>
 [[gnu::always_inline]] inline void to_unit(const std::uint32_t* __restrict words,
                                            T* __restrict result) {
-  constexpr T kBelowOne = T(1) - std::numeric_limits<T>::epsilon() / 2;
-  for (std::size_t lane = 0; lane < kCount; ++lane) {
-    // Few processors convert unsigned numbers. A float takes one in two halves, and rounds once.
-    if constexpr (sizeof(T) == sizeof(double)) {
+  // Few processors convert unsigned numbers. A float takes one in two halves, and rounds once.
+  if constexpr (sizeof(T) == sizeof(double)) {
+#pragma GCC unroll 1
+    for (std::size_t lane = 0; lane < kCount; ++lane) {
       const T centred = static_cast<std::int32_t>(words[lane] ^ 0x80000000U);
       result[lane] = centred * 0x1p-32 + (0.5 + 0x1p-33);
-    } else {
-      const auto high = static_cast<T>(static_cast<std::int32_t>(words[lane] >> 16U));
-      const auto low = static_cast<T>(static_cast<std::int32_t>(words[lane] & 0xFFFFU));
-      const T u = high * T(0x1p-16) + (low + T(0.5)) * T(0x1p-32);
-      result[lane] = u < kBelowOne ? u : kBelowOne;
+    }
+  } else {
+    using V = batch<T>;
+    const auto number = [](Halves x) {
+      return xsimd::to_float(xsimd::bitwise_cast<std::int32_t>(x));
+    };
+    for (std::size_t lane = 0; lane < kCount; lane += V::size) {
+      const Halves word = Halves::load_aligned(words + lane);
+      const V low = xsimd::fma(number(word & Halves(0xFFFF)), V(0x1p-32), V(0x1p-33));
+      xsimd::min(xsimd::fma(number(word >> 16), V(0x1p-16), low), V(1 - 0x1p-24))
+          .store_aligned(result + lane);
     }
   }
+}
+
+template <class T>
+bool gather(const T* __restrict table, std::size_t rows, const T* index, std::size_t count,
+            T* result) {
+  using V = batch<T>;
+  auto is_inside = V(0) == V(0);
+  std::size_t i = 0;
+  for (const V end(static_cast<T>(rows)); i + V::size <= count; i += V::size) {
+    const V asked = V::load_aligned(index + i);
+    is_inside &= (asked >= V(0)) & (asked < end) & (asked == xsimd::nearbyint(asked));
+  }
+  if (i < count || !xsimd::all(is_inside)) return false;
+#pragma GCC unroll 4
+  for (i = 0; i < count; ++i) result[i] = table[static_cast<std::int32_t>(index[i])];
+  return true;
 }
 
 template <class T>
@@ -339,9 +351,9 @@ void unpack(const std::int8_t* __restrict bytes, std::size_t count, T* __restric
 }
 
 template <class T>
-constexpr Kernels<T> kKernels{Maps<T>::kAll,     sum<T>,  fill<T>,   uniform<T>,   differing<T>,
-                              sparse_product<T>, pack<T>, unpack<T>, sum_lanes<T>, uniform_lanes<T>,
-                              transpose<T>};
+constexpr Kernels<T> kKernels{Maps<T>::kAll, sum<T>,       fill<T>,           gather<T>,
+                              uniform<T>,    differing<T>, sparse_product<T>, pack<T>,
+                              unpack<T>,     sum_lanes<T>, uniform_lanes<T>,  transpose<T>};
 
 }  // namespace
 

@@ -32,20 +32,47 @@ V by_lanes(const Function& function, V first, More... more) {
   }(Lanes(first), Lanes(more)...);
 }
 
-/// xsimd reduces an angle by a method that suits the largest in the vector, so one lane's last bit
-/// would depend on the others. Here angles that take different methods never share a vector.
-template <class V, class Vector, class Scalar>
-V periodic(V angle, const Vector& of_vector, const Scalar& of_scalar) {
+/// The sum of (-square)^k / (2 k + kPower)! over k from 0, to the last term that a `V` can feel.
+template <int kPower, class V>
+V alternating_series(V square) {
+  using T = typename V::value_type;
+  constexpr double kFactor = [] {
+    double inverse = 1.0;
+    for (int k = 2; k <= kPower; ++k) inverse /= k;
+    return inverse;
+  }();
+  if constexpr (kPower >= (sizeof(T) == sizeof(float) ? 9 : 16)) {
+    return V(static_cast<T>(kFactor));
+  } else {
+    return xsimd::fnma(square, alternating_series<kPower + 2>(square), V(static_cast<T>(kFactor)));
+  }
+}
+
+/// The sine of the angle plus `kQuarters` quarter turns. xsimd's picks a method that suits the
+/// largest angle in the vector, so that one lane's last bit would depend on the others.
+template <int kQuarters, class V>
+V sine(V angle) {
   constexpr bool kIsSingle = sizeof(typename V::value_type) == sizeof(float);
-  const auto is_small = xsimd::abs(angle) <= V(62);
-  const V small = of_vector(xsimd::select(is_small, angle, V(0)));
-  if (xsimd::all(is_small)) return small;
-  const auto is_medium =
-      (xsimd::abs(angle) > V(63)) & (xsimd::abs(angle) <= V(kIsSingle ? 200 : 8e5));
-  const V medium = of_vector(xsimd::select(is_medium, angle, V(0)));
-  const V found = xsimd::select(is_small, small, medium);
-  if (xsimd::all(is_small | is_medium)) return found;
-  return xsimd::select(is_small | is_medium, found, by_lanes(of_scalar, angle));
+  // Cody and Waite's reduction: the parts of pi / 2 are so short that their multiples are exact.
+  // Adding 0 makes a -0 positive, which keeps the sign of an angle of -0.
+  const V quarters = xsimd::nearbyint(angle * V(2 / std::numbers::pi)) + V(0);
+  V x = xsimd::fnma(quarters, V(kIsSingle ? 0x1.92p0 : 0x1.921fb544p0), angle);
+  x = xsimd::fnma(quarters, V(kIsSingle ? 0x1.fb4p-12 : 0x1.0b4611a6p-34), x);
+  x = xsimd::fnma(quarters, V(kIsSingle ? 0x1.4442d2p-24 : 0x1.3198a2e037073p-69), x);
+  const V square = x * x;
+  const V odd = x * alternating_series<1>(square);
+  const V even = alternating_series<0>(square);
+  // The nearest whole turn leaves from -2 to 2 quarters.
+  const V turns = (quarters + V(kQuarters)) * V(0.25);
+  const V rest = turns - xsimd::nearbyint(turns);
+  const V size = xsimd::select(xsimd::abs(rest) == V(0.25), even, odd);
+  const V found = xsimd::select((rest == V(0)) | (rest == V(0.25)), size, -size);
+  const auto is_near = (xsimd::abs(angle) <= V(kIsSingle ? 4e3 : 1e6));
+  if (xsimd::all(is_near)) return found;
+  const auto exactly = [](double own) {
+    return kQuarters == 0 ? __builtin_sin(own) : __builtin_cos(own);
+  };
+  return xsimd::select(is_near, found, by_lanes(exactly, angle));
 }
 
 /// a b + c with one rounding, which xsimd's gives only where the processor has the instruction.

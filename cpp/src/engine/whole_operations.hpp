@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <array>
 #include <limits>
+#include <numeric>
 #include <optional>
 #include <span>
 #include <string_view>
@@ -193,6 +194,7 @@ struct CumulativeSum {
 /// The sum of each row. The number is the rows' length.
 struct RowSums {
   static constexpr std::string_view kName = "row_sums";
+  static constexpr bool kKnowsLanes = true;
 
   static bool accepts(const Instruction& instruction, auto& in, std::size_t size) {
     return in.count() == 1 && instruction.numbers.size() == 1 &&
@@ -201,18 +203,46 @@ struct RowSums {
 
   template <class T>
   static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
-    // A float would round a longer sum too much.
-    constexpr std::size_t kPart = 512;
     T* const out = space.create(instruction.result);
-    const T* row = space.values(instruction.operands[0]);
+    const T* const values = space.values(instruction.operands[0]);
     const std::size_t length = instruction.numbers[0];
-    for (std::size_t i = 0; i < stage.size; ++i, row += length) {
-      double sum = 0.0;
-      for (std::size_t first = 0; first < length; first += kPart) {
-        sum += space.kernels.sum(row + first, std::min(kPart, length - first));
+    const std::size_t lanes = space.lanes;
+    if (lanes == 1) {
+      for (std::size_t i = 0; i < stage.size; ++i) {
+        out[i] = static_cast<T>(sum_of(space, values + i * length, length));
       }
-      out[i] = static_cast<T>(sum);
+      return;
     }
+    for (std::size_t i = 0; i < stage.size; ++i) {
+      space.scratch.assign(lanes, 0.0);
+      for (std::size_t first = 0; first < length; first += kPart) {
+        const T* const part = values + (i * length + first) * lanes;
+        if (length >= kMinForVectors) {
+          space.kernels.sum_lanes(part, std::min(kPart, length - first), lanes,
+                                  space.scratch.data());
+        }
+        for (std::size_t k = 0; k < length && length < kMinForVectors; ++k) {
+          for (std::size_t lane = 0; lane < lanes; ++lane)
+            space.scratch[lane] += part[k * lanes + lane];
+        }
+      }
+      std::ranges::copy(space.scratch, out + i * lanes);
+    }
+  }
+
+ private:
+  /// A float would round a longer sum too much.
+  static constexpr std::size_t kPart = 512;
+  static constexpr std::size_t kMinForVectors = 32;
+
+  template <class T>
+  static double sum_of(const Workspace<T>& space, const T* row, std::size_t length) {
+    if (length < kMinForVectors) return std::accumulate(row, row + length, 0.0);
+    double sum = 0.0;
+    for (std::size_t first = 0; first < length; first += kPart) {
+      sum += space.kernels.sum(row + first, std::min(kPart, length - first));
+    }
+    return sum;
   }
 };
 

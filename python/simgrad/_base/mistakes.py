@@ -58,6 +58,7 @@ class Mistake(InputError):  # noqa: N818 - `explained` makes the error of it.
     """A `ModelError` that has yet to learn its line."""
 
 
+@functools.cache
 def is_users(file: str) -> bool:
     return not file.startswith(_NOT_THE_USERS)
 

@@ -120,7 +120,7 @@ class Array:
     argmin, argmax, dot = _method("argmin"), _method("argmax"), _method("dot")
     clip, round, astype = _method("clip"), _method("round"), _method("astype")
     ravel, flatten, copy = _method("ravel"), _method("ravel"), _method("positive")
-    squeeze = _method("squeeze")
+    squeeze, argsort = _method("squeeze"), _method("argsort")
 
     def reshape(self, *shape: int | Shape) -> "Array":
         """Return the same values in another shape.
@@ -224,7 +224,8 @@ class Array:
     def _known(self, message: str) -> NDArray[np.float64]:
         if self.node.data is None:
             raise Mistake(message)
-        return np.broadcast_to(self.node.data, self.size).reshape(self.shape)
+        data = self.node.data
+        return (data if data.size == self.size else np.broadcast_to(data, self.size)).reshape(self.shape)
 
 
 def _stated(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -342,6 +343,8 @@ def lift(value: Like) -> Array:
         what = "an empty array" if not values.size else f"a {type(value).__name__}"
         raise Mistake(f"a model computes with numbers, and this is {what}.\nUse numeric arrays.")
     check_size(values.size)
+    if values.ndim and not any(values.strides):  # One number is repeated.
+        return Array(lift(values.flat[0]).node, values.shape, values.dtype == bool)
     if values.dtype.kind in "iu":
         current().hold_exactly(max(int(values.max()), -int(values.min())))
     return Array(current().literal(values), values.shape, values.dtype == bool)
@@ -354,7 +357,7 @@ def _holds_arrays(items: list[Any] | tuple[Any, ...]) -> bool:
 
 
 def places_of(array: Array) -> NDArray[np.int32]:
-    return np.arange(array.size, dtype=np.int32).reshape(array.shape)
+    return current().places(array.size).reshape(array.shape)
 
 
 def picked(array: Array, places: NDArray[np.int32]) -> Array:
@@ -362,6 +365,8 @@ def picked(array: Array, places: NDArray[np.int32]) -> Array:
     if not places.size:
         raise Mistake("this array would be empty.\nCheck the index, or the slice.")
     check_size(places.size)
+    if current().are_in_order(places, array.size):
+        return Array(array.node, places.shape, array.is_mask)
     detail = Data(np.ascontiguousarray(places, np.int32).ravel())
     node = do("gather_fixed", array.node, size=places.size, detail=detail)
     return Array(node, places.shape, array.is_mask)
@@ -376,7 +381,14 @@ def broadcast(array: Array, shape: Shape) -> Array:
         raise Mistake(f"an array of shape {array.shape} must have shape {shape}.\nCheck its axes.")
     if array.node.size == 1 or array.size == math.prod(shape):
         return Array(array.node, shape, array.is_mask)
-    return picked(array, np.broadcast_to(places_of(array), shape))
+
+    def repeated() -> Node:
+        return picked(array, np.broadcast_to(places_of(array), shape)).node
+
+    if current().turn:  # A body's nodes may be rewritten.
+        return Array(repeated(), shape, array.is_mask)
+    node = current().remembered((array.node, array.shape, shape), repeated)
+    return Array(node, shape, array.is_mask)
 
 
 def common_shape(*shapes: Shape) -> Shape:

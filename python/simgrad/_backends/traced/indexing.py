@@ -126,6 +126,10 @@ def _direct_places(array: Array, keys: list[Array]) -> Array:
 def _laid_out(array: Array, keys: list[Any]) -> tuple[NDArray[np.int32], list[_Lookup]]:
     """numpy lays the result out, with zeros for the traced indices. Those then move its places."""
     traced = {i: checked_index(k) for i, k in enumerate(keys) if isinstance(k, Array)}
+    if array.ndim == len(keys) == len(traced) == 1:
+        current().hold_exactly(array.size)
+        lookup = _Lookup(traced[0], array.size, 1, places_of(traced[0]))
+        return np.broadcast_to(np.int32(0), traced[0].shape), [lookup]
     plain = [np.zeros(k.shape, np.int32) if isinstance(k, Array) else k for k in keys]
     places = np.asarray(places_of(array)[tuple(plain)])
     if not traced or not places.size:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from types import FunctionType
 from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
@@ -258,7 +259,8 @@ def attributes_of(model: Part) -> Iterator[tuple[str, object]]:
         members: dict[object, object] = {}
         if isinstance(value, Part):
             for owner in (*reversed(type(value).__mro__), value):
-                members.update({k: v for k, v in vars(owner).items() if not k.startswith("__")})
+                if not any(owner is base for base in Model.__mro__):
+                    members.update({k: v for k, v in vars(owner).items() if _is_data(k, v)})
         elif isinstance(value, Mapping | list | tuple) and _may_hold_parts(value):
             pairs = value.items() if isinstance(value, Mapping) else enumerate(value)
             members = {k: v for k, v in pairs if not isinstance(v, int | float | str)}
@@ -267,6 +269,10 @@ def attributes_of(model: Part) -> Iterator[tuple[str, object]]:
             yield from walk(f"{prefix}{key}", member)
 
     return walk("", model)
+
+
+def _is_data(name: str, value: object) -> bool:
+    return not name.startswith("__") and not isinstance(value, FunctionType)
 
 
 def _may_hold_parts(values: Mapping[Any, object] | Sequence[object]) -> bool:

@@ -29,6 +29,7 @@ _DIFFERS = (
     "a value here differs from call to call, as a random number from Python or a counter does.\n"
     "Draw from the model's rng, as in rng.normal(size=n), and count with t or in the state."
 )
+_DEFAULTS = (Model.observe, Model.observe_end, Model.summarize)
 
 
 def check_pure(
@@ -39,6 +40,8 @@ def check_pure(
     may_remember: bool = False,
 ) -> None:
     """`call` runs `function`, and gave `first` before."""
+    if getattr(function, "__func__", None) in _DEFAULTS:
+        return
 
     def outside() -> dict[str, object]:
         return _outside(model, may_remember)

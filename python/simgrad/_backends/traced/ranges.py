@@ -30,6 +30,8 @@ def checked(value: Like, low: Like, high: float, fault: str) -> Array:
     is_constant = all(is_literal(x) and not x.shape for x in (array, least))
     if is_constant and not float(least) <= float(array) <= most:
         raise Mistake(fault.replace("\n", f": it is {float(array):.15g}.\n"))
+    if is_constant:
+        return Array(array.node, ())
     return elementwise(lambda node, bound: within(node, bound, most, fault), array, least)
 
 

@@ -67,8 +67,9 @@ class Recording:
         changing = [name for name in start if after[name].node is not before[name].node]
         # What a field can hold depends on what the others held a step before.
         while True:
-            before = start | self.state_inputs(start, changing)
-            after = calls.step(before, self.t)
+            earlier, before = before, start | self.state_inputs(start, changing)
+            if any(before[name].node is not earlier[name].node for name in start):
+                after = calls.step(before, self.t)
             found = spread({before[name].node: after[name].node for name in changing})
             wider = self.traits | {name: found[before[name].node] for name in changing}
             if wider == self.traits:

@@ -23,7 +23,7 @@ from simgrad._backends.traced.array import (
 )
 from simgrad._backends.traced.choices import chosen
 from simgrad._backends.traced.decisions import RULES
-from simgrad._backends.traced.nodes import Data, Do, KernelArguments, Kind, Node, Operation
+from simgrad._backends.traced.nodes import Data, Do, KernelArguments, Kind, Level, Node, Operation
 from simgrad._backends.traced.operations import Product, register
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Mistake
@@ -32,8 +32,6 @@ Axis = int | tuple[int, ...] | None
 
 # Along an axis this short, adding its slices is quicker than a scatter.
 _MAX_SLICES = 4
-# Rows this long are summed in vectors.
-_MIN_ROW = 64
 
 
 def _row_sums_vjp(do: Do, node: Node, cotangent: Node) -> Node:
@@ -83,7 +81,8 @@ def total(values: Like, axis: Axis = None, *, keepdims: bool = False) -> Array:
         return Array(do("sum", array.node, size=1), shape)
     if array.size <= _MAX_SLICES * size:
         return pairwise(operator.add, array, axis, keepdims=keepdims)
-    if min(axes) == array.ndim - len(axes) and array.size >= _MIN_ROW * size:
+    # In a turn, generated code unrolls a scatter as well as it would a sum.
+    if min(axes) == array.ndim - len(axes) and array.node.level < Level.TURN:
         return Array(do("row_sums", array.node, size=size, detail=(array.size // size,)), shape)
     places = np.broadcast_to(np.arange(size, dtype=np.int32).reshape(kept), array.shape).ravel()
     return Array(do("scatter_fixed", 0.0, array.node, size=size, detail=Data(places)), shape)

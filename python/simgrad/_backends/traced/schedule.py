@@ -4,7 +4,7 @@ Each node gets a tick. Ticks go round from single numbers to whole arrays to blo
 elementwise work that can be done together is. The nodes of a tick and a size are one stage.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -13,6 +13,7 @@ from simgrad import _core
 from simgrad._backends.traced.nodes import Data, Level, Node, reached
 
 _SINGLE, _WHOLE, _BLOCKS = range(3)
+_FUSED = {"greater,multiply", "multiply,multiply", "multiply,add", "add,add", "add,subtract"}
 Constants = dict[Data, _core.Constant]
 
 
@@ -102,12 +103,12 @@ class _Layout:
         self, stage: list[Node], stored: Collection[Node]
     ) -> tuple[int, list[_core.Instruction]]:
         """Return the number of registers, and the instructions. What is `stored` gets an array."""
-        last_user = {operand: node for node in stage for operand in operands_of(node)}
+        steps = _fused(stage, stored)
+        last_user = {operand: node for node, (_, own) in steps.items() for operand in own}
         registers: dict[Node, int] = {}
         free: list[int] = []
         count, listed = 0, []
-        for node in stage:
-            operands = operands_of(node)
+        for node, (name, operands) in steps.items():
             places = [-1 - registers[o] if o in registers else self.array(o) for o in operands]
             if isinstance(node.detail, Data):
                 places.append(self.array(node.detail))
@@ -118,13 +119,28 @@ class _Layout:
                 registers[node] = free.pop() if free else count
                 count = max(count, registers[node] + 1)
             result = self.array(node) if node in stored else -1 - registers[node]
-            listed.append(_instruction(node, places, result))
+            listed.append(_instruction(node, name, places, result))
         return count, listed
 
 
-def _instruction(node: Node, operands: list[int], result: int) -> _core.Instruction:
+def _fused(stage: list[Node], stored: Collection[Node]) -> dict[Node, tuple[str, list[Node]]]:
+    """Return each instruction's kernel and operands. One kernel may do two operations in turn."""
+    steps = {node: (node.operation.name, operands_of(node)) for node in stage}
+    uses = Counter(operand for _, operands in steps.values() for operand in operands)
+    for node in stage:
+        name, operands = steps[node]
+        orders = (operands, operands[::-1]) if name in ("add", "multiply") else (operands,)
+        for inner, *others in orders:
+            is_own = inner in steps and inner not in stored and uses[inner] == 1
+            if is_own and (both := f"{steps[inner][0]},{name}") in _FUSED:
+                steps[node] = both, steps.pop(inner)[1] + others
+                break
+    return steps
+
+
+def _instruction(node: Node, name: str, operands: list[int], result: int) -> _core.Instruction:
     numbers, text, links, callback = node.operation.kernel(node.detail)
-    name, text = node.operation.name, text or f"{node.line}: "
+    text = text or f"{node.line}: "
     return _core.Instruction(name, operands, result, list(numbers), text, list(links), callback)
 
 

@@ -7,13 +7,13 @@ import contextlib
 import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, Protocol
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from simgrad._backends.common.arithmetic import ModeName
 from simgrad._backends.traced.nodes import (
@@ -73,6 +73,7 @@ class Trace:
         self.draw_counts: WeakKeyDictionary[object, Counter[str]] = WeakKeyDictionary()
         self.lists_of_pairs = _EAGER_PAIRS if self.is_eager else WeakValueDictionary[int, Node]()
         self._varying_sizes = _EAGER_SIZES if self.is_eager else itertools.count(VARYING)
+        self._counts_up = np.arange(0, dtype=np.int32)
         self._examples: dict[Node, Node] = {}
         self._shared: dict[object, Node] = {}
         self.slope = self.threshold = self.literal(0.0)
@@ -91,10 +92,25 @@ class Trace:
         if self.dtype == np.float32 and number > self.max_whole:
             raise NeedsFloat64
 
+    def places(self, count: int) -> NDArray[np.int32]:
+        """Return the numbers below `count`, as a view of one array that all share."""
+        if count > len(self._counts_up):
+            self._counts_up = np.arange(count, dtype=np.int32)
+            self._counts_up.flags.writeable = False
+        return self._counts_up[:count]
+
+    def are_in_order(self, places: NDArray[np.int32], count: int) -> bool:
+        """Return whether these are a view of all the `places` of an array, in their order."""
+        is_view = places.base is self._counts_up and places.flags.c_contiguous
+        return is_view and places.size == count and places.flat[0] == 0
+
+    def remembered(self, key: object, make: Callable[[], Node]) -> Node:
+        """A model is traced several times, and large tables of indices need be made only once."""
+        return self._shared.get(key) or self._share(key, make())
+
     def literal(self, values: ArrayLike) -> Node:
         if type(values) in (int, float) and not self.is_eager:  # Most are, so this is quick.
-            name = repr(values)
-            return self._shared.get(name) or self._share(name, self.literal(np.array(values)))
+            return self.remembered(repr(values), lambda: self.literal(np.array(values)))
         data = np.array(values, dtype=float).ravel()
         bits = data.view(np.int64)
         if bits[0] == bits[-1] and (bits == bits[0]).all():

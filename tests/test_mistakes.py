@@ -49,7 +49,7 @@ STEPS = [
     (lambda self, s, t, rng: s.replace(y=s.x[s.y * 0.5]), r"astype\(int\)"),
     (lambda self, s, t, rng: s.replace(y=s.x[t + 3]), "index 5 is out of range for 5"),
     (lambda self, s, t, rng: s.replace(x=sg.sum_by(s.x, t + np.arange(5), 5)), "index 5 is out"),
-    (lambda self, s, t, rng: s.replace(x=np.sort(s.x)), "np.sort cannot"),
+    (lambda self, s, t, rng: s.replace(x=np.unique(s.x)), "np.unique cannot"),
     (lambda self, s, t, rng: sg.State(x=s.x), 'does not return the field "y"'),
     (lambda self, s, t, rng: sg.State(x=s.x, y=s.y, z=1), '"z", which start does not have'),
     (lambda self, s, t, rng: s.replace(why=1), 'no field "why", only x, y'),

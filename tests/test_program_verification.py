@@ -1,6 +1,7 @@
 """The engine refuses a program that would reach out of bounds, whatever the tracer gives it."""
 
 import copy
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -43,7 +44,12 @@ class Everything(sg.Model):
         sold += sg.sum_by(rng.gamma(s.x), shop, 40) + sg.sum_by(s.x, np.arange(AGENTS) % 40)
         doubled = DOUBLES(s.x)
         counts = rng.poisson(2, AGENTS) + rng.binomial(3, 0.5, AGENTS)
-        return s.replace(x=sg.where(counts > 1, sg.logistic(sold[shop] / 99), doubled[::-1]))
+        x = sg.where(counts > 1, sg.logistic(sold[shop] / 99), doubled[::-1])
+        near, two = sg.Graph.within(pairs, 0.1), sg.Graph.nearest(pairs, 2)
+        x += near.mean(near.distances * rng.random()) + two.mean(s.x)
+        x += np.searchsorted(np.sort(s.x), x) / AGENTS + s.x.reshape(-1, 6).sum(1).mean()
+        x += sg.births(np.zeros(AGENTS), t) + rng.permutation(s.x).at[t].set(1)
+        return s.replace(x=x / 20)
 
     def summarize(self, out):
         return {"all": (out["x"] ** 2).sum()}
@@ -263,6 +269,7 @@ def mutant(valid, mutate, seed):
 
 def test_the_model_to_mutate_runs_and_has_each_kind_of_instruction(valid):
     special = {name for name, known in OPERATIONS.items() if known.runs in ("blocks", "whole")}
+    special -= {"native", "slice"}  # Nothing can verify the address of generated code.
     special |= {"gamma", "gamma_derivative", "poisson", "binomial"}
     assert special <= {instruction.operation for instruction in calls_in(valid, "Instruction")}
     assert np.isfinite(run(valid.made(), valid.parameters, 0)).all()
@@ -281,7 +288,7 @@ def survives(model):
         simulation = model.made()
         first, _, again = (run(simulation, model.parameters, seed) for seed in (0, 1, 0))
     except ValueError as error:
-        assert any(words in str(error) for words in ("is invalid", "out of range", "same shape"))
+        assert re.search(r"is invalid|out of range|same shape|not the pairs|, line \d", str(error))
         return False
     np.testing.assert_array_equal(first, again)
     return True

@@ -33,6 +33,8 @@ from simgrad._backends.traced.graph import Graph
 from simgrad._backends.traced.kinds import trace
 from simgrad._backends.traced.model import Model, Param, Part, Substep
 from simgrad._backends.traced.parts import Dense, Timer, Window, births, inherit
+from simgrad._backends.traced.space.neighbours import Neighbours
+from simgrad._backends.traced.space.rewired import Rewired
 from simgrad._backends.traced.state import State
 from simgrad._backends.traced.turns.loop import in_turn
 from simgrad._base.errors import InputError, SimgradError
@@ -87,6 +89,7 @@ __all__ = [
     "Mode",
     "Model",
     "ModelError",
+    "Neighbours",
     "OutputConstraint",
     "Param",
     "Parameter",
@@ -94,6 +97,7 @@ __all__ = [
     "Problem",
     "Random",
     "Results",
+    "Rewired",
     "Run",
     "Schedule",
     "SimgradError",

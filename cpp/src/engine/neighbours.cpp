@@ -11,7 +11,7 @@ namespace simgrad::engine {
 namespace {
 
 /// Beyond this many along an axis, far cells share a number. Their distance tells them apart.
-constexpr std::int64_t kMaxCells = std::int64_t{1} << 20U;
+constexpr std::int64_t kMaxCells = 1U << 20U;
 /// A cell is this much wider than the radius, so that no rounding hides a neighbour.
 constexpr double kMargin = 1.001;
 /// That margin covers the rounding of this many widths from 0.

@@ -116,13 +116,13 @@ class Stepper {
 
   /// After `observe`. The cotangent has `width` columns, and may have one row for all.
   Adjoint seed(const State& state, std::span<const double> cotangent, std::size_t width) {
-    Arrays inputs = finish_inputs(state);
+    list_ = finish_inputs(state);
     std::size_t first = 0;
     for (const Output& output : model_.outputs) {
-      inputs.push_back(machine_.array_from(cotangent, width, first, output.size()));
+      list_.push_back(machine_.array_from(cotangent, width, first, output.size()));
       first += output.size();
     }
-    run(kFinishVjp, inputs);
+    machine_.run(model_.programs[kFinishVjp], list_);
     is_replay_ = true;
     history_cotangents_ = part_of(list_, 0, model_.row_count);
     return part_of(list_, model_.row_count, list_.size() - model_.row_count);

@@ -20,7 +20,7 @@ constexpr double kBytesPerStretch = 32e6;
 /// Larger arrays fill the vectors by themselves.
 constexpr std::size_t kMaxSizeInLanes = 128;
 /// An array in lanes has about this many values, enough to hide the work between operations.
-constexpr std::size_t kValuesInLanes = 1024;
+constexpr std::size_t kValuesInLanes = 512;
 constexpr double kMaxBytesInLanes = 16e6;
 
 /// The most values that a program holds at once, besides its inputs, constants and pairs.
@@ -50,7 +50,7 @@ std::size_t most_lanes(const TracedModel& model, double value_bytes) {
   for (const Program& program : model.programs) {
     for (const std::size_t size : program.sizes) values += static_cast<double>(size);
     for (const Stage& stage : program.stages) {
-      if (stage.instructions.front().callback) return 1;
+      if (stage.instructions.front().operation == CallbackCall::kName) return 1;
     }
   }
   if (largest > kMaxSizeInLanes) return 1;

@@ -11,6 +11,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <span>
+#include <utility>
 
 #include "core/require.hpp"
 #include "engine/kernels.hpp"
@@ -36,8 +37,9 @@ inline const Header& header_of(const Array& array) {
 inline Array varying_array(Pool& pool, const Header& header, std::size_t value_bytes) {
   // A pool keeps memory by its size, so there must be few sizes.
   const std::size_t room = std::bit_ceil(header.length + kLanes + sizeof(Header));
-  const Array memory = pool.take(room, value_bytes);
-  return {memory, new (memory.get()) Header(header) + 1};
+  Array memory = pool.take(room, value_bytes);
+  Header* const values = new (memory.get()) Header(header) + 1;
+  return {std::move(memory), values};
 }
 
 /// The targets if `side` is 0, and else the sources. `agents` is the length of what they index.

@@ -4,7 +4,6 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 #include <limits>
 #include <numeric>
 #include <optional>
@@ -13,7 +12,7 @@
 #include <variant>
 #include <vector>
 
-#include "core/require.hpp"
+#include "engine/call_operations.hpp"
 #include "engine/order_operations.hpp"
 #include "engine/pair_operations.hpp"
 #include "engine/sparse_product.hpp"
@@ -54,36 +53,44 @@ struct Scatter {
  private:
   template <class T, class Sum>
   static void add_each(Workspace<T>& space, const Instruction& instruction, Sum* sums,
-                       std::size_t size) {
+                       std::size_t /*size*/)
+    requires kHasFixedIndices
+  {
     const int terms = instruction.operands[1];
     const T* const values = space.values(terms);
+    const std::int32_t* const index = space.indices(instruction.operands[2]);
     const std::size_t count = space.size(terms);
-    const std::size_t lanes = space.lanes;
-    if constexpr (kHasFixedIndices) {
-      const std::int32_t* const index = space.indices(instruction.operands[2]);
-      if (lanes > 1) {
-        for (std::size_t i = 0; i < count; ++i) {
-          Sum* const row = sums + index[i] * lanes;
-          for (std::size_t lane = 0; lane < lanes; ++lane) row[lane] += values[i * lanes + lane];
-        }
-      } else if (const auto few = space.differing(terms, nullptr, count / 4);
-                 few.size() <= count / 4) {
-        for (const std::int32_t i : few) sums[index[i]] += values[i];
-      } else {
-        for (std::size_t i = 0; i < count; ++i) sums[index[i]] += values[i];
+    if (const std::size_t lanes = space.lanes; lanes > 1) {
+      for (std::size_t i = 0; i < count; ++i) {
+        Sum* const row = sums + index[i] * lanes;
+        for (std::size_t lane = 0; lane < lanes; ++lane) row[lane] += values[i * lanes + lane];
       }
+    } else if (const auto few = space.differing(terms, nullptr, count / 4);
+               few.size() <= count / 4) {
+      for (const std::int32_t i : few) sums[index[i]] += values[i];
     } else {
-      const T* const index = space.values(instruction.operands[2]);
-      for (std::size_t lane = 0; lane < lanes; ++lane) {
-        for (std::size_t i = lane; i < count * lanes; i += lanes) {
-          if (const std::int64_t place = place_of(index[i], size); place >= 0) {
-            sums[place * lanes + lane] += values[i];
-          } else if (!std::isnan(index[i])) {
-            refuse_index(instruction, index[i], size);
-          } else if (values[i] != 0) {  // A 0 changes no sum, wherever it goes.
-            for (std::size_t k = 0; k < size; ++k) sums[k * lanes + lane] = index[i];
-            break;
-          }
+      for (std::size_t i = 0; i < count; ++i) sums[index[i]] += values[i];
+    }
+  }
+
+  template <class T, class Sum>
+  static void add_each(Workspace<T>& space, const Instruction& instruction, Sum* sums,
+                       std::size_t size)
+    requires(!kHasFixedIndices)
+  {
+    const T* const values = space.values(instruction.operands[1]);
+    const T* const index = space.values(instruction.operands[2]);
+    const std::size_t lanes = space.lanes;
+    const std::size_t end = space.size(instruction.operands[1]) * lanes;
+    for (std::size_t lane = 0; lane < lanes; ++lane) {
+      for (std::size_t i = lane; i < end; i += lanes) {
+        if (const std::int64_t place = place_of(index[i], size); place >= 0) {
+          sums[place * lanes + lane] += values[i];
+        } else if (!std::isnan(index[i])) {
+          refuse_index(instruction, index[i], size);
+        } else if (values[i] != 0) {  // A 0 changes no sum, wherever it goes.
+          for (std::size_t k = 0; k < size; ++k) sums[k * lanes + lane] = index[i];
+          break;
         }
       }
     }
@@ -246,12 +253,6 @@ struct RowSums {
   }
 };
 
-std::size_t total_size(auto& in) {
-  std::size_t total = 0;
-  for (std::size_t k = 0; k < in.count(); ++k) total += in.size(k);
-  return total;
-}
-
 struct Concatenation {
   static constexpr std::string_view kName = "concatenate";
   static constexpr bool kKnowsLanes = true;
@@ -269,58 +270,10 @@ struct Concatenation {
   }
 };
 
-/// Calls a function of the user's, on copies in double precision.
-struct CallbackCall {
-  static constexpr std::string_view kName = "callback";
-
-  static bool accepts(const Instruction& instruction, auto& in, std::size_t /*size*/) {
-    return total_size(in) > 0 && instruction.callback != nullptr;
-  }
-
-  template <class T>
-  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
-    std::vector<std::vector<double>> arguments;
-    arguments.reserve(instruction.operands.size());
-    for (const int place : instruction.operands) {
-      arguments.emplace_back(space.values(place), space.values(place) + space.size(place));
-    }
-    const std::vector<double> result = instruction.callback(arguments);
-    require(result.size() == stage.size,
-            "an operation's result must have the same shape in every step");
-    std::ranges::copy(result, space.create(instruction.result));
-  }
-};
-
-/// Calls code that the tracer generated. The numbers are its address and its bytes of scratch.
-/// If it returns a fault's code, the callback gets that with the fault's details, and throws.
-struct NativeCall {
-  static constexpr std::string_view kName = "native";
-
-  static bool accepts(const Instruction& instruction, auto& in, std::size_t /*size*/) {
-    return total_size(in) > 0 && instruction.numbers.size() == 2 && instruction.numbers[0] != 0 &&
-           instruction.callback != nullptr;
-  }
-
-  template <class T>
-  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& /*stage*/) {
-    using Function = std::int64_t (*)(T**, T*, void*, double*);
-    std::vector<T*> operands;
-    operands.reserve(instruction.operands.size());
-    for (const int place : instruction.operands) operands.push_back(space.values(place));
-    const Array scratch = space.pool->take(instruction.numbers[1] + 1, 1);
-    std::array<double, 5> fault{};
-    const auto function = std::bit_cast<Function>(instruction.numbers[0]);
-    fault[0] = static_cast<double>(
-        function(operands.data(), space.create(instruction.result), scratch.get(), &fault[1]));
-    if (fault[0] != 0) instruction.callback({{fault.begin(), fault.end()}});
-    require(fault[0] == 0, "generated code failed");
-  }
-};
-
 using WholeOperation =
     std::variant<Scatter<false>, Scatter<true>, Put, Slice, SparseProduct, MatrixProduct,
-                 CumulativeSum, RowSums, Concatenation, CallbackCall, NativeCall, Argsort, Shuffle,
-                 SearchSorted, Within, ListedPairs, ScatterPairs>;
+                 CumulativeSum, RowSums, Concatenation, CallbackCall, Alarm, NativeCall, Argsort,
+                 Shuffle, SearchSorted, Within, ListedPairs, ScatterPairs>;
 
 template <std::size_t kIndex = 0>
 std::optional<WholeOperation> find_whole_operation(std::string_view name) {

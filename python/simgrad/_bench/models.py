@@ -40,10 +40,13 @@ class Stock(sg.Model):
 
 
 class _Race(NamedTuple):
-    """Each side returns the same statistic. `traced` is ours with a trace that is kept."""
+    """Each side returns the same statistic. `fresh` traces the model anew, as `sg.run` does.
+
+    `traced` keeps its trace, as a `Problem` does, and as the rival keeps what it compiled.
+    """
 
     name: str
-    ours: Callable[[], Any]
+    fresh: Callable[[], Any]
     traced: Callable[[], Any]
     by_hand: Callable[[], Any]
 
@@ -52,6 +55,7 @@ def study(options: BenchOptions) -> BenchResult:
     imported("numba")
     runs = [_timed(race, options) for race in _races(options)]
     keys = {f"{row['name']}_vs_hand": row["vs_hand"] for row in runs}
+    keys["tiny_with_tracing_vs_hand"] = runs[0]["with_tracing"]
     models = {
         "seir_gradient": (NetworkSeir(options.size(100_000)), 2, options.count(16, 48)),
         "seir_gradient_51": (GroupedSeir(agents=options.size(20_000)), 12, options.count(4, 12)),
@@ -79,23 +83,24 @@ def _races(options: BenchOptions) -> Iterator[_Race]:
         problem, output = sg.Problem(model, threads=1), str(model.minimize or model.maximize)
         seeds = seeds_for(Purpose.RUN, options.seed, count)
 
-        def ours() -> Any:
+        def fresh() -> Any:
             found = sg.run(model, replications=count, seed=options.seed, threads=1)[output]
             return found.reshape(count, -1)[:, -1].mean()
 
-        return _Race(name, ours, lambda: problem.value(problem.start, seeds).value, by_hand)
+        return _Race(name, fresh, lambda: problem.value(problem.start, seeds).value, by_hand)
 
     def seeded(function: Callable[..., float], *arguments: Any) -> Callable[[], float]:
         return lambda: function(*arguments, np.random.default_rng(options.seed))
 
     runs = options.size(10_000)
     yield race("tiny", Stock(), seeded(hand.stock, 0.9, runs, Stock.steps), runs)
-    problem = sg.Problem(Stock(), threads=1)
 
-    def gradient() -> Any:
+    def gradient(kept: sg.Problem | None = None) -> Any:
+        problem = kept or sg.Problem(Stock(), threads=1)
         return problem.value_and_grad(problem.start, range(runs)).grad[0]
 
-    yield _Race("tiny_gradient", gradient, gradient, seeded(hand.stock_gradient, 0.9, runs, 100))
+    traced = partial(gradient, sg.Problem(Stock(), threads=1))
+    yield _Race("tiny_gradient", gradient, traced, seeded(hand.stock_gradient, 0.9, runs, 100))
     birds = gallery.Boids(options.size(20_000))
     weights = np.array([own.start for own in (birds.cohere, birds.separate, birds.match)])
     yield race("boids", birds, seeded(hand.boids, birds.agents, birds.side, weights, birds.steps))
@@ -112,15 +117,15 @@ def _races(options: BenchOptions) -> Iterator[_Race]:
 
 def _timed(race: _Race, options: BenchOptions) -> Row:
     options.progress(race.name, 0.0)
-    values = {"value": float(race.ours()), "value_by_hand": float(race.by_hand())}
-    jobs = {"ours": race.ours, "traced": race.traced, "hand": race.by_hand}
+    values = {"value": float(race.fresh()), "value_by_hand": float(race.by_hand())}
+    jobs = {"fresh": race.fresh, "traced": race.traced, "hand": race.by_hand}
     seconds = least_seconds(jobs, options.count(25 if "tiny" in race.name else 7))
     return {
         "name": race.name,
-        "ms": 1e3 * seconds["ours"],
+        "ms": 1e3 * seconds["traced"],
         "ms_by_hand": 1e3 * seconds["hand"],
-        "vs_hand": seconds["ours"] / seconds["hand"],
-        "vs_hand_traced_once": seconds["traced"] / seconds["hand"],
+        "vs_hand": seconds["traced"] / seconds["hand"],
+        "with_tracing": seconds["fresh"] / seconds["hand"],
         **values,
     }
 

@@ -252,6 +252,13 @@ _OTHERS = [
         BINARY,
         "whole",
     ),
+    # The engine calls it only if its one operand is positive.
+    Operation(
+        "alarm",
+        lambda node, flag: node.detail(flag),
+        runs="whole",
+        kernel=lambda callback: KernelArguments(callback=callback),
+    ),
     Operation(
         "callback",
         lambda node, *inputs: node.detail(*inputs),

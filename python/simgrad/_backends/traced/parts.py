@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import threading
 import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
@@ -158,18 +157,18 @@ def _numbered(slots: list[Array]) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class _FullWarning:
-    """The engine's callback, which takes 1 in a step that drops a birth, and else 0."""
+    """The engine's callback, which takes 1 in a step that drops a birth."""
 
     line: Line
     # A search changes the filters of warnings, after which Python would show this one again.
-    given: threading.Event = field(default_factory=threading.Event, compare=False)
+    given: list[str] = field(default_factory=list, compare=False)
 
     def __call__(self, is_full: Floats) -> Floats:
-        if is_full[0] > 0 and not self.given.is_set():
+        if is_full[0] > 0 and not self.given:
             text = _FULL.replace("\n", ". ")
             shown = _SHOWN.setdefault(self.line.file, {})
             warnings.warn_explicit(text, UserWarning, *self.line, registry=shown)
-            self.given.set()
+            self.given.append(text)
         return np.zeros(1)
 
 
@@ -193,7 +192,7 @@ def births(
     if when_full == "error":
         flag = do("checked", is_full, 0, 0, detail=_FULL)
     elif when_full == "warn":
-        flag = do("callback", is_full, size=1, detail=_FullWarning(users_line()))
+        flag = do("alarm", is_full, size=1, detail=_FullWarning(users_line()))
     else:
         flag = lift(0).node
     # The flag adds 0 or NaN. It is added so that the engine computes it.

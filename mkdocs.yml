@@ -31,7 +31,8 @@ plugins:
 nav:
   - index.md
   - Signals: [signals.md, sumo-input.md, method.md]
-  - Your own model: [tutorial.md, python-models.md, coming-from.md, smoothing.md, gradients.md, events.md]
+  - Your own model: [tutorial.md, gallery.md, python-models.md, order.md, space.md, turns.md, coming-from.md]
+  - Gradients and events: [smoothing.md, gradients.md, events.md]
   - Jobs: [optimize.md, calibrate.md, schedule.md, explore.md, structure.md, files.md]
   - In a team: [embed.md, scale.md, limits.md]
   - Reference: [models.md, core.md, cpp.md]

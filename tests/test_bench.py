@@ -34,6 +34,7 @@ KEYS = {
     "grid-combined": "combined_vs_adam",
     "sparsity": "epidemic_speedup grid_speedup",
     "network-seir": "seconds_value seconds_gradient peak_mib speedup_vs_torch default_speedup_vs_torch gradient_error_percent",
+    "models": "tiny_vs_hand tiny_gradient_vs_hand boids_vs_hand schelling_vs_hand auction_vs_hand seir_vs_hand seir_gradient_vs_hand seir_gradient_51_vs_hand",
     "growth": "disturbed_rule_disturbed_start_error_percent",
     "seirm": "least_efficacy_for_delay",
     "seirm-scale": "peak_gib cost_ratio",

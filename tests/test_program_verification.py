@@ -170,7 +170,7 @@ def short_constant(model, random):
 def constant_type(model, random):
     constant = pick(random, calls_in(model, "Constant"))
     others = [t for t in (np.float32, np.float64, np.int32, np.int8) if t != constant.values.dtype]
-    constant.values = constant.values.astype(pick(random, others))
+    constant.values = constant.values.clip(-99, 99).astype(pick(random, others))
 
 
 def fixed_index(model, random):

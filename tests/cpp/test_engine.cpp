@@ -145,8 +145,8 @@ TracedModel decay(const Values& idle, int steps) {
   step_vjp.giving({step_vjp.stage(kSize, {instruction("multiply", {by_next, 1})}),
                    step_vjp.stage(1, {instruction("add", {6, by_a})})});
 
-  return {{begin.program, step.program, taking({1, rows, kSize, idle.size()}).program, finish_vjp.program,
-           step_vjp.program, taking({1, 1, kSize, 1}).giving({3})},
+  return {{begin.program, step.program, taking({1, rows, kSize, idle.size()}).program,
+           finish_vjp.program, step_vjp.program, taking({1, 1, kSize, 1}).giving({3})},
           1,
           1,
           2,
@@ -157,6 +157,25 @@ TracedModel decay(const Values& idle, int steps) {
 }
 
 }  // namespace
+
+TEST_CASE("replications in lanes have the values and the gradients of those that run alone") {
+  const auto simulation = traced_simulation(decay({1.0}, 9));
+  std::vector<std::uint64_t> seeds(50);
+  std::iota(seeds.begin(), seeds.end(), 0);
+  const Values x =
+      tabulated(seeds.size(), [](std::size_t i) { return 0.01 * static_cast<double>(i); });
+  const Values cotangent(10, 1.0);
+  REQUIRE(simulation->side_by_side(seeds.size(), true) > 1);
+  Interrupt interrupt;
+  const BatchResult all = run_batch(*simulation, {x, seeds, cotangent, Exact(), 2}, interrupt);
+  for (std::size_t i = 0; i < seeds.size(); ++i) {
+    Values outputs(10);
+    Values gradient(1);
+    simulation->vjp({Values{x[i]}, Random(seeds[i]), Exact()}, cotangent, outputs, gradient);
+    CHECK(outputs.back() == all.outputs[10 * i + 9]);
+    CHECK(gradient[0] == all.gradients[i]);
+  }
+}
 
 TEST_CASE("fused elementwise operations and their sum have the values of plain loops") {
   const Values x =

@@ -89,7 +89,7 @@ def _races(options: BenchOptions) -> Iterator[_Race]:
 
         return _Race(name, fresh, lambda: problem.value(problem.start, seeds).value, by_hand)
 
-    def seeded(function: Callable[..., float], *arguments: Any) -> Callable[[], float]:
+    def seeded(function: Any, *arguments: Any) -> Callable[[], float]:
         return lambda: function(*arguments, np.random.default_rng(options.seed))
 
     runs = options.size(10_000)
@@ -158,7 +158,7 @@ def _at_equal_error(
 
 
 def _growth(name: str, options: BenchOptions) -> Row:
-    agents = options.size(2000, 20)
+    agents = options.size(2000, 50)
     problems = {n: sg.Problem(getattr(gallery, name)(n), threads=1) for n in (agents, 10 * agents)}
     jobs = {n: partial(own.value, own.start, [0]) for n, own in problems.items()}
     few, many = least_seconds(jobs, options.count(5)).values()

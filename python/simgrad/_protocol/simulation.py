@@ -164,7 +164,7 @@ def twin_of(thing: Thing, **changes: object) -> Thing:
 def as_seeds(seeds: Iterable[int]) -> NDArray[np.uint64]:
     if isinstance(seeds, range) and len(seeds) > 2 and seeds.step > 0:
         first = as_seeds([seeds[0], seeds[-1]])[0]
-        return first + np.uint64(seeds.step) * np.arange(len(seeds), dtype=np.uint64)
+        return np.asarray(first + np.uint64(seeds.step) * np.arange(len(seeds), dtype=np.uint64))
     listed = list(seeds)
     if not listed:
         raise InputError("give at least one seed.")

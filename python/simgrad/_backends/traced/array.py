@@ -225,7 +225,9 @@ class Array:
         if self.node.data is None:
             raise Mistake(message)
         data = self.node.data
-        return (data if data.size == self.size else np.broadcast_to(data, self.size)).reshape(self.shape)
+        return (data if data.size == self.size else np.broadcast_to(data, self.size)).reshape(
+            self.shape
+        )
 
 
 def _stated(options: Mapping[str, Any]) -> dict[str, Any]:

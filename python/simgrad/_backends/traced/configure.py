@@ -21,7 +21,7 @@ def configure(
     Args:
         model: A subclass of `sg.Model`, or a function that returns an instance of one.
         path: A YAML or TOML file. It may give that class's arguments, first values of parameters,
-            `steps`, `dt` and `dtype`.
+            `steps`, `record_every`, `dt` and `dtype`.
         **arguments: Those of the class's arguments that a file cannot hold.
     """
     settings = read_settings(Path(path))

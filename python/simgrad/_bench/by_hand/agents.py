@@ -54,12 +54,12 @@ def schelling(agents: int, side: int, homophily: float, steps: int, rng: Generat
         for i in range(agents - 1, 0, -1):
             j = int(rng.random() * (i + 1))
             order[i], order[j] = order[j], order[i]
-        for i in order:
-            here = cells[i]
+        for agent in order:
+            here = cells[agent]
             if _like_share(grid, here, width) < homophily:
                 k = int(rng.random() * len(empty))
                 grid[empty[k]], grid[here] = grid[here], 0
-                cells[i], empty[k] = empty[k], here
+                cells[agent], empty[k] = empty[k], here
         happy = segregation = 0.0
         for here in cells:
             share = _like_share(grid, here, width)

@@ -49,7 +49,8 @@ extern "C" double attack_rate(int agents, const int* first, const int* contacts,
     }
   };
   for (int i = 0; i < agents; ++i) {
-    people[i] = {seeded[i] != 0 ? kIll : kWell, 0, static_cast<std::uint8_t>(i / (agents / groups))};
+    people[i] = {seeded[i] != 0 ? kIll : kWell, 0,
+                 static_cast<std::uint8_t>(i / (agents / groups))};
     names[i] = scrambled(i + scrambled(seed));
   }
   for (int i = 0; i < agents; ++i) {

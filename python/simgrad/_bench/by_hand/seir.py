@@ -6,6 +6,7 @@ import os
 import shlex
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def _compiled() -> Any:
 
 
 class SteppedSeir:
-    def __init__(self, model: NetworkSeir, parameters: tuple[Parameter, ...]) -> None:
+    def __init__(self, model: NetworkSeir, parameters: Sequence[Parameter]) -> None:
         self._model, links = model, model.graph.links
         self._shapes = {parameter.name: parameter.start.shape for parameter in parameters}
         self._arrays = links.first.astype(np.int32), links.columns, model.seeded.astype(np.uint8)

@@ -4,7 +4,7 @@ import copy
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,7 +75,7 @@ class Region:
             model = model.for_data(steps * self.hints.dt, weekday)
             if getattr(model, "record_every", 1) != 1:  # The data say which steps are needed.
                 model = copy.copy(model)
-                vars(model)["record_every"] = 1
+                cast(Any, model).record_every = 1
             self.hints = Hints.of(model)
             self.model = self.simulation = as_simulation(model, steps=steps, mode=exact, **options)
         else:

@@ -1,6 +1,5 @@
 """The graph of the agents that are near each other."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -109,8 +108,6 @@ class Neighbours:
             values = values[self.sources]
         if not isinstance(values, PairArray) or values.shape[0] != pairs.node.size:
             raise Mistake("these values are for another graph's pairs.\nSum them with that one.")
-        if math.prod(values.shape[1:]) == 0:
-            raise Mistake("this array would be empty.\nCheck the index, or the slice.")
         return values
 
     def __repr__(self) -> str:

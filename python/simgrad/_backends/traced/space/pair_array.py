@@ -28,7 +28,7 @@ from simgrad._backends.traced.space import pair_operations as pair_operations
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Mistake
 
-Columns = NDArray[np.object_]
+Columns = NDArray[Any]
 
 
 @dataclass(eq=False)
@@ -59,6 +59,8 @@ class PairArray(ByPair):
         is_mask: bool = False,
         end: int | None = None,
     ) -> None:
+        if not columns.size:
+            raise Mistake("this array would be empty.\nCheck the index, or the slice.")
         self.columns, self.pairs, self.is_mask, self.end = columns, pairs, is_mask, end
         self._own_shape = (length, *columns.shape)
 
@@ -156,7 +158,7 @@ class PairArray(ByPair):
     def min(self, axis: Axis = None, *, keepdims: bool = False) -> Array:
         return self._reduced(RULES["minimum"], axis, keepdims)
 
-    def __matmul__(self, other: Like) -> Array:  # type: ignore[override]
+    def __matmul__(self, other: Like) -> Array:
         matrix = lift(other)
         if self.ndim < 2 or matrix.ndim not in (1, 2) or matrix.shape[0] != self.shape[-1]:
             raise _misfit(self, matrix)

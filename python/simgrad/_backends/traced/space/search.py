@@ -12,6 +12,7 @@ from simgrad._backends.traced.array import Array, Like, broadcast, elementwise, 
 from simgrad._backends.traced.decisions import ARITHMETIC, truth
 from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.ranges import checked, positive
+from simgrad._backends.traced.reductions import stack
 from simgrad._backends.traced.space.neighbours import Neighbours
 from simgrad._backends.traced.space.pair_array import PairArray, Pairs
 from simgrad._backends.traced.trace import current, do
@@ -47,11 +48,10 @@ class _Cloud:
             )
         return broadcast(array, (self.n,))
 
-    def operands(self) -> tuple[Node, Node, Node]:
+    def operands(self) -> list[Node]:
         """Return the points, who takes part, and the sides, as the kernels take them."""
-        sides = lift([math.inf if side is None else side for side in self.sides])
-        points, among, periods = self.points.full, self.among.node, sides.full
-        return tuple(map(ARITHMETIC.stop_gradient, (points, among, periods)))  # type: ignore[return-value]
+        sides = stack([math.inf if side is None else side for side in self.sides])
+        return list(map(ARITHMETIC.stop_gradient, (self.points.full, self.among.node, sides.full)))
 
     def moves(self) -> list[Node]:
         return [self.points.node, *(side.node for side in self.sides if side is not None)]
@@ -126,7 +126,6 @@ def nearest(points: Like, k: int, wrap: Any, among: Like | None) -> Neighbours:
         )
     search = _Nearest(int(k), users_line())
     table = do("callback", *cloud.operands(), size=cloud.n * search.k, detail=search)
-    table = do("copy", table, size=cloud.n * search.k)
     pairs, graph = cloud.graph(current().pairs("listed_pairs", table, detail=search.k))
     if ARITHMETIC.depends_on_parameters(*cloud.moves()):
         ones = do("copy", 1.0, size=pairs.node.size)

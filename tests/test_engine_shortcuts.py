@@ -1,4 +1,4 @@
-"""Replications that run side by side have the bits of those that run alone."""
+"""Lanes, updated counts and quiet blocks save time, and change no result."""
 
 import numpy as np
 import pytest
@@ -92,7 +92,7 @@ def test_an_index_out_of_range_in_one_lane_is_told():
             return sg.State(x=sg.take([1, 2], 2 * rng.bernoulli(0.01, size=())))
 
     with pytest.raises(
-        sg.ModelError, match=r"test_lanes.py, line \d+: the index 2 is out of range"
+        sg.ModelError, match=r"test_engine_shortcuts.py, line \d+: the index 2 is out of range"
     ):
         sg.run(Rarely(), replications=500)
 
@@ -122,3 +122,33 @@ def test_counts_that_are_updated_are_those_of_a_fresh_product(flips, share):
         graph = graphs[t == 8]
         wanted = np.bincount(graph.targets, run["x"][0, t + 1, graph.sources], 1500)
         np.testing.assert_allclose(run["seen"][0, t + 1], wanted, rtol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_blocks_in_which_nothing_can_happen_give_what_numpy_does(dtype, threads):
+    ring = sg.Graph.grid(1, 6000, [[1, 0, 1]])
+
+    class Fire(sg.Model):
+        steps = 12
+        spread = sg.Param(0.7)
+
+        def start(self, rng):
+            burns = np.isin(np.arange(6000), [3, 1023, 5999])
+            return sg.State(fuel=1 - burns, burns=burns, ash=np.zeros(6000), sparks=0)
+
+        def step(self, s, t, rng):
+            lit = s.fuel * rng.bernoulli(-np.expm1(-self.spread * ring.sum(s.burns)))
+            out = s.burns * (rng.random(6000) > 0.8) * (rng.random(6000) < 1 + s.ash)
+            ash = s.ash + out * rng.random() + sg.take([0, 2], lit)
+            sparks = (s.burns * rng.random() + 0.125).sum()
+            return sg.State(fuel=s.fuel - lit, burns=s.burns + lit - out, ash=ash, sparks=sparks)
+
+        def observe(self, s):
+            return vars(s)
+
+    Fire.dtype = dtype
+    run, eager = sg.run(Fire(), threads=threads), sg.run(Fire(), eager=True)
+    assert 10 < run["fuel"][0, 0].sum() - run["fuel"][0, -1].sum() < 72
+    for name, values in run.items():
+        np.testing.assert_allclose(values, eager[name], rtol=1e-6)

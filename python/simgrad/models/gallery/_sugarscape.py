@@ -18,15 +18,14 @@ class Sugarscape(sg.Model):
 
     In a random order, each moves to the free cell with the most sugar that it sees, the nearest of
     those, and takes the sugar. It then burns its metabolism, and dies if nothing is left. Sugar
-    grows back by `growback` a step. Vision is 1 to 6, metabolism 1 to 4, and the first wealth is
+    grows back by 1 a step. Vision is 1 to 6, metabolism 1 to 4, and the first wealth is
     uniform within 10 of `endowment`. `gini` is the Gini index of the living agents' wealth.
 
     Args:
         agents: Their number at the start. Every 400 have 50 by 50 cells, with two hills.
     """
 
-    steps, maximize = 50, "alive"
-    growback = sg.Param(1.0, bounds=(0, 4))
+    steps, minimize = 50, "gini"
     endowment = sg.Param(15.0, bounds=(10, 100))
 
     def __init__(self, agents: int = 400) -> None:
@@ -66,7 +65,7 @@ class Sugarscape(sg.Model):
             )
 
         after: sg.State = sg.in_turn(turn, s, rng.permutation(self.agents), among=s.wealth > 0)
-        return after.replace(sugar=np.minimum(after.sugar + self.growback, self.capacity))
+        return after.replace(sugar=np.minimum(after.sugar + 1, self.capacity))
 
     def observe(self, s: sg.State) -> dict[str, sg.Array]:
         living, ordered = (s.wealth > 0).sum(), np.sort(s.wealth)

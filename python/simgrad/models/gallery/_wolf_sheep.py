@@ -1,6 +1,7 @@
 """Wolves, sheep and grass: births, deaths, and conflicts over food."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -22,13 +23,13 @@ class WolfSheep(sg.Model):
         room: How many times its first number a species has places for. A birth beyond is an error.
     """
 
-    steps, maximize = 100, "sheep"
+    steps, maximize = 100, "mean_wolves"
     sheep_gain = sg.Param(4.0, bounds=(0, 50))
     wolf_gain = sg.Param(20.0, bounds=(0, 100))
     sheep_fertility = sg.Param(0.04, bounds=(0, 0.2))
     wolf_fertility = sg.Param(0.05, bounds=(0, 0.2))
 
-    def __init__(self, agents: int = 150, room: int = 6) -> None:
+    def __init__(self, agents: int = 150, room: int = 5) -> None:
         check_whole("agents", agents, 3, 10**6)
         check_whole("room", room, 1, 1000)
         self.agents, self.room, self.side = agents, room, round(51 * math.sqrt(agents / 150))
@@ -43,7 +44,7 @@ class WolfSheep(sg.Model):
         return sg.State(
             sheep=herd(self.agents - self.agents // 3, self.sheep_gain),
             wolves=herd(self.agents // 3, self.wolf_gain),
-            wait=rng.bernoulli(0.5) * rng.integers(1, BARE_STEPS + 1, size=self.side**2),
+            wait=rng.bernoulli(0.5) * rng.integers(BARE_STEPS, size=self.side**2),
             meals=0,
         )
 
@@ -62,7 +63,8 @@ class WolfSheep(sg.Model):
         return sg.State(sheep=sheep, wolves=wolves, wait=wait, meals=fed.sum())
 
     def _cell(self, herd: sg.State) -> sg.Array:
-        cell: sg.Array = np.floor(herd.y) % self.side * self.side + np.floor(herd.x) % self.side
+        row, column = np.floor(herd.y) % self.side, np.floor(herd.x) % self.side
+        cell: sg.Array = herd.alive * (row * self.side + column)
         return cell
 
     def _walk(self, herd: sg.State, rng: sg.Random) -> sg.State:
@@ -87,3 +89,6 @@ class WolfSheep(sg.Model):
     def observe(self, s: sg.State) -> dict[str, sg.Array]:
         sheep, wolves, grass = s.sheep.alive.sum(), s.wolves.alive.sum(), (s.wait == 0).sum()
         return {"sheep": sheep, "wolves": wolves, "grass": grass, "meals": s.meals}
+
+    def summarize(self, out: Mapping[str, sg.Array]) -> dict[str, sg.Array]:
+        return {"mean_wolves": out["wolves"].mean()}

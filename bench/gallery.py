@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -25,8 +26,6 @@ BLUE, ORANGE, GREEN = "#1f77b4", "#ff7f0e", "#2ca02c"
 
 
 def draw_schelling(left: Any, right: Any) -> None:
-    from matplotlib.colors import ListedColormap
-
     grid = sg.run(gallery.Schelling())["grid"][0]
     left.imshow(grid, cmap=ListedColormap([BLUE, "white", ORANGE]))
     left.set(title="the town after 20 steps", xticks=[], yticks=[])
@@ -36,8 +35,8 @@ def draw_schelling(left: Any, right: Any) -> None:
 def draw_boids(left: Any, right: Any) -> None:
     found = sg.run(gallery.Boids())
     (x, y), (u, v) = found["position"][0].T, found["heading"][0].T
-    left.quiver(x, y, u, v, np.arctan2(v, u), cmap="twilight_shifted", scale=28, width=0.006)
-    left.set(title="the birds after 100 steps", xticks=[], yticks=[], aspect=1, facecolor="#d8e8d8")
+    left.quiver(x, y, u, v, np.arctan2(v, u), cmap="hsv", scale=28, width=0.006)
+    left.set(title="the birds after 100 steps", xticks=[], yticks=[], aspect=1, facecolor="#202830")
     scan(right, gallery.Boids(), "match", np.linspace(0, 0.2, 11), 40)
 
 
@@ -57,7 +56,7 @@ def draw_sugarscape(left: Any, right: Any) -> None:
     left.imshow(model.capacity.reshape(model.side, -1), cmap="YlOrBr", vmax=8)
     left.plot(columns, rows, "o", color=BLUE, markersize=2)
     left.set(title="the living after 50 steps", xticks=[], yticks=[])
-    scan(right, model, "endowment", np.linspace(10, 100, 10), 20)
+    scan(right, model, "endowment", np.linspace(10, 70, 25), 20)
 
 
 def draw_market(left: Any, right: Any) -> None:
@@ -68,7 +67,7 @@ def draw_market(left: Any, right: Any) -> None:
     left.plot(model.quantity, np.sort(cost + 8 * model.is_strategic), ORANGE, label="offers")
     left.plot(model.quantity, 95 - 80 * model.quantity, GREEN, label="mean demand")
     left.set(title="a typical round", xlabel="share of the sellers", ylabel="price")
-    left.legend(frameon=False)
+    left.legend(loc="upper center", frameon=False)
     scan(right, model, "markup", np.linspace(0, 40, 21), 400)
 
 
@@ -92,6 +91,7 @@ def scan(axes: Any, model: sg.Model, name: str, values: Any, replications: int) 
     """Plot the mean objective along one parameter, and the tangent that `sg.gradient` gives."""
     means = [objectives(model, replications, **{name: value}).mean() for value in values]
     start, reach = float(getattr(model, name).start), np.ptp(values) / 6 * np.array([-1, 1])
+    reach = reach.clip(values[0] - start, None)
     found = sg.gradient(model)
     slope = found.grad[found.labels.index(name)]
     tangent = np.interp(start, values, means) + slope * reach
@@ -127,21 +127,34 @@ def answers() -> None:
     for model, steps, pairs in (
         (gallery.Schelling(spread=0.15), {"homophily": 0.02}, 2000),
         (gallery.Boids(), {"cohere": 0.003, "separate": 0.015, "match": 0.005}, 2000),
-        (gallery.WolfSheep(), {"sheep_gain": 0.4, "wolf_gain": 1.0, "sheep_fertility": 0.004, "wolf_fertility": 0.005}, 600),
+        (
+            gallery.WolfSheep(),
+            {
+                "sheep_gain": 0.4,
+                "wolf_gain": 1.0,
+                "sheep_fertility": 0.004,
+                "wolf_fertility": 0.005,
+            },
+            600,
+        ),
         (gallery.Sugarscape(), {"endowment": 2.0}, 500),
         (gallery.Market(), {"markup": 0.5}, 20_000),
         (gallery.BoundedConfidence(), {"confidence": 0.002}, 50_000),
     ):
         began = time.process_time()
         print(f"\n{type(model).__name__}\n{sg.gradient(model)}")
-        print(f"{time.process_time() - began:.1f} s; the mean is {interval(objectives(model, 400))}")
+        print(
+            f"{time.process_time() - began:.1f} s; the mean is {interval(objectives(model, 400))}"
+        )
         for name, step in steps.items():
             ends = float(getattr(model, name).start) + np.array([step, -step])
             above, below = (objectives(model, pairs, **{name: end}) for end in ends)
             print(f"{name} ± {step}, {pairs} pairs: {interval((above - below) / (2 * step))}")
     print(f"\nMarket\n{sg.optimize(gallery.Market())}")
-    scanned = {m: objectives(gallery.Market(), 4000, markup=m).mean() for m in np.arange(14, 21, 0.5)}
-    print("the best markup of a scan:", max(scanned.items(), key=lambda item: item[1]))
+    scanned = {
+        m: objectives(gallery.Market(), 4000, markup=m).mean() for m in np.arange(14, 21, 0.5)
+    }
+    print(f"the best markup of a scan: {max(scanned, key=scanned.__getitem__)}")
 
 
 def mesa() -> None:
@@ -154,7 +167,9 @@ def mesa() -> None:
             model.step()
         seen = [[b.type == a.type for b in a.cell.neighborhood.agents] for a in town.agents]
         towns.append(np.mean([np.mean(like or 0) for like in seen]))
-        pairs = [(a, b) for a in flock.agents for b in a.get_neighbors_in_radius(5)[0] if b is not a]
+        pairs = [
+            (a, b) for a in flock.agents for b in a.get_neighbors_in_radius(5)[0] if b is not a
+        ]
         flocks.append(np.mean([a.direction @ b.direction for a, b in pairs]))
     for ours, theirs in ((gallery.Schelling(), towns), (gallery.Boids(), flocks)):
         print(f"{type(ours).__name__}: {interval(objectives(ours, 400))}, Mesa {interval(theirs)}")

@@ -31,6 +31,7 @@ def test_schelling_agrees_with_mesa():
     pytest.importorskip("mesa")
     ours = sg.run(gallery.Schelling(250), steps=3, replications=400)
     assert_same_means(ours, [other.mesa_schelling(20, 3, seed) for seed in range(40)])
+    assert ours["grid"].shape[1:] == (20, 20)
     for kind in (1, -1):
         assert ((ours["grid"] == kind).sum(axis=(1, 2)) == 125).all()
 
@@ -44,7 +45,9 @@ def test_boids_fly_as_those_of_mesa():
     assert last["heading"][0] == approx(heading, abs=1e-9)
     assert last["order"][0, -1] == approx(np.hypot(*heading.mean(axis=0)))
     apart = np.abs(position[:, None] - position)
-    sees = (np.linalg.norm(np.minimum(apart, flock.side - apart), axis=2) <= 5) & ~np.eye(60, dtype=bool)
+    sees = (np.linalg.norm(np.minimum(apart, flock.side - apart), axis=2) <= 5) & ~np.eye(
+        60, dtype=bool
+    )
     assert last["alignment"][0] == approx((heading @ heading.T)[sees].mean())
 
 
@@ -60,15 +63,23 @@ def test_wolves_and_sheep_agree_with_mesa():
     assert_same_means({name: ours[name][:, -1] for name in runs[0]}, runs)
 
 
-def test_each_meal_is_the_death_of_one_sheep():
-    neither_starve_nor_breed = {"sheep_gain": 1e9, "sheep_fertility": 0}
-
+def test_each_meal_is_one_death_or_one_cell_of_grass():
     class Fat(gallery.WolfSheep):
-        sheep_gain = sg.Param(1.0)
+        """No animal starves, and only the wolves breed."""
 
-    found = sg.run(Fat(room=8), steps=30, replications=5, parameters=neither_starve_nor_breed)
-    assert found["meals"].sum() > 100
-    assert (found["meals"][:, 1:] == -np.diff(found["sheep"])).all()
+        dtype = "float64"
+        sheep_gain, wolf_gain, sheep_fertility = 1e6, 1e6, 0
+
+        def observe(self, s):
+            energy = (s.wolves.energy * s.wolves.alive).sum()
+            return super().observe(s) | {"energy": energy, "longest_wait": s.wait.max()}
+
+    found = sg.run(Fat(room=10), steps=30, replications=5)
+    meals = found["meals"][:, 1:]
+    assert meals.sum() > 100
+    assert (meals == -np.diff(found["sheep"])).all()
+    assert np.diff(found["energy"]) == approx(1e6 * meals - found["wolves"][:, :-1], abs=1e-3)
+    assert found["longest_wait"].max() == 30  # Two meals from one cell would double it.
 
 
 def test_a_birth_with_no_place_is_an_error():
@@ -80,7 +91,7 @@ def test_a_birth_with_no_place_is_an_error():
 def test_sugarscape_agrees_with_plain_python():
     class Tracked(gallery.Sugarscape):
         def observe(self, s):
-            return super().observe(s) | {"cells": s.cell}
+            return super().observe(s) | {"cells": s.cell, "taken": s.taken.sum()}
 
     model = Tracked(100)
     found = sg.run(model, steps=15, replications=300)
@@ -91,6 +102,7 @@ def test_sugarscape_agrees_with_plain_python():
     ours |= {"wealth": found["wealth"].sum(1), "stride": (strides * lives).sum(1) / lives.sum(1)}
     capacity = model.capacity.reshape(25, 25)
     assert_same_means(ours, [other.sugarscape(capacity, 100, 15, seed) for seed in range(100)])
+    assert found["taken"] == approx(100 * found["alive"])
     for cell, wealth, index in zip(found["cell"], found["wealth"], ours["gini"], strict=True):
         assert len(set(cell[wealth > 0])) == (wealth > 0).sum()
         assert index == approx(other.gini(wealth[wealth > 0]))

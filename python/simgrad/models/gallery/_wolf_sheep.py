@@ -24,6 +24,7 @@ class WolfSheep(sg.Model):
     """
 
     steps, maximize = 100, "mean_wolves"
+    dtype = "float32"  # Twice as many places then fit in the cache.
     sheep_gain = sg.Param(4.0, bounds=(0, 50))
     wolf_gain = sg.Param(20.0, bounds=(0, 100))
     sheep_fertility = sg.Param(0.04, bounds=(0, 0.2))

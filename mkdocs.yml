@@ -41,6 +41,7 @@ nav:
       - api/modelling.md
       - api/events.md
       - api/models.md
+      - api/models.gallery.md
       - api/problems.md
       - api/estimators.md
       - api/abilities.md

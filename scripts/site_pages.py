@@ -23,6 +23,7 @@ AREAS = {
 MODULES = {
     "events": "Discrete-event models",
     "models": "Built-in models",
+    "models.gallery": "The gallery",
     "estimators": "Gradient estimators",
     "abilities": "What a simulation can do",
     "traffic": "Traffic signals",

@@ -12,7 +12,7 @@ import pytest
 
 import simgrad as sg
 
-SUBMODULES = ["abilities", "estimators", "events", "models", "traffic", "torch"]
+SUBMODULES = ["abilities", "estimators", "events", "models", "models.gallery", "traffic", "torch"]
 # SimOpt does not install beside the oldest numpy.
 SUBMODULES += ["simopt"] if importlib.util.find_spec("simopt") else []
 SECTION = re.compile(r"^(Args|Attributes):\n((?: +.*\n?|\n)+)", re.MULTILINE)

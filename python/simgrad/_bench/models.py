@@ -1,6 +1,5 @@
 """Models as users write them, beside the same ones written by hand, all on one thread."""
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 import simgrad as sg
 from simgrad._base.errors import imported
 from simgrad._base.seeds import Purpose, seeds_for
+from simgrad._bench import equal_error
 from simgrad._bench.by_hand.seir import SteppedSeir
 from simgrad._bench.measure import least_seconds, printed_by
 from simgrad._bench.seir import GroupedSeir, NetworkSeir
@@ -56,11 +56,7 @@ def study(options: BenchOptions) -> BenchResult:
     runs = [_timed(race, options) for race in _races(options)]
     keys = {f"{row['name']}_vs_hand": row["vs_hand"] for row in runs}
     keys["tiny_with_tracing_vs_hand"] = runs[0]["with_tracing"]
-    models = {
-        "seir_gradient": (NetworkSeir(options.size(100_000)), 2, options.count(16, 48)),
-        "seir_gradient_51": (GroupedSeir(agents=options.size(20_000)), 12, options.count(4, 12)),
-    }
-    gradients = [_at_equal_error(name, *models[name], options) for name in options.each(models)]
+    gradients = list(_gradients(options))
     keys |= {f"{row['name']}_vs_hand": row["vs_hand"] for row in gradients}
     growth = [_growth(name, options) for name in options.each(gallery.__all__)]
     keys["worst_cost_of_ten_times_the_agents"] = max(row["cost_ratio"] for row in growth)
@@ -130,31 +126,14 @@ def _timed(race: _Race, options: BenchOptions) -> Row:
     }
 
 
-def _at_equal_error(
-    name: str, model: NetworkSeir, seeds: int, estimates: int, options: BenchOptions
-) -> Row:
-    """The rival's mean over many seeds counts as the truth, so it is charged with no bias."""
-    problem = sg.Problem(model, threads=1)
-    rival, x = SteppedSeir(model, problem.simulation.parameters), problem.start
-    rival.value(x, 0)
-    problem.value_and_grad(x, [0])
-    started, count = time.perf_counter(), options.count(60, 200)
-    theirs = np.array([rival.gradient(x, seed) for seed in range(count)])
-    their_seconds, started = (time.perf_counter() - started) / count, time.perf_counter()
-    listed = seeds_for(Purpose.RUN, options.seed, seeds * estimates)
-    ours = [problem.value_and_grad(x, listed[k::estimates]).grad for k in range(estimates)]
-    seconds = (time.perf_counter() - started) / estimates
-    truth, variance = theirs.mean(axis=0), theirs.var(axis=0, ddof=1).sum()
-    # The truth's own error is taken out, but ours is never put below its scatter.
-    square = np.sum((ours - truth) ** 2) / estimates - variance / count
-    square = max(square, np.var(ours, axis=0, ddof=1).sum())
-    return {
-        "name": name,
-        "seconds": seconds,
-        "error_percent": 100 * np.sqrt(square) / np.linalg.norm(truth),
-        "seconds_by_hand": their_seconds * variance / square,
-        "vs_hand": seconds * square / (their_seconds * variance),
+def _gradients(options: BenchOptions) -> Iterator[Row]:
+    agents = options.size(100_000 if options.full else 20_000)
+    cases = {
+        "seir_gradient": (NetworkSeir(agents), 0.1, options.count(300), options.count(16)),
+        "seir_gradient_51": (GroupedSeir(agents=agents), 0.2, options.count(40), options.count(6)),
     }
+    for name in options.each(cases):
+        yield {"name": name} | equal_error.compared(*cases[name], options)
 
 
 def _growth(name: str, options: BenchOptions) -> Row:

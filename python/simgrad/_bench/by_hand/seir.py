@@ -17,9 +17,6 @@ from simgrad._base.errors import SimgradError
 from simgrad._bench.seir import RATES, GroupedSeir, NetworkSeir
 from simgrad._protocol.parameters import Parameter
 
-# A tenth of each rate, whether the parameter is the rate or its logarithm.
-_STEP = 0.1
-
 
 @functools.cache
 def _compiled() -> Any:
@@ -61,7 +58,8 @@ class SteppedSeir:
         rates = infection.ctypes, ctypes.c_double(float(incubation)), recovery.ctypes
         return float(_compiled()(*network, groups, periods, *rates, model.steps, seed))
 
-    def gradient(self, x: Floats, seed: int) -> Floats:
-        steps = _STEP * (np.ones(len(x)) if isinstance(self._model, GroupedSeir) else x)
+    def gradient(self, x: Floats, seed: int, step: float) -> Floats:
+        """The `step` is a share of each rate, whether the parameter is the rate or its logarithm."""
+        steps = step * (np.ones(len(x)) if isinstance(self._model, GroupedSeir) else x)
         rises = [self.value(x + move, seed) - self.value(x - move, seed) for move in np.diag(steps)]
         return np.asarray(rises / (2 * steps))

@@ -32,12 +32,12 @@ class Schelling(sg.Model):
         # A border of cells that stay empty gives every agent 8 cells to look at.
         numbers = np.arange((self.side + 2) ** 2).reshape(self.side + 2, -1)
         self.cells, self.inside = numbers.size, numbers[1:-1, 1:-1].ravel()
-        self.around = np.delete(numbers[:3, :3] - numbers[1, 1], 4)
+        self.around = np.delete(numbers[:3, :3] - numbers[1, 1], 4).tolist()
 
     def start(self, rng: sg.Random) -> sg.State:
         places = rng.permutation(self.inside)
         cell, empty = places[: self.agents], places[self.agents :]
-        kind = np.resize([1, -1], self.agents)  # The grid has 0 in an empty cell.
+        kind = 1 - np.arange(self.agents) % 2 * 2  # The grid has 0 in an empty cell.
         wants = self.homophily + self.spread * rng.uniform(-1, 1, size=self.agents)
         return sg.State(grid=sg.sum_by(kind, cell, self.cells), cell=cell, empty=empty, wants=wants)
 
@@ -48,9 +48,9 @@ class Schelling(sg.Model):
             grid: The kind in each cell.
             cell: The cell of one agent, or of each.
         """
-        seen = grid[cell[..., None] + self.around]
-        count = abs(seen).sum(axis=-1)
-        return (count + grid[cell] * seen.sum(axis=-1)) / (2 * count.clip(1, None))
+        seen = [grid[cell + offset] for offset in self.around]
+        count = sum(map(abs, seen[1:]), abs(seen[0]))
+        return (count + grid[cell] * sum(seen)) / (2 * count.clip(1, None))
 
     def step(self, s: sg.State, t: sg.Array, rng: sg.Random) -> sg.State:
         def turn(s: sg.State, i: sg.Array) -> sg.State:
@@ -63,8 +63,7 @@ class Schelling(sg.Model):
                 empty=s.empty.at[k].set(sg.where(moves, here, s.empty[k])),
             )
 
-        after: sg.State = sg.in_turn(turn, s, rng.permutation(self.agents))
-        return after
+        return sg.in_turn(turn, s, rng.permutation(self.agents))
 
     def observe(self, s: sg.State) -> dict[str, sg.Array]:
         like = self.like_share(s.grid, s.cell)

@@ -64,7 +64,7 @@ class Sugarscape(sg.Model):
                 wealth=s.wealth.at[i].set(wealth),
             )
 
-        after: sg.State = sg.in_turn(turn, s, rng.permutation(self.agents), among=s.wealth > 0)
+        after = sg.in_turn(turn, s, rng.permutation(self.agents), among=s.wealth > 0)
         return after.replace(sugar=np.minimum(after.sugar + 1, self.capacity))
 
     def observe(self, s: sg.State) -> dict[str, sg.Array]:

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from simgrad._backends.traced.array import Array, Like, elementwise, lift
 from simgrad._backends.traced.calls import Arrays
 from simgrad._backends.traced.decisions import ARITHMETIC, truth
 from simgrad._backends.traced.nodes import Node
-from simgrad._backends.traced.state import State
+from simgrad._backends.traced.state import AnyState, State
 from simgrad._backends.traced.trace import MAX_VALUES, current, is_tracing
 from simgrad._backends.traced.turns import updates  # noqa: F401 - It gives arrays their `at`.
 from simgrad._backends.traced.turns.adjoint import fields_after
@@ -19,6 +19,22 @@ from simgrad._backends.traced.turns.body import Call, arrays_of, traced
 from simgrad._backends.traced.turns.eager import run_eagerly
 from simgrad._backends.traced.turns.native import no_permutation
 from simgrad._base.mistakes import Mistake, users_line
+
+
+@overload
+def in_turn(
+    body: Callable[[AnyState, Array], AnyState],
+    state: AnyState,
+    order: Like,
+    *,
+    among: Like | None = None,
+) -> AnyState: ...
+
+
+@overload
+def in_turn(
+    body: Callable[[Array, Array], Like], state: Like, order: Like, *, among: Like | None = None
+) -> Array: ...
 
 
 def in_turn(

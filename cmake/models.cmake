@@ -29,6 +29,10 @@ set_source_files_properties(cpp/src/models/prey_predator.cpp cpp/src/models/viru
   cpp/src/models/motorway.cpp PROPERTIES UNITY_GROUP outcomes)
 target_link_libraries(simgrad_models PUBLIC simgrad)
 
+# GCC would otherwise put Philox's rounds in an order that leaves each waiting for the one before.
+set_source_files_properties(cpp/src/engine/kernels.isa.cpp PROPERTIES
+  COMPILE_OPTIONS "$<$<CXX_COMPILER_ID:GNU>:-fno-tree-reassoc;-fno-tree-ter>")
+
 # Builds the kernels once more, for one instruction set. Further arguments are compiler flags.
 function(simgrad_add_kernels isa)
   add_library(kernels_${isa} OBJECT ${kernels})

@@ -114,6 +114,8 @@ struct Maps {
       named<T>("greater,multiply", [](V a, V b, V c) { return greater(a, b) * c; }),
       named<T>("multiply,multiply", [](V a, V b, V c) { return a * b * c; }),
       named<T>("multiply,add", [](V a, V b, V c) { return a * b + c; }),
+      named<T>("multiply_no_nan,add",
+               [](V a, V b, V c) { return select(a == V(0), V(0), a * b) + c; }),
       named<T>("add,add", [](V a, V b, V c) { return a + b + c; }),
       named<T>("add,subtract", [](V a, V b, V c) { return a + b - c; }),
       {nullptr, nullptr, 0}};

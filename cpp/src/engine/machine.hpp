@@ -53,10 +53,13 @@ class Machine {
     return array;
   }
 
-  [[nodiscard]] Array copy_of(const T* values, std::size_t size) const {
-    if (size * space_.lanes == 1) return filled(1, *values);
+  /// In lanes every part is aligned, and so needs no copy.
+  [[nodiscard]] Array part_of(const Array& whole, std::size_t first, std::size_t size) const {
+    T* const values = static_cast<T*>(whole.get()) + first * space_.lanes;
+    if (space_.lanes > 1) return {whole, values};
+    if (size == 1) return filled(1, *values);
     Array array = space_.fresh(size);
-    std::copy_n(values, size * space_.lanes, static_cast<T*>(array.get()));
+    std::copy_n(values, size, static_cast<T*>(array.get()));
     return array;
   }
 

@@ -10,6 +10,8 @@ namespace simgrad::engine {
 namespace {
 
 constexpr std::align_val_t kAlignment{64};
+constexpr std::size_t kHugePage = std::size_t{2} << 20U;
+constexpr std::size_t kStagger = 32768;
 constexpr std::size_t kMaxBytesKept = std::size_t{128} << 20U;
 
 }  // namespace
@@ -21,10 +23,16 @@ Array Pool::take(std::size_t count, std::size_t value_bytes) {
   std::unique_lock lock(mutex_);
   std::vector<void*>* const idle = &idle_[bytes];
   if (idle->empty()) {
-    std::unique_ptr<void, Free> memory(::operator new(bytes, kAlignment));
-    advise_huge_pages(memory.get(), bytes);
-    owned_.push_back(std::move(memory));
-    idle->push_back(owned_.back().get());
+    // Agents that read a large array at random miss the address cache less in huge pages, and only
+    // whole ones that are aligned can be huge.
+    const bool is_large = bytes >= kHugePage / 4 * 3;
+    const std::size_t used = is_large ? (bytes + kHugePage - 1) / kHugePage * kHugePage : bytes;
+    std::size_t room = used + (is_large ? kHugePage + kStagger : 0);
+    void* memory = owned_.emplace_back(::operator new(room, kAlignment)).get();
+    if (is_large) advise_huge_pages(std::align(kHugePage, used, memory, room), used);
+    // Arrays that begin at one place in their pages would compete for the same sets of the cache.
+    const std::size_t shift = is_large ? owned_.size() * 17 * 64 % kStagger : 0;
+    idle->push_back(static_cast<char*>(memory) + shift);
     bytes_ += bytes;
   }
   void* const memory = idle->back();

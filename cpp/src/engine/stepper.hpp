@@ -175,10 +175,9 @@ class Stepper {
   void run_vjp(Part part, int time, Adjoint& carried) {
     for (std::size_t i = 0; i < model_.row_count; ++i) {
       const std::size_t size = widths_[i] / space().lanes;
-      list_.push_back(
-          model_.is_recorded(time)
-              ? machine_.copy_of(row_in(history_cotangents_, i, model_.row_at(time)), size)
-              : machine_.filled(size, 0));
+      list_.push_back(model_.is_recorded(time) ? machine_.part_of(history_cotangents_[i],
+                                                                  model_.row_at(time) * size, size)
+                                               : machine_.filled(size, 0));
     }
     std::ranges::move(carried, std::back_inserter(list_));
     machine_.run(model_.programs[part], list_);

@@ -54,7 +54,7 @@ struct Cipher {
 };
 
 /// A round waits for its products, so this many vectors take turns.
-inline constexpr std::size_t kTurns = 2;
+inline constexpr std::size_t kTurns = Halves::size > 8 ? 2 : 4;
 
 [[gnu::always_inline]] inline void encrypt(Cipher* all) {
 #pragma GCC unroll 10

@@ -34,7 +34,7 @@ class _Differences:
         """It is infinite for a step whose bias alone is larger."""
         room = squared_error - self._squared_bias * (steps / self._step) ** 4
         variances = self._variance * (steps / self._step) ** self._power
-        return np.divide(variances, room, out=np.full(len(steps), np.inf), where=room > 0)
+        return np.where(room > 0, variances / np.maximum(room, 1e-300), np.inf)
 
 
 def _variance(rows: Floats) -> float:

@@ -20,7 +20,7 @@ _SMALL_AGENTS = 1000
 _PEERS = ("jax", "torch")
 _COLUMNS = ("seconds_value", "seconds_gradient", "peak_mib")
 _MEANS = ("attack_rate", "by_infection", "by_incubation", "by_recovery")
-_FIRST_GRADIENT = f"""
+FIRST_GRADIENT = f"""
 import time
 started = time.perf_counter()
 import simgrad as sg
@@ -37,7 +37,7 @@ def study(options: BenchOptions) -> BenchResult:
     threads, repeats = thread_count(options.threads), options.count(3, 10)
     options.progress("simgrad", 0.0)
     ours = in_new_process(timed, agents=agents, threads=threads, repeats=repeats)
-    firsts = [printed_by("-c", _FIRST_GRADIENT) for _ in range(repeats)]
+    firsts = [printed_by("-c", FIRST_GRADIENT) for _ in range(repeats)]
     keys = {key: ours[key] for key in (*_COLUMNS, "seconds_default_gradient")}
     keys["seconds_to_first_gradient"] = min(firsts)
     sides = {"simgrad": ours}

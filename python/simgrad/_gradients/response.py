@@ -134,6 +134,9 @@ def weighted_sum(cotangent: Cotangent, count: int = 1) -> Reader:
         total = np.zeros(len(numbers))
         for name, given in cotangent.items():
             rows, weights = outputs[name], np.asarray(given, float)
+            if rows.ndim == 1 and not weights.ndim and weights:  # This is the usual objective.
+                total += weights * rows
+                continue
             if weights.ndim == rows.ndim:
                 weights = np.broadcast_to(weights, (count, *rows.shape[1:]))[numbers % count]
             with np.errstate(invalid="ignore"):

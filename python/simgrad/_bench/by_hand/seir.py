@@ -59,7 +59,7 @@ class SteppedSeir:
         return float(_compiled()(*network, groups, periods, *rates, model.steps, seed))
 
     def gradient(self, x: Floats, seed: int, step: float) -> Floats:
-        """The `step` is a share of each rate, whether the parameter is the rate or its logarithm."""
+        """`step` is a share of each rate, whether the parameter is the rate or its logarithm."""
         steps = step * (np.ones(len(x)) if isinstance(self._model, GroupedSeir) else x)
         rises = [self.value(x + move, seed) - self.value(x - move, seed) for move in np.diag(steps)]
         return np.asarray(rises / (2 * steps))

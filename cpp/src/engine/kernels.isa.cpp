@@ -177,12 +177,14 @@ void sum_lanes(const T* __restrict values, std::size_t count, std::size_t lanes,
 template <std::size_t kCount, class T>
 [[gnu::always_inline]] inline void to_unit(const std::uint32_t* __restrict words,
                                            T* __restrict result) {
-  // Few processors convert unsigned numbers. A float takes one in two halves, and rounds once.
+  // Few processors convert unsigned numbers. A float takes one in two halves.
   if constexpr (sizeof(T) == sizeof(double)) {
-#pragma GCC unroll 1
-    for (std::size_t lane = 0; lane < kCount; ++lane) {
-      const T centred = static_cast<std::int32_t>(words[lane] ^ 0x80000000U);
-      result[lane] = centred * 0x1p-32 + (0.5 + 0x1p-33);
+    using V = batch<T>;
+    // A word in the last bits of 2^20 counts in units of 2^-32.
+    const Words large(__builtin_bit_cast(std::uint64_t, 0x1p20));
+    for (std::size_t lane = 0; lane < kCount; lane += V::size) {
+      const V shifted = xsimd::bitwise_cast<T>(widened(words + lane) | large);
+      (shifted - V(0x1p20 - 0x1p-33)).store_aligned(result + lane);
     }
   } else {
     using V = batch<T>;
@@ -214,23 +216,38 @@ bool gather(const T* __restrict table, std::size_t rows, const T* index, std::si
   return true;
 }
 
+/// `rows` has the place of each word's numbers, or null.
+template <std::size_t kWords, class T>
+[[gnu::noinline]] void uniform_rows(const std::uint32_t* keys, std::uint64_t step,
+                                    std::uint64_t counter, std::size_t lanes, T* const* rows) {
+  // A load would wait for a store just before it, so many words are made before any is read.
+  constexpr std::size_t kAtOnce = 8 * kLanes;
+  alignas(64) std::uint32_t words[kWords * kAtOnce];  // NOLINT(modernize-avoid-c-arrays)
+  for (std::size_t first = 0; first < lanes; first += kAtOnce) {
+    const std::size_t count = lanes - first < kAtOnce ? lanes - first : kAtOnce;
+    for (std::size_t i = 0; i < count; i += kLanes) {
+      philox_by_keys<kWords>(keys + 2 * (first + i), step, counter, words + kWords * i);
+    }
+    for (std::size_t word = 0; word < kWords && rows[word] != nullptr; ++word) {
+      for (std::size_t i = 0; i < count; i += kLanes) {
+        to_unit<kLanes>(words + kWords * i + word * kLanes, rows[word] + first + i);
+      }
+    }
+  }
+}
+
 template <class T>
 void uniform_lanes(const std::uint32_t* keys, std::uint64_t step, std::size_t count,
                    std::size_t lanes, T* result) {
+  if (count == 1) {
+    uniform_rows<1>(keys, step, 0, lanes, &result);
+    return;
+  }
   for (std::size_t agent = 0; agent < count; agent += agent % 16 == 14 ? 18 : 2) {
-    for (std::size_t first = 0; first < lanes; first += kLanes) {
-      alignas(64) std::uint32_t words[4 * kLanes];  // NOLINT(modernize-avoid-c-arrays)
-      const std::uint64_t counter = agent / 32 * 8 + agent % 16 / 2;
-      if (count == 1) {
-        philox_by_keys<1>(keys + 2 * first, step, counter, words);
-      } else {
-        philox_by_keys<4>(keys + 2 * first, step, counter, words);
-      }
-      for (std::size_t word = 0; word < 4; ++word) {
-        const std::size_t own = agent + word / 2 * 16 + word % 2;
-        if (own < count) to_unit<kLanes>(words + word * kLanes, result + own * lanes + first);
-      }
-    }
+    const auto row = [&](std::size_t own) { return own < count ? result + own * lanes : nullptr; };
+    // NOLINTNEXTLINE(modernize-avoid-c-arrays)
+    T* const rows[] = {row(agent), row(agent + 1), row(agent + 16), row(agent + 17)};
+    uniform_rows<4>(keys, step, agent / 32 * 8 + agent % 16 / 2, lanes, rows);
   }
 }
 

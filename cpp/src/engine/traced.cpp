@@ -20,7 +20,7 @@ constexpr double kBytesPerStretch = 32e6;
 /// Larger arrays fill the vectors by themselves.
 constexpr std::size_t kMaxSizeInLanes = 128;
 /// An array in lanes has about this many values, enough to hide the work between operations.
-constexpr std::size_t kValuesInLanes = 512;
+constexpr std::size_t kValuesInLanes = 1024;
 constexpr double kMaxBytesInLanes = 16e6;
 
 /// The most values that a program holds at once, besides its inputs, constants and pairs.

@@ -72,6 +72,17 @@ inline constexpr std::size_t kTurns = Halves::size > 8 ? 2 : 4;
   }
 }
 
+/// Loads words into the lower halves of wide lanes.
+inline Words widened(const std::uint32_t* words) {
+#ifdef __AVX512F__
+  return _mm512_cvtepu32_epi64(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(words)));
+#elif defined(__AVX2__)
+  return _mm256_cvtepu32_epi64(_mm_loadu_si128(reinterpret_cast<const __m128i*>(words)));
+#else
+  return Words::load_unaligned(words);
+#endif
+}
+
 inline Halves lower_half(std::uint64_t x) { return static_cast<std::uint32_t>(x); }
 inline Halves upper_half(std::uint64_t x) { return static_cast<std::uint32_t>(x >> 32U); }
 

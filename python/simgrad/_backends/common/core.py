@@ -74,6 +74,8 @@ class CoreRunner(Rebuilt[_core.Simulation]):
         )
         width = 0 if cotangent is None else self.width
         shaped = split(found.reshape(len(listed), -1), self.shapes)
+        # A single number is read again and again, and among long series each read misses the cache.
+        shaped |= {name: rows.copy() for name, rows in shaped.items() if rows.ndim == 1}
         return shaped, gradients.reshape(len(listed), width)
 
     def _weights(self, cotangent: Cotangent, count: int) -> Floats:

@@ -74,7 +74,8 @@ class Engines(SentOnce):
             engine = self._engine(mode, (frozenset(cotangent), rules))
             extended = self._extended(x, mode, seeds, dampings, sharpness)
             outputs, flat = engine.run(exact, threads, extended, seeds, cotangent)
-        return outputs, flat[:, : len(dampings) * width].reshape(len(seeds), len(dampings), width)
+        used = np.ascontiguousarray(flat[:, : len(dampings) * width])
+        return outputs, used.reshape(len(seeds), len(dampings), width)
 
     def _backward(
         self, *key: *tuple[Recording, frozenset[str], tuple[DecisionRule, ...]]

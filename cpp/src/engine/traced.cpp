@@ -105,9 +105,10 @@ class TracedSimulation final : public SteppedSimulation {
                                           record_values(SIZE_MAX, 0), record_values(SIZE_MAX, 0));
       most = std::min(most, static_cast<std::size_t>(kMaxBytesInLanes / sizeof(T) / records));
     }
-    // At most half of the fewest lanes may be idle.
-    if (most < kLanes || count < kLanes / 2) return 1;
-    return std::min(count, std::bit_floor(std::min(most, count + kLanes / 2)));
+    // An idle lane costs as much as any other, which only the smallest models can afford.
+    const std::size_t idle = most > kLanes ? kLanes / 2 : kLanes / 8;
+    if (most < kLanes || count + idle < kLanes) return 1;
+    return std::min(count, std::bit_floor(std::min(most, count + idle)));
   }
 
   void run_side_by_side(const Batch& batch, std::span<double> outputs, std::span<double> gradients,

@@ -13,7 +13,14 @@ from simgrad import _core
 from simgrad._backends.traced.nodes import Data, Level, Node, reached
 
 _SINGLE, _WHOLE, _BLOCKS = range(3)
-_FUSED = {"greater,multiply", "multiply,multiply", "multiply,add", "add,add", "add,subtract", "multiply_no_nan,add"}
+_FUSED = {
+    "greater,multiply",
+    "multiply,multiply",
+    "multiply,add",
+    "add,add",
+    "add,subtract",
+    "multiply_no_nan,add",
+}
 Constants = dict[Data, _core.Constant]
 
 

@@ -151,7 +151,7 @@ TracedModel decay(const Values& idle, int steps) {
           1,
           2,
           1,
-          {{"sum", {rows}}},
+          {{"sum", {rows}, true}},
           steps,
           false};
 }

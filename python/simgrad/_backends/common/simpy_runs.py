@@ -10,7 +10,7 @@ import math
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from types import FrameType
+from types import FrameType, SimpleNamespace
 from typing import Any
 
 from simgrad._base.mistakes import (
@@ -25,6 +25,7 @@ from simgrad._base.mistakes import (
 
 MAX_EVENTS = 5_000_000
 _SECONDS_BETWEEN_LOOKS = 0.05
+_MAX_LOOKS_IN_VAIN = 10
 
 
 def is_simpys(frame: FrameType, function: str | None = None) -> bool:
@@ -39,14 +40,30 @@ def _environment_of(frame: FrameType) -> Any:
     return next((env for env in found if hasattr(env, "_eid") and hasattr(env, "_queue")), None)
 
 
+def _frame_of(process: Any) -> FrameType | None:
+    generator = process._generator
+    while inner := getattr(generator, "gi_yieldfrom", None):
+        generator = inner
+    return getattr(generator, "gi_frame", None)
+
+
+def _process_at_work(env: Any, step: FrameType | None) -> FrameType | None:
+    """Return the frame of the process that runs, or that an event of this moment resumes."""
+    if env.active_process is not None:
+        return _frame_of(env.active_process)
+    # `step` takes an event from the queue, and then its callbacks from the event.
+    taken = step.f_locals if step else {}
+    due = [entry[-1] for entry in env._queue[:1] if entry[0] == env.now]
+    events = [SimpleNamespace(callbacks=taken.get("callbacks")), taken.get("event"), *due]
+    return next(filter(None, map(_waiting_for, events)), None)
+
+
 def _waiting_for(event: Any) -> FrameType | None:
     """Return the frame of a process that the event will resume, also through a condition."""
     for callback in getattr(event, "callbacks", None) or ():
         owner = getattr(callback, "__self__", None)
-        if generator := getattr(owner, "_generator", None):
-            while inner := getattr(generator, "gi_yieldfrom", None):
-                generator = inner
-            return getattr(generator, "gi_frame", None)
+        if hasattr(owner, "_generator"):
+            return _frame_of(owner)
         if owner is not event and (frame := _waiting_for(owner)):
             return frame
     return None
@@ -116,6 +133,7 @@ class _Watchdog:
         self.error: ModelError | None = None
         self._env: Any = None
         self._now, self._since = math.nan, 0
+        self._looks_in_vain = 0
         self._looking, self._running = _thread.allocate_lock(), _thread.allocate_lock()
         self._running.acquire()
         _thread.start_new_thread(self._guard, (_thread.get_ident(),))
@@ -147,10 +165,11 @@ class _Watchdog:
             self._env, self._now, self._since = env, now, events
         users = [frame for frame in frames if is_users(frame.f_code.co_filename)]
         if events - self._since > MAX_EVENTS / 2:
-            is_between = env.active_process is None and is_simpys(own[-1], "Environment.run")
-            culprit = _waiting_for(next(iter(env._queue[:1]), [None])[-1]) if is_between else None
-            if is_between and culprit is None and events - self._since < MAX_EVENTS:
-                return None  # A later look may find the process.
+            step = next((frame for frame in own if is_simpys(frame, "Environment.step")), None)
+            culprit = _process_at_work(env, step)
+            if culprit is None and step and self._looks_in_vain < _MAX_LOOKS_IN_VAIN:
+                self._looks_in_vain += 1  # A later look may find the process.
+                return None
             return error_at(
                 _line_of(culprit or users[0]),
                 f"the clock has stood at {now:g} for {MAX_EVENTS // 2:,} events, so this "

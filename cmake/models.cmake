@@ -30,8 +30,11 @@ set_source_files_properties(cpp/src/models/prey_predator.cpp cpp/src/models/viru
 target_link_libraries(simgrad_models PUBLIC simgrad)
 
 # GCC would otherwise put Philox's rounds in an order that leaves each waiting for the one before.
-set_source_files_properties(cpp/src/engine/kernels.isa.cpp PROPERTIES
-  COMPILE_OPTIONS "$<$<CXX_COMPILER_ID:GNU>:-fno-tree-reassoc;-fno-tree-ter>")
+check_cxx_compiler_flag("-fno-tree-reassoc -fno-tree-ter" SIMGRAD_SOURCE_ORDER)
+if(SIMGRAD_SOURCE_ORDER)
+  set_source_files_properties(cpp/src/engine/kernels.isa.cpp PROPERTIES
+    COMPILE_OPTIONS "-fno-tree-reassoc;-fno-tree-ter")
+endif()
 
 # Builds the kernels once more, for one instruction set. Further arguments are compiler flags.
 function(simgrad_add_kernels isa)

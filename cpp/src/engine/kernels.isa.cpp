@@ -312,11 +312,12 @@ std::size_t differing(const T* values, const T* other, std::size_t count, std::s
     const auto list = [&](std::size_t run) {
 #pragma GCC unroll 8
       for (std::size_t k = 0; k < run; ++k, bits &= bits - 1) {
-        places[found++] = static_cast<std::int32_t>(i) + __builtin_ctzll(bits | kStop);
+        places[found + k] = static_cast<std::int32_t>(i) + __builtin_ctzll(bits | kStop);
       }
+      return run;
     };
-    list(3);
-    while (found < last) list(8);
+    found += list(3);
+    while (found < last) found += list(8);
     found = last;
   }
   return found;

@@ -1,8 +1,8 @@
 """Draws the pictures of docs/gallery.md, and prints its figures.
 
-usage: gallery.py [pictures] [answers] [mesa] [scaling]
+usage: gallery.py [pictures] [answers] [mesa]
 
-With no argument it does all four, in a few minutes. "mesa" needs Mesa 3.3.
+With no argument it does all three, in a few minutes. "mesa" needs Mesa 3.3.
 """
 
 import importlib
@@ -175,22 +175,8 @@ def mesa() -> None:
         print(f"{type(ours).__name__}: {interval(objectives(ours, 400))}, Mesa {interval(theirs)}")
 
 
-def scaling() -> None:
-    """Print the nanoseconds per agent and step, from the quickest of five runs of 20 steps."""
-    for name in gallery.__all__:
-        costs = []
-        for agents in (2000, 20_000):
-            problem, times = sg.Problem(getattr(gallery, name)(agents), steps=20, threads=1), []
-            for seed in range(6):
-                began = time.process_time()
-                problem.value(problem.start, [seed])
-                times.append(time.process_time() - began)
-            costs.append(min(times) / (20 * agents) * 1e9)
-        print(f"{name}: {costs[0]:.0f} and {costs[1]:.0f} ns, {10 * costs[1] / costs[0]:.1f} times")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (pictures, answers, mesa, scaling)}
+    parts = {part.__name__: part for part in (pictures, answers, mesa)}
     if not set(sys.argv[1:]) <= parts.keys():
         sys.exit(__doc__)
     for chosen in sys.argv[1:] or parts:

@@ -3,6 +3,7 @@
 import itertools
 import linecache
 import re
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -428,3 +429,35 @@ def test_a_nan_is_blamed_on_its_line_however_many_agents_there_are(n, eager, is_
         return sg.in_turn(turn, sg.State(x=np.zeros(n) + t, y=np.zeros(n)), n).y.sum()
 
     assert "root =" in refusal(step, "root of a negative number", eager)
+
+
+def test_a_counter_in_python_is_refused_at_its_line():
+    def step(t, rng, p):
+        stock = 3 + t
+
+        def buy(sold, i):
+            nonlocal stock
+            buys = stock > 0
+            stock = stock - buys
+            return sold + buys
+
+        return sg.in_turn(buy, 0, 6)
+
+    assert result(step, eager=True) == 3
+    with pytest.raises(sg.ModelError, match=r"differs from call to call.*\n +.*stock"):
+        result(step)
+
+
+def test_ctrl_c_ends_a_loop_that_would_take_an_hour():
+    def step(t, rng, p):
+        return sg.in_turn(lambda x, i: x.at[i].set(np.sin(x + t).sum()), np.ones(n), n)[0]
+
+    n = 400_000
+    simulation = sg.trace(Step(step))
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.5)
+        with pytest.raises(KeyboardInterrupt):
+            simulation.run([1.0], [0])
+    finally:
+        signal.signal(signal.SIGALRM, before)

@@ -112,6 +112,21 @@ def test_a_step_is_found_and_the_interval_holds(name):
     assert np.median([own.error for own in found]) < 1.5 * most
 
 
+@pytest.mark.parametrize("jumps", [100, 10_000])
+def test_jumps_at_odd_places_that_all_seeds_share_give_their_trend(jumps):
+    random = np.random.default_rng(jumps)
+    places = np.sort(random.uniform(0, 10, jumps))
+    heights = np.cumsum(random.normal(1, 2, jumps + 1)) * 10 / jumps
+
+    def stairs(x, seeds):
+        return heights[np.searchsorted(places, x[:, 0])]
+
+    found = [sg.gradient(problem_of(stairs, x), runs=300) for x in np.arange(2.1, 6.5, 0.6)]
+    grads, errors = np.array([(own.grad[0], own.grad_stderr[0]) for own in found]).T
+    assert np.all(abs(grads - 1) < 3 * errors)
+    assert np.median(errors) < 8 / jumps**0.5
+
+
 def test_parameters_of_very_different_sizes_each_get_their_own_step():
     sizes = np.array([1e-6, 1.0, 1e6])
     problem = problem_of(

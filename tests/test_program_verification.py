@@ -46,7 +46,7 @@ class Everything(sg.Model):
         counts = rng.poisson(2, AGENTS) + rng.binomial(3, 0.5, AGENTS)
         x = sg.where(counts > 1, sg.logistic(sold[shop] / 99), doubled[::-1])
         near, two = sg.Graph.within(pairs, 0.1), sg.Graph.nearest(pairs, 2)
-        x += near.mean(near.distances * rng.random()) + two.mean(s.x)
+        x += near.mean(near.distances * rng.random()) + two.mean(s.x) + two.min(s.x)
         x += np.searchsorted(np.sort(s.x), x) / AGENTS + s.x.reshape(-1, 6).sum(1).mean()
         x += sg.births(np.zeros(AGENTS), t) + rng.permutation(s.x).at[t].set(1)
         return s.replace(x=x / 20)
@@ -269,7 +269,8 @@ def mutant(valid, mutate, seed):
 
 def test_the_model_to_mutate_runs_and_has_each_kind_of_instruction(valid):
     special = {name for name, known in OPERATIONS.items() if known.runs in ("blocks", "whole")}
-    special -= {"native", "slice"}  # Nothing can verify the address of generated code.
+    # These serve generated code, whose address nothing can verify.
+    special -= {"native", "slice", "first_pairs"}
     special |= {"gamma", "gamma_derivative", "poisson", "binomial"}
     assert special <= {instruction.operation for instruction in calls_in(valid, "Instruction")}
     assert np.isfinite(run(valid.made(), valid.parameters, 0)).all()

@@ -306,3 +306,56 @@ def test_a_mistake_is_told_at_its_line(mistake, words):
 def test_too_many_pairs_are_refused():
     with pytest.raises(sg.ModelError, match="over 67,108,864 pairs"):
         found(np.zeros((9000, 2)), lambda points, _: near(points).degree)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_lattice_keeps_its_diagonals(dtype, dimensions):
+    lattice = np.indices((4,) * dimensions).reshape(dimensions, -1).T
+    model = Once(lattice, lambda at, rng: sg.Graph.within(at, dimensions**0.5, 4).degree, dtype)
+    assert set(sg.run(model)["found"].ravel()) == {3**dimensions - 1}
+
+
+def test_many_agents_at_one_spot_have_their_nearest_there():
+    points = np.repeat([[0.0, 0], [1, 0], [5, 5]], [200_000, 2, 1], axis=0)
+
+    def summed(at, rng):
+        near = sg.Graph.nearest(at, 3)
+        return np.stack([near.degree, near.sum(near.distances)])
+
+    degree, distance = found(points, summed)
+    assert set(degree) == {3}
+    assert not distance[:-3].any()
+    assert distance[-3:] == approx([2, 2, 2 * 41**0.5 + 50**0.5])
+
+
+def test_directions_are_0_between_agents_at_one_spot():
+    def away(at, rng):
+        near = sg.Graph.within(at, 6)
+        return near.sum(near.directions)
+
+    model = Once([[0.0, 0], [0, 0], [3, 4]], away)
+    assert sg.run(model)["found"][0, -1].ravel() == approx([0.6, 0.8, 0.6, 0.8, -1.2, -1.6])
+    cotangent = {"found": np.reshape([0] * 6 + [1, 0, 0, 0, 0, 0], (2, 3, 2))}
+    slopes = sg.trace(model, gradient="pathwise").vjp([0, 0, 0, 0, 3, 4], [0], cotangent)[1][0]
+    assert slopes == approx([-0.128, 0.096, 0, 0, 0.128, -0.096])
+
+
+def test_an_eager_run_names_the_line_that_made_a_point_nan():
+    def twice(at, rng):
+        near = sg.Graph.within(at, 1)
+        moved = at - near.sum(near.offsets / near.distances[:, None])
+        return sg.Graph.within(moved, 1).degree
+
+    with pytest.raises(sg.ModelError, match=r"point is not finite in line \d+.\n +moved ="):
+        found(np.zeros((2, 2)), twice, eager=True)
+
+
+def test_a_link_of_weight_0_may_lead_to_nobody():
+    def degree(at, rng):
+        to = sg.where(at[:, 0] > 0, 0, -1)
+        return sg.Graph.from_links([0, 1, 2], to, 3, weights=to >= 0).degree
+
+    assert found([[0.0], [1], [0]], degree).tolist() == [1, 1, 0]
+    with pytest.raises(sg.ModelError, match="end is negative: it is -1"):
+        found([[0.0]], lambda at, rng: sg.Graph.from_links([0], [-1], 3).degree)

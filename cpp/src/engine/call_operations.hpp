@@ -59,26 +59,32 @@ struct Alarm {
 };
 
 /// Calls code that the tracer generated. The numbers are its address and its bytes of scratch.
-/// If it returns a fault's code, the callback gets that with the fault's details, and throws.
+/// It asks now and then whether to stop. If it returns a fault's code, the callback gets that with
+/// the fault's details, and throws.
 struct NativeCall {
   static constexpr std::string_view kName = "native";
 
   static bool accepts(const Instruction& instruction, auto& in, std::size_t /*size*/) {
-    return total_size(in) > 0 && instruction.numbers.size() == 2 && instruction.numbers[0] != 0 &&
+    for (std::size_t k = 0; k < in.count(); ++k) in.any_size(k);
+    return in.count() > 0 && instruction.numbers.size() == 2 && instruction.numbers[0] != 0 &&
            instruction.callback != nullptr;
   }
 
   template <class T>
   static void run(Workspace<T>& space, const Instruction& instruction, const Stage& /*stage*/) {
-    using Function = std::int64_t (*)(T**, T*, void*, double*);
+    using Function = std::int64_t (*)(T**, T*, void*, double*, std::int32_t (*)(void*), void*);
+    const auto stops = [](void* interrupt) -> std::int32_t {
+      return interrupt != nullptr && static_cast<Interrupt*>(interrupt)->poll() ? 1 : 0;
+    };
     std::vector<T*> operands;
     operands.reserve(instruction.operands.size());
     for (const int place : instruction.operands) operands.push_back(space.values(place));
     const Array scratch = space.pool->take(instruction.numbers[1] + 1, 1);
     std::array<double, 5> fault{};
     const auto function = std::bit_cast<Function>(instruction.numbers[0]);
-    fault[0] = static_cast<double>(
-        function(operands.data(), space.create(instruction.result), scratch.get(), &fault[1]));
+    fault[0] = static_cast<double>(function(operands.data(), space.create(instruction.result),
+                                            scratch.get(), &fault[1], stops, space.interrupt));
+    if (fault[0] < 0) throw Interrupted();
     if (fault[0] != 0) instruction.callback({{fault.begin(), fault.end()}});
     require(fault[0] == 0, "generated code failed");
   }

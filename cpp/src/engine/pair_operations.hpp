@@ -3,7 +3,9 @@
 #pragma once
 
 #include <algorithm>
+#include <limits>
 #include <span>
+#include <stdexcept>
 #include <string_view>
 #include <vector>
 
@@ -72,6 +74,28 @@ struct ListedPairs {
       }
     }
     create_pairs(space, instruction.result, agents, list.sources.size());
+  }
+};
+
+/// The place of each target's first pair. Its others follow that one.
+struct FirstPairs {
+  static constexpr std::string_view kName = "first_pairs";
+
+  static bool accepts(const Instruction& /*instruction*/, auto& in, std::size_t /*size*/) {
+    return in.count() == 1 && is_varying(in.any_size(0));
+  }
+
+  template <class T>
+  static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
+    const auto targets = ends_of(space.arrays[instruction.operands[0]], 0, stage.size);
+    if (targets.size() + stage.size > std::uint64_t{1} << std::numeric_limits<T>::digits) {
+      throw std::invalid_argument(instruction.text +
+                                  "a loop cannot count so many pairs in float32.\n"
+                                  "Set the model's dtype to \"float64\".");
+    }
+    T* const out = space.create(instruction.result);
+    std::fill_n(out, stage.size, T(0));
+    for (std::size_t k = targets.size(); k-- > 0;) out[targets[k]] = static_cast<T>(k);
   }
 };
 

@@ -44,10 +44,10 @@ class Stepper {
 
   Stepper(const TracedModel& model, Isa isa, Pools& pools, std::vector<Random> randoms, int threads,
           Interrupt* interrupt)
-      : interrupt(interrupt),
-        model_(model),
+      : model_(model),
         record_sizes_(record_sizes(model)),
         machine_(isa, pools.borrow(), std::move(randoms), threads) {
+    space().interrupt = interrupt;
     for (std::size_t i = 0; i < model.row_count; ++i) {
       history_.push_back(space().fresh(model.outputs[i].size()));
       widths_.push_back(model.outputs[i].size() / model.recorded_rows() * space().lanes);
@@ -136,7 +136,6 @@ class Stepper {
 
   Workspace<T>& space() { return machine_.space(); }
 
-  Interrupt* interrupt;
   bool packs = false;
 
  private:
@@ -166,7 +165,7 @@ class Stepper {
   }
 
   void list_step_inputs(int t) {
-    if (interrupt != nullptr) interrupt->check();
+    if (space().interrupt != nullptr) space().interrupt->check();
     list_.clear();
     list_.push_back(machine_.filled(1, static_cast<T>(t)));
     append(list_, fixed_);

@@ -145,7 +145,7 @@ class TracedSimulation final : public SteppedSimulation {
                                                replication.interrupt)) {}
 
     int advance(int steps, Interrupt* interrupt) override {
-      stepper->interrupt = interrupt;
+      stepper->space().interrupt = interrupt;
       const int taken = std::min(steps, owner.model_.steps - t);
       for (const int last = t + taken; t < last; ++t) {
         Arrays next = state;  // A step that fails must leave the run as it was.

@@ -97,9 +97,10 @@ struct Scatter {
   }
 };
 
-/// As `Scatter`, but each value replaces what is there. The last of several wins.
+/// As `Scatter`, but each value replaces what is there: always, or if it is less or NaN.
+template <bool kKeepsLeast>
 struct Put {
-  static constexpr std::string_view kName = "put";
+  static constexpr std::string_view kName = kKeepsLeast ? "scatter_min" : "put";
 
   static bool accepts(const Instruction& instruction, auto& in, std::size_t size) {
     return Scatter<false>::accepts(instruction, in, size);
@@ -117,7 +118,7 @@ struct Put {
       }
       const std::int64_t place = place_of(index[i], stage.size);
       if (place < 0) refuse_index(instruction, index[i], stage.size);
-      out[place] = values[i];
+      if (!kKeepsLeast || values[i] < out[place] || std::isnan(values[i])) out[place] = values[i];
     }
   }
 };
@@ -271,9 +272,10 @@ struct Concatenation {
 };
 
 using WholeOperation =
-    std::variant<Scatter<false>, Scatter<true>, Put, Slice, SparseProduct, MatrixProduct,
-                 CumulativeSum, RowSums, Concatenation, CallbackCall, Alarm, NativeCall, Argsort,
-                 Shuffle, SearchSorted, Within, ListedPairs, ScatterPairs>;
+    std::variant<Scatter<false>, Scatter<true>, Put<false>, Put<true>, Slice, SparseProduct,
+                 MatrixProduct, CumulativeSum, RowSums, Concatenation, CallbackCall, Alarm,
+                 NativeCall, Argsort, Shuffle, SearchSorted, Within, ListedPairs, FirstPairs,
+                 ScatterPairs>;
 
 template <std::size_t kIndex = 0>
 std::optional<WholeOperation> find_whole_operation(std::string_view name) {

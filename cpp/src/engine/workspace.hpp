@@ -117,6 +117,7 @@ class Workspace {
   std::shared_ptr<Pool> pool;
   /// The number of replications side by side: see lanes.hpp.
   std::size_t lanes;
+  Interrupt* interrupt = nullptr;
   const Program* program = nullptr;
   Arrays arrays;
   /// Any kernel may use it while it runs.

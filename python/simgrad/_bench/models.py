@@ -134,7 +134,9 @@ def _gradients(options: BenchOptions) -> Iterator[Row]:
 
 def _growth(name: str, options: BenchOptions) -> Row:
     agents = options.size(2000, 50)
-    problems = {n: sg.Problem(getattr(gallery, name)(n), threads=1) for n in (agents, 10 * agents)}
+    models = {n: getattr(gallery, name)(n) for n in (agents, 10 * agents)}
+    problems = {n: sg.Problem(model, threads=1) for n, model in models.items()}
     jobs = {n: partial(own.value, own.start, [0]) for n, own in problems.items()}
     few, many = least_seconds(jobs, options.count(5)).values()
-    return {"model": name, "agents": agents, "ms": 1e3 * few, "cost_ratio": many / few}
+    each = 1e9 * few / (agents * models[agents].steps)
+    return {"model": name, "agents": agents, "ns_per_agent_step": each, "cost_ratio": many / few}

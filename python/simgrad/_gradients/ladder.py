@@ -26,8 +26,10 @@ from simgrad._gradients.rung import (
 from simgrad._gradients.staircase import (
     MAX_RUNS_FOR_A_TREAD,
     MIN_RUNS_TO_TELL,
+    Stride,
+    flat_step,
     is_staircase,
-    tread_around,
+    stride_over_treads,
 )
 from simgrad._gradients.stencil import stencil
 
@@ -61,9 +63,9 @@ class Ladder:
         self._base = round(math.log2(self._size))
         self._rungs: dict[tuple[float, float], Rung] = {}
         self._failures = [0, 0]
-        self._may_be_whole, self._may_have_treads = self._size >= 1, True
+        self._may_be_whole, self._may_have_treads, self._may_be_fine = self._size >= 1, True, True
         self._neighbours: tuple[float, float] | None = None
-        self._width_error = 0.0
+        self._stride = Stride(self._x, 1.0)
         self._hidden: Floats | None = None
         self._lowest, self.pairs = self._base + _NARROWEST, 0
         if response.whole[entry]:
@@ -129,7 +131,8 @@ class Ladder:
                 [mean + (np.nan if self._response.is_lost else 0), *[mean * 0 + np.inf] * 2]
             )
         if self._neighbours:
-            error = np.sqrt(seen.variances + (self._width_error * seen.means) ** 2)
+            error = np.sqrt(seen.variances + (self._stride.relative_error * seen.means) ** 2)
+            error = np.hypot(error, np.reshape(self._stride.error, (-1, 1)))
             if self._hidden is not None:
                 error += (_is_alike(rungs[0]) * self._hidden / rungs[0].count.clip(1))[:, None]
             found = np.hstack([seen.means, error, error]).T
@@ -307,11 +310,18 @@ class Ladder:
         # Jumps at random places would seldom all miss one step, and all meet another.
         is_sudden = any(np.any(rung.changes == rung.count.clip(1)) for rung in rungs)
         flat = list(itertools.takewhile(lambda rung: not rung.changes.any(), rungs))
-        if self._may_have_treads and flat and is_sudden and runs >= MAX_RUNS_FOR_A_TREAD:
+        if not (self._may_have_treads and is_sudden and runs >= MAX_RUNS_FOR_A_TREAD):
+            return
+        step = flat[-1].half if flat else None
+        # Where no seed differs from another, steps can agree by chance and so never get short.
+        is_same = all(r.count.min() > 1 and np.all(r.value_variance <= r.rounding) for r in rungs)
+        if self._may_be_fine and is_same and step is None and len(rungs) > 1:
+            self._may_be_fine, step = False, flat_step(self._response, self._entry, rungs[0].half)
+        if step is not None:
             self._may_have_treads = False
-            if (tread := tread_around(self._response, self._entry, flat[-1].half)) is not None:
-                self._keep_to(*tread[:2].tolist())
-                self._width_error = tread[2] / tread[1]
+            if stride := stride_over_treads(self._response, self._entry, step):
+                self._stride = stride
+                self._keep_to(stride.middle, stride.half)
 
     def _look_for_rare_paths(self, pairs: int) -> None:
         """Look further than the neighbours, once, if all seeds change alike between them."""
@@ -327,6 +337,8 @@ class Ladder:
     def _keep_to(self, middle: float, width: float) -> None:
         """From now on, take the difference between the neighbouring treads."""
         up, down = middle + width, middle - width
+        # Rounding must not carry an end past the bound on which it lies.
+        up, down = (b if math.isclose(a, b) else a for a, b in ((up, self.high), (down, self.low)))
         self._neighbours = up if up <= self.high else middle, down if down >= self.low else middle
         self._rungs = {ends: own for ends, own in self._rungs.items() if ends == self._neighbours}
 

@@ -5,6 +5,7 @@ between neighbours, as for a parameter that is declared whole.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,13 @@ _MAX_SEEDS = 6
 _SEEDS_THAT_PROVE = 2
 
 _GROWTH, _MAX_STRIDES, _BISECTIONS = 4.0, 6, 9
+_ALONG_A_TREAD = np.array([0.01, 0.011, 0.02, 0.021, 0.9, 1.1])
+_SHRINKING, _MAX_SHRINKS = 16.0, 3
+_PARTS, _MAX_LEVELS, _CLEARLY_LESS = 8, 3, 0.5
 
 MIN_RUNS_TO_TELL = _SEEDS_THAT_PROVE * len(_FRACTIONS)
-MAX_RUNS_FOR_A_TREAD = 3 + 2 * (_MAX_STRIDES + _BISECTIONS + 2)
+MAX_RUNS_FOR_A_TREAD = 1 + 2 * (_MAX_STRIDES + _BISECTIONS + 2 + len(_ALONG_A_TREAD))
+MAX_RUNS_FOR_A_TREAD += 2 * _MAX_SHRINKS + _MAX_LEVELS * (_PARTS + 1)
 
 
 def is_staircase(response: Response, entries: Numbers, runs: int) -> bool:
@@ -42,18 +47,41 @@ def is_staircase(response: Response, entries: Numbers, runs: int) -> bool:
     return False
 
 
-def tread_around(response: Response, entry: int, flat: float) -> Floats | None:
-    """Return the middle of the tread on which the point lies, its width, and the error of that,
-    if all seeds share one.
+class Stride(NamedTuple):
+    """A difference reaches `half` to each side of `middle`. The quotient then has these errors."""
+
+    middle: float
+    half: float
+    relative_error: float = 0.0
+    error: Floats | float = 0.0
+
+
+def _at(response: Response, entry: int, places: Floats | float, number: int) -> Floats:
+    points = np.tile(response.x, (np.size(places), 1))
+    points[:, entry] = np.clip(places, response.low[entry], response.high[entry])
+    return response.at(points, np.full(len(points), number))
+
+
+def flat_step(response: Response, entry: int, shortest: float) -> float | None:
+    """Return a step below `shortest` over which the response does not change, if there is one."""
+    x, (number,) = float(response.x[entry]), response.draw(1)
+
+    def is_flat(step: float) -> bool:
+        return bool(np.equal(*_at(response, entry, x + np.array([-step, step]), number)).all())
+
+    steps = shortest / _SHRINKING ** np.arange(1.0, _MAX_SHRINKS + 1)
+    return next(filter(is_flat, steps[:-1]), steps[-1]) if is_flat(steps[-1]) else None
+
+
+def stride_over_treads(response: Response, entry: int, flat: float) -> Stride | None:
+    """Return where to take the difference, if all seeds share the tread on which the point lies.
 
     The response is known to be flat within that step. It takes at most `MAX_RUNS_FOR_A_TREAD`.
     """
     x, (first, second) = float(response.x[entry]), response.draw(2)
 
     def at(place: float, number: int = first) -> Floats:
-        point = response.x.copy()
-        point[entry] = np.clip(place, response.low[entry], response.high[entry])
-        return response.at(point, np.array([number]))
+        return _at(response, entry, place, number)
 
     here, edges, insides, error = at(x), [], [], 0.0
     for side in (flat, -flat):
@@ -70,7 +98,38 @@ def tread_around(response: Response, entry: int, flat: float) -> Floats | None:
             return None
         edges.append(x + (near + far) / 2)
         error = math.hypot(error, (far - near) / 3)
-    # Beyond a kink the response goes on changing.
     width = edges[0] - edges[1]
-    is_flat = np.all(at(edges[0] + 0.1 * width) == at(edges[0] + 0.4 * width))
-    return np.array([sum(edges) / 2, width, error]) if is_flat else None
+
+    is_even, has_kink = True, False
+    for edge, way in zip(edges, (width, -width), strict=True):
+        places = edge + way * _ALONG_A_TREAD
+        changes = [own.any() for own in np.diff(_at(response, entry, places, first), axis=0)]
+        is_cut = not response.low[entry] <= places[-1] <= response.high[entry]
+        is_even &= not any(changes[:-1]) and bool(changes[-1] or is_cut)
+        has_kink |= bool(changes[0] and changes[2])  # Beyond a kink the response goes on changing.
+    if has_kink:
+        return None
+    if is_even:
+        return Stride(sum(edges) / 2, width, error / width)
+    return _over_many_treads(response, entry, width, first)
+
+
+def _over_many_treads(response: Response, entry: int, width: float, number: int) -> Stride:
+    """Jumps at odd places are noise that no seed averages away, but a longer step does.
+
+    The scatter among the parts of a step gives its error. It also grows as the trend bends.
+    """
+    x, found = float(response.x[entry]), list[Stride]()
+    for level in range(_MAX_LEVELS):
+        half = max(float(response.sizes[entry]) / 2, 2 * width) / _GROWTH**level
+        ends = np.clip([x - half, x + half], response.low[entry], response.high[entry])
+        values = _at(response, entry, np.linspace(ends[0], ends[1], _PARTS + 1), number).mean(
+            axis=1
+        )
+        rises = np.diff(values, axis=0)
+        error = np.sqrt(_PARTS) * rises.std(axis=0, ddof=1) / np.ptp(ends)
+        is_too_short = 2 * rises.any(axis=1).sum() <= _PARTS
+        if found and (is_too_short or error.sum() > _CLEARLY_LESS * np.sum(found[-1].error)):
+            break
+        found.append(Stride(float(ends.mean()), float(np.ptp(ends)) / 2, error=error))
+    return found[-1]

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, Self
 
 from simgrad._backends.common.distributions import (
@@ -155,8 +154,14 @@ class Random(Distributions[Array]):
         return at(_agents(weights, size))
 
     def _distinct(self, options: Any, p: Like | None, size: Size, name: str | None) -> Array:
-        u = self._source("choice", name)(as_shape(len(options)))
-        return _of_size(options, size, partial(sampling.distinct, options, p, u))
+        source = self._source("choice", name)
+
+        def at(shape: Shape) -> Array:
+            if p is None and sampling.are_few(options, shape):
+                return sampling.few_distinct(options, source(shape))
+            return sampling.distinct(options, p, source(as_shape(len(options))), shape)
+
+        return _of_size(options, size, at)
 
     def _note_two_readings(self, what: str) -> None:
         raise Mistake(f"{what}.\nWrite size= or p= before it.")

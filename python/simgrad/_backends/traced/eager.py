@@ -7,10 +7,10 @@ import numpy as np
 from simgrad._backends.traced.array import Array
 from simgrad._backends.traced.calls import Arrays, Calls
 from simgrad._backends.traced.nodes import Kind, Level, Node, Traits
+from simgrad._backends.traced.ranges import nan_error
 from simgrad._backends.traced.recording import Recording
 from simgrad._backends.traced.trace import NeedsFloat64, Trace
 from simgrad._base.arrays import Floats
-from simgrad._base.mistakes import ModelError, error_at
 from simgrad._protocol.modes import Mode
 from simgrad._protocol.simulation import Outputs
 
@@ -49,7 +49,7 @@ class EagerRuns:
                     made_in.setdefault(array.node.blame, when)
             for name, array in arrays.items():
                 if (blame := array.node.blame) is not None:
-                    raise _error(blame, made_in[blame], name)
+                    raise nan_error(blame, f'that reaches the output "{name}"', made_in[blame])
             return {name: np.asarray(array) for name, array in arrays.items()}
 
         def as_inputs(state: Arrays) -> Arrays:
@@ -79,9 +79,3 @@ class EagerRuns:
             ends = calls.observe_end(as_inputs(state), row)
             self.end_outputs = tuple(ends)
             return outputs | values_of(calls.summarize(history, ends), "at the end", {})
-
-
-def _error(blame: Node, when: str, output: str) -> ModelError:
-    meaning = blame.operation.nan
-    cause, fix = (meaning(blame.detail) if callable(meaning) else meaning).split("\n")
-    return error_at(blame.line, f'{cause} {when}, and that reaches the output "{output}".\n{fix}')

@@ -11,11 +11,13 @@ from simgrad._backends.traced.array import Array, Like, broadcast, is_literal, l
 from simgrad._backends.traced.decisions import truth
 from simgrad._backends.traced.indexing import checked_index, sum_by, take
 from simgrad._backends.traced.links import Integers, Links
+from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.operations import SparseProduct
 from simgrad._backends.traced.space import search
+from simgrad._backends.traced.space.choosing import Choosing, LinkList, one_for_each
 from simgrad._backends.traced.space.neighbours import Neighbours
 from simgrad._backends.traced.space.rewired import Rewired
-from simgrad._backends.traced.trace import MAX_VALUES, do
+from simgrad._backends.traced.trace import MAX_VALUES, current, do
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, check_whole
 from simgrad._base.mistakes import Mistake
@@ -24,7 +26,7 @@ _MAX_LINKS = 1_000_000_000
 _STENCILS = {4: [[0, 1, 0], [1, 0, 1], [0, 1, 0]], 8: [[1, 1, 1], [1, 0, 1], [1, 1, 1]]}
 
 
-class Graph:
+class Graph(Choosing):
     """Links along which values flow, from sources to targets. It never changes.
 
     Args:
@@ -250,6 +252,26 @@ class Graph:
         if len(self._links) > 1:
             raise Mistake("a picked graph has no fixed links.\nUse its sum or its mean.")
         return self._links[0]
+
+    def _link_list(self) -> LinkList:
+        links = self.links
+        current().hold_exactly(max(links.shape))
+        if not len(links.columns):
+            return LinkList(zero := lift(0).node, zero, zero)
+        weights = lift(1 if links.weights is None else links.weights)
+        return LinkList(lift(links.columns).full, lift(links.rows).full, weights.node)
+
+    def _of_sources(self, values: Array) -> Node:
+        each, columns = one_for_each(values, self.links.shape[1], "sources"), self.links.columns
+        return each[columns if len(columns) else 0].node
+
+    def _of_links(self, values: Array) -> Node:
+        count = len(self.links.columns)
+        return one_for_each(values * np.ones(count), count, "links").node
+
+    def _lonely(self) -> Any:
+        """Where links lead to another kind of node, an agent's own number would mean nothing."""
+        return super()._lonely() if self.links.shape[0] == self.links.shape[1] else 0
 
     def __repr__(self) -> str:
         return f"<graph of {self.n:,} nodes and {len(self._links[0].columns):,} links>"

@@ -284,6 +284,7 @@ FUNCTIONS.update(
     outer=lambda a, b: lift(a).reshape(-1, 1) * lift(b).ravel(),
     stack=reductions.stack,
     concatenate=reductions.concatenate,
+    append=lambda arr, values, axis=None: reductions.concatenate([arr, values], axis),
     getitem=indexing.indexed,
     take=_take,
     take_along_axis=order.take_along_axis,

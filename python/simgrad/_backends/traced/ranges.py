@@ -10,7 +10,7 @@ from simgrad._backends.common.distributions import LARGEST, SMALLEST
 from simgrad._backends.traced.array import Array, Like, elementwise, is_literal, lift
 from simgrad._backends.traced.nodes import Kind, Level, Node
 from simgrad._backends.traced.trace import current, do
-from simgrad._base.mistakes import Mistake
+from simgrad._base.mistakes import Mistake, ModelError, error_at
 
 
 def within(node: Node, low: Node | float, high: float, fault: str) -> Node:
@@ -37,6 +37,15 @@ def checked(value: Like, low: Like, high: float, fault: str) -> Array:
 
 def positive(value: Like, fault: str) -> Array:
     return checked(value, SMALLEST, LARGEST, fault)
+
+
+def nan_error(blame: Node, consequence: str, when: str = "") -> ModelError:
+    """Return the error for the node that made a NaN."""
+    meaning = blame.operation.nan
+    cause, fix = (meaning(blame.detail) if callable(meaning) else meaning).split("\n")
+    if current().style == "smooth" and "sg.where" in fix:
+        fix += " But a smooth run mixes both sides of a where, so keep each finite."
+    return error_at(blame.line, f"{cause}{when and ' '}{when}, and {consequence}.\n{fix}")
 
 
 def largest(node: Node) -> float:

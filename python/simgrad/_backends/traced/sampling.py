@@ -26,8 +26,9 @@ from simgrad._backends.traced.indexing import take
 from simgrad._backends.traced.nodes import Kind, Node
 from simgrad._backends.traced.ranges import checked, positive
 from simgrad._backends.traced.shuffle import MIN_UNIFORMS_PER_CHOICE, shuffled
-from simgrad._backends.traced.trace import current
+from simgrad._backends.traced.trace import current, do
 
+_MAX_FEW = 16
 _NEGATIVE = f"a categorical's weight is negative\n{ADVICE}"
 _NO_TOTAL = f"a categorical's weights add up to 0 or to infinity\n{ADVICE}"
 
@@ -96,7 +97,9 @@ def gumbel_softmax(weights: Array, u: Array, temperature: float) -> Array:
 def weighted(options: Any, weights: Array, u: Array) -> Array:
     """Return an option for each uniform number. A large choice finds the same ones by bisection."""
     values, count = _values(options), len(options)
-    if weights.ndim > 1 or not smoothing.is_large_choice(u.size, count):
+    # A turn draws one at a time, but a loop draws for all agents.
+    is_long_in_turn = current().turn is not None and count > _MAX_FEW
+    if weights.ndim > 1 or not (is_long_in_turn or smoothing.is_large_choice(u.size, count)):
         found = one_hot(weights, u) @ (values if values.ndim < 3 else values.reshape(count, -1))
         return found if values.ndim < 3 else found.reshape(*u.shape, *values.shape[1:])
     current().hold_exactly(MIN_UNIFORMS_PER_CHOICE * count)
@@ -139,6 +142,26 @@ def weighted(options: Any, weights: Array, u: Array) -> Array:
     nothing = broadcast(lift(0.0), chosen.shape).full
     change = ARITHMETIC.decided(nothing, (shares.node,), smooth, by_mean, "mean")
     return chosen + Array(change, chosen.shape)
+
+
+def are_few(options: Any, shape: Shape) -> bool:
+    """Return whether drawing one by one is cheaper than shuffling all options."""
+    count = math.prod(shape)
+    return 0 < count <= _MAX_FEW and count**2 < len(options)
+
+
+def few_distinct(options: Any, u: Array) -> Array:
+    """Take the first steps of a Fisher-Yates shuffle, and follow each place back through them."""
+    total, swaps, found = len(options), list[Node](), []
+    current().hold_exactly(MIN_UNIFORMS_PER_CHOICE * total)
+    for step, own in enumerate(u.ravel()):
+        place = do("minimum", do("floor", own.node * (total - step)) + step, total - 1)
+        swaps.append(place)
+        for earlier in reversed(range(step)):
+            is_other = do("greater", do("absolute", place - swaps[earlier]), 0.0)
+            place = do("select", is_other, place, earlier)
+        found.append(Array(place, ()))
+    return picked_from(options, reductions.stack(found).reshape(u.shape))
 
 
 def distinct(options: Any, p: Like | None, u: Array, shape: Shape) -> Array:

@@ -2,18 +2,24 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from simgrad._backends.traced.array import Array, Like, broadcast, elementwise, lift
+from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.reductions import stack
+from simgrad._backends.traced.space.choosing import Choosing, LinkList
 from simgrad._backends.traced.space.pair_array import PairArray, Pairs
 from simgrad._backends.traced.space.pair_operations import SOURCES, TARGETS
 from simgrad._backends.traced.trace import do
 from simgrad._base.mistakes import Mistake
 
+if TYPE_CHECKING:
+    from simgrad._backends.traced.draws import Random
 
-class Neighbours:
+
+class Neighbours(Choosing):
     """What `Graph.within` and `Graph.nearest` give. A pair's target sees its source.
 
     The number of pairs changes from step to step. So an array with a value for each pair takes
@@ -61,6 +67,17 @@ class Neighbours:
         return (self.offsets * self.offsets).sum(axis=1) ** 0.5
 
     @cached_property
+    def directions(self) -> Array:
+        """Each pair's offset at a length of 1. It is 0 for two agents at one point."""
+
+        def inverse(square: Node) -> Node:
+            is_apart = do("greater", square, 0.0)
+            return is_apart / do("sqrt", do("select", is_apart, square, 1.0))
+
+        squares = (self.offsets * self.offsets).sum(axis=1)
+        return self.offsets * elementwise(inverse, squares)[:, None]
+
+    @cached_property
     def degree(self) -> Array:
         """The number of each agent's neighbours."""
         return self.sum(1)
@@ -92,6 +109,25 @@ class Neighbours:
         """
         sums = self.sum(values)
         return sums / self.degree.clip(1, None).reshape(self.n, *[1] * (sums.ndim - 1))
+
+    def _link_list(self) -> LinkList:
+        sources, targets = (self._of_sources(own) for own in (self.sources, self.targets))
+        weight = self._pairs.weight
+        return LinkList(sources, targets, do("greater", weight, 0.5), (weight,))
+
+    def _of_sources(self, values: Array) -> Node:
+        if (terms := self._by_pair(values)).ndim > 1:
+            raise Mistake(
+                "this takes one number for each agent or for each pair.\n"
+                "Take one column, as in x[:, 0]."
+            )
+        return do("copy", terms.columns.item(), size=self._pairs.node.size)
+
+    def _of_links(self, values: Array) -> Node:
+        return self._of_sources(values * self._by_pair(lift(1)))
+
+    def _lots(self, rng: "Random") -> Node:
+        return self._of_links(rng.random())
 
     def _agents_at(self, end: int) -> PairArray:
         pairs = self._pairs

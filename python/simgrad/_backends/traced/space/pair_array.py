@@ -70,7 +70,8 @@ class PairArray(ByPair):
     def _refuse(self, *_: object) -> NoReturn:
         raise Mistake(
             "these are values for each pair, whose number changes from step to step.\n"
-            "Compute with them place by place, and then take graph.sum or graph.mean of them."
+            "Compute with them place by place, and then take graph.sum, graph.mean, graph.min or "
+            "graph.argmin of them. graph.choice(rng) picks a neighbour at random."
         )
 
     node = size = property(_refuse)

@@ -34,6 +34,11 @@ def _ends(node: Node, pairs: Floats) -> Any:
     return pairs.reshape(2, -1)[node.detail].astype(np.int32)
 
 
+def _firsts(node: Node, pairs: Floats) -> Any:
+    targets, places = np.unique(pairs.reshape(2, -1)[TARGETS].astype(int), return_index=True)
+    return np.bincount(targets, places, node.size)
+
+
 def _gather_vjp(do: Do, node: Node, cotangent: Node) -> Node:
     (table, pairs), terms = node.operands, do("copy", cotangent, size=node.size)
     return do("scatter_pairs", 0.0, terms, pairs, size=table.size, detail=node.detail)
@@ -53,6 +58,7 @@ def _uniform(node: Node, t: Floats, pairs: Floats, seed: int, dtype: np.dtype) -
 register(
     Operation("within", _within, runs="whole", kernel=_number),
     Operation("listed_pairs", _listed, runs="whole", kernel=_number),
+    Operation("first_pairs", _firsts, kind=WHOLE, runs="whole"),
     Operation(
         "gather_pairs",
         lambda node, table, pairs: table[_ends(node, pairs)],

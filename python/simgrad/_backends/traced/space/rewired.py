@@ -5,17 +5,27 @@ from functools import cached_property
 import numpy as np
 
 from simgrad._backends.common.smoothing import jumping
-from simgrad._backends.traced.array import Array, Like, broadcast, common_shape, elementwise, lift
+from simgrad._backends.traced.array import (
+    Array,
+    Like,
+    broadcast,
+    common_shape,
+    elementwise,
+    is_literal,
+    lift,
+)
 from simgrad._backends.traced.decisions import ARITHMETIC, truth
 from simgrad._backends.traced.indexing import checked_index, sum_by, take
 from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.ranges import checked
+from simgrad._backends.traced.reductions import concatenate
+from simgrad._backends.traced.space.choosing import Choosing, LinkList, one_for_each
 from simgrad._backends.traced.trace import MAX_VALUES, do
 from simgrad._base.errors import check_whole
 from simgrad._base.mistakes import Mistake
 
 
-class Rewired:
+class Rewired(Choosing):
     """What `Graph.from_links` gives. Values for each link are ordinary arrays.
 
     Args:
@@ -28,7 +38,6 @@ class Rewired:
     Attributes:
         sources: The agent that each link leads from.
         targets: The agent that it leads to.
-        n: The number of agents.
     """
 
     def __init__(self, sources: Like, targets: Like, n: int, weights: Like, directed: bool) -> None:
@@ -36,8 +45,13 @@ class Rewired:
         ends = [lift(sources), lift(targets)]
         shape = common_shape(*(own.shape for own in (*ends, lift(weights))))
         self.sources, self.targets = (checked_index(broadcast(own, shape)) for own in ends)
-        self.n, self._directed = n, directed
+        self._n, self._directed = n, directed
         self._weights = broadcast(lift(weights), shape)
+
+    @property
+    def n(self) -> int:
+        """The number of agents."""
+        return self._n
 
     @cached_property
     def degree(self) -> Array:
@@ -80,10 +94,34 @@ class Rewired:
         inverse = elementwise(lambda d: do("select", truth(d), 1.0 / d, 0.0), self.degree)
         return sums * inverse.reshape(self.n, *[1] * (sums.ndim - 1))
 
+    def _link_list(self) -> LinkList:
+        sources, targets = map(self._fixed, (self.sources, self.targets))
+        weights = self._weights.ravel()
+        if not self._directed:
+            weights = concatenate([weights, weights * (1 - (sources == targets))])
+            sources, targets = concatenate([sources, targets]), concatenate([targets, sources])
+        causes = (self.sources.node, self.targets.node, self._weights.node)
+        return LinkList(sources.full, targets.full, weights.node, causes)
+
+    def _of_sources(self, values: Array) -> Node:
+        sources = self._link_list().sources
+        return do("gather", one_for_each(values, self.n, "agents").full, sources, size=sources.size)
+
+    def _of_links(self, values: Array) -> Node:
+        each = broadcast(values * np.ones(self._weights.shape), self._weights.shape).ravel()
+        return (each if self._directed else concatenate([each, each])).node
+
     def _fixed(self, ends: Array) -> Array:
+        """A link of weight 0 may have a negative end, such as -1 for nobody."""
+
+        def agent(end: Node, weight: Node) -> Node:
+            end, exists = ARITHMETIC.stop_gradient(end), do("greater", do("absolute", weight), 0.0)
+            return do("select", exists, end, do("maximum", end, 0.0))
+
         fault = "a link's end is negative\nTo leave a link out, give it the weight 0."
-        agents = checked(elementwise(ARITHMETIC.stop_gradient, ends), -0.5, np.inf, fault)
-        return agents.ravel()
+        if is_literal(agents := elementwise(agent, ends, self._weights)):
+            checked(agents.min(), -0.5, np.inf, fault)
+        return checked(agents, -0.5, np.inf, fault).ravel()
 
     def __repr__(self) -> str:
         return f"<graph of {self.n:,} nodes and {self.sources.size:,} traced links>"

@@ -11,7 +11,7 @@ from simgrad._backends.common.smoothing import jumping
 from simgrad._backends.traced.array import Array, Like, broadcast, elementwise, is_literal, lift
 from simgrad._backends.traced.decisions import ARITHMETIC, truth
 from simgrad._backends.traced.nodes import Node
-from simgrad._backends.traced.ranges import checked, positive
+from simgrad._backends.traced.ranges import checked, nan_error, positive
 from simgrad._backends.traced.reductions import stack
 from simgrad._backends.traced.space.neighbours import Neighbours
 from simgrad._backends.traced.space.pair_array import PairArray, Pairs
@@ -21,6 +21,8 @@ from simgrad._base.mistakes import Line, Mistake, error_at, users_line
 
 # A pair's weight falls over this share of the radius, divided by the mode's slope.
 _SMOOTH_WIDTH, _GUESSED_WIDTH, _MAX_WIDTH = 4.0, 0.25, 0.5
+# The squares of larger distances overflow.
+_MAX_COORDINATE = 1e150
 _RADIUS = "the radius is negative or not finite\nBound it, or keep it in range with np.clip."
 
 
@@ -38,6 +40,14 @@ class _Cloud:
         self.sides = _sides(wrap, self.dimensions)
         self.among = elementwise(truth, self.by_agent(1 if among is None else among, "among"))
         current().hold_exactly(self.n)
+        if (blame := given.node.blame) and given.node.data is not None:
+            self._check_known(blame)
+
+    def _check_known(self, blame: Node) -> None:
+        """A run that knows its values also knows where a NaN was made."""
+        is_lost = np.isnan(np.asarray(self.points)).any(axis=1)
+        if self.among.node.data is not None and np.any(is_lost & (np.asarray(self.among) != 0)):
+            raise nan_error(blame, f"a point is not finite in line {users_line().number}")
 
     def by_agent(self, values: Like, name: str) -> Array:
         array = lift(values)
@@ -93,7 +103,10 @@ def within(points: Like, radius: Like, wrap: Any, among: Like | None) -> Neighbo
     width = do("minimum", width, _MAX_WIDTH)
     reach = radii.node * (1.0 + width) if is_active and trace.style == "smooth" else radii.node
     coordinates, members, sides = cloud.operands()
-    reach = ARITHMETIC.stop_gradient(reach)
+    # The square of a rounded root may fall short, which would lose the diagonals of a lattice.
+    limits = np.finfo(trace.dtype)
+    slack = do("minimum", reach * float(limits.eps), float(limits.max) - reach)
+    reach = ARITHMETIC.stop_gradient(reach + do("select", do("greater", slack, 0.0), slack, 0.0))
     node = trace.pairs("within", coordinates, reach, members, sides, detail=cloud.dimensions)
     pairs, graph = cloud.graph(node)
 
@@ -119,6 +132,8 @@ def within(points: Like, radius: Like, wrap: Any, among: Like | None) -> Neighbo
 
 def nearest(points: Like, k: int, wrap: Any, among: Like | None) -> Neighbours:
     cloud = _Cloud(points, wrap, among)
+    if cloud.n == 1:
+        raise Mistake("one agent alone has no nearest neighbour.\nGive at least two points.")
     if isinstance(k, Array) or not (isinstance(k, int | np.integer) and 1 <= k < cloud.n):
         raise Mistake(
             f"k must be a constant whole number from 1 to {cloud.n - 1:,}, not {k}.\n"
@@ -131,6 +146,16 @@ def nearest(points: Like, k: int, wrap: Any, among: Like | None) -> Neighbours:
         ones = do("copy", 1.0, size=pairs.node.size)
         pairs.weight = pairs.weight * jumping(ARITHMETIC, ones, *cloud.moves())
     return graph
+
+
+def _thinned(points: Floats, most: int) -> Any:
+    """List at most so many points at each spot. A tree cannot split more, and searches them all."""
+    along = np.sort((points * np.sqrt([1.0, 2.0, 3.0][: points.shape[1]])).sum(axis=1))
+    if not np.any(along[most:] == along[:-most]):
+        return np.arange(len(points))
+    order = np.lexsort(points.T)
+    is_spare = (points[order[most:]] == points[order[:-most]]).all(axis=1)
+    return np.concatenate([order[:most], order[most:][~is_spare]])
 
 
 @dataclass(frozen=True)
@@ -146,10 +171,12 @@ class _Nearest:
         points = coordinates.reshape(-1, len(sides))
         members = np.flatnonzero(np.broadcast_to(among, len(points)))
         table, own = np.full((len(points), self.k), -1.0), points[members]
-        if not (np.isfinite(own).all() and np.isfinite(among).all() and (sides > 0).all()):
+        if not (
+            (np.abs(own) < _MAX_COORDINATE).all() and np.isfinite(among).all() and (sides > 0).all()
+        ):
             raise error_at(
                 self.line,
-                "a point is not finite, or among or wrap is NaN.\n"
+                "a point is not finite or far too large, or among or wrap is NaN.\n"
                 "Leave such agents out with among=. To see where it comes from, use eager=True.",
             )
         if len(members) < 2:
@@ -157,8 +184,9 @@ class _Nearest:
         wraps = np.isfinite(sides)
         # A tiny negative number wraps to the side itself, which the second remainder makes 0.
         own[:, wraps] = own[:, wraps] % sides[wraps] % sides[wraps]
-        tree = KDTree(own, balanced_tree=False, boxsize=np.where(wraps, sides, 0))
-        found = tree.query(own, self.k + 1)[1]
+        kept = _thinned(own, self.k + 1)
+        tree = KDTree(own[kept], balanced_tree=False, boxsize=np.where(wraps, sides, 0))
+        found = np.append(kept, len(own))[tree.query(own, self.k + 1)[1]]
         # Among many agents at one point, the agent itself may be missing.
         is_dropped = found == np.arange(len(members))[:, None]
         is_dropped[:, -1] |= ~is_dropped.any(axis=1)

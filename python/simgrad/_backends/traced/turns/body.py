@@ -159,6 +159,9 @@ def traced(call: Call) -> Body:
             if changing == held:
                 break
             held = {name: changing[name] for name in call.first if name in changing}
+        if not current().is_eager:  # An eager trace shares no nodes.
+            rewind()
+            _check_same(body, _traced_once(call, held)[0], call.line)
     _check(body.plan)
     found[call.site] = held, body
     return body
@@ -190,6 +193,17 @@ def _traced_once(call: Call, held: _Held) -> tuple[Body, _Held]:
     return Body(plan, tuple(name for name in first if name in held | changed), masks), changed
 
 
+def _check_same(first: Body, again: Body, line: Line) -> None:
+    """A trace shares equal nodes, so a body that keeps nothing in Python gives the same again."""
+    if again != first:
+        known = set(first.plan.nodes)
+        raise error_at(
+            next((node.line for node in again.plan.nodes if node not in known), line),
+            "a value here differs from call to call, but the body runs once for all turns.\n"
+            "Keep a counter or a total in the loop's state, and draw from the model's rng.",
+        )
+
+
 def _check(plan: Plan) -> None:
     for node in plan.nodes:
         if node.level < Level.TURN or node is plan.agent or node in plan.forward.before:
@@ -202,9 +216,11 @@ def _check(plan: Plan) -> None:
                 f"a turn can put at most {_MAX_SORTED} values in order, not {node.detail:,}.\n"
                 "Sort before the loop, or take only the best with argmax or argmin.",
             )
-        if not is_supported(node) or any(own.is_varying for own in (node, *node.operands)):
+        operands = node.operands[node.operation.name == "pair_at" :]
+        if not is_supported(node) or any(own.is_varying for own in (node, *operands)):
             raise error_at(
                 node.line,
                 "this cannot be computed from values that differ from turn to turn.\n"
-                "Compute it before the loop, for all agents, and index the result in the body.",
+                "Make a graph before the loop, and read graph.sum(x)[i] in the body. Compute "
+                "anything else before the loop, for all agents.",
             )

@@ -16,9 +16,10 @@ from simgrad._backends.traced.turns.arithmetic import NAN
 from simgrad._backends.traced.turns.ir import MAX_UNROLLED, Code, Place, double
 from simgrad._backends.traced.turns.plan import Plan, Sweep, needed_in_turn, origin
 from simgrad._backends.traced.turns.turn import UPDATES
-from simgrad._backends.traced.turns.values import NO_PERMUTATION, Located, Values, fail
+from simgrad._backends.traced.turns.values import NO_PERMUTATION, STOPPED, Located, Values, fail
 
 _ENTRY_BYTES = 16
+_TURNS_BETWEEN_POLLS = 128
 
 
 def _updates_of(before: Node, after: Node) -> list[Node] | None:
@@ -148,6 +149,7 @@ class _Generator:
         for first, node in zip(sweep.first, sweep.before, strict=True):
             self._values().write(first, self._arrays[node], node.size)
         with c.loop(turns) as number:
+            self._poll(number)
             turn = c.plus(turns, c.plus(c.times(number, -1), -1)) if is_backward else number
             if self._log is not None:
                 (self._log.undo if is_backward else self._log.begin)(str(turn))
@@ -155,6 +157,15 @@ class _Generator:
             if self._agents:
                 agent = c.let(f"zext i32 {c.load(self._agents, turn, 'i32')} to i64")
             self._turn(sweep, agent)
+
+    def _poll(self, number: str) -> None:
+        """A loop whose turns read whole arrays may take minutes, and Ctrl-C must end it."""
+        c = self.code
+        is_due = c.are_equal(c.divided(number, _TURNS_BETWEEN_POLLS)[1], 0)
+        with c.rarely(is_due), c.rarely(c.let("icmp ne ptr %interrupt, null")):
+            stops = c.let("call i32 %stops(ptr %interrupt)")
+            with c.rarely(c.let(f"icmp ne i32 {stops}, 0")):
+                c.leave(STOPPED)
 
     def _turn(self, sweep: Sweep, agent: str) -> None:
         fields = [(b, a, _updates_of(b, a)) for b, a in zip(sweep.before, sweep.after, strict=True)]

@@ -40,7 +40,7 @@ class Code:
     def text(self) -> str:
         head = (
             "define i64 @run(ptr noalias %operands, ptr noalias %result, ptr noalias %scratch, "
-            "ptr noalias %fault) nounwind {"
+            "ptr noalias %fault, ptr %stops, ptr %interrupt) nounwind {"
         )
         weights = '!0 = !{!"branch_weights", i32 1, i32 2000}'
         body = [*self._entry, "br label %start", *self._lines]

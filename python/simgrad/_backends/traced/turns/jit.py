@@ -7,7 +7,7 @@ from typing import Any
 
 from simgrad._backends.traced.turns.ir import Code
 
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 6)
 _LOCK = threading.Lock()
 # These few take a quarter of the time of LLVM's usual passes, and the code is as fast.
 _PASSES = "sroa instruction_combine simplify_cfg new_gvn jump_threading simplify_cfg loop_rotate"

@@ -72,7 +72,7 @@ class Loop:
         result = np.empty(sum(node.size for node in self.plan.results), self.plan.dtype)
         scratch, fault = np.empty(self.compiled.scratch_bytes // 8 + 1), np.zeros(4)
         pointers = (array.ctypes.data for array in (result, scratch, fault))
-        if code := self.compiled.run(addresses, *pointers):
+        if code := self.compiled.run(addresses, *pointers, None, None):
             self(np.append(code, fault))
         return result.astype(float)
 

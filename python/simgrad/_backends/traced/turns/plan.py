@@ -18,6 +18,12 @@ def origin(node: Node) -> Node:
     return node
 
 
+def is_by_place(node: Node) -> bool:
+    """Return whether each of its values comes from the operands' values at the same place."""
+    is_other = node.operation.name in ("chosen", "head", "pair_at")
+    return node.operation.runs in ("elementwise", "marker") and not is_other
+
+
 def inputs_of(node: Node) -> list[Node]:
     return list(map(origin, node.operands)) if node.level == Level.TURN else []
 

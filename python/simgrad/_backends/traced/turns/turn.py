@@ -12,15 +12,19 @@ from typing import Any
 import numpy as np
 
 from simgrad._backends.traced.elementwise import Operands
+from simgrad._backends.traced.indexing import from_zero
 from simgrad._backends.traced.nodes import Level, Node, Operation, in_order
 from simgrad._backends.traced.operations import OPERATIONS, register
-from simgrad._backends.traced.trace import Trace, do
+from simgrad._backends.traced.trace import Trace, current, do
 from simgrad._backends.traced.turns.ir import MAX_UNROLLED
+from simgrad._backends.traced.turns.links import has_rows, sums_of_links
+from simgrad._backends.traced.turns.plan import is_by_place, needed_in_turn
 from simgrad._backends.traced.turns.rows import sums_of_rows
 from simgrad._base.mistakes import Mistake
 
 UPDATES = ("put", "scatter", "scatter_fixed")
 """The operations that change their first operand at some places."""
+_MAX_PARTS = 4
 
 register(
     # The smoothing rules know a uniform number by its operation.
@@ -38,6 +42,7 @@ class Turn:
         self._trace, self._agent, self._count = trace, agent, count
         self._drawn = {} if drawn is None else drawn
         self._gathered: dict[object, Node] = {}
+        self._is_in_row = False
 
     @contextlib.contextmanager
     def taken(self) -> Iterator[None]:
@@ -61,20 +66,43 @@ class Turn:
             return None
         if name == "add" and size > 1:
             return _added(*operands) or _added(*operands[::-1])
-        if name in ("gather", "gather_fixed") and _is_worth_entering(operands[0], size):
+        if name in ("gather", "gather_fixed") and self._is_worth_entering(operands[0], size):
             table, *index = operands
             if not index:
                 index, detail = [self._table(detail.values)], None
             return self._entered(table, index[0], detail)
         return None
 
+    def _is_worth_entering(self, table: Node, size: int) -> bool:
+        """Return whether `size` values of the table are better computed alone."""
+        name = table.operation.name
+        if table.level != Level.TURN:
+            return False
+        if has_rows(table):
+            return size <= MAX_UNROLLED and (table.size > size or name == "scatter_pairs")
+        # A row has room for all links, but only its own are computed.
+        size_read = 1 if self._is_in_row else size
+        if table.size <= size_read:
+            return False
+        if name == "sparse_product":
+            return size <= MAX_UNROLLED < table.size
+        if table.size <= MAX_UNROLLED and not _holds_pairs(table):
+            return False
+        if name == "concatenate":
+            return len(table.operands) <= _MAX_PARTS and (
+                size_read * len(table.operands) < table.size or _holds_pairs(table)
+            )
+        if name in ("gather", "gather_fixed"):
+            return name == "gather_fixed" or table.detail is None
+        return is_by_place(table) and any(own.size > 1 for own in table.operands)
+
     def _entered(self, table: Node, index: Node, detail: Any) -> Node:
         """The operands come first, as a recursion along a long chain would exhaust the stack."""
 
         def waiting(node: Node) -> list[Node]:
-            parts = node.operands if _is_by_place(node) else ()
+            parts = node.operands if is_by_place(node) else ()
             fresh = (own for own in parts if (own, index, detail) not in self._gathered)
-            return [own for own in fresh if _is_worth_entering(own, index.size)]
+            return [own for own in fresh if self._is_worth_entering(own, index.size)]
 
         for node in in_order([table], waiting):
             if (node, index, detail) not in self._gathered:
@@ -104,6 +132,25 @@ class Turn:
         name, size = table.operation.name, index.size
         if name == "sparse_product":
             return sums_of_rows(table, index)
+        if detail is not None and (has_rows(table) or name == "concatenate"):
+            # An adjoint's gather gives 0 at an index that is NaN, which the parts would not.
+            return self._trace.do(
+                "gather", table, index, size=size, detail=detail, traits=table.traits
+            )
+        if has_rows(table):
+            was_in_row, self._is_in_row = self._is_in_row, True
+            found = sums_of_links(table, index)
+            self._is_in_row = was_in_row
+            return found
+        if name == "concatenate":
+            self._trace.hold_exactly(table.size)
+            places, first = from_zero(index, table.size), 0
+            for part in table.operands:
+                inside = do("minimum", do("maximum", places - first, 0.0), part.size - 1)
+                own = gathered(part, inside)
+                found = do("select", do("greater", first, places), found, own) if first else own
+                first += part.size
+            return found
         if name == "gather_fixed":
             return gathered(table.operands[0], gathered(self._table(table.detail.values)))
         if name == "gather":
@@ -113,22 +160,10 @@ class Turn:
         return do("copy", node, size=size)
 
 
-def _is_worth_entering(table: Node, size: int) -> bool:
-    """Return whether `size` values of the table are better computed alone."""
-    operation = table.operation
-    if table.level != Level.TURN or table.size <= max(size, MAX_UNROLLED):
-        return False
-    if operation.name == "sparse_product":
-        return size <= MAX_UNROLLED
-    if operation.name in ("gather", "gather_fixed"):
-        return operation.name == "gather_fixed" or table.detail is None
-    return _is_by_place(table) and any(own.size > 1 for own in table.operands)
-
-
-def _is_by_place(node: Node) -> bool:
-    """Return whether each of its values comes from the operands' values at the same place."""
-    operation = node.operation
-    return operation.runs in ("elementwise", "marker") and operation.name not in ("chosen", "head")
+def _holds_pairs(node: Node) -> bool:
+    """Return whether values for pairs lead to it. A turn cannot compute all of those."""
+    has_any = bool(current().lists_of_pairs)
+    return has_any and any(own.is_varying for own in needed_in_turn([node]))
 
 
 def _is_update(node: Node) -> bool:

@@ -19,7 +19,7 @@ from simgrad._backends.traced.turns.ir import MAX_UNROLLED, Code, Place, double
 from simgrad._backends.traced.turns.plan import Plan, inputs_of, is_inlined, needed_in_turn, origin
 from simgrad._backends.traced.turns.turn import UPDATES
 
-OUT_OF_RANGE, NO_PERMUTATION = 1, 2
+STOPPED, OUT_OF_RANGE, NO_PERMUTATION = -1, 1, 2
 """What the function returns at a fault."""
 
 _ZERO = double(0)
@@ -260,6 +260,14 @@ def _from_zero(values: Values, node: Node, place: Place) -> str:
     return values.integers.real(Whole(at.place, 0, size - 1, at.is_lost))
 
 
+def _pair_at(values: Values, node: Node, place: Place) -> str:
+    c, (table, places, count) = values.code, node.operands
+    at = values.read(places, place)
+    fits = c.both(c.compare("oge", at, _ZERO), c.compare("olt", at, values.read(count, 0)))
+    whole = c.select(fits, c.let(f"fptosi {c.real} {at} to i64"), 0, "i64")
+    return c.select(fits, values.read(table, whole), _ZERO)
+
+
 def _head(values: Values, node: Node, place: Place) -> str:
     c, (terms, count) = values.code, node.operands
     is_past = c.compare("oge", values.real_of(place), values.read(count, 0))
@@ -295,6 +303,7 @@ _READERS: dict[str, Callable[[Values, Node, Place], str]] = {
     "gather_fixed": _gather,
     "from_zero": _from_zero,
     "head": _head,
+    "pair_at": _pair_at,
     "sum": _sum,
     **dict.fromkeys(UPDATES, _patched),
 }

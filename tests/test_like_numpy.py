@@ -83,7 +83,8 @@ def spellings(name):
     found = [function_of(name)]
     if name in OPERATORS:
         found.append(getattr(operator, f"__{OPERATORS[name]}__"))
-    if name in vars(sg.Array) and callable(vars(sg.Array)[name]):
+    # numpy leaves most of the places that `argpartition` gives open.
+    if name != "argpartition" and callable(vars(sg.Array).get(name)):
         found.append(lambda x, *more, **options: getattr(x, name)(*more, **options))
     return found
 

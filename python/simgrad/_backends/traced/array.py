@@ -121,6 +121,7 @@ class Array:
     clip, round, astype = _method("clip"), _method("round"), _method("astype")
     ravel, flatten, copy = _method("ravel"), _method("ravel"), _method("positive")
     squeeze, argsort = _method("squeeze"), _method("argsort")
+    argpartition, searchsorted = _method("argpartition"), _method("searchsorted")
 
     def reshape(self, *shape: int | Shape) -> "Array":
         """Return the same values in another shape.

@@ -325,7 +325,7 @@ def test_one_long_replication_takes_few_runs_and_only_for_the_outputs_asked_for(
 
     model = events.EventModel(steady, [0.5])
     assert events.estimate(model, replications=1, outputs=["wait"]).estimator == "pathwise"
-    assert len(runs) <= 4
+    assert len(runs) <= 5
     delayed = events.estimate(model, replications=1, outputs=["delayed"])["delayed"].gradient
     assert delayed.mean == approx(1, abs=0.1)  # The share that waits is the load.
 

@@ -99,7 +99,6 @@ def into_floats(x, rng):
     [
         (lambda x, rng: math.exp(x[0]), "Use np.exp in place of math.exp"),
         (lambda x, rng: float(x[0]), r"Leave float\(\) out"),
-        (into_floats, r"events\.array"),
         (lambda x, rng: x[0] * random.random(), "cannot be repeated"),
         (lambda x, rng: rng.choice([1, 2], [x[0], -x[1]]), "none negative"),
         (lambda x, rng: rng.exponential(-x[0]), "scale is negative"),
@@ -108,12 +107,17 @@ def into_floats(x, rng):
         (lambda x, rng: events.Calendar().at(-x[0], "late"), "cannot be scheduled"),
         (lambda x, rng: events.Queue(events.Calendar()).get(), "is empty"),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_a_mistake_is_named_with_its_line(function, message):
     with pytest.raises(sg.ModelError, match=outside_the_source(message)) as caught:
         events.estimate(events.EventModel(function, X), replications=3)
     assert "test_events.py, line" in str(caught.value)
+
+
+def test_an_array_of_floats_has_no_pathwise_gradient():
+    with pytest.raises(sg.ModelError, match=outside_the_source(r"events\.array")):
+        events.EventModel(into_floats, X).jacobian(X, [0])
 
 
 def test_a_number_of_an_earlier_replication_is_refused():

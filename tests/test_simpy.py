@@ -145,8 +145,6 @@ MISTAKES = [
     (lambda env, p, rng: env.timeout(rng.exponential(-p.x)), "scale is negative"),
     (lambda env, p, rng: env.timeout(float(p.x)), r"lose a derivative.\n.*\nLeave float"),
     (lambda env, p, rng: env.timeout(math.exp(p.x)), r"derivative.\n.*\nUse np.exp"),
-    (lambda env, p, rng: env.timeout(statistics.mean([1, p.x])), r"derivative.\n.*\nUse np.mean"),
-    (lambda env, p, rng: env.timeout(statistics.fmean([p.x])), r"derivative.\n.*\nUse np.mean"),
     (lambda env, p, rng: simpy.Container(env).get(-p.x), "must be > 0"),
     (lambda env, p, rng: env.timeout(1 / 0), "ZeroDivisionError"),
 ]
@@ -158,6 +156,14 @@ def test_a_mistake_in_a_process_names_its_line(act, message, gradient):
     with pytest.raises(sg.ModelError, match=outside_the_source(message)) as raised:
         events.estimate(model_of(in_a_process(act)), replications=2, gradient=gradient)
     assert str(raised.value).startswith(f"{__file__}, line {act.__code__.co_firstlineno}: ")
+
+
+@pytest.mark.parametrize("mean", [statistics.mean, statistics.fmean])
+def test_a_mean_from_statistics_has_a_measured_gradient_and_no_pathwise_one(mean):
+    model = model_of(in_a_process(lambda env, p, rng: env.timeout(mean([1, 9 * p.x]))))
+    with pytest.raises(sg.ModelError, match=outside_the_source(r"derivative.\n.*\nUse np.mean")):
+        model.jacobian([1.0], [0])
+    assert "differences" in events.estimate(model, replications=2).estimator
 
 
 def run_as(kind, function):

@@ -7,6 +7,7 @@ can have them too. The arguments `x`, `seed`, `seeds` and `cotangent` are those 
 from simgrad._protocol.abilities import (
     AdvancesMany,
     Baseline,
+    ChecksAdjoint,
     DefinesObjective,
     Dependence,
     ExplainsNaN,
@@ -33,6 +34,7 @@ from simgrad._protocol.estimator import HasEstimator
 __all__ = [
     "AdvancesMany",
     "Baseline",
+    "ChecksAdjoint",
     "DefinesObjective",
     "Dependence",
     "ExplainsNaN",

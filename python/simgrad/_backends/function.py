@@ -13,7 +13,8 @@ from simgrad._backends.common.generators import (
     refuse_own_generator,
     shared_state,
 )
-from simgrad._backends.common.simpy_runs import simpy_explained
+from simgrad._backends.common.simpy_runs import nan_delays_refused, simpy_explained
+from simgrad._backends.common.slips import warn_of_slips
 from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
 from simgrad._base.arrays import Floats, concatenated
@@ -88,21 +89,24 @@ class FunctionSimulation(Estimating, UserFunction):
             found = self._replay.function(self._given(named), rng)
             return found if isinstance(found, float) else self._converted(found)
 
-        before = None if self._is_checked else shared_state()
-        found = call()
-        if not self._is_checked:
-            is_used = _has_been_used(rng)
-            is_shared = has_drawn(again, before)
-            if is_shared or not is_used:
-                both = (concatenated(self._stacked([own]).values()) for own in (found, again()))
-                self._is_repeatable = agree(*both)
-                if self._is_repeatable and not is_used:
-                    refuse_own_generator(again, self._function)
-                if is_shared and not self._is_repeatable:
-                    warnings.warn_explicit(
-                        _SHARED, UserWarning, *line_of_shared_draw(again, self._function)
-                    )
-            self._is_checked = True
+        if self._is_checked:
+            return call()
+        warn_of_slips(self._function)
+        before = shared_state()
+        with nan_delays_refused():
+            found = call()
+        is_used = _has_been_used(rng)
+        is_shared = has_drawn(again, before)
+        if is_shared or not is_used:
+            both = (concatenated(self._stacked([own]).values()) for own in (found, again()))
+            self._is_repeatable = agree(*both)
+            if self._is_repeatable and not is_used:
+                refuse_own_generator(again, self._function)
+            if is_shared and not self._is_repeatable:
+                warnings.warn_explicit(
+                    _SHARED, UserWarning, *line_of_shared_draw(again, self._function)
+                )
+        self._is_checked = True
         return found
 
     def _converted(self, found: Any) -> float | dict[str, Any]:

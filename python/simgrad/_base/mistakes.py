@@ -40,6 +40,8 @@ _NOT_THE_USERS = (
     str(_PYTHONS / "statistics.py"),
     *SIMPY,
 )
+# A library's compiled code is named by the path that it was built from.
+_CYTHON = (".pyx", ".pxi", ".pxd")
 
 
 class Line(NamedTuple):
@@ -54,13 +56,17 @@ class ModelError(InputError):
     """A mistake in a model. The message gives the line, and the fix."""
 
 
+class NoDerivativesError(ModelError):
+    """A model runs on plain numbers, but not alike on numbers that carry derivatives."""
+
+
 class Mistake(InputError):  # noqa: N818 - `explained` makes the error of it.
     """A `ModelError` that has yet to learn its line."""
 
 
 @functools.cache
 def is_users(file: str) -> bool:
-    return not file.startswith(_NOT_THE_USERS)
+    return not (file.startswith(_NOT_THE_USERS) or file.endswith(_CYTHON))
 
 
 def users_line() -> Line:
@@ -95,6 +101,18 @@ def original_of(error: BaseException) -> BaseException:
     return _copies(error)[-1]
 
 
+def _is_installed(file: str) -> bool:
+    return "site-packages" in file or file.startswith((f"{_PYTHONS}{os.sep}", "<frozen "))
+
+
+def _advice_on(error: BaseException) -> str | None:
+    """A class may know what replaces a member that it lacks. A `__getattr__` would slow it."""
+    if not isinstance(error, AttributeError):
+        return None
+    advice: dict[str | None, str] = getattr(type(error.obj), "__missing_members__", {})
+    return advice.get(error.name)
+
+
 @contextlib.contextmanager
 def explained(function: Callable[..., object]) -> Iterator[None]:
     """Whatever goes wrong inside is told at the user's deepest line, or else at `function`."""
@@ -109,13 +127,15 @@ def explained(function: Callable[..., object]) -> Iterator[None]:
             for frame, number in traceback.walk_tb(copy.__traceback__)
             if is_users(frame.f_code.co_filename)
         ]
-        own = [line for line in lines if "site-packages" not in line.file] or lines
+        own = [line for line in lines if not _is_installed(line.file)] or lines
         line = own[-1] if own else first_line_of(function)
         # numpy wraps what a conversion raised.
         first = original_of(error)
         cause = next((e for e in (first, first.__cause__) if isinstance(e, InputError)), None)
         if cause is not None:
             raise error_at(line, str(cause)) from None
+        if advice := _advice_on(first):
+            raise error_at(line, advice) from None
         raise error_at(line, f"{type(error).__name__}: {error}") from error
 
 

@@ -1,5 +1,6 @@
 """The choice between estimators, from what a simulation can do and from what its runs show."""
 
+import contextlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
+from simgrad._base.mistakes import NoDerivativesError
 from simgrad._base.statistics import standard_error
 from simgrad._gradients.adjoint import Adjoint
 from simgrad._gradients.blend import Blend
@@ -33,6 +35,7 @@ from simgrad._protocol.abilities import (
     HasDependence,
     HasScores,
     HasStep,
+    adjoint_fault,
     extra_runs,
     mode_of,
 )
@@ -120,14 +123,15 @@ class Auto(Estimator, names=["auto"]):
         self, simulation: Any, x: Floats, seeds: Sequence[int], names: Names, used: Selector = list
     ) -> Derivatives:
         direct = None if names is None else [k for k in names if not _must_measure(simulation, [k])]
-        started = work_clock()
+        started, found, is_refused = work_clock(), None, False
         if isinstance(simulation, HasAdjoint) and direct != []:
-            found = Adjoint().derivatives(simulation, x, seeds, direct)
-        else:
-            found = Derivatives(simulation.run(x, seeds), {}, [])
+            with contextlib.suppress(NoDerivativesError):
+                found = Adjoint().derivatives(simulation, x, seeds, direct)
+            is_refused = found is None
+        found = found or Derivatives(simulation.run(x, seeds), {}, [])
         baseline = Baseline(outputs := found.outputs, work_clock() - started)
         asked = asked_of(outputs, names, used)
-        jumping = _jumping(simulation, x, asked, seeds, baseline)
+        jumping = set(asked) if is_refused else _jumping(simulation, x, asked, seeds, baseline)
         jacobians, measured, warnings = dict(found.jacobians), dict(found.measured), []
         if short := [name for name in asked if name not in jumping and name not in jacobians]:
             jacobians |= Differences().derivatives(simulation, x, seeds, short).jacobians
@@ -298,6 +302,8 @@ def _must_measure(simulation: Any, names: Names) -> bool:
     has_adjoint = isinstance(simulation, HasAdjoint)
     if not width_of(simulation.parameters):
         return False
+    if adjoint_fault(simulation):
+        return True
     # In another mode the adjoint is what was asked for.
     minds = isinstance(simulation, HasDependence) and (
         mode_of(simulation) == exact or not has_adjoint
@@ -341,13 +347,16 @@ def _look(
     surveys: bool = True,
 ) -> _Look:
     point, started = as_rows(x, width_of(simulation.parameters), len(seeds))[0], work_clock()
-    if isinstance(simulation, HasAdjoint):
-        outputs, rows = Adjoint().vjp(simulation, x, seeds, cotangent)
-    else:
-        outputs, rows = simulation.run(x, seeds), None
+    found, has_adjoint = None, isinstance(simulation, HasAdjoint)
+    if has_adjoint:
+        with contextlib.suppress(NoDerivativesError):
+            found = Adjoint().vjp(simulation, x, seeds, cotangent)
+    outputs, rows = found or (simulation.run(x, seeds), None)
     baseline, read = Baseline(outputs, work_clock() - started), weighted_sum(cotangent, len(seeds))
     values = read(outputs, np.arange(len(seeds)))[:, 0, 0]
     runs = len(seeds) * _per_seed(simulation).cost(simulation, cotangent)
+    if has_adjoint and not found:
+        return _Look(baseline, values, None, len(seeds))
     if surveys and _jumping(simulation, point, list(cotangent), seeds, baseline):
         return _Look(baseline, values, None, len(seeds) if rows is None else runs)
     if rows is None:

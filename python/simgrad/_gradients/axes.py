@@ -5,7 +5,7 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._gradients.ladder import Ladder
 from simgrad._gradients.response import Response
-from simgrad._protocol.abilities import of_the_run
+from simgrad._protocol.abilities import of_the_differences
 from simgrad._protocol.estimator import Measurement, relative_error
 
 NAME = "central differences on common random numbers"
@@ -26,7 +26,7 @@ class Axes(Measurement):
 
     @property
     def name(self) -> str:
-        return NAME + of_the_run(self.response.simulation)
+        return NAME + of_the_differences(self.response.simulation)
 
     @property
     def runs(self) -> int:
@@ -51,7 +51,8 @@ class Axes(Measurement):
             counts = np.diff(np.rint(np.cumsum([0, *shares]) * pairs)).astype(int)
             for ladder, count, share in zip(ladders, counts.tolist(), shares, strict=True):
                 count = min(count, (end - self.runs) // 2)
-                ladder.extend(count, int(share * (left + to_come // 2)), end)
+                with self.response.blaming_the_point():
+                    ladder.extend(count, int(share * (left + to_come // 2)), end)
 
     def _shares(self) -> Floats:
         equal = np.full(len(self.ladders), 1 / len(self.ladders))
@@ -91,5 +92,6 @@ class Axes(Measurement):
         numbers = np.arange(len(given.seeds))
         found = np.zeros((len(numbers) * given.samples, given.entries, len(given.x)))
         for entry, ladder in self.ladders.items():
-            found[..., entry] = np.nan if given.is_lost else ladder.sample(numbers, given)
+            with given.blaming_the_point():
+                found[..., entry] = np.nan if given.is_lost else ladder.sample(numbers, given)
         return found

@@ -12,7 +12,7 @@ from simgrad._gradients.differences import timed_run
 from simgrad._gradients.guesses import can_guess
 from simgrad._gradients.pool import NAME, Pool
 from simgrad._gradients.response import Response, seeds_after, weighted_sum
-from simgrad._protocol.abilities import Baseline, of_the_run
+from simgrad._protocol.abilities import Baseline, of_the_differences
 from simgrad._protocol.estimator import Estimator, Measurement, Names, Report
 from simgrad._protocol.parameters import movable_count, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows
@@ -74,7 +74,11 @@ class Corrected(Estimator, names=["corrected"]):
         return outputs, found
 
     def describe(self, simulation: Any, names: Names) -> str:
-        return "adjoints, corrected by " * can_guess(simulation) + NAME + of_the_run(simulation)
+        return (
+            "adjoints, corrected by " * can_guess(simulation)
+            + NAME
+            + of_the_differences(simulation)
+        )
 
     def cost(self, simulation: Any, names: Names) -> int:
         plain = min(1 + 2 * movable_count(simulation.parameters), _MAX_RUNS)

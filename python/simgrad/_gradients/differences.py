@@ -21,7 +21,7 @@ from simgrad._gradients.response import (
 )
 from simgrad._gradients.stencil import quotients
 from simgrad._gradients.time_limit import work_clock
-from simgrad._protocol.abilities import Baseline, FindsJumps, HasStep, mode_of, of_the_run
+from simgrad._protocol.abilities import Baseline, FindsJumps, HasStep, mode_of, of_the_differences
 from simgrad._protocol.estimator import Derivatives, Estimator, Measurement, Names, Report, Selector
 from simgrad._protocol.parameters import movable_count, typical_sizes, width_of
 from simgrad._protocol.simulation import Cotangent, Outputs, as_rows, check_output_names
@@ -136,7 +136,7 @@ class Differences(Estimator, names=["differences"]):
 
     def describe(self, simulation: Any, names: Names) -> str:
         step = "" if self.step is None else f", with a step of {self.step:g}"
-        return NAME + step + of_the_run(simulation)
+        return NAME + step + of_the_differences(simulation)
 
     def cost(self, simulation: Any, names: Names) -> int:
         return 1 + 2 * movable_count(simulation.parameters)

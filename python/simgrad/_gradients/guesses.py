@@ -6,8 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad._base.mistakes import NoDerivativesError
 from simgrad._gradients.response import Response
-from simgrad._protocol.abilities import HasAdjoint, HasGuesses, SharpensGuesses, mode_of
+from simgrad._protocol.abilities import (
+    HasAdjoint,
+    HasGuesses,
+    SharpensGuesses,
+    adjoint_fault,
+    mode_of,
+)
 from simgrad._protocol.estimator import RUNS_PER_PASS
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import width_of
@@ -70,7 +77,7 @@ class Guesses:
     def __init__(self, response: Response, cotangent: Cotangent, sizes: Floats) -> None:
         self._response, self._cotangent, simulation = response, cotangent, response.simulation
         self._passes: list[Pass] = []
-        self._is_pathwise = isinstance(simulation, HasAdjoint)
+        self._is_pathwise = isinstance(simulation, HasAdjoint) and not adjoint_fault(simulation)
         if can_guess(simulation):
             dependence = simulation.dependence(cotangent)
             dampings = _DAMPINGS if dependence.coupling else _DAMPINGS[:1]
@@ -142,7 +149,11 @@ class Guesses:
         given = response.x, response.seeds_of(numbers), response.weights(self._cotangent, numbers)
         simulation, dampings = response.simulation, [own.damping for own in self._passes]
         if not dampings:
-            found = simulation.adjoint_vjp(*given)[1][:, None]
+            try:
+                found = simulation.adjoint_vjp(*given)[1][:, None]
+            except NoDerivativesError:
+                self._is_pathwise = False
+                return
         elif (sharpness := self._passes[0].sharpness) == 1:
             found = simulation.guesses(*given, dampings)[1]
         else:

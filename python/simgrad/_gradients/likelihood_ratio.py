@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError
+from simgrad._base.mistakes import NoDerivativesError
 from simgrad._base.seeds import Purpose, seeds_for
 from simgrad._gradients.adjoint import Adjoint, neighbours_in, weighted
 from simgrad._gradients.time_limit import work_clock
-from simgrad._protocol.abilities import Baseline, HasScores, mode_of
+from simgrad._protocol.abilities import Baseline, HasScores, adjoint_fault, mode_of
 from simgrad._protocol.estimator import Derivatives, Estimator, Names, Selector
 from simgrad._protocol.modes import exact
 from simgrad._protocol.parameters import labels_of, width_of
@@ -48,7 +49,10 @@ class LikelihoodRatio(Estimator, names=["likelihood_ratio"]):
         if not isinstance(simulation, HasScores) or mode_of(simulation) != exact:
             return False
         seeds = seeds_for(Purpose.SETUP, 0, 2)
-        if np.isnan(simulation.scores(x, seeds[:1], ())[2]).any():
+        try:
+            if adjoint_fault(simulation) or np.isnan(simulation.scores(x, seeds[:1], ())[2]).any():
+                return False
+        except NoDerivativesError:
             return False
         return not simulation.find_held_jumps(x, names, seeds)
 

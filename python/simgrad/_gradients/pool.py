@@ -20,7 +20,7 @@ from simgrad._gradients.regression import Regression
 from simgrad._gradients.response import Response
 from simgrad._gradients.screening import screened
 from simgrad._gradients.staircase import MIN_RUNS_TO_TELL, is_staircase
-from simgrad._protocol.abilities import of_the_run
+from simgrad._protocol.abilities import of_the_differences
 from simgrad._protocol.estimator import Measurement
 from simgrad._protocol.simulation import Cotangent
 
@@ -41,6 +41,10 @@ _PROBE_SHARE, _PROBE_LENGTHS = 0.12, (0.3, 1.5, 0.35)
 _MAX_CHANGE = 3.0
 # A guess has exploded if it is this many times as long as the changes allow.
 _EXPLODED = 100.0
+_FAILS_WHEN_MOVED = (
+    "the model fails or does not end once its parameters are moved, so differences cannot measure "
+    'its gradient.\nLet it run nearby, or use gradient="pathwise".'
+)
 _MAX_FAILED_ROUNDS = 4
 _DRAWS = 16
 # Differences lessen the variance at this share of the pace that one over their number would give.
@@ -82,7 +86,7 @@ class Pool(Measurement):
         return (
             start
             + NAME
-            + of_the_run(self._response.simulation)
+            + of_the_differences(self._response.simulation)
             + ", a direction only" * bool(self.warnings)
         )
 
@@ -240,10 +244,8 @@ class Pool(Measurement):
         if failed > 0.5:
             self._steps, self._failed_rounds = self._steps / 8, self._failed_rounds + 1
             if self._failed_rounds >= _MAX_FAILED_ROUNDS and not self._fit:
-                raise InputError(
-                    "the model fails or does not end once its parameters are moved, so differences "
-                    'cannot measure its gradient.\nLet it run nearby, or use gradient="pathwise".'
-                )
+                with self._response.blaming_the_point():
+                    raise InputError(_FAILS_WHEN_MOVED)
         if self._pairs.values.any():
             # The first fit knows neither the noise nor the size of the bias.
             for _ in range(1 if self._fit else 2):

@@ -1,7 +1,8 @@
 """A model's outputs at points near the one that was asked for, with a count of the runs."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats, concatenated
+from simgrad._base.errors import InputError
 from simgrad._base.mistakes import failure_ignored
 from simgrad._base.progress import tick
 from simgrad._gradients.time_limit import TimeLimit, work_clock
-from simgrad._protocol.abilities import Baseline, FindsJumps
+from simgrad._protocol.abilities import Baseline, FindsJumps, cause_of_nan
 from simgrad._protocol.parameters import labels_of, typical_sizes, whole_entries
 from simgrad._protocol.simulation import Cotangent, Outputs, check_output_names
 
@@ -24,6 +26,7 @@ BATCHES = "_batches"
 
 _VALUES_PER_CALL = 20_000_000
 _RUNS_TO_LEARN_FROM = 1000
+_RUNS_TO_BLAME = 20
 # A run has failed if it gives this many times more than the point did.
 _BLOWN_UP = 1e30
 # A moved run may take this many times as long as one at the point, and a call these seconds more.
@@ -98,6 +101,28 @@ class Response:
         if not self._axes:
             started, self.runs = work_clock(), self.runs + 1
             self._learn(self.simulation.run(self.x, self.seeds[:1]), work_clock() - started)
+
+    @contextlib.contextmanager
+    def blaming_the_point(self) -> Iterator[None]:
+        """Differences give up where moved runs fail, but the move may not be why they do."""
+        try:
+            yield
+        except InputError as error:
+            numbers = np.arange(_RUNS_TO_BLAME)
+            seeds, outputs = self.seeds_of(numbers), None
+            with np.errstate(all="ignore"), failure_ignored():
+                outputs = self.simulation.run(self.x, seeds)
+            if not outputs or not (lost := np.isnan(self._read(outputs, numbers))).any():
+                raise
+            failed = np.flatnonzero(lost.any(axis=(1, 2)))
+            name = next((k for k, rows in outputs.items() if np.isnan(rows[failed]).all()), None)
+            what = "an output" if name is None else f'"{name}"'
+            raise InputError(
+                cause_of_nan(self.simulation, self.x, seeds[failed[0]])
+                or f"{what} is NaN in {len(failed)} of {len(seeds)} runs at this very point, so "
+                "its mean has no gradient.\n"
+                "Give it a value in every run. A mean of no values, for one, is NaN."
+            ) from error
 
     def at(self, points: Floats, numbers: Numbers) -> Floats:
         """`points` is one point, or has a row for each replication."""

@@ -13,7 +13,7 @@ from simgrad._optim.checkpoint import running_mean
 from simgrad._optim.cluster import distribute
 from simgrad._optim.perturbation import Pairs, Perturbation, recent_size
 from simgrad._optim.search import Search
-from simgrad._protocol.abilities import HasAdjoint, HasGuesses, in_mode
+from simgrad._protocol.abilities import HasAdjoint, HasGuesses, adjoint_fault, in_mode
 from simgrad._protocol.estimator import RUNS_PER_PASS
 from simgrad._protocol.modes import exact
 
@@ -46,6 +46,7 @@ class Guesses:
                 self._dampings = _DAMPINGS if dependence.coupling else (1.0,)
                 self.cost = 1 + RUNS_PER_PASS * (len(self._dampings) + dependence.pathwise_state)
         has_passes = bool(self._dampings) or isinstance(self._simulation, HasAdjoint)
+        has_passes = has_passes and not adjoint_fault(self._simulation)
         self.exist = has_passes and "guess.exploded" not in self._memory
 
     def lines(self, random: np.random.Generator, around: Perturbation, seeds: int) -> Floats:

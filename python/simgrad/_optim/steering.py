@@ -15,6 +15,7 @@ from simgrad._protocol.abilities import (
     FindsJumps,
     HasAdjoint,
     HasGuesses,
+    adjoint_fault,
     in_mode,
     mode_of,
     usual_smoothing,
@@ -68,6 +69,8 @@ def steering_for(
     names = [problem.objective, *(limit.output for limit in problem.output_constraints)]
     point, seeds = np.clip(x, problem.low, problem.high), seeds_for(Purpose.SETUP, 0, _SEEDS)
     jumps = is_blind or bool(estimator.measured(simulation, point, names, seeds))
+    if adjoint_fault(simulation):  # A smooth run needs numbers with derivatives too.
+        smoothed = None
     if fixes_seeds:  # A solver needs the gradient to be that of one continuous run.
         return Steering(smoothed if jumps and smoothed else asked)
     if isinstance(simulation, HasEstimator) and not isinstance(estimator, Auto):

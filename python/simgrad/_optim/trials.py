@@ -10,7 +10,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import InputError, SimgradError
-from simgrad._base.mistakes import failure_ignored
+from simgrad._base.mistakes import NoDerivativesError, failure_ignored
 from simgrad._gradients.adjoint import Adjoint
 from simgrad._gradients.time_limit import TimeLimit, work_clock
 from simgrad._optim.cluster import distribute
@@ -138,9 +138,19 @@ class Trials:
         Between whole numbers, the runs are at the neighbours, and the gradient bridges the rest.
         """
         self.spend(len(seeds))
-        simulation = distribute.over(in_mode(self.steered, mode) if mode else self.steered)
         points = self.spread_over(x, len(seeds), seeds[0])
-        outputs, gradients = checked_vjp(simulation, points, seeds, {output: sign})
+
+        def vjp() -> tuple[Outputs, Floats]:
+            simulation = distribute.over(in_mode(self.steered, mode) if mode else self.steered)
+            return checked_vjp(simulation, points, seeds, {output: sign})
+
+        try:
+            outputs, gradients = vjp()
+        except NoDerivativesError:
+            if self.steered is self.problem.simulation:
+                raise
+            self.steered = self.problem.simulation  # The adjoint was the search's own choice.
+            outputs, gradients = vjp()
         values = sign * scalar_output(outputs, output)
         finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
         self.failed += int((~finite).sum())

@@ -81,6 +81,14 @@ class HasMoments(HasJacobian, Protocol):
 
 
 @runtime_checkable
+class ChecksAdjoint(Protocol, metaclass=Ability):
+    """It may find that its adjoint is no use, as the model runs right only on plain numbers."""
+
+    def adjoint_fault(self) -> str | None:
+        """Return why, as a clause, or None if nothing has been found so far."""
+
+
+@runtime_checkable
 class HasDependence(Protocol, metaclass=Ability):
     """It knows without a run whether its outputs depend on the parameters through decisions."""
 
@@ -270,6 +278,16 @@ def mode_of(simulation: object) -> Mode:
     return simulation.mode if isinstance(simulation, ModalSimulation) else exact
 
 
+def adjoint_fault(simulation: object) -> str | None:
+    return simulation.adjoint_fault() if isinstance(simulation, ChecksAdjoint) else None
+
+
+def of_the_differences(simulation: object) -> str:
+    """Return the words that say whose differences they are, and why they replace an adjoint."""
+    fault = adjoint_fault(simulation)
+    return of_the_run(simulation) + (f", as {fault}" if fault else "")
+
+
 def of_the_run(simulation: object) -> str:
     """Return the words that say whose gradient an estimate is, unless it is the exact model's."""
     return "" if mode_of(simulation) == exact else f", of the {mode_of(simulation)} run"
@@ -310,6 +328,16 @@ def checked_run(simulation: Simulation, x: Floats, seeds: Sequence[int]) -> Outp
         for number in np.flatnonzero(np.any(failed, axis=0))[:1]:
             simulation.explain_nan(x, seeds[number])
     return outputs
+
+
+def cause_of_nan(simulation: object, x: Floats, seed: int) -> str | None:
+    """Return the line that makes NaN in that run, and what to do, if the simulation can tell."""
+    try:
+        if isinstance(simulation, ExplainsNaN):
+            simulation.explain_nan(x, seed)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def advance_all(

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, Self
@@ -14,13 +14,20 @@ from numpy.typing import ArrayLike
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
 from simgrad._base.statistics import standard_error
-from simgrad._protocol.abilities import ExplainsNaN, HasShapes, NoticesChanges, in_mode
+from simgrad._protocol.abilities import (
+    ExplainsNaN,
+    HasShapes,
+    NoticesChanges,
+    cause_of_nan,
+    in_mode,
+)
 from simgrad._protocol.adapter import AnyModel, Options, Start, as_simulation, built, is_function
 from simgrad._protocol.estimator import Estimator, Gradient, estimator_of
 from simgrad._protocol.modes import Mode, exact
 from simgrad._protocol.objective import OBJECTIVE, Objective
 from simgrad._protocol.parameters import Parameter, by_name, point_of, start_of
 from simgrad._protocol.simulation import (
+    Outputs,
     Simulation,
     TimedSimulation,
     as_rows,
@@ -116,6 +123,8 @@ class Problem:
         start: The first parameters of a plain function: an array, an `sg.Param`, or some by name.
     """
 
+    _tells_of_nan = True
+
     def __init__(
         self,
         simulation: AnyModel,
@@ -203,14 +212,25 @@ class Problem:
         return twin_of(self, simulation=self.simulation.with_steps(self.simulation.steps, steps))
 
     def value(self, x: ArrayLike, seeds: Iterable[int]) -> Value:
-        """Return the objective's mean.
+        """Return the objective's mean. The first time that it is NaN, a warning names the line.
 
         Args:
             x: All parameters in one vector.
             seeds: One for each replication.
         """
-        values = scalar_output(self.simulation.run(x, seeds), self.objective)
-        return Value(float(values.mean()), float(standard_error(values)))
+        listed = list(seeds) if isinstance(seeds, Iterator) else seeds
+        return self._mean(self.simulation.run(x, listed), x, listed)
+
+    def _mean(self, outputs: Outputs, x: ArrayLike, seeds: Iterable[int]) -> Value:
+        """NaN is no error, as a search of the user's own may take it for a failed run."""
+        values = scalar_output(outputs, self.objective)
+        if math.isnan(mean := float(values.mean())) and self._tells_of_nan:
+            self._tells_of_nan = False  # To find the line takes a slow run.
+            first = int(np.isnan(values).argmax())
+            point = as_rows(x, len(self.start), len(values))[first]
+            if cause := cause_of_nan(self.simulation, point, listed_seeds(seeds)[first]):
+                warnings.warn(f"the objective is NaN. {cause}", stacklevel=3)
+        return Value(mean, float(standard_error(values)))
 
     def value_and_grad(self, x: ArrayLike, seeds: Iterable[int]) -> Estimate:
         """Return the objective's mean, and its gradient.
@@ -229,8 +249,8 @@ class Problem:
         found = estimate(self.simulation, point, listed, cotangent)
         for warning in found.warnings:
             warnings.warn(warning, RuntimeWarning, stacklevel=2)
-        values = scalar_output(found.outputs, self.objective)
-        return Estimate(float(values.mean()), float(standard_error(values)), *found[1:4])
+        mean = self._mean(found.outputs, point, listed)
+        return Estimate(mean.value, mean.stderr, *found[1:4])
 
     def violations(self, x: ArrayLike, seeds: Iterable[int]) -> Floats:
         """Return how far a point is outside each constraint: 0 where it holds.
@@ -289,6 +309,11 @@ def named_parameters(problem: Problem, x: Floats) -> dict[str, Floats]:
 
 def as_point(problem: Problem, x: ArrayLike | Mapping[str, ArrayLike] | None) -> Floats:
     return point_of(problem.simulation.parameters, x)
+
+
+def for_a_search(problem: Problem, simulation: Simulation) -> Problem:
+    """Return it on that simulation. A NaN is then only a failed run, whose cause is not sought."""
+    return twin_of(problem, simulation=simulation, _tells_of_nan=False)
 
 
 def explain_nan(problem: Problem, x: Floats, seed: int) -> None:

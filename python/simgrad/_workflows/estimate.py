@@ -19,6 +19,7 @@ from simgrad._protocol.abilities import (
     HasJacobian,
     HasMoments,
     NoticesChanges,
+    cause_of_nan,
     in_mode,
     shapes_of,
 )
@@ -222,6 +223,9 @@ def _from_replications(
     for name in names:
         value, gradient = (_of_rows(rows[name], level, keep) for rows in found[:2])
         estimates[name] = OutputEstimate(value, _improved(gradient, found, name, len(seeds), level))
+    failed = [np.isnan(found.outputs[name]).reshape(len(seeds), -1).any(axis=1) for name in names]
+    for number in np.flatnonzero(np.any(failed, axis=0))[:1].tolist():
+        warnings += filter(None, [cause_of_nan(simulation, x, seeds[number])])
     return estimates, warnings + found.warnings, found.estimator
 
 

@@ -24,7 +24,7 @@ from simgrad._optim.search import Search, Settings
 from simgrad._optim.selection import selected
 from simgrad._optim.solvers import MAX_FOR_SLSQP
 from simgrad._optim.steering import Steering, steering_for
-from simgrad._protocol.abilities import HasGuesses, in_mode
+from simgrad._protocol.abilities import HasGuesses, adjoint_fault, in_mode
 from simgrad._protocol.adapter import AnyModel
 from simgrad._protocol.estimator import Gradient
 from simgrad._protocol.modes import Mode, exact
@@ -217,6 +217,8 @@ def _estimator(search: Search) -> str:
         pairs = f"{guess}, weighed and corrected by {pairs}"
     if "explosion" in notes:
         pairs += ", as the pathwise gradient exploded"
+    if fault := adjoint_fault(simulation):
+        pairs += f", as {fault}"
     names = {
         "estimator": simulation.estimator + sharpened,
         "differences": "central differences",

@@ -63,7 +63,7 @@ def quantile_weights(level: float, count: int) -> Floats:
 class _Quantile(Derived):
     name = "quantile"
     # One of its runs is many of the model's, so it has no steps and no time.
-    KEPT = ("mode", "gradient", "difference_steps", "extra_runs")
+    KEPT = ("mode", "gradient", "difference_steps", "extra_runs", "adjoint_fault")
     COPYING = ("with_mode", "with_threads", "with_gradient")
 
     def __init__(self, inner: Simulation, output: str, level: float, count: int) -> None:

@@ -88,8 +88,12 @@ class _Found(BaseException):
     """It ends a run that has shown the line that was sought."""
 
 
-def line_of_shared_draw(call: Callable[[], object], function: Callable[..., object]) -> Line:
-    """`call` runs `function`, which is known to draw from the shared generators or to seed them.
+def line_of_shared_draw(
+    call: Callable[[], object],
+    function: Callable[..., object],
+    state: Callable[[], object] = shared_state,
+) -> Line:
+    """`call` runs `function`, which is known to change the `state` of some generators.
 
     A look at those takes far longer than a line does, so a first run looks only now and then.
     """
@@ -102,15 +106,19 @@ def line_of_shared_draw(call: Callable[[], object], function: Callable[..., obje
 
     for stride in (_LINES_BETWEEN_LOOKS, 1):
         with _moved_on():
-            start, line = _first_change(call, is_models, start, stride)
+            start, line = _first_change(call, is_models, start, stride, state)
     return line or first_line_of(function)
 
 
 def _first_change(
-    call: Callable[[], object], is_models: Callable[[FrameType], bool], start: int, stride: int
+    call: Callable[[], object],
+    is_models: Callable[[FrameType], bool],
+    start: int,
+    stride: int,
+    state: Callable[[], object],
 ) -> tuple[int, Line | None]:
     """Return how many of the user's lines surely run before the change, and the last that ran."""
-    before, count, other = shared_state(), 0, sys.gettrace()
+    before, count, other = state(), 0, sys.gettrace()
     last: Line | None = None
 
     def follow(frame: FrameType, event: str, _: object) -> Any:
@@ -118,7 +126,7 @@ def _first_change(
         if event == "call" and not is_models(frame):
             return None
         if (count := count + 1) > start and not count % stride:
-            if shared_state() != before:
+            if state() != before:
                 raise _Found
             start = count - 1
         if event == "return":  # The line that called it goes on.
@@ -139,21 +147,27 @@ def _first_change(
 def refuse_own_generator(call: Callable[[], object], function: Callable[..., object]) -> None:
     """`call` runs `function`, which is known to draw nothing from its `rng`."""
     lines: list[Line] = []
+    if run_watched(lambda: lines.extend(lines_where(call, _seeds_a_generator)))[1] or lines:
+        raise error_at(lines[0] if lines else first_line_of(function), _OWN_GENERATOR)
+
+
+def lines_where(
+    call: Callable[[], object], holds: Callable[[FrameType, str, Any], bool]
+) -> list[Line]:
+    """Return the user's first line at which a profiler's event `holds`, if there is one."""
+    lines: list[Line] = []
 
     def follow(frame: FrameType, event: str, called: Any) -> None:
-        if not lines and _seeds_a_generator(frame, event, called):
+        if not lines and holds(frame, event, called):
             lines.extend(_blamed(frame))
 
-    def profiled() -> None:
-        other: Any = sys.getprofile()
-        sys.setprofile(follow)
-        try:
-            call()
-        finally:
-            getattr(other, "enable", lambda: sys.setprofile(other))()  # cProfile has its own way.
-
-    if run_watched(profiled)[1] or lines:
-        raise error_at(lines[0] if lines else first_line_of(function), _OWN_GENERATOR)
+    other: Any = sys.getprofile()
+    sys.setprofile(follow)
+    try:
+        call()
+    finally:
+        getattr(other, "enable", lambda: sys.setprofile(other))()  # cProfile has its own way.
+    return lines
 
 
 def _seeds_a_generator(frame: FrameType, event: str, called: Any) -> bool:

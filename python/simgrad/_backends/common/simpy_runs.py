@@ -6,6 +6,7 @@ simgrad does not import SimPy or change its classes. It knows SimPy's code by it
 import _thread
 import contextlib
 import ctypes
+import gc
 import math
 import sys
 import traceback
@@ -21,11 +22,16 @@ from simgrad._base.mistakes import (
     explained,
     is_users,
     original_of,
+    users_line,
 )
 
 MAX_EVENTS = 5_000_000
 _SECONDS_BETWEEN_LOOKS = 0.05
 _MAX_LOOKS_IN_VAIN = 10
+# A run's first delays are looked at, for this many of a profiler's events: a few milliseconds.
+_CALLS_TO_FOLLOW = 20_000
+# A clock that stands has this share of `MAX_EVENTS`, and this many for each event before it.
+_SHARE_TO_STAND, _STANDING_PER_EVENT = 0.1, 5
 
 
 def is_simpys(frame: FrameType, function: str | None = None) -> bool:
@@ -99,6 +105,7 @@ def simpy_explained(function: Callable[..., object]) -> Iterator[None]:
         finally:
             watchdog.stop()
     except _Endless:
+        watchdog.let_go()
         raise watchdog.error or ModelError("this simulation does not end.") from None
     except Exception as error:
         frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
@@ -113,6 +120,42 @@ def simpy_explained(function: Callable[..., object]) -> Iterator[None]:
                 fault.args = (f"{fault}\nKeep it from 0, as max(0, delay) does.",)
                 raise fault from None
             raise
+
+
+@contextlib.contextmanager
+def nan_delays_refused() -> Iterator[None]:
+    """SimPy takes NaN for a delay, which then spoils the order of its events.
+
+    A look at each delay would slow every run, so only the beginning of a first run is followed.
+    """
+    if "simpy" not in sys.modules or sys.getprofile() is not None:
+        yield
+        return
+    left, lines = _CALLS_TO_FOLLOW, list[Line]()
+
+    def follow(frame: FrameType, event: str, _: object) -> None:
+        nonlocal left
+        if event == "call" and frame.f_code.co_qualname == "Timeout.__init__" and is_simpys(frame):
+            delay = frame.f_locals.get("delay")
+            if "nan" in repr(delay):  # To compare it or take its value would be a decision.
+                lines.append(users_line())
+        if lines or (left := left - 1) <= 0:
+            sys.setprofile(None)
+
+    sys.setprofile(follow)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
+        for line in lines:
+            raise error_at(line, "this delay is NaN.\nGive a number from 0, or leave it out.")
+
+
+class _Forgetful(list[Any]):
+    """It stands for a queue from which nothing need be taken any more."""
+
+    def remove(self, request: Any) -> None:
+        pass
 
 
 def _line_of(frame: FrameType) -> Line:
@@ -132,7 +175,7 @@ class _Watchdog:
     def __init__(self) -> None:
         self.error: ModelError | None = None
         self._env: Any = None
-        self._now, self._since = math.nan, 0
+        self._now, self._since, self._has_begun = math.nan, 0, False
         self._looks_in_vain = 0
         self._looking, self._running = _thread.allocate_lock(), _thread.allocate_lock()
         self._running.acquire()
@@ -141,6 +184,15 @@ class _Watchdog:
     def stop(self) -> None:
         with self._looking:
             self._running.release()
+
+    def let_go(self) -> None:
+        """Each process that is dropped looks for its request in a queue, which may be very long."""
+        base = getattr(sys.modules.get("simpy.resources.base"), "BaseResource", ())
+        for own in gc.get_referrers(self._env) if self._env else ():
+            if issubclass(type(own), base):
+                own.put_queue = own.get_queue = _Forgetful()
+            elif type(own) is dict and {"put_queue", "get_queue"} <= own.keys():
+                own["put_queue"] = own["get_queue"] = _Forgetful()
 
     def _guard(self, thread: int) -> None:
         while not self._running.acquire(timeout=_SECONDS_BETWEEN_LOOKS):
@@ -161,18 +213,22 @@ class _Watchdog:
         # A counter tells its next number only in its text.
         events = int("".join(filter(str.isdigit, repr(env._eid))) or 0)
         now = getattr(env.now, "value", env.now)
-        if env is not self._env or now != self._now:
+        step = next((frame for frame in own if is_simpys(frame, "Environment.step")), None)
+        if env is not self._env or now != self._now or (step and not self._has_begun):
+            self._has_begun = step is not None or (env is self._env and self._has_begun)
             self._env, self._now, self._since = env, now, events
+        most = MAX_EVENTS / 2
+        if self._has_begun:  # A model may set up many processes, which all start at one time.
+            most = min(most, _SHARE_TO_STAND * MAX_EVENTS + _STANDING_PER_EVENT * self._since)
         users = [frame for frame in frames if is_users(frame.f_code.co_filename)]
-        if events - self._since > MAX_EVENTS / 2:
-            step = next((frame for frame in own if is_simpys(frame, "Environment.step")), None)
+        if events - self._since > most:
             culprit = _process_at_work(env, step)
             if culprit is None and step and self._looks_in_vain < _MAX_LOOKS_IN_VAIN:
                 self._looks_in_vain += 1  # A later look may find the process.
                 return None
             return error_at(
                 _line_of(culprit or users[0]),
-                f"the clock has stood at {now:g} for {MAX_EVENTS // 2:,} events, so this "
+                f"the clock has stood at {now:g} for {events - self._since:,} events, so this "
                 "simulation would never end.\nYield a timeout above 0 in each round of its loop.",
             )
         has_no_end = own[-1].f_locals.get("at", math.inf) == math.inf

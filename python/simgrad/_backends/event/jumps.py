@@ -18,9 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simgrad._backends.common.draw_arguments import warn
 from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.event.watch import Watch
 from simgrad._base.arrays import Floats
+from simgrad._base.mistakes import NoDerivativesError
 from simgrad._base.seeds import Purpose, generator_for, seeds_for
 from simgrad._gradients.jump_search import jump_by_slopes
 from simgrad._gradients.time_limit import work_clock
@@ -95,13 +97,30 @@ def jumping(
 ) -> set[str]:
     """It tries the unusual seeds, and at least `count` of its own, if there is the time."""
 
+    moved: list[bool] = []
+    errors: list[Exception] = []
+
     def sample(x: Floats, watch: Watch, finds_ties: bool) -> Sample | None:
-        found: Sample | None = survey.attempt(lambda: run(survey.names, x, watch, finds_ties), 1)
+        def call() -> Sample | None:
+            try:
+                return run(survey.names, x, watch, finds_ties)
+            except Exception as error:
+                errors[:] = errors or [error]
+                raise
+
+        found: Sample | None = survey.attempt(call, 1)
+        if not (watch.flips or np.array_equal(x, survey.x)):
+            moved.append(found is not None)
         return found
 
     seconds = max(survey.seconds, _SECONDS)
     first = _Survey(sample, parameters, survey.x, seconds, aligns=False)
     found = first.jumps(survey.names, survey.count, survey.unusual)
+    if errors and moved and not any(moved) and not isinstance(errors[0], NoDerivativesError):
+        warn(
+            "every run at other parameter values has failed, so the pathwise gradient could not be "
+            f"tested, and misses any jump. The first failure was: {errors[0]}"
+        )
     # Events that share a stream swap their numbers when they change places. Such a jump has a mean
     # of zero, which shows in that it is gone once the streams are apart.
     if doubtful := {name for name, swaps_draws in found.items() if swaps_draws}:

@@ -6,7 +6,7 @@ import importlib
 import numbers
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,27 +19,43 @@ from simgrad._backends.common.generators import (
     shared_state,
 )
 from simgrad._backends.common.pathwise import Pathwise
-from simgrad._backends.common.simpy_runs import simpy_explained
+from simgrad._backends.common.simpy_runs import nan_delays_refused, simpy_explained
+from simgrad._backends.common.slips import warn_of_slips
 from simgrad._backends.common.snapshot.replay import agree
+from simgrad._backends.common.unrepeatable import (
+    NOT_REPEATABLE,
+    Generators,
+    refuse_lasting_generator,
+    tell_unrepeatable,
+)
 from simgrad._backends.common.user_function import UserFunction, check_same_outputs
+from simgrad._backends.event.audit import Audit, is_final
 from simgrad._backends.event.decisions import RUNNING, Decision, smoothed
 from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.flipped import FlippedStream
 from simgrad._backends.event.held import Likelihood, comparing
 from simgrad._backends.event.jumps import Sample, jumping
 from simgrad._backends.event.random import RandomStream
-from simgrad._backends.event.scalar import Scalar, array, as_objects, value
+from simgrad._backends.event.scalar import Refusal, Scalar, array, as_objects, value
 from simgrad._backends.event.tools import Tally
 from simgrad._backends.event.watch import WATCH, Watch, WatchedScalar
 from simgrad._base.arrays import Floats, split
 from simgrad._base.errors import InputError
-from simgrad._base.mistakes import Mistake, error_at, explained
+from simgrad._base.mistakes import (
+    Mistake,
+    ModelError,
+    NoDerivativesError,
+    error_at,
+    explained,
+    failure_ignored,
+)
 from simgrad._gradients.response import BATCHES
 from simgrad._gradients.verdicts import Survey, Verdicts
 from simgrad._protocol.abilities import Baseline
 from simgrad._protocol.adapter import Options, PathwiseFunction, built
 from simgrad._protocol.estimator import RUNS_PER_PASS, Gradient
 from simgrad._protocol.modes import Mode, exact, smooth
+from simgrad._protocol.parameters import whole_entries
 from simgrad._protocol.simulation import Outputs, Shapes, as_rows, as_seeds, check_output_names
 
 # Shares that add up to 1 may do so with a derivative this small.
@@ -47,10 +63,6 @@ _ROUNDING = 1e-12
 # Other threads may draw from the shared generators, and each alarm repeats the runs.
 _MAX_FALSE_ALARMS = 2
 _RUNS_PER_LOOK = 16
-_NOT_REPEATABLE = (
-    "this function draws from {}, so its runs cannot be repeated.\n"
-    "Draw from its second argument, as in rng.exponential(mean)."
-)
 
 
 class EventModel(Pathwise, UserFunction):
@@ -82,6 +94,7 @@ class EventModel(Pathwise, UserFunction):
     def _forget(self) -> None:
         super()._forget()
         self._false_alarms = self._unwatched_runs = 0
+        self._audit = Audit()
         # These are by the name of the mode, so copies in other modes share them.
         self._verdicts: dict[str, Verdicts] = defaultdict(Verdicts)
 
@@ -95,8 +108,15 @@ class EventModel(Pathwise, UserFunction):
             seeds: One for each replication.
             outputs: The names of those to differentiate. The default is all.
         """
-        found = self._explained(self.mode, *self._checked(x, seeds), outputs)
-        return self._by_name(*found, outputs)
+        rows, listed = self._checked(x, seeds)
+        if self.mode != exact:  # Such a run has no plain twin.
+            with failure_ignored():
+                self._begin_audit(rows[0], listed[0])
+        return self._by_name(*self._explained(self.mode, rows, listed, outputs), outputs)
+
+    def adjoint_fault(self) -> str | None:
+        """See `ChecksAdjoint`."""
+        return self._audit.fault
 
     def scores(
         self, x: ArrayLike, seeds: Iterable[int], outputs: Collection[str] | None = None
@@ -105,8 +125,8 @@ class EventModel(Pathwise, UserFunction):
         if self.mode != exact:
             raise InputError("a likelihood ratio is of the exact model.\nLeave the mode out.")
         rows, listed = self._checked(x, seeds)
-        if not self._is_checked:
-            self._exact_values(rows[0], listed[0])
+        self._begin_audit(rows[0], listed[0])
+        self._audit.refuse_if_wrong()
         recording, values, derivatives, scores = _core.EventTape(comparing(None)), [], [], []
         shapes: Shapes = {}
         with _running(exact), explained(self._function), simpy_explained(self._function):
@@ -150,12 +170,46 @@ class EventModel(Pathwise, UserFunction):
     def _explained(
         self, mode: Mode, rows: Floats, seeds: list[int], outputs: Collection[str] | None
     ) -> tuple[Shapes, list[list[float]], list[Floats]]:
+        if mode != exact or outputs is None or outputs:
+            self._audit.refuse_if_wrong()
         with _running(mode), explained(self._function), simpy_explained(self._function):
             before = self._shared_state_if_due(len(seeds))
             found = self._replicate(mode == exact, rows, seeds, outputs)
             if before is not None and shared_state() != before:
                 self._find_shared_draw(rows, seeds)
             return found
+
+    def _blame_derivatives(self, error: Exception, x: Floats, rng: RandomStream) -> NoReturn:
+        """A run with derivatives has failed. If the plain one fails too, that is what is told."""
+        with failure_ignored():  # It lets a timeout pass, which is no failure of the model.
+            raise error
+        with _running(exact):
+            self._plain_run(x, rng)
+        try:
+            with explained(self._function):
+                raise error
+        except ModelError as told:
+            raise self._audit.failed(told) from told.__cause__
+
+    def _plain_run(self, x: Floats, rng: RandomStream) -> Outputs:
+        """A `Scalar` that the function has kept from another run makes it fail."""
+        shapes, flat = _flattened(self._function(self._argument(x.tolist()), rng))
+        return {k: np.array([v + 0.0 for v in flat[k]], float).reshape(shapes[k]) for k in shapes}
+
+    def _begin_audit(self, x: Floats, seed: int) -> None:
+        """Compare one run with derivatives with the plain one, unless that has been done."""
+        if not (self._audit.runs or self._audit.fault):
+            self._extra.runs += 2 + RUNS_PER_PASS
+            self._explained(exact, x[None], [seed], None)
+
+    def _compare(self, x: Floats, seed: int, shapes: Shapes, values: list[float]) -> None:
+        def run(point: Floats) -> Outputs:
+            return self._plain_run(point, RandomStream(seed))
+
+        taped = {name: own[0] for name, own in split(np.array([values], float), shapes).items()}
+        whole = whole_entries(self.parameters)
+        if unsteady := self._audit.compare(taped, run, x, whole, self._function):
+            tell_unrepeatable(functools.partial(run, x), self._function, unsteady[0])
 
     def _shared_state_if_due(self, runs: int) -> object:
         """A look at the shared generators takes as long as several short replications."""
@@ -182,7 +236,7 @@ class EventModel(Pathwise, UserFunction):
         found, has_drawn = run_watched(call)
         if has_drawn:
             line = line_of_shared_draw(call, self._function)
-            raise error_at(line, _NOT_REPEATABLE.format("`random` or `np.random`, or seeds them"))
+            raise error_at(line, NOT_REPEATABLE.format("`random` or `np.random`, or seeds them"))
         return found
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
@@ -198,9 +252,15 @@ class EventModel(Pathwise, UserFunction):
         self, x: Floats, names: Collection[str], seeds: Sequence[int], baseline: Baseline | None
     ) -> set[str]:
         """See `FindsJumps` for `x`, `names`, `seeds` and `baseline`."""
+        if baseline is None:  # It may not have run with derivatives yet.
+            with contextlib.suppress(NoDerivativesError):
+                self._begin_audit(x, seeds[0])
+        if self._audit.fault:
+            return set(names)
         search = functools.partial(jumping, self._sample, self.parameters)
         verdicts = self._verdicts[self.mode.name]
-        return verdicts.find(search, self._extra_run, self.parameters, x, names, seeds, baseline)
+        found = verdicts.find(search, self._extra_run, self.parameters, x, names, seeds, baseline)
+        return set(names) if self._audit.fault else found
 
     def find_held_jumps(self, x: Floats, names: Collection[str], seeds: Sequence[int]) -> set[str]:
         """See `HasScores` for `x`, `names` and `seeds`."""
@@ -240,7 +300,15 @@ class EventModel(Pathwise, UserFunction):
             is_exact = self.mode == exact
             return self._recorded(names, x, watch, False, flipped.comparing) if is_exact else None
         hooks = (watch.comparing, compare) if finds_ties else (None, Decision.comparing)
-        return self._recorded(names, x, watch, finds_ties, hooks[self.mode != exact])
+        if self._audit.fault:
+            return None
+        try:
+            return self._recorded(names, x, watch, finds_ties, hooks[self.mode != exact])
+        except Exception as error:
+            if self.mode != exact:
+                raise
+            self._extra.runs += 1  # A jump may hide on a path that only plain numbers can take.
+            self._blame_derivatives(error, x, watch.anew().rng)
 
     def _recorded(
         self, names: Collection[str], x: Floats, watch: Watch, finds_ties: bool, hook: Any
@@ -280,12 +348,19 @@ class EventModel(Pathwise, UserFunction):
                 return _flattened(self._call(numbers, seed))
 
             point = row.tolist()
-            own, flat = recording.record(Scalar, point, call) if recording else call(point)
+            try:
+                own, flat = recording.record(Scalar, point, call) if recording else call(point)
+            except Exception as error:
+                if not (recording and is_exact) or is_final(error):
+                    raise
+                self._blame_derivatives(error, row, RandomStream(seed))
             check_same_outputs(shapes := shapes or own, own)
             values.append([plain(v) for name in shapes for v in flat[name]])
             if recording and differentiates:
                 names = [name for name in shapes if outputs is None or name in outputs]
                 derivatives.append(recording.jacobian([v for name in names for v in flat[name]]))
+                if is_exact and self._audit.is_due():
+                    self._compare(row, seed, shapes, values[-1])
         return shapes, values, derivatives
 
     def _call(self, numbers: list[Any], seed: int) -> Any:
@@ -298,11 +373,16 @@ class EventModel(Pathwise, UserFunction):
             generators.append(RandomStream(seed))
             return self._function(self._argument(numbers), generators[-1])
 
-        found = self._without_shared_draws(call)
+        warn_of_slips(self._function)
+        lasting = Generators.near(self._function)
+        with nan_delays_refused():
+            found = self._without_shared_draws(call)
+        if lasting.have_moved() and not agree(_values_of(found), _values_of(call())):
+            refuse_lasting_generator(call, self._function, lasting)
         if not generators[0].is_used:
             first, again = (_values_of(own) for own in (found, call()))
             if not agree(first, again):
-                raise Mistake(_NOT_REPEATABLE.format("a generator of its own, or keeps a count"))
+                raise Refusal(NOT_REPEATABLE.format("a generator of its own, or keeps a count"))
             refuse_own_generator(call, self._function)
         self._is_checked = True
         return found

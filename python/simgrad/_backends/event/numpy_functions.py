@@ -136,7 +136,9 @@ def _on_objects(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, An
         ufunc = np.frompyfunc(function, ufunc.nin, 1, identity=None)
     is_whole_reduction = method == "reduce" and options.get("where", True) is True
     if name in _EXTREMES and is_whole_reduction and not {"initial", "out"} & options.keys():
-        found = _reduced(ufunc, _bare(inputs[0]), options.get("axis", 0), options.get("keepdims"))
+        axis, keepdims = options.get("axis", 0), options.get("keepdims")
+        with np.errstate(invalid="ignore"):  # numpy takes a comparison with NaN for a fault.
+            found = _reduced(ufunc, _bare(inputs[0]), axis, keepdims)
     else:
         found = getattr(ufunc, method)(*_bare(inputs), **_bare_options(options))
     if name in _COMPARISONS and function and isinstance(found, np.ndarray):

@@ -6,7 +6,7 @@ import linecache
 import math
 import re
 import sys
-from types import FrameType
+from types import BuiltinFunctionType, FrameType
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from simgrad import _core
 from simgrad._backends.common import smoothing
 from simgrad._backends.common.simpy_runs import end_at, is_simpys
+from simgrad._backends.common.snapshot.code import is_library
 from simgrad._backends.event.decisions import (
     ARITHMETIC,
     RULES,
@@ -30,7 +31,12 @@ _REPLACEMENTS = {"fsum": "sum", "pow": "**", "dist": "np.hypot", "erf": "scipy.s
 _REPLACEMENTS |= {name: f"np.{name}" for name in ("isnan", "isinf", "isfinite")}
 _REPLACEMENTS |= {name.replace("arc", "a"): f"np.{name}" for name in FUNCTIONS if hasattr(np, name)}
 _STATISTICS = "Use np.mean, np.std or np.var in place of the functions of `statistics`."
+_LOADS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_FAST")
 _PERCENT = next(own for own in dis.Bytecode("a % b") if own.opname == "BINARY_OP")
+
+
+class Refusal(Mistake):
+    """A mistake that a plain run may let pass, but that differences are not to work around."""
 
 
 class Scalar(_core.Scalar):
@@ -49,7 +55,10 @@ class Scalar(_core.Scalar):
         if is_simpys(caller, "Environment.run"):
             end_at(self, caller)
             return float(self.value)
-        raise Mistake(f"this would lose a derivative.\n{_remedy(caller)}")
+        message = f"this would lose a derivative.\n{_remedy(caller)}"
+        if _is_own_conversion(caller):
+            raise Refusal(f'{message} With gradient="differences" it runs as it is.')
+        raise Mistake(message)
 
     @property
     def numerator(self) -> NoReturn:
@@ -101,7 +110,19 @@ class Scalar(_core.Scalar):
         return self
 
     conjugate = __copy__ = __pos__
+    # numpy's reductions give a number that has these methods, so a model's plain run may use them.
+    sum = mean = min = max = item = copy = squeeze = __pos__
     real = property(__pos__)
+
+    def round(self, decimals: int = 0) -> Any:
+        """Round it as `np.round` does, which is a decision.
+
+        Args:
+            decimals: The number of decimals to keep.
+        """
+        return np.round(self, decimals)  # type: ignore[call-overload]
+
+    rint = round  # numpy calls it to round a list.
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -118,6 +139,19 @@ class Scalars(np.ndarray[Any, np.dtype[np.object_]]):
 
     def clip(self, min: Any = None, max: Any = None) -> Any:  # type: ignore[override]
         return np.clip(self, min, max)
+
+    def _by_function(self, name: str, *given: Any, **named: Any) -> Any:
+        """numpy's own methods would not put NaN last, and would give places of this class."""
+        array = self if self.dtype == object else np.asarray(self)
+        found = getattr(np, name)(array, *given, **named)
+        if name not in ("sort", "partition"):
+            return found
+        self[...] = found
+        return None
+
+
+for _name in ("sort", "argsort", "partition", "argpartition", "searchsorted", "argmax", "argmin"):
+    setattr(Scalars, _name, functools.partialmethod(vars(Scalars)["_by_function"], _name))
 
 
 class Decisions(np.ndarray[Any, Any]):
@@ -246,6 +280,21 @@ def _is_formatting(frame: FrameType) -> bool:
     """Return whether the frame is at a `%`, which asks for a float only as in `"%.2f" % x`."""
     instruction = frame.f_code.co_code[frame.f_lasti : frame.f_lasti + 2]
     return tuple(instruction) == (_PERCENT.opcode, _PERCENT.arg)
+
+
+def _is_own_conversion(frame: FrameType) -> bool:
+    """Return whether the user's own code is at a call of `float`, or of a function of `math`."""
+    if is_library(frame.f_globals.get("__name__", "__main__")):
+        return False
+    before = [own for own in dis.get_instructions(frame.f_code) if own.offset <= frame.f_lasti]
+    starts = [own.positions and (own.positions.lineno, own.positions.col_offset) for own in before]
+    for own, start in zip(before, starts, strict=True):
+        # A call begins where the name of its function does.
+        if start == starts[-1] and own.opname in _LOADS:
+            called = (frame.f_builtins | frame.f_globals | dict(frame.f_locals)).get(own.argval)
+            is_maths = isinstance(called, BuiltinFunctionType) and called.__module__ == "math"
+            return called is float or called is math or is_maths
+    return False
 
 
 def _remedy(caller: FrameType) -> str:

@@ -78,6 +78,10 @@ class Watch:
         self._varying = 0
         self._streams: dict[str, RandomStream] = {}
 
+    def anew(self) -> "Watch":
+        """Return a watch whose `rng` gives the same numbers again."""
+        return Watch(self.seed, self._aligns, tail=self._tail)
+
     def comparing(self, holds: bool, larger: Any, smaller: Any) -> bool:
         self.note(users_site(), larger, smaller)
         return holds

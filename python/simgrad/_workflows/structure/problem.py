@@ -30,7 +30,7 @@ from simgrad._protocol.parameters import (
     labels_of,
     whole_entries,
 )
-from simgrad._protocol.problem import Problem, as_problem, has_objective, scales_at
+from simgrad._protocol.problem import Problem, as_problem, for_a_search, has_objective, scales_at
 from simgrad._protocol.simulation import twin_of
 from simgrad._workflows.structure.space import Codes, DesignSpace, Flags
 
@@ -183,7 +183,7 @@ class HybridProblem:
         for i, code in enumerate(codes.tolist()):
             problem = self._built(tuple(code), self.threads)[0]
             problem = problem if needs_gradient else problem.with_mode(exact)
-            problem = twin_of(problem, simulation=distribute.over(problem.simulation))
+            problem = for_a_search(problem, distribute.over(problem.simulation))
             if needs_gradient:
                 found = problem.value_and_grad(x[i], seeds)
                 values[i], derivatives[i] = found.value, found.grad

@@ -6,6 +6,7 @@ from types import ModuleType
 from simgrad import abilities, estimators, events, models
 from simgrad._backends import function as _function  # noqa: F401 - It registers with the adapter.
 from simgrad._backends.functions import (
+    births,
     exp,
     greater,
     log,
@@ -32,7 +33,7 @@ from simgrad._backends.traced.draws import Random
 from simgrad._backends.traced.graph import Graph
 from simgrad._backends.traced.kinds import trace
 from simgrad._backends.traced.model import Model, Param, Part, Substep
-from simgrad._backends.traced.parts import Dense, Timer, Window, births, inherit
+from simgrad._backends.traced.parts import Dense, Timer, Window, inherit
 from simgrad._backends.traced.space.neighbours import Neighbours
 from simgrad._backends.traced.space.rewired import Rewired
 from simgrad._backends.traced.state import State

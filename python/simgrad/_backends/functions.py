@@ -4,18 +4,19 @@ Most have a twin in numpy, which works as well.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
 from simgrad._backends.common.custom import CustomOperation
 from simgrad._backends.event import functions as event
-from simgrad._backends.traced import conflicts
+from simgrad._backends.traced import conflicts, parts
 from simgrad._backends.traced import functions as traced
 from simgrad._backends.traced.array import Array
 from simgrad._backends.traced.top_k import top_k as traced_top_k
 from simgrad._backends.traced.trace import MAX_VALUES, is_tracing
-from simgrad._base.errors import check_whole
+from simgrad._base.errors import check_choice, check_whole
 from simgrad._base.mistakes import Mistake
 
 
@@ -159,6 +160,11 @@ def _ranked(function: Callable[..., Any], *arguments: Any) -> Any:
     return traced.on_plain_numbers(function, *map(event.without_derivatives, arguments))
 
 
+def _rounded(count: Any, *others: Any) -> Any:
+    """Outside a trace, a count that was computed cannot be told from a constant one."""
+    return count if _is_traced((count, *others)) else np.rint(event.without_derivatives(count))
+
+
 def _groups(group: Any) -> Any:
     """A single number counts the agents of one group."""
     if isinstance(group, Array | np.ndarray | list | tuple) and np.ndim(group):
@@ -178,11 +184,11 @@ def top_k(values: Any, k: Any, *, scale: Any = None) -> Any:
 
     Args:
         values: A value for each agent, or rows of them.
-        k: How many to choose, from 0 to all, or a number for each row. A traced one is rounded
-            to the nearest whole number, and any other must be whole.
+        k: How many to choose, from 0 to all, or a number for each row. It is rounded to the
+            nearest whole number, but a constant of a traced model must be whole.
         scale: The size of a typical difference, to which the mode's slope refers.
     """
-    return _ranked(traced_top_k, values, k, scale)
+    return _ranked(traced_top_k, values, _rounded(k, values), scale)
 
 
 def rank_by(values: Any, group: Any = None) -> Any:
@@ -207,7 +213,22 @@ def winners(target: Any, priority: Any, among: Any = None, *, capacity: Any = 1)
     """
     if not isinstance(priority, Array) and hasattr(priority, "random"):
         priority = priority.random(np.size(target))
-    return _ranked(conflicts.winners, target, priority, among, capacity)
+    places = _rounded(capacity, target, priority, among)
+    return _ranked(conflicts.winners, target, priority, among, places)
+
+
+def births(alive: Any, count: Any, *, when_full: Literal["warn", "error", "cap"] = "warn") -> Any:
+    """Return a mask of the first free places, for agents that are born.
+
+    Args:
+        alive: A mask of the places that are taken.
+        count: The number of births, from 0, which is rounded down. If fewer places are free, all
+            of those are given.
+        when_full: What happens then. "warn" says so once, with your line. "error" makes that run
+            fail, and "cap" means that the arrays' length is a limit of the model.
+    """
+    check_choice("when_full", when_full, ("warn", "error", "cap"))
+    return _ranked(partial(parts.births, when_full=when_full), alive, count)
 
 
 def random_pairs(rng: Any, group: Any, among: Any = None) -> Any:

@@ -144,6 +144,11 @@ def _has_no_scale(*arguments: float) -> bool:
     return not arguments[-1]
 
 
+def fault_of(value: float, fault: str) -> str:
+    """NaN is outside every range, but is not negative."""
+    return fault.replace(" is negative", " is NaN", 1) if math.isnan(value) else fault
+
+
 def _from_zero(what: str) -> Range:
     return Range(0.0, math.inf, f"{what} is negative")
 

@@ -1,7 +1,7 @@
 """The methods of `rng`, which every kind of model has."""
 
 import abc
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -18,9 +18,45 @@ from simgrad._base.mistakes import Mistake
 
 Drawn = TypeVar("Drawn")
 
+# These are the other draws of numpy and of `random`.
+_REPLACEMENTS = {
+    "betavariate": "rng.beta(a, b)",
+    "chisquare": "rng.gamma(df / 2, 2)",
+    "choices": "rng.choice(a, k, p=weights)",
+    "dirichlet": "g / g.sum(), where g = rng.gamma(alpha)",
+    "expovariate": "rng.exponential(1 / rate)",
+    "gammavariate": "rng.gamma(a, b)",
+    "gauss": "rng.normal(mu, sigma)",
+    "gumbel": "loc - scale * np.log(rng.exponential())",
+    "laplace": "loc + rng.exponential(scale) - rng.exponential(scale)",
+    "logistic": "loc + scale * np.log(rng.exponential() / rng.exponential())",
+    "lognormvariate": "rng.lognormal(mu, sigma)",
+    "multivariate_normal": "mean + np.linalg.cholesky(cov) @ rng.normal(size=len(mean))",
+    "normalvariate": "rng.normal(mu, sigma)",
+    "pareto": "np.expm1(rng.exponential(1 / a))",
+    "paretovariate": "np.exp(rng.exponential(1 / a))",
+    "permuted": "rng.permutation(a) for each row",
+    "rand": "rng.random(size)",
+    "randint": "rng.integers(a, b), with endpoint=True if b may be drawn",
+    "randn": "rng.normal(size=size)",
+    "random_sample": "rng.random(size)",
+    "randrange": "rng.integers(a, b)",
+    "rayleigh": "scale * np.sqrt(rng.exponential(2))",
+    "sample": "rng.choice(a, k, replace=False)",
+    "seed": "nothing, as each replication has its seed",
+    "shuffle": "a = rng.permutation(a)",
+    "standard_t": "rng.normal() / np.sqrt(rng.gamma(df / 2, 2 / df))",
+    "weibullvariate": "rng.weibull(shape, scale=scale)",
+}
+
 
 class Distributions(abc.ABC, Generic[Drawn]):
     """The draws that `rng` has in every kind of model."""
+
+    __missing_members__: ClassVar[dict[str, str]] = {
+        name: f"rng has no {name}.\nIn its place write {own}."
+        for name, own in _REPLACEMENTS.items()
+    }
 
     @abc.abstractmethod
     def _draw(self, distribution: str, size: Size, name: str | None, /, *arguments: Any) -> Drawn:
@@ -176,8 +212,42 @@ class Distributions(abc.ABC, Generic[Drawn]):
         """
         return self._draw("gamma", size, name, shape, scale)
 
+    def standard_normal(self, size: Size = None, *, name: str | None = None) -> Drawn:
+        """Draw as `normal(0, 1)` does.
+
+        Args:
+            size: The shape of the result.
+            name: A name, as for `random`.
+        """
+        return self.normal(size=size, name=name)
+
+    def standard_exponential(self, size: Size = None, *, name: str | None = None) -> Drawn:
+        """Draw as `exponential(1)` does.
+
+        Args:
+            size: The shape of the result.
+            name: A name, as for `random`.
+        """
+        return self.exponential(size=size, name=name)
+
+    def standard_gamma(self, shape: Any, size: Size = None, *, name: str | None = None) -> Drawn:
+        """Draw as `gamma(shape, 1)` does.
+
+        Args:
+            shape: The shape parameter.
+            size: The shape of the result.
+            name: A name, as for `random`.
+        """
+        return self.gamma(shape, size=size, name=name)
+
     def integers(
-        self, low: Any, high: Any = None, size: Size = None, *, name: str | None = None
+        self,
+        low: Any,
+        high: Any = None,
+        size: Size = None,
+        *,
+        endpoint: bool = False,
+        name: str | None = None,
     ) -> Drawn:
         """Draw a whole number. It is smoothed as the `floor` of a uniform number is.
 
@@ -185,13 +255,14 @@ class Distributions(abc.ABC, Generic[Drawn]):
             low: The least number. Without `high`, the draw is from 0 to one below `low`.
             high: One above the greatest number.
             size: The shape of the result.
+            endpoint: Whether `high` itself may be drawn too.
             name: A name, as for `random`.
         """
-        return (
-            self._integers(0, low, size, name)
-            if high is None
-            else self._integers(low, high, size, name)
-        )
+        if high is None:
+            low, high = 0, low
+        if endpoint:
+            high = np.add(high, 1) if isinstance(high, list | tuple) else high + 1
+        return self._integers(low, high, size, name)
 
     def bernoulli(
         self,

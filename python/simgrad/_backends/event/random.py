@@ -21,6 +21,7 @@ from simgrad._backends.common.distributions import (
     Distribution,
     Range,
     Size,
+    fault_of,
 )
 from simgrad._backends.common.draw_arguments import check_distinct, fewer_weights, has_axes, warn
 from simgrad._backends.common.rng import Distributions
@@ -263,7 +264,8 @@ def _check_ranges(numbers: Sequence[Any], ranges: Sequence[Range]) -> None:
         least = plain(involved[0]) if own.low is None else own.low
         if math.isnan(x) or not (least <= x <= own.high or own.saturates or may_overstep):
             given = ", ".join(f"{plain(number):g}" for number in involved)
-            raise Mistake(f"{own.fault}: it got {given}.\nBound the parameters, or use np.clip.")
+            fault = fault_of(x, own.fault)
+            raise Mistake(f"{fault}: it got {given}.\nBound the parameters, or use np.clip.")
 
 
 def _shape(size: Any) -> tuple[int, ...]:

@@ -61,7 +61,10 @@ def _along(function: Callable[[Array], Array], values: Like, axis: int | None, k
     array = sized(values).ravel() if axis is None else sized(values)
     (own,) = axes_of(array, operator.index(axis or 0))
     found = function(picked(array, np.moveaxis(places_of(array), own, -1)))
-    return picked(found, np.moveaxis(places_of(found), -1, own))
+    found = picked(found, np.moveaxis(places_of(found), -1, own))
+    if (faults := ranges.faults_in(array)) is None:
+        return found
+    return Array((found + faults.sum(own, keepdims=True)).node, found.shape, found.is_mask)
 
 
 def sort(

@@ -4,10 +4,12 @@ import itertools
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 
+from simgrad._backends.common.distributions import ROUNDING
+from simgrad._backends.traced import ranges
 from simgrad._backends.traced.array import Array, Like, Shape, broadcast, elementwise, lift
 from simgrad._backends.traced.decisions import ARITHMETIC
 from simgrad._backends.traced.indexing import sum_by
@@ -16,7 +18,7 @@ from simgrad._backends.traced.reductions import stack
 from simgrad._backends.traced.state import State, state_like
 from simgrad._backends.traced.trace import MAX_VALUES, do
 from simgrad._base.arrays import Floats
-from simgrad._base.errors import check_choice, check_whole
+from simgrad._base.errors import check_whole
 from simgrad._base.mistakes import Line, Mistake, users_line
 
 _MAX_SLOTS = 1000
@@ -172,22 +174,14 @@ class _FullWarning:
         return np.zeros(1)
 
 
-def births(
-    alive: Like, count: Like, *, when_full: Literal["warn", "error", "cap"] = "warn"
-) -> Array:
-    """Return a mask of the first free places, for agents that are born.
-
-    Args:
-        alive: A mask of the places that are taken.
-        count: The number of births. If fewer places are free, all of those are given.
-        when_full: What happens then. "warn" says so once, with your line. "error" makes that run
-            fail, and "cap" means that the arrays' length is a limit of the model.
-    """
-    check_choice("when_full", when_full, ("warn", "error", "cap"))
-    free = 1 - lift(alive)
+def births(alive: Like, count: Like, when_full: str) -> Array:
+    fault = "alive is not from 0 to 1\nGive a mask, such as energy > 0."
+    free = 1 - ranges.checked(alive, -ROUNDING, 1 + ROUNDING, fault)
     if lift(count).shape:
         raise Mistake("births takes one count.\nFor a mask of parents, give its sum.")
-    wanted, taken = broadcast(lift(count), ()), free.cumsum()
+    fault = "the count of births is negative\nKeep it from 0, as np.maximum(count, 0) does."
+    wanted = ranges.checked(broadcast(lift(count), ()), -ROUNDING, math.inf, fault)
+    taken = free.cumsum()
     is_full = 1.0 - do("greater", 1.0, (wanted - taken[-1]).node)
     if when_full == "error":
         flag = do("checked", is_full, 0, 0, detail=_FULL)

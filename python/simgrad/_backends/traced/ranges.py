@@ -6,9 +6,9 @@ NaN, which is an error with its line if it reaches an output.
 
 import numpy as np
 
-from simgrad._backends.common.distributions import LARGEST, SMALLEST
+from simgrad._backends.common.distributions import LARGEST, SMALLEST, fault_of
 from simgrad._backends.traced.array import Array, Like, elementwise, is_literal, lift
-from simgrad._backends.traced.nodes import Kind, Level, Node
+from simgrad._backends.traced.nodes import Kind, Level, Node, reached
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.mistakes import Mistake
 
@@ -29,7 +29,10 @@ def checked(value: Like, low: Like, high: float, fault: str) -> Array:
     most = float(own.get(high, high))
     is_constant = all(is_literal(x) and not x.shape for x in (array, least))
     if is_constant and not float(least) <= float(array) <= most:
-        raise Mistake(fault.replace("\n", f": it is {float(array):.15g}.\n"))
+        if (blame := array.node.blame) and blame.operation.name == "checked":
+            raise Mistake(str(blame.detail).replace("\n", ".\n"))  # An earlier check made the NaN.
+        number = float(array)
+        raise Mistake(fault_of(number, fault).replace("\n", f": it is {number:.15g}.\n"))
     if is_constant:
         return Array(array.node, ())
     return elementwise(lambda node, bound: within(node, bound, most, fault), array, least)
@@ -37,6 +40,39 @@ def checked(value: Like, low: Like, high: float, fault: str) -> Array:
 
 def positive(value: Like, fault: str) -> Array:
     return checked(value, SMALLEST, LARGEST, fault)
+
+
+def faults_in(values: Array) -> Array | None:
+    """Return NaN where a value is NaN for an argument that was out of range, and 0 elsewhere.
+
+    A sort or a search would hide that, as it puts NaN last for those who mean to leave an agent
+    out. None says that these values come from no check.
+    """
+    found: dict[Node, Node] = {}
+    for node in reached([values.node], _elementwise_operands):
+        own = [found.get(operand) for operand in _elementwise_operands(node)]
+        source = node.blame if node.level == Level.LITERAL else node
+        if source and source.operation.name == "checked":
+            found[node] = do("greater", node, node)
+        elif node.operation.name == "select" and (own[1] or own[2]):
+            weight = do("greater", node.operands[0], 0.0)
+            found[node] = do("select", weight, own[1] or 0.0, own[2] or 0.0)
+        elif faults := list(dict.fromkeys(filter(None, own))):
+            found[node] = sum(faults[1:], faults[0])
+    if (fault := found.get(values.node)) is None:
+        return None
+    # Only NaN is half of the way to both ends, so a value that a test has cleared does not count.
+    ends = do("heaviside", values.node, np.inf) * do("heaviside", -np.inf, values.node)
+    return Array(do("select", do("greater", ends, 0.0), fault, 0.0), values.shape)
+
+
+def _elementwise_operands(node: Node) -> tuple[Node, ...]:
+    is_followed = node.operation.runs in ("elementwise", "marker")
+    return (
+        node.operands
+        if is_followed and all(o.size in (1, node.size) for o in node.operands)
+        else ()
+    )
 
 
 def largest(node: Node) -> float:

@@ -28,7 +28,7 @@ from simgrad._backends.traced.ranges import checked, positive
 from simgrad._backends.traced.shuffle import MIN_UNIFORMS_PER_CHOICE, shuffled
 from simgrad._backends.traced.trace import current
 
-_NEGATIVE = f"a categorical's weight is negative\n{ADVICE}"
+_NEGATIVE = f"a categorical's weight is negative or NaN\n{ADVICE}"
 _NO_TOTAL = f"a categorical's weights add up to 0 or to infinity\n{ADVICE}"
 
 
@@ -50,7 +50,7 @@ def picked_from(options: Any, index: Array) -> Array:
 def _checked(weights: Array) -> tuple[Array, Array]:
     """Return the weights and their shares, which are NaN where a row is not valid."""
     if weights.ndim == 1 and is_literal(weights):  # One row for all is refused at once.
-        checked(weights.min(), 0, math.inf, _NEGATIVE)
+        checked(weights.min(), 0, math.inf, _NEGATIVE.replace(" or NaN", ""))
         positive(weights.sum(), _NO_TOTAL)
     weights = checked(weights, 0, math.inf, _NEGATIVE)
     return weights, weights / positive(weights.sum(-1, keepdims=True), _NO_TOTAL)

@@ -85,7 +85,10 @@ def _place(table: Array, queries: Array, is_right: bool) -> Array:
         (table.node, queries.node),
         lambda: _smooth_place(table, queries, is_right),
     )
-    return Array(node, queries.shape)
+    found = Array(node, queries.shape)
+    if (faults := ranges.faults_in(queries)) is not None:
+        found = found + faults
+    return found if (faults := ranges.faults_in(table)) is None else found + faults.sum()
 
 
 def searchsorted(a: Like, v: Like, side: str = "left", sorter: Like | None = None) -> Array:

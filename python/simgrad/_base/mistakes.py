@@ -109,6 +109,11 @@ def _advice_on(error: BaseException) -> str | None:
     """A class may know what replaces a member that it lacks. A `__getattr__` would slow it."""
     if not isinstance(error, AttributeError):
         return None
+    if error.name == "at" and isinstance(error.obj, np.ndarray):
+        return (
+            "a plain numpy array has no `at`.\n"
+            "Keep it in the state, or start from a traced one, as np.zeros_like(s.x) does."
+        )
     advice: dict[str | None, str] = getattr(type(error.obj), "__missing_members__", {})
     return advice.get(error.name)
 

@@ -28,7 +28,7 @@ MAX_RUNS_FOR_A_TREAD += 2 * _MAX_SHRINKS + _MAX_LEVELS * (_PARTS + 1)
 
 
 def is_staircase(response: Response, entries: Numbers, runs: int) -> bool:
-    """It is one if the response changes at whole or half numbers, and nowhere between them."""
+    """It is one if the response jumps at whole or half numbers, and nowhere between them."""
     low, high = response.low[entries], response.high[entries]
     cell = np.minimum(np.floor(response.x[entries]), np.floor(high - _FRACTIONS[-1]))
     if np.any(cell < low):
@@ -39,12 +39,23 @@ def is_staircase(response: Response, entries: Numbers, runs: int) -> bool:
     for _ in range(min(_MAX_SEEDS, runs // len(points))):
         points[:, entries] = np.maximum(cells[proofs], low) + _FRACTIONS[:, None]
         values = response.at(points, response.draw(1).repeat(len(points)))
-        changes = np.asarray(np.diff(values, axis=0).any(axis=(1, 2)))
-        if changes[::2].any():
+        rises = np.diff(values, axis=0)
+        if rises[::2].any() and not _are_sloping_stairs(rises):
             return False
-        if (proofs := proofs + bool(changes.any())) == _SEEDS_THAT_PROVE:
+        if (proofs := proofs + bool(rises.any())) == _SEEDS_THAT_PROVE:
             return True
     return False
+
+
+def _are_sloping_stairs(rises: Floats) -> bool:
+    """A value may act both rounded and as it is, as a number of places does that has a price.
+
+    The two halves of a cell then rise alike, and the narrow gaps at their ends far more steeply.
+    """
+    first, second = rises[::2]
+    larger = np.maximum(np.abs(first), np.abs(second))
+    are_alike = np.all(np.abs(first - second) <= larger / 2)
+    return bool(are_alike and np.any(np.abs(rises[1::2]) > larger / 2))
 
 
 class Stride(NamedTuple):

@@ -466,7 +466,3 @@ def test_ctrl_c_ends_a_loop_that_would_take_an_hour():
 def test_a_plain_array_says_how_to_get_an_at():
     with pytest.raises(sg.ModelError, match=outside_the_source("np.zeros_like")):
         result(lambda t, rng, p: np.zeros(3).at[t].set(1), 3)
-
-
-def test_append_is_numpys():
-    assert result(lambda t, rng, p: np.append(p * np.eye(2), t), 5).tolist() == [1, 0, 0, 1, 0]

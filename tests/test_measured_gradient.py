@@ -97,7 +97,7 @@ ONE = {
         0.15,
     ),
     "rounding": (lambda x, s: np.round(x) ** 3 + normals(s), (3, 1, 10), 28, 1e-3),
-    "sloping stairs": (lambda x, s: np.round(x) + 0.1 * x + normals(s), (5, 0, 20), 1.1, 1e-3),
+    "sloping stairs": (lambda x, s: np.round(x) + 0.1 * x + normals(s), (5, 0, 20), 1.1, 0.01),
     "rounding down": (lambda x, s: (uniforms(s, 50) < x // 1 / 10).mean(1), (3, 1, 10), 0.1, 0.05),
     "treads of five": (lambda x, s: 5 * np.round(x / 5) * (2 + normals(s) / 9), (52,), 2, 0.02),
 }

@@ -123,7 +123,7 @@ JUMPING = (
 )
 # These only move values about, or say what shape they have.
 LAYOUTS = """broadcast_to column_stack concatenate copy diagonal expand_dims flip fliplr flipud
-full_like hstack linalg.matmul linalg.outer moveaxis ndim ones_like ravel repeat reshape roll rot90
+append full_like hstack linalg.matmul linalg.outer moveaxis ndim ones_like ravel repeat reshape roll rot90
 shape size squeeze stack swapaxes tile transpose vstack zeros_like"""
 DRAWS = {
     "random": lambda rng, p: p * rng.random(AGENTS),

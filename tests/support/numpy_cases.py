@@ -315,6 +315,7 @@ CASES = {
     "linalg.outer": lambda d: ([d.array(d.shape(1, 1)), d.array(d.shape(1, 1))], {}),
     "stack": stack,
     "concatenate": join,
+    "append": lambda d: ([d.array(d.shape(0, 2)), d.array(d.shape(0, 2))], {}),
     "hstack": lambda d: join(d, along=1, has_axis=False),
     "vstack": lambda d: join(d, 2, along=0, has_axis=False),
     "column_stack": lambda d: join(d, 2, along=1, has_axis=False),

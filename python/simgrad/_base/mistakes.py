@@ -101,7 +101,7 @@ def original_of(error: BaseException) -> BaseException:
     return _copies(error)[-1]
 
 
-def _is_installed(file: str) -> bool:
+def is_installed(file: str) -> bool:
     return "site-packages" in file or file.startswith((f"{_PYTHONS}{os.sep}", "<frozen "))
 
 
@@ -132,7 +132,7 @@ def explained(function: Callable[..., object]) -> Iterator[None]:
             for frame, number in traceback.walk_tb(copy.__traceback__)
             if is_users(frame.f_code.co_filename)
         ]
-        own = [line for line in lines if not _is_installed(line.file)] or lines
+        own = [line for line in lines if not is_installed(line.file)] or lines
         line = own[-1] if own else first_line_of(function)
         # numpy wraps what a conversion raised.
         first = original_of(error)

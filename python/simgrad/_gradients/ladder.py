@@ -24,6 +24,7 @@ from simgrad._gradients.rung import (
     rare_error,
 )
 from simgrad._gradients.staircase import (
+    MAX_RUNS_FOR_A_FLAT_STEP,
     MAX_RUNS_FOR_A_TREAD,
     MIN_RUNS_TO_TELL,
     Stride,
@@ -312,14 +313,15 @@ class Ladder:
         flat = list(itertools.takewhile(lambda rung: not rung.changes.any(), rungs))
         if not (self._may_have_treads and is_sudden and runs >= MAX_RUNS_FOR_A_TREAD):
             return
-        step = flat[-1].half if flat else None
+        step, end = flat[-1].half if flat else None, self._response.runs + runs
         # Where no seed differs from another, steps can agree by chance and so never get short.
         is_same = all(r.count.min() > 1 and np.all(r.value_variance <= r.rounding) for r in rungs)
-        if self._may_be_fine and is_same and step is None and len(rungs) > 1:
+        may_look = self._may_be_fine and runs >= MAX_RUNS_FOR_A_TREAD + MAX_RUNS_FOR_A_FLAT_STEP
+        if may_look and is_same and step is None and len(rungs) > 1:
             self._may_be_fine, step = False, flat_step(self._response, self._entry, rungs[0].half)
         if step is not None:
             self._may_have_treads = False
-            if stride := stride_over_treads(self._response, self._entry, step):
+            if stride := stride_over_treads(self._response, self._entry, step, end):
                 self._stride = stride
                 self._keep_to(stride.middle, stride.half)
 

@@ -16,15 +16,17 @@ from simgrad._gradients.response import Numbers, Response
 _FRACTIONS = np.array([0.02, 0.48, 0.52, 0.98, 1.02])
 _MAX_SEEDS = 6
 _SEEDS_THAT_PROVE = 2
+# The middle of a sloping tread lies on its chord, up to this share of its rise.
+_STRAIGHT = 0.03
 
 _GROWTH, _MAX_STRIDES, _BISECTIONS = 4.0, 6, 9
-_ALONG_A_TREAD = np.array([0.01, 0.011, 0.02, 0.021, 0.9, 1.1])
+_ALONG_A_TREAD, _PAST_AN_EDGE = np.array([0.05, 0.9, 1.1]), np.array([0.01, 0.011, 0.02, 0.021])
 _SHRINKING, _MAX_SHRINKS = 16.0, 3
 _PARTS, _MAX_LEVELS, _CLEARLY_LESS = 8, 3, 0.5
 
 MIN_RUNS_TO_TELL = _SEEDS_THAT_PROVE * len(_FRACTIONS)
 MAX_RUNS_FOR_A_TREAD = 1 + 2 * (_MAX_STRIDES + _BISECTIONS + 2 + len(_ALONG_A_TREAD))
-MAX_RUNS_FOR_A_TREAD += 2 * _MAX_SHRINKS + _MAX_LEVELS * (_PARTS + 1)
+MAX_RUNS_FOR_A_FLAT_STEP = 2 * _MAX_SHRINKS
 
 
 def is_staircase(response: Response, entries: Numbers, runs: int) -> bool:
@@ -36,18 +38,26 @@ def is_staircase(response: Response, entries: Numbers, runs: int) -> bool:
     points = np.tile(response.x, (len(_FRACTIONS), 1))
     # The second proof comes from the next cell, or a wider tread could give both.
     cells, proofs = (cell, np.where(cell - 1 >= low, cell - 1, np.minimum(cell + 1, high - 2))), 0
-    for _ in range(min(_MAX_SEEDS, runs // len(points))):
+    end = response.runs + runs
+    for _ in range(_MAX_SEEDS):
+        if response.runs + len(points) > end:
+            break
         points[:, entries] = np.maximum(cells[proofs], low) + _FRACTIONS[:, None]
-        values = response.at(points, response.draw(1).repeat(len(points)))
+        values = response.at(points, (number := response.draw(1)).repeat(len(points)))
         rises = np.diff(values, axis=0)
-        if rises[::2].any() and not _are_sloping_stairs(rises):
-            return False
+        if rises[::2].any():
+            if not _may_be_sloping_stairs(rises) or response.runs + 2 > end:
+                return False
+            middles = response.at((points[:-1:2] + points[1::2]) / 2, number.repeat(2))
+            bends = np.abs(middles - values[:-1:2] - rises[::2] / 2)
+            if np.any(bends > _STRAIGHT * np.abs(rises[::2])):
+                return False
         if (proofs := proofs + bool(rises.any())) == _SEEDS_THAT_PROVE:
             return True
     return False
 
 
-def _are_sloping_stairs(rises: Floats) -> bool:
+def _may_be_sloping_stairs(rises: Floats) -> bool:
     """A value may act both rounded and as it is, as a number of places does that has a price.
 
     The two halves of a cell then rise alike, and the narrow gaps at their ends far more steeply.
@@ -84,10 +94,11 @@ def flat_step(response: Response, entry: int, shortest: float) -> float | None:
     return next(filter(is_flat, steps[:-1]), steps[-1]) if is_flat(steps[-1]) else None
 
 
-def stride_over_treads(response: Response, entry: int, flat: float) -> Stride | None:
+def stride_over_treads(response: Response, entry: int, flat: float, end: int) -> Stride | None:
     """Return where to take the difference, if all seeds share the tread on which the point lies.
 
-    The response is known to be flat within that step. It takes at most `MAX_RUNS_FOR_A_TREAD`.
+    The response is known to be flat within that step. It needs `MAX_RUNS_FOR_A_TREAD`, and
+    takes more for uneven treads, up to a count of `end`.
     """
     x, (first, second) = float(response.x[entry]), response.draw(2)
 
@@ -111,27 +122,36 @@ def stride_over_treads(response: Response, entry: int, flat: float) -> Stride | 
         error = math.hypot(error, (far - near) / 3)
     width = edges[0] - edges[1]
 
-    is_even, has_kink = True, False
-    for edge, way in zip(edges, (width, -width), strict=True):
-        places = edge + way * _ALONG_A_TREAD
-        changes = [own.any() for own in np.diff(_at(response, entry, places, first), axis=0)]
-        is_cut = not response.low[entry] <= places[-1] <= response.high[entry]
-        is_even &= not any(changes[:-1]) and bool(changes[-1] or is_cut)
-        has_kink |= bool(changes[0] and changes[2])  # Beyond a kink the response goes on changing.
-    if has_kink:
-        return None
-    if is_even:
+    beyond = list(zip(edges, (width, -width), strict=True))
+
+    def changes(edge: float, way: float, shares: Floats) -> list[bool]:
+        values = _at(response, entry, edge + way * shares, first)
+        return [bool(own.any()) for own in np.diff(values, axis=0)]
+
+    def is_alike(edge: float, way: float) -> bool:
+        within, after = changes(edge, way, _ALONG_A_TREAD)
+        ends = response.low[entry] <= edge + way * _ALONG_A_TREAD[-1] <= response.high[entry]
+        return not within and (after or not ends)
+
+    if all(is_alike(*own) for own in beyond):
         return Stride(sum(edges) / 2, width, error / width)
-    return _over_many_treads(response, entry, width, first)
+    if response.runs + 2 * len(_PAST_AN_EDGE) + _PARTS >= end:
+        return None
+    # Beyond a kink the response goes on changing.
+    if any(all(changes(*own, _PAST_AN_EDGE)[::2]) for own in beyond):
+        return None
+    return _over_many_treads(response, entry, width, first, end)
 
 
-def _over_many_treads(response: Response, entry: int, width: float, number: int) -> Stride:
+def _over_many_treads(
+    response: Response, entry: int, width: float, number: int, end: int
+) -> Stride:
     """Jumps at odd places are noise that no seed averages away, but a longer step does.
 
     The scatter among the parts of a step gives its error. It also grows as the trend bends.
     """
     x, found = float(response.x[entry]), list[Stride]()
-    for level in range(_MAX_LEVELS):
+    for level in range(min(_MAX_LEVELS, (end - response.runs) // (_PARTS + 1))):
         half = max(float(response.sizes[entry]) / 2, 2 * width) / _GROWTH**level
         ends = np.clip([x - half, x + half], response.low[entry], response.high[entry])
         values = _at(response, entry, np.linspace(ends[0], ends[1], _PARTS + 1), number).mean(

@@ -20,6 +20,7 @@ from simgrad._base.mistakes import (
     ModelError,
     error_at,
     explained,
+    is_installed,
     is_users,
     original_of,
     users_line,
@@ -221,6 +222,8 @@ class _Watchdog:
         if self._has_begun:  # A model may set up many processes, which all start at one time.
             most = min(most, _SHARE_TO_STAND * MAX_EVENTS + _STANDING_PER_EVENT * self._since)
         users = [frame for frame in frames if is_users(frame.f_code.co_filename)]
+        # The collector of garbage may be running some library's callback just now.
+        users = [frame for frame in users if not is_installed(frame.f_code.co_filename)] or users
         if events - self._since > most:
             culprit = _process_at_work(env, step)
             if culprit is None and step and self._looks_in_vain < _MAX_LOOKS_IN_VAIN:

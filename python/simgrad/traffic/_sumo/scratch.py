@@ -14,7 +14,8 @@ from typing import Self
 
 # No handler of ours runs on SIGKILL. But the system then closes our end of the pipe that this
 # shell reads, and it removes the folder and kills its process group, which the programs join.
-_CLEANER = 'read -r line; rm -rf -- "$1"; kill -s KILL 0'
+# A program that is still starting may make a file just as the folder goes, so it tries again.
+_CLEANER = 'read -r line; for try in 1 2 3 4 5; do rm -rf -- "$1" && break; done; kill -s KILL 0'
 _POLLING_SECONDS = 0.002
 
 

@@ -69,7 +69,7 @@ def test_a_neighbour_is_chosen_in_proportion_to_its_weight(kind):
     weights = np.where(weights.any(1, keepdims=True), weights, np.eye(N))
     expected = 600 * weights / weights.sum(1, keepdims=True)
     assert not counts[weights == 0].any()
-    assert stats.chisquare(counts[weights > 0], expected[weights > 0], sum_check=False)[1] > 0.001
+    assert stats.chisquare(counts[weights > 0], expected[weights > 0])[1] > 0.001
 
 
 def test_values_and_weights_for_each_pair_pick_a_neighbour():

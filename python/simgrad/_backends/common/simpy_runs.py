@@ -40,6 +40,10 @@ def is_simpys(frame: FrameType, function: str | None = None) -> bool:
     return code.co_filename.startswith(SIMPY) and function in (None, code.co_qualname)
 
 
+def _is_in_model(frame: FrameType) -> bool:
+    return is_users(file := frame.f_code.co_filename) and not is_installed(file)
+
+
 def _environment_of(frame: FrameType) -> Any:
     """Return the `simpy.Environment` that one of SimPy's functions works on, or None."""
     own = frame.f_locals.get("self")
@@ -202,7 +206,8 @@ class _Watchdog:
                     return
                 if frame := sys._current_frames().get(thread):
                     self.error = self.error or self._fault(frame)
-                if self.error:  # It is raised again if the model catches it.
+                # It is raised again if the model catches it, but never inside a clean-up.
+                if self.error and frame and (is_simpys(frame) or _is_in_model(frame)):
                     stop = ctypes.py_object(_Endless)
                     ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), stop)
 
@@ -223,7 +228,7 @@ class _Watchdog:
             most = min(most, _SHARE_TO_STAND * MAX_EVENTS + _STANDING_PER_EVENT * self._since)
         users = [frame for frame in frames if is_users(frame.f_code.co_filename)]
         # The collector of garbage may be running some library's callback just now.
-        users = [frame for frame in users if not is_installed(frame.f_code.co_filename)] or users
+        users = list(filter(_is_in_model, users)) or users
         if events - self._since > most:
             culprit = _process_at_work(env, step)
             if culprit is None and step and self._looks_in_vain < _MAX_LOOKS_IN_VAIN:

@@ -43,11 +43,13 @@ def test_the_extremes_are_those_of_all_pairs(kind, eager):
 
     def extremes(t, rng, p):
         g, values = graph(t), x * p
-        return np.stack([g.min(values), g.max(values, 2), g.argmin(values), g.argmax(values)])
+        return np.stack(
+            [g.min(values), g.max(values, default=2), g.argmin(values), g.argmax(values)]
+        )
 
     low, high = np.where(weights, x, np.inf), np.where(weights, x, -np.inf)
     picked = np.where(weights.any(1), [low.argmin(1), high.argmax(1)], np.arange(N))
-    wanted = [low.min(1), high.max(1, initial=2), *picked]
+    wanted = [low.min(1), np.where(weights.any(1), high.max(1), 2), *picked]
     assert result(extremes, (4, N), eager=eager).tolist() == np.array(wanted).tolist()
 
 
@@ -55,7 +57,7 @@ def test_the_extremes_are_those_of_all_pairs(kind, eager):
 def test_the_least_value_has_its_derivative(kind):
     graph, weights = GRAPHS[kind]
     x, cotangent = np.random.default_rng(2).normal(size=(2, N))
-    model = Step(lambda t, rng, p: graph(t).min(p, 9), N, p=x)
+    model = Step(lambda t, rng, p: graph(t).min(p, default=9), N, p=x)
     least = np.where(weights, x, np.inf).argmin(1)
     assert gradient(model, cotangent) == approx(np.bincount(least, cotangent * weights.any(1), N))
 
@@ -81,6 +83,17 @@ def test_values_and_weights_for_each_pair_pick_a_neighbour():
 
     odd = 2 * APART[:, 1::2].argmin(1) + 1
     assert result(picks, (2, N)).tolist() == [APART.argmin(1).tolist(), odd.tolist()]
+
+
+@pytest.mark.parametrize("mode", [sg.exact, sg.smooth(5), sg.straight_through()])
+def test_masks_that_parameters_move_leave_neighbours_out_in_every_mode(mode):
+    def picks(t, rng, p):
+        x, is_kept = np.arange(4.0), np.array([0.5, 0.6, 2]) > p
+        cut = sg.Graph.from_links([1, 2, 3], 0, 4, weights=is_kept, directed=True)
+        near = sg.Graph.within(x[:, None], 9)
+        return np.stack([cut.argmin(x), near.min(x, among=x > 1.5 * p, default=7)])
+
+    assert result(picks, (2, 4), mode=mode).tolist() == [[3, 1, 2, 3], [2, 2, 3, 2]]
 
 
 def test_the_default_gradient_knows_that_a_pick_jumps():

@@ -125,9 +125,30 @@ def test_a_few_distinct_options_are_all_equally_likely():
     assert counts.var() == approx(50, rel=0.2)
 
 
+def test_every_turn_may_read_the_sum_of_one_fixed_agent():
+    def step(t, rng, p):
+        near = sg.Graph.within(np.arange(20.0)[:, None] + t, 1)
+        return sg.in_turn(lambda x, i: x.at[i].set(near.sum(x)[1]), np.ones(20), 20)
+
+    assert result(step, 20).tolist() == [2, 3, 3] + [5] * 17
+
+
 def test_a_graph_with_no_pairs_adds_nothing():
     def step(t, rng, p):
         near = sg.Graph.within(np.arange(20.0)[:, None] + t, 0.5)
         return sg.in_turn(lambda x, i: x.at[i].add(near.sum(x)[i]), np.ones(20), 20)
 
     assert result(step, 20).tolist() == [1] * 20
+
+
+@pytest.mark.parametrize("shape", [(1,), (2, 2), (3, 6)])
+def test_a_few_agents_may_have_many_columns(shape):
+    def step(t, rng, p):
+        near = sg.Graph.within(np.zeros((shape[0], 2)) + t, 1)
+        return sg.in_turn(lambda x, i: x.at[i].set(near.sum(x)[i]), first, shape[0])
+
+    first = np.arange(1.0, 1 + np.prod(shape)).reshape(shape)
+    wanted = first.copy()
+    for i in range(shape[0]):
+        wanted[i] = wanted.sum(axis=0) - wanted[i]
+    assert result(step, shape).tolist() == wanted.tolist()

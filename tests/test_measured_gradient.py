@@ -98,6 +98,12 @@ ONE = {
     ),
     "rounding": (lambda x, s: np.round(x) ** 3 + normals(s), (3, 1, 10), 28, 1e-3),
     "sloping stairs": (lambda x, s: np.round(x) + 0.1 * x + normals(s), (5, 0, 20), 1.1, 0.01),
+    "trials at a price": (
+        lambda x, s: (uniforms(s, 30) < 0.5 * (np.arange(30) < np.round(x))).sum(1) - 0.2 * x[:, 0],
+        (10, 0, 30),
+        0.3,
+        0.1,
+    ),
     "rounding down": (lambda x, s: (uniforms(s, 50) < x // 1 / 10).mean(1), (3, 1, 10), 0.1, 0.05),
     "treads of five": (lambda x, s: 5 * np.round(x / 5) * (2 + normals(s) / 9), (52,), 2, 0.02),
 }
@@ -128,15 +134,37 @@ def test_jumps_at_odd_places_that_all_seeds_share_give_their_trend(jumps):
     assert np.median(errors) < 8 / jumps**0.5
 
 
+CUSTOMERS = np.random.default_rng(0).random(3000)
+
+
+@pytest.mark.parametrize(
+    ("function", "x", "slope", "most"),
+    [
+        (lambda x: np.round(x, 2) * (10 - x), 3, 4, 0.02),
+        (lambda x: x - 10 * np.ceil(x / 12), 100, 1 / 6, 0.01),
+        (lambda x: x * (x < CUSTOMERS).mean(1, keepdims=True), 0.8, -0.6, 0.15),
+        (lambda x: x + 5 * (x > 4.1) + 7 * (x > 1.9), 3, 1, 0.01),
+    ],
+    ids=["cents", "pallets", "fixed customers", "two far jumps"],
+)
+def test_sloping_treads_that_all_seeds_share_count_with_their_jumps(function, x, slope, most):
+    found = sg.gradient(problem_of(lambda x, seeds: function(x), x))
+    assert abs(found.grad[0] - slope) <= 3 * found.grad_stderr[0] + 1e-9
+    assert found.grad_stderr[0] < most
+
+
 def test_parameters_of_very_different_sizes_each_get_their_own_step():
     sizes = np.array([1e-6, 1.0, 1e6])
     problem = problem_of(
         lambda x, s: (normals(s, 300).reshape(-1, 100, 3) < x[:, None] / sizes).mean(1).sum(1),
         np.zeros(3),
     )
-    found = [sg.gradient(problem, runs=3000, seed=k) for k in range(5)]
+    found = [sg.gradient(problem, runs=3000, seed=k) for k in range(6)]
     misses = np.array([abs(own.grad - norm.pdf(0) / sizes) for own in found])
-    assert np.all(np.median(misses, axis=0) < 0.5 * norm.pdf(0) / sizes)
+    assert np.all(np.median(misses, axis=0)[:2] < 0.1 * norm.pdf(0) / sizes[:2])
+    # A step may fail to grow a million times in these runs, and its interval is then wide.
+    is_sure = np.array([own.grad_stderr[2] for own in found]) < norm.pdf(0) / sizes[2]
+    assert is_sure.any() and np.all(misses[is_sure, 2] < 0.5 * norm.pdf(0) / sizes[2])
     assert np.all(misses < [3 * own.grad_stderr for own in found])
 
 

@@ -23,16 +23,16 @@ from simgrad._gradients.rung import (
     mean_variances,
     rare_error,
 )
-from simgrad._gradients.staircase import (
-    MAX_RUNS_FOR_A_FLAT_STEP,
+from simgrad._gradients.staircase import MIN_RUNS_TO_TELL, is_staircase
+from simgrad._gradients.stencil import stencil
+from simgrad._gradients.treads import (
     MAX_RUNS_FOR_A_TREAD,
-    MIN_RUNS_TO_TELL,
+    RUNS_FOR_A_LINE,
+    Line,
     Stride,
-    flat_step,
-    is_staircase,
+    line_at_the_point,
     stride_over_treads,
 )
-from simgrad._gradients.stencil import stencil
 
 Mask = NDArray[np.bool_]
 
@@ -64,7 +64,7 @@ class Ladder:
         self._base = round(math.log2(self._size))
         self._rungs: dict[tuple[float, float], Rung] = {}
         self._failures = [0, 0]
-        self._may_be_whole, self._may_have_treads, self._may_be_fine = self._size >= 1, True, True
+        self._may_be_whole, self._may_have_treads, self._may_slope = self._size >= 1, True, True
         self._neighbours: tuple[float, float] | None = None
         self._stride = Stride(self._x, 1.0)
         self._hidden: Floats | None = None
@@ -305,7 +305,8 @@ class Ladder:
             return
         if self._may_be_whole and rungs[0].half < 1 and runs >= MIN_RUNS_TO_TELL:
             self._may_be_whole = False
-            if is_staircase(self._response, np.array([self._entry]), runs):
+            varies = any(np.any(rung.value_variance > rung.rounding) for rung in rungs)
+            if is_staircase(self._response, np.array([self._entry]), runs, varies):
                 self._keep_to(self._x, 1.0)
             return
         # Jumps at random places would seldom all miss one step, and all meet another.
@@ -313,15 +314,16 @@ class Ladder:
         flat = list(itertools.takewhile(lambda rung: not rung.changes.any(), rungs))
         if not (self._may_have_treads and is_sudden and runs >= MAX_RUNS_FOR_A_TREAD):
             return
-        step, end = flat[-1].half if flat else None, self._response.runs + runs
-        # Where no seed differs from another, steps can agree by chance and so never get short.
+        line, end = Line(flat[-1].half) if flat else None, self._response.runs + runs
+        # Where no seed differs from another, steps can agree by chance, or all lie on one slope.
         is_same = all(r.count.min() > 1 and np.all(r.value_variance <= r.rounding) for r in rungs)
-        may_look = self._may_be_fine and runs >= MAX_RUNS_FOR_A_TREAD + MAX_RUNS_FOR_A_FLAT_STEP
-        if may_look and is_same and step is None and len(rungs) > 1:
-            self._may_be_fine, step = False, flat_step(self._response, self._entry, rungs[0].half)
-        if step is not None:
-            self._may_have_treads = False
-            if stride := stride_over_treads(self._response, self._entry, step, end):
+        has_runs = runs >= MAX_RUNS_FOR_A_TREAD + RUNS_FOR_A_LINE
+        if line is None and self._may_slope and is_same and has_runs and _disagree(rungs):
+            self._may_slope = False
+            line = line_at_the_point(self._response, self._entry, rungs[0].half)
+        if line is not None:
+            self._may_have_treads = bool(np.any(line.slope))  # Finer treads may yet be flat.
+            if stride := stride_over_treads(self._response, self._entry, line, end):
                 self._stride = stride
                 self._keep_to(stride.middle, stride.half)
 
@@ -343,6 +345,11 @@ class Ladder:
         up, down = (b if math.isclose(a, b) else a for a, b in ((up, self.high), (down, self.low)))
         self._neighbours = up if up <= self.high else middle, down if down >= self.low else middle
         self._rungs = {ends: own for ends, own in self._rungs.items() if ends == self._neighbours}
+
+
+def _disagree(rungs: list[Rung]) -> bool:
+    quotients = np.array([rung.mean / rung.half for rung in rungs])
+    return not np.allclose(quotients, quotients[0], rtol=_HARMLESS_BIAS, atol=0)
 
 
 def _is_alike(rung: Rung) -> Mask:

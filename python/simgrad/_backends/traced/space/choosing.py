@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from simgrad._backends.traced.array import Array, Like, broadcast, lift
+from simgrad._backends.traced.array import Array, Like, broadcast, elementwise, lift
+from simgrad._backends.traced.decisions import truth
 from simgrad._backends.traced.elementwise import WHOLE
 from simgrad._backends.traced.nodes import Do, Node, Operation
 from simgrad._backends.traced.operations import checked_places, register
@@ -50,7 +51,7 @@ class LinkList(NamedTuple):
 
 
 class Choosing(abc.ABC):
-    """The methods that all graphs have for picking one neighbour. They are exact in every mode."""
+    """The methods that all graphs have for picking one neighbour. They never mix two."""
 
     @property
     @abc.abstractmethod
@@ -75,44 +76,50 @@ class Choosing(abc.ABC):
         """Return whom the agents with no neighbour pick."""
         return np.arange(self.n)
 
-    def min(self, values: Like, initial: Like = math.inf) -> Array:
+    def min(self, values: Like, *, among: Like | None = None, default: Like = math.inf) -> Array:
         """Return the least value among each agent's neighbours.
 
         Args:
             values: One number for each agent, or for each pair of `within` or `nearest`.
-            initial: A value that competes too. An agent with no neighbour gets it.
+            among: A mask of the neighbours that count, which is shaped as the values may be.
+            default: What an agent with no such neighbour gets.
         """
-        links = self._link_list()
+        links = self._links_among(among)
         least = self._least(links, self._keys(links, self._of_sources(lift(values))))
-        least = do("minimum", least, broadcast(lift(initial), (self.n,)).node)
+        counts = do("scatter", 0.0, self._existing(links), links.targets, size=self.n)
+        fallback = one_for_each(lift(default), self.n, "agents").node
+        least = do("select", do("greater", counts, 0.0), least, fallback)
         return Array(do("coupled", jumping_with(least, *links.causes)), (self.n,))
 
-    def max(self, values: Like, initial: Like = -math.inf) -> Array:
+    def max(self, values: Like, *, among: Like | None = None, default: Like = -math.inf) -> Array:
         """Return the greatest value among each agent's neighbours.
 
         Args:
             values: As for `min`.
-            initial: As for `min`.
+            among: As for `min`.
+            default: As for `min`.
         """
-        return -self.min(-lift(values), -lift(initial))
+        return -self.min(-lift(values), among=among, default=-lift(default))
 
-    def argmin(self, values: Like) -> Array:
+    def argmin(self, values: Like, *, among: Like | None = None) -> Array:
         """Return the number of each agent's neighbour with the least value, or else its own.
 
         The lower number wins a tie. A neighbour whose value is infinity is never picked.
 
         Args:
             values: As for `min`.
+            among: As for `min`.
         """
-        return self._picked(self._of_sources(lift(values)))
+        return self._picked(self._links_among(among), self._of_sources(lift(values)))
 
-    def argmax(self, values: Like) -> Array:
+    def argmax(self, values: Like, *, among: Like | None = None) -> Array:
         """Return the number of each agent's neighbour with the greatest value, or else its own.
 
         Args:
             values: As for `min`.
+            among: As for `min`.
         """
-        return self.argmin(-lift(values))
+        return self.argmin(-lift(values), among=among)
 
     def choice(self, rng: "Random", weights: Like | None = None) -> Array:
         """Return the number of a random neighbour for each agent, or its own if it has none.
@@ -126,17 +133,27 @@ class Choosing(abc.ABC):
             rates = rates * self._of_links(lift(weights))
         # Each link has an exponential clock, and the first to ring wins.
         rates = do("absolute", within(rates, 0.0, math.inf, _WEIGHT))
-        return self._picked(-do("log", self._lots(rng)) / rates)
+        return self._picked(self._link_list(), -do("log", self._lots(rng)) / rates)
+
+    def _links_among(self, among: Like | None) -> LinkList:
+        links = self._link_list()
+        if among is None:
+            return links
+        mask = self._of_sources(elementwise(truth, among))
+        return links._replace(weights=links.weights * rounded(mask), causes=(*links.causes, mask))
+
+    def _existing(self, links: LinkList) -> Node:
+        exists = do("greater", do("absolute", links.weights), 0.0)
+        return do("copy", exists, size=links.targets.size)
 
     def _keys(self, links: LinkList, values: Node) -> Node:
-        exists = do("greater", do("absolute", links.weights), 0.0)
-        return do("copy", do("select", exists, values, math.inf), size=links.targets.size)
+        return do("select", self._existing(links), values, math.inf)
 
     def _least(self, links: LinkList, keys: Node) -> Node:
         return do("scatter_min", math.inf, keys, links.targets, size=self.n)
 
-    def _picked(self, values: Node) -> Array:
-        links, lonely = self._link_list(), lift(self._lonely()).node
+    def _picked(self, links: LinkList, values: Node) -> Array:
+        lonely = lift(self._lonely()).node
         current().hold_exactly(self.n)
         keys = self._keys(links, values)
         least = do("gather", self._least(links, keys), links.targets, size=keys.size)
@@ -144,6 +161,11 @@ class Choosing(abc.ABC):
         first = self._least(links, self._keys(links._replace(weights=wins), links.sources))
         picked = do("select", do("greater", math.inf, first), first, lonely)
         return Array(jumping_with(picked, values, *links.causes), (self.n,))
+
+
+def rounded(mask: Node) -> Node:
+    """Return the mask as an exact run has it. A smooth one has weights from 0 to 1."""
+    return do("greater", mask, 0.5)
 
 
 def one_for_each(values: Array, count: int, what: str) -> Array:

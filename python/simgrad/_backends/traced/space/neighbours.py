@@ -9,7 +9,7 @@ import numpy as np
 from simgrad._backends.traced.array import Array, Like, broadcast, elementwise, lift
 from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.reductions import stack
-from simgrad._backends.traced.space.choosing import Choosing, LinkList
+from simgrad._backends.traced.space.choosing import Choosing, LinkList, rounded
 from simgrad._backends.traced.space.pair_array import PairArray, Pairs
 from simgrad._backends.traced.space.pair_operations import SOURCES, TARGETS
 from simgrad._backends.traced.trace import do
@@ -93,6 +93,8 @@ class Neighbours(Choosing):
         if weights is not None:
             factors = lift(weights) * self._by_pair(lift(1))
             terms = self._by_pair(terms * factors[(slice(None), *[None] * (terms.ndim - 1))])
+        if self.n == 1:
+            return lift(np.zeros((1, *terms.shape[1:])))
         pairs = self._pairs
         sums = [
             do("scatter_pairs", 0.0, pairs.weighted(own), pairs.node, size=self.n, detail=TARGETS)
@@ -113,7 +115,7 @@ class Neighbours(Choosing):
     def _link_list(self) -> LinkList:
         sources, targets = (self._of_sources(own) for own in (self.sources, self.targets))
         weight = self._pairs.weight
-        return LinkList(sources, targets, do("greater", weight, 0.5), (weight,))
+        return LinkList(sources, targets, rounded(weight), (weight,))
 
     def _of_sources(self, values: Array) -> Node:
         if (terms := self._by_pair(values)).ndim > 1:

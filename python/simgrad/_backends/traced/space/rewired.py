@@ -19,7 +19,7 @@ from simgrad._backends.traced.indexing import checked_index, sum_by, take
 from simgrad._backends.traced.nodes import Node
 from simgrad._backends.traced.ranges import checked
 from simgrad._backends.traced.reductions import concatenate
-from simgrad._backends.traced.space.choosing import Choosing, LinkList, one_for_each
+from simgrad._backends.traced.space.choosing import Choosing, LinkList, one_for_each, rounded
 from simgrad._backends.traced.trace import MAX_VALUES, do
 from simgrad._base.errors import check_whole
 from simgrad._base.mistakes import Mistake
@@ -46,7 +46,7 @@ class Rewired(Choosing):
         shape = common_shape(*(own.shape for own in (*ends, lift(weights))))
         self.sources, self.targets = (checked_index(broadcast(own, shape)) for own in ends)
         self._n, self._directed = n, directed
-        self._weights = broadcast(lift(weights), shape)
+        self._weights, self._has_mask = broadcast(lift(weights), shape), lift(weights).is_mask
 
     @property
     def n(self) -> int:
@@ -97,6 +97,7 @@ class Rewired(Choosing):
     def _link_list(self) -> LinkList:
         sources, targets = map(self._fixed, (self.sources, self.targets))
         weights = self._weights.ravel()
+        weights = elementwise(rounded, weights) if self._has_mask else weights
         if not self._directed:
             weights = concatenate([weights, weights * (1 - (sources == targets))])
             sources, targets = concatenate([sources, targets]), concatenate([targets, sources])

@@ -24,7 +24,7 @@ def _pair_at(values: Floats, places: Floats, count: Floats) -> Any:
 
 
 # The values at some places of an array whose length varies, and 0 beyond that length.
-register(Operation("pair_at", _pair_at))
+register(Operation("pair_at", _pair_at, level=Level.TURN))
 
 
 def has_rows(sums: Node) -> bool:

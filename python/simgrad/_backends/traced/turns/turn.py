@@ -66,7 +66,10 @@ class Turn:
             return None
         if name == "add" and size > 1:
             return _added(*operands) or _added(*operands[::-1])
-        if name in ("gather", "gather_fixed") and self._is_worth_entering(operands[0], size):
+        # A fixed index that names all places only lays an array out anew.
+        is_layout = name == "gather_fixed" and size >= operands[0].size
+        is_lookup = name in ("gather", "gather_fixed") and not is_layout
+        if is_lookup and self._is_worth_entering(operands[0], size):
             table, *index = operands
             if not index:
                 index, detail = [self._table(detail.values)], None
@@ -79,19 +82,17 @@ class Turn:
         if table.level != Level.TURN:
             return False
         if has_rows(table):
-            return size <= MAX_UNROLLED and (table.size > size or name == "scatter_pairs")
+            return name == "scatter_pairs" or (size <= MAX_UNROLLED and table.size > size)
         # A row has room for all links, but only its own are computed.
         size_read = 1 if self._is_in_row else size
-        if table.size <= size_read:
-            return False
+        is_short = table.size <= max(size_read, MAX_UNROLLED)
         if name == "sparse_product":
             return size <= MAX_UNROLLED < table.size
-        if table.size <= MAX_UNROLLED and not _holds_pairs(table):
+        if is_short and not _holds_pairs(table):
             return False
         if name == "concatenate":
-            return len(table.operands) <= _MAX_PARTS and (
-                size_read * len(table.operands) < table.size or _holds_pairs(table)
-            )
+            parts = len(table.operands)
+            return (parts <= _MAX_PARTS and size_read * parts < table.size) or _holds_pairs(table)
         if name in ("gather", "gather_fixed"):
             return name == "gather_fixed" or table.detail is None
         return is_by_place(table) and any(own.size > 1 for own in table.operands)

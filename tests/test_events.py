@@ -99,7 +99,7 @@ def into_floats(x, rng):
     [
         (lambda x, rng: math.exp(x[0]), "Use np.exp in place of math.exp"),
         (lambda x, rng: float(x[0]), r"Leave float\(\) out"),
-        (lambda x, rng: x[0] * random.random(), "cannot be repeated"),
+        (lambda x, rng: x[0] * random.random(), "All threads share"),
         (lambda x, rng: rng.choice([1, 2], [x[0], -x[1]]), "none negative"),
         (lambda x, rng: rng.exponential(-x[0]), "scale is negative"),
         (lambda x, rng: None, "Return a number"),

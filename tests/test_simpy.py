@@ -194,7 +194,7 @@ def test_a_draw_from_random_is_found_on_a_rare_path():
         return env.timeout(random.random() if rng.random() < 0.1 else 1)
 
     model = model_of(in_a_process(act))
-    with pytest.raises(sg.ModelError, match="cannot be repeated") as raised:
+    with pytest.raises(sg.ModelError, match="All threads share") as raised:
         model.run([1.0], [0])
         model.run([1.0], range(60))
     assert "random.random()" in line_of(raised.value)

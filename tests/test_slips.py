@@ -6,7 +6,9 @@ import random
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats
 import simpy
 
 import simgrad as sg
@@ -53,39 +55,140 @@ def test_an_output_that_differs_on_one_seed_is_warned_of():
         model.jacobian([1.0], [0])
 
 
-def test_a_fixed_seed_beside_rng_is_warned_of():
+def test_fixed_data_from_a_seed_is_no_mistake(recwarn):
+    found = estimated(lambda x, rng: x[0] * np.random.default_rng(42).random() + rng.random())
+    assert found["value"].gradient.mean == np.random.default_rng(42).random() and not recwarn
+
+
+@pytest.mark.parametrize("module", [random, np.random])
+def test_to_seed_a_shared_generator_from_rng_is_refused_with_the_reason(module):
     def function(x, rng):
-        return x[0] * rng.random() + np.random.default_rng(42).random()
+        module.seed(int(rng.integers(2**31)))
+        return x[0] * module.random()
 
-    with pytest.warns(UserWarning, match="all replications share") as caught:
+    line = function.__code__.co_firstlineno + 1
+    with pytest.raises(sg.ModelError, match=f"(?s)line {line}: .*threads share.*of your own"):
         estimated(function)
-    assert caught[0].lineno == function.__code__.co_firstlineno + 1
 
 
-FORGETFUL = """
-import simpy
-
-def function(x, rng):
-    env = simpy.Environment()
-    desk = simpy.Resource(env)
-
-    def customer():
-        with desk.request() as turn:  # Here.
-            env.timeout(rng.exponential(x[0]))  # Here.
-        with desk.request() as other:
-            yield other | env.timeout(x[0])
-
-    env.run(env.process(customer()))
-    return env.now
-"""
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda seed: scipy.stats.norm.rvs(random_state=seed),
+        lambda seed: pd.Series([1.0, 2.0]).sample(random_state=seed).sum(),
+        lambda seed: np.random.default_rng(seed).random(),
+        lambda seed: random.Random(seed).random(),
+    ],
+)
+def test_rng_in_place_of_a_seed_gets_a_hint_that_works(draw):
+    with pytest.raises(sg.ModelError, match=r"random_state=int\(rng.integers"):
+        estimated(lambda x, rng: x[0] + draw(rng))
+    found = estimated(lambda x, rng: x[0] + draw(int(rng.integers(2**31))))
+    assert found["value"].gradient.mean == [1]
 
 
-def test_a_forgotten_yield_is_warned_of(tmp_path):
-    (path := tmp_path / "model.py").write_text(FORGETFUL, encoding="utf-8")
-    exec(compile(FORGETFUL, path, "exec"), scope := {"__name__": "__main__"})
+def drops_a_timeout(env, desk):
+    env.timeout(1)  # Here.
+    yield env.timeout(1)
+
+
+def names_a_timeout(env, desk):
+    _pause = env.timeout(1)  # Here.
+    yield env.timeout(1)
+
+
+def skips_the_line(env, desk):
+    with desk.request() as _turn:  # Here.
+        yield env.timeout(1)
+
+
+def releases_too_soon(env, desk):
+    turn = desk.request()
+    yield env.timeout(1 / len(desk.users + desk.queue))
+    desk.release(turn)  # Here.
+
+
+def has_its_own_timeout(env, desk):
+    SimpleNamespace(timeout=lambda: None).timeout()
+    if env.now < 0:
+        env.timeout(1)
+    yield env.timeout(1)
+
+
+def takes_a_free_place(env, desk):
+    if desk.count < desk.capacity:
+        with desk.request():
+            yield env.timeout(1)
+
+
+def leaves_a_line(env, desk):
+    with desk.request():
+        if not desk.queue:
+            yield env.timeout(1)
+
+
+def looks_later(env, desk):
+    deadline = env.timeout(0.1)
+    env.timeout(1).callbacks.append(lambda _: None)
+    with desk.request() as turn:
+        yield env.timeout(0.5)
+        if turn.triggered and deadline.processed:
+            yield env.timeout(1)
+
+
+def gives_up(env, desk):
+    turn = desk.request()
+    yield turn | env.timeout(0.5)
+    yield env.timeout(1 if turn.triggered else 0)
+    desk.release(turn)
+    turn.cancel()
+
+
+def run_two(kind, customer):
+    def function(x, rng):
+        env = simpy.Environment()
+        desk = simpy.Resource(env)
+        env.process(customer(env, desk))
+        env.process(customer(env, desk))
+        env.timeout(5)
+        env.run()
+        return env.now * x[0]
+
+    events.estimate(kind(function, [1.0]), replications=2)
+
+
+@pytest.mark.parametrize("kind", [events.EventModel, sg.Problem.from_function])
+@pytest.mark.parametrize(
+    "customer", [drops_a_timeout, names_a_timeout, skips_the_line, releases_too_soon]
+)
+def test_a_forgotten_yield_is_warned_of(kind, customer):
     with pytest.warns(UserWarning, match="yield") as caught:
-        events.EventModel(scope["function"], [1.0]).run([1.0], [0])
-    assert ["# Here." in linecache.getline(w.filename, w.lineno) for w in caught] == [True] * 2
+        run_two(kind, customer)
+    assert {"# Here." in linecache.getline(w.filename, w.lineno) for w in caught} == {True}
+
+
+@pytest.mark.parametrize(
+    "customer", [has_its_own_timeout, takes_a_free_place, leaves_a_line, looks_later, gives_up]
+)
+def test_an_event_that_needs_no_yield_is_not_warned_of(customer, recwarn):
+    run_two(events.EventModel, customer)
+    assert not recwarn
+
+
+@pytest.mark.parametrize("kind", [events.EventModel, sg.Problem.from_function])
+def test_a_series_gives_outputs_by_its_labels(kind):
+    found = events.estimate(
+        kind(lambda x, rng: pd.Series({"w": 3 * x[0], "n": 2}), [1.0]), replications=2
+    )
+    assert found["w"].gradient.mean == pytest.approx([3]) and found["n"].value.mean == 2
+    with pytest.raises(sg.ModelError, match='two outputs are called "w"'):
+        events.estimate(kind(lambda x, rng: pd.Series([1, 2], ["w", "w"]), [1.0]))
+
+
+def test_an_objective_that_is_missing_among_arrays_names_them():
+    model = events.EventModel(lambda x, rng: pd.Series([x[0], 2.0]), [1.0])
+    with pytest.raises(sg.InputError, match=r'output "w"\.\nAll outputs are arrays: value'):
+        sg.Problem(model, minimize="w").value([1.0], [0])
 
 
 @pytest.mark.parametrize("kind", [events.EventModel, sg.Problem.from_function])

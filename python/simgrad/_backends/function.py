@@ -13,10 +13,10 @@ from simgrad._backends.common.generators import (
     refuse_own_generator,
     shared_state,
 )
-from simgrad._backends.common.simpy_runs import nan_delays_refused, simpy_explained
-from simgrad._backends.common.slips import warn_of_slips
+from simgrad._backends.common.simpy_runs import simpy_explained
+from simgrad._backends.common.slips import slips_told
 from simgrad._backends.common.snapshot.replay import agree
-from simgrad._backends.common.user_function import UserFunction, check_same_outputs
+from simgrad._backends.common.user_function import UserFunction, by_label, check_same_outputs
 from simgrad._base.arrays import Floats, concatenated
 from simgrad._base.errors import InputError
 from simgrad._base.mistakes import Mistake, explained
@@ -91,9 +91,8 @@ class FunctionSimulation(Estimating, UserFunction):
 
         if self._is_checked:
             return call()
-        warn_of_slips(self._function)
         before = shared_state()
-        with nan_delays_refused():
+        with slips_told():
             found = call()
         is_used = _has_been_used(rng)
         is_shared = has_drawn(again, before)
@@ -112,6 +111,7 @@ class FunctionSimulation(Estimating, UserFunction):
     def _converted(self, found: Any) -> float | dict[str, Any]:
         """Arrays are copied, as the function may fill the same ones in its next call."""
         with explained(self._function):
+            found = by_label(found)
             named = found if isinstance(found, Mapping) else {"value": found}
             if not named or any(own is None for own in named.values()):
                 raise Mistake("the function gave no outputs.\nReturn a number, or some by name.")

@@ -6,6 +6,7 @@ import functools
 import importlib.util
 import linecache
 import os
+import re
 import signal
 import sys
 import traceback
@@ -118,6 +119,21 @@ def _advice_on(error: BaseException) -> str | None:
     return advice.get(error.name)
 
 
+def _advice_on_seed(error: BaseException) -> str:
+    """Return a line of advice if a library has refused a model's `rng` as its seed."""
+    if not re.search("seed|random_?state|random.Random", str(error), re.IGNORECASE):
+        return ""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    for frame in frames:
+        has_refused = frame is frames[-1] and is_installed(frame.f_code.co_filename)
+        for own in frame.f_locals.values():
+            advice = getattr(type(own), "__advice_as_seed__", None)
+            # Compiled code shows no variables, but its message names what it was given.
+            if advice and (has_refused or repr(own) in str(error)):
+                return f"\n{advice}"
+    return ""
+
+
 @contextlib.contextmanager
 def explained(function: Callable[..., object]) -> Iterator[None]:
     """Whatever goes wrong inside is told at the user's deepest line, or else at `function`."""
@@ -141,7 +157,8 @@ def explained(function: Callable[..., object]) -> Iterator[None]:
             raise error_at(line, str(cause)) from None
         if advice := _advice_on(first):
             raise error_at(line, advice) from None
-        raise error_at(line, f"{type(error).__name__}: {error}") from error
+        message = f"{type(error).__name__}: {error}{_advice_on_seed(first)}"
+        raise error_at(line, message) from error
 
 
 @contextlib.contextmanager

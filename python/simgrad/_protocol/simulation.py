@@ -191,10 +191,13 @@ def scalar_output(outputs: Outputs, name: str) -> Floats:
     if name in outputs and np.ndim(outputs[name]) == 1:
         return np.asarray(outputs[name])
     scalars = ", ".join(key for key, rows in outputs.items() if np.ndim(rows) == 1)
-    hint = f'\nIt is an array. Reduce it to one number, as in lambda out: out["{name}"][-1].'
-    raise InputError(
-        f'there is no scalar output "{name}", only {scalars}.{hint * (name in outputs)}'
-    )
+    missing = f'there is no scalar output "{name}"' + (f", only {scalars}." if scalars else ".")
+    if name in outputs:
+        example = f'lambda out: out["{name}"][-1]'
+        raise InputError(f"{missing}\nIt is an array. Reduce it to one number, as in {example}.")
+    if not scalars:
+        missing += f"\nAll outputs are arrays: {', '.join(outputs)}. Return a number by that name."
+    raise InputError(missing)
 
 
 def checked_vjp(

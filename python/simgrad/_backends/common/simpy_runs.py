@@ -23,14 +23,11 @@ from simgrad._base.mistakes import (
     is_installed,
     is_users,
     original_of,
-    users_line,
 )
 
 MAX_EVENTS = 5_000_000
 _SECONDS_BETWEEN_LOOKS = 0.05
 _MAX_LOOKS_IN_VAIN = 10
-# A run's first delays are looked at, for this many of a profiler's events: a few milliseconds.
-_CALLS_TO_FOLLOW = 20_000
 # A clock that stands has this share of `MAX_EVENTS`, and this many for each event before it.
 _SHARE_TO_STAND, _STANDING_PER_EVENT = 0.1, 5
 
@@ -125,35 +122,6 @@ def simpy_explained(function: Callable[..., object]) -> Iterator[None]:
                 fault.args = (f"{fault}\nKeep it from 0, as max(0, delay) does.",)
                 raise fault from None
             raise
-
-
-@contextlib.contextmanager
-def nan_delays_refused() -> Iterator[None]:
-    """SimPy takes NaN for a delay, which then spoils the order of its events.
-
-    A look at each delay would slow every run, so only the beginning of a first run is followed.
-    """
-    if "simpy" not in sys.modules or sys.getprofile() is not None:
-        yield
-        return
-    left, lines = _CALLS_TO_FOLLOW, list[Line]()
-
-    def follow(frame: FrameType, event: str, _: object) -> None:
-        nonlocal left
-        if event == "call" and frame.f_code.co_qualname == "Timeout.__init__" and is_simpys(frame):
-            delay = frame.f_locals.get("delay")
-            if "nan" in repr(delay):  # To compare it or take its value would be a decision.
-                lines.append(users_line())
-        if lines or (left := left - 1) <= 0:
-            sys.setprofile(None)
-
-    sys.setprofile(follow)
-    try:
-        yield
-    finally:
-        sys.setprofile(None)
-        for line in lines:
-            raise error_at(line, "this delay is NaN.\nGive a number from 0, or leave it out.")
 
 
 class _Forgetful(list[Any]):

@@ -1,118 +1,116 @@
-"""Warns of slips that show in a function's source, and that no run would tell of."""
+"""Watches the beginning of a first run for slips that SimPy would let pass.
 
-import ast
+A look at each event would slow every run. An event that no process waits for may well be meant, as
+a deadline or as a place that is known to be free, so only what cannot be meant is told of.
+"""
+
+import contextlib
+import dis
 import functools
-import linecache
+import inspect
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from types import CodeType
+from collections.abc import Iterator
+from types import CodeType, FrameType
 from typing import Any
 
-from simgrad._backends.common.snapshot.code import is_library
+from simgrad._backends.common.simpy_runs import is_simpys
+from simgrad._base.mistakes import Line, error_at, users_line
 
-_GENERATORS = {"default_rng", "RandomState", "Random"}
-_FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
-_FIXED_SEED = (
-    "this generator has a fixed seed, so all replications share its numbers, and the intervals "
-    "leave their noise out. Draw from `rng`, or make fixed data beforehand, outside the function."
-)
+# This many of a profiler's events take a few milliseconds.
+_CALLS_TO_FOLLOW = 20_000
 _TIMEOUT = "no process waits for this timeout, so it takes no time. Write yield before it."
 _REQUEST = (
-    "this process never waits for its request, so it goes on even if the resource is taken. "
+    "this process never waits for its request, and went on while the resource was taken. "
     "Write `with resource.request() as turn:`, and then `yield turn`."
+)
+_RELEASE = (
+    "this releases a request that was not granted yet, which then takes the resource for good. "
+    "Wait for it with `yield request`, or give it up with `request.cancel()`."
 )
 # Python's record of the warnings that it has shown, for each file.
 _SHOWN: dict[str, dict[Any, Any]] = {}
 
-_Slips = tuple[tuple[int, str], ...]
 
-
-def warn_of_slips(function: Callable[..., object]) -> None:
-    while isinstance(function, functools.partial):
-        function = function.func
-    code, scope = getattr(function, "__code__", None), getattr(function, "__globals__", {})
-    if code is None or is_library(scope.get("__name__", "__main__")):
+@contextlib.contextmanager
+def slips_told() -> Iterator[None]:
+    if "simpy" not in sys.modules or sys.getprofile() is not None:
+        yield
         return
-    file, slips = code.co_filename, _Slips()
-    if not _GENERATORS.isdisjoint(_names_in(code)):
-        constants = frozenset(name for name, own in scope.items() if type(own) is int)
-        slips += _fixed_seeds("".join(linecache.getlines(file)), code.co_firstlineno, constants)
-    if "simpy" in sys.modules:  # Its processes may be anywhere in the file.
-        slips += _missing_yields("".join(linecache.getlines(file)))
-    for line, text in slips:
-        warnings.warn_explicit(text, UserWarning, file, line, registry=_SHOWN.setdefault(file, {}))
-
-
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _names_in(inner)
-
-
-def _functions_in(source: str) -> list[ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda]:
+    seen = _Slips()
+    sys.setprofile(seen.follow)
     try:
-        return [node for node in ast.walk(ast.parse(source)) if isinstance(node, _FUNCTIONS)]
-    except SyntaxError:  # The file has changed, or is a notebook's cell.
-        return []
+        yield
+    finally:
+        sys.setprofile(None)
+        if seen.nan_delay:  # It spoils the order of events, and so explains any other failure.
+            message = "this delay is NaN.\nGive a number from 0, or leave it out."
+            raise error_at(seen.nan_delay, message)
+    for line, text in sorted(seen.warnings()):
+        warnings.warn_explicit(text, UserWarning, *line, registry=_SHOWN.setdefault(line.file, {}))
 
 
-def _own_nodes(node: ast.AST) -> Iterator[ast.AST]:
-    """Yield what is in a function, but not in the functions that it defines."""
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, _FUNCTIONS):
-            yield child
-            yield from _own_nodes(child)
+class _Slips:
+    def __init__(self) -> None:
+        self.nan_delay: Line | None = None
+        self._left = _CALLS_TO_FOLLOW
+        # The callbacks of each timeout that its process has dropped.
+        self._timeouts: list[tuple[Line, list[Any]]] = []
+        # Where and when a process has dropped a request that has to wait.
+        self._queued: dict[Any, tuple[Line, Any]] = {}
+        self._skipped: set[Line] = set()
+        self._released: list[tuple[Line, Any]] = []
 
+    def follow(self, frame: FrameType, event: str, _: object) -> None:
+        if event == "return" and is_simpys(frame) and frame.f_back:
+            # A call that has failed leaves its event half made, and SimPy tells why.
+            with contextlib.suppress(AttributeError):
+                self._note(frame, frame.f_back)
+        self._left -= 1
+        if self.nan_delay or self._left <= 0:
+            sys.setprofile(None)
 
-def _called(node: ast.AST) -> str | None:
-    called = node.func if isinstance(node, ast.Call) else None
-    return getattr(called, "attr", None) or getattr(called, "id", None)
+    def _note(self, frame: FrameType, caller: FrameType) -> None:
+        match frame.f_code.co_qualname:
+            case "Timeout.__init__":
+                # To compare it or take its value would be a decision.
+                if "nan" in repr(frame.f_locals.get("delay")):
+                    self.nan_delay = users_line()
+                elif _is_dropped(caller):
+                    self._timeouts.append((users_line(), frame.f_locals["self"].callbacks))
+            case "Put.__enter__":
+                request = frame.f_locals["self"]
+                if not request.triggered and _is_dropped(caller):
+                    self._queued[request] = users_line(), request.env.now
+            case "Request.__exit__" if frame.f_locals["self"] in self._queued:
+                line, then = self._queued.pop(request := frame.f_locals["self"])
+                if request.env.active_process and request.env.now != then:
+                    self._skipped.add(line)
+            case "Release.__init__":
+                request = frame.f_locals["request"]
+                if not request.triggered and request.env.active_process:
+                    self._released.append((users_line(), request))
 
-
-@functools.lru_cache(maxsize=64)
-def _fixed_seeds(source: str, first_line: int, constants: frozenset[str]) -> _Slips:
-    """`constants` are the globals that hold whole numbers."""
-    found = []
-    for function in _functions_in(source):
-        if (
-            min(n.lineno for n in [function, *getattr(function, "decorator_list", ())])
-            != first_line
-        ):
-            continue
-        nodes = list(ast.walk(function))
-        local = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        fixed = constants - local - {n.arg for n in nodes if isinstance(n, ast.arg)}
-        for node in nodes:
-            if isinstance(node, ast.Call) and _called(node) in _GENERATORS:
-                for seed in [*node.args, *(own.value for own in node.keywords)][:1]:
-                    is_number = isinstance(seed, ast.Constant) and seed.value is not None
-                    if is_number or getattr(seed, "id", None) in fixed:
-                        found.append((node.lineno, _FIXED_SEED))
-    return tuple(found)
-
-
-@functools.lru_cache(maxsize=64)
-def _missing_yields(source: str) -> _Slips:
-    found = []
-    for function in _functions_in(source) if "yield" in source else ():
-        nodes = list(_own_nodes(function))
-        if not any(isinstance(node, ast.Yield | ast.YieldFrom) for node in nodes):
-            continue
-        dropped = [node.value for node in nodes if isinstance(node, ast.Expr)]
-        found += [(own.lineno, _TIMEOUT) for own in dropped if _called(own) == "timeout"]
-        read = {
-            node.id
-            for node in ast.walk(function)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load) and node not in dropped
+    def warnings(self) -> set[tuple[Line, str]]:
+        return {
+            *((line, _TIMEOUT) for line, callbacks in self._timeouts if not callbacks),
+            *((line, _REQUEST) for line in self._skipped),
+            *((line, _RELEASE) for line, own in self._released if own in own.resource.users),
         }
-        found += [
-            (node.context_expr.lineno, _REQUEST)
-            for node in nodes
-            if isinstance(node, ast.withitem)
-            and _called(node.context_expr) == "request"
-            and isinstance(node.optional_vars, ast.Name | None)
-            and getattr(node.optional_vars, "id", None) not in read
-        ]
-    return tuple(found)
+
+
+def _is_dropped(caller: FrameType) -> bool:
+    """Say whether a process can never use the result of the call that it is making."""
+    code = caller.f_code
+    return bool(code.co_flags & inspect.CO_GENERATOR) and _drops_after(code, caller.f_lasti)
+
+
+@functools.lru_cache(maxsize=256)
+def _drops_after(code: CodeType, offset: int) -> bool:
+    steps = list(dis.get_instructions(code))
+    following = next(step for step in steps if step.offset > offset)
+    if following.opname != "STORE_FAST" or {"locals", "vars", "eval"} & {*code.co_names}:
+        return following.opname == "POP_TOP"
+    read = [step.argval for step in steps if "LOAD_FAST" in step.opname]
+    # From Python 3.13, one instruction may name two variables.
+    return not any(following.argval in (own if type(own) is tuple else (own,)) for own in read)

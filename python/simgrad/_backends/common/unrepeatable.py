@@ -17,6 +17,12 @@ NOT_REPEATABLE = (
     "this function draws from {}, so its runs cannot be repeated.\n"
     "Draw from its second argument, as in rng.exponential(mean)."
 )
+SHARED_GENERATOR = (
+    "this function draws from `random` or `np.random`, or seeds them. All threads share those "
+    "generators, so even with a seed a run is not sure to repeat.\n"
+    "Draw from its second argument, as in rng.exponential(mean), or from a generator of your own: "
+    "random.Random(int(rng.integers(2**31))) or np.random.default_rng(int(rng.integers(2**31)))."
+)
 _OWN = NOT_REPEATABLE.format("a generator of its own")
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import sys
 from collections.abc import Callable, Collection, Mapping
 from types import SimpleNamespace
 from typing import Any, Self
@@ -85,6 +86,19 @@ def _as_int(name: str, values: Any) -> Any:
     numbers = np.asarray(values, float)
     check_whole_values(name, numbers)
     return numbers.astype(np.int64) if numbers.shape else int(numbers)
+
+
+def by_label(found: Any) -> Any:
+    """Return a pandas `Series` whose labels are text as a dict, and anything else as it is."""
+    series: Any = getattr(sys.modules.get("pandas"), "Series", None)
+    if series is None or not issubclass(type(found), series):
+        return found
+    if not all(isinstance(label, str) for label in found.index):
+        return found
+    if not found.index.is_unique:
+        twice = found.index[found.index.duplicated()][0]
+        raise Mistake(f'two outputs are called "{twice}".\nGive each a label of its own.')
+    return dict(found.items())
 
 
 def check_same_outputs(first: Shapes, now: Shapes) -> None:

@@ -19,16 +19,17 @@ from simgrad._backends.common.generators import (
     shared_state,
 )
 from simgrad._backends.common.pathwise import Pathwise
-from simgrad._backends.common.simpy_runs import nan_delays_refused, simpy_explained
-from simgrad._backends.common.slips import warn_of_slips
+from simgrad._backends.common.simpy_runs import simpy_explained
+from simgrad._backends.common.slips import slips_told
 from simgrad._backends.common.snapshot.replay import agree
 from simgrad._backends.common.unrepeatable import (
     NOT_REPEATABLE,
+    SHARED_GENERATOR,
     Generators,
     refuse_lasting_generator,
     tell_unrepeatable,
 )
-from simgrad._backends.common.user_function import UserFunction, check_same_outputs
+from simgrad._backends.common.user_function import UserFunction, by_label, check_same_outputs
 from simgrad._backends.event.audit import Audit, is_final
 from simgrad._backends.event.decisions import RUNNING, Decision, smoothed
 from simgrad._backends.event.derivatives import plain
@@ -236,7 +237,7 @@ class EventModel(Pathwise, UserFunction):
         found, has_drawn = run_watched(call)
         if has_drawn:
             line = line_of_shared_draw(call, self._function)
-            raise error_at(line, NOT_REPEATABLE.format("`random` or `np.random`, or seeds them"))
+            raise error_at(line, SHARED_GENERATOR)
         return found
 
     def _exact_values(self, x: Floats, seed: int) -> Outputs:
@@ -373,9 +374,8 @@ class EventModel(Pathwise, UserFunction):
             generators.append(RandomStream(seed))
             return self._function(self._argument(numbers), generators[-1])
 
-        warn_of_slips(self._function)
         lasting = Generators.near(self._function)
-        with nan_delays_refused():
+        with slips_told():
             found = self._without_shared_draws(call)
         if lasting.have_moved() and not agree(_values_of(found), _values_of(call())):
             refuse_lasting_generator(call, self._function, lasting)
@@ -418,6 +418,7 @@ def _values_of(found: Any) -> Floats:
 
 
 def _flattened(found: Any) -> tuple[Shapes, dict[str, list[Any]]]:
+    found = by_label(found)
     outputs = found if isinstance(found, Mapping) else {"value": found}
     shapes: dict[str, tuple[int, ...]] = {}
     flat = {}

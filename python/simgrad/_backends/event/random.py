@@ -70,6 +70,10 @@ class RandomStream(_core.UniformSequence, Distributions[Any]):
         self._seed, self._name = seed, name
         self._streams: dict[str, RandomStream] = {}
 
+    __advice_as_seed__ = (
+        "`rng` is not one of numpy's generators. Give a seed from it in its place, as in "
+        "random_state=int(rng.integers(2**31))."
+    )
     _random = Distributions.random  # The compiled `random` calls it if it has arguments.
 
     @property

@@ -38,11 +38,13 @@ class Audit:
     Attributes:
         fault: Why the runs with derivatives are no use, as a clause, or None.
         runs: How many of those it has been told of.
+        has_keys: Whether one of those has used a `Scalar` as a key.
     """
 
     def __init__(self) -> None:
         self.fault: str | None = None
         self.runs, self._due = 0, 1
+        self.has_keys = False
         self._mismatch: str | None = None
 
     def refuse_if_wrong(self) -> None:

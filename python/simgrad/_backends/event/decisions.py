@@ -21,6 +21,8 @@ from simgrad._base.mistakes import Mistake
 from simgrad._protocol.modes import Mode, exact
 
 RUNNING: contextvars.ContextVar[Mode] = contextvars.ContextVar("event_mode", default=exact)
+KEYS: contextvars.ContextVar[dict[int, Any] | None] = contextvars.ContextVar("keys", default=None)
+"""The numbers that the running replication has hashed, by their identity."""
 
 _Scalar, _Uniform, _logistic = _core.Scalar, _core.Uniform, FUNCTIONS["expit"]
 _PLAIN: tuple[Any, ...] = (int, float, np.number, np.bool_)
@@ -120,6 +122,8 @@ class Decision(Deferred):
         return float(self.outcome)
 
     def __hash__(self) -> int:
+        if (keys := KEYS.get()) is not None:
+            keys[id(self)] = self
         return hash(self.outcome)
 
     def __format__(self, form: str) -> str:

@@ -36,6 +36,7 @@ from simgrad._backends.event.derivatives import plain
 from simgrad._backends.event.flipped import FlippedStream
 from simgrad._backends.event.held import Likelihood, comparing
 from simgrad._backends.event.jumps import Sample, jumping
+from simgrad._backends.event.keys import corrected, nudged, record
 from simgrad._backends.event.random import RandomStream
 from simgrad._backends.event.scalar import Refusal, Scalar, array, as_objects, value
 from simgrad._backends.event.tools import Tally
@@ -130,22 +131,34 @@ class EventModel(Pathwise, UserFunction):
         self._audit.refuse_if_wrong()
         recording, values, derivatives, scores = _core.EventTape(comparing(None)), [], [], []
         shapes: Shapes = {}
+
+        def derivatives_of(
+            names: list[str], flat: dict[str, list[Any]], logarithm: Any, edges: list[Any]
+        ) -> tuple[Floats, Floats, list[Floats]]:
+            wanted = [v for name in names for v in flat[name]]
+            found = recording.jacobian([*wanted, logarithm, *edges])
+            score, *at_edges = found.reshape(-1, self._width)[len(wanted) :]
+            return found[: len(wanted) * self._width], score, at_edges
+
         with _running(exact), explained(self._function), simpy_explained(self._function):
             for row, seed in zip(rows, listed, strict=True):
-                held = Likelihood(seed)
 
-                def call(numbers: list[Any], held: Likelihood = held) -> Any:
-                    found = self._function(self._argument(numbers), held.rng)
-                    return *_flattened(found), held.logarithm()
+                def call(numbers: list[Any], seed: int = seed) -> Any:
+                    held = Likelihood(seed)
+                    own, flat = _flattened(self._function(self._argument(numbers), held.rng))
+                    return own, flat, held.logarithm(), held.edges
 
-                own, flat, logarithm = recording.record(Scalar, row.tolist(), call)
+                ran, has_keys = record(recording, Scalar, row, call)
+                own, flat = ran[:2]
                 check_same_outputs(shapes := shapes or own, own)
                 values.append([plain(v) for name in shapes for v in flat[name]])
-                wanted = [v for k in shapes if outputs is None or k in outputs for v in flat[k]]
-                found = recording.jacobian([*wanted, logarithm, *held.edges])
-                score, *edges = found.reshape(-1, self._width)[len(wanted) :]
+                names = [k for k in shapes if outputs is None or k in outputs]
+                found, score, edges = derivatives_of(names, *ran[1:])
+                if has_keys and (near := self._nearby(recording, call, row, seed, shapes)):
+                    found, score, more = derivatives_of(names, *near[1:])
+                    edges += more
                 is_edge = np.any(np.abs(edges) > _ROUNDING, axis=0)
-                derivatives.append(found[: len(wanted) * self._width])
+                derivatives.append(found)
                 scores.append(np.where(is_edge, np.nan, score) if edges else score)
         return *self._by_name(shapes, values, derivatives, outputs), np.array(scores)
 
@@ -319,10 +332,12 @@ class EventModel(Pathwise, UserFunction):
 
         self._extra.runs += 1 + RUNS_PER_PASS
         recording = _core.EventTape(hook)
+        if self._audit.has_keys:  # A plain number from a cache would hide its comparisons.
+            x = nudged(self.parameters, x, watch.seed)
         # A threshold's own small jumps are no fault of the model.
         mode = self.mode if self.mode == exact else smooth(self.mode.slope)
         with _running(mode, watch if finds_ties else None):
-            _, flat = recording.record(WatchedScalar if finds_ties else Scalar, x.tolist(), call)
+            (_, flat), _ = record(recording, WatchedScalar if finds_ties else Scalar, x, call)
         values = {name: np.array(list(map(plain, flat[name])), float) for name in names}
         derivatives = {
             name: recording.jacobian(flat[name]).reshape(-1, self._width) for name in names
@@ -348,9 +363,10 @@ class EventModel(Pathwise, UserFunction):
             def call(numbers: list[Any], seed: int = seed) -> Any:
                 return _flattened(self._call(numbers, seed))
 
-            point = row.tolist()
             try:
-                own, flat = recording.record(Scalar, point, call) if recording else call(point)
+                if recording:
+                    ran, has_keys = record(recording, Scalar, row, call)
+                own, flat = ran if recording else call(row.tolist())
             except Exception as error:
                 if not (recording and is_exact) or is_final(error):
                     raise
@@ -359,10 +375,31 @@ class EventModel(Pathwise, UserFunction):
             values.append([plain(v) for name in shapes for v in flat[name]])
             if recording and differentiates:
                 names = [name for name in shapes if outputs is None or name in outputs]
-                derivatives.append(recording.jacobian([v for name in names for v in flat[name]]))
+                wanted = [v for name in names for v in flat[name]]
+                found = recording.jacobian(wanted)
+                if has_keys and (near := self._nearby(recording, call, row, seed, shapes)):
+                    twins = [v for name in names for v in near[1][name]]
+                    found = corrected(wanted, found, twins, recording.jacobian(twins))
+                derivatives.append(found)
                 if is_exact and self._audit.is_due():
                     self._compare(row, seed, shapes, values[-1])
         return shapes, values, derivatives
+
+    def _nearby(
+        self,
+        tape: _core.EventTape,
+        call: Callable[[list[Any]], Any],
+        x: Floats,
+        seed: int,
+        shapes: Shapes,
+    ) -> Any:
+        """Repeat a run that has keys where its caches have no entries, or return None."""
+        self._audit.has_keys = True
+        self._extra.runs += 1 + RUNS_PER_PASS
+        with failure_ignored():  # A table may have an entry for this very value alone.
+            ran, _ = record(tape, Scalar, nudged(self.parameters, x, seed), call)
+            return ran if ran[0] == shapes else None
+        return None
 
     def _call(self, numbers: list[Any], seed: int) -> Any:
         if self._is_checked:

@@ -17,6 +17,7 @@ from simgrad._backends.common.simpy_runs import end_at, is_simpys
 from simgrad._backends.common.snapshot.code import is_library
 from simgrad._backends.event.decisions import (
     ARITHMETIC,
+    KEYS,
     RULES,
     Decision,
     is_active,
@@ -59,6 +60,11 @@ class Scalar(_core.Scalar):
         if _is_own_conversion(caller):
             raise Refusal(f'{message} With gradient="differences" it runs as it is.')
         raise Mistake(message)
+
+    def __hash__(self) -> int:
+        if (keys := KEYS.get()) is not None:
+            keys[id(self)] = self
+        return super().__hash__()
 
     @property
     def numerator(self) -> NoReturn:

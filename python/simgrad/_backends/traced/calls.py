@@ -169,9 +169,8 @@ class Calls:
         scalars = [name for name, array in found.items() if not array.shape]
         if self.objective is not None and self.objective not in scalars:
             scalars += [name for name, rows in history.items() if rows.ndim == 1]
-            raise InputError(
-                f'there is no scalar output "{self.objective}", only {", ".join(scalars)}.'
-            )
+            others = f", only {', '.join(scalars)}." if scalars else ".\nReturn one from summarize."
+            raise InputError(f'there is no scalar output "{self.objective}"{others}')
         return found
 
 

@@ -19,7 +19,7 @@ _STRAIGHT, _EVEN = 0.03, 1e-3
 MIN_RUNS_TO_TELL = _SEEDS_THAT_PROVE * len(_FRACTIONS)
 
 
-def is_staircase(response: Response, entries: Numbers, runs: int, varies: bool = True) -> bool:
+def is_staircase(response: Response, entries: Numbers, runs: int, varies: bool = False) -> bool:
     """It is one if the response jumps at whole or half numbers, and nowhere between them.
 
     Its treads slope if a value also acts as it is, as a number of places does that has a price.

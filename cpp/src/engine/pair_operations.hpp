@@ -88,7 +88,8 @@ struct FirstPairs {
   template <class T>
   static void run(Workspace<T>& space, const Instruction& instruction, const Stage& stage) {
     const auto targets = ends_of(space.arrays[instruction.operands[0]], 0, stage.size);
-    if (targets.size() + stage.size > std::uint64_t{1} << std::numeric_limits<T>::digits) {
+    constexpr auto kDigits = static_cast<unsigned>(std::numeric_limits<T>::digits);
+    if (targets.size() + stage.size > std::uint64_t{1} << kDigits) {
       throw std::invalid_argument(instruction.text +
                                   "a loop cannot count so many pairs in float32.\n"
                                   "Set the model's dtype to \"float64\".");

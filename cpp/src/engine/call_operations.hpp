@@ -73,8 +73,9 @@ struct NativeCall {
   template <class T>
   static void run(Workspace<T>& space, const Instruction& instruction, const Stage& /*stage*/) {
     using Function = std::int64_t (*)(T**, T*, void*, double*, std::int32_t (*)(void*), void*);
+    // The generated code does not call it if there is no interrupt.
     const auto stops = [](void* interrupt) -> std::int32_t {
-      return interrupt != nullptr && static_cast<Interrupt*>(interrupt)->poll() ? 1 : 0;
+      return static_cast<Interrupt*>(interrupt)->poll() ? 1 : 0;
     };
     std::vector<T*> operands;
     operands.reserve(instruction.operands.size());

@@ -10,10 +10,11 @@ import re
 import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FrameType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,8 @@ _NOT_THE_USERS = (
 )
 # A library's compiled code is named by the path that it was built from.
 _CYTHON = (".pyx", ".pxi", ".pxd")
+# Python's record of the warnings that it has shown, for each file.
+_SHOWN: dict[str, dict[Any, Any]] = {}
 
 
 class Line(NamedTuple):
@@ -86,6 +89,11 @@ def error_at(line: Line, message: str) -> ModelError:
     what, _, fix = message.partition("\n")
     source = linecache.getline(line.file, line.number).strip()
     return ModelError("\n".join(filter(None, [f"{line}: {what}", source and f"    {source}", fix])))
+
+
+def warn_at(line: Line, message: str) -> None:
+    """Warn at the user's line. Python then shows each such warning once."""
+    warnings.warn_explicit(message, UserWarning, *line, registry=_SHOWN.setdefault(line.file, {}))
 
 
 def _copies(error: BaseException) -> list[BaseException]:

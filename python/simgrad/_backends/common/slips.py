@@ -9,13 +9,12 @@ import dis
 import functools
 import inspect
 import sys
-import warnings
 from collections.abc import Iterator
 from types import CodeType, FrameType
 from typing import Any
 
 from simgrad._backends.common.simpy_runs import is_simpys
-from simgrad._base.mistakes import Line, error_at, users_line
+from simgrad._base.mistakes import Line, error_at, users_line, warn_at
 
 # This many of a profiler's events take a few milliseconds.
 _CALLS_TO_FOLLOW = 20_000
@@ -28,8 +27,6 @@ _RELEASE = (
     "this releases a request that was not granted yet, which then takes the resource for good. "
     "Wait for it with `yield request`, or give it up with `request.cancel()`."
 )
-# Python's record of the warnings that it has shown, for each file.
-_SHOWN: dict[str, dict[Any, Any]] = {}
 
 
 @contextlib.contextmanager
@@ -47,7 +44,7 @@ def slips_told() -> Iterator[None]:
             message = "this delay is NaN.\nGive a number from 0, or leave it out."
             raise error_at(seen.nan_delay, message)
     for line, text in sorted(seen.warnings()):
-        warnings.warn_explicit(text, UserWarning, *line, registry=_SHOWN.setdefault(line.file, {}))
+        warn_at(line, text)
 
 
 class _Slips:

@@ -25,6 +25,7 @@ from simgrad._backends.traced.order_operations import (
     marked_as_jumping,
     nan_of,
     order_of,
+    rounded,
     scattered,
 )
 from simgrad._backends.traced.trace import current
@@ -128,8 +129,7 @@ def _nan_among(mask: Array, *arrays: Array) -> Array:
 
 
 def _rounded(weights: Array) -> Array:
-    """Return a mask that has no derivative. Only a smooth run has weights to round."""
-    return exactly_greater(weights, 0.5)
+    return elementwise(rounded, weights, is_mask=True)
 
 
 def _as_mask(weights: Array) -> Array:

@@ -68,6 +68,11 @@ def exactly_greater(a: Like, b: Like) -> Array:
     return elementwise(ARITHMETIC.greater, a, b, is_mask=True)
 
 
+def rounded(mask: Node) -> Node:
+    """Return the mask as an exact run has it. A smooth one has weights from 0 to 1."""
+    return do("greater", mask, 0.5)
+
+
 def nan_of(values: Array) -> Array:
     """Return NaN where the values have it, and 0 elsewhere, so that a sort does not hide it."""
     return exactly_greater(values, values)

@@ -2,9 +2,8 @@
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,15 +18,13 @@ from simgrad._backends.traced.state import State, state_like
 from simgrad._backends.traced.trace import MAX_VALUES, do
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import check_whole
-from simgrad._base.mistakes import Line, Mistake, users_line
+from simgrad._base.mistakes import Line, Mistake, users_line, warn_at
 
 _MAX_SLOTS = 1000
 _FULL = (
     "there are more births than free places\n"
     'Make the arrays longer, or pass when_full="cap" if their length is meant as a limit.'
 )
-# Python's record of the warnings that it has shown, for each file.
-_SHOWN: dict[str, dict[Any, Any]] = {}
 
 
 class Dense(Part):
@@ -168,8 +165,7 @@ class _FullWarning:
     def __call__(self, is_full: Floats) -> Floats:
         if is_full[0] > 0 and not self.given:
             text = _FULL.replace("\n", ". ")
-            shown = _SHOWN.setdefault(self.line.file, {})
-            warnings.warn_explicit(text, UserWarning, *self.line, registry=shown)
+            warn_at(self.line, text)
             self.given.append(text)
         return np.zeros(1)
 

@@ -11,7 +11,7 @@ from simgrad._backends.traced.decisions import truth
 from simgrad._backends.traced.elementwise import WHOLE
 from simgrad._backends.traced.nodes import Do, Node, Operation
 from simgrad._backends.traced.operations import checked_places, register
-from simgrad._backends.traced.order_operations import jumping_with
+from simgrad._backends.traced.order_operations import jumping_with, rounded
 from simgrad._backends.traced.ranges import within
 from simgrad._backends.traced.trace import current, do
 from simgrad._base.arrays import Floats
@@ -69,8 +69,8 @@ class Choosing(abc.ABC):
     def _of_links(self, values: Array) -> Node:
         """Return one value for each link, from the weights that `sum` takes."""
 
-    def _lots(self, rng: "Random") -> Node:
-        return lift(rng.random(self._link_list().sources.size)).node
+    def _lots(self, rng: "Random", links: LinkList) -> Node:
+        return lift(rng.random(links.sources.size)).node
 
     def _lonely(self) -> Any:
         """Return whom the agents with no neighbour pick."""
@@ -128,12 +128,13 @@ class Choosing(abc.ABC):
             rng: The model's generator.
             weights: Further weights, as for `sum`. A link's chance goes with its weight.
         """
-        rates = self._link_list().weights
+        links = self._link_list()
+        rates = links.weights
         if weights is not None:
             rates = rates * self._of_links(lift(weights))
         # Each link has an exponential clock, and the first to ring wins.
         rates = do("absolute", within(rates, 0.0, math.inf, _WEIGHT))
-        return self._picked(self._link_list(), -do("log", self._lots(rng)) / rates)
+        return self._picked(links, -do("log", self._lots(rng, links)) / rates)
 
     def _links_among(self, among: Like | None) -> LinkList:
         links = self._link_list()
@@ -161,11 +162,6 @@ class Choosing(abc.ABC):
         first = self._least(links, self._keys(links._replace(weights=wins), links.sources))
         picked = do("select", do("greater", math.inf, first), first, lonely)
         return Array(jumping_with(picked, values, *links.causes), (self.n,))
-
-
-def rounded(mask: Node) -> Node:
-    """Return the mask as an exact run has it. A smooth one has weights from 0 to 1."""
-    return do("greater", mask, 0.5)
 
 
 def one_for_each(values: Array, count: int, what: str) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 
 from simgrad._backends.traced.array import Array, Like, broadcast, elementwise, lift
 from simgrad._backends.traced.nodes import Node
+from simgrad._backends.traced.order_operations import rounded
 from simgrad._backends.traced.reductions import stack
-from simgrad._backends.traced.space.choosing import Choosing, LinkList, rounded
+from simgrad._backends.traced.space.choosing import Choosing, LinkList
 from simgrad._backends.traced.space.pair_array import PairArray, Pairs
 from simgrad._backends.traced.space.pair_operations import SOURCES, TARGETS
 from simgrad._backends.traced.trace import do
@@ -128,7 +129,7 @@ class Neighbours(Choosing):
     def _of_links(self, values: Array) -> Node:
         return self._of_sources(values * self._by_pair(lift(1)))
 
-    def _lots(self, rng: "Random") -> Node:
+    def _lots(self, rng: "Random", links: LinkList) -> Node:
         return self._of_links(rng.random())
 
     def _agents_at(self, end: int) -> PairArray:

@@ -17,9 +17,10 @@ from simgrad._backends.traced.array import (
 from simgrad._backends.traced.decisions import ARITHMETIC, truth
 from simgrad._backends.traced.indexing import checked_index, sum_by, take
 from simgrad._backends.traced.nodes import Node
+from simgrad._backends.traced.order_operations import rounded
 from simgrad._backends.traced.ranges import checked
 from simgrad._backends.traced.reductions import concatenate
-from simgrad._backends.traced.space.choosing import Choosing, LinkList, one_for_each, rounded
+from simgrad._backends.traced.space.choosing import Choosing, LinkList, one_for_each
 from simgrad._backends.traced.trace import MAX_VALUES, do
 from simgrad._base.errors import check_whole
 from simgrad._base.mistakes import Mistake

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from simgrad._backends.traced.indexing import from_zero
-from simgrad._backends.traced.nodes import Data, Level, Node, Operation, Traits, in_order
+from simgrad._backends.traced.nodes import Level, Node, Operation, Traits, in_order
 from simgrad._backends.traced.operations import register
 from simgrad._backends.traced.ranges import largest
 from simgrad._backends.traced.space.pair_operations import SOURCES, TARGETS
 from simgrad._backends.traced.trace import current, do
 from simgrad._backends.traced.turns.ir import MAX_UNROLLED
 from simgrad._backends.traced.turns.plan import is_by_place
+from simgrad._backends.traced.turns.rows import at_each_place
 from simgrad._base.arrays import Floats
 
 
@@ -43,15 +44,13 @@ def sums_of_links(sums: Node, index: Node) -> Node:
     """Return the values at a few places of a sum that `has_rows`."""
     terms_of = _of_pairs(sums) if sums.operands[1].is_varying else _of_groups(sums)
 
-    def total(number: int) -> Node:
-        place = do("gather_fixed", index, size=1, detail=Data(np.array([number], np.int32)))
-        terms, count = terms_of(row := from_zero(place, sums.size))
+    def total(row: Node) -> Node:
+        terms, count = terms_of(row)
         base = _read(do("copy", sums.operands[0], size=sums.size), row)
         # A count that is NaN would end the row at once, and so hide itself.
         return base + do("sum", do("head", terms, count), size=1) + do("greater", count, count)
 
-    found = [total(number) for number in range(index.size)]
-    return found[0] if index.size == 1 else do("concatenate", *found, size=index.size)
+    return at_each_place(total, index, sums.size)
 
 
 _TermsOf = Callable[[Node], tuple[Node, Node]]

@@ -1,6 +1,7 @@
 """`graph.sum(x)[i]` in a turn, at the cost of that agent's links."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,16 @@ def rows_of(graphs: tuple[Links, ...]) -> Rows:
     return Rows(lengths.cumsum(dtype=np.int32), columns, weights)
 
 
+def at_each_place(value: Callable[[Node], Node], index: Node, length: int) -> Node:
+    """Return `value(place)` for each of an index's few places, counted from 0."""
+    places = (
+        do("gather_fixed", index, size=1, detail=Data(np.array([number], np.int32)))
+        for number in range(index.size)
+    )
+    found = [value(from_zero(place, length)) for place in places]
+    return found[0] if index.size == 1 else do("concatenate", *found, size=index.size)
+
+
 def sums_of_rows(product: Node, index: Node) -> Node:
     """Return the values of a sparse product at a few places."""
     (x, which), (graphs, width) = product.operands, product.detail
@@ -68,9 +79,8 @@ def sums_of_rows(product: Node, index: Node) -> Node:
     def read(array: Node, places: Node, size: int = along.size) -> Node:
         return do("gather", array, do("copy", places, size=size), size=size)
 
-    def total(number: int) -> Node:
-        place = do("gather_fixed", index, size=1, detail=Data(np.array([number], np.int32)))
-        row = place = from_zero(place, product.size)
+    def total(place: Node) -> Node:
+        row = place
         if width > 1:
             row = do("floor_divide", place, width)
         column = place - row * width if width > 1 else 0.0
@@ -83,5 +93,4 @@ def sums_of_rows(product: Node, index: Node) -> Node:
         count = read(table("first"), row + 1.0, 1) - first
         return do("sum", do("head", do("copy", terms, size=along.size), count), size=1)
 
-    sums = [total(number) for number in range(index.size)]
-    return sums[0] if index.size == 1 else do("concatenate", *sums, size=index.size)
+    return at_each_place(total, index, product.size)

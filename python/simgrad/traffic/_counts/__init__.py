@@ -1,0 +1,1 @@
+"""Reads what was measured on the street: counts, speeds, and trips between zones."""

@@ -1,0 +1,1 @@
+"""The demand that a fit changes, the scenario around it, and its runs."""

@@ -1,0 +1,1 @@
+"""Fits a demand to what was measured."""

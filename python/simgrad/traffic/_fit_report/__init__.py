@@ -1,0 +1,1 @@
+"""Says how well a demand fits, in text, JSON and HTML."""

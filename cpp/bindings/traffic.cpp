@@ -1,4 +1,5 @@
 #include "bindings.hpp"
+#include "traffic/city/passages.hpp"
 #include "traffic/city/survey.hpp"
 #include "traffic/city/tracks.hpp"
 #include "traffic/plain_tape.hpp"
@@ -42,6 +43,7 @@ void bind_city(py::module_& module) {
   // NOLINTNEXTLINE: pybind11's macro
   PYBIND11_NUMPY_DTYPE(traffic::GreenSums, green, greens, open_protected, open_permitted,
                        open_on_red, protected_starts, permitted_ends);
+  PYBIND11_NUMPY_DTYPE(traffic::EdgeExit, vehicle, edge, left);  // NOLINT: pybind11's macro
   bind_engine<CityRules>(module, "CityEngine")
       .def(py::init([](const std::shared_ptr<traffic::City>& city, const std::string& isa) {
              return std::make_unique<Engine>(city, traffic::kernels_in(find_isa(isa)));
@@ -57,6 +59,16 @@ void bind_city(py::module_& module) {
                                     connections, begin, end);
              });
              return py::make_tuple(to_array(tracks.sightings), tracks.aspects);
+           })
+      .def("passages",
+           [](const Engine& self, const Array<double>& x, std::uint64_t seed,
+              const std::vector<double>& bounds) {
+             const std::vector<double> values = to_vector(x);
+             const traffic::Passages found = interruptibly([&](Interrupt& interrupt) {
+               return record_passages(self, {values, Random(seed), Exact(), 1, &interrupt}, bounds);
+             });
+             return py::make_tuple(to_array(found.rows), to_array(found.metres),
+                                   to_array(found.seconds), to_array(found.outputs));
            })
       .def("survey", [](const Engine& self, const Array<double>& x, std::uint64_t seed) {
         const std::vector<double> values = to_vector(x);

@@ -166,6 +166,9 @@ class CityEngine(SteppedSimulation):
         end: float,
         /,
     ) -> tuple[_Rows, str]: ...
+    def passages(
+        self, x: _Floats, seed: int, bounds: Sequence[float], /
+    ) -> tuple[_Rows, _Floats, _Floats, _Floats]: ...
     def survey(self, x: _Floats, seed: int, /) -> tuple[_Rows, _Rows, _Rows, _Floats]: ...
 
 class TorusEngine(SteppedSimulation):

@@ -56,7 +56,7 @@ class Recorder {
 
   Passages finish() {
     found_.metres.resize(last_row());
-    found_.seconds.resize(last_row());
+    found_.seconds.resize(found_.metres.size());
     return std::move(found_);
   }
 

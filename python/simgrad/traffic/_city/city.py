@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -59,7 +60,7 @@ class City:
     ) -> None:
         self.contents, config = contents, contents.config
         name = (source or config).path.name.removesuffix(".gz")
-        self.name = Path(name).stem if source else name.removesuffix(".sumocfg")
+        self.name = Path(name).stem if source else re.sub(r"\.(sumocfg|net\.xml)$", "", name)
         self.span = config.begin, config.begin + contents.steps * config.step
         self.plan: Plan = MappingProxyType(contents.programs.running)
         self._blueprints: dict[tuple[Block, ...], Blueprint] = {}
@@ -119,9 +120,13 @@ class City:
         programs.add(plan)
         return self.changed(programs=programs)
 
+    def with_contents(self, contents: Contents) -> Self:
+        """Return a city from the same files that shares no tables, so it may have any routes."""
+        return type(self)(contents, self._generated, self.source)
+
     def changed(self, **changes: Any) -> Self:
         """Return a copy that shares the tables which still hold. New flows need the same routes."""
-        twin = type(self)(replace(self.contents, **changes), self._generated, self.source)
+        twin = self.with_contents(replace(self.contents, **changes))
         shared = ["connections", "crossings", "crossing_edges", "sites"]
         shared += ["_roads"] * (list(twin.running) == list(self.running))
         shared += [] if changes.keys() & {"flows", "walkers", "weights"} else ["_demand"]

@@ -86,6 +86,13 @@ def city_of(scenario: ScenarioLike) -> City:
     return (scenario if isinstance(scenario, Scenario) else load(scenario))._city
 
 
+def config_in(folder: Path) -> Path:
+    found = sorted(folder.glob("*.sumocfg"))
+    if len(found) != 1:
+        raise InputError(f"{folder}: the folder holds {len(found)} .sumocfg files.\nName one.")
+    return found[0]
+
+
 def load(path: str | os.PathLike[str]) -> Scenario:
     """Read a SUMO scenario with all the files that it names, or a UTDF file of Synchro's.
 
@@ -94,10 +101,7 @@ def load(path: str | os.PathLike[str]) -> Scenario:
     """
     config = Path(path)
     if config.is_dir():
-        found = sorted(config.glob("*.sumocfg"))
-        if len(found) != 1:
-            raise InputError(f"{config}: the folder holds {len(found)} .sumocfg files.\nName one.")
-        config = found[0]
+        config = config_in(config)
     elif is_utdf(config):
         folder = tempfile.TemporaryDirectory(prefix="simgrad-")
         try:

@@ -2,14 +2,16 @@
 
 import os
 import re
+import shlex
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
 from simgrad._base.errors import InputError
 from simgrad._base.files import is_file
+from simgrad.traffic._sumo.markup import document, xml_text
 from simgrad.traffic._sumo.options import affects_traffic, is_passed_on, names_inputs, usual_name
 from simgrad.traffic._sumo.osm import refuse_map
 from simgrad.traffic._sumo.references import with_references
@@ -43,10 +45,14 @@ class Config:
     option_files: dict[str, tuple[Path, ...]]
     """The files of the other options that name inputs, such as `weight-files`."""
 
+    def file_lists(self) -> dict[str, tuple[Path, ...]]:
+        """Return the files of each option that names inputs."""
+        own = (self.network,), self.routes, self.additionals
+        return dict(zip(_OWN_FILES, own, strict=True)) | self.option_files
+
     def input_files(self) -> set[Path]:
         """Return every file that reading or running the scenario reads, as absolute paths."""
-        others = (path for paths in self.option_files.values() for path in paths)
-        named = with_references([self.network, *self.routes, *self.additionals, *others])
+        named = with_references(path for paths in self.file_lists().values() for path in paths)
         return {self.path.absolute(), *named}
 
 
@@ -54,9 +60,27 @@ def read_config(path: Path, unmodelled: Counter[str]) -> Config:
     refuse_map(path)
     root = read_xml(path)
     if root.tag in ("net", "routes", "additional"):
-        root.fail("is not a configuration", "Pass the .sumocfg that names this file.")
+        more = f" {demand_advice(path)}" if root.tag == "net" else ""
+        root.fail("is not a configuration", f"Pass the .sumocfg that names this file.{more}")
+    return config_of(root, unmodelled)
+
+
+def config_xml(options: Mapping[str, str]) -> str:
+    """Return a configuration with those of the options that have a value."""
+    rows = (xml_text(name, {"value": value}) for name, value in options.items() if value)
+    return document("configuration", rows)
+
+
+def demand_advice(path: Path) -> str:
+    command = f"simgrad demand {shlex.quote(str(path))} --counts FILE --out DIR"
+    return f"If you have counts and no routes, run: {command}"
+
+
+def config_of(root: Element, unmodelled: Counter[str], network: Path | None = None) -> Config:
+    """With a `network`, the root need not name one."""
+    path = root.path
     options = _Options(root)
-    networks = _files(options.take("net-file"))
+    networks = (network,) if network else _files(options.take("net-file"))
     if len(networks) != 1:
         raise InputError(
             f"{path}: the configuration names {len(networks)} networks.\n"

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from simgrad._base.errors import InputError
 from simgrad.traffic._network.classes import ROAD_CLASSES
@@ -20,7 +20,13 @@ from simgrad.traffic._sumo.omissions import Omitted
 from simgrad.traffic._sumo.places import NamedPlaces, Way
 from simgrad.traffic._sumo.scaling import scaled_flow, scaled_vehicle
 from simgrad.traffic._sumo.stops import Stops, WrittenStop
-from simgrad.traffic._sumo.vehicle_types import DEFAULT_TYPE, TypeChoice, VehicleTypes, devices
+from simgrad.traffic._sumo.vehicle_types import (
+    DEFAULT_TYPE,
+    TypeChoice,
+    VehicleTypes,
+    devices,
+    own_speed,
+)
 from simgrad.traffic._sumo.vocabulary import count_unknown
 from simgrad.traffic._sumo.xml import Element
 
@@ -44,6 +50,13 @@ class _Request:
     waypoints: list[Edges]
 
 
+class RoutedFlow(NamedTuple):
+    element: Element
+    flow: Flow
+    types: tuple[TypeChoice, ...]
+    """One for each of the flow's options."""
+
+
 class DemandReader:
     """Its `types`, `stops` and `places` must be defined before any vehicle is read."""
 
@@ -51,6 +64,8 @@ class DemandReader:
         self._config, self._network, self._unmodelled = config, network, unmodelled
         self.types, self.stops = VehicleTypes(config.defaults, unmodelled), Stops(network)
         self.places = NamedPlaces(network, self.stops)
+        self.out_of_order: set[Element] = set()
+        self.not_due: set[Element] = set()
         self._requests: list[_Request] = []
         self._ids: set[tuple[bool, str]] = set()
         self._scaled = 0.0
@@ -69,6 +84,7 @@ class DemandReader:
                 self._unmodelled[Omitted(f"vehicles that {kind} (left out)")] += 1
             elif must_be_sorted and start < latest:
                 self._unmodelled["departures out of order (SUMO drops them too)"] += 1
+                self.out_of_order.add(element)
             else:
                 latest = latest if "line" in element else start
                 self._read_one(element, start)
@@ -77,13 +93,12 @@ class DemandReader:
     def has_given_routes(self) -> bool:
         return any(request.ways for request in self._requests)
 
-    def flows(self) -> list[Flow]:
+    def routed(self) -> Iterator[RoutedFlow]:
         legs = (leg for own in self._requests for c in own.types for leg in self._legs(own, c))
         routes = fastest_routes(self._network, legs)
-        flows = []
         for request in self._requests:
             try:
-                options = tuple(self._options(request, routes))
+                options, types = zip(*self._options(request, routes), strict=True)
             except _UnroutableError:
                 if not self._config.skips_unroutable:
                     raise
@@ -92,14 +107,15 @@ class DemandReader:
                 what = broken if request.ways else "vehicles with no route (left out)"
                 self._unmodelled[what] += 1
             else:
-                flows.append(Flow(request.timing, request.entry, options))
-        return flows
+                flow = Flow(request.timing, request.entry, options)
+                yield RoutedFlow(request.element, flow, types)
 
     def _read_one(self, element: Element, start: float) -> None:
         types = self.types.find(element, element.text("type", DEFAULT_TYPE))
         timing, types = self._timing(element, start, types)
         expected = timing.expected(self._horizon)
         if expected == 0 or timing.last < 0:
+            self.not_due.add(element)
             return
         if (key := (element.tag == "flow", element.text("id"))) in self._ids:
             element.fail("has the id of an earlier one", "Give each its own id.")
@@ -151,12 +167,7 @@ class DemandReader:
         kept = [c for c in types if not c.left_out_as and (c.weight > 0 or len(types) == 1)]
         if any(choice.vehicle_class == "tram" for choice in kept):
             self._unmodelled["trams on rails (run as road vehicles)"] += vehicles
-        if "speedFactor" not in element:
-            return kept
-        factor = element.number("speedFactor", low=0.01, high=100)
-        return [
-            c._replace(type=c.type._replace(factor_low=factor, factor_high=factor)) for c in kept
-        ]
+        return [own_speed(element, choice) for choice in kept]
 
     def _traveller(self, choice: TypeChoice) -> Traveller:
         speed = min(choice.type.max_speed, choice.type.desired_max_speed, self._speed_limit)
@@ -172,13 +183,15 @@ class DemandReader:
             legs += [Leg(traveller, start, targets) for start in starts]
         return legs
 
-    def _options(self, request: _Request, routes: dict[Leg, Edges]) -> Iterator[RouteOption]:
+    def _options(
+        self, request: _Request, routes: dict[Leg, Edges]
+    ) -> Iterator[tuple[RouteOption, TypeChoice]]:
         for choice, type_share in zip(request.types, _shares(request.types), strict=True):
             ways = request.ways or [Way(self._join(request, choice, routes), (), 1.0)]
             for way, way_share in zip(ways, _shares(ways), strict=True):
                 for stretch, share in self._stretches(request, way).items() if way_share else ():
                     route = self._route(request, choice, way, *stretch)
-                    yield RouteOption(route, choice.type, type_share * way_share * share)
+                    yield RouteOption(route, choice.type, type_share * way_share * share), choice
 
     def _join(self, request: _Request, choice: TypeChoice, routes: dict[Leg, Edges]) -> Edges:
         edges: Edges = ()

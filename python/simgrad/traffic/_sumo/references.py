@@ -21,8 +21,8 @@ _HINTS = [
 ]
 _FLOW_HINT = re.compile(rb"low\s")
 _OVERLAP = 16
-_FLOWS = ("flow", "personFlow", "containerFlow")
-_RATES = ("period", "probability", "perHour", "vehsPerHour", "personsPerHour", "containersPerHour")
+ALL_FLOWS = ("flow", "personFlow", "containerFlow")
+RATES = ("period", "probability", "perHour", "vehsPerHour", "personsPerHour", "containersPerHour")
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ def output_attributes(tag: str, attributes: Mapping[str, str]) -> list[str]:
 
 def is_endless_flow(tag: str, attributes: Mapping[str, str], parent: str) -> bool:
     """Whether this is a flow that takes its end from the scenario's."""
-    if tag not in _FLOWS or "end" in attributes or parent in ("interval", "calibrator"):
+    if tag not in ALL_FLOWS or "end" in attributes or parent in ("interval", "calibrator"):
         return False
-    return not ("number" in attributes and any(rate in attributes for rate in _RATES))
+    return not ("number" in attributes and any(rate in attributes for rate in RATES))
 
 
 def references_of(path: Path, *, with_flows: bool = False) -> References:

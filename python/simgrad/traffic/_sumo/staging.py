@@ -1,7 +1,8 @@
 """Gives SUMO a scenario's files with their outputs turned off."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from xml.parsers import expat
 from xml.sax.saxutils import XMLGenerator
@@ -9,6 +10,7 @@ from xml.sax.xmlreader import AttributesImpl
 
 from simgrad._base.files import is_file
 from simgrad.traffic._sumo.config import Config
+from simgrad.traffic._sumo.markup import document, element_text
 from simgrad.traffic._sumo.references import (
     input_attribute,
     is_endless_flow,
@@ -23,24 +25,21 @@ STAGED = "inputs"
 """The name under which a run must link the staged folder into its own."""
 
 # SUMO splits its lists of files at commas, and expands ${NAME} and %20 in them.
-_PLAIN_PATH = re.compile(r"[^,;%$]*")
+PLAIN_PATH = re.compile(r"[^,;%$]*")
+
+Held = Mapping[Path, Sequence[Element]]
+"""The elements that SUMO gets in place of some files' own."""
 
 
 class StagedFiles:
     """Files are linked where that will do. Only those that must change are copied, and once."""
 
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, config: Config, held: Held | None = None) -> None:
+        self._config, self._held = config, held or {}
         self._scratch = Scratch()
         self._names: dict[tuple[Path, str], str] = {}
         self.folder = self._scratch.folder
-        lists = {
-            "net-file": (config.network,),
-            "route-files": config.routes,
-            "additional-files": config.additionals,
-            **config.option_files,
-        }
-        self.options = {option: self._listed(paths) for option, paths in lists.items()}
+        self.options = {option: self._listed(own) for option, own in config.file_lists().items()}
 
     def with_original_names(self, text: str) -> str:
         for (folder, original), name in self._names.items():
@@ -48,7 +47,23 @@ class StagedFiles:
         return text
 
     def _listed(self, paths: Sequence[Path]) -> list[str]:
-        return [str(STAGED / Path(self._stage(path.absolute()))) for path in paths]
+        names = (self._write(p) if p in self._held else self._stage(p.absolute()) for p in paths)
+        return [str(STAGED / Path(name)) for name in names]
+
+    def _write(self, path: Path) -> str:
+        def edited(element: Element, parent: Element) -> Element:
+            own = replace(element, attributes=dict(element.attributes))
+            self._edit(own, parent)
+            return replace(own, children=[edited(child, own) for child in own.children])
+
+        self._names[path.parent.resolve(), path.name] = name = self._new_name(path) + ".xml"
+        root = Element("routes" if path in self._config.routes else "additional", {}, path, 1)
+        texts = (element_text(edited(element, root)) for element in self._held[path])
+        (self.folder / name).write_text(document(root.tag, texts), encoding="utf-8")
+        return name
+
+    def _new_name(self, path: Path) -> str:
+        return f"{len(self._names)}-" + re.sub(r"[^\w.-]", "_", path.name[-100:], flags=re.ASCII)
 
     def _stage(self, path: Path) -> str:
         """Return an absolute path, or a name in the staged folder."""
@@ -58,9 +73,9 @@ class StagedFiles:
             return self._names[key]
         must_change = any(self._must_change(own) for own in with_references([path]))
         has_inputs = bool(references_of(path).inputs)
-        if has_inputs and not must_change and _PLAIN_PATH.fullmatch(str(path)):
+        if has_inputs and not must_change and PLAIN_PATH.fullmatch(str(path)):
             return str(path)
-        name = f"{len(self._names)}-" + re.sub(r"[^\w.-]", "_", path.name[-100:], flags=re.ASCII)
+        name = self._new_name(path)
         if must_change or has_inputs:
             self._names[key] = name = name.removesuffix(".gz")
             copy_xml(path, self.folder / name, self._edit)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -72,6 +73,12 @@ class TypeChoice(NamedTuple):
     scale: float
     unmodelled: tuple[str, ...]
     """What is counted for each of its vehicles."""
+    element: Element
+    """Its definition, with any car-following settings among the attributes."""
+
+    @property
+    def id(self) -> str:
+        return self.element.text("id")
 
     @property
     def bit(self) -> int:
@@ -87,6 +94,7 @@ class VehicleTypes:
         self._defaults = defaults
         self._unmodelled = unmodelled
         self._choices: dict[str, list[TypeChoice]] = {}
+        self._built_in: set[str] = set()
 
     def define(self, element: Element) -> list[TypeChoice]:
         choices = self._distribution(element) if element.tag != "vType" else [self._read(element)]
@@ -98,11 +106,20 @@ class VehicleTypes:
     def classes(self) -> dict[str, str]:
         return {name: choices[0].vehicle_class for name, choices in self._choices.items()}
 
+    @property
+    def defined(self) -> Mapping[str, list[TypeChoice]]:
+        return self._choices
+
+    def is_written(self, name: str) -> bool:
+        """Whether a file defines it. SUMO's own types are defined when they are first used."""
+        return name in self._choices and name not in self._built_in
+
     def find(self, user: Element, name: str) -> list[TypeChoice]:
         if name in self._choices:
             return self._choices[name]
         if name not in _BUILT_IN:
             user.fail(f'has the unknown type "{name}"', "Define it in a <vType>, or correct it.")
+        self._built_in.add(name)
         attributes = {"id": name, "vClass": _BUILT_IN[name]}
         return self.define(Element("vType", attributes, user.path, user.line))
 
@@ -158,7 +175,8 @@ class VehicleTypes:
         )
         weight = element.number("probability", 1.0, low=0)
         scale = element.number("scale", 1.0, low=0)
-        return TypeChoice(vehicle_type, vehicle_class, weight, scale, tuple(devices(written)))
+        steering = tuple(devices(written))
+        return TypeChoice(vehicle_type, vehicle_class, weight, scale, steering, element)
 
     def _flattened(self, element: Element) -> Element:
         """Older files put the car-following settings in a child element."""
@@ -188,6 +206,14 @@ class VehicleTypes:
             element.refuse("speedFactor", "the lower limit before the upper one")
         deviation = element.number("speedDev", deviation, low=0)
         return mean, deviation, max(min(low, mean), 0.01), max(high, mean, 0.01)
+
+
+def own_speed(vehicle: Element, choice: TypeChoice) -> TypeChoice:
+    """Return the type with the vehicle's own `speedFactor`, if it has one."""
+    if "speedFactor" not in vehicle:
+        return choice
+    factor = vehicle.number("speedFactor", low=0.01, high=100)
+    return choice._replace(type=choice.type._replace(factor_low=factor, factor_high=factor))
 
 
 def devices(element: Element) -> list[str]:

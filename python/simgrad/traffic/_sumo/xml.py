@@ -115,6 +115,24 @@ def read_xml(path: Path) -> Element:
     return _XmlReader().read(path, ())
 
 
+def root_tag(path: Path) -> str:
+    """Return the name of a file's root, without parsing the rest."""
+
+    class FoundError(Exception):
+        pass
+
+    def start(tag: str, _: object) -> None:
+        raise FoundError(tag)
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = start
+    try:
+        feed(parser, path)
+    except FoundError as found:
+        return str(found)
+    return ""
+
+
 def feed(parser: expat.XMLParserType, path: Path) -> None:
     """Stream one file through a parser, with the limits and the errors of `read_xml`."""
     _XmlReader().feed(parser, path)

@@ -60,6 +60,7 @@ class City:
     ) -> None:
         self.contents, config = contents, contents.config
         name = (source or config).path.name.removesuffix(".gz")
+        name = config.path.resolve().parent.name if name == "net.xml" else name
         self.name = Path(name).stem if source else re.sub(r"\.(sumocfg|net\.xml)$", "", name)
         self.span = config.begin, config.begin + contents.steps * config.step
         self.plan: Plan = MappingProxyType(contents.programs.running)

@@ -8,6 +8,7 @@ from simgrad.traffic._sumo.references import RATES
 from simgrad.traffic._sumo.vehicle_types import DEFAULT_TYPE, TypeChoice, VehicleTypes
 from simgrad.traffic._sumo.xml import Element, parse_number
 
+_CARS = ("passenger", "private", "evehicle", "custom1", "custom2")
 # These say who a vehicle is, and when and where it drives, or record what it once did.
 _NOT_OF_A_KIND = frozenset(
     (
@@ -74,7 +75,7 @@ def default_car(types: VehicleTypes, taken: Collection[str], user: Element) -> W
 
 
 def _is_car(choice: TypeChoice) -> bool:
-    return choice.vehicle_class == "passenger"
+    return choice.vehicle_class in _CARS
 
 
 def _suits_any_road(name: str, text: str) -> bool:

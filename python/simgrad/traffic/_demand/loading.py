@@ -35,7 +35,8 @@ class OpenedScenario:
     roads: Roads
     begin: float | None
     end: float | None
-    city: City | None = None
+    notes: tuple[str, ...]
+    city: City | None
     """The whole scenario, if it was loaded before. It holds the files of a generated one."""
 
     @property
@@ -47,6 +48,10 @@ class OpenedScenario:
         """The files that may hold zones or detectors."""
         config = self.config
         return (*[config.network] * bool(self.roads.zones), *config.additionals, *config.routes)
+
+    def input_files(self) -> set[Path]:
+        """Return every file that the scenario is made from, as absolute paths."""
+        return (self.city or self.config).input_files()
 
     @collector_paused()
     def setting(self, first: float, last: float) -> Setting:
@@ -72,7 +77,7 @@ class OpenedScenario:
             contents,
             unmodelled=contents.unmodelled | reader.unmodelled,
             classes={**reader.types.classes(), **contents.classes},
-            notes=self.city.contents.notes if self.city else (),
+            notes=self.notes,
         )
         prior, kinds = reader.prior()
         types = {kind.type_id: reader.types.defined[kind.type_id][0] for kind in kinds}
@@ -104,18 +109,21 @@ def open_scenario(
 ) -> OpenedScenario:
     """It may also be a network file, or a folder with one. `begin` and `end` replace its own."""
     city = None
+    notes: tuple[str, ...] = ()
     if isinstance(scenario, Scenario | City) or is_utdf(Path(scenario)):
         city = city_of(scenario)
-        config, roads = city.contents.config, city.contents.roads
+        config, roads, notes = city.contents.config, city.contents.roads, city.contents.notes
     else:
         unmodelled: Counter[str] = Counter()
         config = _config(Path(scenario), unmodelled)
         roads = read_roads(config, unmodelled)
+        if config.path == config.network and Path(scenario).is_dir():
+            notes = (f"{scenario} holds no .sumocfg, so only {config.network.name} is read.",)
     if begin is None and "begin" in config.traffic_options:
         begin = config.begin
     end = config.end if end is None else end
     _check_span(config.path, begin, end)
-    return OpenedScenario(config, roads, begin, end, city)
+    return OpenedScenario(config, roads, begin, end, notes, city)
 
 
 def _config(path: Path, unmodelled: Counter[str]) -> Config:

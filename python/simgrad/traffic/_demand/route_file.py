@@ -13,6 +13,7 @@ from simgrad.traffic._demand.setting import Setting
 from simgrad.traffic._network.demand import SpeedRule
 from simgrad.traffic._sumo.markup import attribute_text, document, element_text, xml_text
 from simgrad.traffic._sumo.plan_file import seconds_text
+from simgrad.traffic._sumo.references import output_attributes
 from simgrad.traffic._sumo.vehicle_types import TypeChoice
 from simgrad.traffic._sumo.xml import Element
 
@@ -29,7 +30,7 @@ def routes_xml(setting: Setting, demand: Demand, first: Iterable[Element] = ()) 
         params = setting.kept.params.get(number, ())
         rests[number] = (
             attribute_text({"type": name} | _attributes(kind, demand.driving)),
-            "".join(xml_text("param", {"key": key, "value": value}) for key, value in params),
+            "".join(xml_text("param", _silent({"key": k, "value": v})) for k, v in params),
         )
     ids = [escape(edge.id, {'"': "&quot;"}) for edge in setting.city.contents.network.edges]
     routes = {
@@ -83,7 +84,16 @@ def _type_copy(choice: TypeChoice, name: str, driving: Driving) -> Element:
         factor = new.factor_mean, new.factor_deviation, new.factor_low, new.factor_high
         attributes["speedFactor"] = f"normc({','.join(map(_number, factor))})"
         attributes.pop("speedDev", None)
-    return replace(choice.element, attributes=attributes)
+    params = [
+        replace(own, attributes=_silent(own.attributes)) for own in choice.element.all("param")
+    ]
+    others = [child for child in choice.element.children if child.tag != "param"]
+    return replace(choice.element, attributes=attributes, children=[*others, *params])
+
+
+def _silent(param: dict[str, str]) -> dict[str, str]:
+    """A device's output might lie among the scenario's own files."""
+    return param | dict.fromkeys(output_attributes("param", param), "NUL")
 
 
 def _attributes(kind: Kind, driving: Driving) -> dict[str, str]:

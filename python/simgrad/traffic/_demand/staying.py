@@ -22,10 +22,11 @@ def pinned(element: Element, own: Config, new: Config) -> Element:
     """Write out the times that a flow takes from the scenario, if other ones would move it."""
     if element.tag not in ALL_FLOWS or (own.begin, own.end) == (new.begin, new.end):
         return element
-    if element.text("begin", "begin") in ("begin", "now") and new.begin > own.begin:
+    is_moved = new.begin > own.begin or "number" in element
+    if is_moved and element.text("begin", "begin") in ("begin", "now"):
         element = with_attributes(element, begin=seconds_text(own.begin))
     if "end" not in element and not any(rate in element for rate in RATES):
-        begin = max(_departure(element, own) or 0.0, 0.0)
+        begin = _departure(element, own) or 0.0
         element = with_attributes(element, end=seconds_text(max(own.end or begin + DAY, begin)))
     return element
 

@@ -47,7 +47,8 @@ class SumoRuns:
 
     def check(self) -> None:
         """Fail now, not after the fit, if SUMO cannot load the scenario."""
-        self._runner.check({"route-files": self._route_file(self._setting.prior)})
+        routes = {"route-files": self._route_file(self._setting.prior)}
+        self._runner.check(routes, {"route-steps": "0"})  # It then reads all routes at once.
 
     def run(
         self,

@@ -15,6 +15,9 @@ from simgrad.traffic._sumo.installation import Sumo
 from simgrad.traffic._sumo.scratch import Scratch
 from simgrad.traffic._sumo.staging import STAGED, Held, StagedFiles
 
+Added = Mapping[str, Mapping[str, str]]
+"""For options such as "route-files", the names and the texts of files to load last."""
+
 _Read = TypeVar("_Read")
 
 # No vehicle may be dropped, and each must report its delay, whatever the scenario asks for.
@@ -42,22 +45,19 @@ class SumoRunner:
         with scratch_failures():
             self._files = StagedFiles(config, held)
 
-    def check(self, added: Mapping[str, Mapping[str, str]] | None = None) -> None:
+    def check(self, added: Added, options: Mapping[str, str]) -> None:
         """Fail now, not after a search, if SUMO cannot load the scenario."""
-        first_step = {"end": str(self._config.begin + self._config.step)}
-        self.run(lambda _: None, added or {}, first_step | {"seed": "0"})
+        first_step = {"end": str(self._config.begin + self._config.step), "seed": "0"}
+        self.run(lambda _: None, added, {**first_step, **options})
 
     def run(
         self,
         read: Callable[[Path], _Read],
-        added: Mapping[str, Mapping[str, str]],
+        added: Added,
         options: Mapping[str, str],
         stop: threading.Event | None = None,
     ) -> tuple[_Read, float] | None:
-        """Return what `read` finds in the run's folder and SUMO's seconds, or None if stopped.
-
-        `added` has, for options such as "route-files", the names and texts of files to load last.
-        """
+        """Return what `read` finds in the run's folder and SUMO's seconds, or None if stopped."""
         stop = stop or threading.Event()
         if stop.is_set():
             return None
@@ -86,9 +86,7 @@ class SumoRunner:
                     f"Check that {scratch.folder.parent} has room, or pass --no-verify."
                 ) from None
 
-    def _prepare(
-        self, folder: Path, added: Mapping[str, Mapping[str, str]], more: Mapping[str, str]
-    ) -> None:
+    def _prepare(self, folder: Path, added: Added, more: Mapping[str, str]) -> None:
         (folder / STAGED).symlink_to(self._files.folder, target_is_directory=True)
         lists = dict(self._files.options)
         for option, texts in added.items():

@@ -1,11 +1,11 @@
 """Runs SUMO itself on a scenario, with and without a plan."""
 
 import itertools
+import operator
 import threading
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -68,7 +68,7 @@ class SumoEvaluator:
 
     def _run_all(self, runs: Sequence[tuple[Plan, int]]) -> list[dict[str, Any]]:
         if workers := distribute.workers():
-            tasks = [partial(SumoEvaluator.run, plan=plan, seed=seed) for plan, seed in runs]
+            tasks = [operator.methodcaller("run", plan, seed) for plan, seed in runs]
             found = workers.map(self, tasks)
             for _ in found:
                 self._on_run()
@@ -86,7 +86,7 @@ class SumoEvaluator:
 
     def check(self) -> None:
         """Fail now, not after the search, if SUMO cannot load the scenario."""
-        self._runner.check()
+        self._runner.check({}, {})
 
     def run(
         self,

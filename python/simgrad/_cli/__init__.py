@@ -10,7 +10,7 @@ from pathlib import Path
 from simgrad import _core
 from simgrad._base.errors import SimgradError
 from simgrad._base.files import NO_ROOM, recording_reads
-from simgrad._cli import bench, calibrate, explore, models, schedule, signals, structure
+from simgrad._cli import bench, calibrate, demand, explore, models, schedule, signals, structure
 from simgrad._cli.console import INTERRUPTED, say, write_out
 from simgrad._optim.cluster import distribute
 from simgrad._version import __version__
@@ -31,7 +31,7 @@ def command_line() -> argparse.ArgumentParser:
         "--cmake-dir", action=_ShowCmakeDir, nargs=0, help="print the folder of the CMake package"
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (signals, models, calibrate, explore, schedule, structure, bench):
+    for module in (signals, demand, models, calibrate, explore, schedule, structure, bench):
         module.add_to(commands)
     return parser
 

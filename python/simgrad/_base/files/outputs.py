@@ -1,12 +1,12 @@
 """Keeps a result from replacing an input, another command's result, or a user's own file."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from simgrad._base.errors import InputError
 from simgrad._base.files.reading import is_file, read_json
-from simgrad._base.files.writing import check_writable, write_files
+from simgrad._base.files.writing import check_writable, interrupts_held, write_files
 
 RESULT = "result.json"
 _COMMANDS = {
@@ -29,12 +29,23 @@ def check_outputs(folder: Path, names: Iterable[str], *, kind: str, inputs: Iter
 
 
 def write_result(
-    folder: Path, texts: Mapping[str, str | bytes], *, kind: str, inputs: Iterable[Path]
+    folder: Path,
+    texts: Mapping[str, str | bytes],
+    *,
+    kind: str,
+    inputs: Iterable[Path],
+    obsolete: Collection[str] = (),
 ) -> None:
-    """Write a result's files, unless they would replace a user's file."""
-    _check_targets(folder, texts, kind, inputs)
-    # It marks the others as ours, so it goes first, in case the process is killed in between.
-    write_files(folder, {RESULT: texts[RESULT], **texts})
+    """Write a result's files, unless they would replace a user's file.
+
+    `obsolete` names files of an earlier result that go once the new one is in place.
+    """
+    _check_targets(folder, [*texts, *obsolete], kind, inputs)
+    with interrupts_held():
+        # It marks the others as ours, so it goes first, in case the process is killed in between.
+        write_files(folder, {RESULT: texts[RESULT], **texts})
+        for name in obsolete:
+            (folder / name).unlink(missing_ok=True)
 
 
 def _check_not_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:

@@ -1,4 +1,4 @@
-"""Puts the names of signals and streets on a map, where they hide each other least."""
+"""Puts the names of places and streets on a map, where they hide each other least."""
 
 import itertools
 import math
@@ -31,8 +31,8 @@ class Labels:
         self._axes, self._point = axes, metres_an_inch / _POINTS_AN_INCH
         self._discs = np.empty((0, 2))
 
-    def add_signals(self, centres: Mapping[str, Floats]) -> None:
-        """Every signal gets its label, even in a crowd."""
+    def add_places(self, centres: Mapping[str, Floats]) -> None:
+        """Every place gets its label, even in a crowd."""
         size = 9.0 if len(centres) <= CROWD else 6.0
         self._discs = np.reshape(list(centres.values()), (-1, 2))
         for text, centre in centres.items():

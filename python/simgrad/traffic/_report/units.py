@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from simgrad.traffic._city.city import City
 from simgrad.traffic._network.units import FOOT, MILE_AN_HOUR
 
 
@@ -21,3 +22,7 @@ class Units:
 
 METRIC = Units("m", 1.0, "km/h", 1 / 3.6)
 CUSTOMARY = Units("ft", FOOT, "mph", MILE_AN_HOUR)
+
+
+def units_of(city: City) -> Units:
+    return CUSTOMARY if city.source and city.source.uses_feet else METRIC

@@ -108,6 +108,12 @@ def test_a_bare_network_is_a_scenario_and_is_read_once(tmp_path, monkeypatch):
     assert "only town.net.xml.gz is read" in setting_of(tmp_path).city.warnings[0]
 
 
+def test_a_prior_on_another_clock_is_named(tmp_path):
+    config = write(tmp_path, NET, CARS)
+    assert "cars departs from 24900 to 28800 s" in setting_of(config, 25200, 28800).city.warnings[0]
+    assert setting_of(config, 400, 900).city.warnings == ()
+
+
 def test_a_scenario_with_no_vehicles_points_to_the_fit(tmp_path):
     for path in (write(tmp_path, NET, ""), tmp_path / "t.net.xml"):
         with pytest.raises(sg.InputError, match=f"simgrad demand {path} --counts"):
@@ -165,7 +171,7 @@ def test_flows_are_expanded_with_their_scale_and_their_shares(tmp_path):
         ),
         (
             f'<vType id="a"/><vType id="t" vClass="truck"/><flow id="t" type="t" number="9" {EAST}/>'
-            f'<flow id="a" type="a" number="2" {EAST} departLane="1" departSpeed="max"/>',
+            f'<flow id="a" type="a" number="2" {EAST} departLane="1" departSpeed="desired"/>',
             "a",
             {"departSpeed": "max"},
         ),
@@ -193,7 +199,7 @@ def test_a_written_demand_reads_back_the_same_again_and_again(tmp_path, seed):
     for folder in ("first", "second"):
         driving = Driving(*generator.choice([0.9, 1.0, 1.25], 4)) if seed else Driving()
         demand = replace(setting.prior, driving=driving)
-        again = setting_of(written(setting, tmp_path / folder, demand))
+        again = setting_of(written(setting, tmp_path / folder, demand, setting.prior).parent)
         assert vehicles(again, again.prior) == vehicles(setting, demand)
         assert staying(again) == 4 and again.city.warnings == ()
         assert list(again.kept.params.values()) == [(("note", "<\"&'"),)]

@@ -1,7 +1,7 @@
 """Sorts a scenario's cars into kinds, and chooses the kind of new ones."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from simgrad.traffic._sumo.references import RATES
@@ -25,6 +25,8 @@ _ON_ANY_ROAD: Mapping[str, tuple[float, ...]] = {
     "departPos": (0.0,),
     "arrivalPos": (-1.0,),
 }
+# SUMO discards a vehicle that must start this fast, where it could not brake for what lies ahead.
+_FULL_SPEEDS = ("desired", "speedLimit")
 
 Pairs = tuple[tuple[str, str], ...]
 
@@ -53,8 +55,7 @@ def commonest_car(vehicles: Mapping[WrittenKind, int], types: VehicleTypes) -> W
     usual: Counter[WrittenKind] = Counter()
     for kind, count in vehicles.items():
         if kind.type_id == chosen:
-            suitable = tuple(own for own in kind.attributes if _suits_any_road(*own))
-            usual[WrittenKind(chosen, suitable)] += count
+            usual[WrittenKind(chosen, tuple(_for_any_road(kind.attributes)))] += count
     return usual.most_common(1)[0][0]
 
 
@@ -78,5 +79,7 @@ def _is_car(choice: TypeChoice) -> bool:
     return choice.vehicle_class in _CARS
 
 
-def _suits_any_road(name: str, text: str) -> bool:
-    return name in _ON_ANY_ROAD and parse_number(text) in (None, *_ON_ANY_ROAD[name])
+def _for_any_road(attributes: Pairs) -> Iterator[tuple[str, str]]:
+    for name, text in attributes:
+        if name in _ON_ANY_ROAD and parse_number(text) in (None, *_ON_ANY_ROAD[name]):
+            yield name, "max" if text in _FULL_SPEEDS else text

@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 from simgrad._base.errors import InputError
 from simgrad._base.memory import collector_paused
 from simgrad.traffic._city.city import City
+from simgrad.traffic._city.fitted_set import fitted_set
 from simgrad.traffic._city.scenario import Scenario, ScenarioLike, city_of, config_in
 from simgrad.traffic._demand.prior import PriorReader
 from simgrad.traffic._demand.setting import Kept, Setting
@@ -19,7 +19,7 @@ from simgrad.traffic._sumo.census import check_vehicles
 from simgrad.traffic._sumo.config import Config, config_of, read_config
 from simgrad.traffic._sumo.osm import refuse_map
 from simgrad.traffic._sumo.plan_file import seconds_text
-from simgrad.traffic._sumo.scenario import Roads, read_contents, read_files, read_roads
+from simgrad.traffic._sumo.scenario import Files, Roads, read_contents, read_files, read_roads
 from simgrad.traffic._sumo.xml import Element, root_tag
 from simgrad.traffic._utdf.records import is_utdf
 
@@ -61,36 +61,39 @@ class OpenedScenario:
         written = read_files(config)
         files = [(path, [pinned(e, self.config, config) for e in own]) for path, own in written]
         reader = PriorReader(config, self.roads, files)
+        prior, kinds = reader.prior()
+
         left = [(path, list(scaled(reader.staying(own), config.scale))) for path, own in files]
-        count = len(config.additionals)
-        additionals = left[:count]
-        in_routes = [element for _, own in left[count:] for element in own]
+        additionals = left[: len(config.additionals)]
+        in_routes = [element for _, own in left[len(additionals) :] for element in own]
         travellers = in_order([*in_routes, *reader.drawn_to_stay], config)
         definitions = used_definitions(in_routes, travellers)
-
-        options = {name: text for name, text in config.traffic_options.items() if name != "scale"}
-        config = replace(config, scale=1.0, traffic_options=options)
         # No route file has this path, so nothing is dropped again for its order.
         staying = [*additionals, (Path(), [*definitions, *travellers])]
+        before = dict(written)
+        kept = Kept(
+            definitions,
+            travellers,
+            additionals={path: own for path, own in additionals if own != before[path]},
+            ids=_ids(staying),
+            types={kind.type_id: reader.types.defined[kind.type_id][0] for kind in kinds},
+            params={number: kind.params for number, kind in enumerate(kinds) if kind.params},
+        )
+        city = self._city(config, staying, reader)
+        return Setting(city, [reader.kind(kind) for kind in kinds], prior, kept)
+
+    def _city(self, config: Config, staying: Files, reader: PriorReader) -> City:
+        """It also warns of what the engine does not model in the prior."""
+        options = {name: text for name, text in config.traffic_options.items() if name != "scale"}
+        config = replace(config, scale=1.0, traffic_options=options)
         contents = read_contents(config, self.roads, staying)
         contents = replace(
             contents,
             unmodelled=contents.unmodelled | reader.unmodelled,
             classes={**reader.types.classes(), **contents.classes},
-            notes=self.notes,
+            notes=(*self.notes, *reader.notes),
         )
-        prior, kinds = reader.prior()
-        types = {kind.type_id: reader.types.defined[kind.type_id][0] for kind in kinds}
-        params = {number: kind.params for number, kind in enumerate(kinds) if kind.params}
-        ids = _ids([element for _, own in staying for element in own])
-        changed = {
-            path: own
-            for (path, own), (_, before) in zip(additionals, written, strict=False)
-            if own != before
-        }
-        kept = Kept(definitions, travellers, changed, ids, types, params)
-        city = self.city.with_contents(contents) if self.city else City(contents)
-        return Setting(city, list(map(reader.kind, kinds)), prior, kept)
+        return self.city.with_contents(contents) if self.city else City(contents)
 
     def _spanning(self, first: float, last: float) -> Config:
         step, begin = self.config.step, self.begin
@@ -135,9 +138,12 @@ def _config(path: Path, unmodelled: Counter[str]) -> Config:
 
 
 def _scenario_in(folder: Path) -> Path:
+    """Of an earlier fit's demands, the best estimate is taken."""
+    configs = set(folder.glob("*.sumocfg"))
+    if configs and configs == set(fitted := fitted_set(folder)):
+        return fitted[0]
     networks = [*folder.glob("*net.xml"), *folder.glob("*net.xml.gz")]
-    is_bare = len(networks) == 1 and not any(folder.glob("*.sumocfg"))
-    return networks[0] if is_bare else config_in(folder)
+    return networks[0] if len(networks) == 1 and not configs else config_in(folder)
 
 
 def _check_span(path: Path, begin: float | None, end: float | None) -> None:
@@ -151,6 +157,6 @@ def _check_span(path: Path, begin: float | None, end: float | None) -> None:
         )
 
 
-def _ids(elements: Sequence[Element]) -> frozenset[str]:
-    nested = (own for element in elements for own in (element, *element.all("vType")))
-    return frozenset(element.text("id") for element in nested if "id" in element)
+def _ids(files: Files) -> frozenset[str]:
+    elements = (own for _, held in files for top in held for own in (top, *top.all("vType")))
+    return frozenset(element.text("id") for element in elements if "id" in element)

@@ -49,6 +49,12 @@ class PriorReader:
             if routed.element in cars and not any(o.route.stops for o in routed.flow.options):
                 self._gone.add(routed.element)
                 self._expand(routed)
+        self.notes: list[str] = []
+        if cars & reader.not_due and not self._vehicles and config.scale:
+            self.notes.append(
+                f"None of the scenario's own cars departs from {config.begin:g} to {config.end:g} "
+                "s, so the fit starts without them. Check that the counts use the same clock."
+            )
         self._taken = {own.text("type", "") for own in self.staying(everything)}
 
     def staying(self, elements: Iterable[Element]) -> Iterator[Element]:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from simgrad.traffic._city.fitted_set import fitted_name
 from simgrad.traffic._demand.demand import Demand
 from simgrad.traffic._demand.route_file import routes_xml
 from simgrad.traffic._demand.setting import Setting
@@ -28,7 +29,7 @@ _NOWHERE = ("NUL", "nul", "/dev/null", "stdout", "STDOUT", "stderr", "STDERR", "
 
 def file_names(setting: Setting, count: int) -> list[str]:
     """Return the files that `scenario_files` gives for so many demands."""
-    own = (stem + suffix for stem in _stems(count) for suffix in (".sumocfg", ".rou.xml"))
+    own = (fitted_name(i) + suffix for i in range(count) for suffix in (".sumocfg", ".rou.xml"))
     return [*own, *[_KEPT] * bool(setting.kept.travellers), *_copies(setting).values()]
 
 
@@ -49,17 +50,14 @@ def scenario_files(
         elements = (*first, *map(outputs.moved, kept.travellers))
         shared[_KEPT], first = document("routes", map(element_text, elements)), []
     files: dict[str, str | bytes] = {}
-    for stem, demand in zip(_stems(len(demands)), demands, strict=True):
+    for place, demand in enumerate(demands):
+        stem = fitted_name(place)
         routes = {"route-files": ",".join([*shared, f"{stem}.rou.xml"])}
         options = dict.fromkeys(lists, "") | config.traffic_options | lists | routes
         files[f"{stem}.sumocfg"] = config_xml(options)
         files[f"{stem}.rou.xml"] = routes_xml(setting, demand, first)
     copied = {name: _copy(setting, path, outputs) for path, name in copies.items()}
     return files | shared | copied
-
-
-def _stems(count: int) -> list[str]:
-    return ["fitted" + f"-{number}" * (number > 1) for number in range(1, count + 1)]
 
 
 def _copies(setting: Setting) -> dict[Path, str]:

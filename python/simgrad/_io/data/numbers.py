@@ -31,6 +31,7 @@ def numbers_of(
     decimal: str | None = None,
     missing: Collection[str] = (),
     fix: str = "Correct it.",
+    fix_mark: str = 'Name the decimal mark, with --decimal "." or --decimal ",".',
 ) -> Floats:
     """Parse a column, with NaN for a gap. A number in `missing` matches in any spelling."""
     values = np.full(len(table.rows), math.nan)
@@ -48,7 +49,8 @@ def numbers_of(
         if found is None or len(units) > 1 or units & set(_MULTIPLIERS):
             raise _no_number(table, row, column, fix)
         texts[row] = found[1]
-    mark = decimal or _decimal_mark(table, column, texts, bool(np.nan_to_num(values).any()))
+    has_numbers = bool(np.nan_to_num(values).any())
+    mark = decimal or _decimal_mark(table, column, texts, has_numbers, fix_mark)
     thousands = "," if mark == "." else "."
     for row, text in texts.items():
         whole = text.partition(mark)[0]
@@ -82,7 +84,9 @@ def _is_grouped(text: str, mark: str) -> bool:
     return re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+", text) is not None
 
 
-def _decimal_mark(table: Table, column: int, texts: dict[int, str], has_numbers: bool) -> str:
+def _decimal_mark(
+    table: Table, column: int, texts: dict[int, str], has_numbers: bool, fix: str
+) -> str:
     """Infer the decimal mark. `has_numbers` is true if other cells are numbers already."""
     marked = {row: text for row, text in texts.items() if "." in text or "," in text}
     for text in marked.values():
@@ -102,6 +106,5 @@ def _decimal_mark(table: Table, column: int, texts: dict[int, str], has_numbers:
         return "."
     raise table.error(
         row,
-        f'is "{text}" in column "{table.header[column]}" about one, or over a thousand?\n'
-        'Name the decimal mark, with --decimal "." or --decimal ",".',
+        f'is "{text}" in column "{table.header[column]}" about one, or over a thousand?\n{fix}',
     )

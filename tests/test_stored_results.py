@@ -24,6 +24,7 @@ KINDS = {
     "structures": sg.Structures,
     "schedule": sg.Schedule,
     "retiming": traffic.Retiming,
+    "demand": traffic.DemandFit,
 }
 
 

@@ -77,7 +77,7 @@ def _fit(options: argparse.Namespace) -> int:
     if is_kept:
         lines[-1] = f"Wrote nothing: the earlier fit in {folder} stays."
     elif result.signals:
-        lines.append(next_step(str(folder), len(result.demands)))
+        lines.append(next_step(len(result.demands), str(folder)))
     console.show(options, result.to_dict(), "\n".join(lines))
     if failure:
         raise SimgradError(failure)

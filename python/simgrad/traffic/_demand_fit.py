@@ -153,7 +153,7 @@ class DemandFit(Stored, Plotted):
         return self._findings
 
     def __repr__(self) -> str:
-        return self.summary + f"\n{next_step('FOLDER', len(self.demands))}" * bool(self.signals)
+        return self.summary + f"\n{next_step(len(self.demands))}" * bool(self.signals)
 
     def _draw(self, figure: "Figure") -> None:
         draw_sites(self.sites, figure.subplots())

@@ -41,7 +41,7 @@ def write_folder(found: Findings, result: str, folder: Path) -> None:
         return
     with interrupts_held():
         scenario = scenario_files(found.outcome.setting, found.outcome.demands, folder)
-        texts = {**scenario, RESULT: result, _REPORT: report_html(found, folder)}
+        texts = {**scenario, RESULT: result, _REPORT: report_html(found)}
         surplus = _surplus(folder, scenario)
         write_result(folder, texts, kind=KIND, inputs=found.inputs, obsolete=surplus)
 

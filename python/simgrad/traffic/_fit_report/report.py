@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,13 @@ from simgrad.traffic._counts.observations import GOOD_GEH
 from simgrad.traffic._fit_report import charts
 from simgrad.traffic._fit_report.findings import GOOD_SHARE, Findings
 from simgrad.traffic._fit_report.site_map import LETTERS, draw_site_map
-from simgrad.traffic._fit_report.summary import FACTORS, next_step, share_text, summary_of
+from simgrad.traffic._fit_report.summary import (
+    FACTORS,
+    lines_text,
+    next_step,
+    share_text,
+    summary_of,
+)
 from simgrad.traffic._network.roads import Edges
 from simgrad.traffic._report.base_map import map_height
 from simgrad.traffic._report.units import Units, units_of
@@ -34,7 +39,7 @@ class _Stretch(NamedTuple):
     simulated: float
 
 
-def report_html(found: Findings, folder: Path) -> str:
+def report_html(found: Findings) -> str:
     city, outcome = found.city, found.outcome
     units, network, pairs = units_of(city), city.contents.network, found.zone_pairs
     used = {zone for pair in pairs for zone in (pair.origin, pair.destination)}
@@ -45,7 +50,7 @@ def report_html(found: Findings, folder: Path) -> str:
         outcome=outcome,
         network=network,
         summary=summary_of(found),
-        next_step=next_step(str(folder), len(found.scores)) if city.running else None,
+        next_step=next_step(len(found.scores)) if city.running else None,
         hours=" to ".join(map(clock_text, found.period)),
         figures=_figures(found, units),
         units=units,
@@ -62,6 +67,7 @@ def report_html(found: Findings, folder: Path) -> str:
         max_rows=_MAX_ROWS,
         max_sites=_MAX_SITES,
         share_text=share_text,
+        lines_text=lines_text,
         isnan=math.isnan,
     )
 

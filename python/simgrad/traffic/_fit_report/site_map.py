@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 LETTERS = string.ascii_uppercase[:10]
 """The labels of the suggested sites."""
-_MAX_NUMBERED = 10
+_MAX_NUMBERED, _MAX_UNCOVERED = 10, 300
 _STAR = "#f7d038"
 _VOLUMES = ((1.3, ROAD), (2.6, "#a9b2bd"), (4.4, "#97a2ae"))
 # In inches: how far a mark lies before its junction, and to the right of its road.
@@ -46,6 +46,7 @@ def draw_site_map(found: Findings, units: Units, figure: "Figure") -> None:
     # Turns from one road share a point, which gets the number of the worst.
     worst = {tuple(points[i]): i for i in np.flatnonzero(errors >= GOOD_GEH)[:_MAX_NUMBERED][::-1]}
     numbers = {str(i + 1): points[i] for i in sorted(worst.values())}
+    base.labels.keep_clear(points[:_MAX_UNCOVERED])
     base.finish(numbers | dict(zip(LETTERS, stars, strict=False)), units)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ FACTORS = {
     "sigma": "dawdling (sigma)",
     "speed": "desired speed (speedFactor)",
 }
-_MAX_SUGGESTED = 3
+_MAX_SUGGESTED, _MAX_LINES = 3, 12
 
 
 def summary_of(found: Findings) -> list[str]:
@@ -24,7 +24,7 @@ def summary_of(found: Findings) -> list[str]:
     return [sentence for part in parts for sentence in part(found)]
 
 
-def next_step(folder: str, demands: int) -> str:
+def next_step(demands: int, folder: str = "FOLDER") -> str:
     # A name that starts with a dash would be taken for an option.
     name = shlex.quote(f"./{folder}" if folder.startswith("-") else folder)
     on = "this demand" if demands == 1 else f"the {demands} demands"
@@ -34,6 +34,19 @@ def next_step(folder: str, demands: int) -> str:
 def share_text(share: float) -> str:
     """Round down, so that no share looks as if it met a standard that it misses."""
     return f"{math.floor(100 * share + 1e-9)}%"
+
+
+def lines_text(lines: Sequence[str]) -> str:
+    """Name each file once, as in "turns.csv, lines 4, 9"."""
+    files: dict[str, list[str]] = {}
+    for where in lines[:_MAX_LINES]:
+        file, _, line = where.rpartition(", line ")
+        files.setdefault(file or line, []).extend([line] * bool(file))
+    named = (
+        file + f", line{'s' * (len(own) > 1)} {', '.join(own)}" * bool(own)
+        for file, own in files.items()
+    )
+    return "; ".join(named) + f" and {len(lines) - _MAX_LINES:,} more" * (len(lines) > _MAX_LINES)
 
 
 def _some(count: float, noun: str) -> str:
@@ -99,7 +112,9 @@ def _contradictions(found: Findings) -> Iterator[str]:
     left_out = int(found.is_suspect.sum())
     what = f"left out {_some(left_out, 'count')}" if left_out else "kept them all"
     places = _some(len(found.contradictions), "place")
-    yield f"Counts contradict each other in {places}, and the fit {what}. The report names them."
+    yield f"Counts contradict each other in {places}, and the fit {what}."
+    first, *others = found.contradictions
+    yield first.text + " The report has the others." * bool(others)
 
 
 def _suggestions(found: Findings) -> Iterator[str]:

@@ -42,19 +42,19 @@ class BaseMap:
         (left, bottom), (right, top) = centre - scale * size / 2, centre + scale * size / 2
         self.axes.set(xlim=(left, right), ylim=(bottom, top))
         self.axes.set_axis_off()
+        self.labels = Labels(self.axes, scale)
 
     def draw_lines(self, shapes: Iterable[Sequence[Point]], **style: Any) -> None:
         """One path for all of them keeps a city's page small."""
         points = [point for shape in shapes for point in (*shape, (math.nan, math.nan))]
         self.axes.plot(*np.reshape(points, (-1, 2)).T, solid_capstyle="round", **style)
 
-    def finish(self, places: Mapping[str, Floats], units: Units, columns: int = 3) -> None:
-        """Label those places and the streets, and add the scale and a legend of such columns."""
-        labels = Labels(self.axes, self.metres_an_inch)
-        labels.add_places(places)
-        labels.add_streets(self._edges)
+    def finish(self, places: Mapping[str, Floats], units: Units) -> None:
+        """Label those places and the streets, and add the scale and the legend."""
+        self.labels.add_places(places)
+        self.labels.add_streets(self._edges)
         self._draw_scale(units)
-        self.axes.legend(loc="lower left", ncols=columns, fontsize=8.5, borderaxespad=0.2)
+        self.axes.legend(loc="lower left", ncols=3, fontsize=8.5, borderaxespad=0.2)
 
     def _draw_scale(self, units: Units) -> None:
         """Draw the scale bar, and the north arrow beside it."""

@@ -31,10 +31,13 @@ class Labels:
         self._axes, self._point = axes, metres_an_inch / _POINTS_AN_INCH
         self._discs = np.empty((0, 2))
 
+    def keep_clear(self, marks: Floats) -> None:
+        self._discs = np.concatenate([self._discs, marks])
+
     def add_places(self, centres: Mapping[str, Floats]) -> None:
         """Every place gets its label, even in a crowd."""
         size = 9.0 if len(centres) <= CROWD else 6.0
-        self._discs = np.reshape(list(centres.values()), (-1, 2))
+        self.keep_clear(np.reshape(list(centres.values()), (-1, 2)))
         for text, centre in centres.items():
             reach = self._point * np.array(
                 [_LETTER * size * len(text) / 2 + 0.4 * size, 0.8 * size]

@@ -23,7 +23,7 @@ from simgrad.traffic._sumo.scenario import Files, Roads, read_contents, read_fil
 from simgrad.traffic._sumo.xml import Element, root_tag
 from simgrad.traffic._utdf.records import is_utdf
 
-WARM_UP = 300.0
+_WARM_UP = 300.0
 """A scenario with no begin of its own starts this long before the counts, to fill its roads."""
 
 
@@ -98,7 +98,7 @@ class OpenedScenario:
     def _spanning(self, first: float, last: float) -> Config:
         step, begin = self.config.step, self.begin
         if begin is None:
-            begin = round(math.floor(max(first - WARM_UP, 0.0) / step + 1e-9) * step, 3)
+            begin = round(math.floor(max(first - _WARM_UP, 0.0) / step + 1e-9) * step, 3)
         end = last if self.end is None else self.end
         _check_span(self.config.path, begin, end)
         span = {"begin": seconds_text(begin), "end": seconds_text(end)}

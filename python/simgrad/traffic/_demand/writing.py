@@ -43,6 +43,7 @@ def scenario_files(
         option: ",".join(copies.get(path) or _reference(path, folder) for path in paths)
         for option, paths in config.file_lists().items()
     }
+    others = {name: text for name, text in config.traffic_options.items() if name not in lists}
     shared: dict[str, str | bytes] = {}
     # With no other traffic, each route file has the types too, and so stands by itself.
     first = [outputs.moved(element) for element in kept.definitions]
@@ -53,8 +54,7 @@ def scenario_files(
     for place, demand in enumerate(demands):
         stem = fitted_name(place)
         routes = {"route-files": ",".join([*shared, f"{stem}.rou.xml"])}
-        options = dict.fromkeys(lists, "") | config.traffic_options | lists | routes
-        files[f"{stem}.sumocfg"] = config_xml(options)
+        files[f"{stem}.sumocfg"] = config_xml(lists | routes | others)
         files[f"{stem}.rou.xml"] = routes_xml(setting, demand, first)
     copied = {name: _copy(setting, path, outputs) for path, name in copies.items()}
     return files | shared | copied

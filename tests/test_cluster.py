@@ -16,7 +16,7 @@ from simgrad._backends.native.simulation import NativeSimulation
 from simgrad._optim.cluster import workers
 from simgrad.traffic._sumo.bundle import bundled, unbundled
 from support.commands import command
-from support.scenarios import flow, grid_network, lopsided, retime, write
+from support.scenarios import crossing_day, flow, grid_network, lopsided, retime, write
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -119,9 +119,12 @@ def test_runs_comparisons_and_fits_have_the_same_bits(client):
 
 
 @pytest.mark.slow
-def test_signals_get_the_same_plan_and_the_same_verdict_from_sumo(client, tmp_path):
+@pytest.mark.parametrize("has_several", [False, True])
+def test_signals_get_the_same_plan_and_the_same_verdict_from_sumo(client, tmp_path, has_several):
     pytest.importorskip("sumo")
     config = lopsided(tmp_path, end=400)
+    if has_several:
+        config = [crossing_day(tmp_path / str(east), east, 100, 200) for east in (600, 900)]
     there, here = (
         traffic.optimize(config, iterations=60, verify=True, executor=executor).to_dict()
         for executor in (client, None)

@@ -131,7 +131,7 @@ def test_a_mix_takes_from_each_plan_the_signal_that_it_timed_well(tmp_path):
 
 
 def test_a_plan_that_was_lucky_on_two_seeds_does_not_take_the_lead(tmp_path):
-    work, _ = working(city_of(lopsided(tmp_path)))
+    work, _ = working(city := city_of(lopsided(tmp_path)))
     space, today = work.space, work.space.today
     lucky, steady = (replace(today, offsets=today.offsets + shift) for shift in (1, 2))
     by_seed = {0: [50] * 4, 1: [30, 30, 30, 90], 2: [40] * 4}
@@ -140,7 +140,7 @@ def test_a_plan_that_was_lucky_on_two_seeds_does_not_take_the_lead(tmp_path):
         found = [by_seed[row[0]][pool.seeds.index(s)] for row, s in zip(rows, seeds, strict=True)]
         return {"mean_delay_s": np.array(found), "seconds": 0.0}
 
-    engine = SimpleNamespace(scores=scores, loop=Loop(Budget(count=1)))
+    engine = SimpleNamespace(scores=scores, loop=Loop(Budget(count=1)), city=city)
     pool = Pool(engine, space, SimpleNamespace(of_runs=lambda _: 0.0), np.random.default_rng(0))
     pool.admit([today, lucky, steady])
     pool.race(width=2, deadline=1.0)

@@ -3,6 +3,7 @@
 #include "bindings.hpp"
 #include "traffic/city/actuated.hpp"
 #include "traffic/city/city.hpp"
+#include "traffic/city/departures.hpp"
 #include "traffic/city/fixed_time.hpp"
 
 namespace simgrad::bindings {
@@ -46,6 +47,7 @@ void register_rows() {
                        pedestrian_yields);
   PYBIND11_NUMPY_DTYPE(Kerb, approach, crossing, backwards);
   PYBIND11_NUMPY_DTYPE(WalkLeg, distance, speed, pause, until, shared_lane, start, end, ways);
+  PYBIND11_NUMPY_DTYPE(Demand, flows, walk_flows);
 }
 // NOLINTEND
 
@@ -137,7 +139,11 @@ void bind_city_tables(py::module_& module) {
   bind_table(tables, dtypes, "walker_types", &CityTables::walker_types);
   bind_table(tables, dtypes, "walk_options", &CityTables::walk_options);
   bind_table(tables, dtypes, "walk_flows", &CityTables::walk_flows);
+  bind_table(tables, dtypes, "demands", &CityTables::demands);
   module.attr("table_dtypes") = dtypes;
+  module.def("picked_demand", [](std::uint64_t seed, std::size_t count) {
+    return picked_demand(Random(seed), count);
+  });
 
   py::classh<City>(module, "City").def(py::init<CityTables>());
 }

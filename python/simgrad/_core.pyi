@@ -143,6 +143,9 @@ class CityTables:
     walker_types: _Rows
     walk_options: _Rows
     walk_flows: _Rows
+    demands: _Rows
+
+def picked_demand(seed: int, count: int, /) -> int: ...
 
 class City:
     def __init__(self, tables: CityTables, /) -> None: ...

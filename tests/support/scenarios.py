@@ -98,6 +98,12 @@ def lopsided(folder, additional="", **options):
     return write(folder, grid_network(1, 2), routes, additional, **({"end": 900} | options))
 
 
+def crossing_day(folder, east, north, until=600, **options):
+    """One crossing, with that many vehicles an hour on each of its two streets."""
+    routes = flow("east", "A1B1", "B1C1", east, until) + flow("north", "B0B1", "B1B2", north, until)
+    return write(folder, grid_network(), routes, **({"end": until} | options))
+
+
 def busy_and_quiet(folder):
     routes = flow("main", "A1B1", "B1C1", 1100, 1800) + flow("side", "B0B1", "B1B2", 60, 1800)
     return city_of(write(folder, grid_network(), routes, end=1800))

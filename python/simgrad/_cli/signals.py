@@ -1,6 +1,7 @@
 """`simgrad signals`. It imports `traffic` late, which would double every command's start."""
 
 import argparse
+import shlex
 from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
@@ -37,8 +38,11 @@ def _add_optimize(group: "console.Commands") -> None:
         "simgrad signals optimize city.sumocfg --out plan",
     )
     add = parser.add_argument
-    text = "a .sumocfg file, or a UTDF file from Synchro; default: a built-in grid"
-    add("scenario", type=Path, nargs="?", metavar="SCENARIO", help=text)
+    text = (
+        "a .sumocfg file, or a UTDF file from Synchro; several that differ only in their traffic, "
+        "or the folder of a fitted demand, get one plan for all; default: a built-in grid"
+    )
+    add("scenarios", type=Path, nargs="*", metavar="SCENARIO", help=text)
     add("--out", type=Path, default=Path("plan"), metavar="DIR", help="default: plan")
     budget = parser.add_mutually_exclusive_group().add_argument
     text = "search time; default: 60, more for over 50 signals, 10 for the grid"
@@ -78,16 +82,19 @@ def _add_optimize(group: "console.Commands") -> None:
 def _optimize(options: argparse.Namespace) -> int:
     from simgrad import traffic
     from simgrad.traffic._city.scenario import city_of
+    from simgrad.traffic._city.several import city_of_all
     from simgrad.traffic._report.folder import check_folder, file_names, keeps_earlier_plan
     from simgrad.traffic._safety import Rules
 
-    scenario = traffic.load(options.scenario) if options.scenario else None
-    check_folder(city_of(scenario or traffic.grid()), options.out)
+    scenario = city_of_all(options.scenarios) if options.scenarios else None
+    check_folder(scenario or city_of(traffic.grid()), options.out)
+    if len(options.scenarios) == 1:
+        _mention_fitted_set(options.scenarios[0])
     known = scenario.plan if scenario else {}
     lifted = {"max_worsening": options.max_worsening, "max_red": options.max_red, "robust": False}
     lifted = lifted if options.no_limits else {}
     limits = console.call(traffic.Limits, options, frozen=_ids(options.freeze, known), **lifted)
-    early = Rules(city_of(scenario), limits).warnings + scenario.warnings if scenario else ()
+    early = Rules(scenario, limits).warnings + scenario.warnings if scenario else ()
     console.warn(early)
     checkpoint = console.checkpoint_in(options.out)
     with progress_bar() as progress:
@@ -119,6 +126,16 @@ def _optimize(options: argparse.Namespace) -> int:
     if failure:
         raise SimgradError(failure)
     return console.INTERRUPTED if result.interrupted else 0
+
+
+def _mention_fitted_set(path: Path) -> None:
+    from simgrad.traffic._city.fitted_set import fitted_set
+
+    if len(found := fitted_set(path.parent)) > 1 and path in found:
+        console.say(
+            f"{path.name} is one of {len(found)} fitted demands. "
+            f"For a plan that suits them all, pass its folder: {shlex.quote(str(path.parent))}"
+        )
 
 
 def _ids(texts: list[str], known: Collection[str]) -> list[str]:

@@ -16,7 +16,8 @@ from simgrad._optim.loop import Callback, Loop
 from simgrad._protocol.simulation import as_seeds
 from simgrad.traffic._city.city import City
 from simgrad.traffic._city.grid import grid
-from simgrad.traffic._city.scenario import ScenarioLike, city_of
+from simgrad.traffic._city.scenario import ScenarioLike
+from simgrad.traffic._city.several import city_of_all
 from simgrad.traffic._city.variants import between, with_weights, without_dropping
 from simgrad.traffic._controllers.limits import Control, Limits
 from simgrad.traffic._controllers.program import Plan, clock_text
@@ -40,7 +41,7 @@ _MAX_WIDTH = 64
 
 
 def optimize(
-    scenario: ScenarioLike | None = None,
+    scenario: ScenarioLike | Sequence[ScenarioLike] | None = None,
     *,
     seconds: float | None = None,
     iterations: int | None = None,
@@ -63,6 +64,8 @@ def optimize(
 
     Args:
         scenario: A `Scenario`, or the path of a .sumocfg or UTDF file. The default is the grid.
+            A list of scenarios that differ only in their traffic gets the plan with the least mean
+            delay over all, and so does a folder that `fit_demand` has filled.
         seconds: The time for the search: by default 60 for each period, or 10 for the grid. Over 50
             signals get 1.2 each, up to 300.
         iterations: A budget in steps of Adam instead, with which a seed gives the same plan at any
@@ -88,7 +91,7 @@ def optimize(
             "a signal keeps one kind all day.\nWith periods, choose fixed or actuated."
         )
     as_seeds([seed])
-    city = without_dropping(city_of(grid() if scenario is None else scenario))
+    city = without_dropping(city_of_all(grid() if scenario is None else scenario))
     city = with_weights(city, weights or {})
     if city.source:
         city.source.check_request(control, has_periods=bool(starts))
@@ -155,9 +158,10 @@ def _identity(
     limits = asdict(replace(rules.limits, frozen=sorted(rules.limits.frozen)))
     if not rules.limits.reorder:  # Checkpoints of version 1 need not have this key.
         del limits["reorder"]
+    each = [sorted(own.sha256 for own in provenance_of(part, False).inputs) for part in city.parts]
     return {
         "method": "signal search",
-        "scenario": [digests, city.timing({})],
+        "scenario": [digests, city.timing({}), *each],
         "seed": seed,
         "set of limits": limits,
         "kind of control": rules.control,

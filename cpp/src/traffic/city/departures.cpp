@@ -48,19 +48,26 @@ Flow scaled(Flow flow, double scale, double& owed) {
 }
 
 /// The tables of vehicles or of people, with their streams of random numbers.
-struct Demand {
+struct Travellers {
   const std::vector<Flow>& flows;
+  Range rows;
   const std::vector<Option>& options;
   const std::vector<VehicleType>& types;
   Stream spacing, choice, factor;
 };
 
-std::vector<Departure> draw_demand(const City& city, const Demand& demand, double scale) {
-  const auto& [flows, all_options, types, spacing, choice, factor] = demand;
+Demand demand_of(const City& city, const Random& random) {
+  if (!city.demands.empty()) return city.demands[picked_demand(random, city.demands.size())];
+  return {{0, static_cast<std::int32_t>(city.flows.size())},
+          {0, static_cast<std::int32_t>(city.walk_flows.size())}};
+}
+
+std::vector<Departure> draw_demand(const City& city, const Travellers& travellers, double scale) {
+  const auto& [flows, rows, all_options, types, spacing, choice, factor] = travellers;
   std::vector<Departure> departures;
-  departures.reserve(flows.size());
+  departures.reserve(rows.size());
   double owed = 0.5;
-  for (int i = 0; i < std::ssize(flows); ++i) {
+  for (int i = rows.begin; i < rows.end; ++i) {
     const Flow flow = scaled(flows[i], scale, owed);
     const std::span options = rows_of(all_options, flow.options);
     // SUMO loads single vehicles ahead, so it also counts one that is due just as the run ends.
@@ -68,7 +75,7 @@ std::vector<Departure> draw_demand(const City& city, const Demand& demand, doubl
     const double end = std::min(flow.end, city.steps * city.dt + (is_single ? kInstant : 0.0));
     double time = flow.begin;
     for (int number = 0; number < flow.count; ++number) {
-      const std::uint64_t id = (static_cast<std::uint64_t>(i) << 32U) + number;
+      const std::uint64_t id = (static_cast<std::uint64_t>(i - rows.begin) << 32U) + number;
       time = draw_time(flow, number, time, spacing, id);
       if (time >= end) break;
       if (time < 0.0) continue;
@@ -89,18 +96,23 @@ std::vector<Departure> draw_demand(const City& city, const Demand& demand, doubl
 
 }  // namespace
 
+std::size_t picked_demand(const Random& random, std::size_t count) {
+  return count > 1 ? random.stream("demand").bits(0, 0)[0] % count : 0;
+}
+
 std::vector<Departure> draw_departures(const City& city, const Random& random, double scale) {
-  return draw_demand(city,
-                     {city.flows, city.options, city.types, random.stream("spacing"),
-                      random.stream("option"), random.stream("speed factor")},
-                     scale);
+  return draw_demand(
+      city,
+      {city.flows, demand_of(city, random).flows, city.options, city.types,
+       random.stream("spacing"), random.stream("option"), random.stream("speed factor")},
+      scale);
 }
 
 std::vector<Departure> draw_walkers(const City& city, const Random& random, double scale) {
   return draw_demand(
       city,
-      {city.walk_flows, city.walk_options, city.walker_types, random.stream("walk spacing"),
-       random.stream("walk option"), random.stream("walking speed")},
+      {city.walk_flows, demand_of(city, random).walk_flows, city.walk_options, city.walker_types,
+       random.stream("walk spacing"), random.stream("walk option"), random.stream("walking speed")},
       scale);
 }
 

@@ -1,6 +1,7 @@
 // Who sets off when, in one replication.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 #include <vector>
 
@@ -15,13 +16,21 @@ inline constexpr double kInstant = 1e-6;
 struct Departure {
   double time;
   double speed_factor;
-  std::uint64_t id;  // the flow, and the vehicle's number in it: the same under every plan
+  std::uint64_t id;  // its flow's place in the demand, and its own in that: the same in every plan
   std::int32_t flow;
   std::int32_t route;
   std::int32_t type;
 };
 
-/// Returns them in order of time, with `scale` times as many vehicles as the flows have.
+inline std::size_t demand_count(const City& city) {
+  return city.demands.empty() ? 1 : city.demands.size();
+}
+
+/// Returns which of `count` demands a replication has. All are equally likely.
+std::size_t picked_demand(const Random& random, std::size_t count);
+
+/// Returns those of the picked demand in order of time, with `scale` times as many vehicles as its
+/// flows have.
 std::vector<Departure> draw_departures(const City& city, const Random& random, double scale = 1.0);
 
 /// The same for people on foot, whose routes are walks.

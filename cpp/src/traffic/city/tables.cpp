@@ -143,6 +143,10 @@ void check_demand(const CityTables& tables) {
   for (const std::int32_t edge : tables.route_edges) require(indexes(edge, tables.edges), "route");
   for (const Route& route : tables.routes) check_route(tables, route);
   check_flows(tables.flows, tables.options, tables.types, tables.routes);
+  for (const Demand& demand : tables.demands) {
+    require(spans(demand.flows, tables.flows) && spans(demand.walk_flows, tables.walk_flows),
+            "demand");
+  }
 }
 
 void check_pedestrians(const CityTables& tables) {

@@ -187,6 +187,12 @@ struct WalkLeg {
   Range ways;
 };
 
+/// One of several demands on the same roads. A replication has the traffic of only one.
+struct Demand {
+  Range flows;
+  Range walk_flows;
+};
+
 struct CityTables {
   double dt = 1.0;
   std::int32_t steps = 0;
@@ -221,6 +227,8 @@ struct CityTables {
   std::vector<Option> walk_options;  // Their routes are walks.
   std::vector<Flow> walk_flows;
   double pedestrian_weight = 0.0;  // of their waits in the mean delay
+
+  std::vector<Demand> demands;  // With none, all flows make one.
 
   Parameters defaults;
   /// The blocks whose defaults a run's `x` replaces, in the order in which it holds them.

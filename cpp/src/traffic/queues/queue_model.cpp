@@ -10,22 +10,30 @@
 namespace simgrad::traffic {
 namespace {
 
+/// Returns whether a connection without a signal holds up the traffic of any demand.
+bool is_busy(const ChosenRoutes& routes, int connection) {
+  constexpr double kBusyLoad = 0.3;
+  for (std::size_t demand = 0; demand < demand_count(routes.city()); ++demand) {
+    const std::vector<double>& volumes = routes.volumes_of(demand);
+    const double rate = unsignalled_rate(routes.city(), volumes, connection);
+    if (rate < 1.0 && volumes[connection] * kSaturationHeadway / rate > kBusyLoad) return true;
+  }
+  return false;
+}
+
 /// Marks the lanes of edges that end at a bottleneck, or a short way before one.
 std::vector<char> find_queues(const ChosenRoutes& routes) {
   constexpr double kQueueReach = 120.0;
-  constexpr double kBusyLoad = 0.3;
   const City& city = routes.city();
   std::vector<double> to_bottleneck(city.edges.size(), kFar);  // from an edge's end
   for (bool changed = true; std::exchange(changed, false);) {
     for (int i = 0; i < std::ssize(city.connections); ++i) {
       const Connection& connection = city.connections[i];
       if (routes.volumes()[i] == 0.0) continue;
-      const double rate = unsignalled_rate(city, routes.volumes(), i);
-      const bool is_busy =
-          rate < 1.0 && routes.volumes()[i] * kSaturationHeadway / rate > kBusyLoad;
       const Lane& next = city.lanes[connection.to];
-      const double distance =
-          connection.program != kNone || is_busy ? 0.0 : next.length + to_bottleneck[next.edge];
+      const double distance = connection.program != kNone || is_busy(routes, i)
+                                  ? 0.0
+                                  : next.length + to_bottleneck[next.edge];
       double& known = to_bottleneck[city.lanes[connection.from].edge];
       if (distance < std::min(known, kQueueReach)) {
         known = distance;
@@ -94,7 +102,8 @@ Delays<Real> simulate(const QueueModel& model, const SignalClock& clock,
     return all.begin() + std::ssize(all) * part / model.settings().parts;
   };
   std::vector<Departure> departures(cut(model.settings().part), cut(model.settings().part + 1));
-  const Service<Real> service(city, plan, clock, model.routes().volumes());
+  const std::size_t demand = picked_demand(replication.random, demand_count(city));
+  const Service<Real> service(city, plan, clock, model.routes().volumes_of(demand));
   Delays<Real> delays(city, departures, outputs, cotangent);
   QueueRun(model, service, replication, std::move(departures), delays).run();
   return delays;

@@ -3,14 +3,16 @@
 import bisect
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from simgrad import _core
 from simgrad._protocol.simulation import Outputs
 from simgrad.traffic._city.capacity import capacities_of
 from simgrad.traffic._city.city import City
@@ -35,6 +37,11 @@ class Survey(NamedTuple):
     """These are by connection."""
     outputs: Outputs
     """What the same runs give as a simulation, with a row per seed."""
+    parts: Mapping[int, "Survey"] = MappingProxyType({})
+    """With several demands, this has the runs of each alone."""
+
+    def of_demand(self, demand: int) -> "Survey":
+        return self.parts[demand] if self.parts else self
 
 
 @dataclass(frozen=True)
@@ -131,11 +138,20 @@ def survey(city: City, plan: Plan, seeds: Sequence[int], threads: int) -> Survey
     ready, x = city.prepared(plan)
     engine = ready.blueprint.engine()
     with ThreadPoolExecutor(threads) as pool:
-        *parts, flat = map(np.stack, zip(*pool.map(partial(engine.survey, x), seeds), strict=True))
+        runs = list(pool.map(partial(engine.survey, x), seeds))
+    by_demand = defaultdict(list)
+    for seed, run in zip(seeds, runs, strict=True) if city.parts else ():
+        by_demand[city.rota.demand_of(seed)].append(run)
+    parts = {demand: _pooled(engine, own) for demand, own in by_demand.items()}
+    return _pooled(engine, runs)._replace(parts=parts)
+
+
+def _pooled(engine: _core.CityEngine, surveyed: Sequence[Any]) -> Survey:
+    *parts, flat = map(np.stack, zip(*surveyed, strict=True))
     means = [{n: runs[n].mean(axis=0) for n in runs.dtype.names or ()} for runs in parts]
     ends = np.cumsum([math.prod(own.shape) for own in engine.outputs])
     pairs = zip(engine.outputs, np.split(flat, ends[:-1], axis=1), strict=True)
-    outputs = {own.name: values.reshape(len(seeds), *own.shape) for own, values in pairs}
+    outputs = {own.name: values.reshape(len(surveyed), *own.shape) for own, values in pairs}
     return Survey(means[0], means[1], means[2], outputs)
 
 

@@ -30,9 +30,10 @@ from simgrad.traffic._city.foot_tables import (
     used_crossings,
     walk_tables,
 )
+from simgrad.traffic._city.rota import Rota
 from simgrad.traffic._city.signal_tables import signal_tables
 from simgrad.traffic._city.source import Source
-from simgrad.traffic._city.tables import demand_tables, road_tables, usable_connections
+from simgrad.traffic._city.tables import demand_rows, demand_tables, road_tables, usable_connections
 from simgrad.traffic._controllers.controller import Block
 from simgrad.traffic._controllers.detectors import Sites
 from simgrad.traffic._controllers.kinds import controller_of
@@ -57,9 +58,13 @@ class City:
         contents: Contents,
         generated: TemporaryDirectory[str] | None = None,
         source: Source | None = None,
+        parts: Sequence["City"] = (),
     ) -> None:
+        """A city of several demands has one of `parts` for each, and their flows in that order."""
         self.contents, config = contents, contents.config
-        name = (source or config).path.name.removesuffix(".gz")
+        self.parts, self.rota = tuple(parts), Rota(len(parts) or 1)
+        self.path, self.is_generated = (source or config).path, generated is not None
+        name = self.path.name.removesuffix(".gz")
         name = config.path.resolve().parent.name if name == "net.xml" else name
         self.name = Path(name).stem if source else re.sub(r"\.(sumocfg|net\.xml)$", "", name)
         self.span = config.begin, config.begin + contents.steps * config.step
@@ -67,6 +72,11 @@ class City:
         self._blueprints: dict[tuple[Block, ...], Blueprint] = {}
         # The folder of a generated scenario must last as long as the city.
         self._generated, self.source = generated, source
+
+    @property
+    def demands(self) -> Sequence["City"]:
+        """A city for each demand alone."""
+        return self.parts or (self,)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -121,13 +131,13 @@ class City:
         programs.add(plan)
         return self.changed(programs=programs)
 
-    def with_contents(self, contents: Contents) -> Self:
+    def with_contents(self, contents: Contents, parts: Sequence["City"] = ()) -> Self:
         """Return a city from the same files that shares no tables, so it may have any routes."""
-        return type(self)(contents, self._generated, self.source)
+        return type(self)(contents, self._generated, self.source, parts)
 
-    def changed(self, **changes: Any) -> Self:
+    def changed(self, parts: Sequence["City"] = (), **changes: Any) -> Self:
         """Return a copy that shares the tables which still hold. New flows need the same routes."""
-        twin = self.with_contents(replace(self.contents, **changes))
+        twin = self.with_contents(replace(self.contents, **changes), parts or self.parts)
         shared = ["connections", "crossings", "crossing_edges", "sites"]
         shared += ["_roads"] * (list(twin.running) == list(self.running))
         shared += [] if changes.keys() & {"flows", "walkers", "weights"} else ["_demand"]
@@ -140,9 +150,9 @@ class City:
         blocks = checked_blocks(blocks)
         return simulation_of(self.blueprint_for(blocks), self.parameters(blocks), mode, threads)
 
-    def __reduce__(self) -> tuple[type, tuple[Contents]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """The core's tables are built again, and a generated folder stays with its owner."""
-        return type(self), (self.contents,)
+        return type(self), (self.contents, None, None, self.parts)
 
     @cached_property
     def running(self) -> Plan:
@@ -223,7 +233,9 @@ class City:
     @cached_property
     def _demand(self) -> SharedTables:
         on_foot = walk_tables(self.contents.walkers, self.crossings)
-        return SharedTables(demand_tables(self.contents.flows, self.contents.weights) | on_foot)
+        sizes = [(len(own.contents.flows), len(own.contents.walkers)) for own in self.parts]
+        driving = demand_tables(self.contents.flows, self.contents.weights)
+        return SharedTables(driving | on_foot | demand_rows(sizes))
 
     @cached_property
     def blueprint(self) -> Blueprint:
@@ -263,7 +275,7 @@ class City:
         return concatenated(controller_of(p).timing(self.span[0]) for p in programs)
 
     def volumes(self, plan: Plan, seed: int = 0) -> Floats:
-        """Return the vehicles a second on each of the `connections`, under the plan."""
+        """Return the vehicles a second on each of the `connections`, as a mean over the demands."""
         city, x = self.prepared(plan)
         return _core.ChosenRoutes(city.core, x, seed).volumes
 
@@ -277,8 +289,11 @@ class City:
     def input_files(self) -> set[Path]:
         """Return every file that the scenario was made from, as absolute paths."""
         source = {self.source.path.absolute()} if self.source else set()
-        return self.contents.config.input_files() | source
+        return source.union(self.contents.config.input_files(), *map(City.input_files, self.parts))
 
     def generated_files(self) -> dict[str, str]:
         files = Path(self._generated.name).iterdir() if self._generated else ()
-        return {path.name: path.read_text(encoding="utf-8") for path in files}
+        texts = {path.name: path.read_text(encoding="utf-8") for path in files}
+        for number, own in enumerate(self.parts[1:], 2):
+            texts |= {f"{number}/{name}": text for name, text in own.generated_files().items()}
+        return texts

@@ -79,6 +79,12 @@ def demand_tables(flows: Sequence[Flow], weights: Mapping[str, float]) -> Tables
     )
 
 
+def demand_rows(sizes: Sequence[tuple[int, int]]) -> Tables:
+    """`sizes` are the numbers of each demand's flows, of vehicles and of people on foot."""
+    ends = np.cumsum([(0, 0), *sizes], axis=0).tolist()
+    return packed(demands=[tuple(zip(*pair, strict=True)) for pair in itertools.pairwise(ends)])
+
+
 def _junction_tables(
     network: Network, connections: list[Connection], signals: Iterable[str]
 ) -> Tables:

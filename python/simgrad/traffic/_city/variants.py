@@ -40,10 +40,11 @@ def without_dropping(city: City) -> City:
 
 
 def departures_by(city: City, times: np.ndarray) -> np.ndarray:
-    """Return how many vehicles are due by each of these times of the scenario's clock."""
+    """Return how many vehicles are due by each of these times, as a mean over the demands."""
     begin, end, period, most, _ = np.array([flow.timing for flow in city.contents.flows]).T
     since = times - city.contents.config.begin
-    return np.array([((np.minimum(end, t) - begin) / period).clip(0, most).sum() for t in since])
+    due = (((np.minimum(end, t) - begin) / period).clip(0, most).sum() for t in since)
+    return np.array([own / city.rota.demands for own in due])
 
 
 def between(city: City, begin: float, end: float) -> City:
@@ -71,6 +72,7 @@ def between(city: City, begin: float, end: float) -> City:
     programs = contents.programs.copy()
     programs.skip_to(begin)
     return city.changed(
+        [between(own, begin, end) for own in city.parts],
         config=replace(contents.config, begin=begin, end=end),
         programs=programs,
         flows=[shifted(flow) for flow in contents.flows if is_due(flow)],

@@ -5,14 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from simgrad._base.statistics import Interval, interval
+from simgrad._base.statistics import Interval
 from simgrad.traffic._city.approaches import Approach, Movement
 from simgrad.traffic._city.city import City
 from simgrad.traffic._city.clearances import Clearance, clearances_of
 from simgrad.traffic._city.crosswalks import Crosswalk
 from simgrad.traffic._city.names import SignalNames, names_in
+from simgrad.traffic._city.several import demand_names
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan, Timetable, clock_text, plans_in
+from simgrad.traffic._report.demands import (
+    DemandChange,
+    demand_changes,
+    demand_lines,
+    loss_lines,
+)
 from simgrad.traffic._report.junctions import Junction, junction_of
 from simgrad.traffic._report.progression import Direction, directions_of
 from simgrad.traffic._report.provenance import FileRecord, Provenance, record_of
@@ -103,8 +110,16 @@ class SearchOutcome:
 
     @cached_property
     def directions(self) -> list[Direction]:
-        plan = self.verdict.plan
-        return directions_of(self.city, plan, self.corridor) if self.has_all_traffic else []
+        first, plan = self.city.demands[0], self.verdict.plan
+        return directions_of(first, plan, self.corridor) if self.has_all_traffic else []
+
+    @cached_property
+    def demands(self) -> list[DemandChange]:
+        """There are none unless the city has several."""
+        if not (self.city.parts and self.has_all_traffic):
+            return []
+        worsenings = self.audit.largest_worsenings(self.verdict.plan)
+        return demand_changes(demand_names(self.city), self.verdict, worsenings)
 
     @cached_property
     def classes(self) -> dict[str, ClassChange]:
@@ -184,7 +199,7 @@ class SearchOutcome:
     @property
     def gain(self) -> Interval:
         """Seconds saved per vehicle, paired by seed."""
-        return interval(self.verdict.before.delays - self.verdict.after.delays)
+        return self.verdict.gains.overall
 
     @property
     def gain_percent(self) -> float:
@@ -209,7 +224,7 @@ class SearchOutcome:
         return changes
 
     def summary(self) -> list[str]:
-        verdict, gain = self.verdict, self.gain
+        verdict = self.verdict
         before, after = verdict.before.delay.mean, verdict.after.delay.mean
         every = itertools.chain(*map(self.changes, self.plans_by_period().values()))
         count = len({change.signal for change in every if not change.why_unchanged})
@@ -225,14 +240,16 @@ class SearchOutcome:
         elif verdict.refusal:
             lines = [
                 f"Today's plan is kept, with a mean delay of {before:.1f} s.",
+                *demand_lines(self.demands, is_retimed=False),
                 f"The reason: {self._refusal()}.",
             ]
         else:
             lines = [
                 f"Mean delay per {user} falls from {before:.1f} s to {after:.1f} s: "
                 f"{self.gain_percent:.0f}% less.",
-                f"The saving is {gain.low:.1f} to {gain.high:.1f} s, with 95% confidence. "
-                + retimed,
+                *demand_lines(self.demands, is_retimed=True),
+                *loss_lines(self.demands),
+                f"{self._saving()} {retimed}",
             ]
         for name, plural in _NAMED_CLASSES.items():
             if (own := self.classes.get(name)) and len(self.classes) > 1:
@@ -243,19 +260,27 @@ class SearchOutcome:
             lines.append(f"These means weigh road users by their class: {listed}.")
         if self.new_detectors:
             lines.append(f"Signals that need new detectors: {len(self.new_detectors)}.")
-        seeds = len(verdict.before.seeds)
+        each = len(verdict.before.seeds) // self.city.rota.demands
+        seeds = f"{each} fresh seed{'s' * (each > 1)}" + " for each demand" * bool(self.city.parts)
         if self.by_sumo:
-            lines.append(f"Measured in SUMO, on {seeds} fresh seeds.")
+            lines.append(f"Measured in SUMO, on {seeds}.")
             if verdict.plan:
                 lines.append("The states that SUMO showed pass the safety audit.")
         elif self.has_all_traffic:
             lines.append(
-                f"Measured on simgrad's exact engine, on {seeds} fresh seeds. "
-                "SUMO has not checked this."
+                f"Measured on simgrad's exact engine, on {seeds}. SUMO has not checked this."
             )
         if self.interrupted:
             lines.append("The search was interrupted. This is the best that it had found by then.")
         return lines
+
+    def _saving(self) -> str:
+        gain, narrow = self.gain, self.verdict.gains.on_these_demands
+        text = f"The saving is {gain.low:.1f} to {gain.high:.1f} s, with 95% confidence"
+        text += ", counting the spread between the demands." if self.city.parts else "."
+        if narrow:
+            text += f" On these demands alone, it is {narrow.low:.1f} to {narrow.high:.1f} s."
+        return text
 
     def _refusal(self, with_figures: bool = True) -> str | None:
         if self.rules.retimable:

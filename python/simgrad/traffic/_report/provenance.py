@@ -5,6 +5,7 @@ import hashlib
 import os
 import platform
 from dataclasses import dataclass
+from pathlib import Path
 
 from simgrad._base.files import is_file
 from simgrad._version import __version__
@@ -30,12 +31,8 @@ class Provenance:
 
 def provenance_of(city: City, with_sumo: bool) -> Provenance:
     """Call this before the search, since a file may be edited while that runs."""
-    files, main = city.input_files(), city.contents.config.path.absolute()
-    if city.source:
-        # The files that were made from the source are outputs.
-        files = {path for path in files if path.parent != main.parent}
-        main = city.source.path.absolute()
-    listed = sorted(filter(is_file, files | {main}), key=lambda path: (path != main, path))
+    main = city.path.absolute()
+    listed = dict.fromkeys(path for own in city.demands for path in _inputs_of(own))
     uses_sumo = (with_sumo or city.source) and Sumo.is_installed()
     return Provenance(
         datetime.date.today().isoformat(),
@@ -46,6 +43,16 @@ def provenance_of(city: City, with_sumo: bool) -> Provenance:
             "python": platform.python_version(),
         },
     )
+
+
+def _inputs_of(city: City) -> list[Path]:
+    """Return the files of one demand, with the one that was named first."""
+    files, main = city.input_files(), city.path.absolute()
+    if city.source:
+        # The files that were made from the source are outputs.
+        made = city.contents.config.path.absolute().parent
+        files = {path for path in files if path.parent != made}
+    return sorted(filter(is_file, files | {main}), key=lambda path: (path != main, path))
 
 
 def record_of(name: str, contents: bytes) -> FileRecord:

@@ -28,6 +28,7 @@ def result_of(outcome: SearchOutcome) -> dict[str, object]:
         "verified": outcome.by_sumo is not None,
         "interrupted": outcome.interrupted,
         **(claim if outcome.has_all_traffic else dict.fromkeys(claim)),
+        **({"demands": list(map(asdict, outcome.demands))} if outcome.city.parts else {}),
         "summary": " ".join(outcome.summary()),
         "warnings": list(outcome.warnings),
         "engine": _measurements(outcome.by_engine),

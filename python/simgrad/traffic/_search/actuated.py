@@ -4,6 +4,7 @@ Sweeps first try a few settings at all signals at once, and each signal keeps wh
 it. SPSA refinement follows.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -25,7 +26,7 @@ from simgrad.traffic._search.refinement import Refinable, Refinement
 _SWEEPS = 2
 # A signal takes other settings only for this share less delay near it.
 _MARGIN = 0.02
-# A run counts in full up to this many times the best of its point's runs.
+# A run counts in full up to this many times the best of its point's runs of that demand.
 _STEADY = 1.1
 # Shares of the budget.
 _SWEEPING, _SCORING = 0.08, 0.14
@@ -67,7 +68,10 @@ class ActuatedSearch:
         self._engine = twin_of(engine, simulation=distribute.over(simulation))
         self._space, self._penalty = space, penalty
         self._rng = np.random.default_rng([seed, 2])
-        self._seeds, self._last_seeds = self._rng.integers(2**62, size=(2, _MAX_SEEDS)).tolist()
+        self._rota = rota = engine.city.rota
+        self._seeds, self._last_seeds = (
+            rota.drawn(self._rng, rota.about(_MAX_SEEDS)) for _ in range(2)
+        )
         self._scored: list[tuple[float, Floats]] = []
         self._under_way: Refinement | None = None
 
@@ -82,15 +86,17 @@ class ActuatedSearch:
         loop, city = engine.loop, engine.city
         resumed = inherited_settings(loop, space.starts[0], len(space.signals))
         starts, width = [*space.starts, *map(space.projected, resumed)], engine.width() // 2 * 2
-        (waiting,), first = self._score(space.starts[:1], width, "start")
+        (waiting,), first = self._score(space.starts[:1], self._rota.about(width), "start")
+        batch_seconds = float(first["seconds"]) / math.ceil(self._rota.about(width) / width)
         core, whole = city.blueprint_for(space.blocks).core, space.vector(space.starts[0])
         volumes = _core.ChosenRoutes(core, whole, self._seeds[0]).volumes
         layout = Layout(city, volumes, space.signals)
         influence = layout.credit(waiting * (first["vehicles"].mean() / city.busy_seconds))
 
         def seeds(share: float, plans: int) -> int:
-            runs = loop.budget.affords(share, float(first["seconds"])) * width
-            return int(loop.journal.settled(np.clip(runs // plans // 2 * 2, 2, _MAX_SEEDS)))
+            runs = loop.budget.affords(share, batch_seconds) * width
+            each = int(loop.journal.settled(np.clip(runs // plans // 2 * 2, 2, _MAX_SEEDS)))
+            return self._rota.about(each)
 
         if len(starts) > 1:
             self._scored.clear()
@@ -116,7 +122,7 @@ class ActuatedSearch:
         """Score the points, and return one with the settings that were best near each signal."""
         runs, owners = self._score(points, seeds, stage)[1], self._space.owners
         delays = runs["edge_delay_s"].reshape(len(points), seeds, -1)
-        choices = best_near_each(delays, influence, _MARGIN)
+        choices = best_near_each(delays, influence, _MARGIN, self._rota.demands)
         return np.asarray(np.array(points)[choices[owners], np.arange(len(owners))])
 
     def _score(self, points: Sequence[Floats], seeds: int, stage: str) -> tuple[Floats, Outputs]:
@@ -128,8 +134,8 @@ class ActuatedSearch:
             runs = {
                 name: own[k * seeds : (k + 1) * seeds] for name, own in found.items() if own.ndim
             }
-            totals = runs["edge_delay_s"].sum(axis=1)
-            score = tamed(totals, _STEADY * totals.min()).mean() + self._penalty.of_runs(runs)
+            totals = self._rota.in_rounds(runs["edge_delay_s"].sum(axis=1))
+            score = tamed(totals, _STEADY * totals.min(axis=0)).mean() + self._penalty.of_runs(runs)
             self._scored.append((float(score), x))
             self._engine.note(stage, delays.sum())
         return means, found

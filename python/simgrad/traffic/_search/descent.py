@@ -3,11 +3,13 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from simgrad._optim.adam import Adam
 from simgrad._optim.checkpoint import Memory
+from simgrad.traffic._city.rota import Rota
 from simgrad.traffic._search.penalty import Penalty
 from simgrad.traffic._search.space import FixedTimes, TimingSpace, learning_rate
 from simgrad.traffic._search.surrogate import Routes, Surrogate
@@ -29,6 +31,7 @@ class Work:
     max_steps: int
     routes: Routes
     is_over: Callable[[], bool]
+    rota: Rota = field(default_factory=Rota)
     spent: int = 0
     multipliers: Memory = field(default_factory=dict)
 
@@ -41,8 +44,9 @@ class Work:
             self.spent += each
             yield done / count
 
-    def seed(self) -> int:
-        return int(self.rng.integers(2**62))
+    @cached_property
+    def seeds(self) -> Iterator[int]:
+        return self.rota.endless(self.rng)
 
     def descend(
         self, timing: FixedTimes, storage: float, *, is_rough: bool, moves_cycles: bool = False
@@ -66,7 +70,7 @@ class Work:
                 shifted = shifted + rng.random(len(members))[timing.groups] * timing.cycles
             x, model = space.vector(replace(timing, offsets=shifted)), next(turns)
             cotangent = {"mean_delay_s": np.ones(()), "edge_delay_s": weights - 1}
-            outputs, (gradient,) = model.adjoint_vjp(x, [self.seed()], cotangent)
+            outputs, (gradient,) = model.adjoint_vjp(x, [next(self.seeds)], cotangent)
             weights = self.penalty.weights(outputs["edge_delay_s"][0], self.multipliers)
             if not np.all(np.isfinite(gradient)):
                 continue  # A long chain of full lanes can overflow it. The next seed differs.

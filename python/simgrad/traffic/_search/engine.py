@@ -11,7 +11,6 @@ from simgrad._optim.cluster import distribute
 from simgrad._optim.loop import Loop
 from simgrad._protocol.simulation import Outputs
 from simgrad.traffic._city.city import City
-from simgrad.traffic._controllers.controller import Block
 
 
 @dataclass(frozen=True)
@@ -31,11 +30,9 @@ class Trial:
 class SearchEngine:
     """It runs on any workers, and adds the plans that are scored to the `history`."""
 
-    def __init__(
-        self, city: City, loop: Loop, threads: int, history: list[Trial], block: Block = "timing"
-    ) -> None:
+    def __init__(self, city: City, loop: Loop, threads: int, history: list[Trial]) -> None:
         self.city, self.loop, self.threads, self._history = city, loop, threads, history
-        self.simulation = distribute.over(city.simulation(threads=threads, blocks=[block]))
+        self.simulation = distribute.over(city.simulation(threads=threads))
 
     def width(self) -> int:
         """Return how many runs to make at once. Only a timed search may depend on the threads."""

@@ -20,7 +20,7 @@ from simgrad.traffic._search.layout import Layout
 from simgrad.traffic._search.migration import inherited
 from simgrad.traffic._search.mixing import Mix, donors
 from simgrad.traffic._search.penalty import Penalty
-from simgrad.traffic._search.pool import FIRST_SEEDS, Candidate, Pool
+from simgrad.traffic._search.pool import Candidate, Pool
 from simgrad.traffic._search.refinement import Refinement
 from simgrad.traffic._search.rounds import End, Job, Task, run_round
 from simgrad.traffic._search.space import FixedCycles, FixedTimes, TimingSpace
@@ -57,7 +57,9 @@ class FixedSearch:
     def run(self) -> None:
         space, loop, city, start = self._space, self._loop, self._engine.city, self._pool.leader
         self._unscored = inherited(loop, space)
-        pair_seconds = self._pool.score([start], FIRST_SEEDS)
+        first, threads = self._pool.first_seeds, self._engine.threads
+        batches = math.ceil(first / threads) / math.ceil(2 / threads)
+        pair_seconds = self._pool.score([start], first) / batches
         self._engine.note("start", start.delay, start.penalty)
         # The detours that drivers take round today's jams would mislead the first descents.
         self._routes = self._free_routes = Routes(city.blueprint, space.vector(space.today))
@@ -101,7 +103,8 @@ class FixedSearch:
             if not loop.journal.settled(not finished or (left > 0 and is_worthwhile)):
                 return
             batch, rngs = next(batches), self._rng.spawn(width)
-            found = loop.journal.once(partial(self._round, batch, rngs, max(steps, 1), until))
+            work = partial(self._round, batch, rngs, max(steps, 1), until, finished)
+            found = loop.journal.once(work)
             self._surrogate = replace(self._surrogate, corrections=found["corrections"])
             step_seconds, least = float(found["seconds"]), min(least, found["delays"].min())
             kept = np.flatnonzero(found["delays"] <= _HOPELESS * least + 1)
@@ -159,9 +162,9 @@ class FixedSearch:
 
     def _mix(self, storage: float) -> Mix:
         ranked, own, is_free = self._pool.ranked(), self._layout.own(), self._cycles != "shared"
-        cycles, seeds = ranked[0].timing.cycles, self._pool.seeds[:FIRST_SEEDS]
+        cycles, seeds = ranked[0].timing.cycles, self._pool.seeds[: self._pool.first_seeds]
         ranked = [c for c in ranked if is_free or np.allclose(c.timing.cycles, cycles)]
-        delays = np.array([c.runs["edge_delay_s"][:FIRST_SEEDS].mean(axis=0) for c in ranked])
+        delays = np.array([c.runs["edge_delay_s"][: len(seeds)].mean(axis=0) for c in ranked])
         kept = donors(local := np.einsum("pe,se->ps", delays, own))
         plans = [ranked[i].timing for i in kept]
         return Mix(plans, local[kept], seeds, self._ties, own, self._influence(), storage, is_free)
@@ -171,9 +174,15 @@ class FixedSearch:
         return self._layout.influence(delays * self._vehicles / self._engine.city.busy_seconds)
 
     def _round(
-        self, batch: Sequence[Task], rngs: Sequence[np.random.Generator], steps: int, until: float
+        self,
+        batch: Sequence[Task],
+        rngs: Sequence[np.random.Generator],
+        steps: int,
+        until: float,
+        number: int,
     ) -> Memory:
-        budget, surrogate, ends = self._loop.budget, self._fitted(), list[End]()
+        budget, ends = self._loop.budget, list[End]()
+        surrogate = self._fitted(number % self._engine.city.rota.demands)
 
         def keep(found: list[End]) -> None:
             ends.extend(found)
@@ -181,7 +190,8 @@ class FixedSearch:
             budget.spend(sum(end.steps for end in found))
 
         seconds = (until + _OVERTIME - budget.used) * budget.total if budget.is_timed else math.inf
-        works = (partial(Work, self._space, self._penalty, surrogate, rng, steps) for rng in rngs)
+        shared = self._space, self._penalty, surrogate
+        works = (partial(Work, *shared, rng, steps, rota=self._engine.city.rota) for rng in rngs)
         jobs = [Job(task, work, seconds) for task, work in zip(batch, works, strict=True)]
         started = time.perf_counter()
         run_round(self._engine, jobs, self._routes, keep)
@@ -194,16 +204,17 @@ class FixedSearch:
             "seconds": np.asarray(seconds_each),
         }
 
-    def _fitted(self) -> Surrogate:
-        """Take the leader's routes, and move the headways towards the best plans' delays."""
+    def _fitted(self, demand: int) -> Surrogate:
+        """Take the leader's routes, and move the headways towards the best plans' delays under
+        one demand."""
         if len(best := self._pool.ranked()[:_FITTED_PLANS]) < 2:
             return self._surrogate
-        x, seed = np.array([self._space.vector(own.timing) for own in best]), self._pool.seeds[0]
-        self._routes = self._routes.under(x[0], seed)
+        x, seeds = np.array([self._space.vector(own.timing) for own in best]), self._pool.seeds
+        self._routes = self._routes.under(x[0], seeds[0])
 
-        firsts = ({name: rows[:1] for name, rows in own.runs.items()} for own in best)
+        firsts = ({name: rows[[demand]] for name, rows in own.runs.items()} for own in best)
         delays = np.array([self._penalty.of_vehicles(run) for run in firsts])
-        fit = partial(self._surrogate.fitted, x=x, seed=seed, delays=delays)
+        fit = partial(self._surrogate.fitted, x=x, seed=seeds[demand], delays=delays)
         if workers := distribute.workers():
             return workers.map(self._routes, [partial(fit, threads=1)])[0]
         return fit(self._routes, threads=self._engine.threads)

@@ -15,7 +15,8 @@ from simgrad.traffic._search.descent import Work
 from simgrad.traffic._search.space import FixedTimes, Indices
 
 _MAX_PLANS, _TRIALS = 8, 6
-# A pass over the patches costs as much as this many fine steps, and counts so.
+# A pass over the patches costs as much as this many fine steps, and counts so. Each further demand
+# adds one.
 _STEPS_IN_A_PASS = 4
 _PASSING_SHARE = 0.65
 # What the engine measured beyond the model is partly luck, so only this share of it is believed.
@@ -58,24 +59,27 @@ class Mix:
         errors = _TRUST * (self.local - np.einsum("pe,se->ps", modelled, self.own))
         signals = np.arange(len(self.ties))
 
-        def losses(trials: list[_Sourced], patches: _Patches) -> Floats:
+        def losses(trials: list[_Sourced], patches: _Patches, seeds: list[int]) -> Floats:
             """A signal keeps the model's error under the plan that its times came from."""
             reach = np.einsum("ks,se->ke", patches, self.influence) + 1e-9
             x = [space.vector(timing) for timing, _ in trials]
-            delays = model.run(x, [work.seed()] * len(x))["edge_delay_s"]
+            runs = model.run(np.repeat(x, len(seeds), axis=0), seeds * len(x))["edge_delay_s"]
+            delays = runs.reshape(len(x), len(seeds), -1).mean(axis=1)
             kept = np.array([errors[sources, signals] for _, sources in trials])
             near = np.einsum("te,ke->tk", delays, reach / reach.sum(axis=0))
             return np.asarray(near + np.einsum("ts,ks->tk", kept, patches))
 
         now = self.plans[0], np.zeros_like(signals)
-        for _ in work.steps(_PASSING_SHARE, _STEPS_IN_A_PASS):
+        demands = work.rota.demands
+        for _ in work.steps(_PASSING_SHARE, _STEPS_IN_A_PASS + demands - 1):
             patches = self._patches(work.rng)
             trials = [now, *(self._trial(now, patches, work) for _ in range(_TRIALS))]
-            first = losses(trials, patches)
+            first = losses(trials, patches, [next(work.seeds)])
             if (best := first.argmin(axis=0)).any():
-                # The best of several is lucky on its seed, so a second seed counts for more.
-                before, after = losses([now, _joined(trials, best @ patches)], patches)
-                gains = before - after + 0.5 * (first[0] - first.min(axis=0))
+                # The best of several is lucky on its seed, so a second round counts for more.
+                seeds = work.rota.drawn(work.rng, demands)
+                before, after = losses([now, _joined(trials, best @ patches)], patches, seeds)
+                gains = before - after + 0.5 / demands * (first[0] - first.min(axis=0))
                 now = _joined(trials, (best * (gains > 0)) @ patches)
         return work.descend(space.rounded(now[0]), self.storage, is_rough=False)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad._optim.loop import Loop
+from simgrad.traffic._city.rota import Rota
 from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan, Program
 from simgrad.traffic._controllers.stages import Order
@@ -24,14 +25,14 @@ _MARGIN = 0.03
 
 
 class OrderSearch:
-    def __init__(self, rules: Rules, running: Plan) -> None:
+    def __init__(self, rules: Rules, running: Plan, rota: Rota) -> None:
         """The programs that are `running` have today's orders, and any times."""
         self._options: dict[str, list[Program]] = {}
         for signal in rules.retimable:
             carried = (carried_over(running[signal], order) for order in rules.orders(signal))
             if safe := [own for own in carried if not rules.violation(signal, own)]:
                 self._options[signal] = [running[signal], *safe]
-        self.signals = list(self._options)
+        self.signals, self._rota = list(self._options), rota
 
     def run(
         self, loop: Loop, engine_of: Callable[[Plan], SearchEngine], influence: Floats, seed: int
@@ -39,6 +40,7 @@ class OrderSearch:
         """Return the programs whose order changes. `influence` has a row for each of `signals`."""
         counts, memory = [len(own) for own in self._options.values()], loop.journal.memory()
         width, columns = max(counts), np.arange(len(counts))
+        rota = self._rota
         for _ in loop.stage("Trying leading and lagging turns"):
             # In a round, each order of a signal comes at least once, and all have the same seeds.
             rounds = memory.get("rounds", np.zeros(()))
@@ -47,11 +49,13 @@ class OrderSearch:
                 np.full((width, len(counts)), np.inf),
             )
             picks = np.array([rng.permutation(width) % count for count in counts]).T
-            seeds = rng.integers(2**62, size=_MAX_SEEDS).tolist()
+            seeds = rota.drawn(rng, rota.about(_MAX_SEEDS))
             for row in picks:
                 engine = engine_of(self._plan(row))
                 x, count = engine.city.timing({}), max(engine.threads * loop.budget.is_timed, 2)
-                edges = engine.simulation.run(x, seeds[:count])["edge_delay_s"].mean(axis=0)
+                edges = engine.simulation.run(x, seeds[: rota.about(count)])["edge_delay_s"].mean(
+                    axis=0
+                )
                 delays[row, columns] = np.einsum("e,se->s", edges, influence)
             memory.update(rounds=rounds + 1, sums=memory.get("sums", 0.0) + delays)
             loop.budget.spend(width)

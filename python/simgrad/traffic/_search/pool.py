@@ -11,7 +11,7 @@ from simgrad.traffic._search.engine import SearchEngine
 from simgrad.traffic._search.penalty import Penalty
 from simgrad.traffic._search.space import FixedTimes, TimingSpace
 
-FIRST_SEEDS = 2
+_FIRST_SEEDS = 2
 _LEADING_SEEDS, _PLANS_FOR_MORE_SEEDS, _MAX_SEEDS = 4, 40, 12
 # A challenger gets more seeds until it is behind by this share of the delay, summed over its seeds.
 _LEVEL = 0.02
@@ -47,13 +47,18 @@ class Candidate:
 
 
 class Pool:
-    """Two seeds often miss that a plan jams on others, so the lead takes more."""
+    """Two seeds often miss that a plan jams on others, so the lead takes more.
+
+    A plan always has whole rounds of seeds, so that every demand counts in each comparison.
+    """
 
     def __init__(
         self, engine: SearchEngine, space: TimingSpace, penalty: Penalty, rng: np.random.Generator
     ) -> None:
         self._engine, self._space, self._penalty = engine, space, penalty
-        self.seeds: list[int] = rng.integers(2**62, size=_MAX_SEEDS).tolist()
+        self._rota = engine.city.rota
+        self.seeds = self._rota.drawn(rng, self._rota.about(_MAX_SEEDS))
+        self.first_seeds = self._rota.about(_FIRST_SEEDS)
         self.leader = Candidate(space.today)
         self._candidates = {space.vector(space.today).tobytes(): self.leader}
         self._start, self._aside = dict(self._candidates), dict[bytes, Candidate]()
@@ -62,8 +67,8 @@ class Pool:
     @property
     def leading_seeds(self) -> int:
         """The more plans are tried, the luckier the best is, and the more seeds it needs."""
-        more = FIRST_SEEDS * (len(self._candidates) // _PLANS_FOR_MORE_SEEDS)
-        return min(_LEADING_SEEDS + more, _MAX_SEEDS)
+        more = _FIRST_SEEDS * (len(self._candidates) // _PLANS_FOR_MORE_SEEDS)
+        return self._rota.about(min(_LEADING_SEEDS + more, _MAX_SEEDS))
 
     def ranked(self) -> list[Candidate]:
         others = (c for c in self._candidates.values() if c.delays and c is not self.leader)
@@ -82,11 +87,11 @@ class Pool:
             self.leader = own if own.behind(self.leader) < 0 else self.leader
         self._aside, self._leaders = {}, []
 
-    def admit(self, timings: Sequence[FixedTimes], seeds: int = FIRST_SEEDS) -> list[Candidate]:
+    def admit(self, timings: Sequence[FixedTimes], seeds: int = 0) -> list[Candidate]:
         """Score the timings. One that is known already keeps its scores."""
         known, vector = self._candidates, self._space.vector
         found = [known.setdefault(vector(own).tobytes(), Candidate(own)) for own in timings]
-        self.score(found, seeds)
+        self.score(found, seeds or self.first_seeds)
         return found
 
     def race(self, width: int, deadline: float) -> None:
@@ -103,10 +108,10 @@ class Pool:
                 self.leader = ahead[0]
                 continue
             due = [own for own in others if len(own.delays) < count and own.may_beat(leader)]
-            due = due[: max(width // FIRST_SEEDS, 1)] or [leader] * (count < seeds)
+            due = due[: max(width // self.first_seeds, 1)] or [leader] * (count < seeds)
             if not due or journal.settled(budget.is_timed and budget.used > deadline):
                 return
-            more = max(FIRST_SEEDS, width // len(due))
+            more = self._rota.about(max(_FIRST_SEEDS, width // len(due)))
             self.score(due, min(len(due[0].delays) + more, max(count, seeds)))
 
     def prefer(self, own: Candidate) -> None:

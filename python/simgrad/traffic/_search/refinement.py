@@ -75,7 +75,9 @@ class Refinement(Spsa):
         return np.array(self._space.pairs(x, self._count, self._rng))
 
     def losses(self, points: Floats) -> Floats:
-        seeds = np.repeat(self._rng.integers(2**62, size=self._count), 2).tolist()
+        rota, turn = self._engine.city.rota, int(self._memory.get("turn", 0))
+        seeds = np.repeat(rota.drawn(self._rng, self._count, turn), 2).tolist()
+        self._memory["turn"] = np.asarray(turn + self._count)
         rows = [self._space.vector(point) for point in points]
         return self._penalty.losses(self._engine.simulation.run(rows, seeds), self._memory)
 

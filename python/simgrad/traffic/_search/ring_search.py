@@ -59,8 +59,10 @@ class RingSearch:
     ) -> None:
         self._engine, self._loop, self._signals = engine, engine.loop, signals
         self._limits, self._seed = limits, seed
-        rng = np.random.default_rng([seed, 4])
-        self._seeds = rng.integers(2**62, size=(_MAX_GROUPS, _MAX_SEEDS))
+        rng, rota = np.random.default_rng([seed, 4]), engine.city.rota
+        self._seeds = np.array(
+            [rota.drawn(rng, rota.about(_MAX_SEEDS)) for _ in range(_MAX_GROUPS)]
+        )
         self._measured: list[_Measured] = []
         self._unscored: list[Floats] = []
 
@@ -94,7 +96,7 @@ class RingSearch:
         city, signals, self._width = self._engine.city, self._signals, self._engine.width()
         self._seconds = float(self._engine.scores(city.timing({}), [0])["seconds"])
         batches = self._affords(_SHARE_OF_A_PLAN) if self._loop.budget.is_timed else 1
-        self._seeds = self._seeds[:, : self._width * max(batches, 1)]
+        self._seeds = self._seeds[:, : city.rota.about(self._width * max(batches, 1))]
         self._todays = [self._runs(signals.today, self._seeds[0])]
         groups = min(self._affords(_SHARE_OF_TODAY), _MAX_GROUPS)
         self._todays += [self._runs(signals.today, seeds) for seeds in self._seeds[1:groups]]
@@ -150,8 +152,9 @@ class RingSearch:
         batches = max(self._seeds.shape[1] // self._width, 1)
         count = min((self._affords(1 - self._loop.budget.used) - 1) * batches // 2, _PAIRS)
         pairs = []
-        for _ in range(count if count >= _MIN_PAIRS else 0):
-            seeds = rng.integers(2**62, size=self._width)
+        for pair in range(count if count >= _MIN_PAIRS else 0):
+            turn = (finished + pair) * self._width
+            seeds = np.array(self._engine.city.rota.drawn(rng, self._width, turn))
             timings = pair_around(model, centre.x, rng)
             pairs.append([_observed(x, len(seeds), self._runs(x, seeds)) for x in timings])
             self._loop.advance(centre.x.ravel(), self._measured[-1].delay)

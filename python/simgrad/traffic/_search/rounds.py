@@ -34,8 +34,9 @@ class Job:
         deadline, stop = time.perf_counter() + self.seconds, stop or threading.Event()
         work = self.work(routes, lambda: stop.is_set() or time.perf_counter() > deadline)
         timing = self.task.run(work)
-        runs = work.surrogate.whole(routes).run(work.space.vector(timing), [0])
-        return End(timing, work.spent, float(runs["mean_delay_s"][0]))
+        seeds = work.rota.dealt(range(work.rota.demands))
+        runs = work.surrogate.whole(routes).run(work.space.vector(timing), seeds)
+        return End(timing, work.spent, float(runs["mean_delay_s"].mean()))
 
 
 def run_round(

@@ -45,7 +45,7 @@ class Strategy:
         self._found: list[Plan] = []
         self._city, self._rules, self._loop = city, rules, loop
         self._seed, self._threads = seed, threads
-        self._seeds = np.random.default_rng([seed, 3]).integers(2**62, size=_SEEDS).tolist()
+        self._seeds = city.rota.drawn(np.random.default_rng([seed, 3]), city.rota.about(_SEEDS))
         self._baselines = [self._plain_actuation()] if rules.control == "best" else []
 
     @property
@@ -102,7 +102,7 @@ class Strategy:
             self._improve(self._found[0], 1.0)
 
     def _try_both_kinds(self) -> Plan:
-        rules = self._rules
+        rules, rota = self._rules, self._city.rota
         pilots = [
             self._improve(self._rules.converted(kind), until * _SHARE_OF_A_PILOT)
             for until, kind in enumerate(("actuated", "fixed"), 1)
@@ -113,11 +113,11 @@ class Strategy:
         means = np.mean(delays, axis=1)
         credit = self._layout.credit(means.min(axis=0) * self._vehicles_per_second)
         order = np.argsort(means.sum(axis=1))
-        picks = order[best_near_each(np.array(delays)[order], credit, _MIXING_MARGIN)]
+        picks = order[best_near_each(np.array(delays)[order], credit, _MIXING_MARGIN, rota.demands)]
         choices = zip(rules.retimable, picks, strict=True)
         pilots.append({s: pilots[k][s] for s, k in choices if s in pilots[k]})
         delays.append(self._edge_delays(pilots[-1]))
-        medians = np.median(delays, axis=1)
+        medians = np.median(rota.in_rounds(np.array(delays), axis=1), axis=1).mean(axis=1)
         scores = [own.sum() + self._penalty.of(own) for own in medians]
         return pilots[int(np.argmin(scores))]
 
@@ -145,7 +145,7 @@ class Strategy:
 
     def _reordered(self, plan: Plan, loop: Loop) -> Plan:
         city = self._running(plan)
-        if not (search := OrderSearch(self._rules, city.plan)).signals:
+        if not (search := OrderSearch(self._rules, city.plan, city.rota)).signals:
             return {}
         layout = Layout(city, city.volumes({}, self._seeds[0]), search.signals)
         influence = layout.influence(

@@ -2,13 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from simgrad._base.statistics import interval
+from simgrad._base.arrays import Floats
 from simgrad.traffic._city.measurement import Evaluator, Measurement
+from simgrad.traffic._city.rota import Rota
 from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._validate.gains import Gains
 
 # Plans are run on this many seeds at a time, for as long as the best is uncertain.
 ROUND = 2
@@ -31,16 +33,24 @@ class PlanVerdict:
     after: Measurement
     refusal: str | None
     """Why today's plan is kept."""
+    rota: Rota = field(default_factory=Rota)
+
+    @property
+    def gains(self) -> Gains:
+        return _gains(self.before, self.after, self.rota)
 
 
 @dataclass(frozen=True)
 class Seeds:
+    """Both lists, and the `first`, are whole rounds of the `rota`."""
+
     picking: Sequence[int]
     fresh: Sequence[int]
     first: int | None = None
     """How many of the fresh ones do, if they show a clear gain. By default all are run."""
     affords: Callable[[int], bool] = lambda _: True
     """Whether there is time for that many more runs."""
+    rota: Rota = field(default_factory=Rota)
 
 
 def shortlist(
@@ -85,7 +95,7 @@ def verdicts(
     `least_gain` is the share of delay that a plan must save, for the evaluator's own error.
     `refusal` is the reason to give if there are no plans.
     """
-    groups = iter(groups)
+    groups, rota = iter(groups), seeds.rota
     first, fresh = next(groups), seeds.fresh[: seeds.first]
     # A plan with no rival runs beside today's, which keeps all threads busy.
     before, *lone = evaluator([{}, *first] if len(first) == 1 else [{}], fresh)
@@ -97,24 +107,25 @@ def verdicts(
         return objections[run]
 
     if not first:
-        yield PlanVerdict({}, before, before, refusal)
+        yield PlanVerdict({}, before, before, refusal, rota)
     first_reason = ""
     for group in itertools.chain([first], groups):
         for plan, reason in _ranked(evaluator, group, seeds, objection):
             if not reason:
                 after = lone.pop() if lone else evaluator([plan], fresh)[0]
                 reason = objection(plan, after)
-                if not reason and len(fresh) < len(seeds.fresh) and _is_unclear(before, after):
+                has_more = not reason and len(fresh) < len(seeds.fresh)
+                if has_more and _gains(before, after, rota).are_unclear:
                     before, after = evaluator([{}, plan], fresh := seeds.fresh)
                     reason = objection(plan, after)
             if not reason:
-                if reason := _no_gain(before, after, least_gain):
-                    yield PlanVerdict({}, before, before, reason)
+                if reason := _no_gain(before, after, least_gain, rota):
+                    yield PlanVerdict({}, before, before, reason, rota)
                 else:
-                    yield PlanVerdict(plan, before, after, None)
+                    yield PlanVerdict(plan, before, after, None, rota)
                 return
             first_reason = first_reason or reason
-            yield PlanVerdict({}, before, before, first_reason)
+            yield PlanVerdict({}, before, before, first_reason, rota)
 
 
 def _ranked(
@@ -127,7 +138,13 @@ def _ranked(
     """
     if len(plans) < 2:
         return [(plan, "") for plan in plans]
-    runs = dict(enumerate(evaluator(plans, seeds.picking[:ROUND])))
+    size = seeds.rota.about(ROUND)
+    runs = dict(enumerate(evaluator(plans, seeds.picking[:size])))
+    usual = np.mean([seeds.rota.in_rounds(run.delays) for run in runs.values()], axis=(0, 1)) + 1e-9
+
+    def levelled(i: int) -> Floats:
+        """A demand that is heavier than the others is no sign of a jam."""
+        return np.ravel(seeds.rota.in_rounds(runs[i].delays) * (usual.mean() / usual))
 
     def ranked(among: Iterable[int]) -> list[int]:
         return sorted(
@@ -135,19 +152,19 @@ def _ranked(
         )
 
     contenders = ranked(runs)
-    for used in range(ROUND, len(seeds.picking), ROUND):
-        best = runs[contenders[0]].delays
-        if all(np.ptp(run.delays) < _STEADY * run.delays.mean() for run in runs.values()):
+    for used in range(size, len(seeds.picking), size):
+        best = levelled(contenders[0])
+        if all(np.ptp(own) < _STEADY * own.mean() for own in map(levelled, runs)):
             threshold = best.mean() * (1 - _INDIFFERENCE)
         else:
             threshold = best.max() * (1 + _STEADY)
-        rivals = [i for i in contenders[1:] if runs[i].delays.min() < threshold][:ROUND]
+        rivals = [i for i in contenders[1:] if levelled(i).min() < threshold][:ROUND]
         # The winner's fresh seeds come first.
-        due = ROUND * (1 + len(rivals)) + len(seeds.fresh[: seeds.first])
+        due = size * (1 + len(rivals)) + len(seeds.fresh[: seeds.first])
         if not rivals or not seeds.affords(due):
             break
         contenders = [contenders[0], *rivals]
-        more = evaluator([plans[i] for i in contenders], seeds.picking[used : used + ROUND])
+        more = evaluator([plans[i] for i in contenders], seeds.picking[used : used + size])
         runs |= {i: runs[i].joined(run) for i, run in zip(contenders, more, strict=True)}
         contenders = ranked(contenders)
     return [
@@ -169,17 +186,13 @@ def harm(before: Measurement, after: Measurement) -> str:
     return ""
 
 
-def _is_unclear(before: Measurement, after: Measurement) -> bool:
-    """Return whether there is a gain whose interval reaches zero. More seeds may show it."""
-    gain = interval(before.delays - after.delays)
-    return not gain.low > 0 and gain.mean > 0
+def _gains(before: Measurement, after: Measurement, rota: Rota) -> Gains:
+    return Gains(rota.in_rounds(before.delays - after.delays))
 
 
-def _no_gain(before: Measurement, after: Measurement, least_gain: float) -> str:
-    gains = before.delays - after.delays
-    # A few jams under today's plan widen the interval, though they only add to the gain.
-    is_sure = interval(gains).low > 0 or bool(np.all(gains > 0))
-    if is_sure and gains.mean() > least_gain * before.delays.mean():
+def _no_gain(before: Measurement, after: Measurement, least_gain: float, rota: Rota) -> str:
+    gains = _gains(before, after, rota)
+    if gains.are_sure and gains.overall.mean > least_gain * before.delays.mean():
         return ""
     return (
         f"the best plan found is not clearly better: {after.delays.mean():.1f} s "

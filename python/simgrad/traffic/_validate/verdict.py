@@ -30,8 +30,8 @@ from simgrad.traffic._validate.state_audit import StateAudit
 _ENGINE_PICKING_SEEDS, _ENGINE_FRESH_SEEDS = (4, 12), 8
 _SUMO_PICKING_SEEDS, _SUMO_FRESH_SEEDS = 6, (3, 5)
 _FINALISTS = 3
-# The engine's ranking may take this share of the time. Its checks take about this many runs.
-_RANKING_SHARE, _CHECKING_RUNS = 0.15, 100
+# The engine's ranking may take this share of the time. Its checks cost about this many surveys.
+_RANKING_SHARE, _CHECKING_SURVEYS = 0.15, 100 / 6
 # The engine is not SUMO, so on its word alone a plan must save this share of the delay.
 _MIN_UNVERIFIED_GAIN = 0.03
 
@@ -62,14 +62,19 @@ class Validation:
         self._city, self._rules, self._progress, self._threads = city, rules, progress, threads
         self._engine = remembering(engine_evaluator(city, threads))
         # SUMO takes 31 bits. The search draws its seeds from 62, and from another stream.
-        self._seeds = np.random.default_rng([seed, 1]).choice(2**31 - 1, 32, False).tolist()
-        self._engine_fresh = self._seeds[-_ENGINE_FRESH_SEEDS:]
-        self._sumo_fresh = self._seeds[-_SUMO_FRESH_SEEDS[1] :]
-        self.audit = Audit(city, rules, self._seeds[16:24], threads)
+        rota, count = city.rota, city.rota.demands
+        drawn = np.random.default_rng([seed, 1]).choice(2**31 - 1, 32 * count, False).tolist()
+        self._rota, self._seeds = rota, rota.dealt(drawn[: 16 * count])
+        # Several demands share the usual fresh seeds, and get more of them if a gain is unclear.
+        self._all_engine_fresh = rota.dealt(drawn[-_ENGINE_FRESH_SEEDS * count :])
+        self._engine_fresh = self._all_engine_fresh[: rota.at_least(_ENGINE_FRESH_SEEDS)]
+        self._sumo_fresh = rota.dealt(drawn[-max(rota.about(_SUMO_FRESH_SEEDS[1]), 2 * count) :])
+        self.audit = Audit(city, rules, drawn[16 * count : 24 * count], threads)
         self._passed: dict[int, Plan | str] = {}
-        self._ranking = self._seeds[: _ENGINE_PICKING_SEEDS[1]]
-        self._sumo_runs, self._usual_runs = 0, ROUND * _FINALISTS + 2 * _SUMO_FRESH_SEEDS[1]
-        self._sumo = KeptRuns.of(city, threads, self._on_sumo_run) if with_sumo else None
+        self._ranking = self._seeds[: rota.about(_ENGINE_PICKING_SEEDS[1])]
+        self._round, self._sumo_runs = rota.about(ROUND), 0
+        self._usual_runs = self._round * _FINALISTS + 2 * rota.about(_SUMO_FRESH_SEEDS[1])
+        self._sumo = KeptRuns(city, threads, self._on_sumo_run) if with_sumo else None
         if self._sumo:
             self._sumo.check()
 
@@ -110,7 +115,8 @@ class Validation:
         effort, fresh = self._effort, self._engine_fresh
         seconds = effort.timed(len(fresh), lambda: self._engine([{}], fresh))
         each = _RANKING_SHARE * effort.affords(seconds) / max(len(self._candidates), 1)
-        self._ranking = self._seeds[: int(np.clip(each, *_ENGINE_PICKING_SEEDS)) // 2 * 2]
+        count = int(np.clip(each, *_ENGINE_PICKING_SEEDS)) // 2 * 2
+        self._ranking = self._seeds[: self._rota.about(count)]
         return seconds
 
     def _shortlist(self, count: int) -> tuple[list[Plan], str]:
@@ -130,7 +136,7 @@ class Validation:
         """SUMO sees more if the engine's ranking is unreliable, or spans kinds of control."""
         is_open = bool(self._rules.control == "best" or self._city.omitted_traffic)
         most = len(self._candidates) if is_open else _FINALISTS
-        count = int(max(min(runs / ROUND, most), 1 + is_open))
+        count = int(max(min(runs / self._round, most), 1 + is_open))
         finalists, refusal = self._shortlist(count)
         for own in (own for own in self._candidates if own == plain_actuation):
             if not isinstance(kept := self._within_limits(own), str) and kept not in finalists:
@@ -148,7 +154,8 @@ class Validation:
         """If SUMO fails now, as on a full disk, the search is not thrown away."""
         if (sumo := self._sumo) is None or self.interrupted:
             return
-        effort, fresh, picking = self._effort, self._sumo_fresh, self._seeds[:_SUMO_PICKING_SEEDS]
+        effort, fresh, rota = self._effort, self._sumo_fresh, self._rota
+        picking = self._seeds[: rota.about(_SUMO_PICKING_SEEDS)]
         self._progress("Checking in SUMO", 0.0)
         try:
             # The first runs of today's plan show what SUMO costs. With threads to spare beside
@@ -156,10 +163,10 @@ class Validation:
             first, has_spare = fresh[: self._threads], self._threads > len(fresh)
             planned = self._planned(sumo, math.inf, plain) if has_spare else None
             seconds = effort.timed(len(first), lambda: sumo([{}], first))
-            checks = _CHECKING_RUNS * engine_seconds / seconds
+            checks = _CHECKING_SURVEYS * len(self.audit.survey_seeds) * engine_seconds / seconds
             runs = len(first) + effort.affords(seconds) - checks
             finalists, refusal, count = planned or self._planned(sumo, runs, plain)
-            seeds = Seeds(picking, fresh, count, lambda more: effort.affords(seconds) >= more)
+            seeds = Seeds(picking, fresh, count, lambda more: effort.affords(seconds) >= more, rota)
             yield from verdicts(sumo, self._groups(finalists), seeds, 0.0, refusal, self._unsafe)
         except SumoError as error:
             self.sumo_failure = str(error)
@@ -168,9 +175,11 @@ class Validation:
         self, sumo: KeptRuns, runs: float, plain: Plan | None
     ) -> tuple[list[Plan], str, int]:
         """Return the finalists, why others are not, and how many fresh seeds fit in these runs."""
-        count = _SUMO_FRESH_SEEDS[runs >= self._usual_runs]
+        count = self._rota.about(_SUMO_FRESH_SEEDS[runs >= self._usual_runs])
         finalists, refusal = self._finalists(runs - 2 * count, plain)
-        picks = list(itertools.product(finalists, self._seeds[:ROUND])) * (len(finalists) > 1)
+        picks = list(itertools.product(finalists, self._seeds[: self._round])) * (
+            len(finalists) > 1
+        )
         sumo.expected = [*picks, *itertools.product([{}, *finalists], self._sumo_fresh[:count])]
         self._usual_runs = 2 * count + len(picks)
         return finalists, refusal, count
@@ -203,7 +212,8 @@ class Validation:
         finalists, refusal = ([], "") if by_sumo else self._shortlist(1)
         self._progress("Measuring on the exact engine", 1.0)
         if by_sumo is None:
-            groups, seeds = [finalists[:1]], Seeds((), fresh)
+            groups = [finalists[:1]]
+            seeds = Seeds((), self._all_engine_fresh, len(fresh), rota=self._rota)
             return next(verdicts(self._engine, groups, seeds, _MIN_UNVERIFIED_GAIN, refusal))
         before, after = self._engine([{}, by_sumo.plan], fresh)
         return replace(by_sumo, before=before, after=after)

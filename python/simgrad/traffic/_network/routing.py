@@ -35,7 +35,7 @@ def fastest_routes(network: Network, legs: Iterable[Leg]) -> dict[Leg, Edges]:
         grouped[leg.traveller].setdefault(leg.origins, set()).add(leg)
     routes = {}
     for traveller, by_origins in grouped.items():
-        graph = _graph(network, traveller)
+        graph = turn_graph(network, traveller)
         for origins, sharing in by_origins.items():
             usable = [e for e in origins if network.edges[e].allows(traveller.vehicle_class)]
             if not usable:
@@ -53,7 +53,7 @@ def fastest_routes(network: Network, legs: Iterable[Leg]) -> dict[Leg, Edges]:
     return routes
 
 
-def _graph(network: Network, traveller: Traveller) -> csr_matrix:
+def turn_graph(network: Network, traveller: Traveller) -> csr_matrix:
     """Edges are the nodes. A turn costs the junction and the edge after it."""
     costs = {}
     for turn, connections in network.turns.items():

@@ -1,5 +1,6 @@
 """The roads that new vehicles may use, and plausible routes on them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -16,6 +17,7 @@ from simgrad.traffic._network.routing import Traveller, turn_graph
 _SIGNAL_DELAY = 10.0
 # Drivers disagree about the time of a turn and its road by this standard deviation of its log.
 _DISAGREEMENT = 0.5
+_REVERSAL = math.cos(math.radians(135))
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -39,6 +41,7 @@ class RoadGraph:
         ways = [network.turns[turn][0] for turn in self.turns()]
         self.turn_has_signal = np.array([way.signal is not None for way in ways], bool)
         self.turn_is_back = np.array([way.turn in ("t", "T") for way in ways], bool)
+        self.turn_is_back |= self._is_tip()
         self.turn_is_sharp = np.array([way.turn in ("l", "r") for way in ways], bool)
         self.turn_seconds = graph.data[order] + _SIGNAL_DELAY * self.turn_has_signal
 
@@ -51,6 +54,14 @@ class RoadGraph:
         self.ways_out = np.bincount(self.turn_from[onward], minlength=self.size)
         self.enters = (self.ways_in == 0) | [len(neighbours[e.start]) == 1 for e in network.edges]
         self.exits = (self.ways_out == 0) | [len(neighbours[e.end]) == 1 for e in network.edges]
+
+    def _is_tip(self) -> Floats:
+        """Return whether each turn only joins the two sides of a dual carriageway, at its end."""
+        heading = self.end - self.start
+        heading /= np.linalg.norm(heading, axis=1, keepdims=True).clip(1e-9)
+        reverses = (heading[self.turn_from] * heading[self.turn_to]).sum(axis=1) < _REVERSAL
+        is_only = [np.bincount(own)[own] == 1 for own in (self.turn_from, self.turn_to)]
+        return np.asarray(reverses & is_only[0] & is_only[1])
 
     def turns(self) -> Iterator[tuple[int, int]]:
         return zip(self.turn_from.tolist(), self.turn_to.tolist(), strict=True)

@@ -56,7 +56,7 @@ def _time(text: str) -> float:
 
 
 def _fit(options: argparse.Namespace) -> int:
-    from simgrad.traffic._fit_demand import fit_inputs, read_inputs  # type: ignore
+    from simgrad.traffic._fit_demand import fit_inputs, read_inputs
     from simgrad.traffic._fit_report.folder import check_folder, keeps_earlier_fit, written_text
     from simgrad.traffic._fit_report.summary import next_step
 

@@ -7,6 +7,7 @@ from simgrad.traffic._city.simulate import Simulated, simulate
 from simgrad.traffic._controllers.limits import Limits
 from simgrad.traffic._controllers.program import Phase, Program
 from simgrad.traffic._demand_fit import DemandFit
+from simgrad.traffic._fit_demand import fit_demand
 from simgrad.traffic._optimize import optimize
 from simgrad.traffic._retiming import Retiming
 
@@ -18,6 +19,7 @@ __all__ = [
     "Retiming",
     "Scenario",
     "Simulated",
+    "fit_demand",
     "grid",
     "load",
     "optimize",

@@ -28,7 +28,9 @@ class EngineRuns:
             for route in [Route((0,), (), own.vehicle_class, adapts=True)]
         ]
         config = replace(contents.config, max_depart_delay=None)
-        whole = type(city)(replace(contents, flows=[*contents.flows, *samples], config=config))
+        whole = city.with_contents(
+            replace(contents, flows=[*contents.flows, *samples], config=config)
+        )
         self._blueprint, self._timing = whole.blueprint, whole.timing({})
         self._staying = self._blueprint.demand.tables | demand_tables(contents.flows, {})
         self._samples = demand_tables(samples, {})["flows"]

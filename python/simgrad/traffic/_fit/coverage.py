@@ -21,14 +21,23 @@ _WEIGHT = 0.3
 
 def coverage_of(graph: RoadGraph, observations: Observations) -> tuple[list[Window], Thresholds]:
     nothing = list[Window](), Thresholds(*np.empty((3, 0)))
-    probed = {(own.edges[0], own.begin, own.end) for own in observations.speeds if len(own.edges) == 1}
+    probed = {
+        (own.edges[0], own.begin, own.end) for own in observations.speeds if len(own.edges) == 1
+    }
     intervals = sorted({own[1:] for own in probed})
     rates = _counted_rates(graph, observations, intervals)
     with_speed, without = (
-        np.array([rate for key, rate in rates.items() if (key in probed) == has]) for has in (True, False)
+        np.array([rate for key, rate in rates.items() if (key in probed) == has])
+        for has in (True, False)
     )
     counted = {key[0] for key in rates}
-    if min(len({own[0] for own in rates.keys() & probed}), len({own[0] for own in probed} - counted)) < _LEAST_ROADS:
+    if (
+        min(
+            len({own[0] for own in rates.keys() & probed}),
+            len({own[0] for own in probed} - counted),
+        )
+        < _LEAST_ROADS
+    ):
         return nothing
     high = float(np.quantile(with_speed, _MOST_MISSED))
     if (without > 2 * high).sum() > _MOST_MISSED * len(with_speed):

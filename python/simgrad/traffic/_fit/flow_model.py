@@ -37,7 +37,9 @@ class FlowModel:
         self.prior, (routes, self.periods) = prior, prior.mean.shape
         count, spread = self.periods, prior.spread
         period, cells = np.tile(np.arange(count), routes), np.repeat(np.arange(routes), count)
-        starts, ends = (np.unique(own, return_inverse=True)[1] for own in (prior.origin, prior.destination))
+        starts, ends = (
+            np.unique(own, return_inverse=True)[1] for own in (prior.origin, prior.destination)
+        )
         self.origins = int(starts.max()) + 1
         self.start = starts[cells] * count + period
         """For each cell, its origin and period as one number."""
@@ -46,22 +48,34 @@ class FlowModel:
             blocks += [
                 spread.period * indicators(period, count),
                 spread.end_and_period * indicators(self.start, self.origins * count),
-                spread.end_and_period / 2 * indicators(ends[cells] * count + period, (ends.max() + 1) * count),
+                spread.end_and_period
+                / 2
+                * indicators(ends[cells] * count + period, (ends.max() + 1) * count),
             ]
         surges = np.arange(self.origins * count)
         groups = np.zeros_like(surges), surges // count, surges
-        shared = [d * indicators(g, g.max() + 1) for d, g in zip(_SURGE_DEVIATIONS, groups, strict=True)]
-        parts = [sparse.hstack(blocks), sparse.hstack(shared), sparse.diags_array(DRIVING_DEVIATIONS)]
+        shared = [
+            d * indicators(g, g.max() + 1) for d, g in zip(_SURGE_DEVIATIONS, groups, strict=True)
+        ]
+        parts = [
+            sparse.hstack(blocks),
+            sparse.hstack(shared),
+            sparse.diags_array(DRIVING_DEVIATIONS),
+        ]
         whole = sparse.csr_array(sparse.block_diag(parts))
         self.on_flows, self.on_manner = whole[: len(cells)], whole[len(cells) :]
         self._log_mean = np.log(prior.mean.ravel().clip(1e-12))
-        self._usual = np.append(np.full(len(surges), logit(spread.usual_surge)), [0.0] * len(Driving()))
+        self._usual = np.append(
+            np.full(len(surges), logit(spread.usual_surge)), [0.0] * len(Driving())
+        )
 
     def origin_point(self) -> Point:
         return Point(np.zeros(self.on_flows.shape[1]), np.zeros(len(self._log_mean)))
 
     def flows(self, point: Point) -> Floats:
-        return np.exp((self._log_mean + self.on_flows @ point.factors + point.own).clip(max=_LARGEST_LOG))
+        return np.exp(
+            (self._log_mean + self.on_flows @ point.factors + point.own).clip(max=_LARGEST_LOG)
+        )
 
     def manner(self, point: Point) -> Floats:
         return np.asarray(self._usual + self.on_manner @ point.factors)

@@ -87,7 +87,9 @@ class LeastSquares:
 
         def vjp(cotangent: Floats) -> Floats:
             of_flows = assigned @ cotangent[: assignment.shape[0]]
-            of_factors = on_flows @ (flows * of_flows) + on_manner @ cotangent[assignment.shape[0] :]
+            of_factors = (
+                on_flows @ (flows * of_flows) + on_manner @ cotangent[assignment.shape[0] :]
+            )
             return np.append(of_factors, root * of_flows)
 
         def hessian(step: Floats) -> Floats:

@@ -35,7 +35,9 @@ def end_traits(graph: RoadGraph, *, of_origins: bool) -> Floats:
     lanes, speed = np.log(graph.lanes.clip(1, 4)), np.log(graph.speed / _TOWN_SPEED).clip(-1, 1)
     length = np.log(graph.length / _BLOCK).clip(-3, 1.5)
     signal = _meets_signal(graph, forwards=of_origins)
-    return np.column_stack([rim, rim * lanes, rim * speed, rim * signal, ~rim * length, ~rim * speed])
+    return np.column_stack(
+        [rim, rim * lanes, rim * speed, rim * signal, ~rim * length, ~rim * speed]
+    )
 
 
 def _meets_signal(graph: RoadGraph, *, forwards: bool) -> Floats:

@@ -61,7 +61,10 @@ def influences_on(
     origin = model.start[:: model.periods][ways.way[places]] // model.periods
     fed = (carried[places] / volumes[kept][turn[places]], (turn[places], origin))
     by_origin = near @ sparse.csr_array(fed, shape=(len(kept), model.origins))
-    (first, first_strengths), (second, second_strengths) = _strongest(near, _TURNS), _strongest(by_origin, _ORIGINS)
+    (first, first_strengths), (second, second_strengths) = (
+        _strongest(near, _TURNS),
+        _strongest(by_origin, _ORIGINS),
+    )
     sources = np.hstack([first, len(kept) + second])
     return Influences(list(turns), sources, np.hstack([first_strengths, second_strengths]))
 
@@ -75,5 +78,8 @@ def _strongest(table: sparse.csr_array, count: int) -> tuple[Ints, Floats]:
     rank = np.arange(len(row)) - first
     columns, shares = np.zeros((table.shape[0], count), np.int64), np.zeros((table.shape[0], count))
     own = (rank < count) & (value > 0)
-    columns[row[own], rank[own]], shares[row[own], rank[own]] = column[own], value[own] / value[first[own]]
+    columns[row[own], rank[own]], shares[row[own], rank[own]] = (
+        column[own],
+        value[own] / value[first[own]],
+    )
     return columns, shares

@@ -148,7 +148,9 @@ def _candidates(
                 weights[list(edges)] = list(edges.values())
     else:
         found = candidates.between_roads(graph, rng)
-    return Candidates.of([*found.rows(), *candidates.through(graph, found, paths, ends, rng).rows()])
+    return Candidates.of(
+        [*found.rows(), *candidates.through(graph, found, paths, ends, rng).rows()]
+    )
 
 
 def _from_matrix(
@@ -174,4 +176,6 @@ def _entrances(graph: RoadGraph, destinations: Ints) -> Ints:
     edges = graph.network.edges
     opposite = {(edge.end, edge.start): edge.number for edge in edges if graph.lanes[edge.number]}
     back = np.array([opposite.get((edge.start, edge.end), edge.number) for edge in edges])
-    return np.where(destinations < graph.size, back[destinations.clip(max=graph.size - 1)], destinations)
+    return np.where(
+        destinations < graph.size, back[destinations.clip(max=graph.size - 1)], destinations
+    )

@@ -32,7 +32,9 @@ class Slopes:
         """Each output has its span of time."""
         self._influences, self._count = influences, len(periods) - 1
         begins, ends = np.array(spans).T
-        self._spans = np.column_stack([period_of(begins + 1, periods), period_of(ends - 1, periods)])
+        self._spans = np.column_stack(
+            [period_of(begins + 1, periods), period_of(ends - 1, periods)]
+        )
         self._spans[:, 1] = self._spans.max(axis=1)
         self._rounds: deque[tuple[Floats, Floats]] = deque()
 
@@ -55,17 +57,32 @@ class Slopes:
             table = np.moveaxis(series @ weights.T, 0, -1).astype(np.float32)
             chosen = np.flatnonzero((self._spans == (first, last)).all(axis=1))
             for rows in np.array_split(chosen, -(-len(chosen) // _ROWS_AT_ONCE)):
-                sources, strengths = self._influences.sources[rows], self._influences.strengths[rows]
-                shared = np.broadcast_to(driving.T.astype(np.float32), (len(rows), kinds, len(inputs)))
+                sources, strengths = (
+                    self._influences.sources[rows],
+                    self._influences.strengths[rows],
+                )
+                shared = np.broadcast_to(
+                    driving.T.astype(np.float32), (len(rows), kinds, len(inputs))
+                )
                 design = np.hstack([table[sources].reshape(len(rows), -1, len(inputs)), shared])
-                expected = (strengths[:, :, None] * [1.0, 0.3][: len(weights)]).reshape(len(rows), -1)
-                found = _ridge(design, outputs[:, rows].T, np.pad(expected, ((0, 0), (0, kinds)), constant_values=0.3))
+                expected = (strengths[:, :, None] * [1.0, 0.3][: len(weights)]).reshape(
+                    len(rows), -1
+                )
+                found = _ridge(
+                    design,
+                    outputs[:, rows].T,
+                    np.pad(expected, ((0, 0), (0, kinds)), constant_values=0.3),
+                )
                 values = found[:, :-kinds].reshape(*sources.shape, -1) @ weights
                 columns = (sources[:, :, None] * count + np.arange(count)).reshape(len(rows), -1)
-                last_columns = np.broadcast_to(inputs.shape[1] - kinds + np.arange(kinds), (len(rows), kinds))
+                last_columns = np.broadcast_to(
+                    inputs.shape[1] - kinds + np.arange(kinds), (len(rows), kinds)
+                )
                 values = np.hstack([values.reshape(len(rows), -1), found[:, -kinds:]])
                 row, place = np.nonzero(values)
-                cells.append((values[row, place], rows[row], np.hstack([columns, last_columns])[row, place]))
+                cells.append(
+                    (values[row, place], rows[row], np.hstack([columns, last_columns])[row, place])
+                )
         values, row, column = map(np.concatenate, zip(*cells, strict=True))
         return sparse.csr_array((values, (row, column)), shape=(outputs.shape[1], inputs.shape[1]))
 

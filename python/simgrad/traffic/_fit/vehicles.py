@@ -10,9 +10,9 @@ import numpy as np
 
 from simgrad._base.arrays import Floats, Ints
 from simgrad.traffic._demand.demand import Demand
-from simgrad.traffic._demand.setting import Setting
 from simgrad.traffic._fit.flow_model import FlowModel, split_manner
 from simgrad.traffic._fit.prior import period_of
+from simgrad.traffic._fit.task import Task
 
 _SURGE_EVERY, _SURGE_LASTS = 900.0, 120.0
 # Above this many vehicles from one surge to the next, surges grow only as the root of the flow.
@@ -25,14 +25,9 @@ class Vehicles:
     """Holds the random numbers of one demand. `flows` are about those that it will be given."""
 
     def __init__(
-        self,
-        setting: Setting,
-        model: FlowModel,
-        periods: Floats,
-        flows: Floats,
-        surges: np.random.Generator,
-        rng: np.random.Generator,
+        self, task: Task, model: FlowModel, flows: Floats, rng: np.random.Generator
     ) -> None:
+        setting, periods, self._task = task.setting, task.periods, task
         self._model, self._periods, self._given = model, periods, setting.prior
         self._step = setting.city.contents.config.step
         self._least_tau = min(1.0, self._step / min(own.type.tau for own in setting.kinds))
@@ -46,7 +41,7 @@ class Vehicles:
 
         lengths = np.tile(np.diff(periods), model.origins)
         self._surges = np.maximum(np.round(lengths / _SURGE_EVERY), 1)
-        self._surge_at = surges.uniform(0.1, 0.7, len(lengths))
+        self._surge_at = rng.uniform(0.1, 0.7, len(lengths))
         between = np.bincount(model.start, flows) / self._surges
         self._most_in_surge = np.sqrt(_BUSY / between.clip(_BUSY))
 
@@ -56,6 +51,12 @@ class Vehicles:
         self._originals = np.lexsort((rng.random(len(cells)), cells))
         self._first = np.searchsorted(cells[self._originals], np.arange(len(flows) + 1))
 
+    def redrawn(self, flows: Floats, rng: np.random.Generator) -> "Vehicles":
+        """Return other vehicles, whose surges come at the same times."""
+        other = Vehicles(self._task, self._model, flows, rng)
+        other._surge_at, other._most_in_surge = self._surge_at, self._most_in_surge
+        return other
+
     def numbers(self, flows: Floats) -> Ints:
         return np.floor(flows + self._carried).astype(np.int64)
 
@@ -64,7 +65,11 @@ class Vehicles:
         cell = np.repeat(np.arange(len(numbers)), numbers)
         rank = np.arange(len(cell)) - np.repeat(np.cumsum(numbers) - numbers, numbers)
         route, period = np.divmod(cell, self._model.periods)
-        start, begin, length = self._model.start[cell], self._periods[period], np.diff(self._periods)[period]
+        start, begin, length = (
+            self._model.start[cell],
+            self._periods[period],
+            np.diff(self._periods)[period],
+        )
         when, lot = (self._phases[:, cell] + np.multiply.outer(_STEPS, rank)) % 1
         depart, kind = begin + when * length, np.zeros(len(cell), np.int64)
 

@@ -50,6 +50,11 @@ class Config:
         own = (self.network,), self.routes, self.additionals
         return dict(zip(_OWN_FILES, own, strict=True)) | self.option_files
 
+    @property
+    def is_mesoscopic(self) -> bool:
+        option = Element("mesosim", self.traffic_options, self.path, 1)
+        return option.flag("mesosim")
+
     def input_files(self) -> set[Path]:
         """Return every file that reading or running the scenario reads, as absolute paths."""
         named = with_references(path for paths in self.file_lists().values() for path in paths)

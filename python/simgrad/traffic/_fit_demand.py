@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from simgrad._base.errors import check_whole
 from simgrad._base.progress import Progress, reporting
 from simgrad._base.threads import thread_count
@@ -118,7 +120,8 @@ def fit_inputs(
     check_whole("demands", demands, 1, _MAX_DEMANDS)
     budget, threads = Budget(seconds, iterations, usual=_SECONDS), thread_count(threads)
     with_sumo = Sumo.is_installed() if verify is None else verify
-    with reporting(progress) as tell:
+    # The products are small, so threads in BLAS would only wait for each other, and change bits.
+    with reporting(progress) as tell, threadpool_limits(1):
         outcome = fit(
             setting,
             observations,

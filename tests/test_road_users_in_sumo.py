@@ -29,7 +29,7 @@ def city_with(folder, routes, *flags, edit=str, **options):
 def both(city, seeds=(1, 2)):
     (ours,), (theirs,) = (
         engine_evaluator(city, 1)([{}], range(12)),
-        SumoEvaluator.of(city, 1)([{}], seeds),
+        SumoEvaluator(city, 1)([{}], seeds),
     )
     return ours, theirs
 
@@ -106,7 +106,7 @@ def test_the_capacity_is_what_a_saturated_movement_carries_in_sumo(tmp_path, cas
     (own,) = (
         m.before for m in movements_of(city, found, found) if (m.edge, m.to_edge) == ("WJ0", target)
     )
-    (run,) = SumoEvaluator.of(city, 1)([{}], [1])
+    (run,) = SumoEvaluator(city, 1)([{}], [1])
     # All the others arrive, but for the few that share its queue.
     carried = 2 * (
         run.classes["hov"].counts[0] - run.stranded[0] * (10 / 11 if "shared" in case else 1)
@@ -127,5 +127,5 @@ def test_a_weight_helps_those_who_cross_the_main_road(tmp_path, favoured):
         retime(city, iterations=40, threads=1, limits=limits, weights=weights)
         for weights in ({}, {favoured: 30})
     )
-    plain, weighted = SumoEvaluator.of(city, 1)([own.outcome.verdict.plan for own in found], [1, 2])
+    plain, weighted = SumoEvaluator(city, 1)([own.outcome.verdict.plan for own in found], [1, 2])
     assert weighted.classes[favoured].mean_delay < 0.8 * plain.classes[favoured].mean_delay

@@ -209,7 +209,7 @@ def test_sumo_measures_each_demand_on_its_own_files(tmp_path):
     configs = [crossing_day(tmp_path / str(n), n, 100, 200) for n in (300, 900)]
     verdict = traffic.optimize(configs, iterations=30, verify=True, threads=1).outcome.by_sumo
     for i, config in enumerate(configs):
-        (own,) = SumoEvaluator.of(city_of(config), 1)([verdict.plan], [verdict.after.seeds[i]])
+        (own,) = SumoEvaluator(city_of(config), 1)([verdict.plan], [verdict.after.seeds[i]])
         assert own.delays[0] == verdict.after.delays[i]
 
 

@@ -180,7 +180,7 @@ def test_a_full_scratch_disk_gives_one_message(tmp_path, monkeypatch):
             sumo.run({}, 1)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert list((tmp_path / "temp").iterdir()) == [sumo._runner._files.folder]
+    assert list((tmp_path / "temp").iterdir()) == [sumo._scenarios[0].runner._files.folder]
 
 
 RUNS = """

@@ -11,7 +11,6 @@ from simgrad._report.figures import BLUE, INK, ORANGE
 from simgrad.traffic._city.city import City
 from simgrad.traffic._network.roads import Connection
 from simgrad.traffic._report.base_map import ROAD, BaseMap, round_below
-from simgrad.traffic._report.base_map import map_height as map_height
 from simgrad.traffic._report.map_labels import CROWD
 from simgrad.traffic._report.units import Units
 

@@ -18,14 +18,15 @@ from simgrad.traffic._controllers.controller import Controller
 from simgrad.traffic._controllers.program import clock_text
 from simgrad.traffic._controllers.sequence import range_text
 from simgrad.traffic._report import charts
-from simgrad.traffic._report.delay_map import draw_map, map_height
+from simgrad.traffic._report.base_map import map_height
+from simgrad.traffic._report.delay_map import draw_map
 from simgrad.traffic._report.junctions import Junction
 from simgrad.traffic._report.outcome import SearchOutcome
 from simgrad.traffic._report.ring_sheet import RingSheet, ring_sheet
 from simgrad.traffic._report.sheet import StageSheet, coloured, stage_sheet
 from simgrad.traffic._report.time_space import draw_time_space
 from simgrad.traffic._report.timings import SignalChange, kept_cycle, phase_role
-from simgrad.traffic._report.units import CUSTOMARY, METRIC, Units
+from simgrad.traffic._report.units import Units, units_of
 from simgrad.traffic._validate.cycle_scan import cycle_scan
 
 _NOTICED_WORSENING = 10.0
@@ -67,7 +68,7 @@ class _Signal:
 
 def report_html(outcome: SearchOutcome) -> str:
     city, signals = outcome.city, {own.id: own for own in _signals(outcome)}
-    units = CUSTOMARY if city.source and city.source.uses_feet else METRIC
+    units = units_of(city)
     scan = cycle_scan(outcome.history, outcome.by_engine)
     measured, begin = list(_measured_plans(outcome)), city.span[0]
     losers = [m for m in outcome.movements if m.has_real_traffic]

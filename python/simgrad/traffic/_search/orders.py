@@ -53,9 +53,8 @@ class OrderSearch:
             for row in picks:
                 engine = engine_of(self._plan(row))
                 x, count = engine.city.timing({}), max(engine.threads * loop.budget.is_timed, 2)
-                edges = engine.simulation.run(x, seeds[: rota.about(count)])["edge_delay_s"].mean(
-                    axis=0
-                )
+                runs = engine.simulation.run(x, seeds[: rota.about(count)])
+                edges = runs["edge_delay_s"].mean(axis=0)
                 delays[row, columns] = np.einsum("e,se->s", edges, influence)
             memory.update(rounds=rounds + 1, sums=memory.get("sums", 0.0) + delays)
             loop.budget.spend(width)

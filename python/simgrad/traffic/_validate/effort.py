@@ -8,7 +8,7 @@ from typing import Any
 
 from simgrad.traffic._city.measurement import Evaluator, Measurement
 from simgrad.traffic._controllers.program import Plan
-from simgrad.traffic._validate.sumo_demands import DemandEvaluator
+from simgrad.traffic._validate.sumo_evaluator import SumoEvaluator
 
 # A validation aims at this share of the search's time. A shorter search is no reason to check less.
 _SHARE_OF_SEARCH, _LEAST_SECONDS = 0.85, 30.0
@@ -42,7 +42,7 @@ class Effort:
         return (self.seconds - before) / math.ceil(runs / self.threads)
 
 
-class KeptRuns(DemandEvaluator):
+class KeptRuns(SumoEvaluator):
     """It keeps its runs, and gives threads that would be idle to the runs that are `expected`."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:

@@ -48,5 +48,5 @@ class Gains:
     @property
     def are_unclear(self) -> bool:
         """Whether there is a gain that more seeds may show, or a loss that they may rule out."""
-        overall = self.overall
-        return overall.mean > 0 and not (overall.low > 0 and self.by_demand.min() > 0)
+        gain = self.on_these_demands or self.overall
+        return gain.mean > 0 and not (gain.low > 0 and self.by_demand.min() > 0)

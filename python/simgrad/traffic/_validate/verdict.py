@@ -177,9 +177,8 @@ class Validation:
         """Return the finalists, why others are not, and how many fresh seeds fit in these runs."""
         count = self._rota.about(_SUMO_FRESH_SEEDS[runs >= self._usual_runs])
         finalists, refusal = self._finalists(runs - 2 * count, plain)
-        picks = list(itertools.product(finalists, self._seeds[: self._round])) * (
-            len(finalists) > 1
-        )
+        rivals = finalists if len(finalists) > 1 else []
+        picks = list(itertools.product(rivals, self._seeds[: self._round]))
         sumo.expected = [*picks, *itertools.product([{}, *finalists], self._sumo_fresh[:count])]
         self._usual_runs = 2 * count + len(picks)
         return finalists, refusal, count

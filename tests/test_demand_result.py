@@ -49,7 +49,7 @@ def full_fit(setting):
             "south": Zone({north[0]: 1.0}, {}),
             "out": Zone({}, {east[1]: 1.0, north[1]: 3.0}),
         },
-        "matrix": [Trips(MARKUP, "out", t, t + 900, 6.0, "") for t in (0, 900)],
+        "matrix": [Trips(MARKUP, "out", t, t + 1200, 8.0, "") for t in (0, 1200, 2400)],
         "notes": (MARKUP,),
     }
     best = replace(demand_of(setting, {EAST: 20, LEFT: 3, NORTH: 7}), driving=Driving(tau=1.2))

@@ -4,11 +4,10 @@ import argparse
 import re
 from pathlib import Path
 
-from simgrad._base.errors import SimgradError, check_whole
+from simgrad._base.errors import SimgradError
 from simgrad._base.progress import progress_bar
 from simgrad._cli import console
 
-_MAX_DEMANDS = 100
 _CLOCK = re.compile(r"([0-9]{1,3}):([0-5][0-9])(?::([0-5][0-9]))?")
 _SECONDS = re.compile(r"[0-9]{1,12}(\.[0-9]*)?")
 
@@ -26,9 +25,8 @@ def add_to(commands: "console.Commands") -> None:
     add("scenario", type=Path, metavar="SCENARIO", help=text)
     text = "counts by turn or by road, in a table or in SUMO's files; it may repeat"
     console.add_repeated(add, "--counts", "FILE", text, type=Path, required=True)
-    console.add_repeated(
-        add, "--speeds", "FILE", "speeds or travel times; it may repeat", type=Path
-    )
+    text = "speeds or travel times; it may repeat"
+    console.add_repeated(add, "--speeds", "FILE", text, type=Path)
     add("--od", type=Path, metavar="FILE", help="an origin-destination matrix, as the prior")
     add("--zones", type=Path, metavar="FILE", help="its zones; default: the scenario's")
     text = "seconds, or a time such as 7:30; default: the scenario's, or else the data's"
@@ -36,10 +34,9 @@ def add_to(commands: "console.Commands") -> None:
     add("--end", type=_time, metavar="TIME", help="likewise")
     add("--out", type=Path, default=Path("fitted"), metavar="DIR", help="default: fitted")
     budget = parser.add_mutually_exclusive_group().add_argument
-    budget("--seconds", type=float, metavar="N", help="time for the fit; default: about 90")
+    budget("--seconds", type=float, metavar="N", help="time for the fit; default: 100")
     budget("--iterations", type=int, metavar="N", help="steps, for a fit that repeats exactly")
-    text = "how many that fit equally to write; default: %(default)s"
-    add("--demands", type=int, default=5, metavar="N", help=text)
+    add("--demands", type=int, metavar="N", help="how many that fit equally to write; default: 5")
     console.add_seed(parser)
     console.add_threads(parser)
     text = "let SUMO correct and measure the fit; default: if it is installed"
@@ -61,9 +58,8 @@ def _fit(options: argparse.Namespace) -> int:
     from simgrad.traffic._fit_report.summary import next_step
 
     folder = options.out
-    check_whole("--demands", options.demands, 1, _MAX_DEMANDS)
     setting, observations = console.call(read_inputs, options, options.scenario, options.counts)
-    check_folder(setting, observations, options.demands, folder)
+    check_folder(setting, observations, folder)
     early = (*setting.city.warnings, *observations.notes)
     console.warn(early)
     with progress_bar() as progress:

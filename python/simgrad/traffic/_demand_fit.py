@@ -59,7 +59,7 @@ class DemandFit(Stored, Plotted):
             `destination`, `vehicles`, `low` and `high` over the demands, and those `before`.
         scenario: The scenario's name.
         signals: How many signals it has.
-        begin: When the first observation begins, in seconds on the scenario's clock.
+        begin: When the first count or speed begins, in seconds on the scenario's clock.
         end: When the last one ends.
         seed: The seed of the fit.
         seconds: How long the fit took.

@@ -14,7 +14,6 @@ from simgrad.traffic._counts.observations import (
     Count,
     Observations,
     Speed,
-    Trips,
     geh,
 )
 from simgrad.traffic._demand.demand import Demand, Measured
@@ -59,7 +58,7 @@ class Findings:
     def __init__(self, outcome: FitOutcome) -> None:
         self.outcome, self.city = outcome, outcome.setting.city
         seen = outcome.observations
-        rows: list[Count | Speed | Trips] = [*seen.counts, *seen.speeds, *seen.matrix]
+        rows: list[Count | Speed] = [*seen.counts, *seen.speeds]
         self.period = float(min(row.begin for row in rows)), float(max(row.end for row in rows))
         self.counts = CountedSites(seen.counts)
         self.speeds = np.array([row.speed for row in seen.speeds], float)

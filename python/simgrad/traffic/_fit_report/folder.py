@@ -23,10 +23,11 @@ KIND = "demand"
 _SCENARIO, _REPORT = "fitted.sumocfg", "report.html"
 
 
-def check_folder(setting: Setting, observations: Observations, demands: int, folder: Path) -> None:
+def check_folder(setting: Setting, observations: Observations, folder: Path) -> None:
     """Fail before the fit if its results could not be written there, or would cost a file."""
-    # A fit may give fewer demands than it is asked for, so every earlier one may have to go.
-    names = [*file_names(setting, demands), _REPORT, *_surplus(folder, ())]
+    # However many demands the fit gives, each earlier one is replaced or removed.
+    routes = (path.name for path in folder.glob("fitted-[0-9]*.rou.xml"))
+    names = [*file_names(setting, 1), _REPORT, *_surplus(folder, [_SCENARIO]), *routes]
     check_outputs(folder, names, kind=KIND, inputs=input_files(setting, observations))
 
 

@@ -51,7 +51,7 @@ class TripTable:
 
     def __init__(self, demands: Sequence[Demand], prior: Demand, period: Period) -> None:
         self.demands = [_by_route(demand, period) for demand in demands]
-        self._prior = _by_route(prior, period)
+        self._prior, self._period = _by_route(prior, period), period
 
     def origins(self, network: Network) -> list[TripCount]:
         return self._grouped(lambda route: (network.edges[route[0]].id, None))
@@ -67,7 +67,9 @@ class TripTable:
         given: dict[Ends, float] = {}
         for cell in filter(lambda own: own.vehicles, observations.matrix):
             pair = cell.origin, cell.destination
-            given[pair] = given.get(pair, 0.0) + cell.vehicles
+            within = min(cell.end, self._period[1]) - max(cell.begin, self._period[0])
+            share = max(within, 0.0) / (cell.end - cell.begin)
+            given[pair] = given.get(pair, 0.0) + share * cell.vehicles
         rows = self._grouped(lambda route: (starts.get(route[0]), ends.get(route[-1])), given)
         return [row for row in rows if row.origin is not None and row.destination is not None]
 

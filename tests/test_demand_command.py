@@ -90,7 +90,7 @@ def test_the_command_refuses_before_the_fit(stated, capsys, arguments, message):
     assert len(stated[1]) == 1
 
 
-@pytest.mark.parametrize("time", ["7:60", "nan", "seven", "1e99"])
+@pytest.mark.parametrize("time", ["7:60", "nan", "seven", "1e99", "2026-03-01 7:00"])
 def test_a_time_is_seconds_or_on_the_clock(capsys, time):
     with pytest.raises(SystemExit, match="2"):
         main([*COMMAND.split(), "--begin", time])

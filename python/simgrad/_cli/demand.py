@@ -8,7 +8,6 @@ from simgrad._base.errors import SimgradError
 from simgrad._base.progress import progress_bar
 from simgrad._cli import console
 
-_CLOCK = re.compile(r"([0-9]{1,3}):([0-5][0-9])(?::([0-5][0-9]))?")
 _SECONDS = re.compile(r"[0-9]{1,12}(\.[0-9]*)?")
 
 
@@ -44,11 +43,12 @@ def add_to(commands: "console.Commands") -> None:
 
 
 def _time(text: str) -> float:
-    if clock := _CLOCK.fullmatch(text.strip()):
-        hours, minutes, seconds = (int(part or 0) for part in clock.groups())
-        return float(3600 * hours + 60 * minutes + seconds)
+    from simgrad.traffic._counts.clock import clock_of
+
     if _SECONDS.fullmatch(text.strip()):
         return float(text)
+    if (moment := clock_of(text.strip())) and not moment.day:
+        return float(moment.seconds)
     raise argparse.ArgumentTypeError(f"give seconds, or a time such as 7:30, not {text!a}")
 
 

@@ -49,7 +49,7 @@ class DemandFit(Stored, Plotted):
         sites: The counted sites, the worst first. Each has its `name`, `place`, `paths` of edge
             ids, counted `hours`, `geh`, and flows: `counted`, `simulated`, `low` and `high` over
             the demands, `before` the fit, and `held_out`. `left_out` is how many of its counts
-            the fit left out because others contradict them.
+            the fit left out as probably wrong.
         suggestions: The sites at which one more count would help most. Each has its `name`,
             `place`, `paths`, `flow`, the standard `deviation` of that flow, and the `share` of
             the variance in all flows that a count removes, after those listed before it.

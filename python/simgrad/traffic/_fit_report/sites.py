@@ -34,7 +34,7 @@ class SiteFit:
     held_out: float | None
     """In a trial fit that did not see the site."""
     left_out: int
-    """How many of its counts the fit left out, because others contradict them."""
+    """How many of its counts the fit left out as probably wrong."""
 
 
 @dataclass(frozen=True)

@@ -111,8 +111,8 @@ def _contradictions(found: Findings) -> Iterator[str]:
         return
     left_out = int(found.is_suspect.sum())
     what = f"left out {_some(left_out, 'count')}" if left_out else "kept them all"
-    places = _some(len(found.contradictions), "place")
-    yield f"Counts contradict each other in {places}, and the fit {what}."
+    faults = _some(len(found.contradictions), "contradiction")
+    yield f"The counts hold {faults}, and the fit {what}."
     first, *others = found.contradictions
     yield first.text + " The report has the others." * bool(others)
 

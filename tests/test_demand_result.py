@@ -102,7 +102,7 @@ def test_the_summary_gives_each_figure_and_calls_a_poor_fit_poor(fit):
         "The mean delay of 30 vehicles is 40.0 s (40.0 to 52.5 s over 2 demands).",
         "The fit changed how people drive: headway (tau) +20%.",
         "In a run, 3 vehicles never entered and jams caused 1 teleport.",
-        "The counts hold 1 contradiction, and the fit left out 1 count.",
+        "The counts hold 1 contradiction, and the fit left out 1 count. In the rest, rmsn is 0.40.",
         f"{MARKUP} is too low.",
         f"One more count would help most at: {MARKUP}.",
         "To retime the signals on the 2 demands: simgrad signals optimize FOLDER",

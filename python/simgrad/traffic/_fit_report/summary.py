@@ -8,6 +8,7 @@ import numpy as np
 
 from simgrad.traffic._counts.observations import GOOD_GEH
 from simgrad.traffic._fit_report.findings import GOOD_SHARE, Findings
+from simgrad.traffic._fit_report.sites import rmsn
 
 FACTORS = {
     "tau": "headway (tau)",
@@ -112,7 +113,10 @@ def _contradictions(found: Findings) -> Iterator[str]:
     left_out = int(found.is_suspect.sum())
     what = f"left out {_some(left_out, 'count')}" if left_out else "kept them all"
     faults = _some(len(found.contradictions), "contradiction")
-    yield f"The counts hold {faults}, and the fit {what}."
+    kept = ~found.is_suspect
+    error = rmsn(found.outcome.measured[0].counts[kept], found.counts.counted[kept])
+    rest = f" In the rest, rmsn is {error:.2f}." * (left_out > 0 and not math.isnan(error))
+    yield f"The counts hold {faults}, and the fit {what}.{rest}"
     first, *others = found.contradictions
     yield first.text + " The report has the others." * bool(others)
 

@@ -29,6 +29,7 @@ def counted(folder, counts, network=CROSS, **options):
         "road,time,vehicles\nNJ,7:00 AM,40\nNJ,7:15 a.m.,50",
         "road,time,vehicles\nNJ,0700,40\nNJ,0715,50",
         'road,time,vehicles\nNJ,="0700",40\nNJ,="0715",50',
+        "EDGEID,STARTTIME,VOL\nNJ,7:00,40\nNJ,7:15,50",
         "road,time,vehicles\nNJ,700,40\nNJ,715,50",
         "road;time;vehicles\nNJ;7.00;40\nNJ;7.15;50",
         "edge,begin (min),count\nNJ,420,40\nNJ,435,50",
@@ -51,6 +52,7 @@ def counted(folder, counts, network=CROSS, **options):
         "edge,7:00,7:15,Total\nNJ,40,50,90\nTotal,40,50,90",
         "edge,street,25200-26100,26100-27000\nNJ,Main St,40,50",
         "edge,count_0700,count_0715\nNJ,40,50",
+        "edge,7:00,7:15\n,veh/h,veh/h\nNJ,160,200",
         "time,NJ,SJ\n7:00,40,\n7:15,50,",
         "Counts of 5 March\n\nid,site,time,count\n1,NJ,7:00,40\n2,NJ,7:15,50\n3,NJ,Total,90\nSource: the city",
         "interval_begin;interval_end;interval_id;edge_id;edge_entered\n25200.00;26100.00;x;NJ;40\n26100.00;27000.00;x;NJ;50",
@@ -152,6 +154,11 @@ def test_lanes_are_summed_and_some_lanes_are_not_the_road(tmp_path, lanes):
     assert counted(tmp_path, text, network, end=900)["SJ", 0, 900] == 20
 
 
+def test_as_many_detectors_as_a_road_has_lanes_are_summed(tmp_path):
+    text = "edge,detector,count\nNJ,a,20\nNJ,b,21\nSJ,c,30"
+    assert counted(tmp_path, text, crossroads(lanes=2), end=9e2) == {("NJ", 0, 900): 41, ("SJ", 0, 900): 30}  # fmt: skip
+
+
 def test_a_pair_of_roads_that_do_not_meet_is_the_short_ways_between_them(tmp_path):
     nodes = {"A": (-99, 0), "B": (0, 0), "U": (20, 9), "D": (20, -9), "F": (20, 150), "C": (40, 0), "Z": (99, 0)}  # fmt: skip
     network = drawn(nodes, "A>B B>U B>D B>F U>C D>C F>C C>Z")
@@ -171,6 +178,7 @@ def test_a_pair_of_roads_that_do_not_meet_is_the_short_ways_between_them(tmp_pat
         ("detector,count\nd1,1", 'no detector "d1".\nGive the file that defines'),
         ("time,NJ,XJ\n7:00,1,2", 'no road "XJ"'),
         ("edge,count\nNJ,many", 'line 2: "many" in column "count" is not a number'),
+        ("edge,cars,vans\nNJ,about 5,1\nSJ,5,1", 'line 2: "about 5" in column "cars" is not a number'),
         ("edge,count\nNJ,-5", "line 2: -5 .* is negative"),
         ("edge;count\nNJ;1.234\nSJ;12", "over a thousand\\?\nWrite the column with no mark"),
         ("edge,begin,end,count\nNJ,900,900,1", "line 2: the interval does not end after"),
@@ -180,7 +188,7 @@ def test_a_pair_of_roads_that_do_not_meet_is_the_short_ways_between_them(tmp_pat
         ("edge,AM volume,PM volume\nNJ,1,2", '"AM volume" and "PM volume" could both be'),
         ("edge,AADT\nNJ,9000", "no table of counts. Line 1 has edge, AADT"),
         ("edge,begin,end,count\nNJ,0,60,900", r"more than 1 lane can carry.*\n.*veh/h"),
-        ("edge,count\nNJ,", "there are no counts in it"),
+        ("edge,count\nNJ,", "there are no counts of motor vehicles in it"),
         ("", "the file is empty"),
     ],
 )  # fmt: skip
@@ -251,6 +259,7 @@ ZONES = """<additional><taz id="1"><tazSource id="NJ" weight="3"/><tazSource id=
         "from;to;purpose;veh/h\n1;2;work;40\n1;2;shops;20\n2;1;work;16",
         "Trips in the peak\nfrom\\to,1,2,Total\n1,,30,30\n2,8,-,8\nTotal,8,30,38",
         ",1,2,far\n1,,30,4\n2,8,,4\nfar,4,4,4",
+        "Trips per hour\n1,2,zone,remark\n,60,1,checked\n16,,2,checked",
         "to/from,1,2\n1,,8\n2,30,",
         "$OR;D2\n* From-Time To-Time\n7.00 7.30\n* Factor\n2.00\n 1 2 15.00\n 2 1 4.00\n$NAMES\n1 \"North\"",
         "$VMR\n* type\n4\n7.00 7.30\n1.00\n* zones\n2\n 1\n 2\n* 1\n 0 30\n* 2\n 8 0",

@@ -48,16 +48,24 @@ def by_site(folder, network, text):
             f"J,{time},{side},{turn},{n + i}\n" for i, time in enumerate(["7:00", "7:15"])
             for side, turn, n in [("NB", "L", 1), ("South", "Through", 20), ("Northbound", "R", 3), ("", "EBL", 4), ("W", "T", 50), ("EB", "Right", 6), ("EB", "Peds", 9)]
         ),
+        "Main St & 1st Ave\napproach,time,Left,Thru,Right,Total\nNB,7:00,1,20,3,24\nEB,7:00,4,50,6,60\nNB,7:15,2,21,4,27\nEB,7:15,5,51,7,63",
+        "edge,time,left,straight,right\nSJ,7:00,1,20,3\nWJ,7:00,4,50,6\nSJ,7:15,2,21,4\nWJ,7:15,5,51,7",
         "junction,movement,7:00,7:15\nJ,NBL,1,2\nJ,NBT,20,21\nJ,NBR,3,4\nJ,EBL,4,5\nJ,EBT,50,51\nJ,EBR,6,7",
     ],
 )  # fmt: skip
 def test_each_form_of_sheet_gives_the_same_turns(tmp_path, text):
-    assert rows_of(CROSS, read(tmp_path, CROSS, text)) == EXPECTED
+    found = read(tmp_path, CROSS, text)
+    assert rows_of(CROSS, found) == EXPECTED
+    assert any("no junction is named" in note for note in found.notes) == text.startswith("time,")
 
 
 def test_a_row_of_classes_may_stand_below_the_turns(tmp_path):
     text = "J\n,Northbound\nTime,Left,,,Thru\n,Cars,HGV,Cycles,Cars,HGV,Cycles\n7:00,5,1,9,20,2,9"
     assert by_site(tmp_path, CROSS, text) == {"SJ JW": 6, "SJ JN": 22}
+
+
+def test_whole_approaches_may_be_counted(tmp_path):
+    assert by_site(tmp_path, CROSS, "junction,NB,Westbound\nJ,5,6") == {"SJ": 5, "EJ": 6}
 
 
 def two_junctions(**options):
@@ -86,6 +94,20 @@ def test_a_side_road_at_a_sharp_angle_is_told_from_the_main_road(tmp_path):
     network = star({"N": 55, "E": 90, "S": 235, "W": 270})
     expected = {f"{a}J J{b}": n for n, (a, b) in enumerate(ENDS.values(), 11)}
     assert by_site(tmp_path, network, ALL) == expected
+    assert 'check that NB is "SJ" (bearing 55°)' in read(tmp_path, network, ALL).notes[0]
+
+
+def test_an_exit_that_soon_bends_is_matched_by_its_start(tmp_path):
+    network = crossroads()
+    network.edge_by_id["JW"].lanes[0].shape = [(0, 0), (-6, 0), (-8, 200)]
+    assert by_site(tmp_path, network, "junction,NBL,NBT\nJ,5,6") == {"SJ JW": 5, "SJ JN": 6}
+
+
+def test_two_exits_at_a_narrow_angle_are_one_road_unless_both_are_counted(tmp_path):
+    network = star({"N": 0, "X": 18, "S": 180})
+    assert by_site(tmp_path, network, "junction,NBT\nJ,5") == {"SJ JN | SJ JX": 5}
+    network = star({"N": 5, "X": 23, "S": 180})
+    assert by_site(tmp_path, network, "junction,NBT,NBR\nJ,5,6") == {"SJ JN": 5, "SJ JX": 6}
 
 
 def test_a_t_junction_ignores_the_zeros_of_its_missing_arm(tmp_path):
@@ -145,6 +167,7 @@ def test_a_few_banned_turns_get_a_note_and_many_an_error(tmp_path):
         (CROSS, "Intersection: Main Rd and 1st Ave\ntime,NBL,NBT\n7:00,1,2", "there is no junction"),
         (two_junctions(), "time,EBL,EBT\n7:00,1,2", "the counts name no junction"),
         (CROSS, "J\n,North,,South\ntime,L,R,L,R\n7:00,1,2,3,4", 'line 3: is "North" where the traffic comes from'),
+        (CROSS, "[Lanes]\nRECORDNAME,INTID,NBL,NBT\nLanes,J,1,2", "Synchro's export of a whole network"),
         (CROSS, "junction,movement,count\nJ,NBL,1\nJ,NBX,2", 'line 3: "NBX" is not a movement'),
         (CROSS, "J\ntime,NBL,NBT\n7:00,1,2\n7;15,1,2", 'line 4: "7;15" is not a time'),
     ],

@@ -1,9 +1,10 @@
 """Matches movements such as NBL to the roads of a junction, by their bearings."""
 
+import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from simgrad.traffic._counts.directions import HEADINGS, TURNS
@@ -13,15 +14,24 @@ from simgrad.traffic._counts.readings import some
 from simgrad.traffic._network.classes import BITS
 from simgrad.traffic._network.roads import Edge, Edges, Point
 
-# A road's bearing is taken over this many metres, as its last few often flare or bend.
-_STRETCH = 40.0
-_PARALLEL_DEGREES = 20.0
 _PARALLEL_METRES = 30.0
 _MAX_DEGREES = 70.0
 # A name under which nothing was counted may stand for a road that is not there.
 _MAX_DEGREES_IF_EMPTY = 44.0
 _MAX_DEGREES_OF_U_TURN = 30.0
 _CLEAR_MARGIN = 10.0
+_SKEWED = 30.0
+
+
+class View(NamedTuple):
+    stretch: float
+    """The metres over which a road's bearing is taken."""
+    parallel: float
+    """Edges side by side, at no more than these degrees to each other, are one road."""
+
+
+VIEWS = (View(40.0, 20.0), View(40.0, 5.0), View(5.0, 5.0))
+"""A road's last few metres often flare, so they decide only if the counts fit in no other way."""
 
 
 class Leg(NamedTuple):
@@ -42,34 +52,59 @@ class Matched(NamedTuple):
     """What could be matched just as well in another way, if anything."""
     approaches: str
     """The junction's approaches, for messages."""
+    skewed: str
+    """The approaches that lie far from their points of the compass, if any do."""
 
 
 def match_movements(
-    graph: RoadGraph, nodes: Nodes, volumes: Mapping[tuple[str, str], float]
+    graph: RoadGraph, nodes: Nodes, volumes: Mapping[tuple[str, str], float], view: View
 ) -> Matched:
     """Match each approach and turn that has a volume. Those that fit no road are left out."""
     ordered = sorted(nodes)
     reaching = [edge for node in ordered for edge in graph.reaching[node]]
     leaving = [edge for node in ordered for edge in graph.leaving[node]]
     inside = {edge.number for edge in reaching if edge.start in nodes}
-    entries = _legs(graph, (e for e in reaching if e.start not in nodes), is_entry=True)
-    exits = _legs(graph, (e for e in leaving if e.end not in nodes), is_entry=False)
+    entries = _legs(graph, (e for e in reaching if e.start not in nodes), view, is_entry=True)
+    exits = _legs(graph, (e for e in leaving if e.end not in nodes), view, is_entry=False)
     turns: dict[str, dict[str, float]] = defaultdict(dict)
     for (approach, turn), volume in volumes.items():
         turns[approach][turn] = volume
-    totals = {approach: sum(own.values()) for approach, own in turns.items()}
-    chosen, doubt = _assign(totals, HEADINGS, entries, [leg.heading for leg in entries])
-    paths: dict[tuple[str, str], tuple[Edges, ...]] = {}
-    for approach, index in chosen.items():
+
+    @functools.cache
+    def turns_from(approach: str, index: int) -> tuple[dict[str, tuple[Edges, ...]], str]:
         entry = entries[index]
-        if turns[approach].pop("", None) is not None:
-            paths[approach, ""] = tuple((edge.number,) for edge in entry.edges)
         ways = [(leg, own) for leg in exits if (own := _paths(graph, entry, leg, inside))]
         angles = [_angle(graph, entry, leg) for leg, _ in ways]
-        taken, unclear = _assign(turns[approach], TURNS, [leg for leg, _ in ways], angles)
-        paths |= {(approach, turn): ways[way][1] for turn, way in taken.items()}
-        doubt = doubt or (unclear and approach + unclear)
-    return Matched(paths, doubt, some(map(str, entries), 8))
+        wanted = {turn: volume for turn, volume in turns[approach].items() if turn}
+        taken, doubt = _assign(wanted, TURNS, [leg for leg, _ in ways], angles)
+        found = {turn: ways[way][1] for turn, way in taken.items()}
+        whole = {"": tuple((edge.number,) for edge in entry.edges)} if "" in turns[approach] else {}
+        return found | whole, doubt and approach + doubt
+
+    def lost(approach: str, index: int) -> float:
+        found = turns_from(approach, index)[0]
+        missing = sum(v for turn, v in turns[approach].items() if turn not in found and turn != "U")
+        # A few stray turns are no reason to prefer a road that fits the compass worse.
+        return missing if missing > totals[approach] / 10 else 0.0
+
+    totals = {approach: sum(own.values()) for approach, own in turns.items()}
+    chosen, doubt = _assign(totals, HEADINGS, entries, [leg.heading for leg in entries], lost)
+    paths: dict[tuple[str, str], tuple[Edges, ...]] = {}
+    for approach, index in chosen.items():
+        found, unclear = turns_from(approach, index)
+        paths |= {(approach, turn): own for turn, own in found.items()}
+        doubt = doubt or unclear
+    skewed = (
+        f"{approach} is {entries[index]}"
+        for approach, index in chosen.items()
+        if _apart(HEADINGS[approach], entries[index].heading) > _SKEWED
+    )
+    return Matched(paths, doubt, some(map(str, entries), 8), some(skewed))
+
+
+def approach_name(graph: RoadGraph, edge: Edge) -> str:
+    heading, _ = _bearing(graph, edge, VIEWS[0].stretch, is_entry=True)
+    return min(HEADINGS, key=lambda name: _apart(HEADINGS[name], heading))
 
 
 def _paths(graph: RoadGraph, entry: Leg, leg: Leg, inside: set[int]) -> tuple[Edges, ...]:
@@ -88,12 +123,12 @@ def _apart(one: float, other: float) -> float:
     return abs((one - other + 180) % 360 - 180)
 
 
-def _legs(graph: RoadGraph, edges: Iterable[Edge], *, is_entry: bool) -> list[Leg]:
+def _legs(graph: RoadGraph, edges: Iterable[Edge], view: View, *, is_entry: bool) -> list[Leg]:
     legs: list[Leg] = []
     for edge in sorted(edges, key=lambda edge: -len(edge.lanes)):
-        heading, point = _bearing(graph, edge, is_entry)
+        heading, point = _bearing(graph, edge, view.stretch, is_entry)
         for leg in legs:
-            is_parallel = _apart(leg.heading, heading) <= _PARALLEL_DEGREES
+            is_parallel = _apart(leg.heading, heading) <= view.parallel
             if is_parallel and math.dist(leg.point, point) <= _PARALLEL_METRES:
                 leg.edges.append(edge)
                 break
@@ -102,7 +137,7 @@ def _legs(graph: RoadGraph, edges: Iterable[Edge], *, is_entry: bool) -> list[Le
     return [leg for leg in legs if any(e.allows(BITS["passenger"]) for e in leg.edges)] or legs
 
 
-def _bearing(graph: RoadGraph, edge: Edge, is_entry: bool) -> tuple[float, Point]:
+def _bearing(graph: RoadGraph, edge: Edge, stretch: float, is_entry: bool) -> tuple[float, Point]:
     """Return the way that an edge heads near the junction, and its end there."""
     points: list[Point] = []
     for _ in range(4):
@@ -113,10 +148,10 @@ def _bearing(graph: RoadGraph, edge: Edge, is_entry: bool) -> tuple[float, Point
             else [(edge.number, other) for other in graph.after[edge.number]]
         )
         onward = [pair[not is_entry] for pair in pairs if graph.network.turns[pair][0].turn == "s"]
-        if math.dist(points[0], points[-1]) > _STRETCH / 2 or len(onward) != 1:
+        if math.dist(points[0], points[-1]) > stretch / 2 or len(onward) != 1:
             break
         edge = graph.network.edges[onward[0]]
-    (x, y), (far_x, far_y), left = points[0], points[-1], _STRETCH
+    (x, y), (far_x, far_y), left = points[0], points[-1], stretch
     for a, b in itertools.pairwise(points):
         if (step := math.dist(a, b)) >= left:
             far_x, far_y = (a[i] + (b[i] - a[i]) * left / step for i in (0, 1))
@@ -130,10 +165,12 @@ def _assign(
     ideal: Mapping[str, int],
     legs: Sequence[Leg],
     angles: Sequence[float],
+    lost_on: Callable[[str, int], float] = lambda *_: 0.0,
 ) -> tuple[dict[str, int], str]:
     """Give each name a leg of its own, so that most vehicles have one, at the least squared angle.
 
-    The second result says which name has two legs that fit about as well.
+    `lost_on` gives the vehicles of a name that a leg has no way for. The second result says
+    which name has two legs that fit about as well.
     """
     names = list(volumes)
 
@@ -147,7 +184,7 @@ def _assign(
         return [*(leg for leg in near if off(name, leg) <= limit), None]
 
     def cost(own: dict[str, int]) -> tuple[float, int, float]:
-        lost = sum(volume for name, volume in volumes.items() if name not in own)
+        lost = sum(lost_on(name, own[name]) if name in own else volumes[name] for name in names)
         return lost, -len(own), sum(off(name, leg) ** 2 for name, leg in own.items())
 
     options = (

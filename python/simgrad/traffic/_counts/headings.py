@@ -94,7 +94,8 @@ def role_of(heading: str) -> tuple[str, int]:
     if "%" in heading or len(heading) > 80:
         return "", 0
     for text in (heading, _PREFIX.sub("", heading)):
-        if found := _ROLES.get("".join(words_of(text))):
+        key = "".join(words_of(text))
+        if found := _ROLES.get(key) or _ROLES.get(key.removesuffix("id")):
             return found
     words = spaced(re.sub(r"[(\[].*", "", text))
     is_statistic = _STATISTIC.search(re.sub(r"\d+ min", "", words))

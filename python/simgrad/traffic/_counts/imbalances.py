@@ -64,16 +64,16 @@ class Imbalances:
                 self._breaches.append(found)
 
     def contradictions(self) -> Iterator[Contradiction]:
-        reported: list[_Breach] = []
+        reported: dict[Edges, list[_Breach]] = defaultdict(list)
         for breach in sorted(
             self._breaches, key=lambda own: len(own.balance.some | own.balance.all)
         ):
             sites = breach.balance.some | breach.balance.all
             # A wider balance that holds a broken one only tells of the same fault again.
-            near = (own for site in sites for own in self._breaches_at[site] if own in reported)
+            near = (own for site in sites for own in reported[site])
             if any(_is_part(own.balance, breach.balance) and own.overlaps(breach) for own in near):
                 continue
-            reported.append(breach)
+            reported[min(sites)].append(breach)
             suspect = self._suspect(breach)
             suspects = self._rows(breach, suspect) if suspect else []
             rows = sorted(row for site in sites for row in self._rows(breach, site))

@@ -15,6 +15,7 @@ from simgrad._io.data.table import (
     text_of,
 )
 from simgrad.traffic._counts.clock import is_clock, is_day, is_time
+from simgrad.traffic._counts.directions import approach_of, turn_of
 from simgrad.traffic._counts.headings import Columns, class_of, names_class, role_of, speed_unit
 from simgrad.traffic._counts.readings import some
 
@@ -51,6 +52,7 @@ def table_of(sheet: Table, knows: Callable[[str], bool], value: str) -> Table | 
     table = _with_units(sheet.below(ranks.index(max(ranks))))
     table = _with_times_named(table, knows)
     table = _by_interval(table, value) or _by_site(table, knows, value) or table
+    table = _by_movement(table, value) or table
     labels = Columns(table).all("from", "to", "junction", *PLACE_ROLES, *_TIME_ROLES)
     table = table.keeping(not _is_summary(cells, labels, knows) for _, cells in table.rows)
     return _with_sheet_name(table)
@@ -100,8 +102,9 @@ def _with_units(table: Table) -> Table:
     is_unit = re.compile(r"[(\[]?(-|s|min|h|hh:mm|mph|kph|veh|\w+/\w+|)[)\]]?").fullmatch
     if len(table.rows) < 2 or not all(map(is_unit, units)):
         return table
-    header = [f"{name} ({unit})" for name, unit in zip(table.header, units, strict=False)]
-    return replace(table, header=[*header, *table.header[len(header) :]], rows=table.rows[1:])
+    pairs = zip(table.header, [*units, *[""] * len(table.header)], strict=False)
+    header = [f"{name} ({unit})" if role_of(name)[0] else name for name, unit in pairs]
+    return replace(table, header=header, rows=table.rows[1:], title=" ".join([table.title, *units]))
 
 
 def _with_times_named(table: Table, knows: Callable[[str], bool]) -> Table:
@@ -126,7 +129,7 @@ def _by_interval(table: Table, value: str) -> Table | None:
     wide = dict(_timed_headings(table, value))
     if len(wide) < 2 and not any(map(is_clock, wide.values())):
         return None
-    return unpivoted(table, wide, "begin", _with_unit_of_title(value, table))
+    return unpivoted(table, wide, "begin", with_unit_of_title(value, table))
 
 
 def _timed_headings(table: Table, value: str) -> Iterator[tuple[int, str]]:
@@ -152,10 +155,22 @@ def _by_site(table: Table, knows: Callable[[str], bool], value: str) -> Table | 
         for column, heading in enumerate(table.header)
         if knows(heading) or (heading and not role_of(heading)[0] and not says_total(heading))
     }
-    return unpivoted(table, wide, "id", _with_unit_of_title(value, table))
+    return unpivoted(table, wide, "id", with_unit_of_title(value, table))
 
 
-def _with_unit_of_title(value: str, table: Table) -> str:
+def _by_movement(table: Table, value: str) -> Table | None:
+    """Unpivot columns such as Left and Right beside an approach, or NB and SB beside a junction."""
+    columns = Columns(table)
+    if columns.all("approach", "road", "from"):
+        key, wide = "movement", {c: h for c, h in enumerate(table.header) if turn_of(h)}
+    else:
+        key, wide = "approach", {c: h for c, h in enumerate(table.header) if approach_of(h)}
+    if value != "count" or len(wide) < 2:
+        return None
+    return unpivoted(table, wide, key, with_unit_of_title(value, table))
+
+
+def with_unit_of_title(value: str, table: Table) -> str:
     """A wide table has no heading for its values, so their unit may be in its title."""
     if value == "speed":
         unit = re.search(r"km/h|kph|mph|m/s|ft/s", table.title, re.I)

@@ -8,10 +8,17 @@ from pathlib import Path
 
 from simgrad._base.errors import InputError
 from simgrad._io.data.delimited import text_stream
+from simgrad._io.data.numbers import is_number
 from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, bytes_of, says_total, text_of
 from simgrad.traffic._counts.cells import texts_in, wheres_in
 from simgrad.traffic._counts.headings import Columns, role_of
-from simgrad.traffic._counts.layouts import sheets_of, table_of, unpivoted, with_constant
+from simgrad.traffic._counts.layouts import (
+    sheets_of,
+    table_of,
+    unpivoted,
+    with_constant,
+    with_unit_of_title,
+)
 from simgrad.traffic._counts.places import Context, where_of
 from simgrad.traffic._counts.readings import HOUR, UNTIMED, Reading
 from simgrad.traffic._counts.sumo_data import timed
@@ -43,6 +50,7 @@ def read_matrix(
         if not Columns(table).all("count", "value", "one class"):
             if any(not role_of(heading)[0] for heading in table.header if heading):
                 return None
+            context.notes.add(table.name, "it has no trips, so it only lists the pairs of zones.")
             table = with_constant(table, "trips", 0.0)
         return amounts_by_place(table, context, pairs)
 
@@ -74,18 +82,28 @@ def _square_table(sheet: Table, zones: Zones) -> Table | None:
         header, below = list(map(text_of, cells)), sheet.rows[index + 1 :]
         if len(header) + 1 == len(below[0][1]):  # R writes no corner.
             header.insert(0, "")
-        labels = {text_of(own[0]) for _, own in below}
-        wide = {c: name for c, name in enumerate(header) if c and name and not says_total(name)}
-        is_known = [zones.knows(name) or name in labels for name in wide.values()]
-        is_corner = not zones.knows(header[0]) or header[0] not in {*labels, *wide.values()}
-        if is_corner and sum(is_known) > len(wide) / 2:
-            is_turned = (
-                role_of(re.split(r"[/\\]", header[0])[0])[0] == "to" and not header[0].isalpha()
-            )
+        table = replace(sheet, header=header, rows=below, header_line=line)
+        side = next((c for c, name in enumerate(header) if not zones.knows(name)), None)
+        if side is None or not any(map(zones.knows, table.sample(side))):
+            continue
+        wide = {
+            column: name
+            for column, name in enumerate(header)
+            if column != side and name and not says_total(name)
+            if zones.knows(name) or any(map(is_number, table.sample(column)))
+        }
+        if any(map(zones.knows, wide.values())):
+            first, *rest = re.split(r"[/\\]", header[side])
+            is_turned = rest and role_of(first)[0] == "to"
             rows, columns = ("destination", "origin") if is_turned else ("origin", "destination")
-            table = replace(sheet, header=[rows, *[""] * len(header)], rows=below, header_line=line)
-            table = table.keeping(own[0] != "" and not says_total(own[0]) for _, own in below)
-            return unpivoted(table, wide, columns, "trips")
+            title = " ".join(text_of(cell) for _, own in sheet.rows[:index] for cell in own)
+            table = replace(
+                table, header=[rows * (c == side) for c in range(len(header))], title=title
+            )
+            table = table.keeping(
+                own != "" and not says_total(own) for own in texts_in(table, side)
+            )
+            return unpivoted(table, wide, columns, with_unit_of_title("trips", table))
     return None
 
 

@@ -1,11 +1,13 @@
 """The sites of a table whose rows name a junction, an approach and a turn."""
 
+import functools
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from simgrad._base.errors import InputError
 from simgrad._io.data.table import Table
-from simgrad.traffic._counts.bearings import Matched, match_movements
+from simgrad.traffic._counts.bearings import VIEWS, Matched, approach_name, match_movements
 from simgrad.traffic._counts.cells import texts_in, wheres_in
 from simgrad.traffic._counts.directions import approach_of, movement_of, turn_of
 from simgrad.traffic._counts.headings import Columns, class_of
@@ -13,6 +15,7 @@ from simgrad.traffic._counts.junctions import Junctions, Nodes
 from simgrad.traffic._counts.observations import Site
 from simgrad.traffic._counts.places import Context
 from simgrad.traffic._counts.readings import ALL_CLASSES, some
+from simgrad.traffic._counts.titles import junction_in, junction_of_file
 
 # Every count has a few drivers who turn where they may not.
 _STRAY_SHARE = 0.02
@@ -23,12 +26,13 @@ _Key = tuple[str, str]
 
 def has_movements(table: Table) -> bool:
     columns = Columns(table)
-    if "road" in columns or ("from" in columns and "to" in columns):
+    if "to" in columns or ("detector" in columns and "junction" not in columns):
         return False
     has_turns = any(
         movement_of(text) or turn_of(text) for c in columns.all("turn") for text in table.sample(c)
     )
-    return has_turns or ("junction" in columns and "approach" in columns)
+    has_place = "junction" in columns or not columns.all("road", "from", "lane", "label")
+    return has_turns or (has_place and "approach" in columns and "road" not in columns)
 
 
 def junction_names(table: Table, junctions: Junctions) -> list[str] | None:
@@ -47,8 +51,15 @@ def junction_names(table: Table, junctions: Junctions) -> list[str] | None:
 
 def movement_sites(table: Table, values: list[float], context: Context) -> list[Site | None]:
     junctions, wheres = context.places.junctions, wheres_in(table)
-    names = junction_names(table, junctions) or [""] * len(values)
-    keys = _movements_in(table)
+    if (road := Columns(table).one("road", "from")) is not None:
+        edges = map(context.places.edge, texts_in(table, road), wheres)
+        ends = list(map(functools.cache(lambda edge: _end_of(edge, context)), edges))
+        names, keys = [node for node, _ in ends], _movements_in(table, [own for _, own in ends])
+    else:
+        keys = _movements_in(table, [None] * len(values))
+        names = junction_names(table, junctions) or len(values) * [
+            junction_in([table.title], junctions, wheres[0]) or junction_of_file(table, junctions)
+        ]
     volumes: dict[str, dict[_Key, float]] = defaultdict(lambda: defaultdict(float))
     first_rows: dict[str, str] = {}
     for name, key, value, where in zip(names, keys, values, wheres, strict=True):
@@ -66,18 +77,25 @@ def movement_sites(table: Table, values: list[float], context: Context) -> list[
     return [sites[name].get(key) if key else None for name, key in zip(names, keys, strict=True)]
 
 
-def _movements_in(table: Table) -> list[_Key | None]:
+def _end_of(edge: int, context: Context) -> tuple[str, str]:
+    """Return the junction that an edge leads to, and the name of that approach."""
+    own = context.places.network.edges[edge]
+    return own.end, approach_name(context.places.graph, own)
+
+
+def _movements_in(table: Table, known: Sequence[str | None]) -> list[_Key | None]:
     """Return each row's approach and turn. A row of totals or of people has none."""
     columns = Columns(table)
     turns = texts_in(table, columns.one("turn"))
     sides = [(table.header[c], texts_in(table, c)) for c in columns.all("approach")]
     keys: list[_Key | None] = []
     for row, text in enumerate(turns):
-        approach = next(filter(None, (approach_of(own[row], label) for label, own in sides)), None)
+        named = (approach_of(own[row], label) for label, own in sides)
+        approach = known[row] or next(filter(None, named), None)
         turn = turn_of(text)
         if movement := movement_of(text):
-            keys.append(movement[:2])
-        elif approach and (turn or "turn" not in columns):
+            keys.append((known[row] or movement.approach, movement.turn))
+        elif approach and (turn or not text):
             keys.append((approach, turn[0] if turn else ""))
         elif any(
             label and class_of(label) in (None, ALL_CLASSES)
@@ -102,8 +120,9 @@ def _match(
         return sum(v for key, v in volumes.items() if key not in own.paths and key[1] != "U")
 
     allowed, tried = _STRAY_SHARE * sum(volumes.values()), []
-    for extent in dict.fromkeys(context.places.junctions.extents(nodes)):
-        tried.append(match_movements(context.places.graph, extent, volumes))
+    extents = dict.fromkeys(context.places.junctions.extents(nodes))
+    for extent, view in itertools.product(extents, VIEWS):
+        tried.append(match_movements(context.places.graph, extent, volumes, view))
         if not lost(tried[-1]):
             break
     matched = min(tried, key=lambda own: (lost(own) > allowed and lost(own), bool(own.doubt)))
@@ -123,6 +142,9 @@ def _match(
             f'{where}: at the junction "{name}", {matched.doubt}.\n'
             f"Name diagonal approaches NE, NW, SE and SW, and a sharp turn L2 or R2, or {_BY_EDGES}"
         )
+    if matched.skewed:
+        text = f'the junction "{name}" is skewed, so check that {matched.skewed}.'
+        context.notes.add(where, text)
     if absent:
         context.notes.add(
             where,

@@ -97,7 +97,9 @@ def _counted(
         )
         if not (own or more or path in defining):
             what = "SUMO's edgeData, edgeRelation or induction-loop file" if root else "a table"
-            raise InputError(f"{path}: there are no counts in it.\nGive {what} that has some.")
+            raise InputError(
+                f"{path}: there are no counts of motor vehicles in it.\nGive {what} that has some."
+            )
         counted += merging.sum_classes(own)
         shares += more
     return counted, shares

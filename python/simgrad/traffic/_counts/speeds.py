@@ -119,7 +119,7 @@ def _paths_in(table: Table, context: Context) -> Sequence[Edges]:
     """Return each row's edges. From one edge to another they are those of the fastest way."""
     places, columns, wheres = context.places, Columns(table), wheres_in(table)
     firsts, lasts = (texts_in(table, columns.one(role)) for role in ("from", "to"))
-    single, car = SinglePlaces(table, places), Traveller(BITS["passenger"], math.inf)
+    single, car = SinglePlaces(table, context), Traveller(BITS["passenger"], math.inf)
     paths: list[Edges] = []
     legs = {}
     for row, (first, last, where) in enumerate(zip(firsts, lasts, wheres, strict=True)):

@@ -1,6 +1,8 @@
 """Reads tables of counts."""
 
 import math
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -16,7 +18,8 @@ from simgrad.traffic._counts.intervals import intervals_in
 from simgrad.traffic._counts.layouts import PLACE_ROLES, missing_columns, sheets_of, table_of
 from simgrad.traffic._counts.movements import has_movements, movement_sites
 from simgrad.traffic._counts.observations import Site
-from simgrad.traffic._counts.places import Context, Places
+from simgrad.traffic._counts.paths import car_lanes
+from simgrad.traffic._counts.places import Context
 from simgrad.traffic._counts.readings import ALL_CLASSES, HOUR, Counted, P, Reading, Spot, some
 from simgrad.traffic._counts.turning_sheets import turning_table
 
@@ -108,13 +111,17 @@ def _has_classes(table: Table, columns: Columns) -> bool:
 
 
 def _counted_columns(table: Table, columns: Columns) -> list[int]:
-    classes = [c for c in columns.all("one class") if all(map(is_number, table.sample(c)[:1]))]
+    classes = [c for c in columns.all("one class") if _has_numbers(table, c)]
     whole = columns.one("count", *(() if classes else ("value",)))
     if whole is None:
         return classes
     # A total may have the people and the bicycles in it.
     is_too_much = says_total(table.header[whole]) and "not motor" in columns and len(classes) > 1
     return classes if is_too_much else [whole]
+
+
+def _has_numbers(table: Table, column: int) -> bool:
+    return any(map(is_number, table.sample(column)))
 
 
 def _sum_of(table: Table, counted: list[int], context: Context) -> Floats:
@@ -138,8 +145,8 @@ def _sum_of(table: Table, counted: list[int], context: Context) -> Floats:
 
 def _unread_numbers(table: Table) -> Iterator[str]:
     for column, heading in enumerate(table.header):
-        is_unread = heading and not role_of(heading)[0] and plain(heading) != "vlkw"
-        if is_unread and (sample := table.sample(column)) and all(map(is_number, sample)):
+        is_unread = heading and not role_of(heading)[0] and not re.search("%|vLKW", heading)
+        if is_unread and _has_numbers(table, column):
             yield heading
 
 
@@ -148,7 +155,7 @@ def _sites(table: Table, values: list[float], context: Context) -> Sequence[Site
         return movement_sites(table, values, context)
     places, columns = context.places, Columns(table)
     firsts, lasts = (texts_in(table, columns.one(role)) for role in ("from", "to"))
-    single = SinglePlaces(table, places)
+    single = SinglePlaces(table, context)
     rows = enumerate(zip(firsts, lasts, wheres_in(table), values, strict=True))
     return [
         places.turn(first or single.name(row), last, where, value)
@@ -161,8 +168,9 @@ def _sites(table: Table, values: list[float], context: Context) -> Sequence[Site
 class SinglePlaces:
     """The road, lane or detector in each row, from whichever columns name them."""
 
-    def __init__(self, table: Table, places: Places) -> None:
-        columns, self._places = Columns(table), places
+    def __init__(self, table: Table, context: Context) -> None:
+        columns, places = Columns(table), context.places
+        self._places, self._notes = places, context.notes
 
         def best(role: str) -> list[str]:
             known = (c for c in columns.all(role) if any(map(places.knows, table.sample(c))))
@@ -170,6 +178,9 @@ class SinglePlaces:
 
         self._names: list[tuple[str, ...]] = list(zip(*map(best, PLACE_ROLES), strict=True))
         self._has_roads = "road" in columns or "from" in columns
+        self._detectors: dict[str, set[str]] = defaultdict(set)
+        for road, _, detector, _ in set(self._names):
+            self._detectors[road].add(detector)
         self._found: dict[tuple[str, ...], Site | Spot | None] = {}
 
     def name(self, row: int) -> str:
@@ -194,6 +205,10 @@ class SinglePlaces:
         known = [own for own in given if own[0] != "lane" and places.knows(own[1])]
         kind, name = given[0] if road else next(iter(known or given), ("road", ""))
         place = places.named(name, where, "road" if kind == "label" else kind)
-        if isinstance(place, Site) and kind != "lane" and class_of(lane) != ALL_CLASSES:
-            return Spot(place.paths[0][0], lane)
-        return place
+        if not isinstance(place, Site) or kind == "lane":
+            return place
+        edge = places.network.edges[place.paths[0][0]]
+        if not lane and road and 1 < len(self._detectors[road]) == len(car_lanes(edge)):
+            self._notes.add(where, "a road's detectors were taken to be one on each of its lanes.")
+            return Spot(edge.number, detector)
+        return place if class_of(lane) == ALL_CLASSES else Spot(edge.number, lane)

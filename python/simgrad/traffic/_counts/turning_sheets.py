@@ -2,34 +2,23 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from simgrad._base.errors import InputError
 from simgrad._io.data.cells import Cell, TableRow
 from simgrad._io.data.numbers import is_number
-from simgrad._io.data.table import Table, plain, text_of
+from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, text_of
 from simgrad.traffic._counts.cells import texts_in
 from simgrad.traffic._counts.clock import has_clocks, is_day, is_time, split_range
-from simgrad.traffic._counts.headings import Columns, class_of, names_class, role_of
+from simgrad.traffic._counts.headings import Columns, role_of
 from simgrad.traffic._counts.ids import unprotected
 from simgrad.traffic._counts.junctions import Junctions
 from simgrad.traffic._counts.movements import junction_names
 from simgrad.traffic._counts.places import Context
-from simgrad.traffic._counts.readings import ALL_CLASSES
+from simgrad.traffic._counts.titles import PEAK, SUMMARY, class_in, junction_in, junction_of_file
 from simgrad.traffic._counts.turning_headers import Header, header_at
 
-_SUMMARY = re.compile(r"%|\b((sub)?totals?|sum|phf|percent|factor|average|max)\b", re.I)
-_PEAK = re.compile(r"peak|summary|hourly|rolling", re.I)
 _RATE = re.compile(r"\bvph\b|veh\w* ?(/|per) ?h", re.I)
-_LABELLED = re.compile(
-    r"(?:intersection|junction|int|node|signal|tls|knoten(?:punkt)?|(?P<weak>location|site))"
-    r"(?: ?(?:id|name|no\.?|number))?(?:\s*[:#=]\s*|\s+)(?:of |at )?(?P<name>.+)",
-    re.I,
-)
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|[A-Za-z]{3,9} \d\d?, \d{4}")
-_CLASS_LABEL = re.compile(
-    r"((vehicle )?(class|type)|groups printed)\W+|\W*\b(only|counts?|volumes?)\b", re.I
-)
 
 
 @dataclass
@@ -55,7 +44,7 @@ def turning_table(sheet: Table, context: Context) -> Table | None:
     if not (blocks := _blocks_of(sheet)):
         return None
     junctions = context.places.junctions
-    about = _About(day=sheet.sheet * is_day(sheet.sheet), vehicles=_class_in([[sheet.sheet]]))
+    about = _About(day=sheet.sheet * is_day(sheet.sheet), vehicles=class_in([[sheet.sheet]]))
     header = ["junction", "date", "class", "movement", "", "", ""]
     usual: list[TableRow] = []
     peaks: list[list[TableRow]] = []
@@ -68,17 +57,21 @@ def turning_table(sheet: Table, context: Context) -> Table | None:
             h if c is None else table.header[c] for h, c in zip(header[4:], times, strict=True)
         )
         rows = _long_rows(table, block, about, names, times)
-        if any(_PEAK.search(text) for title in block.titles for text in title):
+        if any(PEAK.search(text) for title in block.titles for text in title):
             peaks.append(rows)
         else:
             usual += rows
     title = " ".join(text for row in blocks[0].titles for text in row)
-    is_rate = _RATE.search(title) or "recordname" in map(plain, blocks[0].header.headings)
-    header.append("count (veh/h)" if is_rate else "count")
+    header.append("count (veh/h)" if _RATE.search(title) else "count")
     return replace(sheet, header=header, rows=_without_repeats(usual, peaks), title=title)
 
 
 def _blocks_of(sheet: Table) -> list[_Block]:
+    top = [list(map(text_of, cells)) for _, cells in sheet.rows[:MAX_ROWS_ABOVE_HEADER]]
+    if not any(
+        header_at(top, i, f"{sheet.name}, line {sheet.rows[i][0]}") for i in range(len(top))
+    ):
+        return []
     texts = [list(map(text_of, cells)) for _, cells in sheet.rows]
     blocks: list[_Block] = []
     titles: list[list[str]] = []
@@ -138,7 +131,6 @@ def _long_rows(
     when = list(zip(*(texts_in(table, column) for column in times), strict=True))
     counts = {own: table.cells(column) for column, own in block.header.movements.items()}
     is_timed, first = times[:2] != [None, None], min(block.header.movements)
-    record = next((c for c, h in enumerate(table.header) if plain(h) == "recordname"), None)
     rows: list[TableRow] = []
     junction, day = about.junction, about.day
     for row, (line, cells) in enumerate(table.rows):
@@ -146,13 +138,11 @@ def _long_rows(
             text_of(cell) for c, cell in enumerate(cells[:first]) if c not in columns.all("class")
         ]
         # A junction or a date is often written only in the first of its rows.
-        if not (is_summary := any(map(_SUMMARY.search, labels))):
+        if not (is_summary := any(map(SUMMARY.search, labels))):
             junction, day = (names and names[row]) or junction, days[row] or day
-        if record is not None:  # Synchro's export has a row for each property of the lanes.
-            is_summary = plain(cells[record]) != "volume"
-        elif is_timed:
+        if is_timed:
             start = unprotected(when[row][0] or when[row][1])
-            is_summary |= any(map(_PEAK.search, when[row])) or not (
+            is_summary |= any(map(PEAK.search, when[row])) or not (
                 start[:1].isdigit() or is_time(start)
             )
         if is_summary:
@@ -194,56 +184,9 @@ def _read_titles(
     lines = [" ".join(title) for title in block.titles]
     where = f"{sheet.name}, line {block.rows[0][0]}"
     if needs_junction:
-        named = _junction_in(lines, junctions, where)
+        named = junction_in(lines, junctions, where)
         if named and about.junction not in ("", named):
-            about.vehicles = _class_in([[sheet.sheet]])
-        fallbacks = (sheet.sheet, Path(sheet.name).name.partition(".")[0])
-        about.junction = (
-            named or about.junction or next((t for t in fallbacks if _names(t, junctions)), "")
-        )
+            about.vehicles = class_in([[sheet.sheet]])
+        about.junction = named or about.junction or junction_of_file(sheet, junctions)
     about.day = next((found[0] for line in lines if (found := _DATE.search(line))), about.day)
-    about.vehicles = _class_in(block.titles) or about.vehicles
-
-
-def _names(text: str, junctions: Junctions) -> bool:
-    return bool(junctions.by_id(text) or junctions.by_streets(text))
-
-
-def _junction_in(lines: list[str], junctions: Junctions, where: str) -> str:
-    """Return the words by which some lines of a title name a junction, if they do."""
-    labelled = [found for line in lines if (found := _LABELLED.search(line))]
-    for name in (found["name"] for found in labelled):
-        for text in (name, name.split()[0].strip(",;:()")):
-            if junctions.by_id(text):
-                return text
-        if junctions.by_streets(name):
-            return name
-    for line in (*reversed(lines), " ".join(lines)):
-        if _names(line, junctions):
-            return line
-    # A short number in a title is seldom an id.
-    for word in (word.strip(",;:()") for line in lines for word in line.split()):
-        is_like_id = re.search(r"[\d_]", word) and (len(word) > 4 or not word.isdigit())
-        if is_like_id and junctions.by_id(word):
-            return word
-    for found in labelled:
-        is_label = re.search(r"[:#=]", found[0]) or len(found["name"].split()) == 1
-        if is_label and not found["weak"] and not found.start() and not _SUMMARY.search(found[0]):
-            raise junctions.unknown(found["name"], where)
-    for line in lines:
-        if re.search(r"\w (&|@) \w", line) and not (names_class(line) or _PEAK.search(line)):
-            raise junctions.unknown(line, where)
-    return ""
-
-
-def _class_in(titles: list[list[str]]) -> str:
-    """Return the class that a title such as "Heavy vehicles" names, and nothing else."""
-    for title in reversed(titles):
-        text = _CLASS_LABEL.sub("", " ".join(title))
-        if " - " in text and all(map(names_class, text.split(" - "))):  # All the groups printed.
-            return ALL_CLASSES
-        if text and class_of(text) == ALL_CLASSES and not text[0].isdigit():
-            return ALL_CLASSES
-        if names_class(text) and len(text.split()) <= 3 and not re.search(r"[&@/:]", text):
-            return text
-    return ""
+    about.vehicles = class_in(block.titles) or about.vehicles

@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import re
 
 import pytest
 from hypothesis import given
@@ -10,7 +11,9 @@ from pytest import approx
 
 from simgrad._base.errors import InputError
 from simgrad.traffic._network.classes import BITS
-from support.counts import crossroads, drawn, named, read, rows_of, workbook
+from support.counts import crossroads, drawn, named, network_in, read, rows_of, workbook
+from support.paths import ROOT
+from support.scenarios import grid_network
 
 CROSS = crossroads()
 SEVEN = 25_200
@@ -292,3 +295,17 @@ def test_a_zone_may_be_an_edge_or_a_junction_and_zeros_only_list_pairs(tmp_path)
 def test_a_bad_matrix_gets_an_error(tmp_path, od, zones, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, CROSS, "edge,count\nNJ,1", od=od, zones=zones)
+
+
+def test_the_files_in_the_manual_are_read(tmp_path):
+    (tmp_path / "grid.net.xml").write_text(grid_network())
+    network = network_in(tmp_path / "grid.net.xml")
+    page = (ROOT / "docs/counts.md").read_text(encoding="utf-8")
+    (zones,) = re.findall(r"```xml\n(.*?)```", page, re.DOTALL)
+    tables, sizes = re.findall(r"```csv\n(.*?)```", page, re.DOTALL), []
+    for name, text in zip(["counts"] * 3 + ["speeds"] * 2 + ["od"], tables, strict=True):
+        given = {"counts": "edge,begin,end,count\nA1B1,7:00,8:00,400", name: text}
+        found = read(tmp_path, network, zones=zones, **given)
+        assert not found.contradictions
+        sizes.append(len(found.matrix or found.speeds or found.counts))
+    assert sizes == [3, 4, 12, 2, 1, 2]

@@ -50,6 +50,11 @@ def by_site(folder, network, text):
         ),
         "Main St & 1st Ave\napproach,time,Left,Thru,Right,Total\nNB,7:00,1,20,3,24\nEB,7:00,4,50,6,60\nNB,7:15,2,21,4,27\nEB,7:15,5,51,7,63",
         "edge,time,left,straight,right\nSJ,7:00,1,20,3\nWJ,7:00,4,50,6\nSJ,7:15,2,21,4\nWJ,7:15,5,51,7",
+        f"Junction J\ntime,{HEAD}\n{ROWS}Peak hour,3,41,7,9,101,13\nAM peak (7:00-7:30),3,41,7,9,101,13",
+        f"Junction J\nperiod,time,{HEAD}\nAM,7:00,1,20,3,4,50,6\nAM,7:15,2,21,4,5,51,7\nPeak,7:00,3,41,7,9,101,13",
+        f"Location:,Main St & 1st Ave,,Project ID:,17\n,NORTHBOUND,,,EASTBOUND\nLanes,1,2,0,1,1,0\nAM,NL,NT,NR,EL,ET,ER,TOTAL\n{ROWS}TOTAL VOLUMES :,3,41,7,9,101,13\nAPPROACH %'s :,6%,80%,14%,7%,82%,11%",
+        f"LOCATION: Main St -- 1st Ave\nPeak-Hour: 7:00 AM -- 8:00 AM\n15-Min Count Period Beginning At,Main St (Northbound),,,1st Ave (Eastbound),,,Total\n,Left,Thru,Right,Left,Thru,Right,\n{ROWS}Peak 15-Min Flowrates,Northbound,,,Eastbound\n,Left,Thru,Right,Left,Thru,Right\nAll Vehicles,8,84,16,20,204,28\nHeavy Trucks,0,4,0,0,4,0",
+        "location,time_start,time_end,s_appr_cars_l,s_appr_cars_t,s_appr_cars_r,w_appr_cars_l,w_appr_cars_t,w_appr_cars_r,s_appr_peds\nMain St at 1st Ave (PX 9),2024-03-05T07:00:00,2024-03-05T07:15:00,1,20,3,4,50,6,9\nMain St at 1st Ave (PX 9),2024-03-05T07:15:00,2024-03-05T07:30:00,2,21,4,5,51,7,9",
         "junction,movement,7:00,7:15\nJ,NBL,1,2\nJ,NBT,20,21\nJ,NBR,3,4\nJ,EBL,4,5\nJ,EBT,50,51\nJ,EBR,6,7",
     ],
 )  # fmt: skip
@@ -62,6 +67,11 @@ def test_each_form_of_sheet_gives_the_same_turns(tmp_path, text):
 def test_a_row_of_classes_may_stand_below_the_turns(tmp_path):
     text = "J\n,Northbound\nTime,Left,,,Thru\n,Cars,HGV,Cycles,Cars,HGV,Cycles\n7:00,5,1,9,20,2,9"
     assert by_site(tmp_path, CROSS, text) == {"SJ JW": 6, "SJ JN": 22}
+
+
+def test_a_sheet_with_only_the_peak_hour_spans_the_scenario(tmp_path):
+    found = read(tmp_path, CROSS, "J\nTime,NBL,NBT\nPeak hour,5,6\nPHF,0.9,0.9", begin=60, end=3660)
+    assert rows_of(CROSS, found) == {("SJ JW", 60, 3660): 5, ("SJ JN", 60, 3660): 6}
 
 
 def test_whole_approaches_may_be_counted(tmp_path):

@@ -92,15 +92,19 @@ def turn_of(text: str) -> tuple[str, str] | None:
     return None
 
 
+def _spelled_out(word: str, is_upper_case: bool) -> str:
+    code = _CODE.fullmatch(word)
+    if not code or (word in ("net", "set") and not is_upper_case):
+        return word
+    return f"{code[1].removesuffix('b')} bound {code[2]}"
+
+
 @functools.lru_cache(1024)
 def movement_of(text: str) -> Movement | None:
-    """Read a heading such as "NBL", "Northbound Left" or "sb_cars_r"."""
-    words = " ".join(
-        f"{code[1][:2]} bound {code[2]}".replace("b bound", "b")
-        if (code := _CODE.fullmatch(word)) and word not in ("net", "set") * (not text.isupper())
-        else word
-        for word in _words(text).split()
-    )
+    """Read a heading such as "NBL", "NL", "Northbound Left" or "sb_cars_r"."""
+    if re.fullmatch("[NSEW][LTRU]", text):
+        return Movement(text[0] + "B", text[1])
+    words = " ".join(_spelled_out(word, text.isupper()) for word in _words(text).split())
     found = _split_approach(re.sub(r"^([ns][ew]) (?!bound)", r"\1 bound ", words))
     if found is None or "%" in words or (turn := turn_of(found[1])) is None:
         return None

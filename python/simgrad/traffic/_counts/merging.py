@@ -96,7 +96,7 @@ def within(
         wanted = f"{span[0]:.10g} s on" if span[1] == UNTIMED[1] else span_text(*span)
         raise InputError(
             f"{readings[0].where}: the {what} are from {span_text(*own)}, but the scenario is from "
-            f"{wanted}.\nGive the fit a begin and an end that hold them, or correct the times."
+            f"{wanted}.\nSet the scenario's time with --begin and --end, or correct theirs."
         )
     return found
 

@@ -8,7 +8,7 @@ from simgrad._io.data.cells import Cell, TableRow
 from simgrad._io.data.numbers import is_number
 from simgrad._io.data.table import MAX_ROWS_ABOVE_HEADER, Table, text_of
 from simgrad.traffic._counts.cells import texts_in
-from simgrad.traffic._counts.clock import has_clocks, is_day, is_time, split_range
+from simgrad.traffic._counts.clock import has_clocks, is_clock, is_day, is_time, split_range
 from simgrad.traffic._counts.headings import Columns, role_of
 from simgrad.traffic._counts.ids import unprotected
 from simgrad.traffic._counts.junctions import Junctions
@@ -18,6 +18,7 @@ from simgrad.traffic._counts.titles import PEAK, SUMMARY, class_in, junction_in,
 from simgrad.traffic._counts.turning_headers import Header, header_at
 
 _RATE = re.compile(r"\bvph\b|veh\w* ?(/|per) ?h", re.I)
+_CLOCKS = re.compile(r"\d\d?:\d\d.*[\dm]", re.I)
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|[A-Za-z]{3,9} \d\d?, \d{4}")
 
 
@@ -45,7 +46,7 @@ def turning_table(sheet: Table, context: Context) -> Table | None:
         return None
     junctions = context.places.junctions
     about = _About(day=sheet.sheet * is_day(sheet.sheet), vehicles=class_in([[sheet.sheet]]))
-    header = ["junction", "date", "class", "movement", "", "", ""]
+    headings: dict[int, str] = {}
     usual: list[TableRow] = []
     peaks: list[list[TableRow]] = []
     for block in blocks:
@@ -53,36 +54,31 @@ def turning_table(sheet: Table, context: Context) -> Table | None:
         names = junction_names(table, junctions)
         _read_titles(about, block, sheet, junctions, needs_junction=names is None)
         times = [Columns(table).one(role) for role in ("begin", "end", "duration")]
-        header[4:] = (
-            h if c is None else table.header[c] for h, c in zip(header[4:], times, strict=True)
-        )
-        rows = _long_rows(table, block, about, names, times)
+        headings |= {i: table.header[c] for i, c in enumerate(times) if c is not None}
+        rows, peak_rows = _long_rows(table, block, about, names, times)
         if any(PEAK.search(text) for title in block.titles for text in title):
             peaks.append(rows)
         else:
             usual += rows
+        peaks.append(peak_rows)
+    rows = _without_repeats(usual, peaks)
     title = " ".join(text for row in blocks[0].titles for text in row)
-    header.append("count (veh/h)" if _RATE.search(title) else "count")
-    return replace(sheet, header=header, rows=_without_repeats(usual, peaks), title=title)
+    timed = [headings[i] if any(cells[4 + i] for _, cells in rows) else "" for i in range(3)]
+    count = "count (veh/h)" if _RATE.search(title) else "count"
+    header = ["junction", "date", "class", "movement", *timed, count]
+    return replace(sheet, header=header, rows=rows, title=title)
 
 
 def _blocks_of(sheet: Table) -> list[_Block]:
-    top = [list(map(text_of, cells)) for _, cells in sheet.rows[:MAX_ROWS_ABOVE_HEADER]]
-    if not any(
-        header_at(top, i, f"{sheet.name}, line {sheet.rows[i][0]}") for i in range(len(top))
-    ):
-        return []
     texts = [list(map(text_of, cells)) for _, cells in sheet.rows]
     blocks: list[_Block] = []
     titles: list[list[str]] = []
     header, is_new, class_row = None, False, -1
     for index, (line, cells) in enumerate(sheet.rows):
-        own = [texts[index][c] for c in header.movements if c < len(cells)] if header else []
-        if (
-            header
-            and any(text and is_number(text) for text in own)
-            and not _is_label(texts[index], header)
-        ):
+        filled = list(filter(None, texts[index]))
+        if not header and index >= MAX_ROWS_ABOVE_HEADER:
+            break
+        if header and _has_counts(texts[index], header):
             if titles or is_new:
                 blocks.append(_Block(header, titles))
                 titles, is_new = [], False
@@ -94,18 +90,18 @@ def _blocks_of(sheet: Table) -> list[_Block]:
                     "approach's name over its first column, or use headings such as NBL and NBT."
                 )
             header, is_new, class_row = found, True, index + found.has_class_row
-        elif index != class_row and not (header and is_time(texts[index][0])):
-            titles.append([text for text in texts[index] if text])
+        elif index != class_row and not (header and is_clock(filled[0])):
+            titles.append(filled)
     return blocks
 
 
-def _is_label(cells: list[str], header: Header) -> bool:
-    """Tell a title such as "Junction | 12" from a row of counts."""
+def _has_counts(cells: list[str], header: Header) -> bool:
+    """A title such as "Junction | 12" may have its number below a movement too."""
     first, *rest = filter(None, cells)
     is_label = first.endswith(":") or role_of(first)[0] in ("junction", "label")
-    return (
-        is_label and len(rest) < 3 and role_of(header.headings[0])[0] not in ("junction", "label")
-    )
+    if is_label and len(rest) < 3 and role_of(header.headings[0])[0] not in ("junction", "label"):
+        return False
+    return any(is_number(cells[column]) for column in header.movements if column < len(cells))
 
 
 def _table_of(sheet: Table, block: _Block) -> Table:
@@ -125,35 +121,36 @@ def _table_of(sheet: Table, block: _Block) -> Table:
 
 def _long_rows(
     table: Table, block: _Block, about: _About, names: list[str] | None, times: list[int | None]
-) -> list[TableRow]:
+) -> tuple[list[TableRow], list[TableRow]]:
+    """Return a row for each count. Those whose line speaks of a peak are in the second list."""
     columns = Columns(table)
     days, classes = (texts_in(table, columns.one(role)) for role in ("day", "class"))
-    when = list(zip(*(texts_in(table, column) for column in times), strict=True))
+    whens = zip(*(texts_in(table, column) for column in times), strict=True)
     counts = {own: table.cells(column) for column, own in block.header.movements.items()}
-    is_timed, first = times[:2] != [None, None], min(block.header.movements)
-    rows: list[TableRow] = []
+    labelled = set(range(min(block.header.movements))).difference(columns.all("class"))
+    found: tuple[list[TableRow], list[TableRow]] = ([], [])
     junction, day = about.junction, about.day
-    for row, (line, cells) in enumerate(table.rows):
-        labels = [
-            text_of(cell) for c, cell in enumerate(cells[:first]) if c not in columns.all("class")
-        ]
-        # A junction or a date is often written only in the first of its rows.
-        if not (is_summary := any(map(SUMMARY.search, labels))):
-            junction, day = (names and names[row]) or junction, days[row] or day
-        if is_timed:
-            start = unprotected(when[row][0] or when[row][1])
-            is_summary |= any(map(PEAK.search, when[row])) or not (
-                start[:1].isdigit() or is_time(start)
-            )
-        if is_summary:
+    for row, ((line, cells), (begin, end, length)) in enumerate(
+        zip(table.rows, whens, strict=True)
+    ):
+        labels = " | ".join(text_of(cells[c]) for c in labelled if c < len(cells))
+        if SUMMARY.search(labels):
             continue
+        # A junction or a date is often written only in the first of its rows.
+        junction, day = (names and names[row]) or junction, days[row] or day
+        start = unprotected(begin or end)
+        if PEAK.search(begin):
+            begin = clocks[0] if (clocks := _CLOCKS.search(begin)) else ""
+        elif times[:2] != [None, None] and not (start[:1].isdigit() or is_time(start)):
+            continue
+        rows = found[bool(PEAK.search(labels))]
         for own, values in counts.items():
             parts = dict.fromkeys(filter(None, (classes[row] or about.vehicles, own.part)))
             if own.part != "on red" and own._replace(part="on red") in counts:
                 parts["on green"] = None
-            labelled: list[Cell] = [junction, day, " ".join(parts), own.approach + own.turn]
-            rows.append((line, [*labelled, *when[row], values[row]]))
-    return rows
+            site = [junction, day, " ".join(parts), own.approach + own.turn]
+            rows.append((line, [*site, begin, end, length, values[row]]))
+    return found
 
 
 def _without_repeats(usual: list[TableRow], peaks: list[list[TableRow]]) -> list[TableRow]:

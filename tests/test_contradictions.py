@@ -1,5 +1,6 @@
 """Counts that cannot all be right are named, and true ones are not."""
 
+import dataclasses
 import itertools
 from collections import Counter
 
@@ -65,6 +66,13 @@ def test_turns_against_their_road(tmp_path):
     assert with_road(125, 125, 125) == [[]]
     assert with_road(150, 300, 150, NJ_JW=[0] * 3) == [[3]]
     assert with_road(160, 170, 150, NJ_JW=[0] * 3) == []
+
+
+def test_u_turns_need_not_be_counted_for_the_turns_to_be_all(tmp_path):
+    network = crossroads()
+    (straight,) = network.turns[0, 5]
+    network.turns[0, 1] = [dataclasses.replace(straight, target=network.lanes[1], turn="t")]
+    assert blamed(tmp_path, network, table(NJ=[300], NJ_JS=[100], NJ_JE=[50], NJ_JW=[9])) == [[]]
 
 
 def test_a_spike_is_a_fault_unless_the_next_road_has_it_too(tmp_path):

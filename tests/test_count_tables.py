@@ -121,12 +121,18 @@ def test_counts_run_past_midnight(tmp_path):
     assert found == {("NJ", 85_500, 86_400): 4, ("NJ", 86_400, 87_300): 5}
 
 
-def test_days_are_averaged_without_one_on_which_the_detector_was_dead(tmp_path):
-    days = {"2024-03-05": (30, 60), "2024-03-06": (50, 0), "2024-03-07": (40, 40)}
+def test_days_are_averaged_without_those_on_which_the_detector_failed(tmp_path):
+    days = {
+        "2024-03-05": (30, 60),
+        "2024-03-06": (50, 0),
+        "2024-03-07": (40, 40),
+        "2024-03-08": (400, 50),
+    }
     text = "".join(f"NJ,{day} 7:00,{a}\nNJ,{day} 7:15,{b}\n" for day, (a, b) in days.items())
     found = read(tmp_path, CROSS, "edge,time,count\n" + text)
     assert rows_of(CROSS, found) == TWO_QUARTERS
-    assert ["0 was left out" in found.notes[0], "3 days were averaged" in found.notes[1]] == [1, 1]
+    assert "line 8 and 1 more: a day's count was left out" in found.notes[0]
+    assert "4 days were averaged" in found.notes[1]
 
 
 def test_rows_are_cut_to_the_scenario(tmp_path):

@@ -147,6 +147,14 @@ def test_the_nodes_of_a_divided_road_are_one_junction(tmp_path, name, signals):
     }  # fmt: skip
 
 
+def test_two_streets_may_reach_different_nodes_of_a_signal(tmp_path):
+    nodes = {"S": (0, -200), "D": (0, 0), "U": (0, 20), "W": (-200, 20), "E": (200, 0)}
+    names = {"SD": "Elm St", "UW": "Oak St"}
+    network = drawn(nodes, "S-D D-U U-W D-E", names=names, signals={"D": "tl", "U": "tl"})
+    text = "junction,NBL,NBR\nElm & Oak,5,6"
+    assert by_site(tmp_path, network, text) == {"SD DU UW": 5, "SD DE": 6}
+
+
 def test_a_roundabout_is_one_junction(tmp_path):
     nodes = {"n": (0, 40), "w": (-40, 0), "s": (0, -40), "e": (40, 0)}
     nodes |= {name.upper(): (5 * x, 5 * y) for name, (x, y) in nodes.items()}
@@ -178,6 +186,7 @@ def test_a_few_banned_turns_get_a_note_and_many_an_error(tmp_path):
         (two_junctions(), "time,EBL,EBT\n7:00,1,2", "the counts name no junction"),
         (CROSS, "J\n,North,,South\ntime,L,R,L,R\n7:00,1,2,3,4", 'line 3: is "North" where the traffic comes from'),
         (CROSS, "[Lanes]\nRECORDNAME,INTID,NBL,NBT\nLanes,J,1,2", "Synchro's export of a whole network"),
+        (star({"S": 215, "N": 0}), "junction,NBT,EBL\nJ,5,5", "has no EBL"),
         (CROSS, "junction,movement,count\nJ,NBL,1\nJ,NBX,2", 'line 3: "NBX" is not a movement'),
         (CROSS, "J\ntime,NBL,NBT\n7:00,1,2\n7;15,1,2", 'line 4: "7;15" is not a time'),
     ],

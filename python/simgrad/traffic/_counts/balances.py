@@ -51,7 +51,7 @@ def balances(
             reached, stored_on, open_edges = (
                 frozenset().union(*part) for part in zip(*own, strict=True)
             )
-            if members.isdisjoint(reached):
+            if reached and members.isdisjoint(reached):
                 storage = sum(_storage(graph, edge) for edge in stored_on)
                 yield Balance(members, reached, is_forward, storage, open_edges)
 
@@ -108,9 +108,12 @@ class _Search:
                 steps = [((edge,), (edge, is_forward))]
             else:
                 steps = self._turns(edge)
+                u_turns = [own for own in steps if self._graph.turns_round(own[0][0], own[0][1])]
+                is_border = len(u_turns) == len(steps)
                 if self._ends is None:
                     open_edges.add(edge)
-                is_border = all(self._graph.turns_round(a, b) for (a, b), _ in steps)
+                    # Few count U-turns, and the allowance for trips that end holds them too.
+                    steps = [own for own in steps if own not in u_turns or own[0] in self._sites]
                 if is_border or edge in (self._ends or ()) or len(stored_on) > _MAX_EDGES:
                     return None
             for step, point in steps:

@@ -193,7 +193,7 @@ def _assign(
     )
     best, *others = sorted((o for o in options if len(set(o.values())) == len(o)), key=cost)
     for other in itertools.takewhile(lambda own: cost(own)[:2] == cost(best)[:2], others):
-        moved = [n for n in best if volumes[n] and other[n] != best[n]]
+        moved = [n for n in best if volumes[n] and other.get(n, best[n]) != best[n]]
         margin = sum(off(n, other[n]) - off(n, best[n]) for n in moved)
         if moved and margin < _CLEAR_MARGIN * len(moved):
             return best, f"{moved[0]} could be {legs[best[moved[0]]]} or {legs[other[moved[0]]]}"

@@ -5,7 +5,7 @@ import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from simgrad.traffic._counts.merging import grouped
+from simgrad.traffic._counts.merging import SPIKE, SPIKE_VEHICLES, grouped
 from simgrad.traffic._counts.observations import Contradiction, Count, Site
 from simgrad.traffic._counts.paths import RoadGraph
 from simgrad.traffic._counts.readings import HOUR, Notes, some
@@ -15,9 +15,6 @@ from simgrad.traffic._network.classes import is_footpath
 LANE_CAPACITY = 3000.0
 """Vehicles an hour, at headways of 1.2 s. No road keeps that up."""
 
-# A count with a digit too many is ten times its true value, but its neighbours vary.
-_SPIKE = 5.0
-_SPIKE_VEHICLES = 50.0
 _MISSED_VEHICLES = 30.0
 _NEIGHBOURS = 2
 _EDGES_AROUND = 30
@@ -177,7 +174,7 @@ def _odd_rows(counts: Sequence[Count], run: list[int]) -> Iterator[tuple[list[in
         around = busy[max(i - _NEIGHBOURS, 0) : i] + busy[i + 1 : i + 1 + _NEIGHBOURS]
         if len(around) > 1:
             most = max(expected(counts[own], *counts[row][1:3]) for own in around)
-            if counts[row].vehicles >= max(_SPIKE * most, most + _SPIKE_VEHICLES):
+            if counts[row].vehicles >= max(SPIKE * most, most + SPIKE_VEHICLES):
                 yield [row], around
     for i, (before, after) in enumerate(itertools.pairwise([-1, *places, len(run)])):
         zeros, around = run[before + 1 : after], busy[max(i - _NEIGHBOURS, 0) : i + _NEIGHBOURS]

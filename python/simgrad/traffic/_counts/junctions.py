@@ -72,6 +72,11 @@ class Junctions:
                     for node in nodes:
                         own = streets_at[node]
                         own[core] = max(own.get(core, 0), 1 + is_whole)
+        if not any(len(own) > 1 for own in streets_at.values()):
+            # The two streets may reach different nodes of one signal.
+            for node, own in list(streets_at.items()):
+                for other in self._signal_at.get(node, ()):
+                    streets_at[other] = streets_at[other] | own
         scores = {
             n: sum(sorted(own.values())[-2:]) for n, own in streets_at.items() if len(own) > 1
         }

@@ -16,7 +16,7 @@ from simgrad._io.data.table import (
 )
 from simgrad.traffic._counts.clock import is_clock, is_day, is_time
 from simgrad.traffic._counts.directions import approach_of, turn_of
-from simgrad.traffic._counts.headings import Columns, class_of, names_class, role_of, speed_unit
+from simgrad.traffic._counts.headings import Columns, names_class, role_of
 from simgrad.traffic._counts.readings import some
 
 PLACE_ROLES = ("road", "lane", "detector", "label")
@@ -174,7 +174,7 @@ def with_unit_of_title(value: str, table: Table) -> str:
     """A wide table has no heading for its values, so their unit may be in its title."""
     if value == "speed":
         unit = re.search(r"km/h|kph|mph|m/s|ft/s", table.title, re.I)
-        return f"speed ({unit[0]})" if unit and speed_unit(unit[0]) else value
+        return f"speed ({unit[0]})" if unit else value
     is_rate = re.search(r"\b(veh\w*|trips|kfz|pcu) ?(/|per) ?h|\bvph\b", table.title, re.I)
     return f"{value} (veh/h)" if is_rate else value
 
@@ -184,5 +184,5 @@ def _with_sheet_name(table: Table) -> Table:
     columns, name = Columns(table), table.sheet
     if name and is_day(name) and "day" not in columns:
         return with_constant(table, "date", name)
-    is_class = name and (names_class(name) or class_of(name) is None)
-    return with_constant(table, "class", name) if is_class and "class" not in columns else table
+    is_class = names_class(name) and "class" not in columns
+    return with_constant(table, "class", name) if is_class else table

@@ -1,6 +1,7 @@
 """Puts classes, lanes and days together, and keeps what lies in the scenario's time."""
 
 import itertools
+import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -25,6 +26,10 @@ from simgrad.traffic._counts.readings import (
 
 Span = tuple[float, float]
 T = TypeVar("T")
+
+# A count with a digit too many is ten times its true value, but its neighbours vary.
+SPIKE = 5.0
+SPIKE_VEHICLES = 50.0
 
 # Loops within this many metres of each other lie side by side.
 _SECTION = 25.0
@@ -177,14 +182,22 @@ def average_days(readings: Sequence[Reading[P]], notes: Notes) -> list[Reading[P
             continue
         days.update(own[0].day or "one with no date" for own in by_day)
         values = [statistics.fmean(reading.value for reading in own) for own in by_day]
-        if 0 in values and any(values) and min(filter(None, values)) >= _SURELY_SOME:
-            dead = by_day[values.index(0)][0]
-            notes.add(dead.where, "a day's 0 was left out, as the other days have traffic then.")
-            values = list(filter(None, values))
-        found.append(group[0]._replace(value=statistics.fmean(values), day=""))
+        odd = _odd_days(values)
+        for day in odd:
+            text = "a day's count was left out, as it is 0 or many times that of the other days."
+            notes.add(by_day[day][0].where, text)
+        mean = statistics.fmean(value for day, value in enumerate(values) if day not in odd)
+        found.append(group[0]._replace(value=mean, day=""))
     if days:
         notes.add(some(days, 7), f"the counts of these {len(days)} days were averaged.")
     return found
+
+
+def _odd_days(values: list[float]) -> list[int]:
+    busy = sorted(filter(None, values))
+    most = max(SPIKE * busy[-2], busy[-2] + SPIKE_VEHICLES) if len(busy) > 2 else math.inf
+    is_dead = bool(busy) and busy[0] >= _SURELY_SOME
+    return [day for day, value in enumerate(values) if value >= most or (is_dead and not value)]
 
 
 def counts_from_shares(

@@ -34,11 +34,6 @@ def header_at(rows: Sequence[list[str]], index: int, where: str) -> Header | Non
         return None
     if any(text and is_number(text) for text in cells[min(movements or turns) :]):
         return None
-    if cells[0].casefold() == "recordname":
-        raise InputError(
-            f"{where}: this is Synchro's export of a whole network, and not a sheet of counts.\n"
-            "Give it as the scenario, or give Synchro's volume file, which has DATE and TIME."
-        )
     above = rows[max(index - _ROWS_ABOVE, 0) : index][::-1]
     if not movements:
         approaches = _approaches_over(above, min(turns), len(cells), where)

@@ -42,6 +42,11 @@ class _About:
 
 def turning_table(sheet: Table, context: Context) -> Table | None:
     """Return the counts of a sheet with columns for movements, if it is one."""
+    if sheet.rows[0][1][0] in ("[Network]", "[Lanes]"):
+        raise InputError(
+            f"{sheet.name}: this is Synchro's export of a whole network, not a sheet of counts.\n"
+            "Give it as the scenario, or give Synchro's volume file, which has DATE and TIME."
+        )
     if not (blocks := _blocks_of(sheet)):
         return None
     junctions = context.places.junctions

@@ -53,7 +53,7 @@ KEYS = {
 
 def test_the_list_names_every_benchmark():
     listed = json.loads(command("bench", "list", "--json").stdout)["benchmarks"]
-    assert {entry["name"] for entry in listed} == {*KEYS, "kernel", "signals"}
+    assert {entry["name"] for entry in listed} == {*KEYS, "kernel", "signals", "demand"}
 
 
 @pytest.mark.slow

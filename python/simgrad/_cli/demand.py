@@ -29,8 +29,8 @@ def add_to(commands: "console.Commands") -> None:
     add("--od", type=Path, metavar="FILE", help="an origin-destination matrix, as the prior")
     add("--zones", type=Path, metavar="FILE", help="its zones; default: the scenario's")
     text = "seconds, or a time such as 7:30; default: the scenario's, or else the data's"
-    add("--begin", type=_time, metavar="TIME", help=text)
-    add("--end", type=_time, metavar="TIME", help="likewise")
+    add("--begin", type=clock_time, metavar="TIME", help=text)
+    add("--end", type=clock_time, metavar="TIME", help="likewise")
     add("--out", type=Path, default=Path("fitted"), metavar="DIR", help="default: fitted")
     budget = parser.add_mutually_exclusive_group().add_argument
     budget("--seconds", type=float, metavar="N", help="time for the fit; default: 100")
@@ -42,7 +42,7 @@ def add_to(commands: "console.Commands") -> None:
     add("--verify", action=argparse.BooleanOptionalAction, help=text)
 
 
-def _time(text: str) -> float:
+def clock_time(text: str) -> float:
     from simgrad.traffic._counts.clock import clock_of
 
     if _SECONDS.fullmatch(text.strip()):

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from simgrad._base.arrays import Floats, Ints
+from simgrad.traffic._city.city import City
 from simgrad.traffic._demand.demand import Demand
 from simgrad.traffic._demand.passages import Passages
 from simgrad.traffic._demand.route_file import routes_xml
 from simgrad.traffic._demand.setting import Setting
 from simgrad.traffic._sumo.markup import document, xml_text
 from simgrad.traffic._sumo.plan_file import seconds_text
-from simgrad.traffic._sumo.runner import SumoRunner
+from simgrad.traffic._sumo.runner import Added, SumoRunner
 from simgrad.traffic._validate.trip_info import read_trips
 
 _ROUTES, _EDGES = "routes.xml", "edges.xml"
@@ -35,19 +36,17 @@ _MAX_EXTRA_INTERVALS = 300
 
 class SumoRuns:
     def __init__(self, setting: Setting) -> None:
-        self._setting, self._config = setting, setting.city.contents.config
-        self._numbers = {edge.id: edge.number for edge in setting.city.contents.network.edges}
-        kept = setting.kept
+        self._setting, city, kept = setting, setting.city, setting.kept
+        config = city.contents.config
         # What is left of the route files goes into one, under the name of the first.
-        routes = self._config.routes[:1] or (Path("kept.rou.xml"),)
+        routes = config.routes[:1] or (Path("kept.rou.xml"),)
         held = {**kept.additionals, routes[0]: [*kept.definitions, *kept.travellers]}
-        config = replace(self._config, routes=routes)
-        self._runner = SumoRunner(config, config.end or setting.city.span[1], held)
-        self.sumo = self._runner.sumo
+        self._runner = SumoRunner(replace(config, routes=routes), config.end or city.span[1], held)
+        self._runs, self.sumo = PassageRuns(city, self._runner), self._runner.sumo
 
     def check(self) -> None:
         """Fail now, not after the fit, if SUMO cannot load the scenario."""
-        routes = {"route-files": self._route_file(self._setting.prior)}
+        routes = self._route_file(self._setting.prior)
         self._runner.check(routes, {"route-steps": "0"})  # It then reads all routes at once.
 
     def run(
@@ -58,22 +57,37 @@ class SumoRuns:
         stop: threading.Event | None = None,
     ) -> Passages | None:
         """Return None only if `stop` is set. `bounds` rise, and are on the scenario's clock."""
+        return self._runs.run(self._route_file(demand), seed, bounds, stop)
+
+    def _route_file(self, demand: Demand) -> Added:
+        return {"route-files": {"fitted.rou.xml": routes_xml(self._setting, demand)}}
+
+
+class PassageRuns:
+    """Runs whatever a runner holds. It has the network and the hours of the city."""
+
+    def __init__(self, city: City, runner: SumoRunner) -> None:
+        self._config, self._last_step = city.contents.config, city.contents.steps
+        self._numbers = {edge.id: edge.number for edge in city.contents.network.edges}
+        self._runner = runner
+
+    def run(
+        self,
+        added: Added,
+        seed: int,
+        bounds: Sequence[float] | Floats,
+        stop: threading.Event | None = None,
+    ) -> Passages | None:
         steps = self._steps(np.asarray(bounds, float))
-        added = {
-            "route-files": self._route_file(demand),
-            "additional-files": {"probe.add.xml": self._probes(steps)},
-        }
+        added = {**added, "additional-files": {"probe.add.xml": self._probes(steps)}}
         options = _OUTPUTS | {"seed": str(seed % 2**31)}
         done = self._runner.run(lambda folder: self._read(folder, steps), added, options, stop)
         return done[0] if done else None
 
-    def _route_file(self, demand: Demand) -> dict[str, str]:
-        return {"fitted.rou.xml": routes_xml(self._setting, demand)}
-
     def _steps(self, times: Floats) -> Ints:
         """Return the first step that does not start before each time."""
         steps = np.ceil((times - self._config.begin) / self._config.step - 1e-6)
-        return np.asarray(steps.clip(0, self._setting.city.contents.steps), int)
+        return np.asarray(steps.clip(0, self._last_step), int)
 
     def _probes(self, steps: Ints) -> str:
         bounds = np.unique(steps).tolist()

@@ -31,6 +31,8 @@ _DRAWS = 2.0
 _FORGETTING = 0.8
 # The standard deviations of the perturbations: of a cell, an origin's period, and the manner.
 _CELL_NOISE, _ORIGIN_NOISE, _SURGE_NOISE, _DRIVING_NOISE = 0.2, 0.08, 0.6, 0.5
+_ANNEAL, _TURN_NOISE, _USUAL = 0.7, (0.15, 0.0), 0.0
+_TRIED, _CAUTION, _GAIN = 0.35, 1.5, 0.1
 _DRIVING_TRUST, _TRUST = 0.25, 1.0
 
 
@@ -50,12 +52,22 @@ class Descent:
         roads += [own.edges for own in speeds]
         influences = influences_on(task.graph, self.model, self.model.flows(point), roads)
         self._slopes = Slopes(influences, [own[1:3] for own in (*counts, *speeds)], periods)
+        self._timing = influences.of_origins, [own[1:3] for own in (*counts, *speeds)], periods
+        self._task = task
         spans = list(itertools.pairwise(periods))
         windows = [Window((turn,), *span) for turn in influences.turns for span in spans]
         self._turns = assignment(task.graph, self.model.prior.routes, periods, windows)
         self._seen = first.linear.assignment
         self._assignment = sparse.vstack([self._seen, self._turns], format="csr")
 
+        counted = {path[:2] for own in counts for path in own.site.paths}
+        self._turn_noise = np.array([_TURN_NOISE[turn in counted] for turn in task.graph.turns()])
+        k = np.arange(len(counts), len(roads))
+        own = self._slopes._spans[k, 0]
+        src, strength = influences.sources[k], influences.strengths[k]
+        cols = src * len(spans) + own[:, None]
+        volumes = np.append(self._turns @ self.model.flows(point) + 10, np.ones(self.model.on_manner.shape[0]) * 3)
+        self._usual = sparse.csr_array((-(strength / volumes[cols]).ravel(), (np.repeat(k, src.shape[1]), cols.ravel())), shape=(len(roads), len(volumes)))
         vehicles = first.terms[0].values
         self._values = np.append(vehicles, np.log([own.speed + _CRAWL for own in speeds]))
         self._errors = np.append(count_variances(vehicles), np.full(len(speeds), _SPEED_ERROR**2))
@@ -84,24 +96,46 @@ class Descent:
         return np.asarray(outputs.mean(axis=0).filled(np.nan))
 
     def differentiate(
-        self, guess: Guess, simulator: Simulator, runs: int, rng: np.random.Generator
+        self, guess: Guess, simulator: Simulator, runs: int, rng: np.random.Generator, share: float
     ) -> None:
         """Bring the Jacobian up to date, with that many runs around the guess."""
-        model = self.model
+        model, scale = self.model, 1 + _ANNEAL * (1 - share)
         flows, manner = model.flows(guess.point), model.manner(guess.point)
-        manners = manner + self._manner_noise * rng.standard_normal((runs, len(manner)))
+        manners = manner + scale * self._manner_noise * rng.standard_normal((runs, len(manner)))
         demands, turns, scheduled = [], [], []
         for own in manners:
             factors = 1 + _CELL_NOISE * rng.standard_normal(len(flows))
             factors += _ORIGIN_NOISE * rng.standard_normal(len(manner))[model.start]
-            numbers = guess.vehicles.numbers(flows * factors.clip(0))
+            by_turn = self._turn_noise[:, None] * rng.standard_normal((len(self._turn_noise), model.periods))
+            factors += (model.prior.turns @ by_turn).ravel()
+            numbers = guess.vehicles.numbers(flows * (1 + scale * (factors - 1)).clip(0))
             demands.append(guess.vehicles.demand(numbers, own))
             turns.append(self._turns @ numbers)
             scheduled.append((self._seen @ numbers)[: len(self._rows)])
         outputs = self._outputs(simulator(demands))
         outputs[:, : len(self._rows)] -= scheduled
         self._slopes.add(np.hstack([turns, manners]), outputs)
-        self._jacobian = self._slopes.jacobian()
+        self._jacobian = self._slopes.jacobian() + _USUAL * (1 - share) * self._usual
+
+    def retimed(self, guess, simulated, simulator, runs, rng):
+        model = self.model
+        flows, manner = model.flows(guess.point), model.manner(guess.point)
+        numbers, other = guess.vehicles.numbers(flows), Vehicles(self._task, model, flows, rng)
+        tried = rng.random((runs, model.origins * model.periods)) < _TRIED
+        demands = [guess.vehicles.mixed(other, own).demand(numbers, manner) for own in tried]
+        slopes = Slopes(*self._timing)
+        slopes.add(np.pad(tried.astype(float), ((0, 0), (0, 4))), self._outputs(simulator(demands)))
+        effects = slopes.jacobian().tocsc()
+        values, variances = self._measurements(simulated)
+        simulated, taken = np.nan_to_num(simulated), np.zeros(tried.shape[1], bool)
+        for block in np.argsort(-abs(effects).sum(axis=0)[: len(taken)]):
+            own = slice(*effects.indptr[block : block + 2])
+            rows, change = effects.indices[own], effects.data[own]
+            loss = Measurements(values[rows], variances[rows]).loss
+            if loss(simulated[rows] + _CAUTION * change).value.sum() < loss(simulated[rows]).value.sum() - _GAIN:
+                simulated[rows] += change
+                taken[block] = True
+        return replace(guess, vehicles=guess.vehicles.mixed(other, taken))
 
     def _measurements(self, simulated: Floats) -> Measurements:
         variances = np.where(np.isfinite(simulated), self._errors + _DRAWS * self.noise, np.inf)

@@ -64,6 +64,7 @@ class FlowModel:
         ]
         whole = sparse.csr_array(sparse.block_diag(parts))
         self.on_flows, self.on_manner = whole[: len(cells)], whole[len(cells) :]
+        self._cost = spread.cost * prior.inner_ends.sum(axis=1)[cells]
         self._log_mean = np.log(prior.mean.ravel().clip(1e-12))
         self._usual = np.append(
             np.full(len(surges), logit(spread.usual_surge)), [0.0] * len(Driving())
@@ -84,8 +85,9 @@ class FlowModel:
         """Return the negative log of the prior, whose factors have that `centre`, and its gradient."""
         entropy = flows * (point.own - 1 + np.exp(-point.own.clip(-200)))
         away = point.factors - centre
-        gradient = Point(away + self.on_flows.T @ entropy, flows * point.own)
-        return float(away @ away / 2 + entropy.sum()), gradient
+        cost = self._cost * flows
+        gradient = Point(away + self.on_flows.T @ (entropy + cost), flows * point.own + cost)
+        return float(away @ away / 2 + entropy.sum() + cost.sum()), gradient
 
 
 def split_manner(manner: Floats) -> tuple[Floats, Driving]:

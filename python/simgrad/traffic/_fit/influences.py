@@ -14,6 +14,7 @@ from simgrad.traffic._fit.road_graph import RoadGraph
 from simgrad.traffic._network.roads import Edges
 
 _TURNS, _ORIGINS = 12, 6
+_TIMED = 10
 _LEAST_VEHICLES = 1.0
 # A queue reaches back about this far. Turns before a road, and those of others, matter less.
 _REACH, _MOST_EDGES, _UPSTREAM, _BESIDE = 250.0, 12, 0.3, 0.4
@@ -25,6 +26,7 @@ class Influences(NamedTuple):
     """For each measurement, numbers of `turns`, or counted on from those, of the model's origins."""
     strengths: Floats
     """How much each of them is expected to matter, from 0 to 1."""
+    of_origins: object = None
 
 
 def influences_on(
@@ -66,7 +68,7 @@ def influences_on(
         _strongest(by_origin, _ORIGINS),
     )
     sources = np.hstack([first, len(kept) + second])
-    return Influences(list(turns), sources, np.hstack([first_strengths, second_strengths]))
+    return Influences(list(turns), sources, np.hstack([first_strengths, second_strengths]), Influences([], *_strongest(by_origin, _TIMED)))
 
 
 def _strongest(table: sparse.csr_array, count: int) -> tuple[Ints, Floats]:

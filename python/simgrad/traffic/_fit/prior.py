@@ -32,13 +32,16 @@ class Spread(NamedTuple):
     route: float
     period: float
     end_and_period: float
+    turn: float
+    inside: float
+    cost: float
     usual_surge: float
     """The share of a period's vehicles that is expected to come in one surge."""
 
 
-FROM_NOTHING = Spread(2.0, 0.3, 1.2, 0.6, 0.8, 0.3, 0.4, 0.25, 0.12)
-FROM_MATRIX = Spread(0.2, 0.0, 0.1, 0.2, 0.3, 0.4, 0.3, 0.15, 0.12)
-FROM_VEHICLES = Spread(0.1, 0.0, 0.1, 0.15, 0.2, 0.2, 0.1, 0.1, 0.004)
+FROM_NOTHING = Spread(2.0, 0.15, 1.2, 0.6, 0.6, 0.3, 0.4, 0.25, 0.5, 0.4, 0.025, 0.12)
+FROM_MATRIX = Spread(0.2, 0.0, 0.1, 0.2, 0.3, 0.4, 0.3, 0.15, 0.0, 1.0, 0.0, 0.12)
+FROM_VEHICLES = Spread(0.1, 0.0, 0.1, 0.15, 0.2, 0.2, 0.1, 0.1, 0.0, 1.0, 0.0, 0.004)
 
 # Beside a given demand, routes that it lacks get this share of the traffic.
 _UNLISTED = 0.005
@@ -58,10 +61,12 @@ class Prior:
     traits: Floats
     is_given: Floats
     """Whether the scenario's own vehicles take it."""
+    inner_ends: Floats
+    turns: sparse.csr_array
     spread: Spread
 
     def of_routes(self, kept: Ints, stand_for: Floats) -> "Prior":
-        rows = {n: getattr(self, n)[kept] for n in ("origin", "destination", "traits", "is_given")}
+        rows = {n: getattr(self, n)[kept] for n in ("origin", "destination", "traits", "is_given", "inner_ends", "turns")}
         mean = self.mean[kept] * stand_for[:, None]
         return replace(self, routes=[self.routes[i] for i in kept], mean=mean, **rows)
 
@@ -70,6 +75,7 @@ class Prior:
         own, size = self.spread, len(self.routes)
         places = max(self.origin.max(), self.destination.max()) + 1
         starts, ends = indicators(self.origin, places), indicators(self.destination, places)
+        starts, ends = (sparse.diags_array(np.where(inner, own.inside, 1.0)) @ at for inner, at in zip(self.inner_ends.T, (starts, ends)))
         pairs = np.unique(self.origin * places + self.destination, return_inverse=True)[1]
         blocks = [
             sparse.csr_array(np.full((size, 1), own.everything)),
@@ -78,6 +84,7 @@ class Prior:
             own.end * starts,
             own.end * ends,
             own.pair * indicators(pairs, pairs.max() + 1),
+            own.turn * self.turns,
             own.route * sparse.eye_array(size),
         ]
         return sparse.csr_array(sparse.hstack(blocks))
@@ -129,7 +136,12 @@ def prior_of(
         is_given = np.append(is_given, np.ones(len(own), bool))
     places = np.unique([origin, _entrances(graph, destination)], return_inverse=True)[1]
     centred = traits - np.average(traits, axis=0, weights=mean.sum(axis=1))
-    return Prior(routes, mean, *places.reshape(2, -1), centred, is_given, spread)
+    inner = np.array([(not graph.enters[way[0]], not graph.exits[way[-1]]) for way in routes])
+    ways = Ways.of(routes)
+    turn = graph.turns_along(ways)
+    has = np.append(graph.turn_has_signal, False)[turn]
+    turns = sparse.csr_array((np.ones(has.sum()), (ways.way[has], turn[has])), shape=(len(routes), len(graph.turn_from)))
+    return Prior(routes, mean, *places.reshape(2, -1), centred, is_given, inner, turns, spread)
 
 
 def period_of(times: Floats, periods: Floats) -> Ints:

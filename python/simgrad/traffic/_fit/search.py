@@ -24,6 +24,7 @@ _RUNS_PER_CHECK = 6
 _SMALLEST_STEP = 0.3
 _SUMO_SHARE, _SUMO_FROM, _ROUNDS_PER_SUMO_RUN = 0.3, 0.25, 2
 _BIAS_MEMORY = 0.7
+_RETIME = 1
 _LEAST_ROUNDS, _SUMO_SLOWNESS = 2, 30.0
 _OTHERS, _CHECK = 0.16, (0.06, 0.35)
 _OTHER_ROUNDS, _REDRAWING_STEPS = 8, 10
@@ -95,12 +96,15 @@ class Search:
                 is_due = done % _ROUNDS_PER_SUMO_RUN == 0
             if is_due and share >= _SUMO_FROM:
                 self._correct(visit, self._whole(1, loop))
-            self._descent.differentiate(
-                guess, self._engine, self._whole(runs * (1 if done else 2), loop), self._rng
-            )
-            guess = self._descent.stepped(
-                guess, self._corrected(visit), max(1 - share, _SMALLEST_STEP)
-            )
+            if done % 2 and _RETIME and done > 1:
+                guess = self._descent.retimed(guess, self._corrected(visit), self._engine, self._whole(int(runs * _RETIME), loop), self._rng)
+            else:
+                self._descent.differentiate(
+                    guess, self._engine, self._whole(runs * (1 if done else 2), loop), self._rng, share
+                )
+                guess = self._descent.stepped(
+                    guess, self._corrected(visit), max(1 - share, _SMALLEST_STEP)
+                )
             budget.spend(1)
         visits.append(self._visit(guess, self._whole(4, loop)))
 

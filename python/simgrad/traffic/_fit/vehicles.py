@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from simgrad._base.arrays import Floats, Ints
+from simgrad._protocol.simulation import twin_of
 from simgrad.traffic._demand.demand import Demand
 from simgrad.traffic._fit.flow_model import FlowModel, split_manner
 from simgrad.traffic._fit.prior import period_of
@@ -56,6 +57,11 @@ class Vehicles:
         other = Vehicles(self._task, self._model, flows, rng)
         other._surge_at, other._most_in_surge = self._surge_at, self._most_in_surge
         return other
+
+    def mixed(self, other: "Vehicles", taken: Floats) -> "Vehicles":
+        """Return these, with the other's times for the origins and periods that are `taken`."""
+        phases = np.where(taken[self._model.start], other._phases, self._phases)
+        return twin_of(self, _phases=phases, _surge_at=np.where(taken, other._surge_at, self._surge_at))
 
     def numbers(self, flows: Floats) -> Ints:
         return np.floor(flows + self._carried).astype(np.int64)

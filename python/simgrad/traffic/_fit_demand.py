@@ -21,7 +21,7 @@ from simgrad.traffic._demand_fit import DemandFit
 from simgrad.traffic._fit.fitting import fit
 from simgrad.traffic._sumo.installation import Sumo
 
-_SECONDS, _DEMANDS, _MAX_DEMANDS = 100.0, 5, 50
+_SECONDS, _MAX_DEMANDS = 100.0, 50
 
 _File = str | os.PathLike[str]
 _Files = _File | Sequence[_File]
@@ -38,7 +38,7 @@ def fit_demand(
     end: float | None = None,
     seconds: float | None = None,
     iterations: int | None = None,
-    demands: int = _DEMANDS,
+    demands: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     verify: bool | None = None,
@@ -61,6 +61,7 @@ def fit_demand(
         iterations: A budget in Gauss-Newton steps instead, with which a seed gives the same
             demands at any number of threads.
         demands: How many demands to give. They fit about equally, and the first is the best guess.
+            The default is 5, or down to 2 where SUMO is too slow to check them all in time.
         seed: Decides all random numbers.
         threads: The most threads to use. The default is all cores.
         verify: Whether SUMO corrects and checks the fit. By default it does if installed.
@@ -110,14 +111,15 @@ def fit_inputs(
     *,
     seconds: float | None = None,
     iterations: int | None = None,
-    demands: int = _DEMANDS,
+    demands: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     verify: bool | None = None,
     progress: Progress | bool = True,
 ) -> DemandFit:
     as_seeds([seed])
-    check_whole("demands", demands, 1, _MAX_DEMANDS)
+    if demands is not None:
+        check_whole("demands", demands, 1, _MAX_DEMANDS)
     budget, threads = Budget(seconds, iterations, usual=_SECONDS), thread_count(threads)
     with_sumo = Sumo.is_installed() if verify is None else verify
     # The products are small, so threads in BLAS would only wait for each other, and change bits.

@@ -1,167 +1,96 @@
 """Gauss-Newton through the simulator, with its residuals and its Jacobian.
 
-The outputs are the fitted counts, and then the logs of the speeds. A count's slope is that of the
-schedule, plus what the runs show that queues take from it: at a full stop line, all of it.
+A count's slope is that of the schedule, less what the runs show that queues take from it: at a full
+stop line, all of it. The slopes of the speeds come from the runs alone.
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._demand.demand import Demand, Driving, Measured
-from simgrad.traffic._fit.flow_model import DRIVING_DEVIATIONS, Point
+from simgrad.traffic._demand.demand import Driving
+from simgrad.traffic._fit.flow_model import DRIVING_DEVIATIONS
 from simgrad.traffic._fit.gauges import Window
 from simgrad.traffic._fit.gauss_newton import LeastSquares, Linear
-from simgrad.traffic._fit.influences import influences_on
-from simgrad.traffic._fit.misfit import Measurements, count_variances
+from simgrad.traffic._fit.guess import Guess
+from simgrad.traffic._fit.influences import Influences
+from simgrad.traffic._fit.outputs import Outputs
 from simgrad.traffic._fit.schedule import assignment
 from simgrad.traffic._fit.simulators import Simulator
 from simgrad.traffic._fit.slopes import Slopes
 from simgrad.traffic._fit.task import Task
-from simgrad.traffic._fit.vehicles import Vehicles
 
-# Differences between speeds below the first hardly count. The second is that of a speed's log.
-_CRAWL, _SPEED_ERROR = 1.5, 0.05
-# The street's day is one draw, and the runs' mean has an error too.
-_DRAWS = 2.0
-_FORGETTING = 0.8
-# The standard deviations of the perturbations: of a cell, an origin's period, and the manner.
-_CELL_NOISE, _ORIGIN_NOISE, _SURGE_NOISE, _DRIVING_NOISE = 0.2, 0.08, 0.6, 0.5
-_ANNEAL, _TURN_NOISE, _USUAL = 0.7, (0.15, 0.0), 0.0
-_TRIED, _CAUTION, _GAIN = 0.35, 1.5, 0.1
-_DRIVING_TRUST, _TRUST = 0.25, 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Guess:
-    point: Point
-    centre: Floats
-    """Of the prior's factors."""
-    vehicles: Vehicles
+# The standard deviations of the perturbations. Those of the flows are shares of them.
+_CELL_NOISE, _ORIGIN_NOISE, _UNCOUNTED_TURN_NOISE = 0.2, 0.08, 0.15
+_SURGE_NOISE, _DRIVING_NOISE = 0.6, 0.5 * DRIVING_DEVIATIONS
+# All rows pull on the driving at once, so its steps must be shorter than its perturbations.
+_DRIVING_REACH = 0.25 * _DRIVING_NOISE
 
 
 class Descent:
-    def __init__(self, task: Task, first: LeastSquares, point: Point) -> None:
-        self.model, self._hints, self._rows = first.model, first.terms[1:], task.rows
-        counts, speeds, periods = task.counts, task.observations.speeds, task.periods
-        roads = [tuple(path[0] for path in own.site.paths) for own in counts]
-        roads += [own.edges for own in speeds]
-        influences = influences_on(task.graph, self.model, self.model.flows(point), roads)
-        self._slopes = Slopes(influences, [own[1:3] for own in (*counts, *speeds)], periods)
-        self._timing = influences.of_origins, [own[1:3] for own in (*counts, *speeds)], periods
-        self._task = task
-        spans = list(itertools.pairwise(periods))
+    def __init__(
+        self, task: Task, first: LeastSquares, outputs: Outputs, influences: Influences
+    ) -> None:
+        self._model, self._hints, self._outputs = first.model, first.terms[1:], outputs
+        spans, routes = list(itertools.pairwise(task.periods)), first.model.prior.routes
         windows = [Window((turn,), *span) for turn in influences.turns for span in spans]
-        self._turns = assignment(task.graph, self.model.prior.routes, periods, windows)
+        self._turns = assignment(task.graph, routes, task.periods, windows)
         self._seen = first.linear.assignment
         self._assignment = sparse.vstack([self._seen, self._turns], format="csr")
-
-        counted = {path[:2] for own in counts for path in own.site.paths}
-        self._turn_noise = np.array([_TURN_NOISE[turn in counted] for turn in task.graph.turns()])
-        k = np.arange(len(counts), len(roads))
-        own = self._slopes._spans[k, 0]
-        src, strength = influences.sources[k], influences.strengths[k]
-        cols = src * len(spans) + own[:, None]
-        volumes = np.append(self._turns @ self.model.flows(point) + 10, np.ones(self.model.on_manner.shape[0]) * 3)
-        self._usual = sparse.csr_array((-(strength / volumes[cols]).ravel(), (np.repeat(k, src.shape[1]), cols.ravel())), shape=(len(roads), len(volumes)))
-        vehicles = first.terms[0].values
-        self._values = np.append(vehicles, np.log([own.speed + _CRAWL for own in speeds]))
-        self._errors = np.append(count_variances(vehicles), np.full(len(speeds), _SPEED_ERROR**2))
-        self.noise, self._noise_runs = np.zeros(len(roads)), 0.0
-        """The variance of each output from seed to seed."""
-        manner = self.model.on_manner.shape[0]
-        self._jacobian = sparse.csr_array((len(roads), len(windows) + manner))
-        surges = np.full(manner - len(Driving()), _SURGE_NOISE)
-        self._manner_noise = np.append(surges, _DRIVING_NOISE * DRIVING_DEVIATIONS)
-
-    def demand(self, guess: Guess) -> Demand:
-        numbers = guess.vehicles.numbers(self.model.flows(guess.point))
-        return guess.vehicles.demand(numbers, self.model.manner(guess.point))
-
-    def _outputs(self, runs: Sequence[Measured]) -> Floats:
-        rows = [np.append(run.counts[self._rows], np.log(run.speeds + _CRAWL)) for run in runs]
-        return np.array(rows)
-
-    def mean(self, runs: Sequence[Measured]) -> Floats:
-        """Return the mean outputs of some runs of one demand, and learn their noise."""
-        outputs = np.ma.masked_invalid(self._outputs(runs))
-        if freedom := len(runs) - 1:
-            self._noise_runs = _FORGETTING * self._noise_runs + freedom
-            variances = outputs.var(axis=0, ddof=1).filled(0.0)
-            self.noise += freedom / self._noise_runs * (variances - self.noise)
-        return np.asarray(outputs.mean(axis=0).filled(np.nan))
+        self._slopes = Slopes(influences.on_flows, outputs.spans, task.periods, len(Driving()))
+        inputs = len(windows) + self._model.on_manner.shape[0]
+        self._jacobian = sparse.csr_array((len(outputs.spans), inputs))
+        self._surge_noise = np.full(self._model.origins * self._model.periods, _SURGE_NOISE)
+        counted = {path[:2] for own in task.counts for path in own.site.paths}
+        uncounted = [i for i, turn in enumerate(task.graph.turns()) if turn not in counted]
+        through = self._model.prior.turns[:, uncounted]
+        self._uncounted = through[:, np.unique(through.indices)]
 
     def differentiate(
-        self, guess: Guess, simulator: Simulator, runs: int, rng: np.random.Generator, share: float
+        self, guess: Guess, simulator: Simulator, runs: int, width: float, rng: np.random.Generator
     ) -> None:
-        """Bring the Jacobian up to date, with that many runs around the guess."""
-        model, scale = self.model, 1 + _ANNEAL * (1 - share)
-        flows, manner = model.flows(guess.point), model.manner(guess.point)
-        manners = manner + scale * self._manner_noise * rng.standard_normal((runs, len(manner)))
+        """Bring the Jacobian up to date. A `width` above 1 also finds queues that are not there."""
+        flows, manner, counts = guess.flows, guess.manner, self._outputs.counts
+        noise = width * np.append(self._surge_noise, _DRIVING_NOISE)
+        manners = manner + noise * rng.standard_normal((runs, len(manner)))
         demands, turns, scheduled = [], [], []
         for own in manners:
-            factors = 1 + _CELL_NOISE * rng.standard_normal(len(flows))
-            factors += _ORIGIN_NOISE * rng.standard_normal(len(manner))[model.start]
-            by_turn = self._turn_noise[:, None] * rng.standard_normal((len(self._turn_noise), model.periods))
-            factors += (model.prior.turns @ by_turn).ravel()
-            numbers = guess.vehicles.numbers(flows * (1 + scale * (factors - 1)).clip(0))
+            numbers = guess.vehicles.numbers(flows * (1 + width * self._changes(rng)).clip(0))
             demands.append(guess.vehicles.demand(numbers, own))
             turns.append(self._turns @ numbers)
-            scheduled.append((self._seen @ numbers)[: len(self._rows)])
-        outputs = self._outputs(simulator(demands))
-        outputs[:, : len(self._rows)] -= scheduled
+            scheduled.append((self._seen @ numbers)[:counts])
+        outputs = self._outputs.of(simulator(demands))
+        outputs[:, :counts] -= scheduled
         self._slopes.add(np.hstack([turns, manners]), outputs)
-        self._jacobian = self._slopes.jacobian() + _USUAL * (1 - share) * self._usual
+        self._jacobian = self._slopes.jacobian()
 
-    def retimed(self, guess, simulated, simulator, runs, rng):
-        model = self.model
-        flows, manner = model.flows(guess.point), model.manner(guess.point)
-        numbers, other = guess.vehicles.numbers(flows), Vehicles(self._task, model, flows, rng)
-        tried = rng.random((runs, model.origins * model.periods)) < _TRIED
-        demands = [guess.vehicles.mixed(other, own).demand(numbers, manner) for own in tried]
-        slopes = Slopes(*self._timing)
-        slopes.add(np.pad(tried.astype(float), ((0, 0), (0, 4))), self._outputs(simulator(demands)))
-        effects = slopes.jacobian().tocsc()
-        values, variances = self._measurements(simulated)
-        simulated, taken = np.nan_to_num(simulated), np.zeros(tried.shape[1], bool)
-        for block in np.argsort(-abs(effects).sum(axis=0)[: len(taken)]):
-            own = slice(*effects.indptr[block : block + 2])
-            rows, change = effects.indices[own], effects.data[own]
-            loss = Measurements(values[rows], variances[rows]).loss
-            if loss(simulated[rows] + _CAUTION * change).value.sum() < loss(simulated[rows]).value.sum() - _GAIN:
-                simulated[rows] += change
-                taken[block] = True
-        return replace(guess, vehicles=guess.vehicles.mixed(other, taken))
-
-    def _measurements(self, simulated: Floats) -> Measurements:
-        variances = np.where(np.isfinite(simulated), self._errors + _DRAWS * self.noise, np.inf)
-        return Measurements(self._values, variances)
-
-    def misfit(self, simulated: Floats) -> float:
-        """Return the mean loss of the outputs. Up to a half, it is no more than their noise."""
-        return float(self._measurements(simulated).loss(np.nan_to_num(simulated)).value.mean())
+    def _changes(self, rng: np.random.Generator) -> Floats:
+        """Draw the share by which each cell's flow is perturbed."""
+        model = self._model
+        by_turn = self._uncounted @ rng.standard_normal((self._uncounted.shape[1], model.periods))
+        by_origin = rng.standard_normal(model.origins * model.periods)[model.start]
+        own = _CELL_NOISE * rng.standard_normal(len(model.start))
+        return np.asarray(own + _ORIGIN_NOISE * by_origin + _UNCOUNTED_TURN_NOISE * by_turn.ravel())
 
     def problem(self, guess: Guess, simulated: Floats) -> LeastSquares:
         """Return the fit with the simulator linearised at a guess, where it gave `simulated`."""
-        model, seen, counts = self.model, self._seen.shape[0], len(self._rows)
-        inputs = np.append(self._assignment @ model.flows(guess.point), model.manner(guess.point))
+        seen, counts = self._seen.shape[0], self._outputs.counts
+        inputs = np.append(self._assignment @ guess.flows, guess.manner)
         scheduled = sparse.eye_array(seen, format="csr")
         own = sparse.vstack([scheduled[:counts], sparse.csr_array((len(simulated) - counts, seen))])
         blocks = [[own, self._jacobian], [scheduled[counts:], None]]
         slopes = sparse.block_array(blocks, format="csr")
         offset = np.append(np.nan_to_num(simulated), inputs[counts:seen]) - slopes @ inputs
         # A slope holds about as far as the runs that it came from were perturbed.
-        volumes, manner = inputs[seen : self._assignment.shape[0]], self._manner_noise.copy()
-        manner[-len(Driving()) :] *= _DRIVING_TRUST
-        reach = [np.full(seen, np.inf), volumes + 1 + (_ORIGIN_NOISE * volumes) ** 2, manner**2]
-        linear = Linear(self._assignment, slopes, offset, _TRUST / np.concatenate(reach))
-        return LeastSquares(
-            model, linear, [self._measurements(simulated), *self._hints], guess.centre
-        )
+        volumes = inputs[seen : self._assignment.shape[0]]
+        of_turns = np.sqrt(volumes + 1 + (_ORIGIN_NOISE * volumes) ** 2)
+        reach = np.concatenate([np.full(seen, np.inf), of_turns, self._surge_noise, _DRIVING_REACH])
+        terms = [self._outputs.measurements(simulated), *self._hints]
+        linear = Linear(self._assignment, slopes, offset, reach**-2)
+        return LeastSquares(self._model, linear, terms, guess.centre)
 
     def stepped(self, guess: Guess, simulated: Floats, size: float) -> Guess:
         return replace(guess, point=self.problem(guess, simulated).step(guess.point, size)[0])

@@ -73,6 +73,11 @@ class FlowModel:
     def origin_point(self) -> Point:
         return Point(np.zeros(self.on_flows.shape[1]), np.zeros(len(self._log_mean)))
 
+    def draw_factors(self, rng: np.random.Generator) -> Floats:
+        """Draw the flows' factors from their prior. Those of the manner are left at zero."""
+        size = self.on_flows.shape[1]
+        return rng.standard_normal(size) * (np.bincount(self.on_flows.indices, minlength=size) > 0)
+
     def flows(self, point: Point) -> Floats:
         return np.exp(
             (self._log_mean + self.on_flows @ point.factors + point.own).clip(max=_LARGEST_LOG)

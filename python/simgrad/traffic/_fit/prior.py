@@ -66,7 +66,10 @@ class Prior:
     spread: Spread
 
     def of_routes(self, kept: Ints, stand_for: Floats) -> "Prior":
-        rows = {n: getattr(self, n)[kept] for n in ("origin", "destination", "traits", "is_given", "inner_ends", "turns")}
+        rows = {
+            n: getattr(self, n)[kept]
+            for n in ("origin", "destination", "traits", "is_given", "inner_ends", "turns")
+        }
         mean = self.mean[kept] * stand_for[:, None]
         return replace(self, routes=[self.routes[i] for i in kept], mean=mean, **rows)
 
@@ -75,7 +78,10 @@ class Prior:
         own, size = self.spread, len(self.routes)
         places = max(self.origin.max(), self.destination.max()) + 1
         starts, ends = indicators(self.origin, places), indicators(self.destination, places)
-        starts, ends = (sparse.diags_array(np.where(inner, own.inside, 1.0)) @ at for inner, at in zip(self.inner_ends.T, (starts, ends)))
+        starts, ends = (
+            sparse.diags_array(np.where(inner, own.inside, 1.0)) @ at
+            for inner, at in zip(self.inner_ends.T, (starts, ends))
+        )
         pairs = np.unique(self.origin * places + self.destination, return_inverse=True)[1]
         blocks = [
             sparse.csr_array(np.full((size, 1), own.everything)),
@@ -140,7 +146,9 @@ def prior_of(
     ways = Ways.of(routes)
     turn = graph.turns_along(ways)
     has = np.append(graph.turn_has_signal, False)[turn]
-    turns = sparse.csr_array((np.ones(has.sum()), (ways.way[has], turn[has])), shape=(len(routes), len(graph.turn_from)))
+    turns = sparse.csr_array(
+        (np.ones(has.sum()), (ways.way[has], turn[has])), shape=(len(routes), len(graph.turn_from))
+    )
     return Prior(routes, mean, *places.reshape(2, -1), centred, is_given, inner, turns, spread)
 
 

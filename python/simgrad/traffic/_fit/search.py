@@ -1,7 +1,6 @@
-"""Spends a budget on a fit: the best estimate, others that fit as well, and their check."""
+"""Finds the best estimate of the demand, and then others that fit about as well."""
 
 import itertools
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,24 +9,25 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import SumoError
 from simgrad._optim.loop import Loop
-from simgrad.traffic._demand.demand import Demand
-from simgrad.traffic._fit.descent import Descent, Guess
+from simgrad.traffic._fit.arrivals import Arrivals
+from simgrad.traffic._fit.descent import Descent
 from simgrad.traffic._fit.flow_model import Point
 from simgrad.traffic._fit.gauss_newton import LeastSquares
+from simgrad.traffic._fit.guess import Guess
+from simgrad.traffic._fit.influences import influences_on
+from simgrad.traffic._fit.outputs import Outputs
+from simgrad.traffic._fit.pacing import Pacing
 from simgrad.traffic._fit.simulators import Simulator
 from simgrad.traffic._fit.task import Task
 from simgrad.traffic._fit.vehicles import Vehicles
 
-# With a budget in seconds, a round has as many runs as leave about this many rounds.
-_ROUNDS, _MOST_ROUNDS, _RUNS, _COUNTED_RUNS = 24, 40, (8, 100), 40
-_RUNS_PER_CHECK = 6
-_SMALLEST_STEP = 0.3
-_SUMO_SHARE, _SUMO_FROM, _ROUNDS_PER_SUMO_RUN = 0.3, 0.25, 2
-_BIAS_MEMORY = 0.7
-_RETIME = 1
-_LEAST_ROUNDS, _SUMO_SLOWNESS = 2, 30.0
-_OTHERS, _CHECK = 0.16, (0.06, 0.35)
-_OTHER_ROUNDS, _REDRAWING_STEPS = 8, 10
+_SMALLEST_STEP, _FIRST_WIDTH = 0.3, 1.7
+_LEAST_ROUNDS, _GOOD_MISFIT = 4, 0.1
+_RUNS_FOR_ARRIVALS = 20
+# Another demand starts from a prior that is this share of its deviation away, at the most.
+_FARTHEST, _REDRAWING_STEPS, _OTHER_ROUNDS = 0.6, 4, 6
+# It fits as well if its misfit is no more than the best one's, by this factor and this margin.
+_AS_WELL = 1.5, 0.1
 
 
 class Visit(NamedTuple):
@@ -37,7 +37,7 @@ class Visit(NamedTuple):
 
 
 class Search:
-    """`visits` has a list for each demand, so that Ctrl-C leaves the best so far."""
+    """It holds the best so far of each demand, which is what Ctrl-C leaves."""
 
     def __init__(
         self,
@@ -47,131 +47,88 @@ class Search:
         sumo: Simulator | None,
         rng: np.random.Generator,
     ) -> None:
-        self._task, self._first, self._engine, self.sumo, self._rng = (
-            task,
-            first[0],
-            engine,
-            sumo,
-            rng,
-        )
-        self._descent, (problem, point) = Descent(task, *first), first
-        vehicles = Vehicles(task, problem.model, problem.model.flows(point), rng)
-        self._start = Guess(point, problem.centre, vehicles)
-        self._visits: list[list[Visit]] = []
-        self._errors: Floats = np.zeros((3, len(self._descent.noise)))
+        self._engine, self._sumo, self._rng = engine, sumo, rng
+        (problem, point), self._outputs = first, Outputs(task)
+        flows = problem.model.flows(point)
+        self._start = Guess(point, problem.centre, Vehicles(task, problem.model, flows, rng))
+        influences = influences_on(task.graph, problem.model, flows, self._outputs.roads)
+        self._descent = Descent(task, problem, self._outputs, influences)
+        has_speeds = bool(task.observations.speeds)
+        self._arrivals = Arrivals(self._outputs, influences, task.periods) if has_speeds else None
+        self._visits: list[Visit] = []
+        self._others: list[Guess] = []
         self.sumo_failure: str | None = None
 
-    def run(self, loop: Loop, demands: int) -> None:
-        self._descend(loop, demands)
-        self._vary(loop, demands - 1, self._until_check(loop, demands))
-
-    def _until_check(self, loop: Loop, demands: int) -> float:
-        """Return the share of the budget after which only the check is left."""
-        simulator = self.sumo or self._engine
-        seconds = simulator.cost(demands + 1) or _SUMO_SLOWNESS * self._engine.cost(demands + 1)
-        return 1 - float(np.clip(seconds / loop.budget.total + _CHECK[0] / 2, *_CHECK))
-
-    def _descend(self, loop: Loop, demands: int) -> None:
-        """Fit the best estimate."""
-        budget, guess = loop.budget, self._start
-        self._visits.append(visits := [self._visit(guess, 2)])
-        begin = budget.used
-        for done in itertools.count():
-            until = self._until_check(loop, demands) - _OTHERS * (demands > 1)
-            seconds = max(until - begin, 0.01) * budget.total
-            share = budget.used
-            if budget.is_timed:
-                share = max((share - begin) * budget.total / seconds, done / _MOST_ROUNDS)
-            if share >= 1 and done >= _LEAST_ROUNDS * budget.is_timed:
-                break
-            loop.progress("Fitting through the simulator", begin + share * (until - begin))
-            runs = _COUNTED_RUNS
-            if budget.is_timed:
-                runs = round(np.clip(seconds / _ROUNDS / self._engine.cost(64) * 64 * 0.6, *_RUNS))
-            checks = self._whole(max(runs // _RUNS_PER_CHECK, 2), loop)
-            visits.append(visit := self._visit(guess, checks))
-            if budget.is_timed:
-                is_due = self._sumo_seconds() < _SUMO_SHARE * share * seconds
-            else:
-                is_due = done % _ROUNDS_PER_SUMO_RUN == 0
-            if is_due and share >= _SUMO_FROM:
-                self._correct(visit, self._whole(1, loop))
-            if done % 2 and _RETIME and done > 1:
-                guess = self._descent.retimed(guess, self._corrected(visit), self._engine, self._whole(int(runs * _RETIME), loop), self._rng)
-            else:
-                self._descent.differentiate(
-                    guess, self._engine, self._whole(runs * (1 if done else 2), loop), self._rng, share
-                )
-                guess = self._descent.stepped(
-                    guess, self._corrected(visit), max(1 - share, _SMALLEST_STEP)
-                )
-            budget.spend(1)
-        visits.append(self._visit(guess, self._whole(4, loop)))
-
-    def _vary(self, loop: Loop, count: int, until: float) -> None:
-        """Fit more demands, each to a prior that was drawn at random, as Oliver and others do."""
-        best, model, budget = self._best(self._visits[0]), self._descent.model, loop.budget
-        is_of_flows = np.bincount(model.on_flows.indices, minlength=len(best.guess.centre)) > 0
-        for left in range(count, 0, -1):
-            end = budget.used + (until - budget.used) / left
-            centre = is_of_flows * self._rng.standard_normal(len(is_of_flows))
-            problem = self._descent.problem(
-                replace(best.guess, centre=centre), self._corrected(best)
-            )
-            point = problem.solved(best.guess.point, _REDRAWING_STEPS)
-            guess = Guess(point, centre, best.guess.vehicles.redrawn(model.flows(point), self._rng))
-            self._visits.append(visits := list[Visit]())
-            for done in range(_OTHER_ROUNDS):
-                loop.progress("Fitting other demands", min(budget.used, until))
-                spare = (end - budget.used) * budget.total / (_OTHER_ROUNDS - done)
-                runs = (
-                    np.clip(spare / self._engine.cost(64) * 64 * 0.7, 1, 12)
-                    if budget.is_timed
-                    else 4
-                )
-                visits.append(self._visit(guess, self._whole(int(runs), loop)))
-                if budget.is_timed and budget.used > end and done:
-                    break
-                size = max(1 - done / _OTHER_ROUNDS, _SMALLEST_STEP)
-                guess = self._descent.stepped(guess, self._corrected(visits[-1]), size)
-
+    @property
     def guesses(self) -> list[Guess]:
-        return [self._best(visits).guess for visits in self._visits if visits] or [self._start]
+        return [self._best(self._visits).guess if self._visits else self._start, *self._others]
 
-    def demands(self) -> list[Demand]:
-        return [self._descent.demand(guess) for guess in self.guesses()]
+    def descend(self, loop: Loop, pacing: Pacing) -> None:
+        guess, engine, rng, is_confirmed = self._start, self._engine, self._rng, not self._sumo
+        for done in itertools.count():
+            if not (plan := pacing.round(done)):
+                break
+            loop.progress("Fitting through the simulator", 0.85 * plan.share)
+            self._visits.append(visit := self._visit(guess, plan.checks))
+            is_good = done >= _LEAST_ROUNDS and self._misfit(visit) < _GOOD_MISFIT
+            if plan.sumo_runs or (is_good and not is_confirmed):
+                self._correct(visit, plan.sumo_runs or 1)
+                is_confirmed = True
+            if is_good and self._misfit(visit) < _GOOD_MISFIT:
+                return
+            simulated, runs = self._outputs.corrected(visit.simulated), plan.perturbations
+            if self._arrivals and done % 2 and done > 1 and runs >= _RUNS_FOR_ARRIVALS:
+                guess = self._arrivals.improved(guess, simulated, engine, runs, rng)
+            else:
+                if runs:
+                    width = 1 + (_FIRST_WIDTH - 1) * (1 - plan.share)
+                    self._descent.differentiate(guess, engine, runs * (1 + (not done)), width, rng)
+                guess = self._descent.stepped(guess, simulated, max(1 - plan.share, _SMALLEST_STEP))
+            loop.budget.spend(1)
+        self._visits.append(self._visit(guess, 2))
 
-    def _best(self, visits: list[Visit]) -> Visit:
-        return min(visits, key=lambda own: self._descent.misfit(self._corrected(own)))
+    def vary(self, loop: Loop, pacing: Pacing) -> None:
+        """Fit others to priors drawn at random: Oliver's randomised maximum likelihood.
 
-    def _whole(self, runs: int, loop: Loop) -> int:
-        """Threads would else stand idle. A counted budget must not depend on them."""
-        threads = min(self._engine.threads, 8) if loop.budget.is_timed else 1
-        return threads * math.ceil(runs / threads)
+        One that does not come to fit as well is drawn again, nearer to the best.
+        """
+        best, count = self._best(self._visits), pacing.demands - 1
+        for left in range(count, 0, -1):
+            loop.progress("Fitting other demands", 0.95 - 0.1 * left / count)
+            found: list[Visit] = []
+            for distance in (_FARTHEST, _FARTHEST / 2, 0.0):
+                guess = self._redrawn(best, distance)
+                for done in range(_OTHER_ROUNDS):
+                    if not (runs := pacing.runs_for_other((left + 1) * _OTHER_ROUNDS - done)):
+                        break
+                    found.append(visit := self._visit(guess, runs))
+                    simulated = self._outputs.corrected(visit.simulated)
+                    guess = self._descent.stepped(guess, simulated, 1 - done / _OTHER_ROUNDS)
+                enough = _AS_WELL[0] * self._misfit(best) + _AS_WELL[1]
+                if not runs or self._misfit(self._best(found)) <= enough:
+                    break
+            self._others.append(self._best(found).guess if found else guess)
+
+    def _redrawn(self, best: Visit, distance: float) -> Guess:
+        model, rng = best.guess.vehicles.model, self._rng
+        centre = distance * model.draw_factors(rng)
+        simulated = self._outputs.corrected(best.simulated)
+        problem = self._descent.problem(replace(best.guess, centre=centre), simulated)
+        point = problem.solved(best.guess.point, _REDRAWING_STEPS if distance else 0)
+        return Guess(point, centre, best.guess.vehicles.redrawn(model.flows(point), rng))
 
     def _visit(self, guess: Guess, runs: int) -> Visit:
-        return Visit(guess, self._descent.mean(self._engine([self._descent.demand(guess)] * runs)))
+        return Visit(guess, self._outputs.mean(self._engine([guess.demand] * runs)))
 
-    def _sumo_seconds(self) -> float:
-        return self.sumo.seconds if self.sumo else 0.0
+    def _misfit(self, visit: Visit) -> float:
+        return self._outputs.misfit(self._outputs.corrected(visit.simulated))
+
+    def _best(self, visits: list[Visit]) -> Visit:
+        return min(visits, key=self._misfit)
 
     def _correct(self, visit: Visit, runs: int) -> None:
-        """Learn by how much SUMO's outputs differ from the engine's."""
-        if not self.sumo:
-            return
         try:
-            measured = self.sumo([self._descent.demand(visit.guess)] * runs)
+            if self._sumo:
+                self._outputs.compare(visit.simulated, self._sumo([visit.guess.demand] * runs))
         except SumoError as error:
-            self.sumo, self.sumo_failure = None, str(error)
-            return
-        errors = self._descent.mean(measured) - visit.simulated
-        weights = runs * np.isfinite(errors)
-        self._errors *= [[_BIAS_MEMORY], [_BIAS_MEMORY], [_BIAS_MEMORY**2]]
-        self._errors += [weights * np.nan_to_num(errors), weights, weights]
-
-    def _corrected(self, visit: Visit) -> Floats:
-        """Return what SUMO would give. An error counts as far as it stands out from the noise."""
-        total, weight, squares = self._errors
-        bias = total / weight.clip(1e-9)
-        variance = 1.5 * self._descent.noise * squares / weight.clip(1e-9) ** 2
-        return np.asarray(visit.simulated + bias**3 / (bias**2 + variance).clip(1e-12))
+            self._sumo, self.sumo_failure = None, str(error)

@@ -48,3 +48,7 @@ class Simulator:
     def cost(self, runs: int) -> float:
         """Return about how many seconds that many runs would take."""
         return -(-runs // self.threads) * self.seconds_each
+
+    def affords(self, seconds: float) -> int:
+        """Return about how many runs fit in that time."""
+        return max(int(seconds / self.seconds_each), 0) * self.threads

@@ -4,22 +4,30 @@ Traffic does not come evenly within a quarter of an hour, and its surges make th
 of each origin's vehicles comes within a short time, and the others are spread over their period.
 """
 
-import math
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats, Ints
 from simgrad._protocol.simulation import twin_of
-from simgrad.traffic._demand.demand import Demand
+from simgrad.traffic._demand.demand import Demand, Driving
 from simgrad.traffic._fit.flow_model import FlowModel, split_manner
 from simgrad.traffic._fit.prior import period_of
 from simgrad.traffic._fit.task import Task
 
-_SURGE_EVERY, _SURGE_LASTS = 900.0, 120.0
+_SURGE_EVERY, _SURGE_LASTS, _LONGEST_SURGE = 900.0, 120.0, 0.25
 # Above this many vehicles from one surge to the next, surges grow only as the root of the flow.
 _BUSY = 150.0
 # Multiples of these, less their whole parts, fill the unit square evenly: Roberts's R2 sequence.
 _STEPS = 0.7548776662466927, 0.5698402909980532
+
+
+class Times(NamedTuple):
+    phases: Floats
+    """Where each cell's vehicles start in that sequence."""
+    surge_at: Floats
+    """When each origin's surge starts in each period, as a share of the time between two."""
 
 
 class Vehicles:
@@ -28,40 +36,47 @@ class Vehicles:
     def __init__(
         self, task: Task, model: FlowModel, flows: Floats, rng: np.random.Generator
     ) -> None:
-        setting, periods, self._task = task.setting, task.periods, task
-        self._model, self._periods, self._given = model, periods, setting.prior
+        setting, routes = task.setting, model.prior.routes
+        self.model, self._periods, self._given = model, task.periods, setting.prior
         self._step = setting.city.contents.config.step
-        self._least_tau = min(1.0, self._step / min(own.type.tau for own in setting.kinds))
-        routes, count = model.prior.routes, model.periods
-        # Like routes are neighbours in this order, so that their rounding errors cancel.
-        order = np.array(sorted(range(len(routes)), key=routes.__getitem__))
-        table = flows.reshape(-1, count)[order]
-        carried = np.empty_like(table)
-        carried[order] = (np.cumsum(table, axis=0) - table + rng.random(count)) % 1
-        self._carried, self._phases = carried.ravel(), rng.random((2, len(flows)))
-
-        lengths = np.tile(np.diff(periods), model.origins)
+        # SUMO's drivers collide if their headway is shorter than a step.
+        least_tau = self._step / max(min(own.type.tau for own in setting.kinds), self._step)
+        self._least_tau = float(np.ceil(100 * least_tau) / 100)
+        self._order = np.array(sorted(range(len(routes)), key=routes.__getitem__))
+        self._carried, self._times = self._carry(flows, rng), self.draw_times(rng)
+        lengths = np.tile(np.diff(task.periods), model.origins)
         self._surges = np.maximum(np.round(lengths / _SURGE_EVERY), 1)
-        self._surge_at = rng.uniform(0.1, 0.7, len(lengths))
         between = np.bincount(model.start, flows) / self._surges
         self._most_in_surge = np.sqrt(_BUSY / between.clip(_BUSY))
 
         numbers = {routes[i]: i for i in np.flatnonzero(model.prior.is_given)}
         given = np.array([numbers.get(way, -1) for way in self._given.routes], np.int64)
-        cells = given[self._given.route] * count + period_of(self._given.depart, periods)
+        period = period_of(self._given.depart, task.periods)
+        cells = given[self._given.route] * model.periods + period
         self._originals = np.lexsort((rng.random(len(cells)), cells))
         self._first = np.searchsorted(cells[self._originals], np.arange(len(flows) + 1))
 
-    def redrawn(self, flows: Floats, rng: np.random.Generator) -> "Vehicles":
-        """Return other vehicles, whose surges come at the same times."""
-        other = Vehicles(self._task, self._model, flows, rng)
-        other._surge_at, other._most_in_surge = self._surge_at, self._most_in_surge
-        return other
+    def _carry(self, flows: Floats, rng: np.random.Generator) -> Floats:
+        """Return the part of a vehicle that rounding hands to each cell, from like routes."""
+        table = flows.reshape(len(self._order), -1)[self._order]
+        carried = np.empty_like(table)
+        carried[self._order] = (np.cumsum(table, axis=0) - table + rng.random(table.shape[1])) % 1
+        return carried.ravel()
 
-    def mixed(self, other: "Vehicles", taken: Floats) -> "Vehicles":
-        """Return these, with the other's times for the origins and periods that are `taken`."""
-        phases = np.where(taken[self._model.start], other._phases, self._phases)
-        return twin_of(self, _phases=phases, _surge_at=np.where(taken, other._surge_at, self._surge_at))
+    def draw_times(self, rng: np.random.Generator) -> Times:
+        surges = self.model.origins * self.model.periods
+        return Times(rng.random((2, len(self.model.start))), rng.uniform(0.0, 0.75, surges))
+
+    def taking(self, offered: Times, taken: NDArray[np.bool_]) -> Self:
+        """Return these, with the offered times for the origins and periods that are `taken`."""
+        phases = np.where(taken[self.model.start], offered.phases, self._times.phases)
+        surge_at = np.where(taken, offered.surge_at, self._times.surge_at)
+        return twin_of(self, _times=Times(phases, surge_at))
+
+    def redrawn(self, flows: Floats, rng: np.random.Generator) -> Self:
+        """Return other vehicles, whose surges come at the same times."""
+        times = self.draw_times(rng)._replace(surge_at=self._times.surge_at)
+        return twin_of(self, _carried=self._carry(flows, rng), _times=times)
 
     def numbers(self, flows: Floats) -> Ints:
         return np.floor(flows + self._carried).astype(np.int64)
@@ -70,35 +85,29 @@ class Vehicles:
         shares, driving = split_manner(manner)
         cell = np.repeat(np.arange(len(numbers)), numbers)
         rank = np.arange(len(cell)) - np.repeat(np.cumsum(numbers) - numbers, numbers)
-        route, period = np.divmod(cell, self._model.periods)
-        start, begin, length = (
-            self._model.start[cell],
-            self._periods[period],
-            np.diff(self._periods)[period],
-        )
-        when, lot = (self._phases[:, cell] + np.multiply.outer(_STEPS, rank)) % 1
-        depart, kind = begin + when * length, np.zeros(len(cell), np.int64)
+        (route, period), start = np.divmod(cell, self.model.periods), self.model.start[cell]
+        when, lot = (self._times.phases[:, cell] + np.multiply.outer(_STEPS, rank)) % 1
+
+        surges, length = self._surges[start], np.diff(self._periods)[period]
+        which, within = np.divmod(when * surges, 1)
+        within *= np.minimum(_SURGE_LASTS * surges / length, _LONGEST_SURGE)
+        joins = lot < (shares * self._most_in_surge)[start]
+        when = np.where(joins, (which + self._times.surge_at[start] + within) / surges, when)
+        # A vehicle enters at the next step in any case, so a part of a step would count as delay.
+        since = self._periods[period] + when * length - self._periods[0]
+        depart = self._periods[0] + self._step * np.floor(since / self._step)
 
         # The scenario's own vehicles come first in their cells. More are like others on the route.
         place = self._first[cell] + rank
         is_original = place < self._first[cell + 1]
-        depart[is_original] = self._given.depart[self._originals[place[is_original]]]
-        first, last = (self._first[(route + i) * self._model.periods] for i in (0, 1))
+        stays = is_original & ~joins
+        depart[stays] = self._given.depart[self._originals[place[stays]]]
+        first, last = (self._first[(route + i) * self.model.periods] for i in (0, 1))
         place = np.where(is_original, place, first + (lot * (last - first)).astype(int))
+        kind = np.zeros(len(cell), np.int64)
         kind[first < last] = self._given.kind[self._originals[place[first < last]]]
 
-        surges = self._surges[start]
-        which, within = np.divmod(when * surges, 1)
-        lasts = np.minimum(_SURGE_LASTS * surges / length, 0.3)
-        in_surge = begin + (which + self._surge_at[start] + within * lasts) * length / surges
-        joins = lot < (shares * self._most_in_surge)[start]
-        depart = np.where(joins, in_surge, depart)
-        # A vehicle enters at the next step in any case, so a part of a step would count as delay.
-        is_new = joins | ~is_original
-        steps = np.floor((depart[is_new] - self._periods[0]) / self._step)
-        depart[is_new] = self._periods[0] + self._step * steps
-
-        # SUMO's drivers collide if their headway is shorter than a step.
-        driving = driving._replace(tau=max(driving.tau, math.ceil(100 * self._least_tau) / 100))
+        rounded = Driving(*(round(factor, 2) for factor in driving))
+        driving = rounded._replace(tau=max(rounded.tau, self._least_tau))
         order = np.argsort(depart, kind="stable")
-        return Demand(self._model.prior.routes, route[order], depart[order], kind[order], driving)
+        return Demand(self.model.prior.routes, route[order], depart[order], kind[order], driving)

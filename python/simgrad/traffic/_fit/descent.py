@@ -17,6 +17,7 @@ from simgrad.traffic._fit.gauges import Window
 from simgrad.traffic._fit.gauss_newton import LeastSquares, Linear
 from simgrad.traffic._fit.guess import Guess
 from simgrad.traffic._fit.influences import Influences
+from simgrad.traffic._fit.misfit import count_variances
 from simgrad.traffic._fit.outputs import Outputs
 from simgrad.traffic._fit.schedule import assignment
 from simgrad.traffic._fit.simulators import Simulator
@@ -28,6 +29,8 @@ _CELL_NOISE, _ORIGIN_NOISE, _UNCOUNTED_TURN_NOISE = 0.2, 0.08, 0.15
 _SURGE_NOISE, _DRIVING_NOISE = 0.6, 0.5 * DRIVING_DEVIATIONS
 # All rows pull on the driving at once, so its steps must be shorter than its perturbations.
 _DRIVING_REACH = 0.25 * _DRIVING_NOISE
+_USUAL_WAIT, _KEPT, _RISE, _HIGHEST = 90.0, 0.9, 0.3, 2.0
+_LEAST_SERVED = 0.92, 0.75
 
 
 class Descent:
@@ -44,6 +47,11 @@ class Descent:
         inputs = len(windows) + self._model.on_manner.shape[0]
         self._jacobian = sparse.csr_array((len(outputs.spans), inputs))
         self._surge_noise = np.full(self._model.origins * self._model.periods, _SURGE_NOISE)
+        self._roads = np.flatnonzero(task.graph.lanes)
+        self._levels = np.zeros(len(self._roads))
+        self._sites = np.unique([str(own.site.paths) for own in task.counts], return_inverse=True)[1]
+        self._staying = task.staying[task.rows]
+        self._least_served = _LEAST_SERVED[bool(task.observations.speeds)]
         counted = {path[:2] for own in task.counts for path in own.site.paths}
         uncounted = [i for i, turn in enumerate(task.graph.turns()) if turn not in counted]
         through = self._model.prior.turns[:, uncounted]
@@ -75,6 +83,15 @@ class Descent:
         own = _CELL_NOISE * rng.standard_normal(len(model.start))
         return np.asarray(own + _ORIGIN_NOISE * by_origin + _UNCOUNTED_TURN_NOISE * by_turn.ravel())
 
+    def charge(self, guess: Guess, waits: Floats) -> None:
+        if not self._hints:
+            return
+        *others, capacities = self._hints
+        volumes = (self._seen @ guess.flows)[-len(capacities.values) :]
+        excess = np.log((waits[self._roads] / _USUAL_WAIT).clip(1))
+        self._levels = np.minimum(_KEPT * self._levels + _RISE * excess, _HIGHEST)
+        self._hints = [*others, capacities._replace(prices=self._levels / np.sqrt(count_variances(volumes)))]
+
     def problem(self, guess: Guess, simulated: Floats) -> LeastSquares:
         """Return the fit with the simulator linearised at a guess, where it gave `simulated`."""
         seen, counts = self._seen.shape[0], self._outputs.counts
@@ -83,6 +100,9 @@ class Descent:
         own = sparse.vstack([scheduled[:counts], sparse.csr_array((len(simulated) - counts, seen))])
         blocks = [[own, self._jacobian], [scheduled[counts:], None]]
         slopes = sparse.block_array(blocks, format="csr")
+        due, served = (np.bincount(self._sites, own[:counts]) for own in (inputs, simulated))
+        short = (self._least_served - (served + 10) / (due + 10)).clip(0)[self._sites]
+        simulated = simulated + np.pad(short * inputs[:counts], (0, len(simulated) - counts))
         offset = np.append(np.nan_to_num(simulated), inputs[counts:seen]) - slopes @ inputs
         # A slope holds about as far as the runs that it came from were perturbed.
         volumes = inputs[seen : self._assignment.shape[0]]

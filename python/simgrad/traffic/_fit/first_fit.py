@@ -17,7 +17,7 @@ from simgrad.traffic._fit.misfit import Measurements, Term, count_variances
 from simgrad.traffic._fit.prior import FROM_NOTHING, Prior, indicators, prior_of
 from simgrad.traffic._fit.schedule import assignment
 from simgrad.traffic._fit.task import Task
-from simgrad.traffic._fit.usual_turns import usual_turns
+from simgrad.traffic._fit.usual_turns import capacities_of, usual_turns
 
 _ROUTES, _ROUTES_PER_SITE = 1500, 3
 _STEPS = 30
@@ -57,7 +57,8 @@ def _hints(task: Task, prior: Prior) -> tuple[list[Window], list[Term]]:
     observations, city = task.fitted(), task.setting.city
     covered, thresholds = coverage_of(task.graph, observations)
     turns, guesses = usual_turns(task.graph, city.running, observations, *city.span)
-    return [*covered, *turns], [thresholds, guesses]
+    roads, capacities = capacities_of(task.graph, city.running, *city.span)
+    return [*covered, *turns, *roads], [thresholds, guesses, capacities]
 
 
 def _busy_routes(

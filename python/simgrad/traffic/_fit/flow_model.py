@@ -64,7 +64,7 @@ class FlowModel:
         ]
         whole = sparse.csr_array(sparse.block_diag(parts))
         self.on_flows, self.on_manner = whole[: len(cells)], whole[len(cells) :]
-        self._cost = spread.cost * prior.inner_ends.sum(axis=1)[cells]
+        self._cost = prior.costs[cells]
         self._log_mean = np.log(prior.mean.ravel().clip(1e-12))
         self._usual = np.append(
             np.full(len(surges), logit(spread.usual_surge)), [0.0] * len(Driving())

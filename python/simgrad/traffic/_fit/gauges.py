@@ -53,8 +53,8 @@ class Counters:
 class Probes:
     """A row's speed is its length over the time that its edges take at their mean speeds."""
 
-    def __init__(self, speeds: Sequence[Speed], network: Network) -> None:
-        self.bounds = np.unique([time for own in speeds for time in (own.begin, own.end)])
+    def __init__(self, speeds: Sequence[Speed], network: Network, span: Sequence[float]) -> None:
+        self.bounds = np.unique([*span, *(time for own in speeds for time in (own.begin, own.end))])
         parts = [
             (row, edge, own.begin, own.end) for row, own in enumerate(speeds) for edge in own.edges
         ]
@@ -88,7 +88,7 @@ def windows_of(observations: Observations) -> list[Window]:
 class Gauges:
     def __init__(self, observations: Observations, network: Network) -> None:
         self._counters = Counters(windows_of(observations), len(network.edges))
-        self._probes = Probes(observations.speeds, network)
+        self._probes = Probes(observations.speeds, network, self._counters.bounds[[0, -1]].tolist() if observations.counts else [])
         self.bounds = self._probes.bounds
         """The times between which a run must take its speeds."""
 

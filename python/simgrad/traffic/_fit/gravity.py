@@ -27,6 +27,7 @@ WAY_TRAITS = {
     "root of its left and right turns": (-0.4, 0.3),
     "passes no signal and no counter": (-1.5, 0.0),
 }
+BETWEEN_ZONES = len(END_TRAITS), len(END_TRAITS) + len(WAY_TRAITS) - 1
 
 
 def end_traits(graph: RoadGraph, *, of_origins: bool) -> Floats:

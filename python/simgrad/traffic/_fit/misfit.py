@@ -10,7 +10,7 @@ from simgrad._base.arrays import Floats
 
 # Past this many standard deviations a row pulls no harder, so a wrong one is outvoted.
 _OUTLIER = 3.0
-_STEEPNESS = 3.0
+_STEEPNESS, _OVERLOAD = 3.0, 0.05
 
 
 class Loss(NamedTuple):
@@ -73,6 +73,21 @@ class Guesses(NamedTuple):
             self.shape * (ratio - 1 - np.log(ratio)),
             self.shape * (1 / expected - 1 / volumes),
             self.shape / (volumes * np.minimum(volumes, expected)),
+        )
+
+
+class Capacities(NamedTuple):
+    """Volumes can hardly exceed their values. Each vehicle also pays its road's price."""
+
+    values: Floats
+    prices: Floats
+
+    def loss(self, predicted: Floats) -> Loss:
+        excess, precision = (predicted - self.values).clip(0), (_OVERLOAD * self.values) ** -2
+        return Loss(
+            precision * excess**2 / 2 + self.prices * predicted,
+            precision * excess + self.prices,
+            precision * (excess > 0) + self.prices / (predicted.clip(0) + 1),
         )
 
 

@@ -45,10 +45,9 @@ class Outputs:
             self._noise += freedom / self._noise_runs * (variances - self._noise)
         return np.asarray(outputs.mean(axis=0).filled(np.nan))
 
-    def compare(self, by_engine: Floats, by_sumo: Sequence[Measured]) -> None:
-        """Take in SUMO's runs of a demand. Those of earlier demands count ever less."""
-        differences = self.mean(by_sumo) - by_engine
-        weights = len(by_sumo) * np.isfinite(differences)
+    def compare(self, differences: Floats, runs: int) -> None:
+        """Take in SUMO's mean less the engine's. Those of earlier demands count ever less."""
+        weights = runs * np.isfinite(differences)
         self._differences = _BIAS_MEMORY * self._differences + weights * np.nan_to_num(differences)
         self._weights = _BIAS_MEMORY * self._weights + weights
         self._squared_weights = _BIAS_MEMORY**2 * self._squared_weights + weights

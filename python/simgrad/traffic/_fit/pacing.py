@@ -8,7 +8,7 @@ import numpy as np
 from simgrad._optim.budget import Budget
 from simgrad.traffic._fit.simulators import Simulator
 
-_ROUNDS, _MOST_ROUNDS = 26, 60
+_FEWEST_ROUNDS, _ROUNDS, _MOST_ROUNDS = 18, 26, 60
 _FEWEST_RUNS, _COUNTED_RUNS, _MOST_RUNS, _RUNS_PER_CHECK = 12, 40, 100, 8
 # Shares of the budget, and then of the time of a round.
 _FOR_TRIALS, _FOR_OTHERS, _LEAST_FOR_CHECK, _MOST_FOR_CHECK = 0.07, 0.14, 0.04, 0.3
@@ -72,7 +72,7 @@ class Pacing:
         share = max(spent / seconds, done / _MOST_ROUNDS)
         runs = min(self._engine.affords(_FOR_PERTURBATIONS * seconds / _ROUNDS), _MOST_RUNS)
         if runs < _FEWEST_RUNS:
-            is_worthwhile = self._engine.affords(seconds) >= 8 * _FEWEST_RUNS
+            is_worthwhile = self._engine.affords(seconds) >= _FEWEST_ROUNDS * _FEWEST_RUNS
             runs = _FEWEST_RUNS * is_worthwhile
         in_sumo = (self._sumo.seconds if self._sumo else 0.0) + self._check_seconds(1) / 2
         is_due = share >= _SUMO_FROM and in_sumo < _FOR_SUMO * share * seconds

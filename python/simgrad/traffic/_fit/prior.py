@@ -13,6 +13,7 @@ from simgrad.traffic._demand.demand import Demand
 from simgrad.traffic._fit import candidates, gravity
 from simgrad.traffic._fit.candidates import Candidates
 from simgrad.traffic._fit.gauges import windows_of
+from simgrad.traffic._fit.misfit import count_variances
 from simgrad.traffic._fit.paths import PathFinder, Ways
 from simgrad.traffic._fit.road_graph import RoadGraph
 from simgrad.traffic._fit.schedule import assignment
@@ -39,7 +40,7 @@ class Spread(NamedTuple):
     """The share of a period's vehicles that is expected to come in one surge."""
 
 
-FROM_NOTHING = Spread(2.0, 0.15, 1.2, 0.6, 0.6, 0.3, 0.4, 0.25, 0.5, 0.4, 0.025, 0.12)
+FROM_NOTHING = Spread(2.0, 0.15, 1.2, 0.6, 0.6, 0.3, 0.4, 0.25, 0.5, 0.4, 0.16, 0.12)
 FROM_MATRIX = Spread(0.2, 0.0, 0.1, 0.2, 0.3, 0.4, 0.3, 0.15, 0.0, 1.0, 0.0, 0.12)
 FROM_VEHICLES = Spread(0.1, 0.0, 0.1, 0.15, 0.2, 0.2, 0.1, 0.1, 0.0, 1.0, 0.0, 0.004)
 
@@ -62,13 +63,14 @@ class Prior:
     is_given: Floats
     """Whether the scenario's own vehicles take it."""
     inner_ends: Floats
+    costs: Floats
     turns: sparse.csr_array
     spread: Spread
 
     def of_routes(self, kept: Ints, stand_for: Floats) -> "Prior":
         rows = {
             n: getattr(self, n)[kept]
-            for n in ("origin", "destination", "traits", "is_given", "inner_ends", "turns")
+            for n in ("origin", "destination", "traits", "is_given", "inner_ends", "costs", "turns")
         }
         mean = self.mean[kept] * stand_for[:, None]
         return replace(self, routes=[self.routes[i] for i in kept], mean=mean, **rows)
@@ -116,7 +118,7 @@ def prior_of(
     traits = gravity.route_traits(graph, ways, np.bincount(counted, minlength=len(found.routes)))
     if observations.zones:
         # Zones say where trips start, so of the map only the length of a trip still matters.
-        traits[:, np.arange(traits.shape[1]) != len(gravity.END_TRAITS)] = 0.0
+        traits[:, ~np.isin(np.arange(traits.shape[1]), gravity.BETWEEN_ZONES)] = 0.0
     weights = found.weight * np.exp(traits @ gravity.COEFFICIENTS)
     mean = np.outer(weights, np.diff(periods))
     seen = assignment(graph, found.routes, periods, windows_of(observations)) @ mean.ravel()
@@ -143,13 +145,18 @@ def prior_of(
     places = np.unique([origin, _entrances(graph, destination)], return_inverse=True)[1]
     centred = traits - np.average(traits, axis=0, weights=mean.sum(axis=1))
     inner = np.array([(not graph.enters[way[0]], not graph.exits[way[-1]]) for way in routes])
+    inner &= not observations.zones
+    by_site = defaultdict(float)
+    for own in observations.counts:
+        by_site[own.site.paths] += own.vehicles
+    costs = spread.cost * (inner.sum(axis=1) + bool(observations.zones)) / np.sqrt(count_variances(np.array(list(by_site.values()))).mean())
     ways = Ways.of(routes)
     turn = graph.turns_along(ways)
     has = np.append(graph.turn_has_signal, False)[turn]
     turns = sparse.csr_array(
         (np.ones(has.sum()), (ways.way[has], turn[has])), shape=(len(routes), len(graph.turn_from))
     )
-    return Prior(routes, mean, *places.reshape(2, -1), centred, is_given, inner, turns, spread)
+    return Prior(routes, mean, *places.reshape(2, -1), centred, is_given, inner, costs, turns, spread)
 
 
 def period_of(times: Floats, periods: Floats) -> Ints:

@@ -9,6 +9,8 @@ import numpy as np
 from simgrad._base.arrays import Floats
 from simgrad._base.errors import SumoError
 from simgrad._optim.loop import Loop
+from simgrad.traffic._demand.demand import Demand, Measured
+from simgrad.traffic._demand.passages import Passages
 from simgrad.traffic._fit.arrivals import Arrivals
 from simgrad.traffic._fit.descent import Descent
 from simgrad.traffic._fit.flow_model import Point
@@ -17,6 +19,7 @@ from simgrad.traffic._fit.guess import Guess
 from simgrad.traffic._fit.influences import influences_on
 from simgrad.traffic._fit.outputs import Outputs
 from simgrad.traffic._fit.pacing import Pacing
+from simgrad.traffic._fit.queues import Queues
 from simgrad.traffic._fit.simulators import Simulator
 from simgrad.traffic._fit.task import Task
 from simgrad.traffic._fit.vehicles import Vehicles
@@ -34,6 +37,7 @@ class Visit(NamedTuple):
     guess: Guess
     simulated: Floats
     """Its mean outputs on the engine."""
+    waits: Floats
 
 
 class Search:
@@ -53,6 +57,9 @@ class Search:
         self._start = Guess(point, problem.centre, Vehicles(task, problem.model, flows, rng))
         influences = influences_on(task.graph, problem.model, flows, self._outputs.roads)
         self._descent = Descent(task, problem, self._outputs, influences)
+        self._queues = Queues(task.graph, task.observations, float(np.ptp(task.periods)))
+        self._waits_in_sumo = np.zeros(task.graph.size)
+        """By how much they were last longer than on the engine."""
         has_speeds = bool(task.observations.speeds)
         self._arrivals = Arrivals(self._outputs, influences, task.periods) if has_speeds else None
         self._visits: list[Visit] = []
@@ -76,6 +83,7 @@ class Search:
                 is_confirmed = True
             if is_good and self._misfit(visit) < _GOOD_MISFIT:
                 return
+            self._descent.charge(guess, visit.waits + self._waits_in_sumo)
             simulated, runs = self._outputs.corrected(visit.simulated), plan.perturbations
             if self._arrivals and done % 2 and done > 1 and runs >= _RUNS_FOR_ARRIVALS:
                 guess = self._arrivals.improved(guess, simulated, engine, runs, rng)
@@ -117,8 +125,15 @@ class Search:
         point = problem.solved(best.guess.point, _REDRAWING_STEPS if distance else 0)
         return Guess(point, centre, best.guess.vehicles.redrawn(model.flows(point), rng))
 
+    def _run(self, simulator: Simulator, guess: Guess, runs: int) -> tuple[Floats, Floats]:
+        def read(demand: Demand, passages: Passages) -> tuple[Measured, Floats]:
+            return simulator.gauges.read(passages), self._queues.waits(demand, passages)
+
+        measured, waits = zip(*simulator.map([guess.demand] * runs, read), strict=True)
+        return self._outputs.mean(measured), np.mean(waits, axis=0)
+
     def _visit(self, guess: Guess, runs: int) -> Visit:
-        return Visit(guess, self._outputs.mean(self._engine([guess.demand] * runs)))
+        return Visit(guess, *self._run(self._engine, guess, runs))
 
     def _misfit(self, visit: Visit) -> float:
         return self._outputs.misfit(self._outputs.corrected(visit.simulated))
@@ -127,8 +142,12 @@ class Search:
         return min(visits, key=self._misfit)
 
     def _correct(self, visit: Visit, runs: int) -> None:
+        if not self._sumo:
+            return
         try:
-            if self._sumo:
-                self._outputs.compare(visit.simulated, self._sumo([visit.guess.demand] * runs))
+            simulated, waits = self._run(self._sumo, visit.guess, runs)
         except SumoError as error:
             self._sumo, self.sumo_failure = None, str(error)
+        else:
+            self._outputs.compare(simulated - visit.simulated, runs)
+            self._waits_in_sumo = waits - visit.waits

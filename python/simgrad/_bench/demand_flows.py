@@ -14,9 +14,10 @@ from simgrad.traffic._demand.demand import Demand
 from simgrad.traffic._demand.setting import Setting
 from simgrad.traffic._fit.candidates import Candidates, between_zones
 from simgrad.traffic._fit.gauges import Window, windows_of
+from simgrad.traffic._fit.periods import periods_of
 from simgrad.traffic._fit.prior import indicators
 from simgrad.traffic._fit.road_graph import RoadGraph
-from simgrad.traffic._fit.schedule import assignment, periods_of
+from simgrad.traffic._fit.schedule import assignment
 
 # Multiples of this, less their whole parts, fill a period evenly, however many there are.
 _GOLDEN = (5**0.5 - 1) / 2

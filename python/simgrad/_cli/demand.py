@@ -35,7 +35,12 @@ def add_to(commands: "console.Commands") -> None:
     budget = parser.add_mutually_exclusive_group().add_argument
     budget("--seconds", type=float, metavar="N", help="time for the fit; default: 100")
     budget("--iterations", type=int, metavar="N", help="steps, for a fit that repeats exactly")
-    add("--demands", type=int, metavar="N", help="how many that fit equally to write; default: 5")
+    add(
+        "--demands",
+        type=int,
+        metavar="N",
+        help="how many that fit equally to write; default: up to 5",
+    )
     console.add_seed(parser)
     console.add_threads(parser)
     text = "let SUMO correct and measure the fit; default: if it is installed"

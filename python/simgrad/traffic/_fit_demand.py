@@ -101,8 +101,9 @@ def read_inputs(
         begin=opened.begin,
         end=opened.end,
     )
-    rows = *found.counts, *found.speeds
-    return opened.setting(min(own.begin for own in rows), max(own.end for own in rows)), found
+    times = [time for own in found.counts for time in (own.begin, own.end)]
+    times += [time for own in found.speeds for time in (own.begin, own.end)]
+    return opened.setting(min(times), max(times)), found
 
 
 def fit_inputs(

@@ -62,6 +62,7 @@ class OpenedScenario:
         files = [(path, [pinned(e, self.config, config) for e in own]) for path, own in written]
         reader = PriorReader(config, self.roads, files)
         prior, kinds = reader.prior()
+        kinds += (bus := reader.bus(kinds[0]))
 
         left = [(path, list(scaled(reader.staying(own), config.scale))) for path, own in files]
         additionals = left[: len(config.additionals)]
@@ -80,7 +81,8 @@ class OpenedScenario:
             params={number: kind.params for number, kind in enumerate(kinds) if kind.params},
         )
         city = self._city(config, staying, reader)
-        return Setting(city, [reader.kind(kind) for kind in kinds], prior, kept)
+        read = [reader.kind(kind) for kind in kinds]
+        return Setting(city, read, prior, kept, bus=len(kinds) - 1 if bus else None)
 
     def _city(self, config: Config, staying: Files, reader: PriorReader) -> City:
         """It also warns of what the engine does not model in the prior."""

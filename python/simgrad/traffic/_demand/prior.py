@@ -10,6 +10,7 @@ import numpy as np
 from simgrad._base.seeds import Purpose, generator_for
 from simgrad.traffic._demand.demand import Demand, Kind
 from simgrad.traffic._demand.kinds import WrittenKind, commonest_car, default_car, kind_of
+from simgrad.traffic._network.classes import BITS
 from simgrad.traffic._network.demand import FlowTiming, Spacing
 from simgrad.traffic._network.roads import Edges
 from simgrad.traffic._sumo.config import Config
@@ -74,6 +75,20 @@ class PriorReader:
         depart = np.array([time for time, _, _ in vehicles], float)
         kind = np.array([kinds[own] for _, _, own in vehicles], int)
         return Demand(list(routes), route, depart, kind), list(kinds)
+
+    def bus(self, car: WrittenKind) -> list[WrittenKind]:
+        """Return a kind of bus, if that may drive somewhere where the car may not."""
+        both = BITS["bus"] | self.kind(car).vehicle_class
+        allowed = {lane.classes for lane in self._network.lanes}
+        allowed |= {way.classes for way in self._network.connections}
+        if not any(classes & both == BITS["bus"] for classes in allowed):
+            return []
+        name = "counted_bus"
+        while name in self.types.defined:
+            name += "_"
+        bus = {"id": name, "vClass": "bus"}
+        self.types.define(replace(self._config.defaults, tag="vType", attributes=bus))
+        return [WrittenKind(name)]
 
     def kind(self, written: WrittenKind) -> Kind:
         vehicle = replace(self._config.defaults, attributes=dict(written.attributes))

@@ -59,11 +59,15 @@ def _free_prefix(ids: Collection[str]) -> str:
 
 
 def _type_copies(setting: Setting, kinds: Iterable[Kind], driving: Driving) -> dict[str, Element]:
-    """A type is copied if it drives otherwise, or if SUMO would apply its `scale` once more."""
+    """A type is copied if it drives otherwise, or if SUMO would apply its `scale` once more.
+
+    So is that of the buses, which no file defines.
+    """
     copies, taken = {}, set(setting.kept.ids)
     for name in dict.fromkeys(kind.type_id for kind in kinds):
         choice = setting.kept.types[name]
-        if driving == Driving() and choice.scale == 1:
+        is_written = setting.bus is None or name != setting.kinds[setting.bus].type_id
+        if driving == Driving() and choice.scale == 1 and is_written:
             continue
         stem = _COPY.sub("", name) + "_fitted"
         names = itertools.chain([stem], (f"{stem}{i}" for i in itertools.count(2)))

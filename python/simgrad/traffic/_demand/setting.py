@@ -40,3 +40,5 @@ class Setting:
     prior: Demand
     """The scenario's own vehicles that the fit may change. It may have none."""
     kept: Kept = field(default_factory=Kept)
+    bus: int | None = None
+    """The kind for counted roads that only buses may use, if the network has such roads."""

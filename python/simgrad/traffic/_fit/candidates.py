@@ -8,14 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from simgrad._base.arrays import Floats, Ints
-from simgrad.traffic._counts.observations import Observations
+from simgrad.traffic._counts.observations import Observations, Zone
 from simgrad.traffic._fit import gravity
 from simgrad.traffic._fit.paths import PathFinder, Ways
 from simgrad.traffic._fit.road_graph import RoadGraph, fastest, trees
 from simgrad.traffic._network.roads import Edges
 
 _MAX_ORIGINS, _MAX_PAIRS = 600, 6000
-_DRIVERS, _FASTEST_WEIGHT = 4, 4.0
+_MAX_ZONE_PAIRS, _MAX_LEGS, _NO_TRIPS = 20_000, 40_000, 0.01
+# So many drivers each see the times in their own way, unless that would visit too many edges.
+_DRIVERS, _FASTEST_WEIGHT, _MAX_VISITS = 4, 4.0, 40_000_000
 # Pairs are drawn by this power of their expected flow, as the counts may well prove that wrong.
 _HEDGE = 0.6
 _ROUTES_PER_SITE, _DETOUR_SHARE = 6, 0.05
@@ -63,8 +65,9 @@ def _choices(
     graph: RoadGraph, pairs: tuple[Ints, Ints], rng: np.random.Generator
 ) -> Iterable[tuple[int, Edges, float]]:
     """Yield the number of a pair of edges, a route, and the share of its drivers who take that."""
-    for driver in range(_DRIVERS + 1):
-        share = (1.0 if driver else _FASTEST_WEIGHT) / (_DRIVERS + _FASTEST_WEIGHT)
+    drivers = min(_DRIVERS, _MAX_VISITS // (len(np.unique(pairs[0])) * graph.size or 1))
+    for driver in range(drivers + 1):
+        share = (1.0 if driver else _FASTEST_WEIGHT) / (drivers + _FASTEST_WEIGHT)
         for pair, route in enumerate(fastest(graph.costs(rng if driver else None), *pairs)):
             yield pair, route, share
 
@@ -108,14 +111,17 @@ def between_zones(
     """Return the routes of the matrix's pairs, or with no matrix those of all pairs."""
     zones = observations.zones
     number = {name: graph.size + i for i, name in enumerate(zones)}
-    listed = dict.fromkeys((own.origin, own.destination) for own in observations.matrix)
-    pairs = list(listed) or [(a, b) for a in zones for b in zones if a != b]
+    trips: dict[tuple[str, str], float] = defaultdict(float)
+    for own in observations.matrix:
+        trips[own.origin, own.destination] += own.vehicles
+    pairs = list(trips) or [(a, b) for a in zones for b in zones if a != b]
+    sizes = np.array([trips[pair] + _NO_TRIPS for pair in pairs])
+    kept, stand_for = sample(sizes, _MAX_ZONE_PAIRS, rng)
+    pairs = [pairs[i] for i in kept]
     legs = [
-        (pair, source, sink, start * end)
+        (pair, *leg)
         for pair, (a, b) in enumerate(pairs)
-        for source, start in zones[a].sources.items()
-        for sink, end in zones[b].sinks.items()
-        if start * end > 0 and graph.lanes[source] and graph.lanes[sink]
+        for leg in _legs(graph, zones[a], zones[b], max(_MAX_LEGS // len(pairs), 2), rng)
     ]
     table = np.array(legs).reshape(-1, 4).T
     of_pair, sources, sinks = table[:3].astype(np.int64)
@@ -129,11 +135,28 @@ def between_zones(
     least = np.full(len(pairs), np.inf)
     np.minimum.at(least, pair, seconds)
     shares *= table[3][leg] * np.exp(-np.minimum((seconds / least[pair] - 1) / _SLOWER, 5.0))
-    shares /= np.bincount(pair, shares)[pair]
+    shares *= stand_for[pair] / np.bincount(pair, shares)[pair]
     return Candidates.of(
         ((route, number[pairs[own][0]], number[pairs[own][1]]), share)
         for route, own, share in zip(routes, pair.tolist(), shares.tolist(), strict=True)
     )
+
+
+def _legs(
+    graph: RoadGraph, origin: Zone, destination: Zone, most: int, rng: np.random.Generator
+) -> list[tuple[int, int, float]]:
+    """Return sources and sinks with their weights: all pairs, or `most` drawn at random."""
+    starts, ends = (
+        {edge: weight for edge, weight in own.items() if weight > 0 and graph.lanes[edge]}
+        for own in (origin.sources, destination.sinks)
+    )
+    if len(starts) * len(ends) <= most:
+        return [(a, b, starts[a] * ends[b]) for a in starts for b in ends]
+    drawn = (
+        rng.choice(list(own), most, p=np.divide(list(own.values()), sum(own.values()))).tolist()
+        for own in (starts, ends)
+    )
+    return [(a, b, 1.0) for a, b in zip(*drawn, strict=True)]
 
 
 def through(
@@ -148,12 +171,11 @@ def through(
     They start and end on edges by the weights in `ends`, or else on any road.
     """
     passing = Counter(PathFinder(paths, graph.size).find(Ways.of(known.routes))[1].tolist())
-    turns = set(graph.turns())
+    closed = set(graph.closed(paths))
     needy = [
         path
         for i, path in enumerate(paths)
-        if passing[i] < (1 if ends else _ROUTES_PER_SITE) and graph.lanes[path[0]]
-        if turns.issuperset(zip(path, path[1:], strict=False))
+        if passing[i] < (1 if ends else _ROUTES_PER_SITE) and path not in closed
     ]
     ends = ends or (_end_weights(graph, of_origins=True), _end_weights(graph, of_origins=False))
     costs = graph.costs()

@@ -17,8 +17,9 @@ from simgrad.traffic._fit.gauges import Window
 from simgrad.traffic._fit.gauss_newton import LeastSquares, Linear
 from simgrad.traffic._fit.guess import Guess
 from simgrad.traffic._fit.influences import Influences
-from simgrad.traffic._fit.misfit import count_variances
+from simgrad.traffic._fit.misfit import Capacities
 from simgrad.traffic._fit.outputs import Outputs
+from simgrad.traffic._fit.queues import Tolls
 from simgrad.traffic._fit.schedule import assignment
 from simgrad.traffic._fit.simulators import Simulator
 from simgrad.traffic._fit.slopes import Slopes
@@ -27,10 +28,11 @@ from simgrad.traffic._fit.task import Task
 # The standard deviations of the perturbations. Those of the flows are shares of them.
 _CELL_NOISE, _ORIGIN_NOISE, _UNCOUNTED_TURN_NOISE = 0.2, 0.08, 0.15
 _SURGE_NOISE, _DRIVING_NOISE = 0.6, 0.5 * DRIVING_DEVIATIONS
-# All rows pull on the driving at once, so its steps must be shorter than its perturbations.
-_DRIVING_REACH = 0.25 * _DRIVING_NOISE
-_USUAL_WAIT, _KEPT, _RISE, _HIGHEST = 90.0, 0.9, 0.3, 2.0
-_LEAST_SERVED = 0.92, 0.75
+# All rows pull on the driving at once, so past this many its steps must be the shorter.
+_DRIVING_ROWS = 40
+# A site that passes less than this share of its demand is behind a jam. More demand would only
+# lengthen that, so the rest of its shortfall is not made up. Speeds may show that the jam is real.
+_LEAST_SERVED, _LEAST_SERVED_WITH_SPEEDS, _FEW_VEHICLES = 0.92, 0.75, 10.0
 
 
 class Descent:
@@ -47,11 +49,9 @@ class Descent:
         inputs = len(windows) + self._model.on_manner.shape[0]
         self._jacobian = sparse.csr_array((len(outputs.spans), inputs))
         self._surge_noise = np.full(self._model.origins * self._model.periods, _SURGE_NOISE)
-        self._roads = np.flatnonzero(task.graph.lanes)
-        self._levels = np.zeros(len(self._roads))
-        self._sites = np.unique([str(own.site.paths) for own in task.counts], return_inverse=True)[1]
-        self._staying = task.staying[task.rows]
-        self._least_served = _LEAST_SERVED[bool(task.observations.speeds)]
+        self._task, self._tolls = task, Tolls(task.graph)
+        has_speeds = bool(task.observations.speeds)
+        self._least_served = _LEAST_SERVED_WITH_SPEEDS if has_speeds else _LEAST_SERVED
         counted = {path[:2] for own in task.counts for path in own.site.paths}
         uncounted = [i for i, turn in enumerate(task.graph.turns()) if turn not in counted]
         through = self._model.prior.turns[:, uncounted]
@@ -84,15 +84,13 @@ class Descent:
         return np.asarray(own + _ORIGIN_NOISE * by_origin + _UNCOUNTED_TURN_NOISE * by_turn.ravel())
 
     def charge(self, guess: Guess, waits: Floats) -> None:
-        if not self._hints:
-            return
-        *others, capacities = self._hints
-        volumes = (self._seen @ guess.flows)[-len(capacities.values) :]
-        excess = np.log((waits[self._roads] / _USUAL_WAIT).clip(1))
-        self._levels = np.minimum(_KEPT * self._levels + _RISE * excess, _HIGHEST)
-        self._hints = [*others, capacities._replace(prices=self._levels / np.sqrt(count_variances(volumes)))]
+        """Put a price on the roads to which vehicles queue, unless a demand was given."""
+        if self._hints and isinstance(last := self._hints[-1], Capacities):
+            volumes = (self._seen @ guess.flows)[-len(last.values) :]
+            prices = self._tolls.prices(waits, volumes)
+            self._hints = [*self._hints[:-1], last._replace(prices=prices)]
 
-    def problem(self, guess: Guess, simulated: Floats) -> LeastSquares:
+    def problem(self, guess: Guess, simulated: Floats, *, is_local: bool = True) -> LeastSquares:
         """Return the fit with the simulator linearised at a guess, where it gave `simulated`."""
         seen, counts = self._seen.shape[0], self._outputs.counts
         inputs = np.append(self._assignment @ guess.flows, guess.manner)
@@ -100,14 +98,16 @@ class Descent:
         own = sparse.vstack([scheduled[:counts], sparse.csr_array((len(simulated) - counts, seen))])
         blocks = [[own, self._jacobian], [scheduled[counts:], None]]
         slopes = sparse.block_array(blocks, format="csr")
-        due, served = (np.bincount(self._sites, own[:counts]) for own in (inputs, simulated))
-        short = (self._least_served - (served + 10) / (due + 10)).clip(0)[self._sites]
-        simulated = simulated + np.pad(short * inputs[:counts], (0, len(simulated) - counts))
+        due, served = (self._task.by_site(o[:counts]) + _FEW_VEHICLES for o in (inputs, simulated))
+        held_up = (self._least_served - served / due).clip(0)[self._task.sites[1]] * inputs[:counts]
+        simulated = simulated + np.pad(held_up, (0, len(simulated) - counts))
         offset = np.append(np.nan_to_num(simulated), inputs[counts:seen]) - slopes @ inputs
         # A slope holds about as far as the runs that it came from were perturbed.
         volumes = inputs[seen : self._assignment.shape[0]]
         of_turns = np.sqrt(volumes + 1 + (_ORIGIN_NOISE * volumes) ** 2)
-        reach = np.concatenate([np.full(seen, np.inf), of_turns, self._surge_noise, _DRIVING_REACH])
+        of_turns *= 1.0 if is_local else np.inf
+        of_driving = _DRIVING_NOISE * np.sqrt(_DRIVING_ROWS / len(simulated))
+        reach = np.concatenate([np.full(seen, np.inf), of_turns, self._surge_noise, of_driving])
         terms = [self._outputs.measurements(simulated), *self._hints]
         linear = Linear(self._assignment, slopes, offset, reach**-2)
         return LeastSquares(self._model, linear, terms, guess.centre)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrad._base.errors import SumoError
+from simgrad._base.errors import InputError, SumoError
 from simgrad._base.seeds import Purpose, generator_for
 from simgrad._optim.loop import Loop
 from simgrad.traffic._counts.observations import Observations
@@ -13,13 +13,14 @@ from simgrad.traffic._demand.engine_runs import EngineRuns
 from simgrad.traffic._demand.setting import Setting
 from simgrad.traffic._demand.sumo_runs import SumoRuns
 from simgrad.traffic._fit.first_fit import first_fit
+from simgrad.traffic._fit.gaps import gaps
 from simgrad.traffic._fit.gauges import Gauges, mean_of
 from simgrad.traffic._fit.held_out import trial_fits
 from simgrad.traffic._fit.next_sites import next_sites
 from simgrad.traffic._fit.outcome import FitOutcome, Suggestion
 from simgrad.traffic._fit.pacing import Pacing
+from simgrad.traffic._fit.periods import periods_of
 from simgrad.traffic._fit.road_graph import RoadGraph
-from simgrad.traffic._fit.schedule import periods_of
 from simgrad.traffic._fit.search import Search
 from simgrad.traffic._fit.simulators import Simulator
 from simgrad.traffic._fit.task import Task
@@ -47,16 +48,18 @@ def fit(
 
     loop.progress("Fitting the counts", 0.0)
     task = task_of(setting, observations, engine)
-    first = first_fit(task, rng)
+    first = first_fit(task, rng, pacing.allows_first_fit)
     search = Search(task, first, quick, judge, rng)
     held_out, suggestions = np.full(len(observations.counts), np.nan), list[Suggestion]()
     before, measured, failure = None, list[Measured](), None
     with loop.running():
         before = mean_of(quick([setting.prior] * 2)) if len(setting.prior.route) else None
         quick([search.guesses[0].demand])  # It shows what a run costs.
-        for rows, counts in trial_fits(task, quick, generator_for(Purpose.VALIDATION, seed)):
+        for rows, counts in trial_fits(
+            task, quick, generator_for(Purpose.VALIDATION, seed), pacing.allows_first_fit
+        ):
             held_out[rows] = counts
-            if not pacing.allows_trial:
+            if not pacing.allows_trial():
                 break
         search.descend(loop, pacing)
         suggestions = next_sites(task, first[0], search.guesses[0].point)
@@ -85,7 +88,7 @@ def fit(
         sumo_runs=sumo.runs if sumo else 0,
         interrupted=loop.interrupted,
         sumo_failure=failure,
-        warnings=(*city.warnings, *filter(None, [failure])),
+        warnings=(*city.warnings, *gaps(task, first[0]), *filter(None, [failure])),
     )
 
 
@@ -96,6 +99,11 @@ def task_of(setting: Setting, observations: Observations, engine: Simulator) -> 
     periods, rows = periods_of(observations, *city.span), np.arange(len(observations.counts))
     suspects = [row for own in observations.contradictions for row in own.suspects]
     task = Task(setting, observations, graph, periods, rows, engine([nobody])[0].counts)
+    if len(set(suspects)) == len(rows):
+        raise InputError(
+            f"none of the counts can be right. {observations.contradictions[0].text}\n"
+            "Check their unit and their times."
+        )
     return task.without(np.array(suspects, np.int64))
 
 

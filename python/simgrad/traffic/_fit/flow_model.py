@@ -14,13 +14,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logit
 
-from simgrad._base.arrays import Floats
+from simgrad._base.arrays import Floats, Ints
 from simgrad.traffic._demand.demand import Driving
-from simgrad.traffic._fit.prior import Prior, indicators
+from simgrad.traffic._fit.prior import Prior, indicators, numbered
 
-DRIVING_DEVIATIONS = np.array(Driving(tau=0.05, min_gap=0.15, sigma=0.15, speed=0.03))
+DRIVING_DEVIATIONS = np.array(Driving(tau=0.05, min_gap=0.15, sigma=0.15, speed=0.05))
+# Those of the surges of all origins, of one origin, and of one of its periods.
 _SURGE_DEVIATIONS = 0.7, 0.8, 1.0
-_LARGEST_LOG = 25.0
+_LEAST_MEAN, _LARGEST_LOG = 1e-12, 25.0
 
 
 class Point(NamedTuple):
@@ -34,65 +35,54 @@ class Point(NamedTuple):
 
 class FlowModel:
     def __init__(self, prior: Prior) -> None:
-        self.prior, (routes, self.periods) = prior, prior.mean.shape
-        count, spread = self.periods, prior.spread
-        period, cells = np.tile(np.arange(count), routes), np.repeat(np.arange(routes), count)
-        starts, ends = (
-            np.unique(own, return_inverse=True)[1] for own in (prior.origin, prior.destination)
-        )
-        self.origins = int(starts.max()) + 1
-        self.start = starts[cells] * count + period
+        self.prior, self.periods = prior, prior.mean.shape[1]
+        route, period = np.divmod(np.arange(prior.mean.size), self.periods)
+        self.start, end = (numbered(own)[route] * self.periods + period for own in prior.ends.T)
         """For each cell, its origin and period as one number."""
-        blocks = [prior.factors()[cells]]
-        if count > 1:
-            blocks += [
-                spread.period * indicators(period, count),
-                spread.end_and_period * indicators(self.start, self.origins * count),
-                spread.end_and_period
-                / 2
-                * indicators(ends[cells] * count + period, (ends.max() + 1) * count),
-            ]
-        surges = np.arange(self.origins * count)
-        groups = np.zeros_like(surges), surges // count, surges
-        shared = [
-            d * indicators(g, g.max() + 1) for d, g in zip(_SURGE_DEVIATIONS, groups, strict=True)
-        ]
-        parts = [
-            sparse.hstack(blocks),
-            sparse.hstack(shared),
-            sparse.diags_array(DRIVING_DEVIATIONS),
-        ]
-        whole = sparse.csr_array(sparse.block_diag(parts))
-        self.on_flows, self.on_manner = whole[: len(cells)], whole[len(cells) :]
-        self._cost = prior.costs[cells]
-        self._log_mean = np.log(prior.mean.ravel().clip(1e-12))
-        self._usual = np.append(
-            np.full(len(surges), logit(spread.usual_surge)), [0.0] * len(Driving())
-        )
+        self.origins = int(self.start.max()) // self.periods + 1
 
-    def origin_point(self) -> Point:
+        spread, of_flows = prior.belief.spread, [prior.factors()[route]]
+        if self.periods > 1:
+            deviations = spread.period, spread.end_and_period, spread.end_and_period / 2
+            of_flows.append(_shared((period, self.start, end), deviations))
+        surge = np.arange(self.origins * self.periods)
+        of_surges = _shared((0 * surge, surge // self.periods, surge), _SURGE_DEVIATIONS)
+        blocks = [sparse.hstack(of_flows), of_surges, sparse.diags_array(DRIVING_DEVIATIONS)]
+        whole = sparse.csr_array(sparse.block_diag(blocks))
+        self.on_flows, self.on_manner = whole[: len(route)], whole[len(route) :]
+
+        self._costs = prior.costs[route]
+        self._log_mean = np.log(prior.mean.ravel().clip(_LEAST_MEAN))
+        usual_surges = np.full(len(surge), logit(prior.belief.usual_surge))
+        self._usual_manner = np.pad(usual_surges, (0, len(Driving())))
+
+    def prior_mode(self) -> Point:
         return Point(np.zeros(self.on_flows.shape[1]), np.zeros(len(self._log_mean)))
 
     def draw_factors(self, rng: np.random.Generator) -> Floats:
         """Draw the flows' factors from their prior. Those of the manner are left at zero."""
         size = self.on_flows.shape[1]
-        return rng.standard_normal(size) * (np.bincount(self.on_flows.indices, minlength=size) > 0)
+        is_of_flows = np.bincount(self.on_flows.indices, minlength=size) > 0
+        return np.where(is_of_flows, rng.standard_normal(size), 0.0)
 
     def flows(self, point: Point) -> Floats:
-        return np.exp(
-            (self._log_mean + self.on_flows @ point.factors + point.own).clip(max=_LARGEST_LOG)
-        )
+        logs = self._log_mean + self.on_flows @ point.factors + point.own
+        return np.asarray(np.exp(logs.clip(-10 * _LARGEST_LOG, _LARGEST_LOG)))
 
     def manner(self, point: Point) -> Floats:
-        return np.asarray(self._usual + self.on_manner @ point.factors)
+        return np.asarray(self._usual_manner + self.on_manner @ point.factors)
 
     def penalty(self, point: Point, flows: Floats, centre: Floats) -> tuple[float, Point]:
-        """Return the negative log of the prior, whose factors have that `centre`, and its gradient."""
-        entropy = flows * (point.own - 1 + np.exp(-point.own.clip(-200)))
-        away = point.factors - centre
-        cost = self._cost * flows
-        gradient = Point(away + self.on_flows.T @ (entropy + cost), flows * point.own + cost)
-        return float(away @ away / 2 + entropy.sum() + cost.sum()), gradient
+        """Return minus the log of a prior whose factors have that `centre`, and its gradient."""
+        entropy = point.own - 1 + np.exp(-point.own.clip(-10 * _LARGEST_LOG))
+        of_cells, away = flows * (entropy + self._costs), point.factors - centre
+        gradient = Point(away + self.on_flows.T @ of_cells, flows * (point.own + self._costs))
+        return float(away @ away / 2 + of_cells.sum()), gradient
+
+
+def _shared(groupings: tuple[Ints, ...], deviations: tuple[float, ...]) -> sparse.csr_array:
+    pairs = zip(groupings, deviations, strict=True)
+    return sparse.hstack([deviation * indicators(groups) for groups, deviation in pairs])
 
 
 def split_manner(manner: Floats) -> tuple[Floats, Driving]:

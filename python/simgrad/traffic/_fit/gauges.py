@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from simgrad._base.arrays import Floats
-from simgrad.traffic._counts.observations import Observations, Speed
+from simgrad._base.arrays import Floats, Ints
+from simgrad.traffic._counts.observations import Observations
 from simgrad.traffic._demand.demand import Measured
 from simgrad.traffic._demand.passages import Passages
 from simgrad.traffic._fit.paths import PathFinder, Ways
 from simgrad.traffic._network.roads import Edges, Network
 
 _SLOWEST = 0.05
+_MOST_COUNT_BOUNDS, _MOST_SPEED_BOUNDS = 3000, 300
 
 
 class Window(NamedTuple):
@@ -24,20 +25,31 @@ class Window(NamedTuple):
     end: float
 
 
+def _intervals(spans: Sequence[Sequence[float]], most: int) -> tuple[Floats, Ints]:
+    """Return rising bounds, and where each span's lie among them. Too many times are rounded."""
+    times = np.array(spans, float).reshape(-1, 2)
+    bounds = np.unique(times)
+    if len(bounds) <= most:
+        return bounds, np.searchsorted(bounds, times)
+    places = np.rint((times - bounds[0]) / np.ptp(bounds) * (most - 1)).astype(np.int64)
+    places[:, 0] = places[:, 0].clip(max=most - 2)
+    places[:, 1] = places[:, 1].clip(places[:, 0] + 1)
+    return np.linspace(bounds[0], bounds[-1], most), places
+
+
 class Counters:
     """Counts by path and interval, and sums those into windows."""
 
     def __init__(self, windows: Sequence[Window], edges: int) -> None:
         numbers = {p: i for i, p in enumerate(dict.fromkeys(p for w in windows for p in w.paths))}
         self.finder = PathFinder(list(numbers), edges)
-        self.bounds = np.unique([time for own in windows for time in own[1:]]).astype(float)
+        self.bounds, places = _intervals([own[1:] for own in windows], _MOST_COUNT_BOUNDS)
         self.intervals = max(len(self.bounds) - 1, 0)
-        place = {bound: i for i, bound in enumerate(self.bounds.tolist())}
         cells = [
             (row, numbers[path] * self.intervals + interval)
             for row, own in enumerate(windows)
             for path in own.paths
-            for interval in range(place[own.begin], place[own.end])
+            for interval in range(*places[row])
         ]
         rows, columns = np.array(cells, np.int64).reshape(-1, 2).T
         shape = len(windows), len(numbers) * self.intervals
@@ -53,14 +65,13 @@ class Counters:
 class Probes:
     """A row's speed is its length over the time that its edges take at their mean speeds."""
 
-    def __init__(self, speeds: Sequence[Speed], network: Network, span: Sequence[float]) -> None:
-        self.bounds = np.unique([*span, *(time for own in speeds for time in (own.begin, own.end))])
-        parts = [
-            (row, edge, own.begin, own.end) for row, own in enumerate(speeds) for edge in own.edges
-        ]
-        row, edge, *times = np.array(parts).reshape(-1, 4).T
-        self._row, self._edge = row.astype(int), edge.astype(int)
-        self._first, self._last = np.searchsorted(self.bounds, times)
+    def __init__(self, observations: Observations, network: Network) -> None:
+        """The bounds also take in the time of the counts, in which queues are looked for."""
+        speeds, counts = observations.speeds, observations.counts
+        counted = min(own.begin for own in counts), max(own.end for own in counts)
+        self.bounds, places = _intervals([*(o[1:3] for o in speeds), counted], _MOST_SPEED_BOUNDS)
+        self._row, self._edge = Ways.of([own.edges for own in speeds])
+        self._first, self._last = places[self._row].T
         lanes = [network.edges[edge].lanes[-1] for edge in self._edge]
         self._length, self._limit = np.array([(a.length, a.speed) for a in lanes]).reshape(-1, 2).T
 
@@ -88,7 +99,7 @@ def windows_of(observations: Observations) -> list[Window]:
 class Gauges:
     def __init__(self, observations: Observations, network: Network) -> None:
         self._counters = Counters(windows_of(observations), len(network.edges))
-        self._probes = Probes(observations.speeds, network, self._counters.bounds[[0, -1]].tolist() if observations.counts else [])
+        self._probes = Probes(observations, network)
         self.bounds = self._probes.bounds
         """The times between which a run must take its speeds."""
 

@@ -1,6 +1,6 @@
 """Gauss-Newton steps by conjugate gradients, whose cost grows with the routes and no faster."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,23 +13,17 @@ from simgrad.traffic._fit.flow_model import FlowModel, Point
 from simgrad.traffic._fit.misfit import Term, loss_of
 
 _CG_STEPS, _PROBES, _HALVINGS = 40, 8, 12
-_LONGEST_STEP = 3.0
+_LONGEST_STEP, _TOLERANCE, _LEAST_STEPS = 3.0, 1e-3, 5
 
 
 class Linear(NamedTuple):
-    """A prediction is `offset + slopes @ inputs`. Those are `assignment @ flows`, and the manner."""
+    """It predicts `offset + slopes @ inputs`, which are `assignment @ flows` and the manner."""
 
     assignment: sparse.csr_array
     slopes: sparse.csr_array
     offset: Floats
     stiffness: Floats | float = 0.0
     """For each input, one over the square of how far a step may trust the slopes."""
-
-    @classmethod
-    def direct(cls, model: FlowModel, assignment: sparse.csr_array, offset: Floats) -> "Linear":
-        rows = assignment.shape[0]
-        slopes = sparse.eye_array(rows, rows + model.on_manner.shape[0], format="csr")
-        return cls(assignment, slopes, offset)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +34,13 @@ class LeastSquares:
     centre: Floats
     """Of the factors' prior."""
 
-    def solved(self, point: Point, steps: int, tolerance: float = 1e-3) -> Point:
+    def solved(
+        self, point: Point, steps: int, has_time: Callable[[], bool] = lambda: True
+    ) -> Point:
         value = np.inf
-        for _ in range(steps):
+        for done in range(steps):
             before, (point, value) = value, self.step(point)
-            if before - value < tolerance * value:
+            if before - value < _TOLERANCE * value or (done >= _LEAST_STEPS and not has_time()):
                 break
         return point
 
@@ -52,7 +48,7 @@ class LeastSquares:
         inputs = np.append(self.linear.assignment @ flows, self.model.manner(point))
         return np.asarray(self.linear.offset + self.linear.slopes @ inputs)
 
-    def _value(self, point: Point) -> float:
+    def value(self, point: Point) -> float:
         flows = self.model.flows(point)
         value = float(loss_of(self.terms, self.predicted(point, flows)).value.sum())
         return value + self.model.penalty(point, flows, self.centre)[0]
@@ -62,11 +58,11 @@ class LeastSquares:
         direction = self._direction(point)
         change = self.model.on_flows @ direction.factors + direction.own
         # A flow may shrink at any pace, but only so fast towards a size that matters.
-        room = _LONGEST_STEP + (-np.log(self.model.flows(point).clip(1e-300))).clip(0)
+        room = _LONGEST_STEP + (-np.log(self.model.flows(point))).clip(0)
         size = min(size, 1 / max((change / room).max(), 1e-9))
-        before = self._value(point)
+        before = self.value(point)
         for _ in range(_HALVINGS):
-            if (value := self._value(moved := point.moved(direction, size))) <= before:
+            if (value := self.value(moved := point.moved(direction, size))) <= before:
                 return moved, value
             size /= 2
         return point, before
@@ -76,7 +72,7 @@ class LeastSquares:
         flows, count = model.flows(point), len(point.factors)
         _, pull, curvature = loss_of(self.terms, self.predicted(point, flows))
         # Each cell's own term is scaled so that the prior's curvature is one throughout.
-        root = np.sqrt(flows.clip(1e-200))
+        root = np.sqrt(flows)
         assigned, sloped, on_flows, on_manner = (
             own.T for own in (assignment, slopes, model.on_flows, model.on_manner)
         )

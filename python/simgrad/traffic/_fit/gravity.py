@@ -5,6 +5,7 @@ start the fit: the counts move them by about their deviations.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats
 from simgrad.traffic._fit.paths import Ways
@@ -27,7 +28,7 @@ WAY_TRAITS = {
     "root of its left and right turns": (-0.4, 0.3),
     "passes no signal and no counter": (-1.5, 0.0),
 }
-BETWEEN_ZONES = len(END_TRAITS), len(END_TRAITS) + len(WAY_TRAITS) - 1
+COEFFICIENTS, DEVIATIONS = np.array([*END_TRAITS.values(), *WAY_TRAITS.values()]).T
 
 
 def end_traits(graph: RoadGraph, *, of_origins: bool) -> Floats:
@@ -57,7 +58,9 @@ def trip_traits(seconds: Floats, metres: Floats, beeline: Floats) -> list[Floats
     return [np.log1p(seconds / _SHORT_TRIP), np.log((metres + _BLOCK) / (beeline + _BLOCK)).clip(0)]
 
 
-def route_traits(graph: RoadGraph, ways: Ways, is_counted: Floats) -> Floats:
+def route_traits(
+    graph: RoadGraph, ways: Ways, is_counted: NDArray[np.bool_], *, has_zones: bool
+) -> Floats:
     """Return a row per way: the traits of its two ends together, and then those of the way."""
     last = np.flatnonzero(np.diff(ways.way, append=-1))
     origin, target = ways.edge[np.append(0, last[:-1] + 1)], ways.edge[last]
@@ -67,10 +70,10 @@ def route_traits(graph: RoadGraph, ways: Ways, is_counted: Floats) -> Floats:
         for own in (graph.turn_is_back, graph.turn_is_sharp, graph.turn_has_signal)
     )
     beeline = np.linalg.norm(graph.end[target] - graph.start[origin], axis=1)
-    metres = np.bincount(ways.way, graph.length[ways.edge])
+    metres = np.bincount(ways.way, graph.length[ways.edge]).astype(float)
     ends = end_traits(graph, of_origins=True)[origin] + end_traits(graph, of_origins=False)[target]
     trip = trip_traits(graph.seconds_along(ways)[last], metres, beeline)
-    return np.column_stack([ends, *trip, back, np.sqrt(sharp), signals + is_counted == 0])
-
-
-COEFFICIENTS, DEVIATIONS = np.array([*END_TRAITS.values(), *WAY_TRAITS.values()]).T
+    traits = np.column_stack([ends, *trip, back, np.sqrt(sharp), signals + is_counted == 0])
+    if has_zones:  # They say where trips start, and their routes have shares of their own.
+        traits[:, : len(END_TRAITS)] = traits[:, len(END_TRAITS) + 1 : -1] = 0.0
+    return traits

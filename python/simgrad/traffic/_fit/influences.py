@@ -83,7 +83,7 @@ def _at_one_junction(graph: RoadGraph, turns: Sequence[Edges], volumes: Floats) 
     network = graph.network
     names = [network.turns[a, b][0].signal or network.edges[a].end for a, b in turns]
     junctions = np.unique(names, return_inverse=True)[1]
-    at = indicators(junctions, junctions.max(initial=-1) + 1)
+    at = indicators(junctions)
     return at @ at.T @ sparse.diags_array(np.sqrt(volumes / (at @ (at.T @ volumes))))
 
 

@@ -5,13 +5,12 @@ from scipy import sparse
 
 from simgrad._base.arrays import Floats
 from simgrad.traffic._counts.observations import Site
+from simgrad.traffic._fit import schedule
 from simgrad.traffic._fit.flow_model import Point
-from simgrad.traffic._fit.gauges import Window
 from simgrad.traffic._fit.gauss_newton import LeastSquares
 from simgrad.traffic._fit.misfit import count_variances, loss_of
 from simgrad.traffic._fit.outcome import Suggestion
 from simgrad.traffic._fit.prior import indicators
-from simgrad.traffic._fit.schedule import assignment
 from simgrad.traffic._fit.task import Task
 from simgrad.traffic._network.roads import Edges
 
@@ -21,11 +20,11 @@ _MOST_ROUTES, _MOST_PLACES = 2000, 1500
 
 def next_sites(task: Task, problem: LeastSquares, point: Point) -> list[Suggestion]:
     """The variance that counts is that of the turns at junctions, or with none, of the roads."""
-    graph, model, span = task.graph, problem.model, task.periods[[0, -1]]
+    graph, model = task.graph, problem.model
     has_choice = (graph.ways_out[graph.turn_from] > 1) | graph.turn_has_signal
     paths: list[Edges] = [turn for turn, own in zip(graph.turns(), has_choice, strict=True) if own]
     paths += [(edge,) for edge in np.flatnonzero(graph.lanes).tolist()]
-    passing = assignment(graph, model.prior.routes, span, [Window((p,), *span) for p in paths])
+    passing = schedule.passing(graph, model.prior.routes, [(path,) for path in paths])
     totals = model.flows(point).reshape(-1, model.periods).sum(axis=1)
     busiest = np.argsort(-(passing @ totals), kind="stable")[:_MOST_PLACES]
     paths, passing = [paths[i] for i in busiest], passing[busiest]
@@ -36,7 +35,7 @@ def next_sites(task: Task, problem: LeastSquares, point: Point) -> list[Suggesti
     counted = {path for own in task.observations.counts for path in own.site.paths}
     is_open = np.array([path not in counted for path in paths])
     deviations = np.sqrt(covariance.diagonal().clip(0))
-    whole, per_hour = covariance.diagonal()[matters].sum(), 3600 / float(span[1] - span[0])
+    whole, per_hour = covariance.diagonal()[matters].sum(), 3600 / task.busy_seconds.sum()
     found = []
     for _ in range(_SITES):
         variances = covariance.diagonal() + count_variances(flows)

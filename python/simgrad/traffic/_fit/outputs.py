@@ -6,7 +6,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad.traffic._demand.demand import Measured
-from simgrad.traffic._fit.misfit import Measurements, count_variances
+from simgrad.traffic._fit.misfit import Measurements
 from simgrad.traffic._fit.task import Task
 
 # Differences between speeds below the first hardly count. The second is that of a speed's log.
@@ -25,9 +25,8 @@ class Outputs:
         self.spans = [(own.begin, own.end) for own in counts] + [own[1:3] for own in speeds]
         self.roads = [tuple(path[0] for path in own.site.paths) for own in counts]
         self.roads += [own.edges for own in speeds]
-        vehicles = np.array([own.vehicles for own in counts])
-        self._values = np.append(vehicles, np.log([own.speed + _CRAWL for own in speeds]))
-        self._errors = np.append(count_variances(vehicles), np.full(len(speeds), _SPEED_ERROR**2))
+        self._values = np.append(task.vehicles, np.log([own.speed + _CRAWL for own in speeds]))
+        self._errors = np.append(task.variances, np.full(len(speeds), _SPEED_ERROR**2))
         self._noise, self._noise_runs = np.zeros(len(self.roads)), 0.0
         self._differences, self._weights, self._squared_weights = np.zeros((3, len(self.roads)))
 
@@ -38,12 +37,14 @@ class Outputs:
 
     def mean(self, runs: Sequence[Measured]) -> Floats:
         """Return the mean of some runs of one demand."""
-        outputs = np.ma.masked_invalid(self.of(runs))
+        outputs = self.of(runs)
+        known = np.isfinite(outputs).sum(axis=0)
+        mean = np.where(known > 0, np.nansum(outputs, axis=0) / known.clip(1), np.nan)
         if freedom := len(runs) - 1:
             self._noise_runs = _NOISE_MEMORY * self._noise_runs + freedom
-            variances = outputs.var(axis=0, ddof=1).filled(0.0)
+            variances = np.nansum((outputs - mean) ** 2, axis=0) / (known - 1).clip(1)
             self._noise += freedom / self._noise_runs * (variances - self._noise)
-        return np.asarray(outputs.mean(axis=0).filled(np.nan))
+        return mean
 
     def compare(self, differences: Floats, runs: int) -> None:
         """Take in SUMO's mean less the engine's. Those of earlier demands count ever less."""

@@ -10,9 +10,9 @@ from simgrad.traffic._fit.simulators import Simulator
 
 _FEWEST_ROUNDS, _ROUNDS, _MOST_ROUNDS = 18, 26, 60
 _FEWEST_RUNS, _COUNTED_RUNS, _MOST_RUNS, _RUNS_PER_CHECK = 12, 40, 100, 8
-# Shares of the budget, and then of the time of a round.
+# Shares of the budget, or for the last two, of the descent.
 _FOR_TRIALS, _FOR_OTHERS, _LEAST_FOR_CHECK, _MOST_FOR_CHECK = 0.07, 0.14, 0.04, 0.3
-_FOR_SUMO, _FOR_PERTURBATIONS = 0.25, 0.6
+_FOR_FIRST_FIT, _FOR_SUMO, _FOR_PERTURBATIONS = 0.25, 0.25, 0.6
 _SUMO_FROM, _ROUNDS_PER_SUMO_RUN = 0.2, 2
 _OTHER_RUNS, _CHECK_SEEDS = (4, 8), 3
 _USUAL_DEMANDS, _FEWEST_DEMANDS = 5, 2
@@ -37,7 +37,9 @@ class Pacing:
         self._budget, self._engine, self._sumo, self._demands = budget, engine, sumo, demands
         self._begin = 0.0
 
-    @property
+    def allows_first_fit(self) -> bool:
+        return not self._budget.is_timed or self._budget.used < _FOR_FIRST_FIT
+
     def allows_trial(self) -> bool:
         return not self._budget.is_timed or self._budget.used < _FOR_TRIALS
 

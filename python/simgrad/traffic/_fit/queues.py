@@ -1,4 +1,8 @@
-"""Finds the bottlenecks of a run at which vehicles queue that no speed has shown."""
+"""Finds the queues of a run that no speed has shown, and puts a price on their bottlenecks.
+
+Flows that nobody counted are free, and could jam a ramp and with it all that was counted. Of the
+demands that fit, one without such a jam is likelier.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,10 +11,13 @@ from simgrad._base.arrays import Floats
 from simgrad.traffic._counts.observations import Observations
 from simgrad.traffic._demand.demand import Demand
 from simgrad.traffic._demand.passages import Passages
+from simgrad.traffic._fit.misfit import count_variances
 from simgrad.traffic._fit.paths import Ways
 from simgrad.traffic._fit.road_graph import RoadGraph
 
 _SLOW, _LEAST_SHARE, _LONGEST_QUEUE = 0.5, 0.05, 40
+# A toll is in deviations of a count: about how far it would pull one on its road.
+_USUAL_WAIT, _KEPT, _RISE, _HIGHEST = 90.0, 0.9, 0.3, 2.0
 
 
 class Queues:
@@ -49,3 +56,17 @@ class Queues:
             found, lost = found + stays * lost, onward @ lost
         vehicles = np.bincount(passages.edge[has_left], minlength=size)
         return np.asarray((found + lost) / (vehicles + 1))
+
+
+class Tolls:
+    """They rise while a road has a long wait, and else fade."""
+
+    def __init__(self, graph: RoadGraph) -> None:
+        self._roads = np.flatnonzero(graph.lanes)
+        self._tolls = np.zeros(len(self._roads))
+
+    def prices(self, waits: Floats, volumes: Floats) -> Floats:
+        """Return what a vehicle now pays on each road that cars may use, which have `volumes`."""
+        excess = np.log((waits[self._roads] / _USUAL_WAIT).clip(1))
+        self._tolls = np.minimum(_KEPT * self._tolls + _RISE * excess, _HIGHEST)
+        return np.asarray(self._tolls / np.sqrt(count_variances(volumes)))

@@ -2,9 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
@@ -55,7 +57,7 @@ class RoadGraph:
         self.enters = (self.ways_in == 0) | [len(neighbours[e.start]) == 1 for e in network.edges]
         self.exits = (self.ways_out == 0) | [len(neighbours[e.end]) == 1 for e in network.edges]
 
-    def _is_tip(self) -> Floats:
+    def _is_tip(self) -> NDArray[np.bool_]:
         """Return whether each turn only joins the two sides of a dual carriageway, at its end."""
         heading = self.end - self.start
         heading /= np.linalg.norm(heading, axis=1, keepdims=True).clip(1e-9)
@@ -65,6 +67,11 @@ class RoadGraph:
 
     def turns(self) -> Iterator[tuple[int, int]]:
         return zip(self.turn_from.tolist(), self.turn_to.tolist(), strict=True)
+
+    def closed(self, paths: Sequence[Edges]) -> list[Edges]:
+        """Return the paths that may not be driven."""
+        turns = set(self.turns())
+        return [p for p in paths if not self.lanes[p[0]] or not turns.issuperset(pairwise(p))]
 
     def turns_along(self, ways: Ways) -> Ints:
         """Return the turn that leads to each place of the ways. A start, or no turn, has -1."""
@@ -97,7 +104,8 @@ def trees(costs: sparse.csr_array, roots: Ints) -> Iterator[tuple[slice, Floats,
     step = max(_CELLS_AT_ONCE // costs.shape[0], 1)
     for first in range(0, len(roots), step):
         part = slice(first, first + step)
-        yield part, *dijkstra(costs, indices=roots[part], return_predecessors=True)
+        times, previous = dijkstra(costs, indices=roots[part], return_predecessors=True)
+        yield part, times, previous
 
 
 def fastest(costs: sparse.csr_array, origins: Ints, targets: Ints) -> list[Edges]:

@@ -1,32 +1,30 @@
 """When the vehicles of each route and period would pass each place, if the roads were calm."""
 
-import math
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._counts.observations import Observations
 from simgrad.traffic._fit.gauges import Counters, Window
-from simgrad.traffic._fit.paths import Ways
+from simgrad.traffic._fit.paths import PathFinder, Ways
 from simgrad.traffic._fit.road_graph import RoadGraph
 from simgrad.traffic._network.roads import Edges
 
-_SHORTEST_PERIOD, _MAX_PERIODS = 900.0, 24
 
-
-def periods_of(observations: Observations, begin: float, end: float) -> Floats:
-    """Return the times between which flows are steady. They follow the data's intervals."""
-    given = [rows for rows in (observations.counts, observations.speeds) if rows]
-    usual = min(float(np.median([own.end - own.begin for own in rows])) for rows in given)
-    shortest = max(_SHORTEST_PERIOD, (end - begin) / _MAX_PERIODS)
-    length = usual * math.ceil(shortest / usual - 1e-9)
-    first = min(own.begin for own in observations.counts)
-    inner = np.arange(first - length * math.floor((first - begin) / length), end, length)
-    # A short rest, such as a warm-up, joins the period beside it.
-    inner = inner[(inner > begin + length / 2) & (inner < end - length / 2)]
-    return np.array([begin, *inner, end])
+def passing(
+    graph: RoadGraph, routes: Sequence[Edges], sites: Sequence[Sequence[Edges]]
+) -> sparse.csr_array:
+    """Return how often each route passes each site, which is any of some paths."""
+    numbers = {path: i for i, path in enumerate(dict.fromkeys(p for own in sites for p in own))}
+    ways = Ways.of(routes)
+    places, paths = PathFinder(list(numbers), graph.size).find(ways)
+    shape = len(numbers), len(routes)
+    driven = sparse.csr_array((np.ones(len(paths)), (paths, ways.way[places])), shape=shape)
+    parts = Ways.of([tuple(numbers[path] for path in own) for own in sites])
+    sums = sparse.csr_array((np.ones(len(parts.way)), parts), shape=(len(sites), len(numbers)))
+    return sparse.csr_array(sums @ driven)
 
 
 def assignment(
@@ -40,7 +38,7 @@ def assignment(
     places, paths = counters.finder.find(ways)
     lags, bounds = graph.seconds_along(ways)[places], counters.bounds
     rows, columns, shares = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty(0)]
-    for period, (begin, end) in enumerate(zip(periods, periods[1:], strict=False)):
+    for period, (begin, end) in enumerate(itertools.pairwise(periods)):
         first = (np.searchsorted(bounds, begin + lags, side="right") - 1).clip(0)
         last = np.minimum(np.searchsorted(bounds, end + lags), counters.intervals)
         for step in range((last - first).max(initial=0)):

@@ -121,7 +121,9 @@ class Search:
         model, rng = best.guess.vehicles.model, self._rng
         centre = distance * model.draw_factors(rng)
         simulated = self._outputs.corrected(best.simulated)
-        problem = self._descent.problem(replace(best.guess, centre=centre), simulated)
+        problem = self._descent.problem(
+            replace(best.guess, centre=centre), simulated, is_local=False
+        )
         point = problem.solved(best.guess.point, _REDRAWING_STEPS if distance else 0)
         return Guess(point, centre, best.guess.vehicles.redrawn(model.flows(point), rng))
 

@@ -31,7 +31,9 @@ class Simulator:
     def __call__(self, demands: Sequence[Demand]) -> list[Measured]:
         return self.map(demands, lambda _, passages: self.gauges.read(passages))
 
-    def map(self, demands: Sequence[Demand], read: Callable[[Demand, Passages], _Read]) -> list[_Read]:
+    def map(
+        self, demands: Sequence[Demand], read: Callable[[Demand, Passages], _Read]
+    ) -> list[_Read]:
         """No seed is used twice, so the last runs are on seeds that the fit did not see."""
         seeds = seeds_for(Purpose.SEARCH, self._seed, len(demands), skip=self.runs)
         stop, started = threading.Event(), time.perf_counter()
@@ -46,7 +48,13 @@ class Simulator:
         self.seconds_each = seconds / -(-len(demands) // self.threads)
         return [own for own in found if own]
 
-    def _run(self, read: Callable[[Demand, Passages], _Read], stop: threading.Event, demand: Demand, seed: int) -> _Read | None:
+    def _run(
+        self,
+        read: Callable[[Demand, Passages], _Read],
+        stop: threading.Event,
+        demand: Demand,
+        seed: int,
+    ) -> _Read | None:
         if isinstance(self._runs, SumoRuns):
             passages = self._runs.run(demand, seed % _SUMO_SEEDS, self.gauges.bounds, stop)
         else:

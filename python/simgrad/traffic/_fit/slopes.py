@@ -13,7 +13,7 @@ from scipy import sparse
 
 from simgrad._base.arrays import Floats, Ints
 from simgrad.traffic._fit.influences import Sources
-from simgrad.traffic._fit.prior import period_of
+from simgrad.traffic._fit.periods import period_of
 
 _MOST_RUNS, _MOST_VALUES, _ROWS_AT_ONCE = 500, 20_000_000, 200
 # A queue that is left from a period lasts into the next by this share, for so many periods.
@@ -72,12 +72,12 @@ class Slopes:
         self, rows: Ints, table: Floats, weights: Floats, shared: Floats, outputs: Floats
     ) -> tuple[Floats, Ints]:
         """Return the slopes of some outputs, and the inputs that they belong to."""
-        numbers, strengths = (own[rows] for own in self._sources)
+        numbers, strengths = self._sources.numbers[rows], self._sources.strengths[rows]
         (runs, common), count = shared.shape, len(rows)
         design = [table[numbers].reshape(count, -1, runs), np.tile(shared.T, (count, 1, 1))]
         expected = (strengths[:, :, None] * [1.0, _EARLIER][: len(weights)]).reshape(count, -1)
         expected = np.hstack([expected, np.full((count, common), _SHARED)])
-        found = _ridge(np.hstack(design), outputs.T, expected)
+        found = _ridge(np.hstack(design), outputs.T, expected.astype(float))
         own, of_shared = np.hsplit(found, [found.shape[1] - common])
         values = (own.reshape(*numbers.shape, -1) @ weights).reshape(count, -1)
         columns = (numbers[:, :, None] * self._periods + np.arange(self._periods)).reshape(

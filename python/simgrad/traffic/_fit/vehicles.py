@@ -13,7 +13,7 @@ from simgrad._base.arrays import Floats, Ints
 from simgrad._protocol.simulation import twin_of
 from simgrad.traffic._demand.demand import Demand, Driving
 from simgrad.traffic._fit.flow_model import FlowModel, split_manner
-from simgrad.traffic._fit.prior import period_of
+from simgrad.traffic._fit.periods import period_of
 from simgrad.traffic._fit.task import Task
 
 _SURGE_EVERY, _SURGE_LASTS, _LONGEST_SURGE = 900.0, 120.0, 0.25
@@ -42,6 +42,7 @@ class Vehicles:
         # SUMO's drivers collide if their headway is shorter than a step.
         least_tau = self._step / max(min(own.type.tau for own in setting.kinds), self._step)
         self._least_tau = float(np.ceil(100 * least_tau) / 100)
+        self._kinds = model.prior.is_bus * (setting.bus or 0)
         self._order = np.array(sorted(range(len(routes)), key=routes.__getitem__))
         self._carried, self._times = self._carry(flows, rng), self.draw_times(rng)
         lengths = np.tile(np.diff(task.periods), model.origins)
@@ -61,7 +62,7 @@ class Vehicles:
         table = flows.reshape(len(self._order), -1)[self._order]
         carried = np.empty_like(table)
         carried[self._order] = (np.cumsum(table, axis=0) - table + rng.random(table.shape[1])) % 1
-        return carried.ravel()
+        return np.ravel(carried)
 
     def draw_times(self, rng: np.random.Generator) -> Times:
         surges = self.model.origins * self.model.periods
@@ -104,7 +105,7 @@ class Vehicles:
         depart[stays] = self._given.depart[self._originals[place[stays]]]
         first, last = (self._first[(route + i) * self.model.periods] for i in (0, 1))
         place = np.where(is_original, place, first + (lot * (last - first)).astype(int))
-        kind = np.zeros(len(cell), np.int64)
+        kind = self._kinds[route]
         kind[first < last] = self._given.kind[self._originals[place[first < last]]]
 
         rounded = Driving(*(round(factor, 2) for factor in driving))

@@ -1,62 +1,60 @@
-"""What a turn at a signal usually carries, for those that nobody counted.
+"""What lanes and greens say about the traffic that nobody counted.
 
-Lanes and greens are laid out for their traffic, so they say something about it. A log-linear model
-gives the pattern, and the counted turns give the level.
+They are laid out for it. A log-linear model gives the pattern of the turns at signals, and the
+counted turns give the level. And no road carries much more than its capacity.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 
-from simgrad._base.arrays import Floats
 from simgrad.traffic._controllers.program import Plan
-from simgrad.traffic._counts.observations import Observations
-from simgrad.traffic._fit.gauges import Window
-from simgrad.traffic._fit.misfit import Capacities, Guesses
+from simgrad.traffic._fit.misfit import Capacities, Guesses, Term
 from simgrad.traffic._fit.road_graph import RoadGraph
+from simgrad.traffic._fit.task import Task
 from simgrad.traffic._network.roads import Connection, Edges, Lane
 
 # The powers of a turn's own lanes, its green share, the speeds of its two roads, and their lanes.
 _POWERS = np.array([0.45, 0.4, 0.9, 0.9, 0.2, 0.5])
 _FACTORS = {"l": 0.75, "r": 0.5, "t": 0.2, "T": 0.2}
 _IF_PERMITTED, _TOWN_SPEED = 0.6, 13.89
-_LANE_FLOW = 1900 / 3600
+# An actuated signal may show more green than its plan says.
+_LANE_FLOW, _SPARE_GREEN = 1900 / 3600, 0.1
 _SHAPE, _FLOOR = 1.5, 0.1
 
 
-def usual_turns(
-    graph: RoadGraph, plan: Plan, observations: Observations, begin: float, end: float
-) -> tuple[list[Window], Guesses]:
-    patterns = _patterns(graph, plan)
-    of_road = Counter[int]()
+def usual_turns(task: Task) -> tuple[list[Edges], Term]:
+    patterns = _patterns(task.graph, task.setting.city.running)
+    of_road: dict[int, float] = defaultdict(float)
     for turn, pattern in patterns.items():
         of_road[turn[0]] += pattern
     counted, expected = 0.0, 0.0
-    for own in observations.counts:
+    for own in task.counts:
         known = (patterns.get(p[:2], 0.0) if p[1:] else of_road[p[0]] for p in own.site.paths)
         if pattern := sum(known):
             counted, expected = counted + own.vehicles, expected + pattern * (own.end - own.begin)
     if not counted:
         return [], Guesses(np.empty(0), _SHAPE, 1.0)
-    seen = {path[:2] for own in observations.counts for path in own.site.paths}
+    seen = {path[:2] for own in task.counts for path in own.site.paths}
     left = [turn for turn in patterns if turn not in seen]
-    scale = counted / expected * (end - begin)
-    values: Floats = scale * np.array([patterns[turn] for turn in left])
+    scale = counted / expected * task.busy_seconds.sum()
     floor = _FLOOR * scale * float(np.mean(list(patterns.values())))
-    return [Window((turn,), begin, end) for turn in left], Guesses(values, _SHAPE, floor)
+    return left, Guesses(scale * np.array([patterns[turn] for turn in left]), _SHAPE, floor)
 
 
-def capacities_of(graph: RoadGraph, plan: Plan, begin: float, end: float) -> tuple[list[Window], Capacities]:
+def capacities_of(task: Task) -> tuple[list[Edges], Term]:
+    graph, plan = task.graph, task.setting.city.running
     greens: dict[Lane, float] = {}
-    for turn in graph.turns():
-        for way in graph.network.turns[turn]:
-            green = min(sum(_greens(way, plan)) + 0.1, 1.0) if way.signal in plan else 1.0
-            greens[way.origin] = max(green, greens.get(way.origin, 0.0))
+    for way in (way for turn in graph.turns() for way in graph.network.turns[turn]):
+        green = min(sum(_greens(way, plan)) + _SPARE_GREEN, 1.0) if way.signal in plan else 1.0
+        greens[way.origin] = max(green, greens.get(way.origin, 0.0))
+    lanes = graph.lanes.astype(float)
+    for lane, green in greens.items():
+        lanes[lane.edge] -= 1 - green
     roads = np.flatnonzero(graph.lanes)
-    red = np.bincount([lane.edge for lane in greens], [1 - own for own in greens.values()], graph.size)
-    most = (graph.lanes - red)[roads].clip(0.1) * _LANE_FLOW * (end - begin)
-    return [Window(((edge,),), begin, end) for edge in roads.tolist()], Capacities(most, np.zeros(len(roads)))
+    most = lanes[roads].clip(_SPARE_GREEN) * _LANE_FLOW * task.busy_seconds.sum()
+    return [(edge,) for edge in roads.tolist()], Capacities(most, np.zeros(len(roads)))
 
 
 def _greens(way: Connection, plan: Plan) -> tuple[float, float]:
@@ -77,7 +75,7 @@ def _patterns(graph: RoadGraph, plan: Plan) -> dict[Edges, float]:
     patterns = {}
     for turn, own in ways.items():
         protected, permitted = _greens(own[0], plan)
-        green = protected + permitted + 0.05
+        green = protected + permitted + _SPARE_GREEN / 2
         lanes = sum(1 / max(uses[way.origin], 1) for way in own)
         speeds = (graph.speed[list(turn)] / _TOWN_SPEED).clip(1 / math.e, 1)
         pattern = np.prod(np.array([lanes, green, *speeds, *graph.lanes[list(turn)]]) ** _POWERS)

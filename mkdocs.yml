@@ -30,7 +30,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Signals: [signals.md, synchro.md, report.md, counts.md, sumo-input.md, pedestrians.md, method.md, dual-rings.md]
+  - Signals: [signals.md, synchro.md, report.md, demand.md, counts.md, sumo-input.md, pedestrians.md, method.md, dual-rings.md]
   - Your own model: [tutorial.md, gallery.md, python-models.md, order.md, space.md, turns.md, coming-from.md]
   - Gradients and events: [smoothing.md, gradients.md, events.md]
   - Jobs: [optimize.md, calibrate.md, posterior.md, schedule.md, explore.md, structure.md, files.md]

@@ -177,6 +177,33 @@ def test_a_count_that_the_others_speak_against_does_not_move_them(tmp_path):
     assert [site.simulated for site in result.sites[1:]] == approx([400] * 4, rel=0.08)
 
 
+def test_a_count_past_the_capacity_of_its_signal_is_named_and_left_out(tmp_path):
+    counts = counts_file(tmp_path, ("a", "", 0, 900, 520), ("b", "", 0, 900, 100))
+    result = fit(write(tmp_path, road(SIGNAL), "", begin=0, end=900), counts)
+    assert [own.left_out for own in result.contradictions] == [(f"{counts}, line 2",)]
+    assert result.sites[1].simulated == approx(400, rel=0.06) and result.mean_delay_s < 30
+    assert result.summary.startswith("The demand fits the counts") and result.geh_share == 0.5
+
+
+def test_no_traffic_is_made_far_from_all_counts(tmp_path):
+    config = write(tmp_path, grid_network(1, 12), "", begin=0, end=900)
+    result = fit(config, counts_file(tmp_path, ("A1B1", "B1C1", 0, 900, 100)), iterations=1)
+    assert vehicles_on(result, "K0K1", "K1K2") + vehicles_on(result, "M0M1", "M1M2") == 0
+    assert vehicles_on(result, "B0B1", "B1B2") > 0
+    assert any("over 600 m from all data" in warning for warning in result.warnings)
+
+
+def test_the_scenarios_trips_still_choose_their_routes_and_so_do_some_new_vehicles(tmp_path):
+    counts = counts_file(tmp_path, ("a", "", 0, 900, 60))
+    given = fit(write(tmp_path, fork(), steady("f", "a", "z", 200), begin=0, end=900), counts)
+    given.save(tmp_path / "given")
+    assert (tmp_path / "given" / "fitted.rou.xml").read_text().count("<trip ") >= 58
+    empty, speeds = write(tmp_path, fork(), "", begin=0, end=900), [("a", 0, 900, 13)]
+    assert not fit(empty, counts).outcome.demands[0].is_trip.any()
+    new = fit(empty, counts, speeds=speeds_file(tmp_path, *speeds)).outcome.demands[0]
+    assert 0.2 < new.is_trip.mean() < 0.8
+
+
 def test_uncounted_traffic_does_not_jam_what_was_counted(tmp_path):
     net = edge("main", "A", "F", 800, 3, 30) + edge("on", "F", "G", 300, 3, 30)
     net += edge("ramp", "F", "S", 100) + edge("out", "S", "T", 100)
@@ -186,7 +213,8 @@ def test_uncounted_traffic_does_not_jam_what_was_counted(tmp_path):
     zones = "".join(f'<taz id="{name}" edges="{name}"/>' for name in ("main", "on", "out"))
     config = write(tmp_path, net, "", zones, begin=0, end=1800)
     result = fit(config, counts_file(tmp_path, ("main", "", 0, 1800, 1500)), iterations=6)
-    assert result.geh_share == 1 and result.mean_delay_s < 40
+    assert result.geh_share == 1 and result.mean_delay_s < 60
+    assert vehicles_on(result, "ramp") < 150
 
 
 def test_no_traffic_is_made_for_hours_far_from_the_counts(tmp_path):

@@ -98,7 +98,7 @@ def test_the_summary_gives_each_figure_and_calls_a_poor_fit_poor(fit):
         "SUMO has not checked it, and may give other figures.",
         "The relative error (rmsn) is 0.43 in the counts and 0.10 in the speeds.",
         "No vehicle drove where 1 of the 3 speeds were measured.",
-        "At sites held out of a trial fit, rmsn is 0.35 and GEH is under 5 at 100%: expect that where nobody counted.",
+        "At sites held out of a trial fit, rmsn is 0.35 and GEH is under 5 at 100%: expect that beside the counted roads, and more further off.",
         "The mean delay of 30 vehicles is 40.0 s (40.0 to 52.5 s over 2 demands).",
         "The fit changed how people drive: headway (tau) +20%.",
         "In a run, 3 vehicles never entered and jams caused 1 teleport.",

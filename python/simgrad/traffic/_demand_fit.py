@@ -35,7 +35,7 @@ class DemandFit(Stored, Plotted):
         rmsn: The root-mean-square error of the counts, over their mean.
         speed_rmsn: The same for the speeds, where a vehicle drove.
         held_out_geh_share: `geh_share` at the sites that a trial fit did not see.
-        held_out_rmsn: `rmsn` at those sites. It is the error to expect where nobody counted.
+        held_out_rmsn: `rmsn` at those sites. Expect it beside the counted roads.
         mean_delay_s: The mean delay of a vehicle.
         vehicles: How many vehicles are due to depart in a run.
         verified: Whether SUMO measured the figures. If not, the exact engine did.

@@ -1,8 +1,11 @@
 """The vehicles that a fit may change, and what a run with them gives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from simgrad._base.arrays import Floats, Ints
 from simgrad.traffic._network.demand import Entry, VehicleType
@@ -51,6 +54,12 @@ class Demand:
     kind: Ints
     """Places in `Setting.kinds`."""
     driving: Driving = Driving()  # noqa: RUF009 - It cannot change.
+    trips: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """The places of those who take whichever way between their route's ends is fastest."""
+
+    @property
+    def is_trip(self) -> NDArray[np.bool_]:
+        return np.bincount(self.trips, minlength=len(self.route)) > 0
 
 
 class Measured(NamedTuple):

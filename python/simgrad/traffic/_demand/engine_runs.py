@@ -57,7 +57,9 @@ class EngineRuns:
 
     def _tables(self, demand: Demand) -> Tables:
         staying, kinds = self._staying, len(self._kinds)
-        pairs, option = np.unique(demand.route * kinds + demand.kind, return_inverse=True)
+        keys = 2 * (demand.route * kinds + demand.kind) + demand.is_trip
+        keys, option = np.unique(keys, return_inverse=True)
+        pairs, adapts = np.divmod(keys, 2)
         ways = [demand.routes[i] for i in (pairs // kinds).tolist()]
         lengths = np.array([len(way) for way in ways], int)
 
@@ -65,6 +67,7 @@ class EngineRuns:
         routes["edges"]["end"] = len(staying["route_edges"]) + np.cumsum(lengths)
         routes["edges"]["begin"] = routes["edges"]["end"] - lengths
         routes["vehicle_class"], routes["weight"] = self._classes[pairs % kinds], 1.0
+        routes["adapts"] = adapts
 
         options = np.zeros(len(pairs), _core.table_dtypes["options"])
         options["route"] = len(staying["routes"]) + np.arange(len(pairs))

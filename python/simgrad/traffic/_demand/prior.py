@@ -40,7 +40,7 @@ class PriorReader:
         self.drawn_to_stay: list[Element] = []
         """Bicycles, buses and the like, where one distribution of types mixes them with cars."""
         self._generator = generator_for(Purpose.SETUP, 0)
-        self._vehicles: list[tuple[float, Edges, WrittenKind]] = []
+        self._vehicles: list[tuple[float, Edges, WrittenKind, bool]] = []
         everything = [element for _, elements in files for element in elements]
         awaited = _awaited(everything, config)
         cars = {own for own in everything if own.tag in VEHICLES and self._is_car(own, awaited)}
@@ -64,17 +64,18 @@ class PriorReader:
     def prior(self) -> tuple[Demand, list[WrittenKind]]:
         """Return the vehicles and their kinds, of which the first is for new vehicles."""
         vehicles = sorted(self._vehicles, key=lambda vehicle: vehicle[0])
-        counts = Counter(kind for _, _, kind in vehicles)
+        counts = Counter(kind for _, _, kind, _ in vehicles)
         if counts:
             first = commonest_car(counts, self.types)
         else:
             first = default_car(self.types, self._taken, self._config.defaults)
         kinds = {kind: i for i, kind in enumerate(dict.fromkeys((first, *counts)))}
         routes: dict[Edges, int] = {}
-        route = np.array([routes.setdefault(own, len(routes)) for _, own, _ in vehicles], int)
-        depart = np.array([time for time, _, _ in vehicles], float)
-        kind = np.array([kinds[own] for _, _, own in vehicles], int)
-        return Demand(list(routes), route, depart, kind), list(kinds)
+        route = np.array([routes.setdefault(own, len(routes)) for _, own, _, _ in vehicles], int)
+        depart = np.array([time for time, *_ in vehicles], float)
+        kind = np.array([kinds[own] for _, _, own, _ in vehicles], int)
+        trips = np.flatnonzero([adapts for *_, adapts in vehicles])
+        return Demand(list(routes), route, depart, kind, trips=trips), list(kinds)
 
     def bus(self, car: WrittenKind) -> list[WrittenKind]:
         """Return a kind of bus, if that may drive somewhere where the car may not."""
@@ -113,10 +114,10 @@ class PriorReader:
         drawn = self._drawn([option.probability for option in flow.options], len(times))
         kinds = {name: kind_of(element, name) for name in {types[option].id for option in drawn}}
         for number, (time, option) in enumerate(zip(times, drawn, strict=True)):
-            choice, edges = types[option], flow.options[option].route.edges
-            vehicle = round(self._config.begin + time, 3), edges, kinds[choice.id]
+            choice, route = types[option], flow.options[option].route
+            vehicle = round(self._config.begin + time, 3), route.edges, kinds[choice.id]
             if _is_fitted(choice):
-                self._vehicles.append(vehicle)
+                self._vehicles.append((*vehicle, route.adapts))
             else:
                 self.drawn_to_stay.append(self._single(element, number, *vehicle))
 

@@ -41,13 +41,16 @@ def routes_xml(setting: Setting, demand: Demand, first: Iterable[Element] = ()) 
 
     def vehicles() -> Iterator[str]:
         order = np.argsort(demand.depart, kind="stable")
-        columns = (own[order].tolist() for own in (demand.depart, demand.route, demand.kind))
-        for number, (time, route, kind) in enumerate(zip(*columns, strict=True)):
+        fields = demand.depart, demand.route, demand.kind, demand.is_trip
+        rows = zip(*(own[order].tolist() for own in fields), strict=True)
+        for number, (time, route, kind, is_trip) in enumerate(rows):
             attributes, params = rests[kind]
-            yield (
-                f'<vehicle id="{prefix}{number}" depart="{seconds_text(time)}"{attributes}>'
-                f'<route edges="{routes[route]}"/>{params}</vehicle>'
-            )
+            start = f'id="{prefix}{number}" depart="{seconds_text(time)}"{attributes}'
+            if is_trip:
+                first, last = (ids[demand.routes[route][end]] for end in (0, -1))
+                yield f'<trip {start} from="{first}" to="{last}">{params}</trip>'
+            else:
+                yield f'<vehicle {start}><route edges="{routes[route]}"/>{params}</vehicle>'
 
     definitions = map(element_text, (*first, *copies.values()))
     return document("routes", itertools.chain(definitions, vehicles()))

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from simgrad._base.arrays import Floats
-from simgrad.traffic._demand.demand import Driving
-from simgrad.traffic._fit.flow_model import DRIVING_DEVIATIONS
+from simgrad.traffic._fit.flow_model import SHARED_DEVIATIONS
 from simgrad.traffic._fit.gauges import Window
 from simgrad.traffic._fit.gauss_newton import LeastSquares, Linear
 from simgrad.traffic._fit.guess import Guess
@@ -27,9 +26,9 @@ from simgrad.traffic._fit.task import Task
 
 # The standard deviations of the perturbations. Those of the flows are shares of them.
 _CELL_NOISE, _ORIGIN_NOISE, _UNCOUNTED_TURN_NOISE = 0.2, 0.08, 0.15
-_SURGE_NOISE, _DRIVING_NOISE = 0.6, 0.5 * DRIVING_DEVIATIONS
-# All rows pull on the driving at once, so past this many its steps must be the shorter.
-_DRIVING_ROWS = 40
+_SURGE_NOISE, _SHARED_NOISE = 0.6, 0.5 * SHARED_DEVIATIONS
+# All rows pull on the shared inputs at once, so past this many their steps must be the shorter.
+_SHARED_ROWS = 40
 # A site that passes less than this share of its demand is behind a jam. More demand would only
 # lengthen that, so the rest of its shortfall is not made up. Speeds may show that the jam is real.
 _LEAST_SERVED, _LEAST_SERVED_WITH_SPEEDS, _FEW_VEHICLES = 0.92, 0.75, 10.0
@@ -45,7 +44,9 @@ class Descent:
         self._turns = assignment(task.graph, routes, task.periods, windows)
         self._seen = first.linear.assignment
         self._assignment = sparse.vstack([self._seen, self._turns], format="csr")
-        self._slopes = Slopes(influences.on_flows, outputs.spans, task.periods, len(Driving()))
+        self._slopes = Slopes(
+            influences.on_flows, outputs.spans, task.periods, len(SHARED_DEVIATIONS)
+        )
         inputs = len(windows) + self._model.on_manner.shape[0]
         self._jacobian = sparse.csr_array((len(outputs.spans), inputs))
         self._surge_noise = np.full(self._model.origins * self._model.periods, _SURGE_NOISE)
@@ -62,7 +63,7 @@ class Descent:
     ) -> None:
         """Bring the Jacobian up to date. A `width` above 1 also finds queues that are not there."""
         flows, manner, counts = guess.flows, guess.manner, self._outputs.counts
-        noise = width * np.append(self._surge_noise, _DRIVING_NOISE)
+        noise = width * np.append(self._surge_noise, _SHARED_NOISE)
         manners = manner + noise * rng.standard_normal((runs, len(manner)))
         demands, turns, scheduled = [], [], []
         for own in manners:
@@ -106,8 +107,8 @@ class Descent:
         volumes = inputs[seen : self._assignment.shape[0]]
         of_turns = np.sqrt(volumes + 1 + (_ORIGIN_NOISE * volumes) ** 2)
         of_turns *= 1.0 if is_local else np.inf
-        of_driving = _DRIVING_NOISE * np.sqrt(_DRIVING_ROWS / len(simulated))
-        reach = np.concatenate([np.full(seen, np.inf), of_turns, self._surge_noise, of_driving])
+        of_shared = _SHARED_NOISE * np.sqrt(_SHARED_ROWS / len(simulated))
+        reach = np.concatenate([np.full(seen, np.inf), of_turns, self._surge_noise, of_shared])
         terms = [self._outputs.measurements(simulated), *self._hints]
         linear = Linear(self._assignment, slopes, offset, reach**-2)
         return LeastSquares(self._model, linear, terms, guess.centre)

@@ -42,6 +42,7 @@ def prior_of(task: Task, rng: np.random.Generator) -> Prior:
     is_given, is_counted = np.arange(len(routes)) >= len(found.routes), passing.sum(axis=0) > 0
     traits = gravity.route_traits(graph, ways, is_counted, has_zones=bool(zones))
     weights = np.pad(found.weight, (0, len(given))) * np.exp(traits @ gravity.COEFFICIENTS)
+    weights *= bool(zones) or np.bincount(ways.way, task.is_near_data[ways.edge]) > 0
     level = max(task.totals.sum(), 1.0) / ((passing @ weights).sum() or weights.sum() or 1.0)
     mean = np.outer(level * weights, task.busy_seconds / task.busy_seconds.sum())
 
@@ -51,6 +52,8 @@ def prior_of(task: Task, rng: np.random.Generator) -> Prior:
     if any(own.vehicles for own in task.observations.matrix):
         known.append(np.pad(_from_matrix(task, found), ((0, len(given)), (0, 0))))
         belief = FROM_MATRIX
+    if not task.observations.speeds:  # Nothing would take back a surge that is too large.
+        belief = belief._replace(usual_surge=belief.usual_surge / 2)
     listed = np.mean(known or [0 * mean], axis=0)
     lacking = task.totals * _LEAST_SHARE[bool(known)] - passing @ listed.sum(axis=1)
     mean = listed + _lifted(mean * (_UNLISTED if known else 1.0), passing, lacking)

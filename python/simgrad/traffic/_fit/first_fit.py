@@ -15,7 +15,7 @@ from simgrad.traffic._fit.flow_model import FlowModel, Point
 from simgrad.traffic._fit.gauss_newton import LeastSquares, Linear
 from simgrad.traffic._fit.layout import capacities_of, usual_turns
 from simgrad.traffic._fit.misfit import Measurements, Term, count_variances
-from simgrad.traffic._fit.prior import FROM_MAP, Prior
+from simgrad.traffic._fit.prior import Prior
 from simgrad.traffic._fit.schedule import assignment, passing
 from simgrad.traffic._fit.task import Task
 
@@ -29,7 +29,7 @@ def first_fit(
     graph, prior, staying = task.graph, prior_of(task, rng), task.staying[task.rows]
     # Of the roads that were not counted, a given demand says more than these do.
     hints = [coverage_of(task), usual_turns(task), capacities_of(task)]
-    hints = hints if prior.belief is FROM_MAP else []
+    hints = hints if prior.belief.is_from_map else []
     terms: list[Term] = [term for _, term in hints]
     hinted = passing(graph, prior.routes, [(path,) for paths, _ in hints for path in paths])
 

@@ -16,6 +16,7 @@ from simgrad.traffic._fit.first_fit import first_fit
 from simgrad.traffic._fit.gaps import gaps
 from simgrad.traffic._fit.gauges import Gauges, mean_of
 from simgrad.traffic._fit.held_out import trial_fits
+from simgrad.traffic._fit.layout import past_capacity
 from simgrad.traffic._fit.next_sites import next_sites
 from simgrad.traffic._fit.outcome import FitOutcome, Suggestion
 from simgrad.traffic._fit.pacing import Pacing
@@ -55,12 +56,7 @@ def fit(
     with loop.running():
         before = mean_of(quick([setting.prior] * 2)) if len(setting.prior.route) else None
         quick([search.guesses[0].demand])  # It shows what a run costs.
-        for rows, counts in trial_fits(
-            task, quick, generator_for(Purpose.VALIDATION, seed), pacing.allows_first_fit
-        ):
-            held_out[rows] = counts
-            if not pacing.allows_trial():
-                break
+        held_out = trial_fits(task, quick, generator_for(Purpose.VALIDATION, seed), pacing)
         search.descend(loop, pacing)
         suggestions = next_sites(task, first[0], search.guesses[0].point)
         search.vary(loop, pacing)
@@ -75,7 +71,7 @@ def fit(
     runs_left = len(fitted) if loop.interrupted else pacing.check_runs(engine, len(fitted))
     return FitOutcome(
         setting=setting,
-        observations=observations,
+        observations=task.observations,
         demands=fitted,
         measured=measured or _checked(fitted, engine, runs_left),
         by_sumo=bool(measured),
@@ -88,23 +84,31 @@ def fit(
         sumo_runs=sumo.runs if sumo else 0,
         interrupted=loop.interrupted,
         sumo_failure=failure,
-        warnings=(*city.warnings, *gaps(task, first[0]), *filter(None, [failure])),
+        warnings=(
+            *city.warnings,
+            *gaps(task, first[0], search.guesses[0].point),
+            *filter(None, [failure]),
+        ),
     )
 
 
 def task_of(setting: Setting, observations: Observations, engine: Simulator) -> Task:
     city, prior = setting.city, setting.prior
     graph = RoadGraph(city.contents.network, setting.kinds[0])
-    nobody = replace(prior, route=prior.route[:0], depart=prior.depart[:0], kind=prior.kind[:0])
+    nobody = Demand([], prior.route[:0], prior.depart[:0], prior.kind[:0])
     periods, rows = periods_of(observations, *city.span), np.arange(len(observations.counts))
-    suspects = [row for own in observations.contradictions for row in own.suspects]
+    suspects = {row for own in observations.contradictions for row in own.suspects}
+    more = past_capacity(graph, city.running, observations.counts)
+    more = [own for own in more if not suspects.issuperset(own.suspects)]
+    observations = replace(observations, contradictions=(*observations.contradictions, *more))
+    suspects.update(row for own in more for row in own.suspects)
     task = Task(setting, observations, graph, periods, rows, engine([nobody])[0].counts)
-    if len(set(suspects)) == len(rows):
+    if len(suspects) == len(rows):
         raise InputError(
             f"none of the counts can be right. {observations.contradictions[0].text}\n"
             "Check their unit and their times."
         )
-    return task.without(np.array(suspects, np.int64))
+    return task.without(np.array(list(suspects), np.int64))
 
 
 def _checked(demands: list[Demand], simulator: Simulator, runs: int) -> list[Measured]:

@@ -4,8 +4,8 @@ A cell is a route in a period. Its flow is x = mean exp(F z + e): the standard n
 shared between cells, and e is its own, with a penalty that gives it the variance of a Poisson
 count. That is the entropy model of Van Zuylen and Willumsen, "The most likely trip matrix estimated
 from traffic counts", under a mean that is uncertain itself. More of the factors give the *manner*:
-the logit of the share of each origin's vehicles that come in a surge, by period, and the logs of
-the factors on driving.
+the logit of the share of each origin's vehicles that come in a surge, by period; the logs of the
+factors on driving; and the logit of the share of drivers who choose their routes by the traffic.
 """
 
 from typing import NamedTuple
@@ -18,9 +18,9 @@ from simgrad._base.arrays import Floats, Ints
 from simgrad.traffic._demand.demand import Driving
 from simgrad.traffic._fit.prior import Prior, indicators, numbered
 
-DRIVING_DEVIATIONS = np.array(Driving(tau=0.05, min_gap=0.15, sigma=0.15, speed=0.05))
+SHARED_DEVIATIONS = np.array([*Driving(tau=0.05, min_gap=0.08, sigma=0.15, speed=0.05), 1.5])
 # Those of the surges of all origins, of one origin, and of one of its periods.
-_SURGE_DEVIATIONS = 0.7, 0.8, 1.0
+_SURGE_DEVIATIONS = 0.7, 0.4, 0.6
 _LEAST_MEAN, _LARGEST_LOG = 1e-12, 25.0
 
 
@@ -47,14 +47,14 @@ class FlowModel:
             of_flows.append(_shared((period, self.start, end), deviations))
         surge = np.arange(self.origins * self.periods)
         of_surges = _shared((0 * surge, surge // self.periods, surge), _SURGE_DEVIATIONS)
-        blocks = [sparse.hstack(of_flows), of_surges, sparse.diags_array(DRIVING_DEVIATIONS)]
+        blocks = [sparse.hstack(of_flows), of_surges, sparse.diags_array(SHARED_DEVIATIONS)]
         whole = sparse.csr_array(sparse.block_diag(blocks))
         self.on_flows, self.on_manner = whole[: len(route)], whole[len(route) :]
 
         self._costs = prior.costs[route]
         self._log_mean = np.log(prior.mean.ravel().clip(_LEAST_MEAN))
         usual_surges = np.full(len(surge), logit(prior.belief.usual_surge))
-        self._usual_manner = np.pad(usual_surges, (0, len(Driving())))
+        self._usual_manner = np.pad(usual_surges, (0, len(SHARED_DEVIATIONS)))
 
     def prior_mode(self) -> Point:
         return Point(np.zeros(self.on_flows.shape[1]), np.zeros(len(self._log_mean)))
@@ -85,7 +85,7 @@ def _shared(groupings: tuple[Ints, ...], deviations: tuple[float, ...]) -> spars
     return sparse.hstack([deviation * indicators(groups) for groups, deviation in pairs])
 
 
-def split_manner(manner: Floats) -> tuple[Floats, Driving]:
-    """Return the shares in surges, by origin and period, and the factors on driving."""
-    count = len(Driving())
-    return expit(manner[:-count]), Driving(*np.exp(manner[-count:]).tolist())
+def split_manner(manner: Floats) -> tuple[Floats, Driving, float]:
+    """Return the shares in surges, the factors on driving, and the share that is rerouted."""
+    surges, (*driving, rerouted) = np.split(manner, [-len(SHARED_DEVIATIONS)])
+    return expit(surges), Driving(*np.exp(driving).tolist()), float(expit(rerouted))

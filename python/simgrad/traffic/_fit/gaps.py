@@ -1,19 +1,20 @@
-"""Names what a fit cannot give any traffic."""
+"""Names where the data leave a fit without traffic, or with guesses."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from simgrad.traffic._fit.flow_model import Point
 from simgrad.traffic._fit.gauss_newton import LeastSquares
-from simgrad.traffic._fit.prior import FROM_MAP
-from simgrad.traffic._fit.task import Task
+from simgrad.traffic._fit.task import NEAR, Task
 
-_NAMED = 3
+_NAMED, _MOST_GUESSED = 3, 0.4
 
 
-def gaps(task: Task, first: LeastSquares) -> Iterator[str]:
+def gaps(task: Task, first: LeastSquares, point: Point) -> Iterator[str]:
     prior = first.model.prior
-    is_reached = task.passing(prior.routes).sum(axis=1) > 0
+    passing = task.passing(prior.routes)
+    is_reached = passing.sum(axis=1) > 0
     is_missed = ~is_reached & (task.totals > task.by_site(task.staying[task.rows]) * 1.5)
     rows = np.unique(task.sites[1], return_index=True)[1][is_missed]
     if missed := [task.counts[row] for row in rows]:
@@ -24,8 +25,18 @@ def gaps(task: Task, first: LeastSquares) -> Iterator[str]:
             f"traffic: {names}{'; and others' if missed[_NAMED:] else ''}. If trams or bicycles "
             "were counted there, add them to the scenario."
         )
-    if prior.belief is FROM_MAP and (idle := np.diff(task.periods)[task.busy_seconds == 0].sum()):
+    if prior.belief.is_from_map and (idle := np.diff(task.periods)[task.busy_seconds == 0].sum()):
         yield (
             f"No traffic is made for {idle / 60:,.0f} minutes of the scenario, which are far from "
             "all counts. Set its begin and end around them."
+        )
+    totals = first.model.flows(point).reshape(len(prior.routes), -1).sum(axis=1)
+    guessed = totals @ (passing.sum(axis=0) == 0) / max(totals.sum(), 1.0)
+    if prior.belief.is_from_map and guessed > _MOST_GUESSED:
+        yield f"{guessed:.0%} of the vehicles pass no counted site, so they are a guess."
+    far = ~task.is_near_data[task.graph.lanes > 0]
+    if prior.belief.is_from_map and not task.observations.zones and far.mean() > _MOST_GUESSED:
+        yield (
+            f"{far.mean():.0%} of the roads are over {NEAR:g} m from all data, and get only the "
+            "traffic that comes nearer. Do not retime signals there."
         )

@@ -1,11 +1,12 @@
 """How well the fit does where nobody counted: trial fits that each leave out some roads."""
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
-from simgrad._base.arrays import Floats, Ints
+from simgrad._base.arrays import Floats
 from simgrad.traffic._fit.first_fit import first_fit
+from simgrad.traffic._fit.guess import Guess
+from simgrad.traffic._fit.pacing import Pacing
+from simgrad.traffic._fit.prior import numbered
 from simgrad.traffic._fit.simulators import Simulator
 from simgrad.traffic._fit.task import Task
 from simgrad.traffic._fit.vehicles import Vehicles
@@ -14,20 +15,20 @@ _FOLDS = 4
 
 
 def trial_fits(
-    task: Task, simulator: Simulator, rng: np.random.Generator, has_time: Callable[[], bool]
-) -> Iterator[tuple[Ints, Floats]]:
-    """Yield the rows that each trial did not see, and its counts for them.
+    task: Task, simulator: Simulator, rng: np.random.Generator, pacing: Pacing
+) -> Floats:
+    """Return for each count what the trial that did not see it gave, or NaN if there was none.
 
     All turns from a road go together, as the others would give one of them away.
     """
-    roads = np.unique([own.site.paths[0][0] for own in task.counts], return_inverse=True)[1]
-    if roads.max() == 0:
-        return
+    found = np.full(len(task.observations.counts), np.nan)
+    roads = numbered(np.array([own.site.paths[0][0] for own in task.counts]))
     folds = rng.permutation(roads.max() + 1)[roads] % _FOLDS
-    for rows in (task.rows[folds == fold] for fold in np.unique(folds)):
-        trial = task.without(rows)
-        problem, point = first_fit(trial, rng, has_time)
-        flows = problem.model.flows(point)
-        vehicles = Vehicles(trial, problem.model, flows, rng)
-        demand = vehicles.demand(vehicles.numbers(flows), problem.model.manner(point))
-        yield rows, simulator([demand])[0].counts[rows]
+    for fold in np.unique(folds) if roads.any() else ():
+        if not (pacing.allows_trial() if fold else pacing.allows_first_fit()):
+            break
+        trial = task.without(rows := task.rows[folds == fold])
+        problem, point = first_fit(trial, rng, pacing.allows_first_fit)
+        vehicles = Vehicles(trial, problem.model, problem.model.flows(point), rng)
+        found[rows] = simulator([Guess(point, problem.centre, vehicles).demand])[0].counts[rows]
+    return found

@@ -6,10 +6,13 @@ counted turns give the level. And no road carries much more than its capacity.
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
+from simgrad._base.arrays import Floats
 from simgrad.traffic._controllers.program import Plan
+from simgrad.traffic._counts.observations import Contradiction, Count
 from simgrad.traffic._fit.misfit import Capacities, Guesses, Term
 from simgrad.traffic._fit.road_graph import RoadGraph
 from simgrad.traffic._fit.task import Task
@@ -21,6 +24,7 @@ _FACTORS = {"l": 0.75, "r": 0.5, "t": 0.2, "T": 0.2}
 _IF_PERMITTED, _TOWN_SPEED = 0.6, 13.89
 # An actuated signal may show more green than its plan says.
 _LANE_FLOW, _SPARE_GREEN = 1900 / 3600, 0.1
+_SURELY_PAST, _LONG_CYCLE = 1.4, 120.0
 _SHAPE, _FLOOR = 1.5, 0.1
 
 
@@ -44,7 +48,33 @@ def usual_turns(task: Task) -> tuple[list[Edges], Term]:
 
 
 def capacities_of(task: Task) -> tuple[list[Edges], Term]:
-    graph, plan = task.graph, task.setting.city.running
+    roads = np.flatnonzero(task.graph.lanes)
+    most = _capacities(task.graph, task.setting.city.running)[roads] * task.busy_seconds.sum()
+    return [(edge,) for edge in roads.tolist()], Capacities(most, np.zeros(len(roads)))
+
+
+def past_capacity(graph: RoadGraph, plan: Plan, counts: Sequence[Count]) -> list[Contradiction]:
+    """Return the sites at fixed-time signals that counted far more than their green can pass."""
+    fixed = {signal: own for signal, own in plan.items() if own.kind == "static"}
+    most, rows = _SURELY_PAST * _capacities(graph, fixed), defaultdict(list)
+    for row, (site, begin, end, vehicles, _) in enumerate(counts):
+        rate = sum(most[edge] for edge in {path[0] for path in site.paths})
+        # A short count may hold more than its share of greens.
+        if vehicles > rate * (end - begin + _LONG_CYCLE) and graph.lanes[site.paths[0][0]]:
+            rows[site].append(row)
+    return [
+        Contradiction(
+            f"{site.name} has {counts[own[0]].vehicles:,.0f} vehicles ({counts[own[0]].where}), "
+            "which is more than its lanes and its signal's green can pass.",
+            tuple(own),
+            tuple(own),
+        )
+        for site, own in rows.items()
+    ]
+
+
+def _capacities(graph: RoadGraph, plan: Plan) -> Floats:
+    """Return the vehicles a second that can leave each edge."""
     greens: dict[Lane, float] = {}
     for way in (way for turn in graph.turns() for way in graph.network.turns[turn]):
         green = min(sum(_greens(way, plan)) + _SPARE_GREEN, 1.0) if way.signal in plan else 1.0
@@ -52,9 +82,7 @@ def capacities_of(task: Task) -> tuple[list[Edges], Term]:
     lanes = graph.lanes.astype(float)
     for lane, green in greens.items():
         lanes[lane.edge] -= 1 - green
-    roads = np.flatnonzero(graph.lanes)
-    most = lanes[roads].clip(_SPARE_GREEN) * _LANE_FLOW * task.busy_seconds.sum()
-    return [(edge,) for edge in roads.tolist()], Capacities(most, np.zeros(len(roads)))
+    return np.asarray(lanes.clip(_SPARE_GREEN) * _LANE_FLOW)
 
 
 def _greens(way: Connection, plan: Plan) -> tuple[float, float]:

@@ -35,10 +35,11 @@ class Belief(NamedTuple):
     """The share of a period's vehicles that is expected to come in one surge."""
     routes: int
     """About how many routes are kept, besides those of the scenario's own vehicles."""
+    is_from_map: bool = False
 
 
-FROM_MAP = Belief(Spread(2.0, 0.15, 1.2, 0.6, 0.6, 0.5, 0.3, 0.4, 0.25), 0.12, 1500)
-FROM_MATRIX = Belief(Spread(1.0, 0.0, 0.05, 0.12, 0.3, 0.0, 0.4, 0.2, 0.1), 0.12, 20_000)
+FROM_MAP = Belief(Spread(2.0, 0.15, 1.2, 0.6, 0.6, 0.5, 0.3, 0.4, 0.25), 0.22, 1500, True)
+FROM_MATRIX = Belief(Spread(1.0, 0.0, 0.05, 0.12, 0.3, 0.0, 0.4, 0.2, 0.1), 0.22, 20_000)
 FROM_VEHICLES = Belief(Spread(1.0, 0.0, 0.05, 0.1, 0.25, 0.0, 0.25, 0.08, 0.08), 0.004, 1500)
 
 

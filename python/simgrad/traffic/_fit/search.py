@@ -116,6 +116,12 @@ class Search:
                 if not runs or self._misfit(self._best(found)) <= enough:
                     break
             self._others.append(self._best(found).guess if found else guess)
+            # The descent may have been caught in a jam that a fresh draw is free of.
+            if found and _AS_WELL[0] * self._misfit(self._best(found)) + _AS_WELL[1] < self._misfit(
+                best
+            ):
+                self._others[-1], best = best.guess, self._best(found)
+                self._visits.append(best)
 
     def _redrawn(self, best: Visit, distance: float) -> Guess:
         model, rng = best.guess.vehicles.model, self._rng

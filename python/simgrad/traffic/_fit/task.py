@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from simgrad._base.arrays import Floats, Ints
 from simgrad.traffic._counts.observations import Count, Observations
@@ -17,6 +19,8 @@ from simgrad.traffic._fit.periods import busy_seconds, period_of
 from simgrad.traffic._fit.road_graph import RoadGraph
 from simgrad.traffic._fit.schedule import passing
 from simgrad.traffic._network.roads import Edges
+
+NEAR = 600.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,15 @@ class Task:
         numbers: dict[tuple[Edges, ...], int] = {}
         of_counts = [numbers.setdefault(own.paths, len(numbers)) for own in self.windows]
         return list(numbers), np.array(of_counts)
+
+    @cached_property
+    def is_near_data(self) -> NDArray[np.bool_]:
+        """Whether each edge lies near one that has a count or a speed."""
+        graph, speeds = self.graph, self.observations.speeds
+        edges = [edge for paths in self.sites[0] for path in paths for edge in path]
+        edges += [edge for own in speeds for edge in own.edges]
+        measured = KDTree(np.vstack([own[np.unique(edges)] for own in (graph.start, graph.end)]))
+        return np.asarray(measured.query([graph.start, graph.end])[0].min(axis=0) <= NEAR)
 
     def by_site(self, values: Floats) -> Floats:
         return np.bincount(self.sites[1], values).astype(float)

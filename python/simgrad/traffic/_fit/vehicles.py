@@ -2,6 +2,9 @@
 
 Traffic does not come evenly within a quarter of an hour, and its surges make the queues. So a share
 of each origin's vehicles comes within a short time, and the others are spread over their period.
+
+Some drivers also avoid a queue. With fixed routes they would keep their detour under any new plan,
+so a share of those on a fastest route become trips, which the simulator routes.
 """
 
 from typing import NamedTuple, Self
@@ -14,9 +17,13 @@ from simgrad._protocol.simulation import twin_of
 from simgrad.traffic._demand.demand import Demand, Driving
 from simgrad.traffic._fit.flow_model import FlowModel, split_manner
 from simgrad.traffic._fit.periods import period_of
+from simgrad.traffic._fit.road_graph import fastest
 from simgrad.traffic._fit.task import Task
+from simgrad.traffic._network.roads import Edges
 
 _SURGE_EVERY, _SURGE_LASTS, _LONGEST_SURGE = 900.0, 120.0, 0.25
+# A number's later digits are as good as a new one.
+_DIGITS = 1000
 # Above this many vehicles from one surge to the next, surges grow only as the root of the flow.
 _BUSY = 150.0
 # Multiples of these, less their whole parts, fill the unit square evenly: Roberts's R2 sequence.
@@ -43,6 +50,7 @@ class Vehicles:
         least_tau = self._step / max(min(own.type.tau for own in setting.kinds), self._step)
         self._least_tau = float(np.ceil(100 * least_tau) / 100)
         self._kinds = model.prior.is_bus * (setting.bus or 0)
+        self._is_fastest = _may_reroute(task, routes) & ~model.prior.is_bus
         self._order = np.array(sorted(range(len(routes)), key=routes.__getitem__))
         self._carried, self._times = self._carry(flows, rng), self.draw_times(rng)
         lengths = np.tile(np.diff(task.periods), model.origins)
@@ -66,7 +74,8 @@ class Vehicles:
 
     def draw_times(self, rng: np.random.Generator) -> Times:
         surges = self.model.origins * self.model.periods
-        return Times(rng.random((2, len(self.model.start))), rng.uniform(0.0, 0.75, surges))
+        phases = rng.random((2, len(self.model.start)))
+        return Times(phases, rng.uniform(0.0, 1 - _LONGEST_SURGE, surges))
 
     def taking(self, offered: Times, taken: NDArray[np.bool_]) -> Self:
         """Return these, with the offered times for the origins and periods that are `taken`."""
@@ -83,7 +92,7 @@ class Vehicles:
         return np.floor(flows + self._carried).astype(np.int64)
 
     def demand(self, numbers: Ints, manner: Floats) -> Demand:
-        shares, driving = split_manner(manner)
+        shares, driving, rerouted = split_manner(manner)
         cell = np.repeat(np.arange(len(numbers)), numbers)
         rank = np.arange(len(cell)) - np.repeat(np.cumsum(numbers) - numbers, numbers)
         (route, period), start = np.divmod(cell, self.model.periods), self.model.start[cell]
@@ -111,4 +120,16 @@ class Vehicles:
         rounded = Driving(*(round(factor, 2) for factor in driving))
         driving = rounded._replace(tau=max(rounded.tau, self._least_tau))
         order = np.argsort(depart, kind="stable")
-        return Demand(self.model.prior.routes, route[order], depart[order], kind[order], driving)
+        is_trip = self._is_fastest[route] & (lot * _DIGITS % 1 < rerouted)
+        is_trip[first < last] = self._given.is_trip[self._originals[place[first < last]]]
+        columns = route[order], depart[order], kind[order]
+        return Demand(self.model.prior.routes, *columns, driving, np.flatnonzero(is_trip[order]))
+
+
+def _may_reroute(task: Task, routes: list[Edges]) -> NDArray[np.bool_]:
+    """Return which routes are the fastest on calm roads. Without speeds, no queue is known."""
+    if not task.observations.speeds:
+        return np.zeros(len(routes), bool)
+    origins, targets = np.array([(way[0], way[-1]) for way in routes]).T
+    found = fastest(task.graph.costs(), origins, targets)
+    return np.array([own == way for own, way in zip(found, routes, strict=True)])

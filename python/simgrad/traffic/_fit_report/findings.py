@@ -89,7 +89,9 @@ class Findings:
 
     @property
     def is_poor(self) -> bool:
-        return self.scores[0].geh_share < GOOD_SHARE
+        """A site that is missed because its counts were left out is not held against the fit."""
+        judged = sum(site.geh < GOOD_GEH or not site.left_out for site in self.sites)
+        return self.good_sites < GOOD_SHARE * max(judged, 1)
 
     def _score(self, run: Measured, demand: Demand) -> DemandScore:
         return DemandScore(

@@ -62,7 +62,9 @@ def _verdict(found: Findings) -> Iterator[str]:
     if found.is_poor:
         yield f"The fit is poor: {judge}, {good}, and the usual standard is {GOOD_SHARE:.0%}."
     else:
-        yield f"The demand fits the counts: {judge}, {good}."
+        missed = sum(site.geh >= GOOD_GEH and site.left_out > 0 for site in found.sites)
+        left_out = f", and {missed:,} more had counts that were left out as wrong" * (missed > 0)
+        yield f"The demand fits the counts: {judge}, {good}{left_out}."
     if outcome.interrupted:
         yield "The fit was interrupted, and this is the best that it had found."
     if not outcome.by_sumo:
@@ -82,7 +84,7 @@ def _errors(found: Findings) -> Iterator[str]:
         yield (
             f"At sites held out of a trial fit, rmsn is {found.held_out_rmsn:.2f} and GEH is under "
             f"{GOOD_GEH:g} at {share_text(found.held_out_geh_share)}: "
-            "expect that where nobody counted."
+            "expect that beside the counted roads, and more further off."
         )
 
 

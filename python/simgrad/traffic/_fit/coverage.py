@@ -36,7 +36,8 @@ def coverage_of(task: Task) -> tuple[list[Edges], Term]:
     low = min(float(np.quantile(without, 1 - _MOST_MISSED)), high) if len(without) else high / 4
     roads = np.flatnonzero(task.graph.lanes)
     share, weight = is_probed[roads].mean(axis=1), _WEIGHT * min(periods.sum(), _MOST_PERIODS)
-    threshold = np.full(len(roads), (low + high) / 2 * task.busy_seconds.sum())
+    # The threshold lies between the two, and each road gets the benefit of that doubt.
+    threshold = (share * low + (1 - share) * high) * task.busy_seconds.sum()
     term = Thresholds(threshold, weight * share, weight * (1 - share))
     return [(edge,) for edge in roads.tolist()], term
 

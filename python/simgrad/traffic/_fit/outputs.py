@@ -11,8 +11,6 @@ from simgrad.traffic._fit.task import Task
 
 # Differences between speeds below the first hardly count. The second is that of a speed's log.
 _CRAWL, _SPEED_ERROR = 1.5, 0.05
-# The street's day is one draw of the noise, and a mean of few runs has nearly as much again.
-_DRAWS = 2.0
 _NOISE_MEMORY, _BIAS_MEMORY = 0.8, 0.7
 
 
@@ -57,10 +55,10 @@ class Outputs:
         """Return what SUMO would give. A difference counts as far as it stands out from noise."""
         weights = self._weights.clip(1e-9)
         bias, variance = self._differences / weights, self._squared_weights / weights**2
-        return np.asarray(by_engine + bias**3 / (bias**2 + _DRAWS * self._noise * variance + 1e-12))
+        return np.asarray(by_engine + bias**3 / (bias**2 + self._noise * variance + 1e-12))
 
     def measurements(self, simulated: Floats) -> Measurements:
-        variances = np.where(np.isfinite(simulated), self._errors + _DRAWS * self._noise, np.inf)
+        variances = np.where(np.isfinite(simulated), self._errors + self._noise, np.inf)
         return Measurements(self._values, variances)
 
     def misfit(self, simulated: Floats) -> float:

@@ -26,7 +26,9 @@ from simgrad.traffic._fit.vehicles import Vehicles
 
 _SMALLEST_STEP, _FIRST_WIDTH = 0.3, 1.7
 _LEAST_ROUNDS, _GOOD_MISFIT = 4, 0.1
-_RUNS_FOR_ARRIVALS = 20
+# The times of arrival are left alone towards the end, so that SUMO's corrections can settle.
+_RUNS_FOR_ARRIVALS, _ARRIVALS_UNTIL = 20, 0.75
+_RECENT, _FAR_BETTER = 5, 1.2
 # Another demand starts from a prior that is this share of its deviation away, at the most.
 _FARTHEST, _REDRAWING_STEPS, _OTHER_ROUNDS = 0.6, 4, 6
 # It fits as well if its misfit is no more than the best one's, by this factor and this margin.
@@ -68,7 +70,7 @@ class Search:
 
     @property
     def guesses(self) -> list[Guess]:
-        return [self._best(self._visits).guess if self._visits else self._start, *self._others]
+        return [self._estimate().guess if self._visits else self._start, *self._others]
 
     def descend(self, loop: Loop, pacing: Pacing) -> None:
         guess, engine, rng, is_confirmed = self._start, self._engine, self._rng, not self._sumo
@@ -85,7 +87,8 @@ class Search:
                 return
             self._descent.charge(guess, visit.waits + self._waits_in_sumo)
             simulated, runs = self._outputs.corrected(visit.simulated), plan.perturbations
-            if self._arrivals and done % 2 and done > 1 and runs >= _RUNS_FOR_ARRIVALS:
+            is_their_turn = done % 2 and done > 1 and plan.share < _ARRIVALS_UNTIL
+            if self._arrivals and is_their_turn and runs >= _RUNS_FOR_ARRIVALS:
                 guess = self._arrivals.improved(guess, simulated, engine, runs, rng)
             else:
                 if runs:
@@ -96,32 +99,38 @@ class Search:
         self._visits.append(self._visit(guess, 2))
 
     def vary(self, loop: Loop, pacing: Pacing) -> None:
-        """Fit others to priors drawn at random: Oliver's randomised maximum likelihood.
-
-        One that does not come to fit as well is drawn again, nearer to the best.
-        """
-        best, count = self._best(self._visits), pacing.demands - 1
+        """Fit others to priors that are drawn at random: randomised maximum likelihood."""
+        count = pacing.demands - 1
         for left in range(count, 0, -1):
             loop.progress("Fitting other demands", 0.95 - 0.1 * left / count)
-            found: list[Visit] = []
-            for distance in (_FARTHEST, _FARTHEST / 2, 0.0):
-                guess = self._redrawn(best, distance)
-                for done in range(_OTHER_ROUNDS):
-                    if not (runs := pacing.runs_for_other((left + 1) * _OTHER_ROUNDS - done)):
-                        break
-                    found.append(visit := self._visit(guess, runs))
-                    simulated = self._outputs.corrected(visit.simulated)
-                    guess = self._descent.stepped(guess, simulated, 1 - done / _OTHER_ROUNDS)
-                enough = _AS_WELL[0] * self._misfit(best) + _AS_WELL[1]
-                if not runs or self._misfit(self._best(found)) <= enough:
-                    break
-            self._others.append(self._best(found).guess if found else guess)
+            best = self._estimate()
+            other = self._other(best, pacing, left)
             # The descent may have been caught in a jam that a fresh draw is free of.
-            if found and _AS_WELL[0] * self._misfit(self._best(found)) + _AS_WELL[1] < self._misfit(
-                best
-            ):
-                self._others[-1], best = best.guess, self._best(found)
-                self._visits.append(best)
+            if not self._fits_as_well(best, other):
+                self._visits, other = [other], best
+            self._others.append(other.guess)
+
+    def _other(self, best: Visit, pacing: Pacing, left: int) -> Visit:
+        """One that does not come to fit as well is drawn again, nearer to the best."""
+        found: list[Visit] = []
+        for distance in (_FARTHEST, _FARTHEST / 2, 0.0):
+            if not pacing.runs_for_other(1):
+                break
+            guess = self._redrawn(best, distance)
+            for done in range(_OTHER_ROUNDS):
+                if not (runs := pacing.runs_for_other((left + 1) * _OTHER_ROUNDS - done)):
+                    break
+                found.append(visit := self._visit(guess, runs))
+                simulated = self._outputs.corrected(visit.simulated)
+                guess = self._descent.stepped(guess, simulated, 1 - done / _OTHER_ROUNDS)
+            if found and self._fits_as_well(min(found, key=self._misfit), best):
+                break
+        return (
+            min(found, key=self._misfit) if found else best._replace(guess=self._redrawn(best, 0))
+        )
+
+    def _fits_as_well(self, visit: Visit, other: Visit) -> bool:
+        return self._misfit(visit) <= _AS_WELL[0] * self._misfit(other) + _AS_WELL[1]
 
     def _redrawn(self, best: Visit, distance: float) -> Guess:
         model, rng = best.guess.vehicles.model, self._rng
@@ -146,8 +155,10 @@ class Search:
     def _misfit(self, visit: Visit) -> float:
         return self._outputs.misfit(self._outputs.corrected(visit.simulated))
 
-    def _best(self, visits: list[Visit]) -> Visit:
-        return min(visits, key=self._misfit)
+    def _estimate(self) -> Visit:
+        """SUMO's corrections hold for the latest visits, so an earlier one must be far better."""
+        recent, best = (min(self._visits[i:], key=self._misfit) for i in (-_RECENT, 0))
+        return recent if self._misfit(recent) <= _FAR_BETTER * self._misfit(best) else best
 
     def _correct(self, visit: Visit, runs: int) -> None:
         if not self._sumo:

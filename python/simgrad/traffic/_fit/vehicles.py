@@ -21,7 +21,7 @@ from simgrad.traffic._fit.road_graph import fastest
 from simgrad.traffic._fit.task import Task
 from simgrad.traffic._network.roads import Edges
 
-_SURGE_EVERY, _SURGE_LASTS, _LONGEST_SURGE = 900.0, 120.0, 0.25
+_SURGE_EVERY, _SURGE_LASTS, _LONGEST_SURGE = 900.0, 100.0, 0.25
 # A number's later digits are as good as a new one.
 _DIGITS = 1000
 # Above this many vehicles from one surge to the next, surges grow only as the root of the flow.

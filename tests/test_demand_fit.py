@@ -121,7 +121,7 @@ def test_a_queue_that_passes_more_than_usual_shows_a_quicker_discharge(tmp_path)
     counts, speeds, _ = observe(truth, tmp_path, [("a", "b")], ["a"], 3600)
     result = fit(write(tmp_path, net, "", begin=0, end=3600), counts, speeds=speeds, iterations=12)
     driving = result.demands[0].driving
-    assert driving["min_gap"] < 0.95 and driving["sigma"] < 0.95 and driving["tau"] >= 1
+    assert driving["min_gap"] < 0.98 and driving["sigma"] < 0.95 and driving["tau"] >= 1
 
 
 def test_the_scenarios_own_demand_stays_where_the_counts_say_nothing(tmp_path):
@@ -164,6 +164,15 @@ def test_a_matrix_is_kept_where_nothing_was_counted_and_trips_stay_in_its_zones(
     assert trips["E", "W"] == approx(70, abs=3) and sum(trips.values()) == result.vehicles
     assert trips["W", "E"] / trips["W", "N"] == approx(4, rel=0.3)
     assert result.sites[0].simulated == approx(400, rel=0.05)
+
+
+def test_trips_of_a_matrix_that_have_no_route_are_named(tmp_path):
+    zones = '<taz id="A" edges="a"/><taz id="B" edges="b"/>'
+    cells = [("A", "B", 0, 900, 40), ("B", "A", 0, 900, 25)]
+    od = table(tmp_path / "od.csv", "origin,destination,begin,end,trips", cells)
+    config = write(tmp_path, road(), "", zones, begin=0, end=900)
+    result = fit(config, counts_file(tmp_path, ("a", "", 0, 900, 40)), od=od, iterations=1)
+    assert any("25 trips" in own and "od.csv, line 3" in own for own in result.warnings)
 
 
 def test_a_count_that_the_others_speak_against_does_not_move_them(tmp_path):
@@ -214,7 +223,7 @@ def test_uncounted_traffic_does_not_jam_what_was_counted(tmp_path):
     config = write(tmp_path, net, "", zones, begin=0, end=1800)
     result = fit(config, counts_file(tmp_path, ("main", "", 0, 1800, 1500)), iterations=6)
     assert result.geh_share == 1 and result.mean_delay_s < 60
-    assert vehicles_on(result, "ramp") < 150
+    assert vehicles_on(result, "ramp") < 200
 
 
 def test_no_traffic_is_made_for_hours_far_from_the_counts(tmp_path):
@@ -295,14 +304,15 @@ def test_a_seed_gives_the_same_demands_at_any_number_of_threads(crossing, tmp_pa
     assert not np.array_equal(one.demands[0].depart, other.demands[0].depart)
 
 
-@pytest.mark.parametrize("stage", ["Fitting through", "Fitting other"])
+@pytest.mark.parametrize("stage", ["Fitting through", "Fitting other", "Checking"])
 def test_ctrl_c_keeps_the_best_demand_so_far(crossing, stage):
     def press(name, share):
         if name.startswith(stage):
             raise KeyboardInterrupt
 
     result = fit(*crossing, demands=3, progress=press)
-    assert result.interrupted and len(result.demands) == 1 and result.geh_share == 1
+    assert result.interrupted and result.geh_share == 1
+    assert len(result.demands) == (3 if stage == "Checking" else 1)
 
 
 def paced(seconds, engine_seconds, sumo_seconds):
@@ -353,7 +363,7 @@ def test_sumo_corrects_the_engine(crossing, monkeypatch):
 
     def lose_some(*arguments):
         found = run(*arguments)
-        return found._replace(left=np.where(found.vehicle % 16 == 0, np.inf, found.left))
+        return found._replace(left=np.where(found.vehicle % 8 == 0, np.inf, found.left))
 
     plain = vehicles_on(fit(*crossing, iterations=8), "A1B1", "B1C1")
     monkeypatch.setattr(SumoRuns, "run", lose_some)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from simgrad._base.arrays import Floats, Ints
-from simgrad.traffic._counts.observations import Observations, Zone
+from simgrad.traffic._counts.observations import Observations, Trips, Zone
 from simgrad.traffic._fit import gravity
 from simgrad.traffic._fit.paths import PathFinder, Ways
 from simgrad.traffic._fit.road_graph import RoadGraph, fastest, trees
@@ -87,7 +87,7 @@ def between_roads(graph: RoadGraph, rng: np.random.Generator) -> Candidates:
         rows, targets = np.nonzero(np.isfinite(times))
         seconds, roots = times[rows, targets], origins[part][rows]
         beeline = np.linalg.norm(graph.end[targets] - graph.start[roots], axis=1)
-        # The length is not known yet, so the detour is guessed from the time, and counts half.
+        # The length is not known yet. It is guessed at half the usual speed, and so counts half.
         time, detour = gravity.trip_traits(seconds, seconds * np.median(graph.speed) / 2, beeline)
         flows = origins_stand_for[part][rows] * starts[roots] * ends[targets] * (roots != targets)
         sizes = (flows * np.exp(coefficients[0] * time + coefficients[1] / 2 * detour)) ** _HEDGE
@@ -109,8 +109,7 @@ def between_zones(
     graph: RoadGraph, observations: Observations, rng: np.random.Generator
 ) -> Candidates:
     """Return the routes of the matrix's pairs, or with no matrix those of all pairs."""
-    zones = observations.zones
-    number = {name: graph.size + i for i, name in enumerate(zones)}
+    zones, number = observations.zones, zone_numbers(graph, observations)
     trips: dict[tuple[str, str], float] = defaultdict(float)
     for own in observations.matrix:
         trips[own.origin, own.destination] += own.vehicles
@@ -140,6 +139,20 @@ def between_zones(
         ((route, number[pairs[own][0]], number[pairs[own][1]]), share)
         for route, own, share in zip(routes, pair.tolist(), shares.tolist(), strict=True)
     )
+
+
+def unroutable(graph: RoadGraph, observations: Observations, found: Candidates) -> list[Trips]:
+    """Return the cells of a matrix that got no route. Of one that was sampled, none is known."""
+    if len({own[:2] for own in observations.matrix}) > _MAX_ZONE_PAIRS:
+        return []
+    number = zone_numbers(graph, observations)
+    routed = set(zip(found.origin.tolist(), found.destination.tolist(), strict=True))
+    cells = (own for own in observations.matrix if own.vehicles)
+    return [own for own in cells if (number[own.origin], number[own.destination]) not in routed]
+
+
+def zone_numbers(graph: RoadGraph, observations: Observations) -> dict[str, int]:
+    return {name: graph.size + i for i, name in enumerate(observations.zones)}
 
 
 def _legs(

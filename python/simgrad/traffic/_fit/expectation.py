@@ -69,6 +69,7 @@ def prior_of(task: Task, rng: np.random.Generator) -> Prior:
     centre = np.average(traits, axis=0, weights=mean.sum(axis=1))
     return Prior(
         belief=belief,
+        unroutable=candidates.unroutable(graph, task.observations, found),
         routes=routes,
         mean=mean,
         ends=numbered(np.column_stack([origins, destinations])),
@@ -123,7 +124,7 @@ def _candidates(task: Task, rng: np.random.Generator) -> tuple[Candidates, set[E
 
 def _from_matrix(task: Task, found: Candidates) -> Floats:
     matrix, periods = task.observations.matrix, task.periods
-    number = {name: task.graph.size + i for i, name in enumerate(task.observations.zones)}
+    number = candidates.zone_numbers(task.graph, task.observations)
     overlaps = {span: np.diff(periods.clip(*span)) for span in {own[2:4] for own in matrix}}
     trips: dict[tuple[int, int], Floats] = defaultdict(lambda: np.zeros(len(periods) - 1))
     for origin, destination, begin, end, vehicles, _ in matrix:

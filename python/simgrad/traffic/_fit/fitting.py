@@ -52,7 +52,7 @@ def fit(
     first = first_fit(task, rng, pacing.allows_first_fit)
     search = Search(task, first, quick, judge, rng)
     held_out, suggestions = np.full(len(observations.counts), np.nan), list[Suggestion]()
-    before, measured, failure = None, list[Measured](), None
+    before, measured, by_sumo, failure = None, list[Measured](), False, None
     with loop.running():
         before = mean_of(quick([setting.prior] * 2)) if len(setting.prior.route) else None
         quick([search.guesses[0].demand])  # It shows what a run costs.
@@ -60,21 +60,20 @@ def fit(
         search.descend(loop, pacing)
         suggestions = next_sites(task, first[0], search.guesses[0].point)
         search.vary(loop, pacing)
+        loop.progress("Checking the demands", 0.95)
         if sumo and not (failure := search.sumo_failure):
-            loop.progress("Checking in SUMO", 0.95)
-            fitted = [guess.demand for guess in search.guesses]
             try:
-                measured = _checked(fitted, sumo, pacing.check_runs(sumo, len(fitted)))
+                measured, by_sumo = _checked(search, sumo, pacing), True
             except SumoError as error:
                 failure = str(error)
+        measured = measured or _checked(search, engine, pacing)
     fitted = [guess.demand for guess in search.guesses]
-    runs_left = len(fitted) if loop.interrupted else pacing.check_runs(engine, len(fitted))
     return FitOutcome(
         setting=setting,
         observations=task.observations,
         demands=fitted,
-        measured=measured or _checked(fitted, engine, runs_left),
-        by_sumo=bool(measured),
+        measured=measured or engine(fitted),
+        by_sumo=by_sumo,
         before=before,
         held_out=held_out,
         suggestions=suggestions,
@@ -111,6 +110,8 @@ def task_of(setting: Setting, observations: Observations, engine: Simulator) -> 
     return task.without(np.array(list(suspects), np.int64))
 
 
-def _checked(demands: list[Demand], simulator: Simulator, runs: int) -> list[Measured]:
+def _checked(search: Search, simulator: Simulator, pacing: Pacing) -> list[Measured]:
+    demands = [guess.demand for guess in search.guesses]
+    runs = pacing.check_runs(simulator, len(demands))
     found = simulator([demands[i % len(demands)] for i in range(runs)])
     return [mean_of(found[i :: len(demands)]) for i in range(len(demands))]

@@ -25,6 +25,12 @@ def gaps(task: Task, first: LeastSquares, point: Point) -> Iterator[str]:
             f"traffic: {names}{'; and others' if missed[_NAMED:] else ''}. If trams or bicycles "
             "were counted there, add them to the scenario."
         )
+    if lost := prior.unroutable:
+        yield (
+            f"{sum(own.vehicles for own in lost):,.0f} trips of the matrix have no route and are "
+            f"left out, such as those from {lost[0].origin} to {lost[0].destination} "
+            f"({lost[0].where}). Check the sources and sinks of those zones."
+        )
     if prior.belief.is_from_map and (idle := np.diff(task.periods)[task.busy_seconds == 0].sum()):
         yield (
             f"No traffic is made for {idle / 60:,.0f} minutes of the scenario, which are far from "

@@ -82,10 +82,9 @@ class LeastSquares:
             return np.append(assignment @ change, model.on_manner @ step[:count])
 
         def vjp(cotangent: Floats) -> Floats:
-            of_flows = assigned @ cotangent[: assignment.shape[0]]
-            of_factors = (
-                on_flows @ (flows * of_flows) + on_manner @ cotangent[assignment.shape[0] :]
-            )
+            of_volumes, of_manner = np.split(cotangent, [assignment.shape[0]])
+            of_flows = assigned @ of_volumes
+            of_factors = on_flows @ (flows * of_flows) + on_manner @ of_manner
             return np.append(of_factors, root * of_flows)
 
         def hessian(step: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """What is expected of the flows before any count is seen, and how far they may stray from that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from simgrad._base.arrays import Floats, Ints
+from simgrad.traffic._counts.observations import Trips
 from simgrad.traffic._network.roads import Edges
 
 
@@ -45,9 +47,11 @@ FROM_VEHICLES = Belief(Spread(1.0, 0.0, 0.05, 0.1, 0.25, 0.0, 0.25, 0.08, 0.08),
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Each array has a row per route."""
+    """From `routes` on, each field has a row per route."""
 
     belief: Belief
+    unroutable: Sequence[Trips]
+    """The cells of the matrix whose trips have no way."""
     routes: list[Edges]
     mean: Floats
     """Vehicles, with a column per period."""
@@ -69,7 +73,7 @@ class Prior:
     """Whether the scenario's own vehicles take it."""
 
     def of_routes(self, kept: Ints, stand_for: Floats) -> Self:
-        rows = {own.name: getattr(self, own.name)[kept] for own in fields(self)[2:]}
+        rows = {own.name: getattr(self, own.name)[kept] for own in fields(self)[3:]}
         rows["mean"] *= stand_for[:, None]
         return replace(self, routes=[self.routes[i] for i in kept], **rows)
 

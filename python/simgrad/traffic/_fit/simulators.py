@@ -1,5 +1,6 @@
 """Runs many demands at once, each on a seed of its own, and keeps track of what that costs."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -45,7 +46,7 @@ class Simulator:
             pool.shutdown(cancel_futures=True)
         seconds = time.perf_counter() - started
         self.runs, self.seconds = self.runs + len(demands), self.seconds + seconds
-        self.seconds_each = seconds / -(-len(demands) // self.threads)
+        self.seconds_each = seconds / math.ceil(len(demands) / self.threads)
         return [own for own in found if own]
 
     def _run(
@@ -63,7 +64,7 @@ class Simulator:
 
     def cost(self, runs: int) -> float:
         """Return about how many seconds that many runs would take."""
-        return -(-runs // self.threads) * self.seconds_each
+        return math.ceil(runs / self.threads) * self.seconds_each
 
     def affords(self, seconds: float) -> int:
         """Return about how many runs fit in that time."""

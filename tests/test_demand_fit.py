@@ -12,6 +12,7 @@ from simgrad import traffic
 from simgrad._base.errors import SumoError
 from simgrad._optim.budget import Budget
 from simgrad.traffic._demand.sumo_runs import SumoRuns
+from simgrad.traffic._fit import fitting
 from simgrad.traffic._fit.pacing import Pacing
 from simgrad.traffic._fit.simulators import Simulator
 from support.commands import command
@@ -355,6 +356,19 @@ def test_a_failure_of_sumo_leaves_an_unverified_fit(crossing, monkeypatch):
     monkeypatch.setattr(SumoRuns, "run", fail)
     result = fit(*crossing, verify=True)
     assert not result.verified and "SUMO fell over." in result.warnings and result.geh_share == 1
+
+
+def test_a_demand_that_jams_in_its_check_is_left_out(crossing, monkeypatch):
+    checked = fitting._checked
+
+    def jam_the_first(*arguments):
+        first, *others = checked(*arguments)
+        return [first._replace(counts=first.counts / 3), *others]
+
+    monkeypatch.setattr(fitting, "_checked", jam_the_first)
+    result = fit(*crossing, demands=3, iterations=1)
+    assert [own.geh_share for own in result.demands] == [1, 1]
+    assert "1 of 3 demands failed the check, and are left out." in result.warnings
 
 
 @needs_sumo

@@ -68,11 +68,17 @@ def fit(
                 failure = str(error)
         measured = measured or _checked(search, engine, pacing)
     fitted = [guess.demand for guess in search.guesses]
+    measured = measured or engine(fitted)
+    kept = search.passing(measured)
+    dropped = (
+        f"{len(fitted) - len(kept)} of {len(fitted)} demands failed the check, and are left out."
+    )
+    notes = [*gaps(task, first[0], search.guesses[0].point), dropped * (len(kept) < len(fitted))]
     return FitOutcome(
         setting=setting,
         observations=task.observations,
-        demands=fitted,
-        measured=measured or engine(fitted),
+        demands=[fitted[place] for place in kept],
+        measured=[measured[place] for place in kept],
         by_sumo=by_sumo,
         before=before,
         held_out=held_out,
@@ -83,11 +89,7 @@ def fit(
         sumo_runs=sumo.runs if sumo else 0,
         interrupted=loop.interrupted,
         sumo_failure=failure,
-        warnings=(
-            *city.warnings,
-            *gaps(task, first[0], search.guesses[0].point),
-            *filter(None, [failure]),
-        ),
+        warnings=(*city.warnings, *filter(None, [*notes, failure])),
     )
 
 

@@ -1,6 +1,7 @@
 """Finds the best estimate of the demand, and then others that fit about as well."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,6 +34,8 @@ _RECENT, _FAR_BETTER = 5, 1.2
 _FARTHEST, _REDRAWING_STEPS, _OTHER_ROUNDS = 0.6, 4, 6
 # It fits as well if its misfit is no more than the best one's, by this factor and this margin.
 _AS_WELL = 1.5, 0.1
+# A check has few runs, so it allows this much more.
+_IN_A_CHECK = 2.0
 
 
 class Visit(NamedTuple):
@@ -131,6 +134,12 @@ class Search:
 
     def _fits_as_well(self, visit: Visit, other: Visit) -> bool:
         return self._misfit(visit) <= _AS_WELL[0] * self._misfit(other) + _AS_WELL[1]
+
+    def passing(self, checks: Sequence[Measured]) -> list[int]:
+        """Return the places of the demands that their checks bear out. SUMO may jam on one."""
+        misfits = [self._outputs.misfit(own) for own in self._outputs.of(checks)]
+        most = _IN_A_CHECK * (_AS_WELL[0] * min(misfits) + _AS_WELL[1])
+        return [place for place, misfit in enumerate(misfits) if misfit <= most]
 
     def _redrawn(self, best: Visit, distance: float) -> Guess:
         model, rng = best.guess.vehicles.model, self._rng

@@ -59,11 +59,12 @@ class FlowModel:
     def prior_mode(self) -> Point:
         return Point(np.zeros(self.on_flows.shape[1]), np.zeros(len(self._log_mean)))
 
-    def draw_factors(self, rng: np.random.Generator) -> Floats:
-        """Draw the flows' factors from their prior. Those of the manner are left at zero."""
-        size = self.on_flows.shape[1]
-        is_of_flows = np.bincount(self.on_flows.indices, minlength=size) > 0
-        return np.where(is_of_flows, rng.standard_normal(size), 0.0)
+    def draw_factors(self, of_flows: float, of_surges: float, rng: np.random.Generator) -> Floats:
+        """Draw factors with these shares of their deviations. The shared manner is left at zero."""
+        deviations = np.zeros(self.on_flows.shape[1])
+        deviations[self.on_flows.indices] = of_flows
+        deviations[self.on_manner[: -len(SHARED_DEVIATIONS)].indices] = of_surges
+        return deviations * rng.standard_normal(len(deviations))
 
     def flows(self, point: Point) -> Floats:
         logs = self._log_mean + self.on_flows @ point.factors + point.own

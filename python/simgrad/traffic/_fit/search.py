@@ -30,8 +30,8 @@ _LEAST_ROUNDS, _GOOD_MISFIT = 4, 0.1
 # The times of arrival are left alone towards the end, so that SUMO's corrections can settle.
 _RUNS_FOR_ARRIVALS, _ARRIVALS_UNTIL = 20, 0.75
 _RECENT, _FAR_BETTER = 5, 1.2
-# Another demand starts from a prior that is this share of its deviation away, at the most.
-_FARTHEST, _REDRAWING_STEPS, _OTHER_ROUNDS = 0.6, 4, 6
+# Another demand has a prior whose flows are drawn with this share of their deviation, at the most.
+_FLOW_DISTANCE, _MOST_GROWTH, _REDRAWING_STEPS, _OTHER_ROUNDS = 0.6, 1.2, 4, 6
 # It fits as well if its misfit is no more than the best one's, by this factor and this margin.
 _AS_WELL = 1.5, 0.1
 # A check has few runs, so it allows this much more.
@@ -116,7 +116,7 @@ class Search:
     def _other(self, best: Visit, pacing: Pacing, left: int) -> Visit:
         """One that does not come to fit as well is drawn again, nearer to the best."""
         found: list[Visit] = []
-        for distance in (_FARTHEST, _FARTHEST / 2, 0.0):
+        for distance in (1.0, 0.5, 0.0):
             if not pacing.runs_for_other(1):
                 break
             guess = self._redrawn(best, distance)
@@ -142,14 +142,19 @@ class Search:
         return [place for place, misfit in enumerate(misfits) if misfit <= most]
 
     def _redrawn(self, best: Visit, distance: float) -> Guess:
-        model, rng = best.guess.vehicles.model, self._rng
-        centre = distance * model.draw_factors(rng)
-        simulated = self._outputs.corrected(best.simulated)
-        problem = self._descent.problem(
-            replace(best.guess, centre=centre), simulated, is_local=False
+        model, rng, point = best.guess.vehicles.model, self._rng, best.guess.point
+        drawn = replace(
+            best.guess, centre=model.draw_factors(_FLOW_DISTANCE * distance, distance, rng)
         )
-        point = problem.solved(best.guess.point, _REDRAWING_STEPS if distance else 0)
-        return Guess(point, centre, best.guess.vehicles.redrawn(model.flows(point), rng))
+        if distance:
+            simulated = self._outputs.corrected(best.simulated)
+            problem = self._descent.problem(drawn, simulated, is_local=False)
+            point = problem.solved(point, _REDRAWING_STEPS)
+        flows = model.flows(point)
+        # Random factors on many uncounted flows raise their sum, which is no sign of doubt.
+        if flows.sum() > _MOST_GROWTH * best.guess.flows.sum() + 1:
+            return self._redrawn(best, distance / 2 * (distance > _FLOW_DISTANCE / 2))
+        return Guess(point, drawn.centre, best.guess.vehicles.redrawn(flows, rng))
 
     def _run(self, simulator: Simulator, guess: Guess, runs: int) -> tuple[Floats, Floats]:
         def read(demand: Demand, passages: Passages) -> tuple[Measured, Floats]:

@@ -73,7 +73,7 @@ class EngineRuns:
         options["route"] = len(staying["routes"]) + np.arange(len(pairs))
         options["type"], options["cumulative"] = len(staying["types"]) + pairs % kinds, 1.0
 
-        flows = self._samples[demand.kind]
+        flows = self._samples.take(demand.kind)
         flows["begin"] += demand.depart - self._begin
         flows["end"] += demand.depart - self._begin
         flows["options"]["begin"] = len(staying["options"]) + option

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simgrad._base.arrays import Floats
+from simgrad.traffic._controllers.kinds import controller_of
 from simgrad.traffic._controllers.program import Plan
 from simgrad.traffic._counts.observations import Contradiction, Count
 from simgrad.traffic._fit.misfit import Capacities, Guesses, Term
@@ -55,7 +56,7 @@ def capacities_of(task: Task) -> tuple[list[Edges], Term]:
 
 def past_capacity(graph: RoadGraph, plan: Plan, counts: Sequence[Count]) -> list[Contradiction]:
     """Return the sites at fixed-time signals that counted far more than their green can pass."""
-    fixed = {signal: own for signal, own in plan.items() if own.kind == "static"}
+    fixed = {signal: own for signal, own in plan.items() if not controller_of(own).uses_detectors}
     most, rows = _SURELY_PAST * _capacities(graph, fixed), defaultdict(list)
     for row, (site, begin, end, vehicles, _) in enumerate(counts):
         rate = sum(most[edge] for edge in {path[0] for path in site.paths})

@@ -65,7 +65,7 @@ class OdFlows:
         self._site = np.array([sites.setdefault(c.site, len(sites)) for c in observations.counts])
         graph = RoadGraph(setting.city.contents.network, setting.kinds[0])
         probes = [Window((own.edges[:1],), own.begin, own.end) for own in observations.speeds]
-        windows = [*windows_of(observations), *probes]
+        windows = [*windows_of(observations.counts), *probes]
         self.passing = assignment(graph, pool.routes, self._periods, windows)
         """The share of each cell that each count, and then each speed, sees on calm roads."""
         flows = np.outer(pool.weight, np.diff(self._periods)).ravel()

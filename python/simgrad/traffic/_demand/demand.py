@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ class Demand:
     trips: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     """The places of those who take whichever way between their route's ends is fastest."""
 
-    @property
+    @cached_property
     def is_trip(self) -> NDArray[np.bool_]:
         return np.bincount(self.trips, minlength=len(self.route)) > 0
 

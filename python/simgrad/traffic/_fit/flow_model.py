@@ -70,6 +70,9 @@ class FlowModel:
         logs = self._log_mean + self.on_flows @ point.factors + point.own
         return np.asarray(np.exp(logs.clip(-10 * _LARGEST_LOG, _LARGEST_LOG)))
 
+    def by_route(self, flows: Floats) -> Floats:
+        return np.asarray(flows.reshape(-1, self.periods).sum(axis=1))
+
     def manner(self, point: Point) -> Floats:
         return np.asarray(self._usual_manner + self.on_manner @ point.factors)
 

@@ -36,7 +36,7 @@ def gaps(task: Task, first: LeastSquares, point: Point) -> Iterator[str]:
             f"No traffic is made for {idle / 60:,.0f} minutes of the scenario, which are far from "
             "all counts. Set its begin and end around them."
         )
-    totals = first.model.flows(point).reshape(len(prior.routes), -1).sum(axis=1)
+    totals = first.model.by_route(first.model.flows(point))
     guessed = totals @ (passing.sum(axis=0) == 0) / max(totals.sum(), 1.0)
     if prior.belief.is_from_map and guessed > _MOST_GUESSED:
         yield f"{guessed:.0%} of the vehicles pass no counted site, so they are a guess."

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from simgrad._base.arrays import Floats, Ints
-from simgrad.traffic._counts.observations import Observations
+from simgrad.traffic._counts.observations import Count, Observations
 from simgrad.traffic._demand.demand import Measured
 from simgrad.traffic._demand.passages import Passages
 from simgrad.traffic._fit.paths import PathFinder, Ways
@@ -92,13 +92,13 @@ class Probes:
         return np.asarray(before[self._last, self._edge] - before[self._first, self._edge])
 
 
-def windows_of(observations: Observations) -> list[Window]:
-    return [Window(own.site.paths, own.begin, own.end) for own in observations.counts]
+def windows_of(counts: Sequence[Count]) -> list[Window]:
+    return [Window(own.site.paths, own.begin, own.end) for own in counts]
 
 
 class Gauges:
     def __init__(self, observations: Observations, network: Network) -> None:
-        self._counters = Counters(windows_of(observations), len(network.edges))
+        self._counters = Counters(windows_of(observations.counts), len(network.edges))
         self._probes = Probes(observations, network)
         self.bounds = self._probes.bounds
         """The times between which a run must take its speeds."""
@@ -114,8 +114,12 @@ class Gauges:
         )
 
 
+def known_mean(runs: Floats) -> Floats:
+    """Return each column's mean without its NaNs. Unlike numpy's, it is silent if all are NaN."""
+    known = np.isfinite(runs).sum(axis=0)
+    return np.where(known > 0, np.nansum(runs, axis=0) / known.clip(1), np.nan)
+
+
 def mean_of(runs: Sequence[Measured]) -> Measured:
     counts, speeds, *totals = map(np.array, zip(*runs, strict=True))
-    driven = np.isfinite(speeds).sum(axis=0)
-    mean = np.where(driven > 0, np.nansum(speeds, axis=0) / driven.clip(1), np.nan)
-    return Measured(counts.mean(axis=0), mean, *(float(own.mean()) for own in totals))
+    return Measured(counts.mean(axis=0), known_mean(speeds), *(float(own.mean()) for own in totals))

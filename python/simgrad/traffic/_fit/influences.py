@@ -40,7 +40,7 @@ def influences_on(
 ) -> Influences:
     """Each measurement is made on some `roads`."""
     ways = Ways.of(model.prior.routes)
-    carried = flows.reshape(-1, model.periods).sum(axis=1)[ways.way]
+    carried = model.by_route(flows)[ways.way]
     leaving = np.append(graph.turns_along(ways)[1:], -1)
     volumes = np.bincount(leaving + 1, carried, len(graph.turn_from) + 1)[1:]
     is_junction = (graph.ways_out[graph.turn_from] > 1) | (graph.ways_in[graph.turn_to] > 1)

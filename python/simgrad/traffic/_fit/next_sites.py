@@ -25,7 +25,7 @@ def next_sites(task: Task, problem: LeastSquares, point: Point) -> list[Suggesti
     paths: list[Edges] = [turn for turn, own in zip(graph.turns(), has_choice, strict=True) if own]
     paths += [(edge,) for edge in np.flatnonzero(graph.lanes).tolist()]
     passing = schedule.passing(graph, model.prior.routes, [(path,) for path in paths])
-    totals = model.flows(point).reshape(-1, model.periods).sum(axis=1)
+    totals = model.by_route(model.flows(point))
     busiest = np.argsort(-(passing @ totals), kind="stable")[:_MOST_PLACES]
     paths, passing = [paths[i] for i in busiest], passing[busiest]
     flows, covariance = passing @ totals, _covariance(problem, point, passing)

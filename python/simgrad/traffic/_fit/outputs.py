@@ -6,6 +6,7 @@ import numpy as np
 
 from simgrad._base.arrays import Floats
 from simgrad.traffic._demand.demand import Measured
+from simgrad.traffic._fit.gauges import known_mean
 from simgrad.traffic._fit.misfit import Measurements
 from simgrad.traffic._fit.task import Task
 
@@ -36,8 +37,7 @@ class Outputs:
     def mean(self, runs: Sequence[Measured]) -> Floats:
         """Return the mean of some runs of one demand."""
         outputs = self.of(runs)
-        known = np.isfinite(outputs).sum(axis=0)
-        mean = np.where(known > 0, np.nansum(outputs, axis=0) / known.clip(1), np.nan)
+        known, mean = np.isfinite(outputs).sum(axis=0), known_mean(outputs)
         if freedom := len(runs) - 1:
             self._noise_runs = _NOISE_MEMORY * self._noise_runs + freedom
             variances = np.nansum((outputs - mean) ** 2, axis=0) / (known - 1).clip(1)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from simgrad._base.arrays import Floats, Ints
+from simgrad.traffic._fit.gauges import known_mean
 from simgrad.traffic._fit.influences import Sources
 from simgrad.traffic._fit.periods import period_of
 
@@ -39,9 +40,8 @@ class Slopes:
 
     def add(self, inputs: Floats, outputs: Floats) -> None:
         """Take in the runs around one point, a row each. Old points are forgotten."""
-        is_known = np.isfinite(outputs)
-        mean = np.where(is_known, outputs, 0).sum(axis=0) / is_known.sum(axis=0).clip(1)
-        self._rounds.append((inputs - inputs.mean(axis=0), np.where(is_known, outputs - mean, 0)))
+        deviations = np.nan_to_num(outputs - known_mean(outputs))
+        self._rounds.append((inputs - inputs.mean(axis=0), deviations))
         most = min(_MOST_RUNS, _MOST_VALUES // (inputs.shape[1] + outputs.shape[1]))
         while sum(len(own[0]) for own in self._rounds) - len(self._rounds[0][0]) >= max(most, 1):
             self._rounds.popleft()

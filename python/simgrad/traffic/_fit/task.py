@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from simgrad._base.arrays import Floats, Ints
 from simgrad.traffic._counts.observations import Count, Observations
 from simgrad.traffic._demand.setting import Setting
-from simgrad.traffic._fit.gauges import Window
+from simgrad.traffic._fit.gauges import Window, windows_of
 from simgrad.traffic._fit.misfit import count_variances
 from simgrad.traffic._fit.periods import busy_seconds, period_of
 from simgrad.traffic._fit.road_graph import RoadGraph
@@ -44,7 +44,7 @@ class Task:
 
     @cached_property
     def windows(self) -> list[Window]:
-        return [Window(own.site.paths, own.begin, own.end) for own in self.counts]
+        return windows_of(self.counts)
 
     @cached_property
     def vehicles(self) -> Floats:
